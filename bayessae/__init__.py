@@ -1,0 +1,36 @@
+"""Small area estimation: hierarchical Bayes models in PyMC, beside their EBLUP counterparts.
+
+The names in ``__all__`` are the public interface. Each is imported on first use, so that the command line starts fast.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bayessae.errors import FitWarning, InputError
+
+if TYPE_CHECKING:
+    from bayessae import datasets
+    from bayessae.area.fay_herriot.model import FayHerriot
+    from bayessae.results.comparison import compare
+    from bayessae.results.fit import Fit
+
+__version__ = "0.1.0"
+__all__ = ["FayHerriot", "Fit", "FitWarning", "InputError", "compare", "datasets"]
+
+_HOMES = {
+    "FayHerriot": "area.fay_herriot.model",
+    "Fit": "results.fit",
+    "compare": "results.comparison",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "datasets":
+        return import_module("bayessae.datasets")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bayessae' has no attribute {name!r}")
+    return getattr(import_module(f"bayessae.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,7 @@
+"""``python -m bayessae``."""
+
+import sys
+
+from bayessae.cli.main import main
+
+sys.exit(main())

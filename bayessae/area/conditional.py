@@ -1,0 +1,92 @@
+"""The posterior of area-level models that are normal given their parameters."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayessae.area.scaled import Scaled
+from bayessae.bayes.nuts import Run, Sample, Sampling
+from bayessae.bayes.posterior import Posterior, Predictive
+from bayessae.numerics.arrays import Array, blocks
+from bayessae.numerics.marginals import Empirical, Marginals, NormalMixture
+from bayessae.results.parts import Estimation, Regression
+
+
+@dataclass(frozen=True)
+class TwoLevels:
+    """θ ~ N(mean, variance) and y ~ N(θ, 1 / precision), in arrays that broadcast to (draws, areas)."""
+
+    mean: Array
+    variance: Array
+    precision: Array  # zero in unsampled areas
+
+    @property
+    def shrinkage(self) -> Array:
+        return 1 / (1 + self.variance * self.precision)
+
+    def given(self, y: Array) -> tuple[Array, Array]:
+        """Return the mean and variance of θ given y."""
+        shrinkage = self.shrinkage
+        return shrinkage * self.mean + (1 - shrinkage) * np.nan_to_num(y), shrinkage * self.variance
+
+
+class ConditionalPosterior(Posterior):
+    """A subclass says what the two levels are for each draw. The area effects are then recovered exactly."""
+
+    def __init__(
+        self, data: Scaled, source: Run | Callable[[int, np.random.Generator], Sample], sampling: Sampling
+    ) -> None:
+        super().__init__(source, sampling, {"term": list(data.terms)})
+        self.data = data
+
+    @abstractmethod
+    def levels(self, sample: Sample, rows: slice | Array) -> TwoLevels:
+        """Return the two levels for some areas, on the scaled outcome."""
+
+    def theta_components(self, rows: slice) -> tuple[Array, Array]:
+        mean, variance = self.levels(self.sample, rows).given(self.data.y[rows])
+        return self.data.centre + self.data.unit * mean, self.data.unit**2 * variance
+
+    def recover(self, sample: Sample, rng: np.random.Generator) -> Sample:
+        levels = self.levels(sample, slice(None))
+        mean, variance = levels.given(self.data.y)
+        theta = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
+        return {"theta": self.data.centre + self.data.unit * theta, "shrinkage": levels.shrinkage}
+
+    def predict(self, sample: Sample, rng: np.random.Generator) -> Predictive:
+        data = self.data
+        levels = self.levels(sample, data.sampled)
+        sd = np.sqrt(levels.variance + 1 / levels.precision)
+        residuals = (data.y[data.sampled] - levels.mean) / sd
+        replicated = data.centre + data.unit * (levels.mean + sd * rng.standard_normal(sd.shape))
+        return Predictive(replicated, -0.5 * residuals**2 - np.log(np.sqrt(2 * np.pi) * data.unit * sd), residuals)
+
+    def _average(self, quantity: Callable[[TwoLevels], Array]) -> Array:
+        parts = blocks(len(self.data.y), len(self.sample["area_variance"]))
+        return np.concatenate([quantity(self.levels(self.sample, rows)).mean(axis=0) for rows in parts])
+
+    def regression(self) -> Regression:
+        with np.errstate(divide="ignore"):
+            variance = self._average(lambda levels: levels.variance + 1 / levels.precision)
+        return self.data.fitted(self._average(lambda levels: levels.mean), variance)
+
+    def shrinkage(self) -> Marginals:
+        return Empirical(self.levels(self.sample, slice(None)).shrinkage)
+
+    def estimation(self, priors: str, plug_in_shrinkage: Callable[[], Array]) -> Estimation:
+        """Summarise a NUTS run. Averaging the conditional distributions removes much of the Monte Carlo error."""
+        count = len(self.sample["area_variance"])
+        return Estimation(
+            title="hierarchical Bayes",
+            theta=NormalMixture(np.full(count, 1 / count), self.theta_components, len(self.data.y)),
+            shrinkage=self._average(lambda levels: levels.shrinkage),
+            parameters=self.parameters(),
+            regression=self.regression,
+            details={"Priors": priors, "Engine": self.engine},
+            warnings=self.convergence.problems() if self.convergence else (),
+            posterior=self,
+            shrinkage_posterior=self.shrinkage,
+            plug_in_shrinkage=plug_in_shrinkage,
+        )

@@ -1,0 +1,86 @@
+"""An area-level table, validated: direct estimates, their variances and the design matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayessae.data import formula as formulas
+from bayessae.data.keys import by_area
+from bayessae.data.reading import TableLike, as_frame
+from bayessae.data.table import Table
+from bayessae.errors import InputError
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.basis import Basis
+from bayessae.results.parts import Areas
+
+
+@dataclass(frozen=True)
+class Survey:
+    """One row per area, in the working order. ``direct`` is NaN where an area has no sample."""
+
+    table: Table
+    order: Array
+    outcome: str
+    direct: Array
+    n: Array
+    design: formulas.Design
+    basis: Basis
+
+    @property
+    def sampled(self) -> Array:
+        return ~np.isnan(self.direct)
+
+    def areas(self, sampling_variance: Array) -> Areas:
+        labels, se = self.table.frame.index, np.sqrt(sampling_variance)
+        return Areas(labels, self.order, self.outcome, self.direct, se, self.n, self.sampled)
+
+    def sampling_variance(self, variance: str | None, se: str | None) -> Array:
+        """Read the variances from whichever column is named. Rounding noise becomes zero; unsampled areas get NaN."""
+        name = se if variance is None else variance
+        if name is None or (variance is not None and se is not None):
+            raise InputError("Name the column of sampling errors with either variance= or se=, but not both.")
+        values = np.where(self.sampled, self.table.numbers(name), np.nan)
+        self.table.refuse(values < 0, name, "is negative", "Correct it: a sampling error cannot be below zero.")
+        values = values if se is None else values**2
+        return np.where(values < 1e-20 * np.nanmax(values, initial=0), 0, values)
+
+    def known_variance(self, variance: str | None, se: str | None) -> Array:
+        """Read variances that a model takes as known, which must be positive wherever there is a direct estimate."""
+        values = self.sampling_variance(variance, se)
+        self.table.refuse(
+            self.sampled & ~(values > 0),
+            str(variance or se),
+            "is zero or missing",
+            "Such a direct estimate is not exact. Give it a smoothed variance, or empty its "
+            f"{self.outcome!r} so that it is predicted from the covariates alone.",
+        )
+        return values
+
+
+def read_survey(formula: str, data: TableLike, area: str, n: str | None) -> Survey:
+    outcome, terms = formulas.split(formula)
+    table, order = by_area(Table(as_frame(data)), area)
+    direct = table.numbers(outcome)
+    sampled = ~np.isnan(direct)
+    if outcome in formulas.columns_of(terms):
+        raise InputError(f"The outcome {outcome!r} is on both sides of the formula. Remove it from the right.")
+    design = formulas.design(terms, table)
+    needed = len(design.names) + 2
+    if sampled.sum() < needed:
+        raise InputError(
+            f"Too few areas: {len(design.names)} coefficients and the area variance need at least {needed} areas with "
+            f"a value of {outcome!r}, and there are {sampled.sum()}. Use fewer covariates, or more areas."
+        )
+    formulas.refuse_unseen_levels(design, table, sampled)
+    basis = formulas.full_rank_basis(design.matrix[sampled], design.names)
+    return Survey(table, order, outcome, direct, _sample_sizes(table, n, sampled), design, basis)
+
+
+def _sample_sizes(table: Table, name: str | None, sampled: Array) -> Array:
+    if name is None:
+        return np.where(sampled, np.nan, 0)
+    sizes = table.numbers(name)
+    table.refuse(sizes < 0, name, "is negative", "Correct the sample sizes.")
+    remedy = "A direct estimate needs a sample: give its size, or empty the estimate."
+    table.refuse(sampled & ~(sizes > 0), name, "is zero or missing", remedy)
+    return np.nan_to_num(sizes)

@@ -1,0 +1,1 @@
+"""Priors, running NUTS, and assembling draws for ArviZ."""

@@ -1,0 +1,47 @@
+"""A PyMC model described apart from its numbers, so that one compilation serves all data of the same shape."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayessae.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """``define(tensors, structure)`` adds the variables to the current PyMC model.
+
+    It must be a module-level function that takes every number from ``tensors``, the ``data`` wrapped in ``pm.Data``.
+    Two blueprints with equal `key` then differ in data alone. ``keep`` names the variables that a fit needs, and
+    ``start`` gives unconstrained starting values that are not zero.
+    """
+
+    define: Callable[[Mapping[str, Any], Any], None]
+    structure: Hashable
+    data: Mapping[str, Any]
+    dims: Mapping[str, tuple[str, ...]]
+    coords: Mapping[str, Any]
+    keep: tuple[str, ...]
+    start: Mapping[str, Array] = field(default_factory=dict)
+
+    @property
+    def key(self) -> Hashable:
+        arrays = tuple((name, np.shape(value), np.asarray(value).dtype.str) for name, value in self.data.items())
+        lengths = tuple((name, len(labels)) for name, labels in self.coords.items())
+        return self.define, self.structure, self.keep, arrays, lengths
+
+    def model(self) -> "pm.Model":
+        import pymc as pm
+
+        with pm.Model(coords=dict(self.coords)) as model:
+            tensors = {
+                name: pm.Data(name, np.array(value), dims=self.dims.get(name), shape=np.shape(value))
+                for name, value in self.data.items()
+            }
+            self.define(tensors, self.structure)
+        return model

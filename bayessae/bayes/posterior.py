@@ -1,0 +1,130 @@
+"""A fit's draws, made when first asked for, and their assembly into ArviZ's DataTree."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from bayessae.bayes.nuts import Convergence, Run, Sample, Sampling
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.marginals import Empirical, Marginals
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_CHECKED_CELLS = 6_000_000
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """Per draw and sampled area, with the area's own effect integrated out."""
+
+    replicated: Array  # a new direct estimate
+    log_likelihood: Array  # of the observed one
+    residuals: Array  # the observed one as a normal score: standard normal if the model is right
+
+
+class Posterior(ABC):
+    """Draws of the parameters, from which a model's subclass recovers the areas.
+
+    ``source`` is a finished NUTS run, or a function that makes independent draws. Each stage has a random stream of
+    its own, so the numbers do not depend on what was asked for first.
+    """
+
+    #: The dimensions, beyond chain and draw, of the variables that users see. Others in the sample stay private.
+    dims: ClassVar[Mapping[str, tuple[str, ...]]] = {"coefficients": ("term",), "area_variance": ()}
+
+    def __init__(
+        self,
+        source: Run | Callable[[int, np.random.Generator], Sample],
+        sampling: Sampling,
+        coords: Mapping[str, Any],
+    ) -> None:
+        self.source, self.sampling, self.coords = source, sampling, coords
+
+    @abstractmethod
+    def recover(self, sample: Sample, rng: np.random.Generator) -> Sample:
+        """Return ``theta``, ``shrinkage`` and any other variables of the areas, each shaped (draws, areas)."""
+
+    @abstractmethod
+    def predict(self, sample: Sample, rng: np.random.Generator) -> Predictive:
+        """Predict the direct estimates of the sampled areas."""
+
+    def rng(self, stage: int) -> np.random.Generator:
+        return np.random.default_rng([self.sampling.seed, stage])
+
+    @property
+    def convergence(self) -> Convergence | None:
+        """None for independent draws."""
+        return self.source.convergence if isinstance(self.source, Run) else None
+
+    @property
+    def engine(self) -> str:
+        """A line for the summary."""
+        sampling = self.sampling
+        if self.convergence is None:
+            return f"exact (numerical integration); seed {sampling.seed} for draws and checks"
+        return f"NUTS, {sampling.chains} chains of {sampling.draws:,} draws, seed {sampling.seed}; {self.convergence}"
+
+    def parameters(self) -> list[tuple[list[str], Marginals]]:
+        """Summarise the draws of the variables in `dims`. A vector's elements go by their labels."""
+        summaries: list[tuple[list[str], Marginals]] = []
+        for name, dims in self.dims.items():
+            labels = list(self.coords[dims[0]]) if dims else [name]
+            if dims and name != "coefficients":
+                labels = [f"{name}[{label}]" for label in labels]
+            summaries.append((labels, Empirical(self.sample[name].reshape(-1, len(labels)))))
+        return summaries
+
+    @cached_property
+    def sample(self) -> Sample:
+        if isinstance(self.source, Run):
+            return self.source.sample
+        return self.source(self.sampling.chains * self.sampling.draws, self.rng(1))
+
+    @cached_property
+    def areas(self) -> Sample:
+        return self.recover(self.sample, self.rng(2))
+
+    def predictive_for_checks(self, areas: int) -> Predictive:
+        """Predict from evenly spaced draws: all of them, or as few as 400 where ``areas`` is large."""
+        count = self.sampling.chains * self.sampling.draws
+        step = max(1, min(count * areas // _CHECKED_CELLS, count // 400))
+        return self.predict({name: value[::step] for name, value in self.sample.items()}, self.rng(3))
+
+    def tree(self, labels: Any, direct: Array, sampled: Array, order: Array) -> "xr.DataTree":
+        """Assemble the DataTree, with the areas in the caller's ``order``."""
+        import xarray as xr
+
+        chains, draws = self.sampling.chains, self.sampling.draws
+        steps = {"chain": np.arange(chains), "draw": np.arange(draws)}
+
+        def group(variables: Mapping[str, tuple[tuple[str, ...], Array]], coords: Mapping[str, Any]) -> xr.Dataset:
+            shaped = {
+                name: (("chain", "draw", *dims), value.reshape(chains, draws, *value.shape[1:]))
+                for name, (dims, value) in variables.items()
+            }
+            return xr.Dataset(shaped, {**steps, **coords}, {"sample_dims": ["chain", "draw"]})
+
+        def reordered(value: Array, positions: Array) -> tuple[tuple[str, ...], Array]:
+            return ("area",), value if (np.diff(positions) > 0).all() else value[:, positions]
+
+        observed = order[sampled[order]]
+        among_sampled = (np.cumsum(sampled) - 1)[observed]
+        observed_coords = {"area": np.asarray(labels[observed])}
+        predictive = self.predict(self.sample, self.rng(3))
+        variables = {name: (dims, self.sample[name]) for name, dims in self.dims.items()}
+        variables |= {name: reordered(value, order) for name, value in self.areas.items()}
+        groups = {
+            "posterior": group(variables, {**self.coords, "area": np.asarray(labels[order])}),
+            "log_likelihood": group({"y": reordered(predictive.log_likelihood, among_sampled)}, observed_coords),
+            "posterior_predictive": group({"y": reordered(predictive.replicated, among_sampled)}, observed_coords),
+            "observed_data": xr.Dataset({"y": ("area", direct[observed])}, observed_coords),
+        }
+        if isinstance(self.source, Run):
+            statistics = {name: ((), value.ravel()) for name, value in self.source.statistics.items()}
+            groups["sample_stats"] = group(statistics, {})
+        return xr.DataTree.from_dict(groups)

@@ -1,0 +1,34 @@
+"""``bayessae demo``: the milk data from table to plots."""
+
+from itertools import count
+from pathlib import Path
+
+from bayessae import datasets
+from bayessae.area.fay_herriot.model import FayHerriot
+from bayessae.results.comparison import compare
+
+
+def run_demo(folder: Path | None) -> None:
+    if folder is None:
+        candidates = (Path("bayessae-demo" + (f"-{number}" if number > 1 else "")) for number in count(1))
+        folder = next(path for path in candidates if not path.exists())
+    folder.mkdir(parents=True, exist_ok=True)
+
+    model = FayHerriot("spending ~ C(region)", datasets.load("milk"), area="area", se="se", n="n")
+    hb, eblup = model.fit(seed=1), model.fit("reml")
+    comparison = compare(hb, eblup)
+    print(datasets.describe("milk"), comparison, sep="\n\n", flush=True)
+    for fit in (hb, eblup):
+        print(f"\nChecks of {fit.method}\n{fit.check()}", flush=True)
+
+    table = comparison.estimates()
+    table.set_axis([f"{name}_{quantity}" for quantity, name in table.columns], axis=1).to_csv(folder / "estimates.csv")
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    kinds = ("direct", "shrinkage", "intervals", "precision", "residuals", "predictive")
+    figures = {"comparison": comparison.plot()} | {kind: hb.plot(kind) for kind in kinds}
+    for name, figure in figures.items():
+        figure.savefig(folder / f"{name}.png", dpi=110)
+        plt.close(figure)
+    print(f"\nWrote estimates.csv and {len(figures)} plots to {folder.resolve()}")

@@ -1,0 +1,1 @@
+"""Tables in: reading, area keys and formulas."""

@@ -1,0 +1,154 @@
+"""Formulas: from text and a table to a validated design matrix."""
+
+import ast
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.transforms import TRANSFORMS
+
+from bayessae.data.table import Table
+from bayessae.errors import InputError, listing
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.basis import Basis, CollinearError, orthonormal_basis
+
+
+@dataclass(frozen=True)
+class Design:
+    """A design ``matrix`` (rows × terms), its columns' ``names``, and formulaic's ``spec`` that made it."""
+
+    matrix: Array
+    names: tuple[str, ...]
+    spec: Any
+
+
+def split(formula: str) -> tuple[str, Any]:
+    """Return the outcome's column name and the parsed right side of "outcome ~ terms"."""
+    parsed = parse(formula)
+    if not hasattr(parsed, "lhs") or not isinstance(parsed.rhs, formulaic.SimpleFormula):
+        raise InputError(f"The formula {formula!r} must read 'outcome ~ terms', as in 'income ~ age + C(region)'.")
+    factors = [factor for term in parsed.lhs for factor in getattr(term, "factors", [None, None])]
+    if len(factors) != 1 or factors[0].eval_method.value != "lookup":
+        raise InputError(
+            f"The left side of {formula!r} must be one column name. An expression there would change the scale of "
+            "the outcome but not that of its errors."
+        )
+    return factors[0].expr, parsed.rhs
+
+
+def parse(formula: str) -> Any:
+    if not isinstance(formula, str):
+        raise InputError(f"The formula must be text such as 'income ~ age', not a {type(formula).__name__}.")
+    try:
+        return formulaic.Formula(formula)
+    except (FormulaicError, SyntaxError) as error:
+        reason = str(error).splitlines()[0].rstrip(".")
+        raise InputError(
+            f"The formula {formula!r} cannot be read: {reason}. Put `backticks` round names with spaces or symbols."
+        ) from error
+
+
+def factor_columns(factor: Any) -> list[str]:
+    """List the columns that one factor of a term reads."""
+    if factor.eval_method.value != "python":
+        return [factor.expr] if factor.eval_method.value == "lookup" else []
+    quoted = re.findall(r"`([^`]*)`", factor.expr)
+    nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]*`", "None", factor.expr).strip(), mode="eval")))
+    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    called |= {id(node.value) for node in nodes if isinstance(node, ast.Attribute) and _is_library(node.value)}
+    names = [node.id for node in nodes if isinstance(node, ast.Name) and id(node) not in called]
+    return quoted + [name for name in names if not (name in TRANSFORMS and name[0].isupper() and len(name) > 1)]
+
+
+def _is_library(node: ast.expr) -> bool:
+    return isinstance(node, ast.Name) and node.id in ("np", "contr")
+
+
+def columns_of(terms: Any) -> list[str]:
+    """List the columns that the terms read, in order and without repeats."""
+    return list(dict.fromkeys(name for term in terms for factor in term.factors for name in factor_columns(factor)))
+
+
+def design(terms: Any, table: Table) -> Design:
+    """Build the design matrix for every row of ``table``. No row is ever dropped."""
+    bare = {factor.expr for term in terms for factor in term.factors}
+    columns = {name: _covariate(table, name, name in bare) for name in columns_of(terms)}
+    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)), copy=False)
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+            built = terms.get_model_matrix(frame, output="numpy", na_action="ignore", context={})
+        matrix = np.asarray(built, dtype=float)
+    except (FormulaicError, formulaic.errors.DataMismatchWarning, ValueError, TypeError) as error:
+        raise InputError(f"The formula cannot be evaluated on {table.name}: {str(error).splitlines()[0]}") from error
+    names = tuple(built.model_spec.column_names)
+    if not names:
+        raise InputError("The formula has no terms. Write 'outcome ~ 1' for a model with no covariates.")
+    finite = np.isfinite(matrix)
+    if not finite.all():
+        term = int(np.argmin(finite.all(axis=0)))
+        raise InputError(
+            f"The term {names[term]!r} is not a finite number in {table.rows(~finite[:, term])} of {table.name}. "
+            "Look for a logarithm of zero or a division by zero, and change the term or the values."
+        )
+    return Design(matrix, names, built.model_spec)
+
+
+def _covariate(table: Table, name: str, bare: bool) -> Any:
+    column = table.column(name)
+    table.refuse(column.isna().to_numpy(), name, "is missing", "Fill it in, remove those rows, or drop the covariate.")
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array.remove_unused_categories()
+    if pd.api.types.is_numeric_dtype(column):
+        values = np.asarray(column)
+        # Floats where a term does arithmetic, since squaring large integers overflows silently.
+        return values.astype(float) if values.dtype.kind in "iu" and np.abs(values).max() > 30_000 else _widened(values)
+    levels = pd.to_numeric(pd.Series(column.unique(), dtype=object), errors="coerce")
+    if bare and levels.notna().mean() > 0.5 and (len(levels) > 10 or (levels.dropna() % 1 != 0).any()):
+        text = pd.to_numeric(column.astype(object), errors="coerce").isna().to_numpy()
+        where = f", with {column[text].iloc[0]!r} in {table.rows(text)}" if text.any() else ""
+        raise InputError(
+            f"Column {name!r} of {table.name} holds numbers stored as text{where}. Convert it to numbers, or write "
+            f"C({name}) if it is a category."
+        )
+    return column.astype(object).to_numpy()
+
+
+def _widened(values: Array) -> Array:
+    return values.astype(
+        {"i": np.int64, "u": np.int64, "f": np.float64}.get(values.dtype.kind, values.dtype), copy=False
+    )
+
+
+def refuse_unseen_levels(design: Design, table: Table, seen: Array) -> None:
+    """Refuse a category that occurs only outside the rows ``seen``, since nothing estimates its effect."""
+    if seen.all():
+        return
+    for factor in design.spec.factor_contrasts:
+        for name in factor_columns(factor):
+            if factor.expr != name and not re.match(rf"C\(`?{re.escape(name)}`?[,)]", factor.expr):
+                continue
+            column = table.column(name)
+            unseen = ~column.isin(column[seen].unique()).to_numpy()
+            levels = listing(map(repr, column[unseen].drop_duplicates().tolist()))
+            problem = f"has level {levels}, which no sampled {table.noun} has,"
+            table.refuse(unseen, name, problem, "Merge it with another level, or drop the covariate.")
+
+
+def full_rank_basis(matrix: Array, names: tuple[str, ...]) -> Basis:
+    """Return an orthonormal basis of the columns, or an error that names the collinear ones."""
+    try:
+        return orthonormal_basis(matrix)
+    except CollinearError as error:
+        term = names[error.column]
+        if not error.others:
+            raise InputError(f"The term {term!r} is zero throughout the sample. Drop it from the formula.") from None
+        others = listing(repr(names[column]) for column in error.others)
+        raise InputError(
+            f"The covariates are collinear in the sample: {term!r} follows from {others}. Drop one from the formula."
+        ) from None

@@ -1,0 +1,55 @@
+"""The package's error and warning, and the wording that their messages share."""
+
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
+from numbers import Integral
+from typing import Any
+
+
+class InputError(ValueError):
+    """The data or an argument cannot be used. The message says where, and what to do."""
+
+
+class FitWarning(UserWarning):
+    """A result is doubtful. The message says what to try, and the fit's summary repeats it."""
+
+
+def listing(items: Iterable[Any], most: int = 10) -> str:
+    """Join items with commas, counting those past the first ``most``."""
+    items = list(items)
+    shown = ", ".join(str(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def naming(noun: str, items: Iterable[Any], most: int = 10) -> str:
+    """Return "area 3" or "areas 3, 7"."""
+    items = list(items)
+    return f"{noun}{'' if len(items) == 1 else 's'} {listing(items, most)}"
+
+
+def nearest(word: Any, choices: Iterable[Any]) -> str | None:
+    """Return the choice that ``word`` most likely misspells, if there is one."""
+    folded = {str(choice).strip().casefold(): str(choice) for choice in choices}
+    close = get_close_matches(str(word).strip().casefold(), folded, n=1, cutoff=0.7)
+    return folded[close[0]] if close else None
+
+
+def suggestion(word: Any, choices: Iterable[Any]) -> str:
+    """Return " Did you mean 'x'?", or nothing."""
+    close = nearest(word, choices)
+    return "" if close is None else f" Did you mean {close!r}?"
+
+
+def choose[T](name: str, value: T, choices: Collection[Any]) -> T:
+    """Return ``value`` if it is one of ``choices``; otherwise raise an error that lists them."""
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        valid = listing(map(repr, choices), 30)
+        raise InputError(f"{name}={value!r} is not available.{suggestion(value, choices)} Choose from {valid}.")
+    return value
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """Return ``value`` if it is an integer of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

@@ -1,0 +1,1 @@
+"""Array functions. Nothing here knows pandas or a model."""

@@ -1,0 +1,54 @@
+"""Bounded searches over one variance parameter."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import optimize, special
+
+from bayessae.numerics.arrays import Array
+
+type Curve = Callable[[Array], Array]
+
+
+def variance_grid(smallest: float, upper: float) -> Array:
+    """Cover [0, upper] evenly in log(A + smallest).
+
+    A likelihood is a sum of smooth functions of log(A + D). With ``smallest`` the least D, no term changes much between
+    neighbouring points.
+    """
+    span = np.log1p(upper / smallest)
+    return smallest * np.expm1(np.linspace(0, span, max(8, int(span / 0.15) + 2)))
+
+
+def root(function: Curve, low: float, high: float) -> float:
+    """Find, to machine precision, where a vectorised function changes sign between ``low`` and ``high``."""
+
+    def scalar(value: float) -> float:
+        return float(function(np.array([value]))[0])
+
+    at_low, at_high = scalar(low), scalar(high)
+    if at_low * at_high >= 0:  # The change of sign is within rounding error of one end.
+        return low if abs(at_low) <= abs(at_high) else high
+    return float(optimize.brentq(scalar, low, high, xtol=1e-15 * (high - low), rtol=1e-14, maxiter=500))
+
+
+def maximise(objective: Curve, slope: Curve, grid: Array) -> float:
+    """Return the highest of all the local maxima that ``grid`` brackets, its two ends included."""
+    rising = slope(grid) > 0
+    peaks = [root(slope, grid[i], grid[i + 1]) for i in np.flatnonzero(rising[:-1] & ~rising[1:])]
+    peaks += [grid[0]] * (not rising[0]) + [grid[-1]] * bool(rising[-1])
+    return float(peaks[0] if len(peaks) == 1 else peaks[int(np.argmax(objective(np.array(peaks))))])
+
+
+def likelihood_interval(log_likelihood: Curve, best: float, grid: Array, level: float) -> tuple[float, float]:
+    """Return the span of the values that a likelihood ratio test keeps. ``best`` is the maximum."""
+    floor = log_likelihood(np.array([best]))[0] - special.ndtri(0.5 + level / 2) ** 2 / 2
+
+    def excess(values: Array) -> Array:
+        return log_likelihood(values) - floor
+
+    points = np.unique(np.concatenate([grid, [best], grid[-1] * 4.0 ** np.arange(1, 20)]))
+    kept = np.flatnonzero(excess(points) >= 0)
+    first, last = kept[0], kept[-1]
+    lower = float(points[0]) if first == 0 else root(excess, points[first - 1], points[first])
+    return lower, np.inf if last == len(points) - 1 else root(excess, points[last], points[last + 1])

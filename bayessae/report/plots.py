@@ -1,0 +1,135 @@
+"""The plots of a fit and of a comparison."""
+
+from itertools import cycle
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayessae.errors import choose
+from bayessae.report import check_plots
+from bayessae.report import drawing as draw
+from bayessae.report.drawing import BLUE, COLOURS, GREY, ORANGE
+
+if TYPE_CHECKING:
+    from bayessae.results.comparison import Comparison
+    from bayessae.results.fit import Fit
+
+
+def plot_fit(fit: "Fit", kind: str) -> Figure:
+    kinds = {
+        "direct": _direct,
+        "shrinkage": _shrinkage,
+        "intervals": _intervals,
+        "precision": _precision,
+        "residuals": check_plots.residuals,
+        "predictive": check_plots.predictive,
+    }
+    figure = kinds[choose("kind", kind, kinds)](fit)
+    figure.suptitle(draw.literal(f"{fit._areas.outcome}: {fit._estimation.title}", 70), fontsize=11)
+    return figure
+
+
+def plot_comparison(comparison: "Comparison", kind: str) -> Figure:
+    kinds = {"estimates": _compared_estimates, "shrinkage": _compared_shrinkage}
+    return kinds[choose("kind", kind, kinds)](comparison)
+
+
+def _direct(fit: "Fit") -> Figure:
+    table = fit.estimates().query("sampled")
+    figure, (axes,) = draw.panels(size=(5.4, 5.2))
+    draw.dots(axes, table["direct"], table["estimate"])
+    draw.reference(axes)
+    moved = (table["estimate"] - table["direct"]).abs()
+    draw.name_points(axes, table["direct"], table["estimate"], moved.nlargest(3).index)
+    axes.set(xlabel="Direct estimate", ylabel="Model estimate")
+    return figure
+
+
+def _shrinkage(fit: "Fit") -> Figure:
+    figure, (axes,) = draw.panels(size=(6.4, 4.6))
+    if _draw_shrinkage(axes, fit, BLUE, "posterior mean", "95% interval"):
+        table = fit.estimates().query("sampled")
+        plug_in = fit.shrinkage()["plug_in"][table.index]
+        draw.dots(axes, table["direct_se"], plug_in, ORANGE, marker="x", linewidths=1, label="EBLUP's plug-in value")
+        draw.legend(axes)
+    return figure
+
+
+def _draw_shrinkage(axes: Axes, fit: "Fit", colour: str, label: str, band_label: str) -> bool:
+    """Draw the weights against the direct standard errors. Return whether they have a posterior."""
+    table = fit.estimates().query("sampled")
+    x, shrinkage = table["direct_se"], fit.shrinkage().loc[table.index]
+    uncertain = bool(shrinkage["se"].notna().any())
+    if uncertain:
+        alpha = np.clip(3 / np.sqrt(len(x)), 0.04, 0.35)
+        axes.vlines(x, shrinkage["lower"], shrinkage["upper"], color=colour, alpha=alpha)
+        axes.plot([], [], color=colour, alpha=0.35, label=band_label)
+    draw.dots(axes, x, shrinkage["estimate"], colour, label=label)
+    draw.direct_se_axis(axes, x)
+    axes.set(ylabel="Shrinkage (weight on the regression)", ylim=(-0.03, 1.03))
+    return uncertain
+
+
+def _intervals(fit: "Fit") -> Figure:
+    table = fit.estimates().sort_values("estimate")
+    figure, (axes,) = draw.panels(size=draw.ranked_panel(len(table)))
+    rank, few = np.arange(len(table)), len(table) <= draw.MOST_NAMED
+    draw.dots(axes, table["direct"], rank, GREY, marker="x", linewidths=0.8 if few else 0.4, label="direct", zorder=1)
+    for sampled, colour, label in ((True, BLUE, "model, 95% interval"), (False, ORANGE, "unsampled")):
+        rows = (table["sampled"] == sampled).to_numpy()
+        if rows.any():
+            part = table[rows]
+            axes.hlines(
+                rank[rows], part["lower"], part["upper"], colour, lw=1.4 if few else 0.5, alpha=0.8 if few else 0.3
+            )
+            axes.scatter(part["estimate"], rank[rows], s=20 if few else 3, color=colour, label=label, zorder=3)
+    draw.ranked_axis(axes, table.index)
+    axes.set_xlabel(draw.literal(fit._areas.outcome))
+    draw.legend(axes)
+    return figure
+
+
+def _precision(fit: "Fit") -> Figure:
+    table = fit.estimates().query("direct_se > 0")
+    figure, axes = draw.panels(2)
+    ratio = table["se"] / table["direct_se"]
+    ratios = {"standard error": ratio, "CV": ratio * (table["direct"] / table["estimate"]).abs()}
+    for panel, (name, values) in zip(axes, ratios.items(), strict=True):
+        top = 1.08 * min(np.nanmax([1.0, values.max()]), 3)  # An estimate near zero has an enormous CV.
+        draw.dots(panel, table["direct_se"], values)
+        beyond = values > top
+        panel.scatter(
+            table["direct_se"][beyond], np.full(beyond.sum(), top), marker="^", s=14, color=ORANGE, clip_on=False
+        )
+        draw.reference(panel, 1)
+        draw.direct_se_axis(panel, table["direct_se"])
+        median = f"Median {values.median():.2f}" if values.notna().any() else "This fit has no standard errors"
+        title = median + (f"; {beyond.sum()} above the scale" if beyond.any() else "")
+        panel.set(ylabel=f"Model {name} / direct {name}", ylim=(0, top))
+        panel.set_title(title, fontsize=10)
+    return figure
+
+
+def _compared_estimates(comparison: "Comparison") -> Figure:
+    table = comparison.estimates()
+    figure, (left, right) = draw.panels(2, size=(4.8, 4.8))
+    for name, colour, marker in zip(comparison._fits, cycle(COLOURS), cycle("ox+1234"), strict=False):
+        style = {"marker": marker, "linewidths": 0 if marker == "o" else 1, "label": draw.literal(name)}
+        draw.dots(left, table["estimate", "direct"], table["estimate", name], colour, **style)
+        draw.dots(right, table["se", "direct"], table["se", name], colour, **style)
+    left.set(xlabel="Direct estimate", ylabel="Model estimate", title="Estimates")
+    right.set(xlabel="Standard error of the direct estimate", ylabel="Model standard error", title="Standard errors")
+    draw.reference(left)
+    draw.reference(right)
+    draw.legend(left)
+    return figure
+
+
+def _compared_shrinkage(comparison: "Comparison") -> Figure:
+    figure, (axes,) = draw.panels(size=(6.4, 4.6))
+    for (name, fit), colour in zip(comparison._fits.items(), cycle(COLOURS), strict=False):
+        _draw_shrinkage(axes, fit, colour, draw.literal(name), draw.literal(f"{name}, 95% interval"))
+    draw.legend(axes)
+    return figure

@@ -1,0 +1,1 @@
+"""What a fit returns. Nothing here knows a particular model."""

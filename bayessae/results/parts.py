@@ -1,0 +1,60 @@
+"""What a model and its estimator hand to a `Fit`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from bayessae.bayes.posterior import Posterior
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.marginals import Marginals
+
+
+@dataclass(frozen=True)
+class Areas:
+    """The areas in their working order, with what the survey alone says of each. Unknown values are NaN."""
+
+    labels: pd.Index
+    order: Array  # the positions that restore the caller's order
+    outcome: str
+    direct: Array
+    direct_se: Array
+    n: Array
+    sampled: Array
+
+    def __str__(self) -> str:
+        unsampled = int((~self.sampled).sum())
+        return f"{len(self.labels):,} areas" + (f", {unsampled:,} of them unsampled" if unsampled else "")
+
+    def frame(self, columns: Mapping[str, Array]) -> pd.DataFrame:
+        """Label arrays that are in the working order, and put them in the caller's."""
+        return pd.DataFrame({name: values[self.order] for name, values in columns.items()}, self.labels[self.order])
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The sampled areas around their fitted regression, on the scale where the model is linear."""
+
+    observed: Array
+    fitted: Array
+    sd: Array  # of observed − fitted, were the parameters known
+    design: Array  # (sampled areas, terms)
+    terms: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """One method's result. The callables put off work that `Fit.estimates` does not need."""
+
+    title: str  # such as "EBLUP by REML"
+    theta: Marginals
+    shrinkage: Array
+    parameters: Sequence[tuple[Sequence[str], Marginals]]
+    regression: Callable[[], Regression]
+    details: Mapping[str, str] = field(default_factory=dict)  # lines for the summary
+    warnings: Sequence[str] = ()
+    log_likelihood: float | None = None
+    posterior: Posterior | None = None
+    left_out_scores: Callable[[], Array] | None = None  # exact leave-one-out PITs, as normal scores
+    shrinkage_posterior: Callable[[], Marginals] | None = None
+    plug_in_shrinkage: Callable[[], Array] | None = None

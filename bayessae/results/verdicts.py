@@ -1,0 +1,67 @@
+"""What each check means, in plain words."""
+
+from typing import NamedTuple
+
+ALARM = 0.01
+"""A check fails where a right model would give so extreme a result less often than this."""
+
+
+class Check(NamedTuple):
+    check: str
+    statistic: float
+    p_value: float
+    passed: bool
+    verdict: str
+
+
+# The verdicts for a pass, for a statistic that is too high and, where it can be, for one that is too low.
+_WORDS = {
+    "chi-square": (
+        "The residuals are as large as the model expects.",
+        "The residuals are larger than the model expects. Look for outliers, understated sampling variances or a "
+        "prior that holds the area variance down.",
+        "The residuals are smaller than the model expects. The sampling variances may be overstated: check that "
+        "standard errors were not given as variances.",
+    ),
+    "spread": (
+        "The direct estimates vary as much as simulated ones do.",
+        "The direct estimates vary more than simulated ones. Look for outliers or understated sampling variances.",
+        "The direct estimates vary less than simulated ones. The sampling variances may be overstated.",
+    ),
+    "skew": (
+        "The residuals show no clear skew.",
+        "The residuals have a long upper tail. Look for outliers, or model the outcome on another scale.",
+        "The residuals have a long lower tail. Look for outliers, or model the outcome on another scale.",
+    ),
+    "extremes": (
+        "The largest residual is no larger than simulated ones.",
+        "The largest residual is too large for the model. Find its area with residuals() and check its data.",
+    ),
+    "normality": (
+        "The residuals are consistent with a normal distribution.",
+        "The residuals are not normal, so the intervals may be wrong. Look for outliers, or model the outcome on "
+        "another scale.",
+    ),
+    "curve": (
+        "The residuals show no curve against the covariates.",
+        "The residuals curve against {detail}. Add a squared term or an interaction, or transform a covariate.",
+    ),
+    "leave-one-out PIT": (
+        "Predictions for left-out areas are well calibrated.",
+        "Predictions for left-out areas are not calibrated, so the intervals may be wrong. See plot('residuals').",
+    ),
+    "outlying areas": (
+        "No area stands apart from the others.",
+        "The other areas do not predict {detail}, where the model may shrink too far. Check the data there, or add a "
+        "covariate that explains the gap.",
+    ),
+}
+
+
+def judge(
+    name: str, statistic: float, p_value: float, *, alarm: float | None = None, high: bool = True, detail: str = ""
+) -> Check:
+    """Give a check its verdict. ``alarm`` is the probability held against `ALARM`, where that is not ``p_value``."""
+    passed = bool((p_value if alarm is None else alarm) >= ALARM)
+    words = _WORDS[name][0 if passed else 1 if high else -1]
+    return Check(name, float(statistic), float(p_value), passed, words.format(detail=detail))

@@ -1,0 +1,67 @@
+"""What the benchmarks share: running replicates, scoring estimates, timing and printing."""
+
+import argparse
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import bayessae as sae
+
+
+def main(**studies):
+    """Run the studies named on the command line, or all of them. Each takes the number of ``replicates``."""
+    parser = argparse.ArgumentParser()
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=f"any of {', '.join(studies)}")
+    parser.add_argument("--replicates", type=int)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", sae.FitWarning)
+    for name in options.studies or studies:
+        start = time.perf_counter()
+        table = studies[name](**({"replicates": options.replicates} if options.replicates else {}))
+        print(f"\n{name} ({time.perf_counter() - start:.0f} s)\n{table.round(3).to_string()}", flush=True)
+
+
+def _quietly(function, seed, arguments):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sae.FitWarning)
+        return function(np.random.default_rng(seed), *arguments)
+
+
+def repeat(function, replicates, *arguments, jobs=-1):
+    """Return ``function(rng, *arguments)`` for each replicate, with seeds 0, 1, 2 and so on."""
+    return Parallel(jobs)(delayed(_quietly)(function, seed, arguments) for seed in range(replicates))
+
+
+def errors(table, truth):
+    """Score one table of estimates against the true values."""
+    covered = ((table["lower"] <= truth) & (truth <= table["upper"])).where(table["lower"].notna())
+    squared, estimated = (table["estimate"] - truth) ** 2, table["se"] ** 2
+    return pd.Series({"mse": squared.mean(), "estimated": estimated.mean(), "coverage": covered.astype(float).mean()})
+
+
+def scores(results, baseline=None):
+    """Summarise replicates, each a mapping from a method to its `errors`. Rates are percentages."""
+    table = pd.concat([pd.DataFrame(result).T for result in results]).groupby(level=0, sort=False)
+    mean = table.mean()
+    summary = pd.DataFrame({"mse": mean["mse"]})
+    if baseline:
+        summary[f"mse / {baseline}"] = mean["mse"] / mean.loc[baseline, "mse"]
+    return summary.assign(
+        mse_bias=100 * (mean["estimated"] / mean["mse"] - 1),
+        coverage=100 * mean["coverage"],
+        coverage_mcse=100 * table.sem()["coverage"],
+    )
+
+
+def seconds(function, repeats=7):
+    """Return the median time of ``function``, after one run to warm it up."""
+    function()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))

@@ -1,0 +1,26 @@
+import os
+
+os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The tests already run in several processes.
+
+import pytest
+
+import bayessae as sae
+
+
+@pytest.fixture
+def milk():
+    return sae.datasets.load("milk")
+
+
+@pytest.fixture(scope="session")
+def milk_model():
+    return sae.FayHerriot("spending ~ C(region)", sae.datasets.load("milk"), area="area", se="se", n="n")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")

@@ -1,0 +1,246 @@
+"""What every model must survive, by every method."""
+
+import random
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from contract_cases import AREAS, CASES, UNITS
+from support import doubts_allowed
+
+import bayessae as sae
+from bayessae.model import Model
+
+FITS = {
+    "-".join([name, method, *map(str, options.values())]): (case, method, options)
+    for name, case in CASES.items()
+    for method, options in case.fits
+}
+NUMBERS = ["estimate", "se", "lower", "upper"]
+every_fit = pytest.mark.parametrize("name", FITS)
+every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+
+
+def cases_where(condition):
+    chosen = {name: case for name, case in CASES.items() if condition(case)}
+    return pytest.mark.parametrize("case", chosen.values(), ids=chosen)
+
+
+def run(name, tables, **more):
+    case, method, options = FITS[name]
+    return case.make(tables).fit(method, seed=1, **options | more)
+
+
+@cache
+def baseline(name):
+    return run(name, FITS[name][0].tables())
+
+
+def changed(case, change):
+    return {key: change(table.copy()) for key, table in case.tables().items()}
+
+
+def first(tables):
+    return next(iter(tables.values()))
+
+
+def test_every_model_has_a_case():
+    public = [getattr(sae, name) for name in sae.__all__]
+    assert {m for m in public if isinstance(m, type) and issubclass(m, Model)} == {c.model for c in CASES.values()}
+
+
+@every_fit
+def test_results_have_the_promised_form(name):
+    fit = baseline(name)
+    table = fit.estimates()
+    assert list(table) == [*NUMBERS, "cv", "direct", "direct_se", "shrinkage", "n", "sampled"]
+    assert table.index.name == "area"
+    assert list(table.index) == list(range(1, AREAS + 1))
+    assert ((table["lower"] < table["estimate"]) & (table["estimate"] < table["upper"])).all()
+    assert (fit.estimates(0.5)["upper"] < table["upper"]).all()
+    assert table["shrinkage"].between(0, 1).all()
+    assert list(fit.parameters()) == NUMBERS
+    assert {"Intercept", "x", "g[T.west]"} <= set(fit.parameters().index)
+    assert fit.check()["verdict"].str.endswith(".").all()
+    assert "Intercept" in fit.summary()
+    assert fit.plot("shrinkage").axes[0].has_data()
+    if fit.method == "hb":
+        assert {"posterior", "log_likelihood", "posterior_predictive", "observed_data"} <= set(fit.idata.children)
+        assert fit.idata["posterior"]["theta"].dims == ("chain", "draw", "area")
+        assert fit.idata["posterior"]["shrinkage"].dims == ("chain", "draw", "area")
+        assert fit.idata["log_likelihood"]["y"].sizes["area"] == AREAS - 1
+
+
+@every_fit
+def test_row_order_and_key_types_change_nothing(name):
+    case = FITS[name][0]
+    kinds = iter([lambda keys: keys.astype(str), lambda keys: keys.astype("category"), lambda keys: keys] * 2)
+
+    def shuffle(table):
+        return table.assign(area=next(kinds)(table["area"])).sample(frac=1, random_state=len(table))
+
+    tables = changed(case, shuffle)
+    result, expected = run(name, tables).estimates(), baseline(name).estimates()
+    result.index = result.index.astype(int)
+    if case.area_level:
+        assert list(result.index) == list(first(tables)["area"].astype(int))
+    pd.testing.assert_frame_equal(result.loc[expected.index], expected, rtol=1e-8)
+
+
+@every_fit
+@pytest.mark.parametrize(("factor", "shift"), [(1e6, 0), (1, 1e6)])
+def test_units_change_nothing_else(name, factor, shift):
+    def convert(table):
+        for variable, powers in UNITS.items():
+            for column in set(powers) & set(table):
+                table[column] = table[column] * factor ** powers[column] + shift * (column == variable)
+        return table
+
+    with doubts_allowed():
+        result = run(name, changed(FITS[name][0], convert)).estimates()
+    fit = baseline(name)
+    expected, convergence = fit.estimates(), getattr(fit._estimation.posterior, "convergence", None)
+    # Rounding sends NUTS down another path. The tolerance is then 5 Monte Carlo errors of a difference of means.
+    tolerance = 1e-6 if convergence is None else 5 * np.sqrt(2 / convergence.effective_draws)
+    gaps = ((result["estimate"] - shift) / factor - expected["estimate"], result["se"] / factor - expected["se"])
+    np.testing.assert_array_less(np.abs(gaps) / expected["se"].to_numpy(), tolerance)
+
+
+@every_fit
+def test_unsampled_area_is_predicted_with_more_uncertainty(name):
+    table = baseline(name).estimates()
+    area = table.loc[AREAS]
+    assert list(table.index[~table["sampled"]]) == [AREAS]
+    assert np.isnan(area["direct"])
+    assert (area["n"], area["shrinkage"]) == (0, pytest.approx(1))
+    assert area["se"] > table["se"].median()
+
+
+@every_fit
+def test_area_with_one_unit_is_estimated(name):
+    area = baseline(name).estimates().loc[1]
+    assert area["n"] == 1
+    assert area["sampled"]
+    assert 0 < area["se"] < np.inf
+
+
+@every_fit
+def test_seed_fixes_the_numbers_and_nothing_else_is_touched(name):
+    case, _, options = FITS[name]
+    tables = case.tables()
+    states = random.getstate(), np.random.get_state()[1].tolist()  # noqa: NPY002
+    fit = run(name, tables, **({"n_jobs": 2} if "mse" in options else {}))
+    pd.testing.assert_frame_equal(fit.estimates(), baseline(name).estimates(), check_exact=True)
+    if fit.method == "hb":
+        assert fit.idata["posterior"]["theta"].equals(baseline(name).idata["posterior"]["theta"])
+    assert states == (random.getstate(), np.random.get_state()[1].tolist())  # noqa: NPY002
+    for key, table in case.tables().items():
+        pd.testing.assert_frame_equal(tables[key], table)
+
+
+@every_fit
+def test_option_that_does_not_apply_is_an_error(name):
+    case, method, _ = FITS[name]
+    option = {"mse": "analytic"} if method == "hb" else {"chains": 2}
+    with pytest.raises(sae.InputError, match=f"{next(iter(option))}.*does not apply"):
+        case.make(case.tables()).fit(method, **option)
+
+
+@every_case
+def test_polars_frames_paths_and_indexes_are_read_alike(case, tmp_path):
+    method = next(method for method, _ in case.fits if method != "hb")
+    expected = case.make(case.tables()).fit(method, seed=1).estimates()
+
+    def saved(table):
+        path = tmp_path / f"{len(list(tmp_path.iterdir()))}.csv"
+        table.to_csv(path, index=False)
+        return path
+
+    for form in (pl.from_pandas, saved, lambda table: table.set_index("area")):
+        pd.testing.assert_frame_equal(case.make(changed(case, form)).fit(method, seed=1).estimates(), expected)
+
+
+@every_case
+def test_later_changes_to_the_tables_do_not_reach_the_model(case):
+    method, tables = next(method for method, _ in case.fits if method != "hb"), case.tables()
+    model = case.make(tables)
+    expected = model.fit(method, seed=1).estimates()
+    first(tables).loc[:, ["y", "x"]] = 0.0
+    pd.testing.assert_frame_equal(model.fit(method, seed=1).estimates(), expected)
+
+
+@every_case
+def test_duplicate_keys_are_listed(case):
+    tables = case.tables()
+    key = "data" if case.area_level else "population"
+    tables[key] = pd.concat([tables[key], tables[key].query("area in (7, 12)")])
+    with pytest.raises(sae.InputError, match=r"duplicate keys: 7, 12"):
+        case.make(tables)
+
+
+@every_case
+def test_missing_covariate_is_named(case):
+    tables = case.tables()
+    first(tables).loc[3, "x"] = np.nan
+    with pytest.raises(sae.InputError, match=r"'x' .* missing in (area 4|row 3)\b"):
+        case.make(tables)
+
+
+@every_case
+def test_category_seen_only_outside_the_sample_is_named(case):
+    tables = changed(case, lambda t: t.assign(g=t["g"].mask(t["area"] == AREAS, "east")) if "g" in t else t)
+    with pytest.raises(sae.InputError, match=r"'g' .* level 'east'.* (area 30|rows? \d)"):
+        case.make(tables)
+
+
+@every_case
+def test_collinear_covariates_are_named(case):
+    tables = changed(case, lambda table: table.assign(z=2 * table["x"] + 1) if "x" in table else table)
+    with pytest.raises(sae.InputError, match=r"collinear.*'z' follows from 'x'"):
+        case.make(tables, "y ~ x + g + z")
+
+
+@every_case
+def test_too_few_areas_says_how_many_are_needed(case):
+    with pytest.raises(sae.InputError, match=r"Too few areas.*at least \d"):
+        case.make(changed(case, lambda table: table[table["area"].isin([2, 3])]), "y ~ x")
+
+
+@cases_where(lambda case: "se" in case.arguments)
+@pytest.mark.parametrize("value", [0, 1e-15, np.nan])
+def test_zero_or_missing_variance_is_never_exact(case, value):
+    tables = case.tables()
+    tables["data"].loc[[4, 8], "se"] = value
+    with pytest.raises(sae.InputError, match=r"'se' .* areas 5, 9\. .*[sS]moothed"):
+        case.make(tables)
+
+
+@every_fit
+def test_zero_area_variance_warns_or_is_avoided(name):
+    case = FITS[name][0]
+    tables = case.tables()
+    table = first(tables)
+    noise = table["y"] - table.groupby("area")["y"].transform("mean")
+    table["y"] = (table["y"].mean() + 0.01 * table["x"] + 1e-4 * np.sin(table["area"]) + noise).where(
+        table["y"].notna()
+    )
+    with doubts_allowed():
+        fit = run(name, tables)
+    if fit.parameters().loc["area_variance", "estimate"] > 0:
+        assert fit.method not in ("reml", "ml", "moment", "anova")
+        return
+    with pytest.warns(sae.FitWarning, match=r"estimated at zero.*Try"):
+        run(name, tables)
+    assert "estimated at zero" in fit.summary()
+    assert (fit.estimates()["se"] > 0).all()
+
+
+@every_case
+def test_doubtful_chains_warn_and_say_so_again(case):
+    with pytest.warns(sae.FitWarning) as caught:
+        fit = case.make(case.tables()).fit(engine="nuts", chains=1, draws=50, seed=1)
+    assert any("R-hat is not finite" in str(warning.message) for warning in caught)
+    assert "R-hat is not finite" in fit.summary()
+    assert not fit.check().loc["convergence", "passed"]

@@ -1,0 +1,134 @@
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+from support import doubts_allowed, fay_herriot, simple_model, simulate_areas
+
+import bayessae as sae
+
+KINDS = ["direct", "shrinkage", "intervals", "precision", "residuals", "predictive"]
+
+
+@pytest.mark.parametrize("method", ["hb", "reml"])
+def test_checks_are_quiet_on_a_right_model(method):
+    """Each check may raise a false alarm 1% of the time: 4 or more in 40 has a probability under 0.001."""
+    with doubts_allowed():
+        passed = [simple_model(simulate_areas(seed=seed)).fit(method, seed=1).check()["passed"] for seed in range(40)]
+    assert (~pd.concat(passed, axis=1)).sum(axis=1).max() < 4
+
+
+@pytest.mark.parametrize("method", ["hb", "reml"])
+def test_checks_find_a_missed_curve(method):
+    data = simulate_areas(60).eval("y = y + 1.5 * x**2")
+    curve = simple_model(data).fit(method, seed=1).check().loc["curve"]
+    assert not curve["passed"]
+    assert "'x'" in curve["verdict"]
+    assert simple_model(data, "y ~ x + I(x**2)").fit(method, seed=1).check().loc["curve", "passed"]
+
+
+@pytest.mark.parametrize("method", ["hb", "reml"])
+def test_checks_name_an_outlying_area(method):
+    data = simulate_areas().sample(frac=1, random_state=1)
+    data.loc[data["area"] == 17, "y"] += 10
+    fit = simple_model(data).fit(method, seed=1)
+    assert "predict area 17," in fit.check().loc["outlying areas", "verdict"]
+    assert list(fit.residuals().query("outlier").index) == [17]
+
+
+@pytest.mark.parametrize("method", ["hb", "reml"])
+def test_checks_notice_overstated_variances(method):
+    with doubts_allowed():
+        checks = simple_model(simulate_areas().eval("variance = 20 * variance")).fit(method, seed=1).check()
+    assert "overstated" in checks.loc["chi-square", "verdict"]
+
+
+@pytest.mark.parametrize("engine", ["exact", "nuts"])
+def test_pit_is_that_of_a_refit_without_the_area(engine):
+    data = simulate_areas(50)
+    data.loc[49, "y"] = np.nan
+    pit = simple_model(data).fit(prior="flat", engine=engine, seed=1).residuals()["pit"]
+    for row in (0, 5, int(pit.argmin())):
+        theta = simple_model(data.assign(y=data["y"].drop(row))).fit(prior="flat", seed=1).idata["posterior"]["theta"]
+        noise = np.random.default_rng(0).normal(0, np.sqrt(data["variance"][row]), (4, 1000))
+        share = float((theta[..., row] + noise < data["y"][row]).mean())
+        assert pit.iloc[row] == pytest.approx(share, abs=4 * np.sqrt(pit.iloc[row] * (1 - pit.iloc[row]) / 4000))
+
+
+def test_area_alone_in_its_category_is_no_outlier(milk):
+    milk.loc[0, ["region", "spending"]] = 9, 50.0
+    for method in ("reml", "hb"):
+        assert not fay_herriot("milk", milk).fit(method, seed=1).residuals().loc[1, "outlier"]
+
+
+def test_loo_criteria_are_arvizs():
+    fit = simple_model(simulate_areas()).fit(seed=1)
+    assert fit.criteria()["elpd_loo"] == az.loo(fit.idata).elpd
+
+
+def test_comparison_joins_by_key(milk, milk_model):
+    other = milk.assign(area=milk["area"].map("{:03}".format)).sample(frac=1, random_state=0)
+    eblup = milk_model.fit("reml")
+    comparison = sae.compare(eblup, fay_herriot("milk", other).fit("reml"), milk_model.fit(), level=0.9)
+    table, own = comparison.estimates(), eblup.estimates(0.9)
+    np.testing.assert_allclose(table["estimate", "reml 2"], own["estimate"])
+    np.testing.assert_allclose(table["width", "reml 1"], own["upper"] - own["lower"])
+    np.testing.assert_allclose(table["gain", "reml 1"], 1 - own["se"] / milk["se"].to_numpy())
+    assert comparison.overview().loc["direct", "se"] == milk["se"].median()
+    assert comparison.disagreements().empty
+    assert "agree" in repr(comparison)
+
+
+def test_comparison_lists_disagreements(milk, milk_model):
+    milk.loc[milk["area"] == 2, "spending"] += 0.2
+    comparison = sae.compare(milk_model.fit("reml"), fay_herriot("milk", milk).fit("reml"), names=["old", "new"])
+    assert comparison.disagreements()["between"].to_dict() == {2: "old, new"}
+    assert "in 1 of 43 areas" in repr(comparison)
+
+
+def test_comparison_refuses_other_areas(milk):
+    milk["area"] = [f"county {number}" for number in milk["area"]]
+    one, other = fay_herriot("milk", milk), fay_herriot("milk", milk.replace({"county 7": "County 7"}))
+    with pytest.raises(sae.InputError, match=r"'County 7' \(did you mean 'county 7'"):
+        sae.compare(one.fit(), other.fit("reml"))
+    with pytest.raises(sae.InputError, match="county 43"):
+        sae.compare(one.fit(), fay_herriot("milk", milk[:-1]).fit("reml"))
+
+
+def test_html_keeps_names_as_text(milk):
+    milk["area"] = [f"<i>{number}" for number in milk["area"]]
+    milk.loc[4, "spending"] = 9
+    fit = sae.FayHerriot("spending ~ I(n<300)", milk, area="area", se="se").fit("reml")
+    for shown in (fit.summary(), fit.check(), sae.compare(fit)):
+        html = shown._repr_html_()
+        assert "<table" in html
+        assert "&lt;" in html
+        assert "<i>" not in html
+
+
+@pytest.mark.parametrize("level", [95, 0, "0.9"])
+def test_level_must_be_a_probability(milk_model, level):
+    with pytest.raises(sae.InputError, match="between 0 and 1"):
+        milk_model.fit("reml").estimates(level)
+
+
+@pytest.mark.parametrize("areas", [12, 300])
+def test_every_plot_draws(areas):
+    data = simulate_areas(areas, area_variance=2).assign(area=lambda t: [f"$_{{{key}$" for key in t["area"]])
+    data.loc[0, "y"] = np.nan
+    model = simple_model(data)
+    hb, eblup, bare = model.fit(seed=1, draws=200), model.fit("reml"), model.fit("reml", mse=None)
+    comparison = sae.compare(hb, eblup)
+    plots = [(hb, KINDS), (eblup, KINDS[:-1]), (bare, KINDS[2:4]), (comparison, ["estimates", "shrinkage"])]
+    for figure in (source.plot(kind) for source, kinds in plots for kind in kinds):
+        figure.draw_without_rendering()
+        assert all(axes.has_data() and axes.get_xlabel() for axes in figure.axes)
+
+
+def test_direct_plot_shows_the_estimates(milk_model):
+    fit = milk_model.fit("reml")
+    points = fit.plot("direct").axes[0].collections[0].get_offsets()
+    np.testing.assert_array_equal(points, fit.estimates()[["direct", "estimate"]])
+    with pytest.raises(sae.InputError, match="Did you mean 'shrinkage'"):
+        fit.plot("shrink")
+    with pytest.raises(sae.InputError, match="no predictive draws"):
+        fit.plot("predictive")
