@@ -11,16 +11,38 @@ from bayessae.errors import FitWarning, InputError
 if TYPE_CHECKING:
     from bayessae import datasets
     from bayessae.area.fay_herriot.model import FayHerriot
+    from bayessae.area.measurement_error.model import MeasurementErrorFayHerriot
+    from bayessae.area.proportion.model import AreaProportion
+    from bayessae.area.smoothed.model import SmoothedFayHerriot
+    from bayessae.design.direct import direct
     from bayessae.results.comparison import compare
     from bayessae.results.fit import Fit
+    from bayessae.selection import select
 
 __version__ = "0.1.0"
-__all__ = ["FayHerriot", "Fit", "FitWarning", "InputError", "compare", "datasets"]
+__all__ = [
+    "AreaProportion",
+    "FayHerriot",
+    "Fit",
+    "FitWarning",
+    "InputError",
+    "MeasurementErrorFayHerriot",
+    "SmoothedFayHerriot",
+    "compare",
+    "datasets",
+    "direct",
+    "select",
+]
 
 _HOMES = {
     "FayHerriot": "area.fay_herriot.model",
+    "AreaProportion": "area.proportion.model",
+    "MeasurementErrorFayHerriot": "area.measurement_error.model",
+    "SmoothedFayHerriot": "area.smoothed.model",
     "Fit": "results.fit",
     "compare": "results.comparison",
+    "direct": "design.direct",
+    "select": "selection",
 }
 
 

@@ -4,9 +4,9 @@ import inspect
 import sys
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -14,12 +14,15 @@ from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.nuts import Sampling
 from bayessae.bayes.priors import PriorLike
 from bayessae.errors import FitWarning, InputError, choose, listing, suggestion, whole_number
+from bayessae.numerics.resampling import Resampling
 from bayessae.results.fit import Fit
 from bayessae.results.parts import Areas, Estimation
 
 if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
+
+_REPLICATES = 200
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,30 @@ class Call:
     def sampling(self, draws: int, chains: int) -> Sampling:
         return Sampling(whole_number("draws", draws, 10), whole_number("chains", chains, 1), self.seed, self.progress)
 
+    def nuts_only(self, engine: str, draws: int, chains: int) -> Sampling:
+        """Check the options of a model that has too many parameters to integrate numerically."""
+        if choose("engine", engine, ("exact", "nuts")) == "exact":
+            raise InputError("engine='exact' does not apply to this model, which has no closed form. Use 'nuts'.")
+        return self.sampling(draws, chains)
+
+    def resampling(self, kind: str | None, replicates: int | None, n_jobs: int | None, areas: int) -> Resampling:
+        """Check the options of an MSE of this ``kind``. ``areas`` counts the sampled ones."""
+        if kind is None or not kind.endswith(("jackknife", "bootstrap")):
+            for name, value in (("replicates", replicates), ("n_jobs", n_jobs)):
+                if value is not None:
+                    raise InputError(f"The option {name!r} does not apply without a jackknife or a bootstrap.")
+        count = whole_number("replicates", _REPLICATES if replicates is None else replicates, 2)
+        jobs = 1 if n_jobs is None else -1 if n_jobs == -1 else whole_number("n_jobs", n_jobs, 1)
+        return Resampling(count if kind == "bootstrap" else min(count, areas), jobs, self.seed, self.progress)
+
+    def describe(self, kind: str | None, plan: Resampling) -> dict[str, str]:
+        """Return the summary's line on the MSE."""
+        if kind == "bootstrap":
+            return {"MSE": f"bootstrap, {plan.replicates:,} replicates, seed {self.seed}"}
+        if kind is not None and kind.endswith("jackknife"):
+            return {"MSE": f"{kind.replace('_', ' ')}, {plan.replicates:,} replicates"}
+        return {"MSE": kind or "not computed"}
+
 
 type Estimators = Mapping[str, Callable[..., Estimation]]
 
@@ -40,17 +67,31 @@ type Estimators = Mapping[str, Callable[..., Estimation]]
 class Model(ABC):
     """A validated statement of data and assumptions.
 
-    A subclass sets ``formula``, ``_areas`` and ``_data``, and lists its ``_estimators``. Each is called as
-    ``estimator(data, call, **options)``, and its keyword-only parameters are the options that `fit` accepts.
+    A subclass sets ``formula``, ``_areas`` and ``_data``, calls `_remember`, and lists its ``_estimators``. Each is
+    called as ``estimator(data, call, **options)``, and its keyword-only parameters are the options that `fit` accepts.
     """
 
     _estimators: ClassVar[Estimators]
     formula: str
     _areas: Areas
     _data: Any
+    _required: Sequence[str] = ()  # terms that every formula needs
 
     @abstractmethod
     def _blueprint(self, prior: PriorLike) -> Blueprint: ...
+
+    def _remember(self, **arguments: Any) -> None:
+        """Keep the constructor's arguments, with private copies of the tables."""
+        self._arguments = arguments
+
+    def _restate(self, formula: str, **changes: Any) -> Self:
+        """Return the same model with another formula, or other arguments."""
+        constructor: Callable[..., Self] = type(self)
+        return constructor(formula, **self._arguments | changes)
+
+    def _options(self, method: str) -> list[str]:
+        estimator = self._estimators[choose("method", method, self._estimators)]
+        return [p.name for p in inspect.signature(estimator).parameters.values() if p.kind is p.KEYWORD_ONLY]
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.formula!r}): {self._areas}"
@@ -69,18 +110,18 @@ class Model(ABC):
         **options
             For ``"hb"``: ``prior`` (``"default"``, ``"flat"``, or a mapping such as ``{"area_sd": "HalfNormal(1)"}``),
             ``engine`` (``"exact"`` where it applies, or ``"nuts"``), ``draws`` per chain and ``chains``.
-            Otherwise: ``mse`` (None for point estimates only). An option that does not apply is an error.
+            Otherwise: ``mse`` (None for point estimates only), with ``replicates`` and ``n_jobs`` (-1 for every core)
+            where it resamples. The model's class lists the rest. An option that does not apply is an error.
         """
-        estimator = self._estimators[choose("method", method, self._estimators)]
-        accepted = [p.name for p in inspect.signature(estimator).parameters.values() if p.kind is p.KEYWORD_ONLY]
+        accepted = self._options(method)
         for name in options:
             if name not in accepted:
                 raise InputError(
                     f"The option {name!r} does not apply to method {method!r}.{suggestion(name, accepted)} "
                     f"Its options are {listing(['seed', 'progress', *accepted])}."
                 )
-        call = Call(method, _seed(seed), _interactive() if progress is None else bool(progress))
-        estimation = estimator(self._data, call, **options)
+        call = Call(method, _seed(seed), interactive() if progress is None else bool(progress))
+        estimation = self._estimators[method](self._data, call, **options)
         for message in estimation.warnings:
             warnings.warn(message, FitWarning, stacklevel=2)
         return Fit(type(self).__name__, self.formula, method, self._areas, estimation)
@@ -98,12 +139,13 @@ class Model(ABC):
         model = self.build(prior=prior)
         if any(isinstance(variable.owner.op, pm.Flat | pm.HalfFlat) for variable in model.free_RVs):
             raise InputError("Nothing can be drawn from a flat prior. Use prior='default', or give proper priors.")
-        return pm.sample_prior_predictive(whole_number("draws", draws, 1), model=model, random_seed=_seed(seed))
+        count, uncompiled = whole_number("draws", draws, 1), {"mode": "FAST_COMPILE"}
+        return pm.sample_prior_predictive(count, model=model, random_seed=_seed(seed), compile_kwargs=uncompiled)
 
 
 def _seed(seed: int | None) -> int:
     return int(np.random.default_rng().integers(2**31)) if seed is None else whole_number("seed", seed, 0)
 
 
-def _interactive() -> bool:
+def interactive() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -9,11 +9,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import bayessae as sae
 
 AREAS = 30
 FORMULA = "y ~ x + g"
+
+# The power of the outcome's unit, or of the covariate's, in each column that has one.
+UNITS = {"y": {"y": 1, "se": 1}, "x": {"x": 1, "x_variance": 2}}
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,8 @@ class Case:
     arguments: dict
     variants: list = field(default_factory=list)  # (method, options), beyond each method at its defaults
     area_level: bool = True
+    units: dict = field(default_factory=lambda: UNITS)
+    smooths: bool = False
 
     def make(self, tables, formula=FORMULA):
         (_, first), *rest = tables.items()
@@ -42,11 +48,27 @@ def area_table():
     return {"data": pd.DataFrame({"area": np.arange(1, AREAS + 1), "y": y, "x": x, "g": g, "se": se, "n": n})}
 
 
+def proportion_table():
+    table, rng = area_table()["data"], np.random.default_rng(12)
+    n = 4 * table["n"] - 3 * (table["n"] == 1)
+    theta = special.expit(0.3 * (table["x"] - 5) + rng.normal(0, 0.5, AREAS))
+    return {"data": table.drop(columns="se").assign(n=n, y=rng.binomial(n, theta) / n)}
+
+
+def noisy_table():
+    return {"data": area_table()["data"].assign(x_variance=np.linspace(0, 0.2, AREAS))}
+
+
+JACKKNIFE, BOOTSTRAP = ("reml", {"mse": "jackknife"}), ("reml", {"mse": "bootstrap", "replicates": 50})
+SE = {"se": "se", "n": "n"}
 CASES = {
     "FayHerriot": Case(
-        sae.FayHerriot, area_table, {"se": "se", "n": "n"}, [("hb", {"prior": "flat"}), ("hb", {"engine": "nuts"})]
+        sae.FayHerriot, area_table, SE, [("hb", {"prior": "flat"}), ("hb", {"engine": "nuts"}), JACKKNIFE, BOOTSTRAP]
+    ),
+    "LogFayHerriot": Case(sae.FayHerriot, area_table, SE | {"transform": "log"}, units={"x": UNITS["x"]}),
+    "SmoothedFayHerriot": Case(sae.SmoothedFayHerriot, area_table, SE, smooths=True),
+    "AreaProportion": Case(sae.AreaProportion, proportion_table, {"n": "n"}, units={"x": UNITS["x"]}),
+    "MeasurementErrorFayHerriot": Case(
+        sae.MeasurementErrorFayHerriot, noisy_table, SE | {"covariate_variance": {"x": "x_variance"}}
     ),
 }
-
-# The power of the outcome's unit, or of the covariate's, in each column that has one.
-UNITS = {"y": {"y": 1, "se": 1}, "x": {"x": 1}}

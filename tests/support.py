@@ -89,3 +89,13 @@ def assert_same_posterior(sampled, exact, errors=4.5):
             value = (draws.mean if method == "mean" else draws.std)(["chain", "draw"])[name].values
             error = az.mcse(draws, method=method)[name].values
             np.testing.assert_array_less(np.abs(value - table[column].to_numpy()), errors * error, f"{name} {method}")
+
+
+def log_density(model, names):
+    """Return the named variables and each random variable's log density, at an arbitrary point."""
+    rng = np.random.default_rng(0)
+    point = {name: value + rng.normal(0, 0.2, np.shape(value)) for name, value in model.initial_point().items()}
+    outputs = model.replace_rvs_by_values([model[name] for name in names]) + model.logp(jacobian=False, sum=False)
+    results = model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore", mode="FAST_COMPILE")(point)
+    variables = model.free_RVs + model.observed_RVs + model.potentials
+    return results[: len(names)], {v.name: term for v, term in zip(variables, results[len(names) :], strict=True)}

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from contract_cases import AREAS, CASES, UNITS
+from contract_cases import AREAS, CASES
 from support import doubts_allowed
 
 import bayessae as sae
@@ -92,14 +92,17 @@ def test_row_order_and_key_types_change_nothing(name):
 @every_fit
 @pytest.mark.parametrize(("factor", "shift"), [(1e6, 0), (1, 1e6)])
 def test_units_change_nothing_else(name, factor, shift):
+    units = FITS[name][0].units
+
     def convert(table):
-        for variable, powers in UNITS.items():
+        for variable, powers in units.items():
             for column in set(powers) & set(table):
                 table[column] = table[column] * factor ** powers[column] + shift * (column == variable)
         return table
 
     with doubts_allowed():
         result = run(name, changed(FITS[name][0], convert)).estimates()
+    factor, shift = (factor, shift) if "y" in units else (1, 0)
     fit = baseline(name)
     expected, convergence = fit.estimates(), getattr(fit._estimation.posterior, "convergence", None)
     # Rounding sends NUTS down another path. The tolerance is then 5 Monte Carlo errors of a difference of means.
@@ -131,7 +134,7 @@ def test_seed_fixes_the_numbers_and_nothing_else_is_touched(name):
     case, _, options = FITS[name]
     tables = case.tables()
     states = random.getstate(), np.random.get_state()[1].tolist()  # noqa: NPY002
-    fit = run(name, tables, **({"n_jobs": 2} if "mse" in options else {}))
+    fit = run(name, tables, **({"n_jobs": 2} if options.get("mse", "").endswith(("jackknife", "bootstrap")) else {}))
     pd.testing.assert_frame_equal(fit.estimates(), baseline(name).estimates(), check_exact=True)
     if fit.method == "hb":
         assert fit.idata["posterior"]["theta"].equals(baseline(name).idata["posterior"]["theta"])
@@ -143,7 +146,7 @@ def test_seed_fixes_the_numbers_and_nothing_else_is_touched(name):
 @every_fit
 def test_option_that_does_not_apply_is_an_error(name):
     case, method, _ = FITS[name]
-    option = {"mse": "analytic"} if method == "hb" else {"chains": 2}
+    option = {"mse": None} if method == "hb" else {"chains": 2}
     with pytest.raises(sae.InputError, match=f"{next(iter(option))}.*does not apply"):
         case.make(case.tables()).fit(method, **option)
 
@@ -213,6 +216,11 @@ def test_too_few_areas_says_how_many_are_needed(case):
 def test_zero_or_missing_variance_is_never_exact(case, value):
     tables = case.tables()
     tables["data"].loc[[4, 8], "se"] = value
+    if case.smooths:
+        for method, _ in case.fits:
+            table = case.make(tables).fit(method, seed=1).estimates()
+            assert (table.loc[[5, 9], "se"] > 0.5 * table["se"].median()).all()
+        return
     with pytest.raises(sae.InputError, match=r"'se' .* areas 5, 9\. .*[sS]moothed"):
         case.make(tables)
 
@@ -223,7 +231,7 @@ def test_zero_area_variance_warns_or_is_avoided(name):
     tables = case.tables()
     table = first(tables)
     noise = table["y"] - table.groupby("area")["y"].transform("mean")
-    table["y"] = (table["y"].mean() + 0.01 * table["x"] + 1e-4 * np.sin(table["area"]) + noise).where(
+    table["y"] = (table["y"].mean() + 0.001 * table["x"] + 1e-4 * np.sin(table["area"]) + noise).where(
         table["y"].notna()
     )
     with doubts_allowed():

@@ -82,10 +82,10 @@ def test_nuts_and_exact_engine_agree_at_small_area_variance(prior):
     assert_same_posterior(exact, exact)
 
 
-def test_data_of_the_same_shape_is_not_compiled_again(monkeypatch):
+def test_other_data_are_not_compiled_again(monkeypatch):
     simple_model(simulate_areas(50, seed=1)).fit(engine="nuts", seed=1)
-    monkeypatch.setattr(nutpie, "compile_pymc_model", lambda *_, **__: pytest.fail("compiled again"))
-    other = simple_model(simulate_areas(50, area_variance=4, seed=2).eval("y = 100 - y"))
+    monkeypatch.setattr("bayessae.bayes.compiling._Compiled", lambda *_, **__: pytest.fail("compiled again"))
+    other = simple_model(simulate_areas(60, area_variance=4, seed=2).eval("y = 100 - y"))
     assert_same_posterior(other.fit(engine="nuts", seed=1), other.fit())
 
 

@@ -1,6 +1,5 @@
 """The posterior of area-level models that are normal given their parameters."""
 
-from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -33,17 +32,22 @@ class TwoLevels:
 
 
 class ConditionalPosterior(Posterior):
-    """A subclass says what the two levels are for each draw. The area effects are then recovered exactly."""
+    """The Fay-Herriot posterior, with the area effects recovered exactly per draw. Its relatives override `levels`."""
 
     def __init__(
-        self, data: Scaled, source: Run | Callable[[int, np.random.Generator], Sample], sampling: Sampling
+        self,
+        data: Scaled,
+        source: Run | Callable[[int, np.random.Generator], Sample],
+        sampling: Sampling,
+        **coords: list[str],
     ) -> None:
-        super().__init__(source, sampling, {"term": list(data.terms)})
+        super().__init__(source, sampling, {"term": list(data.terms), **coords})
         self.data = data
 
-    @abstractmethod
     def levels(self, sample: Sample, rows: slice | Array) -> TwoLevels:
         """Return the two levels for some areas, on the scaled outcome."""
+        mean = sample["scaled_coefficients"] @ self.data.x[rows].T
+        return TwoLevels(mean, sample["area_variance"][:, None] / self.data.unit**2, self.data.precision[rows])
 
     def theta_components(self, rows: slice) -> tuple[Array, Array]:
         mean, variance = self.levels(self.sample, rows).given(self.data.y[rows])
@@ -53,7 +57,10 @@ class ConditionalPosterior(Posterior):
         levels = self.levels(sample, slice(None))
         mean, variance = levels.given(self.data.y)
         theta = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
-        return {"theta": self.data.centre + self.data.unit * theta, "shrinkage": levels.shrinkage}
+        return {
+            "theta": self.data.link.inverse(self.data.centre + self.data.unit * theta),
+            "shrinkage": levels.shrinkage,
+        }
 
     def predict(self, sample: Sample, rng: np.random.Generator) -> Predictive:
         data = self.data
@@ -61,7 +68,10 @@ class ConditionalPosterior(Posterior):
         sd = np.sqrt(levels.variance + 1 / levels.precision)
         residuals = (data.y[data.sampled] - levels.mean) / sd
         replicated = data.centre + data.unit * (levels.mean + sd * rng.standard_normal(sd.shape))
-        return Predictive(replicated, -0.5 * residuals**2 - np.log(np.sqrt(2 * np.pi) * data.unit * sd), residuals)
+        with np.errstate(divide="ignore"):
+            jacobian = np.nan_to_num(np.log(data.link.slope(data.survey.direct[data.sampled])), posinf=0)
+        log_likelihood = jacobian - 0.5 * residuals**2 - np.log(np.sqrt(2 * np.pi) * data.unit * sd)
+        return Predictive(data.link.inverse(replicated), log_likelihood, residuals)
 
     def _average(self, quantity: Callable[[TwoLevels], Array]) -> Array:
         parts = blocks(len(self.data.y), len(self.sample["area_variance"]))
@@ -78,14 +88,15 @@ class ConditionalPosterior(Posterior):
     def estimation(self, priors: str, plug_in_shrinkage: Callable[[], Array]) -> Estimation:
         """Summarise a NUTS run. Averaging the conditional distributions removes much of the Monte Carlo error."""
         count = len(self.sample["area_variance"])
+        linear = NormalMixture(np.full(count, 1 / count), self.theta_components, len(self.data.y))
         return Estimation(
             title="hierarchical Bayes",
-            theta=NormalMixture(np.full(count, 1 / count), self.theta_components, len(self.data.y)),
+            theta=self.data.link.posterior(linear),
             shrinkage=self._average(lambda levels: levels.shrinkage),
             parameters=self.parameters(),
             regression=self.regression,
-            details={"Priors": priors, "Engine": self.engine},
-            warnings=self.convergence.problems() if self.convergence else (),
+            details={"Priors": priors, "Engine": self.engine, **self.data.details},
+            warnings=[*self.data.doubts, *(self.convergence.problems() if self.convergence else ())],
             posterior=self,
             shrinkage_posterior=self.shrinkage,
             plug_in_shrinkage=plug_in_shrinkage,

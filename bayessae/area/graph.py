@@ -36,8 +36,10 @@ def blueprint(
     variance: VariancePrior,
     arrays: Mapping[str, Any],
     extra: Hashable = None,
+    keep: tuple[str, ...] = (),
+    **coords: Any,
 ) -> Blueprint:
-    """Gather what `parameters` and `two_levels` read, with the model's own ``arrays``."""
+    """Gather what `parameters` and `two_levels` read, with the model's own ``arrays``, variables and coordinates."""
     labels, sampled = data.survey.table.frame.index, data.sampled
     shared = {
         "x": data.x,
@@ -61,8 +63,9 @@ def blueprint(
             "sampled_area": labels[sampled],
             "term": data.terms,
             "direction": range(len(data.terms)),
+            **coords,
         },
-        keep=("scaled_coefficients", "coefficients", "area_variance"),
+        keep=("scaled_coefficients", "coefficients", "area_variance", *keep),
         start={"scaled_coefficients": data.regression.at(1.0, coefficients.independent).coefficients[0]},
     )
 

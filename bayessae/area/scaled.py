@@ -7,14 +7,16 @@ import numpy as np
 
 from bayessae.area.survey import Survey
 from bayessae.bayes.priors import CoefficientPrior, PriorChoice
+from bayessae.data.formula import refuse_singular
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.gls import AreaRegression
+from bayessae.numerics.links import IDENTITY, Link
 from bayessae.results.parts import Regression
 
 
 @dataclass(frozen=True)
 class Scaled:
-    """The outcome is centre + unit × y, and the user's coefficients are offset + to_terms @ (coefficients of x).
+    """The transformed outcome is centre + unit × y. The user's coefficients are offset + to_terms @ those of x.
 
     ``unit`` is the residual SD of ordinary least squares, or the median sampling SD if that is larger. ``y`` and
     ``variance`` are NaN in unsampled areas. The columns of ``x`` are orthonormal over the sampled ones.
@@ -28,10 +30,17 @@ class Scaled:
     unit: float
     offset: Array
     to_terms: Array
+    link: Link = IDENTITY
+    doubts: tuple[str, ...] = ()  # warnings for every fit of these data
 
     @property
     def terms(self) -> tuple[str, ...]:
         return self.survey.design.names
+
+    @property
+    def details(self) -> dict[str, str]:
+        """Lines for the summary."""
+        return {} if self.link.name == "identity" else {"Scale": f"{self.link.name}, for the parameters and the checks"}
 
     @cached_property
     def sampled(self) -> Array:
@@ -47,6 +56,12 @@ class Scaled:
         return AreaRegression(
             np.asfortranarray(self.x[self.sampled]), self.y[self.sampled], self.variance[self.sampled]
         )
+
+    def without(self, kept: Array) -> AreaRegression:
+        """Return the regression on the sampled areas among those ``kept``."""
+        rows = kept & self.sampled
+        refuse_singular(self.x[rows], self.survey.table.frame.index[~kept])
+        return AreaRegression(self.x[rows], self.y[rows], self.variance[rows])
 
     def with_prior(self, choice: PriorChoice) -> tuple["Scaled", CoefficientPrior]:
         """Resolve the coefficients' prior, and turn the basis so that it is independent across columns."""

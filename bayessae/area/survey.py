@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from bayessae.data import formula as formulas
 from bayessae.data.keys import by_area
@@ -18,6 +19,7 @@ from bayessae.results.parts import Areas
 class Survey:
     """One row per area, in the working order. ``direct`` is NaN where an area has no sample."""
 
+    source: pd.DataFrame  # as the caller gave it
     table: Table
     order: Array
     outcome: str
@@ -33,6 +35,11 @@ class Survey:
     def areas(self, sampling_variance: Array) -> Areas:
         labels, se = self.table.frame.index, np.sqrt(sampling_variance)
         return Areas(labels, self.order, self.outcome, self.direct, se, self.n, self.sampled)
+
+    @property
+    def bare(self) -> Areas:
+        """The areas without sampling errors, for labelling tables."""
+        return self.areas(np.nan * self.direct)
 
     def sampling_variance(self, variance: str | None, se: str | None) -> Array:
         """Read the variances from whichever column is named. Rounding noise becomes zero; unsampled areas get NaN."""
@@ -51,7 +58,7 @@ class Survey:
             self.sampled & ~(values > 0),
             str(variance or se),
             "is zero or missing",
-            "Such a direct estimate is not exact. Give it a smoothed variance, or empty its "
+            "Such a direct estimate is not exact. Use SmoothedFayHerriot, give it a smoothed variance, or empty its "
             f"{self.outcome!r} so that it is predicted from the covariates alone.",
         )
         return values
@@ -59,7 +66,8 @@ class Survey:
 
 def read_survey(formula: str, data: TableLike, area: str, n: str | None) -> Survey:
     outcome, terms = formulas.split(formula)
-    table, order = by_area(Table(as_frame(data)), area)
+    source = as_frame(data)
+    table, order = by_area(Table(source), area)
     direct = table.numbers(outcome)
     sampled = ~np.isnan(direct)
     if outcome in formulas.columns_of(terms):
@@ -73,7 +81,7 @@ def read_survey(formula: str, data: TableLike, area: str, n: str | None) -> Surv
         )
     formulas.refuse_unseen_levels(design, table, sampled)
     basis = formulas.full_rank_basis(design.matrix[sampled], design.names)
-    return Survey(table, order, outcome, direct, _sample_sizes(table, n, sampled), design, basis)
+    return Survey(source, table, order, outcome, direct, _sample_sizes(table, n, sampled), design, basis)
 
 
 def _sample_sizes(table: Table, name: str | None, sampled: Array) -> Array:

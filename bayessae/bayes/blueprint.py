@@ -1,4 +1,4 @@
-"""A PyMC model described apart from its numbers, so that one compilation serves all data of the same shape."""
+"""A PyMC model described apart from its numbers, so that one compilation serves data of any size."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
@@ -31,17 +31,13 @@ class Blueprint:
 
     @property
     def key(self) -> Hashable:
-        arrays = tuple((name, np.shape(value), np.asarray(value).dtype.str) for name, value in self.data.items())
-        lengths = tuple((name, len(labels)) for name, labels in self.coords.items())
-        return self.define, self.structure, self.keep, arrays, lengths
+        arrays = tuple((name, np.ndim(value), np.asarray(value).dtype.str) for name, value in self.data.items())
+        return self.define, self.structure, self.keep, arrays
 
     def model(self) -> "pm.Model":
         import pymc as pm
 
         with pm.Model(coords=dict(self.coords)) as model:
-            tensors = {
-                name: pm.Data(name, np.array(value), dims=self.dims.get(name), shape=np.shape(value))
-                for name, value in self.data.items()
-            }
+            tensors = {name: pm.Data(name, np.array(v), dims=self.dims.get(name)) for name, v in self.data.items()}
             self.define(tensors, self.structure)
         return model

@@ -1,10 +1,7 @@
 """Sample a blueprint with nutpie, and judge whether the chains can be trusted."""
 
-import dataclasses
-from collections import OrderedDict
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,8 +11,7 @@ from bayessae.numerics.arrays import Array
 type Sample = dict[str, Array]
 """Draws by variable. The first axis runs over every draw of the first chain, then the second, and so on."""
 
-_compiled: OrderedDict[Hashable, Any] = OrderedDict()
-_COMPILED_KEPT = 16
+_THREADS_FROM = 6000  # numbers in the data; with fewer, threads would mostly wait for the interpreter
 _MOST_R_HAT = 1.01
 _LEAST_ESS = 400
 
@@ -77,23 +73,39 @@ class Run:
 
 def run_nuts(blueprint: Blueprint, sampling: Sampling) -> Run:
     import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
 
+    from bayessae.bayes.compiling import Target
+
+    target = Target(blueprint)
+    size = len(target.centre)
+    model = from_pyfunc(
+        size,
+        lambda: target.density,
+        lambda *_: lambda point: {"point": point.copy()},
+        [np.dtype(float)],
+        [(size,)],
+        ["point"],
+        make_initial_point_fn=lambda seed: target.centre + np.random.default_rng(seed).uniform(-1, 1, size),
+    )
     trace = nutpie.sample(
-        _with_data(_compile(blueprint), blueprint),
+        model,
         draws=sampling.draws,
         tune=500,
         chains=sampling.chains,
+        cores=None if sum(map(np.size, blueprint.data.values())) > _THREADS_FROM else 1,
         seed=int(np.random.SeedSequence(sampling.seed).generate_state(1)[0]),
         target_accept=0.9,
         save_warmup=False,
         progress_bar=sampling.progress,
     )
-    kept = {name: trace["posterior"][name].to_numpy() for name in blueprint.keep}
-    if any(value.shape[:2] != (sampling.chains, sampling.draws) or np.isnan(value).any() for value in kept.values()):
+    points = trace["posterior"]["point"].to_numpy()
+    if points.shape[:2] != (sampling.chains, sampling.draws) or np.isnan(points).any():
         raise KeyboardInterrupt  # nutpie swallows an interrupt and returns the unfinished chains.
+    sample = target.variables(points.reshape(-1, size))
+    chains = {name: value.reshape(*points.shape[:2], -1) for name, value in sample.items()}
     statistics = {str(name): value.to_numpy() for name, value in trace["sample_stats"].items() if value.ndim == 2}
-    sample = {name: value.reshape(-1, *value.shape[2:]) for name, value in kept.items()}
-    return Run(sample, statistics, diagnose(kept, int(statistics["diverging"].sum())))
+    return Run(sample, statistics, diagnose(chains, int(statistics["diverging"].sum())))
 
 
 def diagnose(chains: Mapping[str, Array], divergences: int) -> Convergence:
@@ -105,30 +117,3 @@ def diagnose(chains: Mapping[str, Array], divergences: int) -> Convergence:
     with np.errstate(invalid="ignore", divide="ignore"):
         r_hat = np.max(array_stats.rhat(flat)) if flat.shape[1] > 1 else np.nan
         return Convergence(float(r_hat), float(np.min(array_stats.ess(flat))), divergences)
-
-
-def _compile(blueprint: Blueprint) -> Any:
-    import nutpie
-
-    key = blueprint.key
-    if key not in _compiled:
-        _compiled[key] = nutpie.compile_pymc_model(blueprint.model(), var_names=list(blueprint.keep))
-        if len(_compiled) > _COMPILED_KEPT:
-            _compiled.popitem(last=False)
-    _compiled.move_to_end(key)
-    return _compiled[key]
-
-
-def _with_data(compiled: Any, blueprint: Blueprint) -> Any:
-    """Swap in the blueprint's data and starting point: PyMC's own would be those of the data first compiled."""
-    used = {variable.name for variable in compiled.shared_var_keys}
-    centre = np.zeros(compiled.n_dim)
-    for name, place, _ in zip(*compiled.shape_info, strict=True):
-        if name in blueprint.start:
-            centre[place] = np.ravel(blueprint.start[name])
-
-    def start(seed: int | None = None) -> Array:
-        return centre + np.random.default_rng(seed).uniform(-1, 1, len(centre))
-
-    compiled = compiled.with_data(**{name: value for name, value in blueprint.data.items() if name in used})
-    return dataclasses.replace(compiled, initial_point_func=start)

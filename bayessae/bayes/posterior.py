@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class Posterior(ABC):
     """
 
     #: The dimensions, beyond chain and draw, of the variables that users see. Others in the sample stay private.
-    dims: ClassVar[Mapping[str, tuple[str, ...]]] = {"coefficients": ("term",), "area_variance": ()}
+    dims: Mapping[str, tuple[str, ...]] = MappingProxyType({"coefficients": ("term",), "area_variance": ()})
 
     def __init__(
         self,

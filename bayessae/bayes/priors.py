@@ -104,8 +104,10 @@ class PriorChoice:
                     f"Choose from {listing(map(repr, known), 30)}."
                 )
 
-    def variance(self, stem: str, unit: float) -> VariancePrior:
+    def variance(self, stem: str, unit: float, proper: bool = False) -> VariancePrior:
         """Resolve a variance's prior. ``unit`` is a standard deviation on the high side of the plausible ones.
+
+        A ``proper`` one keeps its default under ``prior="flat"``.
 
         The default is a gamma density on the SD with its mode at ``unit``. It grows like the root of the SD, which
         keeps the posterior off zero, where intervals get too narrow, and costs less MSE than a flat variance prior.
@@ -116,7 +118,7 @@ class PriorChoice:
         if given:
             distribution = parse(given[0], self.overrides[given[0]], POSITIVE)
             return VariancePrior(stem, given[0].endswith("_sd"), distribution, unit)
-        if self.flat:
+        if self.flat and not proper:
             return VariancePrior(stem, False, Distribution("HalfFlat"), unit)
         return VariancePrior(stem, True, Distribution("Gamma", (1.5, 0.5 / unit)), unit)
 

@@ -13,7 +13,7 @@ from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 
 from bayessae.data.table import Table
-from bayessae.errors import InputError, listing
+from bayessae.errors import InputError, listing, naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.basis import Basis, CollinearError, orthonormal_basis
 
@@ -41,6 +41,14 @@ def split(formula: str) -> tuple[str, Any]:
     return factors[0].expr, parsed.rhs
 
 
+def right_side(formula: str, name: str) -> Any:
+    """Parse the argument ``name``, which has terms alone, with or without a leading "~"."""
+    parsed = parse(formula)
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise InputError(f"{name} takes terms alone, such as '~ log(n)', not {formula!r}.")
+    return parsed
+
+
 def parse(formula: str) -> Any:
     if not isinstance(formula, str):
         raise InputError(f"The formula must be text such as 'income ~ age', not a {type(formula).__name__}.")
@@ -53,12 +61,32 @@ def parse(formula: str) -> Any:
         ) from error
 
 
+def written(term: Any) -> str:
+    """Return text that parses back to ``term``."""
+
+    def factor_text(factor: Any) -> str:
+        if factor.eval_method.value == "lookup":
+            return factor.expr if factor.expr.isidentifier() else f"`{factor.expr}`"
+        plain = factor.eval_method.value != "python" or _is_call(factor.expr)
+        return factor.expr if plain else f"{{{factor.expr}}}"
+
+    return ":".join(map(factor_text, term.factors))
+
+
+def _syntax(expression: str) -> ast.expr:
+    return ast.parse(re.sub(r"`[^`]*`", "None", expression).strip(), mode="eval").body
+
+
+def _is_call(expression: str) -> bool:
+    return isinstance(_syntax(expression), ast.Call)
+
+
 def factor_columns(factor: Any) -> list[str]:
     """List the columns that one factor of a term reads."""
     if factor.eval_method.value != "python":
         return [factor.expr] if factor.eval_method.value == "lookup" else []
     quoted = re.findall(r"`([^`]*)`", factor.expr)
-    nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]*`", "None", factor.expr).strip(), mode="eval")))
+    nodes = list(ast.walk(_syntax(factor.expr)))
     called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
     called |= {id(node.value) for node in nodes if isinstance(node, ast.Attribute) and _is_library(node.value)}
     names = [node.id for node in nodes if isinstance(node, ast.Name) and id(node) not in called]
@@ -125,7 +153,7 @@ def _widened(values: Array) -> Array:
     )
 
 
-def refuse_unseen_levels(design: Design, table: Table, seen: Array) -> None:
+def refuse_unseen_levels(design: Design, table: Table, seen: Array, those: str | None = None) -> None:
     """Refuse a category that occurs only outside the rows ``seen``, since nothing estimates its effect."""
     if seen.all():
         return
@@ -136,7 +164,7 @@ def refuse_unseen_levels(design: Design, table: Table, seen: Array) -> None:
             column = table.column(name)
             unseen = ~column.isin(column[seen].unique()).to_numpy()
             levels = listing(map(repr, column[unseen].drop_duplicates().tolist()))
-            problem = f"has level {levels}, which no sampled {table.noun} has,"
+            problem = f"has level {levels}, which no {those or f'sampled {table.noun}'} has,"
             table.refuse(unseen, name, problem, "Merge it with another level, or drop the covariate.")
 
 
@@ -152,3 +180,12 @@ def full_rank_basis(matrix: Array, names: tuple[str, ...]) -> Basis:
         raise InputError(
             f"The covariates are collinear in the sample: {term!r} follows from {others}. Drop one from the formula."
         ) from None
+
+
+def refuse_singular(x: Array, left_out: pd.Index) -> None:
+    """Refuse a jackknife replicate whose rows ``x``, in an orthonormal basis, no longer determine the coefficients."""
+    if len(x) <= x.shape[1] or np.linalg.eigvalsh(x.T @ x)[0] < 1e-9:
+        raise InputError(
+            f"The jackknife cannot leave out {naming('area', left_out)}: the other areas do not determine every "
+            "coefficient. Merge categories that only one area has, or choose another mse=."
+        )

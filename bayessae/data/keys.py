@@ -40,6 +40,20 @@ def refuse_blank(table: Table, name: str) -> None:
     table.refuse(np.asarray(blank), name, "is empty", "Fill it in, or remove those rows.")
 
 
+def encode(table: Table, name: str) -> tuple[Array, pd.Index]:
+    """Return each row's position among a column's distinct keys, and those keys in natural order."""
+    codes, found = pd.factorize(table.column(name))
+    keys = plain(pd.Index(np.asarray(found), name=name))
+    text = None if keys.dtype.kind in "iuf" else as_text(keys)
+    if (codes < 0).any() or (text is not None and (text == "").any()):
+        refuse_blank(table, name)
+    if text is not None and text.has_duplicates:
+        alike = listing(map(repr, keys[text.duplicated(keep=False)]))
+        raise InputError(f"Column {name!r} of {table.name} writes one key in several ways: {alike}. Make them alike.")
+    order = natural_order(keys)
+    return np.argsort(order)[codes], keys[order]
+
+
 def by_area(table: Table, area: str) -> tuple[Table, Array]:
     """Index a table with one row per area by its keys, in natural order.
 

@@ -54,6 +54,18 @@ class Table:
         self.refuse(np.isinf(values), name, "is infinite", "Correct those cells.")
         return values
 
+    def complete(self, name: str) -> Array:
+        """Return a column of numbers in which none is missing."""
+        values = self.numbers(name)
+        self.refuse(np.isnan(values), name, "is missing", "Fill it in, or remove those rows.")
+        return values
+
+    def positive(self, name: str) -> Array:
+        """Return a column of numbers that are all above zero, such as weights."""
+        values = self.complete(name)
+        self.refuse(values <= 0, name, "is not positive", "Correct it, or remove those rows.")
+        return values
+
     def refuse(self, mask: Array, name: str, problem: str, remedy: str) -> None:
         """Raise an error if column ``name`` has the ``problem`` in any row of ``mask``."""
         if mask.any():

@@ -1,8 +1,9 @@
-"""The array type, and slicing that keeps temporary arrays small."""
+"""The array type, grouping, and slicing that keeps temporary arrays small."""
 
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 type Array = NDArray[Any]
@@ -14,3 +15,16 @@ def blocks(length: int, width: int) -> Iterator[slice]:
     """Split ``range(length)`` so that a block of rows, each of ``width`` numbers, takes a few megabytes."""
     step = max(1, _BLOCK_CELLS // max(1, width))
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def group_codes(outer: Array, inner: Array) -> tuple[Array, Array]:
+    """Number the distinct pairs of two arrays of codes, in sorted order. Also return each pair's first position."""
+    _, first, codes = np.unique(outer * (np.int64(inner.max()) + 1) + inner, return_index=True, return_inverse=True)
+    return codes, first
+
+
+def group_sums(codes: Array, values: Array, groups: int) -> Array:
+    """Add up the rows of ``values`` that share a code."""
+    if values.ndim == 1:
+        return np.bincount(codes, values, groups)
+    return np.column_stack([np.bincount(codes, column, groups) for column in values.T])

@@ -51,6 +51,24 @@ class Custom:
         return self.bounds(level)
 
 
+def mapped(values: Marginals, function: Callable[[Array], Array], se: Array) -> Marginals:
+    """Pass estimates and interval ends through an increasing function."""
+
+    def bounds(level: float) -> tuple[Array, Array]:
+        lower, upper = values.interval(level)
+        return function(lower), function(upper)
+
+    return Custom(function(values.estimate), se, bounds)
+
+
+def rescaled(values: Marginals, centre: Array | float, unit: Array | float) -> Marginals:
+    return mapped(values, lambda value: centre + unit * value, unit * values.se)
+
+
+def clipped(values: Marginals, lower: float, upper: float) -> Marginals:
+    return mapped(values, lambda value: np.clip(value, lower, upper), values.se)
+
+
 class Empirical:
     """Summaries of ``draws``, shaped (draws, quantities)."""
 

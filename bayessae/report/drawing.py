@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
@@ -68,9 +69,16 @@ def direct_se_axis(axes: Axes, direct_se: pd.Series) -> None:
     axes.set_xlabel("Standard error of the direct estimate")
     if direct_se.max() > 20 * direct_se.min() > 0:
         axes.set_xscale("log")
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if direct_se.max() < 1000 * direct_se.min() else (1,)))
-        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-        axes.xaxis.set_minor_formatter(NullFormatter())
+        log_ticks(axes.xaxis)
+
+
+def log_ticks(axis: Axis) -> None:
+    """Label a log axis with plain numbers, about five of them."""
+    low, high = axis.get_view_interval()
+    steps = (1,) if high > 1000 * low else (1, 3) if high > 30 * low else (1, 2, 3, 5, 7)
+    axis.set_major_locator(LogLocator(subs=steps))
+    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def ranked_panel(count: int) -> tuple[float, float]:

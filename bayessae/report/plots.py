@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayessae.errors import choose
-from bayessae.report import check_plots
+from bayessae.report import check_plots, table_plots
 from bayessae.report import drawing as draw
 from bayessae.report.drawing import BLUE, COLOURS, GREY, ORANGE
 
@@ -26,7 +26,10 @@ def plot_fit(fit: "Fit", kind: str) -> Figure:
         "residuals": check_plots.residuals,
         "predictive": check_plots.predictive,
     }
-    figure = kinds[choose("kind", kind, kinds)](fit)
+    if choose("kind", kind, [*kinds, *fit._estimation.tables]) in kinds:
+        figure = kinds[kind](fit)
+    else:
+        figure = table_plots.PLOTS[kind](fit.table(kind), fit.estimates())
     figure.suptitle(draw.literal(f"{fit._areas.outcome}: {fit._estimation.title}", 70), fontsize=11)
     return figure
 

@@ -42,9 +42,7 @@ def diagnose(areas: Areas, estimation: Estimation) -> Diagnostics:
         checks.append(_convergence(estimation.posterior.convergence))
 
     columns = {"fitted": regression.fitted, "residual": scores, "pit": special.ndtr(scores), "outlier": chances < ALARM}
-    shown = (np.cumsum(areas.sampled) - 1)[areas.order[areas.sampled[areas.order]]]
-    residuals = pd.DataFrame(columns, areas.labels[areas.sampled]).take(shown)
-    return Diagnostics(pd.DataFrame(checks).set_index("check"), residuals, discrepancies)
+    return Diagnostics(pd.DataFrame(checks).set_index("check"), areas.frame(columns, only_sampled=True), discrepancies)
 
 
 def _residual_checks(regression: Regression) -> tuple[list[Check], Array]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayessae.errors import InputError
+from bayessae.errors import InputError, choose
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Marginals
 from bayessae.results.parts import Areas, Estimation
@@ -76,6 +76,12 @@ class Fit:
         plug_in = estimation.shrinkage if estimation.plug_in_shrinkage is None else estimation.plug_in_shrinkage()
         return self._areas.frame(columns | {"plug_in": plug_in})
 
+    def table(self, name: str) -> pd.DataFrame:
+        """Return a table that only some models have, such as "variances". The model's class lists them."""
+        if not self._estimation.tables:
+            raise InputError(f"This fit has no table {name!r}, nor any other beyond estimates() and parameters().")
+        return self._estimation.tables[choose("name", name, self._estimation.tables)]()
+
     def criteria(self) -> pd.Series:
         """Return figures for choosing between models of the same data.
 
@@ -130,7 +136,10 @@ class Fit:
         return summarise(self)
 
     def plot(self, kind: str = "direct") -> "Figure":
-        """Draw "direct", "shrinkage", "intervals", "precision", "residuals" or (Bayesian fits) "predictive"."""
+        """Draw "direct", "shrinkage", "intervals", "precision", "residuals" or (Bayesian fits) "predictive".
+
+        The name of a `table` draws that table.
+        """
         from bayessae.report.plots import plot_fit
 
         return plot_fit(self, kind)

@@ -3,11 +3,17 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
 from bayessae.bayes.posterior import Posterior
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Marginals
+
+ZERO_VARIANCE = (
+    "The area variance is estimated at zero, so the direct estimates get little or no weight and the intervals may be "
+    "too narrow. Try fit('hb'), which keeps it positive."
+)
 
 
 @dataclass(frozen=True)
@@ -26,9 +32,11 @@ class Areas:
         unsampled = int((~self.sampled).sum())
         return f"{len(self.labels):,} areas" + (f", {unsampled:,} of them unsampled" if unsampled else "")
 
-    def frame(self, columns: Mapping[str, Array]) -> pd.DataFrame:
-        """Label arrays that are in the working order, and put them in the caller's."""
-        return pd.DataFrame({name: values[self.order] for name, values in columns.items()}, self.labels[self.order])
+    def frame(self, columns: Mapping[str, Array], only_sampled: bool = False) -> pd.DataFrame:
+        """Label arrays over all areas, or the sampled ones, in the working order, and put them in the caller's."""
+        shown = self.order[self.sampled[self.order]] if only_sampled else self.order
+        rows = (np.cumsum(self.sampled) - 1)[shown] if only_sampled else shown
+        return pd.DataFrame({name: values[rows] for name, values in columns.items()}, self.labels[shown])
 
 
 @dataclass(frozen=True)
@@ -58,3 +66,4 @@ class Estimation:
     left_out_scores: Callable[[], Array] | None = None  # exact leave-one-out PITs, as normal scores
     shrinkage_posterior: Callable[[], Marginals] | None = None
     plug_in_shrinkage: Callable[[], Array] | None = None
+    tables: Mapping[str, Callable[[], pd.DataFrame]] = field(default_factory=dict)  # what only this model has

@@ -1,79 +1,100 @@
-"""The empirical best linear unbiased predictor and its second-order MSE."""
+"""The frequentist fits of the Fay-Herriot model: their options, and the assembly of their results."""
 
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
 
-from bayessae.area.conditional import TwoLevels
-from bayessae.area.fay_herriot.variance import ESTIMATORS, VarianceEstimator, search_grid
+from bayessae.area.fay_herriot import intervals
+from bayessae.area.fay_herriot.blup import Blup
+from bayessae.area.fay_herriot.transform import carry_back
+from bayessae.area.fay_herriot.variance import ESTIMATORS
 from bayessae.area.scaled import Scaled
-from bayessae.errors import choose
+from bayessae.errors import InputError, choose
 from bayessae.model import Call, Estimators
+from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.gls import Gls
-from bayessae.numerics.marginals import Custom, Normal
-from bayessae.numerics.search import likelihood_interval
-from bayessae.results.parts import Estimation
+from bayessae.numerics.marginals import Custom, Marginals, Normal, rescaled
+from bayessae.results.parts import ZERO_VARIANCE, Estimation
 
-ZERO_VARIANCE = (
-    "The area variance is estimated at zero, so the direct estimates get no weight and the intervals may be too "
-    "narrow. Try fit('hb'), which keeps it positive."
-)
+_INTERVAL_REPLICATES = 1000
 
 
-def fit(data: Scaled, call: Call, *, mse: str | None = "analytic") -> Estimation:
-    choose("mse", mse, ("analytic", None))
-    estimator = ESTIMATORS[call.method]
-    area_variance = estimator.solve(data.regression)
-    gls = data.regression.at(area_variance)
-    levels = TwoLevels(data.x @ gls.coefficients[0], np.array(area_variance), data.precision)
-    error = np.full(len(data.y), np.nan) if mse is None else second_order_mse(data, estimator, area_variance, gls)
+def fit(
+    data: Scaled,
+    call: Call,
+    *,
+    mse: str | None = "analytic",
+    interval: str = "normal",
+    replicates: int | None = None,
+    n_jobs: int | None = None,
+    back_transform: str | None = None,
+) -> Estimation:
+    choose("mse", mse, ("analytic", "jackknife", "bootstrap", None))
+    choose("interval", interval, ("normal", "bootstrap", "yoshimori-lahiri"))
+    how, areas = back_transform_choice(data, back_transform), int(data.sampled.sum())
+    if how == "crude" and mse is None:
+        raise InputError("back_transform='crude' needs an MSE.")
+    if interval == "bootstrap" and replicates is None:
+        replicates = _INTERVAL_REPLICATES
+    interval_only = interval == "bootstrap" and mse in ("analytic", None)
+    plan = call.resampling("bootstrap" if interval_only else mse, replicates, n_jobs, areas)
 
-    coefficient_se = np.sqrt(gls.prediction_variance(data.to_terms)[0])
-    variance_se = np.sqrt(estimator.accuracy(data.regression, area_variance)[0])
-    variance = data.unit**2 * np.array([[area_variance], [variance_se]])
-    constant = data.sampled.sum() * np.log(np.sqrt(2 * np.pi) * data.unit)
-    return Estimation(
-        title=f"EBLUP by {estimator.title}",
-        theta=Normal(data.centre + data.unit * levels.given(data.y)[0], data.unit * np.sqrt(error)),
-        shrinkage=levels.shrinkage,
-        parameters=[
-            (data.terms, Normal(data.offset + data.to_terms @ gls.coefficients[0], coefficient_se)),
-            (["area_variance"], Custom(variance[0], variance[1], partial(_variance_interval, data, area_variance))),
-        ],
-        regression=partial(data.fitted, levels.mean, area_variance + data.variance),
-        details={"MSE": "not computed" if mse is None else "analytic, second-order"},
-        warnings=[ZERO_VARIANCE] * (area_variance == 0),
-        log_likelihood=float(gls.log_likelihood(restricted=False)[0] - constant),
-    )
+    blup = Blup(data, ESTIMATORS[call.method], data.regression, data.y)
+    if mse == "jackknife":
+        error = resampling.jackknife(blup.prediction, blup.refit, data.sampled, plan)[0]
+    elif mse == "bootstrap":
+        error = resampling.bootstrap(blup.prediction, blup.replicate, plan)
+    else:
+        error = blup.mse() if mse else np.full(len(data.y), np.nan)
+
+    theta: Marginals = Normal(blup.estimate, np.sqrt(error))
+    details = call.describe(mse, plan)
+    if interval == "bootstrap":
+        plan = call.resampling(interval, replicates, n_jobs, areas)
+        theta = Custom(theta.estimate, theta.se, intervals.bootstrap_bounds(blup, plan))
+        details["Intervals"] = call.describe(interval, plan)["MSE"]
+    elif interval == "yoshimori-lahiri":
+        theta = Custom(theta.estimate, theta.se, partial(intervals.yoshimori_lahiri_bounds, blup))
+        details["Intervals"] = "Yoshimori-Lahiri, second-order"
+    return estimation(blup, f"EBLUP by {blup.estimator.title}", theta, how, details, analytic=mse == "analytic")
 
 
 METHODS: Estimators = dict.fromkeys(ESTIMATORS, fit)
 
 
-def second_order_mse(data: Scaled, estimator: VarianceEstimator, area_variance: float, gls: Gls) -> Array:
-    """Return g1 + g2 + 2 g3 − B² bias(Â), where g1 = A B, g2 = B² var(x'β̂) and g3 = B² var(Â) / (A + D).
+def back_transform_choice(data: Scaled, back_transform: str | None) -> str:
+    if back_transform is not None and data.link.name == "identity":
+        raise InputError("The option 'back_transform' does not apply to a model without a transform.")
+    return choose("back_transform", back_transform or "mean", ("mean", "crude", "naive"))
 
-    The part g1 + g3 − B² bias(Â) estimates the true g1, so it is not allowed below zero.
-    """
-    variance, bias = estimator.accuracy(data.regression, area_variance)
-    shrinkage = 1 / (1 + area_variance * data.precision)
-    g2 = shrinkage**2 * gls.prediction_variance(data.x)[0]
-    g3 = shrinkage**3 * data.precision * variance
-    return np.maximum(area_variance * shrinkage + g3 - shrinkage**2 * bias, 0) + g2 + g3
+
+def estimation(
+    blup: Blup, title: str, scaled: Marginals, how: str, details: Mapping[str, str], analytic: bool = False
+) -> Estimation:
+    """Report the ``scaled`` estimates of the areas, and the parameters of ``blup``, in the user's units."""
+    data, gls, area_variance = blup.data, blup.gls, blup.area_variance
+    theta = rescaled(scaled, data.centre, data.unit)
+    if data.link.name != "identity":
+        theta, details = carry_back(data, blup, theta, how, analytic), {**details, "Back-transform": how}
+    coefficient_se = np.sqrt(gls.prediction_variance(data.to_terms)[0])
+    variance = data.unit**2 * np.array([[area_variance], [np.sqrt(blup.accuracy[0])]])
+    constant = data.sampled.sum() * np.log(np.sqrt(2 * np.pi) * data.unit)
+    variance_bounds = partial(intervals.variance_bounds, data, area_variance)
+    return Estimation(
+        title=title,
+        theta=theta,
+        shrinkage=blup.levels.shrinkage,
+        parameters=[
+            (data.terms, Normal(data.offset + data.to_terms @ gls.coefficients[0], coefficient_se)),
+            (["area_variance"], Custom(variance[0], variance[1], variance_bounds)),
+        ],
+        regression=partial(data.fitted, blup.levels.mean, area_variance + data.variance),
+        details={**details, **data.details},
+        warnings=[*data.doubts, *[ZERO_VARIANCE] * (area_variance == 0)],
+        log_likelihood=float(gls.log_likelihood(restricted=False)[0] - constant),
+    )
 
 
 def reml_shrinkage(data: Scaled) -> Array:
     return 1 / (1 + ESTIMATORS["reml"].solve(data.regression) * data.precision)
-
-
-def _variance_interval(data: Scaled, estimate: float, level: float) -> tuple[Array, Array]:
-    """Invert the restricted likelihood ratio test, which also works at zero, and stretch to hold the estimate."""
-    regression = data.regression
-    lower, upper = likelihood_interval(
-        lambda values: regression.at(values).log_likelihood(restricted=True),
-        ESTIMATORS["reml"].solve(regression),
-        search_grid(regression),
-        level,
-    )
-    return data.unit**2 * np.array([min(lower, estimate)]), data.unit**2 * np.array([max(upper, estimate)])

@@ -28,33 +28,27 @@ def fit(
     priors, plug_in = f"{coefficients}; {variance}", partial(reml_shrinkage, data)
     if choose("engine", engine, ("exact", "nuts")) == "nuts":
         run = run_nuts(builder.blueprint(data, coefficients, variance), sampling)
-        return FayHerriotPosterior(data, run, sampling).estimation(priors, plug_in)
+        return ConditionalPosterior(data, run, sampling).estimation(priors, plug_in)
 
     exact = Exact(data, coefficients, variance)
-    posterior = FayHerriotPosterior(data, exact.draw, sampling)
+    posterior = ConditionalPosterior(data, exact.draw, sampling)
     shrinkage = exact.shrinkage()
     return Estimation(
         title="hierarchical Bayes",
-        theta=NormalMixture(exact.weights, exact.theta_components, len(data.y)),
+        theta=data.link.posterior(NormalMixture(exact.weights, exact.theta_components, len(data.y))),
         shrinkage=shrinkage.estimate,
         parameters=[
             (data.terms, NormalMixture(exact.weights, exact.coefficient_components, len(data.terms))),
             (["area_variance"], exact.area_variance()),
         ],
         regression=exact.regression,
-        details={"Priors": priors, "Engine": posterior.engine},
-        warnings=[_UNSETTLED] * (not exact.quadrature.converged),
+        details={"Priors": priors, "Engine": posterior.engine, **data.details},
+        warnings=[*data.doubts, *[_UNSETTLED] * (not exact.quadrature.converged)],
         posterior=posterior,
         left_out_scores=exact.left_out_scores,
         shrinkage_posterior=exact.shrinkage,
         plug_in_shrinkage=plug_in,
     )
-
-
-class FayHerriotPosterior(ConditionalPosterior):
-    def levels(self, sample: Sample, rows: slice | Array) -> TwoLevels:
-        mean = sample["scaled_coefficients"] @ self.data.x[rows].T
-        return TwoLevels(mean, sample["area_variance"][:, None] / self.data.unit**2, self.data.precision[rows])
 
 
 class Exact:

@@ -2,7 +2,10 @@
 
 from typing import ClassVar
 
-from bayessae.area.fay_herriot import builder, eblup, hb
+import numpy as np
+
+from bayessae.area.fay_herriot import approximations, builder, eblup, hb
+from bayessae.area.fay_herriot.transform import transformed
 from bayessae.area.scaled import scale
 from bayessae.area.survey import read_survey
 from bayessae.bayes.blueprint import Blueprint
@@ -17,7 +20,10 @@ class FayHerriot(Model):
     Area i has a direct estimate y_i ~ N(θ_i, D_i) with a known sampling variance D_i, and θ_i ~ N(x_i'β, A), where A is
     the ``area_variance``. Each estimate gives the regression the weight B_i = D_i / (A + D_i), its ``shrinkage``.
 
-    The methods of `fit` are ``"hb"``, and the EBLUP by ``"reml"``, ``"ml"``, ``"moment"`` or ``"anova"``.
+    The methods of `fit` are ``"hb"``, its approximations ``"adm"`` and ``"laplace"``, and the EBLUP by ``"reml"``,
+    ``"ml"``, ``"moment"``, ``"anova"`` or an adjusted likelihood: ``"ampl"``, ``"amrl"``, ``"ampl_yl"``, ``"amrl_yl"``.
+    The EBLUP takes ``mse`` ("analytic", "jackknife", "bootstrap"), ``interval`` ("normal", "bootstrap",
+    "yoshimori-lahiri") and, under a transform, ``back_transform`` ("mean", "crude", "naive").
 
     Parameters
     ----------
@@ -32,6 +38,9 @@ class FayHerriot(Model):
         The column of sampling variances, or that of standard errors. Give one.
     n
         The column of sample sizes, to show beside the estimates.
+    transform
+        "log", "logit" or "arcsine": fit on that scale, and report on the outcome's. Give the data untransformed. With
+        ``n``, the arcsine takes its variances from these effective sample sizes, and needs no ``variance`` or ``se``.
 
     Examples
     --------
@@ -41,7 +50,12 @@ class FayHerriot(Model):
     1.022
     """
 
-    _estimators: ClassVar[Estimators] = {"hb": hb.fit, **eblup.METHODS}
+    _estimators: ClassVar[Estimators] = {
+        "hb": hb.fit,
+        **eblup.METHODS,
+        "adm": approximations.adm,
+        "laplace": approximations.laplace,
+    }
 
     def __init__(
         self,
@@ -52,12 +66,22 @@ class FayHerriot(Model):
         variance: str | None = None,
         se: str | None = None,
         n: str | None = None,
+        transform: str | None = None,
     ) -> None:
         survey = read_survey(formula, data, area, n)
-        sampling_variance = survey.known_variance(variance, se)
+        if transform != "arcsine" or n is None:
+            sampling_variance = survey.known_variance(variance, se)
+        elif variance is None and se is None:
+            sampling_variance = survey.direct * (1 - survey.direct) / np.where(survey.sampled, survey.n, np.nan)
+        else:
+            sampling_variance = survey.sampling_variance(variance, se)
+        if transform is None:
+            self._data = scale(survey, survey.direct, sampling_variance)
+        else:
+            self._data = transformed(survey, transform, sampling_variance)
         self.formula = formula
         self._areas = survey.areas(sampling_variance)
-        self._data = scale(survey, survey.direct, sampling_variance)
+        self._remember(data=survey.source, area=area, variance=variance, se=se, n=n, transform=transform)
 
     def _blueprint(self, prior: PriorLike) -> Blueprint:
         return builder.blueprint(*builder.resolve(self._data, prior))

@@ -1,0 +1,63 @@
+"""Carry direct estimates and their variances to a transformed scale, and an EBLUP back from it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayessae.area.fay_herriot.blup import Blup
+from bayessae.area.scaled import Scaled, scale
+from bayessae.area.survey import Survey
+from bayessae.errors import choose
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.links import LINKS
+from bayessae.numerics.marginals import Custom, Marginals
+
+
+def transformed(survey: Survey, transform: str, variance: Array) -> Scaled:
+    """Transform by the delta method. With sample sizes, the arcsine's variance is 1 / (4 n) instead."""
+    link, y, sampled = LINKS[choose("transform", transform, LINKS)], survey.direct, survey.sampled
+    by_size = transform == "arcsine" and not np.isnan(survey.n).any()
+    outside = ((y < 0) | (y > 1)) if by_size else (y <= 0) | ((y >= 1) & (transform != "log"))
+    remedy = "Use no transform." if transform == "log" else "Divide percentages by 100. For 0 or 1, use AreaProportion."
+    survey.table.refuse(outside, survey.outcome, f"is outside the range of the {transform} transform", remedy)
+    if not by_size:
+        return replace(scale(survey, link.forward(y), variance * link.slope(y) ** 2), link=link)
+    n = np.where(sampled, survey.n, np.nan)
+    known = (y > 0) & (y < 1) & (variance > 0)
+    deff = np.median((variance * n)[known] / (y * (1 - y))[known]) if known.any() else 1.0
+    doubt = (
+        f"The arcsine transform takes its variances from n, but the given sampling errors imply variances {deff:.1f} "
+        "times as large, so the intervals may be too narrow. Try effective sample sizes for n, or leave n out."
+    )
+    return replace(scale(survey, link.forward(y), 0.25 / n), link=link, doubts=(doubt,) if deff > 1.25 else ())
+
+
+def carry_back(data: Scaled, blup: Blup, linear: Marginals, how: str, analytic: bool) -> Marginals:
+    """Return estimates on the outcome's scale, from the ``linear`` ones on the transformed scale."""
+    link, mse = data.link, linear.se**2
+    spread = {"mean": data.unit**2 * blup.g1, "crude": mse, "naive": 0 * linear.estimate}[how]
+    estimate = link.moments(linear.estimate, spread)[0]
+    if link.name == "log" and how == "crude":
+        mse = estimate**2 * mse
+    elif link.name == "log" and how == "mean" and analytic:
+        mse = _slud_maiti(data, blup)
+    else:
+        mean, variance = link.moments(linear.estimate, mse)
+        mse = variance + (estimate - mean) ** 2
+    return Custom(estimate, np.sqrt(mse), link.bounds(linear))
+
+
+def _slud_maiti(data: Scaled, blup: Blup) -> Array:
+    """Return the second-order MSE of exp(θ̂ + g1 / 2), after Slud and Maiti (2006).
+
+    With known parameters it is exp(2 μ + 2 A)(1 − exp(−g1)). Its plug-in value is corrected by a Taylor expansion in
+    μ = x'β and A, and the effect of estimating them is added.
+    """
+    square = data.unit**2
+    mean, a, b = data.centre + data.unit * blup.levels.mean, square * blup.area_variance, blup.levels.shrinkage
+    variance, bias, mean_variance = square**2 * blup.accuracy[0], square * blup.accuracy[1], square * blup.mean_variance
+    weight, kept = b * data.precision / square, np.exp(-a * b)
+    slope, curvature = 2 - (2 - b**2) * kept, 4 - ((2 - b**2) ** 2 + 2 * b**2 * weight) * kept
+    leading = -np.expm1(-a * b) * (1 - 2 * mean_variance) - slope * bias - curvature * variance / 2
+    estimation = kept * b**2 * (mean_variance + variance * ((4 - 3 * b) ** 2 / 4 + weight))
+    return np.exp(2 * (mean + a)) * (np.where(leading > 0, leading, -np.expm1(-a * b)) + estimation)

@@ -1,0 +1,1 @@
+"""The Fay-Herriot model with covariates measured with error."""

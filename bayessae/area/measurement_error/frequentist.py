@@ -1,0 +1,75 @@
+"""What the two frequentist fits share: the jackknife, and the assembly of their results."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bayessae.area.conditional import TwoLevels
+from bayessae.area.measurement_error.data import Noisy
+from bayessae.errors import choose
+from bayessae.model import Call
+from bayessae.numerics import resampling
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.latent import Latent
+from bayessae.numerics.marginals import Normal, clipped
+from bayessae.numerics.resampling import Prediction
+from bayessae.results.covariates import covariate_table
+from bayessae.results.parts import ZERO_VARIANCE, Estimation
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Scaled estimates, and the true covariates given their readings."""
+
+    coefficients: Array
+    area_variance: float
+    latent: Latent
+    doubts: tuple[str, ...] = ()
+
+    def levels(self, data: Noisy) -> TwoLevels:
+        levels = data.levels(self.coefficients[None], np.array(self.area_variance), self.latent, slice(None))
+        return TwoLevels(levels.mean[0], np.maximum(levels.variance[0], 0), levels.precision)
+
+    def prediction(self, data: Noisy) -> Prediction:
+        parameters = np.append(self.coefficients, self.area_variance)
+        return Prediction(*self.levels(data).given(data.scaled.y), parameters)
+
+
+def estimation(
+    data: Noisy,
+    call: Call,
+    title: str,
+    solution: Solution,
+    solve: Callable[[Array], Solution],
+    mse: str | None,
+    replicates: int | None,
+    n_jobs: int | None,
+) -> Estimation:
+    """``solve(kept)`` refits on some areas. The jackknife also gives the parameters' standard errors."""
+    scaled = data.scaled
+    plan = call.resampling(choose("mse", mse, ("jackknife", None)), replicates, n_jobs, int(scaled.sampled.sum()))
+    full, levels = solution.prediction(data), solution.levels(data)
+    error, covariance = np.nan * full.estimate, np.nan * np.eye(len(full.parameters))
+    if mse:
+        error, covariance = resampling.jackknife(full, lambda kept: solve(kept).prediction(data), scaled.sampled, plan)
+    coefficient_se = np.sqrt(np.diag(scaled.to_terms @ covariance[:-1, :-1] @ scaled.to_terms.T))
+    variance = Normal(scaled.unit**2 * full.parameters[-1:], scaled.unit**2 * np.sqrt(covariance[-1, -1:]))
+    total = levels.variance + scaled.variance
+    terms = np.log(2 * np.pi * scaled.unit**2 * total) + (scaled.y - levels.mean) ** 2 / total
+    informed = data.informed(solution.coefficients[None], levels, solution.latent, slice(None))
+    return Estimation(
+        title=title,
+        theta=Normal(scaled.centre + scaled.unit * full.estimate, scaled.unit * np.sqrt(error)),
+        shrinkage=levels.shrinkage,
+        parameters=[
+            (scaled.terms, Normal(scaled.offset + scaled.to_terms @ solution.coefficients, coefficient_se)),
+            (["area_variance"], clipped(variance, 0, np.inf)),
+        ],
+        regression=partial(scaled.fitted, levels.mean, total),
+        details=call.describe(mse, plan),
+        warnings=[*solution.doubts, *[ZERO_VARIANCE] * (solution.area_variance == 0)],
+        log_likelihood=-0.5 * float(np.nansum(terms)),
+        tables={"covariates": partial(covariate_table, scaled.survey.bare, data.readings, informed.of_areas, 1)},
+    )

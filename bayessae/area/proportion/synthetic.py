@@ -1,0 +1,77 @@
+"""The frequentist counterpart for proportions: synthetic sampling variances, then the Fay-Herriot EBLUP."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayessae.area.fay_herriot import eblup
+from bayessae.area.proportion.data import Proportions
+from bayessae.area.proportion.linking import working_values
+from bayessae.area.scaled import Scaled, scale
+from bayessae.errors import naming
+from bayessae.model import Call
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.marginals import Empirical, clipped
+from bayessae.numerics.operations import ARRAYS
+from bayessae.results.parts import Estimation
+
+
+def synthetic_variance(data: Proportions) -> Array:
+    """Return p (1 − p) / size, with p from a least-squares fit of logit y in the large areas (Liu, 2009).
+
+    Large means the larger half of the areas whose estimate is neither 0 nor 1. If those cannot determine the
+    coefficients, every area is used, with half a record added to each side.
+    """
+    survey, (y, size) = data.survey, data.observed
+    x, inside = survey.basis(survey.design.matrix), (y > 0) & (y < 1)
+    large = inside & (size >= (np.median(size[inside]) if inside.any() else np.inf))
+    rows = x[survey.sampled]
+    if large.sum() >= 2 * x.shape[1] + 2 and np.linalg.matrix_rank(rows[large]) == x.shape[1]:
+        rows, values = rows[large], special.logit(y[large])
+    else:
+        values = working_values(y, size, True, ARRAYS)[0]
+    effect = x @ np.linalg.lstsq(rows, values)[0]
+    return special.expit(effect) * special.expit(-effect) / data.size
+
+
+def smoothed(data: Proportions) -> Scaled:
+    return scale(data.survey, data.survey.direct, synthetic_variance(data))
+
+
+def variance_table(data: Proportions, theta: Array | None = None) -> pd.DataFrame:
+    """Set the raw variances beside the synthetic ones and, given draws of ``theta``, beside their posterior."""
+    (y, size), function = data.observed, synthetic_variance(data)[data.survey.sampled]
+    estimate, lower, upper = function, np.nan * y, np.nan * y
+    if theta is not None:
+        variance = Empirical(theta * (1 - theta) / size)
+        estimate, (lower, upper) = variance.estimate, variance.interval(0.95)
+    columns = {"raw": y * (1 - y) / size, "function": function, "smoothed": estimate, "lower": lower, "upper": upper}
+    return data.survey.bare.frame(columns, only_sampled=True)
+
+
+def reml(
+    data: Proportions,
+    call: Call,
+    *,
+    mse: str | None = "analytic",
+    replicates: int | None = None,
+    n_jobs: int | None = None,
+) -> Estimation:
+    result = eblup.fit(smoothed(data), call, mse=mse, replicates=replicates, n_jobs=n_jobs)
+    outside = data.survey.table.frame.index[np.abs(result.theta.estimate - 0.5) > 0.5]
+    doubt = f"The linear model leaves [0, 1] in {naming('area', outside)}, where it was cut off. Try fit('hb')."
+    return replace(
+        result,
+        title=f"{result.title} on synthetic variances",
+        theta=clipped(result.theta, 0, 1),
+        details={
+            "Model": "linear in the proportion, whatever the likelihood and link",
+            **result.details,
+            **data.details,
+        },
+        warnings=[*result.warnings, *[doubt] * (len(outside) > 0)],
+        tables={"variances": partial(variance_table, data)},
+    )

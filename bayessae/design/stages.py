@@ -1,0 +1,47 @@
+"""Read strata, clusters and population counts into the stages of a sample design."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayessae.data.keys import encode
+from bayessae.data.table import Table
+from bayessae.errors import InputError
+from bayessae.numerics.arrays import Array, group_codes
+from bayessae.numerics.linearisation import Stage
+
+type Columns = str | Sequence[str] | None
+
+
+def as_list(columns: Columns) -> list[str]:
+    return [] if columns is None else [columns] if isinstance(columns, str) else list(columns)
+
+
+def read_stages(table: Table, strata: str | None, cluster: Columns, fpc: Columns) -> list[Stage]:
+    """A cluster's label counts within its stratum, or within the cluster of the stage before."""
+    labels = [encode(table, name)[0] for name in as_list(cluster)] or [np.arange(len(table))]
+    counts = as_list(fpc)
+    if len(counts) > len(labels):
+        raise InputError(
+            f"fpc names {len(counts)} columns, but the design has {len(labels)} stage(s). "
+            "Name each stage's sampling units in cluster=."
+        )
+    stratum = np.zeros(len(table), dtype=np.intp) if strata is None else encode(table, strata)[0]
+    stages = []
+    for number, label in enumerate(labels):
+        unit, first = group_codes(stratum, label)
+        drawn = np.bincount(stratum[first])
+        fraction = _fraction(table, counts[number], stratum, drawn) if number < len(counts) else np.zeros(len(drawn))
+        stages.append(Stage(unit, stratum, drawn, fraction))
+        stratum = unit
+    return stages
+
+
+def _fraction(table: Table, name: str, stratum: Array, drawn: Array) -> Array:
+    values, count = table.positive(name), np.empty(len(drawn))
+    count[stratum] = values
+    remedy = "It must hold the number of sampling units in the population of the row's stratum or cluster"
+    varies = np.isin(stratum, stratum[values != count[stratum]])
+    table.refuse(varies, name, "varies within a stratum or cluster", f"{remedy}: check strata= and cluster=.")
+    table.refuse((count < drawn)[stratum], name, "is below the number sampled", f"{remedy}, not a fraction.")
+    return drawn / count

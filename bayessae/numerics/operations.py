@@ -1,0 +1,31 @@
+"""One set of names for NumPy's and PyTensor's functions, so that a density is written once for both."""
+
+from functools import cache
+from types import SimpleNamespace
+
+import numpy as np
+from scipy import special
+
+type Operations = SimpleNamespace
+
+_SHARED = ("exp", "expm1", "log", "log1p", "logaddexp", "maximum", "sqrt", "where", "stack")
+
+ARRAYS = SimpleNamespace(
+    **{name: getattr(np, name) for name in _SHARED},
+    expit=special.expit,
+    gammaln=special.gammaln,
+    log_ndtr=special.log_ndtr,
+)
+
+
+@cache
+def tensors() -> Operations:
+    import pytensor.tensor as pt
+    from pymc.distributions.dist_math import normal_lcdf
+
+    return SimpleNamespace(
+        **{name: getattr(pt, name) for name in _SHARED},
+        expit=pt.sigmoid,
+        gammaln=pt.gammaln,
+        log_ndtr=lambda z: normal_lcdf(0, 1, z),
+    )

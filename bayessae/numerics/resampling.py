@@ -1,0 +1,78 @@
+"""Jackknife and bootstrap estimates of a predictor's MSE, with the same result on any number of processes."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayessae.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Resampling:
+    replicates: int
+    n_jobs: int
+    seed: int
+    progress: bool
+
+    def run[T](self, function: Callable[[int], T], title: str) -> Iterator[T]:
+        """Yield ``function(0)``, ``function(1)`` and so on, in that order."""
+        from joblib import Parallel, delayed
+        from tqdm.auto import tqdm
+
+        tasks = (delayed(function)(number) for number in range(self.replicates))
+        results = Parallel(self.n_jobs, return_as="generator")(tasks)
+        yield from tqdm(results, title, self.replicates, leave=False) if self.progress else results
+
+    def simulate[T](self, function: Callable[[np.random.Generator], T]) -> Iterator[T]:
+        """Yield ``function(rng)``, with a random stream for each replicate."""
+        return self.run(lambda number: function(np.random.default_rng([self.seed, 0, number])), "Bootstrap")
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Each area's ``estimate``, and the MSE that it would have were the estimated parameters true."""
+
+    estimate: Array
+    known_mse: Array
+    parameters: Array = field(default_factory=lambda: np.zeros(0))  # those whose jackknife covariance is wanted
+
+
+def jackknife(
+    full: Prediction,
+    refit: Callable[[Array], Prediction],
+    sampled: Array,
+    plan: Resampling,
+    leverage: Array | None = None,
+) -> tuple[Array, Array]:
+    """Return the areas' MSE and the parameters' covariance, after Jiang, Lahiri and Wan (2002).
+
+    ``refit(kept)`` predicts every area with parameters estimated from the areas ``kept``. Each replicate leaves out one
+    ``sampled`` area, or one interleaved group if the replicates are fewer. Where the bias correction would make the
+    leading term negative, it is left uncorrected. The sampled areas' ``leverage`` gives Chen and Lahiri's weights.
+    """
+    count = plan.replicates
+    group = np.where(sampled, (np.cumsum(sampled) - 1) % count, -1)
+    weights = np.full(count, 1 - 1 / count) if leverage is None else 1 - np.bincount(group[sampled], leverage)
+    covariance = np.zeros((len(full.parameters),) * 2)
+    leading, spread = full.known_mse.copy(), np.zeros(len(sampled))
+    for number, part in enumerate(plan.run(lambda number: refit(group != number), "Jackknife")):
+        leading -= weights[number] * (part.known_mse - full.known_mse)
+        spread += weights[number] * (part.estimate - full.estimate) ** 2
+        covariance += weights[number] * np.outer(*[part.parameters - full.parameters] * 2)
+    return np.where(leading > 0, leading, full.known_mse) + spread, covariance
+
+
+def bootstrap(
+    full: Prediction, replicate: Callable[[np.random.Generator], tuple[Prediction, Array]], plan: Resampling
+) -> Array:
+    """Return the mean squared error over ``replicate(rng)``, which gives a refit of simulated data and their truth.
+
+    The plain bootstrap is too low, because the leading term is concave in the variances. That bias shows in the
+    replicates and is added back. A bias the other way, as at a variance of zero, is left in.
+    """
+    squares, leading = np.zeros((2, len(full.estimate)))
+    for part, truth in plan.simulate(replicate):
+        squares += (part.estimate - truth) ** 2
+        leading += part.known_mse
+    return squares / plan.replicates + np.maximum(full.known_mse - leading / plan.replicates, 0)

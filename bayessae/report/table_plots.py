@@ -1,0 +1,45 @@
+"""Plots of the tables that only some models have."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayessae.report import drawing as draw
+from bayessae.report.drawing import BLUE, GREY, ORANGE
+
+
+def variances(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
+    """Raw against smoothed, and both against the sample size."""
+    figure, (against_raw, against_size) = draw.panels(2)
+    known = table["raw"] > 0
+    draw.dots(against_raw, table["raw"][known], table["smoothed"][known])
+    against_raw.set(xscale="log", yscale="log", xlabel="Raw sampling variance", ylabel="Smoothed sampling variance")
+    draw.reference(against_raw)
+    by_size = estimates["n"].notna().all()
+    size = estimates["n"][table.index] if by_size else table["df"] + 1
+    draw.dots(against_size, size[known], table["raw"][known], GREY, marker="x", linewidths=0.8, label="raw")
+    draw.dots(against_size, size[known], table["smoothed"][known], BLUE, label="smoothed")
+    if not known.all():
+        label = "smoothed, where the raw one is zero or missing"
+        draw.dots(against_size, size[~known], table["smoothed"][~known], ORANGE, label=label)
+    xlabel = "Sample size" if by_size else "Degrees of freedom + 1"
+    against_size.set(xscale="log", yscale="log", xlabel=xlabel, ylabel="Sampling variance")
+    for axis in (against_raw.xaxis, against_raw.yaxis, against_size.xaxis, against_size.yaxis):
+        draw.log_ticks(axis)
+    draw.legend(against_size)
+    return figure
+
+
+def covariates(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
+    groups = list(table.groupby(level="covariate", sort=False))
+    figure, axes = draw.panels(len(groups))
+    for panel, (name, part) in zip(axes, groups, strict=True):
+        alpha = np.clip(3 / np.sqrt(len(part)), 0.04, 0.35)
+        panel.vlines(part["reading"], part["lower"], part["upper"], color=BLUE, alpha=alpha)
+        draw.dots(panel, part["reading"], part["estimate"])
+        draw.reference(panel)
+        panel.set(xlabel=draw.literal(f"Reading of {name}"), ylabel="True value, with 95% interval")
+    return figure
+
+
+PLOTS = {"variances": variances, "covariates": covariates}

@@ -1,0 +1,134 @@
+"""Rank subsets of a model's covariates."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from itertools import combinations
+from typing import Any
+
+import pandas as pd
+
+from bayessae.data.formula import split, written
+from bayessae.errors import FitWarning, InputError, choose, listing, suggestion, whole_number
+from bayessae.model import Model, interactive
+
+type Subset = frozenset[str]
+
+
+def select(
+    model: Model,
+    *,
+    criterion: str = "aic",
+    method: str | None = None,
+    keep: Sequence[str] = (),
+    most: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Refit ``model`` with subsets of its formula's terms, and rank them, best first.
+
+    Intervals from the chosen model do not allow for its having been chosen.
+
+    Parameters
+    ----------
+    criterion
+        "aic" or "bic", of fits by ``method`` (by default REML, or else ML); or "loo", of hierarchical Bayes fits.
+    keep
+        Terms that stay in every subset. The intercept always does, and an interaction needs its lower-order terms.
+    most
+        With more subsets than this, search stepwise instead, from the full model and from the smallest. The default is
+        1,024, or 32 for "loo".
+
+    Returns
+    -------
+    A frame indexed by formula: the number of ``terms``, the ``area_variance``, the fit's criteria, the ``difference``
+    from the best, and any ``warning`` of the fit. ``attrs["search"]`` is "exhaustive" or "stepwise".
+
+    Examples
+    --------
+    >>> import bayessae as sae
+    >>> model = sae.FayHerriot("spending ~ C(region) + n", sae.datasets.load("milk"), area="area", se="se")
+    >>> sae.select(model, criterion="bic").index[0]
+    'spending ~ C(region)'
+    """
+    from tqdm.auto import tqdm
+
+    if not isinstance(model, Model):
+        raise InputError(f"select takes a model, such as sae.FayHerriot(...), not a {type(model).__name__}.")
+    bayesian = choose("criterion", criterion, ("aic", "bic", "loo")) == "loo"
+    method = method or ("hb" if bayesian else "reml" if "reml" in model._estimators else "ml")
+    if bayesian != (method == "hb"):
+        raise InputError("criterion='loo' goes with method='hb', and 'aic' and 'bic' with the other methods.")
+    limit = (32 if bayesian else 1024) if most is None else whole_number("most", most, 1)
+    options: dict[str, Any] = {"mse": None} if "mse" in model._options(method) else {}
+    column, sign = ("elpd_loo", -1) if bayesian else (criterion, 1)
+    terms = _Terms(model.formula, [*([keep] if isinstance(keep, str) else keep), *model._required])
+    rows: dict[Subset, dict[str, Any]] = {}
+
+    def loss(subset: Subset) -> float:
+        if subset not in rows:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", UserWarning)
+                fit = model._restate(terms.formula(subset)).fit(method, seed=seed, progress=False, **options)
+                criteria = fit.criteria()
+            doubts = " ".join(dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, UserWarning)))
+            variance = fit.parameters()["estimate"].get("area_variance")
+            rows[subset] = {"terms": len(subset), "area_variance": variance, **criteria, "warning": doubts}
+            bar.update()
+        return sign * rows[subset][column]
+
+    exhaustive = 2 ** len(terms.free) <= limit
+    subsets = terms.subsets() if exhaustive else None
+    shown = interactive() if progress is None else progress
+    with tqdm(desc="Subsets", total=subsets and len(subsets), leave=False, disable=not shown) as bar:
+        for start in subsets or [frozenset(terms.factors), terms.fixed]:
+            loss(start if exhaustive else _descend(start, terms, loss))
+    ranked = sorted(rows, key=loss)
+    table = pd.DataFrame([rows[s] for s in ranked], pd.Index([terms.formula(s) for s in ranked], name="formula"))
+    table.insert(table.shape[1] - 1, "difference", (table[column] - table[column].iloc[0]).abs())
+    table.attrs["search"] = "exhaustive" if exhaustive else "stepwise"
+    if table["warning"].iloc[0]:
+        warnings.warn(f"In the best model, {table.index[0]}: {table['warning'].iloc[0]}", FitWarning, stacklevel=2)
+    return table
+
+
+class _Terms:
+    """A formula's terms, and the subsets in which every interaction has its lower-order terms."""
+
+    def __init__(self, formula: str, keep: list[str]) -> None:
+        parsed = split(formula)[1]
+        self.left, self.intercept = formula.split("~")[0].strip(), any(term.degree == 0 for term in parsed)
+        self.factors = {written(term): {factor.expr for factor in term.factors} for term in parsed if term.degree}
+        names = {key: written(term) for term in parsed for key in (str(term), written(term)) if term.degree}
+        for name in keep:
+            if name not in names:
+                raise InputError(
+                    f"The formula has no term {name!r} to keep.{suggestion(name, names)} "
+                    f"Its terms are {listing(self.factors)}."
+                )
+        self.fixed = self._closure(frozenset(names[name] for name in keep))
+        self.free = [name for name in self.factors if name not in self.fixed]
+        if not self.free:
+            raise InputError(f"There is nothing to select: {formula!r} has no term that may be dropped.")
+
+    def _closure(self, subset: Subset) -> Subset:
+        return frozenset(a for a in self.factors if any(self.factors[a] <= self.factors[b] for b in subset))
+
+    def allows(self, subset: Subset) -> bool:
+        return self._closure(subset) == subset and (self.intercept or bool(subset))
+
+    def subsets(self) -> list[Subset]:
+        sizes = range(len(self.free) + 1)
+        return list(filter(self.allows, (self.fixed.union(c) for size in sizes for c in combinations(self.free, size))))
+
+    def formula(self, subset: Subset) -> str:
+        names = ["0"] * (not self.intercept) + [name for name in self.factors if name in subset]
+        return f"{self.left} ~ {' + '.join(names) or '1'}"
+
+
+def _descend(subset: Subset, terms: _Terms, loss: Callable[[Subset], float]) -> Subset:
+    """Add or drop the term that helps most, until none does."""
+    while True:
+        best = min(filter(terms.allows, [subset, *(subset ^ {name} for name in terms.free)]), key=loss)
+        if best == subset:
+            return subset
+        subset = best

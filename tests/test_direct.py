@@ -1,0 +1,121 @@
+import numpy as np
+import pandas as pd
+import pytest
+from support import assert_matches, doubts_allowed, reference
+
+import bayessae as sae
+
+DESIGNS = {
+    "apistrat": ("schools_stratified", {"strata": "stype"}, "fpc"),
+    "apiclus2": ("schools_clustered", {"cluster": ["dnum", "snum"]}, ["fpc1", "fpc2"]),
+}
+
+
+@pytest.fixture
+def schools():
+    return sae.datasets.load("schools_stratified")
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize("variant", ["api00_fpc", "api00_nofpc", "met_target_fpc"])
+def test_matches_r_survey(name, variant):
+    """Where R prints a zero for a variance that cannot be estimated, we print NaN."""
+    file, design, fpc = DESIGNS[name]
+    data = sae.datasets.load(file).assign(met_target=lambda t: t["sch.wide"] == "Yes", state="CA")
+    y, _, correction = variant.rpartition("_")
+    options = {"weights": "pw", "fpc": fpc if correction == "fpc" else None, **design}
+    expected = reference(f"direct_{name}", variant)
+    with pytest.warns(sae.FitWarning, match="cannot be estimated in areas"):
+        table = sae.direct(data, y, area="cname", **options)
+    assert list(table) == ["estimate", "se", "variance", "n", "df", "deff"]
+    assert_matches(table["estimate"], expected["mean"], 1e-10)
+    assert_matches(table["se"].fillna(0), expected["se"], 1e-10, 1e-8)
+    assert_matches(table["n"], expected["n"], 0)
+    assert (table["df"][table["se"].isna()] == 0).all()
+    assert table["se"][table["n"] == 1].isna().all()
+    state = sae.direct(data, y, area="state", **options).iloc[0]
+    assert state["se"] == pytest.approx(expected["overall_se"], rel=1e-10)
+    assert state["df"] == {"apistrat": 197, "apiclus2": 39}[name]
+
+
+def test_areas_that_are_strata_get_the_textbook_variance(schools):
+    groups = schools.groupby("stype")
+    share = groups.size() / groups["fpc"].first()
+    for small_sample in (False, True):
+        table = sae.direct(schools, "api00", area="stype", strata="stype", fpc="fpc", small_sample=small_sample)
+        np.testing.assert_allclose(table["variance"], (1 - share) * groups["api00"].sem() ** 2)
+        np.testing.assert_allclose(table["deff"], 1 - share)
+        np.testing.assert_array_equal(table["df"], groups.size() - 1)
+
+
+def test_small_sample_correction_removes_the_bias():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"area": np.repeat(range(20_000), 3), "y": rng.normal(size=60_000)})
+    data["w"], data["stratum"] = np.tile([1, 2, 4], 20_000), rng.integers(5, size=60_000)
+    plain, mended = (
+        sae.direct(data, "y", area="area", weights="w", strata="stratum", small_sample=flag) for flag in (False, True)
+    )
+    assert mended["variance"].mean() == pytest.approx(21 / 49, abs=4 * mended["variance"].sem())
+    assert plain["variance"].mean() < 0.7 * 21 / 49
+
+
+def test_census_is_exact_and_not_marked():
+    data = pd.DataFrame({"area": [1, 1, 2, 3, 3], "y": [1.0, 2, 3, 4, 6], "size": [2, 2, 1, 9, 9]})
+    table = sae.direct(data, "y", area="area", strata="area", fpc="size")
+    assert list(table["se"]) == [0, 0, pytest.approx(np.sqrt(7 / 9))]
+
+
+def test_lone_sampling_unit_warns(schools):
+    schools.loc[0, "stype"] = "X"
+    with pytest.warns(sae.FitWarning, match="Only one sampling unit .* row 0"):
+        sae.direct(schools, "api00", area="sch.wide", weights="pw", strata="stype")
+
+
+def test_replicate_weights_match_refitting():
+    data = sae.datasets.load("schools_clustered")
+    districts = data["dnum"].unique()
+    columns = {f"r{d}": data["pw"] * (data["dnum"] != d) * 40 / 39 for d in districts}
+    data = data.assign(**columns)
+
+    def means(weights):
+        return (weights * data["api00"]).groupby(data["stype"]).sum() / weights.groupby(data["stype"]).sum()
+
+    expected = 39 / 40 * sum((means(w) - means(data["pw"])) ** 2 for w in columns.values())
+    options = {"area": "stype", "weights": "pw", "replicate_weights": list(columns)}
+    for scale in (None, 39 / 40, [39 / 40] * 40):
+        table = sae.direct(data, "api00", replicate_scale=scale, **options)
+        np.testing.assert_allclose(table["variance"], expected)
+    np.testing.assert_array_equal(table["df"], data.groupby("stype")["dnum"].nunique() - 1)
+    with pytest.raises(sae.InputError, match="Give replicate_scale"):
+        sae.direct(data, "api00", **options | {"replicate_weights": list(columns)[:9]})
+    with pytest.raises(sae.InputError, match="multiply replicate factors"):
+        sae.direct(data.assign(pw=100 * data["pw"]), "api00", **options)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({"api00": np.nan}, {}, "'api00' .* missing in row 3"),
+        ({"pw": 0}, {}, "'pw' .* not positive in row 3"),
+        ({"cname": None}, {}, "'cname' .* empty in row 3"),
+        ({"cname": "Los Angeles "}, {}, "one key in several ways"),
+        ({"fpc": 5000}, {"strata": "stype", "fpc": "fpc"}, "varies within a stratum"),
+        ({}, {"strata": "stype", "fpc": "pw"}, "below the number sampled"),
+        ({}, {"fpc": ["fpc", "fpc"]}, "names 2 columns"),
+        ({}, {"strata": "stype", "replicate_weights": ["pw", "pw"]}, "takes the place of"),
+        ({}, {"replicate_scale": 1}, "only with replicate_weights"),
+    ],
+)
+def test_bad_designs_are_explained(schools, change, options, message):
+    for column, value in change.items():
+        schools[column] = schools[column].mask(schools.index == 3, value)
+    with pytest.raises(sae.InputError, match=message):
+        sae.direct(schools, "api00", area="cname", weights="pw", **options)
+
+
+def test_row_order_and_units_change_nothing(schools):
+    options = {"area": "cnum", "weights": "pw", "strata": "stype", "fpc": "fpc"}
+    with doubts_allowed():
+        table = sae.direct(schools, "api00", **options)
+        other = sae.direct(schools.eval("api00 = api00 + 1e6").sample(frac=1, random_state=0), "api00", **options)
+    pd.testing.assert_frame_equal(other.eval("estimate = estimate - 1e6"), table, rtol=1e-8)
