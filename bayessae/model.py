@@ -136,10 +136,12 @@ class Model(ABC):
         """Draw parameters and data from the prior alone, as a DataTree for ArviZ. The prior must be proper."""
         import pymc as pm
 
+        from bayessae.bayes.compiling import UNCOMPILED
+
         model = self.build(prior=prior)
         if any(isinstance(variable.owner.op, pm.Flat | pm.HalfFlat) for variable in model.free_RVs):
             raise InputError("Nothing can be drawn from a flat prior. Use prior='default', or give proper priors.")
-        count, uncompiled = whole_number("draws", draws, 1), {"mode": "FAST_COMPILE"}
+        count, uncompiled = whole_number("draws", draws, 1), {"mode": UNCOMPILED}
         return pm.sample_prior_predictive(count, model=model, random_seed=_seed(seed), compile_kwargs=uncompiled)
 
 

@@ -10,6 +10,8 @@ from joblib import Parallel, delayed
 
 import bayessae as sae
 
+QUICK = {"chains": 2, "draws": 500}  # enough for scores that average over areas and replicates
+
 
 def main(**studies):
     """Run the studies named on the command line, or all of them. Each takes the number of ``replicates``."""
@@ -33,6 +35,11 @@ def _quietly(function, seed, arguments):
 def repeat(function, replicates, *arguments, jobs=-1):
     """Return ``function(rng, *arguments)`` for each replicate, with seeds 0, 1, 2 and so on."""
     return Parallel(jobs)(delayed(_quietly)(function, seed, arguments) for seed in range(replicates))
+
+
+def with_intervals(direct):
+    """Give direct estimates the usual normal intervals. An area with no standard error has none."""
+    return direct.eval("lower = estimate - 1.96 * se").eval("upper = estimate + 1.96 * se")
 
 
 def errors(table, truth):

@@ -93,9 +93,11 @@ def assert_same_posterior(sampled, exact, errors=4.5):
 
 def log_density(model, names):
     """Return the named variables and each random variable's log density, at an arbitrary point."""
+    from bayessae.bayes.compiling import UNCOMPILED
+
     rng = np.random.default_rng(0)
     point = {name: value + rng.normal(0, 0.2, np.shape(value)) for name, value in model.initial_point().items()}
     outputs = model.replace_rvs_by_values([model[name] for name in names]) + model.logp(jacobian=False, sum=False)
-    results = model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore", mode="FAST_COMPILE")(point)
+    results = model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore", mode=UNCOMPILED)(point)
     variables = model.free_RVs + model.observed_RVs + model.potentials
     return results[: len(names)], {v.name: term for v, term in zip(variables, results[len(names) :], strict=True)}

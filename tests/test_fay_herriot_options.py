@@ -187,7 +187,10 @@ def test_select_goes_stepwise_among_many_terms():
     noise = pd.DataFrame(np.random.default_rng(1).normal(size=(200, 14))).add_prefix("z")
     data = data.join(noise).eval("y = y + z3")
     table = sae.select(simple_model(data, f"y ~ x + {' + '.join(noise)}"), criterion="bic")
-    assert (table.attrs["search"], table.index[0]) == ("stepwise", "y ~ x + z3")
+    assert table.attrs["search"] == "stepwise"
+    few = sae.select(simple_model(data, "y ~ x + z1 + z2 + z3 + z4 + z5"), criterion="bic")
+    assert (few.attrs["search"], few.index[0]) == ("exhaustive", table.index[0])
+    assert table.index[0].startswith("y ~ x + z3")
     assert len(table) < 300
     with pytest.raises(sae.InputError, match="Did you mean 'z1"):
         sae.select(simple_model(data, "y ~ x + z11"), keep=["z1"])

@@ -86,11 +86,10 @@ def test_checks_are_quiet_with_many_zeros_and_find_an_outlier():
 
 def test_reml_uses_synthetic_variances_and_stays_in_range():
     data = rates(60).assign(n=lambda t: 2 * t["n"])
-    data.loc[0, "x"] = -6
+    data.loc[0, ["x", "y"]] = -30, np.nan
     inside = data[data["y"].between(0, 1, inclusive="neither")]
     large = inside[inside["n"] >= inside["n"].median()]
     p = special.expit(np.polyval(np.polyfit(large["x"], special.logit(large["y"]), 1), data["x"]))
-    data.loc[0, "y"] = np.nan if 0 not in inside.index else data.loc[0, "y"]
     with pytest.warns(sae.FitWarning, match="cut off"):
         table = sae.AreaProportion("y ~ x", data, area="area", n="n", deff=1.5).fit("reml").estimates()
     with doubts_allowed():

@@ -11,12 +11,15 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.compile import SharedVariable
+from pytensor.compile import Mode, SharedVariable
 from pytensor.graph import clone_replace, rewrite_graph
 from pytensor.graph.traversal import graph_inputs
 
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.numerics.arrays import Array
+
+UNCOMPILED = Mode(linker="py", optimizer="fast_compile").excluding("BlasOpt")
+"""For functions that run only a few times."""
 
 _compiled: dict[Hashable, "_Compiled"] = {}
 
@@ -24,7 +27,7 @@ _compiled: dict[Hashable, "_Compiled"] = {}
 class _Function:
     """Outputs of the ``leading`` inputs and of the data, which `bind` supplies by name."""
 
-    def __init__(self, leading: Sequence[Any], outputs: Sequence[Any], mode: str) -> None:
+    def __init__(self, leading: Sequence[Any], outputs: Sequence[Any], mode: Any) -> None:
         shared = [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable) and v.name is not None]
         inputs = [v.type(name=v.name) for v in shared]
         outputs = clone_replace(list(outputs), dict(zip(shared, inputs, strict=True)))
@@ -51,7 +54,7 @@ class _Compiled:
         density = rewrite_graph(model.logp(), include=["canonicalize", "stabilize", "local_remove_check_parameter"])
         gradient = pt.concatenate([slope.ravel() for slope in pt.grad(density, model.value_vars)])
         kept = model.replace_rvs_by_values([model[name] for name in blueprint.keep])
-        self.shapes = _Function([], [variable.shape for variable in model.free_RVs], "FAST_COMPILE")
+        self.shapes = _Function([], [variable.shape for variable in model.free_RVs], UNCOMPILED)
         self.density = _Function([point, layout], clone_replace([density, gradient], parts), "NUMBA")
         self.density.call.targetoptions["nogil"] = True  # so that chains run side by side
         self.kept = _Function([point, layout], clone_replace(kept, parts), "NUMBA")

@@ -13,7 +13,8 @@ class Recentred(Transform):
     """Let NUTS sample (effect − centre) / scale, where ``place(mu, sigma)`` approximates the effect's posterior.
 
     That is close to standard normal whether the prior or the data dominate, so neither makes a funnel. The
-    approximation affects speed alone. An effect in (0, 1) is placed on the ``logit`` scale.
+    approximation affects speed alone. An effect in (0, 1) is placed on the ``logit`` scale. ``place`` may read
+    only data that some distribution of the model reads too.
     """
 
     place: Callable[[Any, Any], tuple[Any, Any]]

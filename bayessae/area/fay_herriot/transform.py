@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayessae.area.fay_herriot.blup import Blup
+from bayessae.area.fay_herriot.variance import ESTIMATORS
 from bayessae.area.scaled import Scaled, scale
 from bayessae.area.survey import Survey
 from bayessae.errors import choose
@@ -51,11 +52,13 @@ def _slud_maiti(data: Scaled, blup: Blup) -> Array:
     """Return the second-order MSE of exp(θ̂ + g1 / 2), after Slud and Maiti (2006).
 
     With known parameters it is exp(2 μ + 2 A)(1 − exp(−g1)). Its plug-in value is corrected by a Taylor expansion in
-    μ = x'β and A, and the effect of estimating them is added.
+    μ = x'β and A, and the effect of estimating them is added. Under ML the bias of Â counts twice, as in R's emdi, which
+    errs on the high side.
     """
     square = data.unit**2
     mean, a, b = data.centre + data.unit * blup.levels.mean, square * blup.area_variance, blup.levels.shrinkage
     variance, bias, mean_variance = square**2 * blup.accuracy[0], square * blup.accuracy[1], square * blup.mean_variance
+    bias *= 2 if blup.estimator is ESTIMATORS["ml"] else 1
     weight, kept = b * data.precision / square, np.exp(-a * b)
     slope, curvature = 2 - (2 - b**2) * kept, 4 - ((2 - b**2) ** 2 + 2 * b**2 * weight) * kept
     leading = -np.expm1(-a * b) * (1 - 2 * mean_variance) - slope * bias - curvature * variance / 2

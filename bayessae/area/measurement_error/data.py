@@ -51,4 +51,4 @@ def around(naive: Any, slopes: Sequence[Any], readings: Sequence[Any], latent: L
 
 def functional(readings: Sequence[Any], errors: Sequence[Any]) -> Latent:
     """With no model for the true covariates, each is normal around its reading."""
-    return Latent(readings, [[error * (j == k) for j in range(len(errors))] for k, error in enumerate(errors)])
+    return Latent(readings, [[error * float(j == k) for j in range(len(errors))] for k, error in enumerate(errors)])

@@ -83,6 +83,6 @@ class _Likelihood:
 
     def solution(self, peak: Peak) -> Solution:
         point = peak.point
-        swamped = bool((point <= self.lower)[self.terms + 1 :].any())
+        swamped = bool((point <= self.lower)[self.terms + 1 :].any() or (np.median(self.data.errors, axis=1) > 1).any())
         doubts = (_UNSETTLED,) * (not peak.converged) + (_SWAMPED,) * swamped
         return Solution(point[: self.terms], float(point[self.terms]), self._read(point[None])[0], doubts)

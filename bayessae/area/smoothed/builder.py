@@ -28,7 +28,6 @@ def blueprint(data: Smoothed, prior: PriorLike) -> tuple[Blueprint, Scaled, str]
         "variance_term_offset": data.term_offset,
         "variance_to_terms": data.to_terms,
         "half_df": data.df / 2,
-        "half_squares": np.nan_to_num(data.raw) * data.df / 2,
         "estimated": estimated,
         "raw_variance": data.raw[estimated],
     }
@@ -61,8 +60,9 @@ def _define(data: Mapping[str, Any], structure: graph.Structure) -> None:
 
     def place(mu: Any, sigma: Any) -> tuple[Any, Any]:
         """As if the prior were the conjugate inverse gamma."""
-        shape = sigma**-2 + data["half_df"]
-        return pt.log((pt.exp(mu) * sigma**-2 + data["half_squares"]) / shape), shape**-0.5
+        half_df = data["half_df"]
+        shape, raw = sigma**-2 + half_df, pt.zeros_like(half_df)[data["estimated"]].set(data["raw_variance"])
+        return pt.log((pt.exp(mu) * sigma**-2 + half_df * raw) / shape), shape**-0.5
 
     log_variance = pm.Normal(
         "log_sampling_variance",
