@@ -88,9 +88,9 @@ def _school_sample(rng, schools, counties):
     for y in ("api00", "high"):
         table = counties.join(sae.direct(sample, y, **design))
         if y == "high":
-            model = sae.AreaProportion("estimate ~ meals + col_grad", table, area="cname", n="n", deff="deff")
+            model = sae.AreaProportion("estimate ~ meals + ell", table, area="cname", n="n", deff="deff")
         else:
-            model = sae.SmoothedFayHerriot("estimate ~ meals + col_grad", table, area="cname", se="se", n="n", df="df")
+            model = sae.SmoothedFayHerriot("estimate ~ meals + ell", table, area="cname", se="se", n="n", df="df")
         fits = {"eblup": model.fit("reml").estimates(), "hb": model.fit(seed=1, **QUICK).estimates()}
         for name, fit in ({"direct": with_intervals(table)} | fits).items():
             results[f"{y} {name}"] = errors(fit[table["n"] > 0], table[y][table["n"] > 0])
@@ -99,9 +99,9 @@ def _school_sample(rng, schools, counties):
 
 def schools(replicates=150):
     """Stratified samples of 400 schools: the mean score, and the share above 700, in the sampled counties."""
-    table = sae.datasets.load("schools_population").rename(columns={"col.grad": "col_grad"})
+    table = sae.datasets.load("schools_population")
     table = table.assign(high=table["api00"] > 700, stratum_size=table.groupby("stype")["stype"].transform("size"))
-    counties = table.groupby("cname")[["api00", "high", "meals", "col_grad"]].mean()
+    counties = table.groupby("cname")[["api00", "high", "meals", "ell"]].mean()
     return scores(repeat(_school_sample, replicates, table, counties)).eval("rmse = mse ** 0.5")
 
 

@@ -52,8 +52,8 @@ def _slud_maiti(data: Scaled, blup: Blup) -> Array:
     """Return the second-order MSE of exp(θ̂ + g1 / 2), after Slud and Maiti (2006).
 
     With known parameters it is exp(2 μ + 2 A)(1 − exp(−g1)). Its plug-in value is corrected by a Taylor expansion in
-    μ = x'β and A, and the effect of estimating them is added. Under ML the bias of Â counts twice, as in R's emdi, which
-    errs on the high side.
+    μ = x'β and A, and the effect of estimating them is added. Under ML the bias of Â counts twice, as in R's emdi,
+    which errs on the high side.
     """
     square = data.unit**2
     mean, a, b = data.centre + data.unit * blup.levels.mean, square * blup.area_variance, blup.levels.shrinkage
