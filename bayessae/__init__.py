@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from bayessae.results.comparison import compare
     from bayessae.results.fit import Fit
     from bayessae.selection import select
+    from bayessae.unit.measurement_error.model import MeasurementErrorNestedError
+    from bayessae.unit.nested_error.model import NestedError
 
 __version__ = "0.1.0"
 __all__ = [
@@ -27,6 +29,8 @@ __all__ = [
     "FitWarning",
     "InputError",
     "MeasurementErrorFayHerriot",
+    "MeasurementErrorNestedError",
+    "NestedError",
     "SmoothedFayHerriot",
     "compare",
     "datasets",
@@ -39,6 +43,8 @@ _HOMES = {
     "AreaProportion": "area.proportion.model",
     "MeasurementErrorFayHerriot": "area.measurement_error.model",
     "SmoothedFayHerriot": "area.smoothed.model",
+    "NestedError": "unit.nested_error.model",
+    "MeasurementErrorNestedError": "unit.measurement_error.model",
     "Fit": "results.fit",
     "compare": "results.comparison",
     "direct": "design.direct",

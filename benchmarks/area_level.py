@@ -1,11 +1,9 @@
 """Coverage, MSE and sampling efficiency of the models built on Fay-Herriot, and of its options."""
 
-import time
-
 import numpy as np
 import pandas as pd
 from fay_herriot import model_of, simulate
-from harness import QUICK, errors, main, repeat, scores, with_intervals
+from harness import QUICK, efficiency, errors, main, repeat, scores, with_intervals
 from scipy import special
 
 import bayessae as sae
@@ -25,7 +23,7 @@ def _smoothing(rng):
     return {name: errors(fit.estimates(), theta) for name, fit in fits.items()}
 
 
-def smoothing(replicates=400):
+def smoothing(replicates=150):
     """60 areas, with variances estimated on 2 to 7 degrees of freedom."""
     return scores(repeat(_smoothing, replicates), "plug-in")
 
@@ -49,7 +47,7 @@ def _measurement_error(rng):
     return {name: errors(fit.estimates(), theta) for name, fit in fits.items()}
 
 
-def measurement_error(replicates=200):
+def measurement_error(replicates=100):
     """60 areas, with error variances of 0.02, 0.2 or 1 times the covariate's own."""
     return scores(repeat(_measurement_error, replicates), "naive")
 
@@ -75,7 +73,7 @@ def _proportions(rng):
     return {name: errors(fit.estimates(), theta) for name, fit in fits.items()}
 
 
-def proportions(replicates=60):
+def proportions(replicates=40):
     """60 binomial samples of 5 to 59, with logit-normal rates around 0.16."""
     return scores(repeat(_proportions, replicates), "reml")
 
@@ -97,7 +95,7 @@ def _school_sample(rng, schools, counties):
     return results
 
 
-def schools(replicates=150):
+def schools(replicates=60):
     """Stratified samples of 400 schools: the mean score, and the share above 700, in the sampled counties."""
     table = sae.datasets.load("schools_population")
     table = table.assign(high=table["api00"] > 700, stratum_size=table.groupby("stype")["stype"].transform("size"))
@@ -118,7 +116,7 @@ def _options(rng, resample):
     return {name: errors(fit.estimates(), theta) for name, fit in fits.items()}
 
 
-def options(replicates=1000):
+def options(replicates=500):
     """20 areas with an area variance of 0.5. The resampling options get a fifth of the replicates."""
     return pd.concat(scores(repeat(_options, replicates // k, k > 1), "reml") for k in (1, 5))
 
@@ -135,7 +133,7 @@ def _transform(rng, name):
     return {method: errors(model.fit(method).estimates(), inverse(scale * theta)) for method in ("reml", "ml", "hb")}
 
 
-def transforms(replicates=1000):
+def transforms(replicates=400):
     """50 areas that follow the model on the transformed scale."""
     names = ("log", "logit", "arcsine")
     return pd.concat({name: scores(repeat(_transform, replicates, name), "reml") for name in names})
@@ -143,8 +141,6 @@ def transforms(replicates=1000):
 
 def sampling():
     """Seconds of a compiled fit at the defaults, and the least effective draws of any area."""
-    import arviz as az
-
     rows = {}
     for areas in (50, 3000):
         rng = np.random.default_rng(0)
@@ -152,15 +148,7 @@ def sampling():
         models |= {" ".join(form): _rate_model(_rates(rng, areas)[0], *form) for form in FORMS}
         models |= {kind: _error_model(_noisy_covariate(rng, areas)[0], kind) for kind in ("structural", "functional")}
         for name, model in models.items():
-            if areas == 50:
-                model.fit(seed=1, draws=10)
-            start = time.perf_counter()
-            fit = model.fit(seed=1)
-            rows[areas, name] = {
-                "seconds": time.perf_counter() - start,
-                "effective draws": az.ess(fit.idata, var_names="theta")["theta"].min().item(),
-                "divergences": fit.idata["sample_stats"]["diverging"].sum().item(),
-            }
+            rows[areas, name] = efficiency(model, warm_up=areas == 50)
     return pd.DataFrame(rows).T
 
 

@@ -72,3 +72,23 @@ def seconds(function, repeats=7):
         function()
         times.append(time.perf_counter() - start)
     return float(np.median(times))
+
+
+def efficiency(model, warm_up=True):
+    """Time a compiled fit at the defaults. Also give the least effective draws of any area, and the worst R-hat."""
+    from bayessae.bayes.nuts import diagnose
+
+    if warm_up:
+        model.fit(seed=1, draws=10)
+    start = time.perf_counter()
+    posterior = model.fit(seed=1)._estimation.posterior
+    elapsed, theta = time.perf_counter() - start, posterior.areas["theta"]
+    areas = diagnose({"theta": theta.reshape(4, len(theta) // 4, -1)}, 0)
+    chains = posterior.convergence or areas
+    r_hat = max(areas.r_hat, chains.r_hat)
+    return {
+        "seconds": elapsed,
+        "effective draws": areas.effective_draws,
+        "r_hat": r_hat,
+        "divergences": chains.divergences,
+    }

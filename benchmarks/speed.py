@@ -39,6 +39,30 @@ def fay_herriot():
     return pd.DataFrame({"ms": 1000 * times, "times as fast": times["svy-sae reml"] / times})
 
 
+def unit_tables(units, areas):
+    rng = np.random.default_rng(0)
+    sample = pd.DataFrame(rng.normal(size=(units, 4)), columns=COVARIATES)
+    area = rng.integers(areas, size=units)
+    sample = sample.assign(y=sample.sum(axis=1) + rng.normal(0, 0.5, areas)[area] + rng.normal(size=units), area=area)
+    return sample, sample.groupby("area")[COVARIATES].mean().assign(size=100 * units // areas).reset_index()
+
+
+def _nested_error(sample, population, method, **options):
+    model = sae.NestedError(FORMULA, sample, area="area", population=population, size="size")
+    return model.fit(method, **options).estimates()
+
+
+def nested_error():
+    """A million units in 3,000 areas, beside one least-squares fit. Then a bootstrap of 20,000 units, beside one fit."""
+    sample, population = unit_tables(1_000_000, 3000)
+    x, y = np.column_stack([np.ones(len(sample)), sample[COVARIATES]]), sample["y"].to_numpy()
+    times = {"lstsq": seconds(lambda: np.linalg.lstsq(x, y))}
+    times |= {method: seconds(lambda m=method: _nested_error(sample, population, m)) for method in ("reml", "hb")}
+    small = unit_tables(20_000, 200)
+    more = {mse: seconds(lambda k=mse: _nested_error(*small, "reml", mse=k)) for mse in ("analytic", "bootstrap")}
+    return pd.concat(pd.DataFrame({"ms": 1000 * t, "ratio": t / t.iloc[0]}) for t in map(pd.Series, (times, more)))
+
+
 def _alone(areas, method):
     elapsed = _fay_herriot(area_table(areas), method, 3)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
@@ -56,4 +80,4 @@ def growth():
 
 
 if __name__ == "__main__":
-    main(growth=growth, fay_herriot=fay_herriot)
+    main(growth=growth, fay_herriot=fay_herriot, nested_error=nested_error)

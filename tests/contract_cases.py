@@ -29,14 +29,17 @@ class Case:
     area_level: bool = True
     units: dict = field(default_factory=lambda: UNITS)
     smooths: bool = False
+    methods: tuple = ()  # where the arguments rule some out
 
     def make(self, tables, formula=FORMULA):
         (_, first), *rest = tables.items()
-        return self.model(formula, first, area="area", **dict(rest), **self.arguments)
+        rest = {"surveys" if name == "survey" else name: {"s": t} if name == "survey" else t for name, t in rest}
+        formula += " + s" * ("surveys" in rest)
+        return self.model(formula, first, area="area", **rest, **self.arguments)
 
     @property
     def fits(self):
-        return [(method, {}) for method in self.model._estimators] + self.variants
+        return [(method, {}) for method in self.methods or self.model._estimators] + self.variants
 
 
 def area_table():
@@ -59,6 +62,32 @@ def noisy_table():
     return {"data": area_table()["data"].assign(x_variance=np.linspace(0, 0.2, AREAS))}
 
 
+def census_tables():
+    """Area 1 has one sampled unit."""
+    rng = np.random.default_rng(13)
+    area = np.repeat(np.arange(1, AREAS + 1), 40)
+    census = pd.DataFrame(
+        {"area": area, "x": rng.normal(5, 1, len(area)), "g": np.array(["north", "south", "west"])[area % 3]}
+    )
+    y = 20 + census["x"] + (census["g"] == "west") + rng.normal(0, 1.2, AREAS)[area - 1] + rng.normal(size=len(area))
+    n = np.concatenate([[1], rng.integers(3, 9, AREAS - 2), [0]])
+    sample = census.assign(y=y, w=rng.uniform(1, 3, len(area)))[np.tile(np.arange(40), AREAS) < n[area - 1]]
+    return {"sample": sample.reset_index(drop=True), "census": census}
+
+
+def unit_tables():
+    sample, census = census_tables().values()
+    population = census.groupby("area").agg(x=("x", "mean"), g=("g", "first"), size=("x", "size")).reset_index()
+    return {"sample": sample, "population": population}
+
+
+def survey_tables():
+    tables, rng = unit_tables(), np.random.default_rng(14)
+    true, area = rng.normal(0, 1, AREAS), np.repeat(np.arange(1, AREAS + 1), 4)
+    tables["sample"]["y"] += true[tables["sample"]["area"] - 1]
+    return tables | {"survey": pd.DataFrame({"area": area, "s": rng.normal(true[area - 1], 0.5)})}
+
+
 JACKKNIFE, BOOTSTRAP = ("reml", {"mse": "jackknife"}), ("reml", {"mse": "bootstrap", "replicates": 50})
 SE = {"se": "se", "n": "n"}
 CASES = {
@@ -70,5 +99,16 @@ CASES = {
     "AreaProportion": Case(sae.AreaProportion, proportion_table, {"n": "n"}, units={"x": UNITS["x"]}),
     "MeasurementErrorFayHerriot": Case(
         sae.MeasurementErrorFayHerriot, noisy_table, SE | {"covariate_variance": {"x": "x_variance"}}
+    ),
+    "NestedError": Case(
+        sae.NestedError,
+        unit_tables,
+        {"size": "size"},
+        [("hb", {"prior": "flat"}), ("hb", {"engine": "nuts"}), JACKKNIFE, BOOTSTRAP],
+        area_level=False,
+    ),
+    "WeightedCensus": Case(sae.NestedError, census_tables, {"weights": "w"}, area_level=False, methods=("hb", "reml")),
+    "MeasurementErrorNestedError": Case(
+        sae.MeasurementErrorNestedError, survey_tables, {"size": "size"}, area_level=False
     ),
 }

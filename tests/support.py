@@ -96,8 +96,10 @@ def log_density(model, names):
     from bayessae.bayes.compiling import UNCOMPILED
 
     rng = np.random.default_rng(0)
-    point = {name: value + rng.normal(0, 0.2, np.shape(value)) for name, value in model.initial_point().items()}
     outputs = model.replace_rvs_by_values([model[name] for name in names]) + model.logp(jacobian=False, sum=False)
-    results = model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore", mode=UNCOMPILED)(point)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        point = {name: value + rng.normal(0, 0.2, np.shape(value)) for name, value in model.initial_point().items()}
+        results = model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore", mode=UNCOMPILED)(point)
     variables = model.free_RVs + model.observed_RVs + model.potentials
     return results[: len(names)], {v.name: term for v, term in zip(variables, results[len(names) :], strict=True)}

@@ -170,17 +170,63 @@ def test_later_changes_to_the_tables_do_not_reach_the_model(case):
     method, tables = next(method for method, _ in case.fits if method != "hb"), case.tables()
     model = case.make(tables)
     expected = model.fit(method, seed=1).estimates()
-    first(tables).loc[:, ["y", "x"]] = 0.0
+    for table in tables.values():
+        table.loc[:, [name for name in ("y", "x") if name in table]] = 0.0
     pd.testing.assert_frame_equal(model.fit(method, seed=1).estimates(), expected)
 
 
-@every_case
+@cases_where(lambda case: "census" not in case.tables())
 def test_duplicate_keys_are_listed(case):
     tables = case.tables()
     key = "data" if case.area_level else "population"
     tables[key] = pd.concat([tables[key], tables[key].query("area in (7, 12)")])
-    with pytest.raises(sae.InputError, match=r"duplicate keys: 7, 12"):
+    with pytest.raises(sae.InputError, match=r"duplicate keys: 7\b.*, 12\b"):
         case.make(tables)
+
+
+unit_level = cases_where(lambda case: not case.area_level)
+
+
+@unit_level
+def test_sampled_area_missing_from_the_population_is_named_with_a_near_match(case):
+    tables = changed(case, lambda table: table.assign(area="county " + table["area"].astype(str)))
+    first(tables)["area"] = first(tables)["area"].replace("county 12", "conty 12")
+    with pytest.raises(sae.InputError, match=r"not in \w+: 'conty 12' \(did you mean 'county 12'\?\)"):
+        case.make(tables)
+
+
+def with_area_2_cut_to(case, fewer):
+    """Make the population of area 2 its sample, less some units."""
+    tables = case.tables()
+    own = first(tables).query("area == 2").iloc[fewer:]
+    if "census" in tables:
+        tables["census"] = pd.concat([tables["census"].query("area != 2"), own[tables["census"].columns]])
+    else:
+        table, keys = tables["population"], [key for key in ("area", "block") if key in own]
+        own = own.groupby(keys).agg(x=("x", "mean"), g=("g", "first"), size=("x", "size")).reset_index()
+        tables["population"] = pd.concat([table.query("area != 2"), own])
+    return tables
+
+
+@pytest.mark.parametrize("name", [name for name, (case, _, _) in FITS.items() if not case.area_level])
+def test_fully_sampled_area_gets_its_mean_without_error(name):
+    tables = with_area_2_cut_to(FITS[name][0], 0)
+    with doubts_allowed():
+        area = run(name, tables).estimates().loc[2]
+    mean = first(tables).query("area == 2")["y"].mean()
+    np.testing.assert_allclose(area[NUMBERS].to_numpy(float), [mean, 0, mean, mean], atol=1e-9)
+
+
+@unit_level
+def test_sample_larger_than_its_population_is_an_error(case):
+    with pytest.raises(sae.InputError, match=r"more units than \w+ in area 2\b"):
+        case.make(with_area_2_cut_to(case, 1))
+
+
+@cases_where(lambda case: "population" in case.tables())
+def test_non_linear_term_needs_more_than_area_means(case):
+    with pytest.raises(sae.InputError, match=r"'log\(x\)' is not linear in 'x'.*census="):
+        case.make(case.tables(), "y ~ log(x)")
 
 
 @every_case
@@ -237,7 +283,7 @@ def test_zero_area_variance_warns_or_is_avoided(name):
     with doubts_allowed():
         fit = run(name, tables)
     if fit.parameters().loc["area_variance", "estimate"] > 0:
-        assert fit.method not in ("reml", "ml", "moment", "anova")
+        assert fit.method not in ("reml", "ml", *("moment", "anova") * case.area_level)
         return
     with pytest.warns(sae.FitWarning, match=r"estimated at zero.*Try"):
         run(name, tables)

@@ -86,7 +86,6 @@ def test_structural_ml_matches_a_dense_version():
     assert len(fit.plot("covariates").axes) == 2
 
 
-@pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 def test_built_model_has_the_joint_likelihood():
     data = noisy_areas(25)
     model = model_of(data, "y ~ w + x + z", {"x": "c", "z": "e"})

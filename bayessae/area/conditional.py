@@ -1,7 +1,6 @@
 """The posterior of area-level models that are normal given their parameters."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,25 +9,8 @@ from bayessae.bayes.nuts import Run, Sample, Sampling
 from bayessae.bayes.posterior import Posterior, Predictive
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Empirical, Marginals, NormalMixture
+from bayessae.numerics.two_levels import TwoLevels
 from bayessae.results.parts import Estimation, Regression
-
-
-@dataclass(frozen=True)
-class TwoLevels:
-    """θ ~ N(mean, variance) and y ~ N(θ, 1 / precision), in arrays that broadcast to (draws, areas)."""
-
-    mean: Array
-    variance: Array
-    precision: Array  # zero in unsampled areas
-
-    @property
-    def shrinkage(self) -> Array:
-        return 1 / (1 + self.variance * self.precision)
-
-    def given(self, y: Array) -> tuple[Array, Array]:
-        """Return the mean and variance of θ given y."""
-        shrinkage = self.shrinkage
-        return shrinkage * self.mean + (1 - shrinkage) * np.nan_to_num(y), shrinkage * self.variance
 
 
 class ConditionalPosterior(Posterior):
@@ -71,7 +53,7 @@ class ConditionalPosterior(Posterior):
         with np.errstate(divide="ignore"):
             jacobian = np.nan_to_num(np.log(data.link.slope(data.survey.direct[data.sampled])), posinf=0)
         log_likelihood = jacobian - 0.5 * residuals**2 - np.log(np.sqrt(2 * np.pi) * data.unit * sd)
-        return Predictive(data.link.inverse(replicated), log_likelihood, residuals)
+        return Predictive(data.link.inverse(replicated), lambda: log_likelihood, residuals)
 
     def _average(self, quantity: Callable[[TwoLevels], Array]) -> Array:
         parts = blocks(len(self.data.y), len(self.sample["area_variance"]))

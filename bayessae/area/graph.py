@@ -1,31 +1,21 @@
 """The parts that the PyMC graphs of area-level models share."""
 
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bayessae.area.scaled import Scaled
 from bayessae.bayes.blueprint import Blueprint
-from bayessae.bayes.priors import CoefficientPrior, PriorChoice, VariancePrior, coefficient_variable, variance_variable
-from bayessae.errors import InputError
-
-
-class Structure(NamedTuple):
-    area_prior: tuple[str, bool, str]
-    extra: Any = None  # whatever else shapes one model's graph
+from bayessae.bayes.priors import CoefficientPrior, PriorChoice, VariancePrior
+from bayessae.bayes.regression import Structure, refuse_flat_with_few_areas
 
 
 def resolve(data: Scaled, choice: PriorChoice) -> tuple[Scaled, CoefficientPrior, VariancePrior]:
     """Resolve the priors of the regression and of the area variance."""
     data, coefficients = data.with_prior(choice)
     variance = choice.variance("area", data.unit)
-    needed = len(data.terms) + 5
-    if variance.flat and data.sampled.sum() < needed:
-        raise InputError(
-            f"Too few areas for a flat prior: with {len(data.terms)} coefficients, the area variance has a finite "
-            f"posterior mean only from {needed} sampled areas, and there are {data.sampled.sum()}. Use prior='default'."
-        )
+    refuse_flat_with_few_areas(variance, len(data.terms), int(data.sampled.sum()))
     return data, coefficients, variance
 
 
@@ -68,16 +58,6 @@ def blueprint(
         keep=("scaled_coefficients", "coefficients", "area_variance", *keep),
         start={"scaled_coefficients": data.regression.at(1.0, coefficients.independent).coefficients[0]},
     )
-
-
-def parameters(data: Mapping[str, Any], structure: Structure) -> tuple[Any, Any]:
-    """Add the coefficients and the area variance in the user's units, and return them scaled."""
-    import pymc as pm
-
-    coefficients, area_variance = coefficient_variable(data), variance_variable(structure.area_prior, data)
-    pm.Deterministic("coefficients", data["offset"] + data["to_terms"] @ coefficients, dims="term")
-    pm.Deterministic("area_variance", data["unit"] ** 2 * area_variance)
-    return coefficients, area_variance
 
 
 def two_levels(data: Mapping[str, Any], mean: Any, variance: Any, precision: Any) -> None:

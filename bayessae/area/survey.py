@@ -34,7 +34,7 @@ class Survey:
 
     def areas(self, sampling_variance: Array) -> Areas:
         labels, se = self.table.frame.index, np.sqrt(sampling_variance)
-        return Areas(labels, self.order, self.outcome, self.direct, se, self.n, self.sampled)
+        return Areas(labels, self.order, self.outcome, self.direct, se, self.n, self.sampled, self.table.frame.copy)
 
     @property
     def bare(self) -> Areas:

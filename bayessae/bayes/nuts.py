@@ -113,7 +113,7 @@ def diagnose(chains: Mapping[str, Array], divergences: int) -> Convergence:
     from arviz_stats.base import array_stats
 
     flat = np.concatenate([value.reshape(*value.shape[:2], -1) for value in chains.values()], axis=2)
-    flat = np.ascontiguousarray(np.moveaxis(flat, 2, 0))
+    flat = np.moveaxis(flat, 2, 0)[flat.any(axis=(0, 1))]  # A triangular matrix has fixed zeros.
     with np.errstate(invalid="ignore", divide="ignore"):
         r_hat = np.max(array_stats.rhat(flat)) if flat.shape[1] > 1 else np.nan
         return Convergence(float(r_hat), float(np.min(array_stats.ess(flat))), divergences)

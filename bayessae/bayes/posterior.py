@@ -24,7 +24,7 @@ class Predictive:
     """Per draw and sampled area, with the area's own effect integrated out."""
 
     replicated: Array  # a new direct estimate
-    log_likelihood: Array  # of the observed one
+    log_likelihood: Callable[[], Array]  # of the area's data
     residuals: Array  # the observed one as a normal score: standard normal if the model is right
 
 
@@ -121,7 +121,7 @@ class Posterior(ABC):
         variables |= {name: reordered(value, order) for name, value in self.areas.items()}
         groups = {
             "posterior": group(variables, {**self.coords, "area": np.asarray(labels[order])}),
-            "log_likelihood": group({"y": reordered(predictive.log_likelihood, among_sampled)}, observed_coords),
+            "log_likelihood": group({"y": reordered(predictive.log_likelihood(), among_sampled)}, observed_coords),
             "posterior_predictive": group({"y": reordered(predictive.replicated, among_sampled)}, observed_coords),
             "observed_data": xr.Dataset({"y": ("area", direct[observed])}, observed_coords),
         }

@@ -102,19 +102,22 @@ def columns_of(terms: Any) -> list[str]:
     return list(dict.fromkeys(name for term in terms for factor in term.factors for name in factor_columns(factor)))
 
 
-def design(terms: Any, table: Table) -> Design:
-    """Build the design matrix for every row of ``table``. No row is ever dropped."""
+def design(terms: Any, table: Table, like: Design | None = None) -> Design:
+    """Build the design matrix for every row of ``table``, coded ``like`` another if given. No row is ever dropped."""
     bare = {factor.expr for term in terms for factor in term.factors}
     columns = {name: _covariate(table, name, name in bare) for name in columns_of(terms)}
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)), copy=False)
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-            built = terms.get_model_matrix(frame, output="numpy", na_action="ignore", context={})
+            source = terms if like is None else like.spec
+            built = source.get_model_matrix(frame, output="numpy", na_action="ignore", context={})
         matrix = np.asarray(built, dtype=float)
     except (FormulaicError, formulaic.errors.DataMismatchWarning, ValueError, TypeError) as error:
         raise InputError(f"The formula cannot be evaluated on {table.name}: {str(error).splitlines()[0]}") from error
     names = tuple(built.model_spec.column_names)
+    if like is not None and names != like.names:
+        raise InputError(f"The formula gives other terms on {table.name} than on the sample. Store its columns alike.")
     if not names:
         raise InputError("The formula has no terms. Write 'outcome ~ 1' for a model with no covariates.")
     finite = np.isfinite(matrix)
@@ -157,15 +160,26 @@ def refuse_unseen_levels(design: Design, table: Table, seen: Array, those: str |
     """Refuse a category that occurs only outside the rows ``seen``, since nothing estimates its effect."""
     if seen.all():
         return
-    for factor in design.spec.factor_contrasts:
-        for name in factor_columns(factor):
-            if factor.expr != name and not re.match(rf"C\(`?{re.escape(name)}`?[,)]", factor.expr):
-                continue
-            column = table.column(name)
-            unseen = ~column.isin(column[seen].unique()).to_numpy()
-            levels = listing(map(repr, column[unseen].drop_duplicates().tolist()))
-            problem = f"has level {levels}, which no {those or f'sampled {table.noun}'} has,"
-            table.refuse(unseen, name, problem, "Merge it with another level, or drop the covariate.")
+    for name in categories(design):
+        refuse_levels_outside(table, name, table.column(name)[seen].unique(), those or f"sampled {table.noun}")
+
+
+def refuse_levels_outside(table: Table, name: str, known: Any, those: str) -> None:
+    """Refuse the rows whose level is not among those ``known``, which are the levels that ``those`` rows have."""
+    column = table.column(name)
+    unseen = (~column.isin(known) & column.notna()).to_numpy()
+    problem = f"has level {listing(map(repr, column[unseen].drop_duplicates().tolist()))}, which no {those} has,"
+    table.refuse(unseen, name, problem, "Merge it with another level, or drop the covariate.")
+
+
+def categories(design: Design) -> list[str]:
+    """List the columns that enter the design as categories, bare or through C()."""
+    return [
+        name
+        for factor in design.spec.factor_contrasts
+        for name in factor_columns(factor)
+        if factor.expr == name or re.match(rf"C\(`?{re.escape(name)}`?[,)]", factor.expr)
+    ]
 
 
 def full_rank_basis(matrix: Array, names: tuple[str, ...]) -> Basis:

@@ -75,11 +75,13 @@ def by_area(table: Table, area: str) -> tuple[Table, Array]:
     return Table(frame.set_axis(keys).take(order), table.name, "area"), np.argsort(order)
 
 
-def locate(keys: pd.Index, among: pd.Index, source: str, target: str) -> Array:
+def locate(keys: pd.Index, among: pd.Index, source: str, target: str, what: str = "areas") -> Array:
     """Return the position of each of the distinct ``keys`` in ``among``.
 
     Text matches numbers, and "007" matches 7 where that is unambiguous. ``source`` and ``target`` name the two tables.
     """
+    if keys.dtype.kind == among.dtype.kind == "i" and (positions := among.get_indexer(keys)).min(initial=0) >= 0:
+        return positions
     left, right = as_text(keys), as_text(among)
     if (keys.dtype.kind in "iu") != (among.dtype.kind in "iu"):
         bare = [side.str.replace(r"^0+(?=\d+$)", "", regex=True) for side in (left, right)]
@@ -93,4 +95,4 @@ def locate(keys: pd.Index, among: pd.Index, source: str, target: str) -> Array:
     for place, key in enumerate(lost[:10]):
         close = nearest(key, unused)
         lost[place] = repr(key) if close is None else f"{key!r} (did you mean {close!r}?)"
-    raise InputError(f"These areas of {source} are not in {target}: {listing(lost)}. Correct the keys, or add them.")
+    raise InputError(f"These {what} of {source} are not in {target}: {listing(lost)}. Correct the keys, or add them.")

@@ -27,4 +27,4 @@ def group_sums(codes: Array, values: Array, groups: int) -> Array:
     """Add up the rows of ``values`` that share a code."""
     if values.ndim == 1:
         return np.bincount(codes, values, groups)
-    return np.column_stack([np.bincount(codes, column, groups) for column in values.T])
+    return np.array([np.bincount(codes, column, groups) for column in values.T]).reshape(-1, groups).T

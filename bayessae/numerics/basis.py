@@ -30,7 +30,7 @@ class Basis:
     constant: Array | None
 
     def __call__(self, matrix: Array) -> Array:
-        return (matrix - self.centre) @ self.rotation
+        return (self.rotation.T @ (matrix - self.centre).T).T  # by columns, which sums over areas read faster
 
 
 def orthonormal_basis(matrix: Array) -> Basis:

@@ -34,7 +34,16 @@ class Gls:
 
     def prediction_variance(self, x: Array) -> Array:
         """Return the variance of x'β̂, shaped (values, rows of x)."""
-        return np.stack([np.einsum("ij,ij->i", x @ covariance, x) for covariance in self.covariance])
+        return self.bilinear(x, x)
+
+    def bilinear(self, left: Array, right: Array) -> Array:
+        """Return the covariance of left'β̂ and right'β̂, row by row."""
+        if len(self.covariance) == 1:
+            return ((left @ self.covariance[0]) * right).sum(axis=1)[None]
+        flat, result = self.covariance.reshape(len(self.covariance), -1), np.empty((len(self.covariance), len(left)))
+        for rows in blocks(len(left), flat.shape[1]):
+            result[:, rows] = flat @ (left[rows, :, None] * right[rows, None, :]).reshape(-1, flat.shape[1]).T
+        return result
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Draw one vector of coefficients from each fit's normal distribution."""

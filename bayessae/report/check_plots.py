@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from scipy import special
 
@@ -23,19 +24,28 @@ _DISCREPANCIES = {
 
 
 def residuals(fit: "Fit") -> Figure:
-    table = fit.residuals().sort_values("residual")
+    return residual_panels(fit.residuals(), "Leave-one-out residual")
+
+
+def residual_panels(table: pd.DataFrame, label: str) -> Figure:
+    """Draw ``residual`` against ``fitted`` and against normal quantiles, and name the worst outliers."""
+    table = table.sort_values("residual")
     figure, (against_fit, normal) = draw.panels(2)
-    rank = np.arange(1, len(table) + 1)
-    table["expected"] = special.ndtri((rank - 0.5) / len(table))
-    band = special.ndtri(special.betaincinv(rank, rank[::-1], np.array([[0.025], [0.975]])))
+    count, rank = len(table), np.arange(1, len(table) + 1)
+    shown = (np.minimum(rank, rank[::-1]) <= 500) | (rank % (1 + count // 5000) == 0)  # the tails, and some of the rest
+    table, rank = table[shown].copy(), rank[shown]
+    table["expected"] = special.ndtri((rank - 0.5) / count)
+    band = special.ndtri(special.betaincinv(rank, count + 1 - rank, np.array([[0.025], [0.975]])))
     normal.fill_between(table["expected"], band[0], band[1], color=GREY, alpha=0.2, linewidth=0)
     normal.plot(table["expected"], table["expected"], color=GREY, linewidth=0.9, linestyle="--")
     outliers = table[table["outlier"]]
+    worst = outliers.sort_values("residual", key=np.abs).tail(6)
+    worst = worst[~worst.index.duplicated()]
     for axes, column in ((against_fit, "fitted"), (normal, "expected")):
         draw.dots(axes, table[column], table["residual"])
         draw.dots(axes, outliers[column], outliers["residual"], RED)
-        draw.name_points(axes, table[column], table["residual"], outliers["residual"].abs().nlargest(6).index)
-        axes.set_ylabel("Leave-one-out residual")
+        draw.name_points(axes, worst[column], worst["residual"], worst.index)
+        axes.set_ylabel(label)
     draw.reference(against_fit, 0)
     against_fit.set_xlabel("Fitted regression")
     normal.set_xlabel("Normal quantile (pointwise 95% band)")

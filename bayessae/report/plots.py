@@ -4,6 +4,7 @@ from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -55,15 +56,21 @@ def _shrinkage(fit: "Fit") -> Figure:
     if _draw_shrinkage(axes, fit, BLUE, "posterior mean", "95% interval"):
         table = fit.estimates().query("sampled")
         plug_in = fit.shrinkage()["plug_in"][table.index]
-        draw.dots(axes, table["direct_se"], plug_in, ORANGE, marker="x", linewidths=1, label="EBLUP's plug-in value")
+        draw.dots(axes, _information(fit, table), plug_in, ORANGE, marker="x", linewidths=1, label="EBLUP's plug-in value")
         draw.legend(axes)
     return figure
 
 
+def _information(fit: "Fit", table: pd.DataFrame) -> pd.Series:
+    """Return the direct standard errors, or the sample sizes where those are what the shrinkage follows."""
+    unreliable = fit._areas.size is not None or not (table["direct_se"] > 0).all()
+    return table["n" if unreliable and table["n"].notna().all() else "direct_se"]
+
+
 def _draw_shrinkage(axes: Axes, fit: "Fit", colour: str, label: str, band_label: str) -> bool:
-    """Draw the weights against the direct standard errors. Return whether they have a posterior."""
+    """Draw the weights against the areas' information. Return whether they have a posterior."""
     table = fit.estimates().query("sampled")
-    x, shrinkage = table["direct_se"], fit.shrinkage().loc[table.index]
+    x, shrinkage = _information(fit, table), fit.shrinkage().loc[table.index]
     uncertain = bool(shrinkage["se"].notna().any())
     if uncertain:
         alpha = np.clip(3 / np.sqrt(len(x)), 0.04, 0.35)
@@ -71,6 +78,8 @@ def _draw_shrinkage(axes: Axes, fit: "Fit", colour: str, label: str, band_label:
         axes.plot([], [], color=colour, alpha=0.35, label=band_label)
     draw.dots(axes, x, shrinkage["estimate"], colour, label=label)
     draw.direct_se_axis(axes, x)
+    if x.name == "n":
+        axes.set_xlabel("Sample size")
     axes.set(ylabel="Shrinkage (weight on the regression)", ylim=(-0.03, 1.03))
     return uncertain
 

@@ -5,7 +5,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayessae.report import drawing as draw
-from bayessae.report.drawing import BLUE, GREY, ORANGE
+from bayessae.report.check_plots import residual_panels
+from bayessae.report.drawing import BLUE, GREY, ORANGE, RED
 
 
 def variances(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
@@ -42,4 +43,20 @@ def covariates(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
     return figure
 
 
-PLOTS = {"variances": variances, "covariates": covariates}
+def units(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
+    """The residuals. Rings mark the records that are probably outliers or false links."""
+    figure = residual_panels(table, "Unit's residual")
+    axes = figure.axes[0]
+    rings = {
+        "outlier_probability": (RED, "probable outlier"),
+        "false_link_probability": (ORANGE, "probable false link"),
+    }
+    for column in rings.keys() & set(table):
+        marked, (colour, label) = table[table[column] > 0.5], rings[column]
+        axes.scatter(marked["fitted"], marked["residual"], s=55, facecolors="none", edgecolors=colour, label=label)
+    if rings.keys() & set(table):
+        draw.legend(axes)
+    return figure
+
+
+PLOTS = {"variances": variances, "covariates": covariates, "units": units}

@@ -29,7 +29,7 @@ def diagnose(areas: Areas, estimation: Estimation) -> Diagnostics:
     regression = estimation.regression()
     discrepancies: dict[str, tuple[Array, Array]] = {}
     if estimation.posterior is None:
-        checks, scores = _residual_checks(regression)
+        checks, scores = residual_checks(regression)
     else:
         checks, scores, discrepancies = _predictive_checks(
             estimation.posterior, regression, areas.direct[areas.sampled], estimation.left_out_scores
@@ -38,6 +38,7 @@ def diagnose(areas: Areas, estimation: Estimation) -> Diagnostics:
     worst_first = np.argsort(chances)[: int((chances < ALARM).sum())]
     outlying = naming("area", areas.labels[areas.sampled][worst_first])
     checks.append(judge("outlying areas", np.abs(scores).max(), min(1.0, chances.min()), detail=outlying))
+    checks += estimation.own_checks()
     if estimation.posterior is not None:
         checks.append(_convergence(estimation.posterior.convergence))
 
@@ -45,7 +46,7 @@ def diagnose(areas: Areas, estimation: Estimation) -> Diagnostics:
     return Diagnostics(pd.DataFrame(checks).set_index("check"), areas.frame(columns, only_sampled=True), discrepancies)
 
 
-def _residual_checks(regression: Regression) -> tuple[list[Check], Array]:
+def residual_checks(regression: Regression, prefix: str = "") -> tuple[list[Check], Array]:
     """Return the classical tests, and each area's externally studentised residual as a normal score."""
     z = (regression.observed - regression.fitted) / regression.sd
     basis = _whitened_basis(regression)
@@ -62,12 +63,14 @@ def _residual_checks(regression: Regression) -> tuple[list[Check], Array]:
     checks = [judge("chi-square", quadratic, _two_sided(above), high=above < 0.5)]
     informative = studentised[~fitted_exactly]
     if len(informative) >= 3 and np.ptp(informative) > 1e-9:
-        checks.append(judge("normality", *(stats.shapiro if len(z) <= 5000 else stats.normaltest)(informative)))
+        checks.append(
+            judge(f"{prefix}normality", *(stats.shapiro if len(z) <= 5000 else stats.normaltest)(informative))
+        )
     names, bends = _bends(regression, basis)
     if names:
         scores = np.abs(normal_score(z @ bends))
         chance = min(1.0, 2 * special.ndtr(-scores.max()) * len(names))
-        checks.append(judge("curve", scores.max(), chance, detail=names[int(scores.argmax())]))
+        checks.append(judge(f"{prefix}curve", scores.max(), chance, detail=names[int(scores.argmax())]))
     return checks, normal_score(studentised)
 
 
@@ -107,11 +110,12 @@ def _leave_one_out_scores(predictive: Predictive) -> Array:
     """Average each area's predictive distribution function over draws reweighted to leave that area out."""
     from arviz_stats.base import array_stats
 
-    log_weights = -predictive.log_likelihood
+    log_likelihood = predictive.log_likelihood()
+    log_weights = -log_likelihood
     uneven = np.ptp(log_weights, axis=0) > 2  # Pareto smoothing is slow, and changes nothing for even weights.
     if uneven.any() and len(log_weights) >= 100:
         with np.errstate(all="ignore"):
-            log_weights[:, uneven] = array_stats.psislw(predictive.log_likelihood[:, uneven].T)[0].T
+            log_weights[:, uneven] = array_stats.psislw(log_likelihood[:, uneven].T)[0].T
     return pooled_score(log_weights, predictive.residuals)
 
 

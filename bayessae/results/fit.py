@@ -56,6 +56,15 @@ class Fit:
         rest = {"shrinkage": self._estimation.shrinkage, "n": areas.n, "sampled": areas.sampled}
         return areas.frame(columns | {"cv": cv} | survey | rest)
 
+    def totals(self, level: float = 0.95, *, size: "str | pd.Series | None" = None) -> pd.DataFrame:
+        """Return each area's total, which is its mean times its ``size``, with ``se``, ``lower`` and ``upper``.
+
+        ``size`` is a column name or a Series indexed by area. A unit-level model knows the sizes already.
+        """
+        sizes = self._areas.sizes(size, "size")
+        columns = _columns(self._estimation.theta, level)
+        return self._areas.frame({name: values * sizes for name, values in columns.items()} | {"size": sizes})
+
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """Return the coefficients and variances: ``estimate``, ``se``, ``lower`` and ``upper``."""
         parts = [pd.DataFrame(_columns(values, level), list(names)) for names, values in self._estimation.parameters]

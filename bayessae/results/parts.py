@@ -7,13 +7,18 @@ import numpy as np
 import pandas as pd
 
 from bayessae.bayes.posterior import Posterior
+from bayessae.data.keys import by_area, locate
+from bayessae.data.table import Table
+from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Marginals
+from bayessae.results.verdicts import Check
 
 ZERO_VARIANCE = (
     "The area variance is estimated at zero, so the direct estimates get little or no weight and the intervals may be "
     "too narrow. Try fit('hb'), which keeps it positive."
 )
+UNSETTLED_INTEGRAL = "The integral over the variances did not settle. Try engine='nuts', or a smoother prior."
 
 
 @dataclass(frozen=True)
@@ -27,10 +32,38 @@ class Areas:
     direct_se: Array
     n: Array
     sampled: Array
+    columns: Callable[[], pd.DataFrame] = pd.DataFrame  # the caller's columns that have one value per area
+    size: Array | None = None  # the number of units; infinite where it is not given
 
     def __str__(self) -> str:
         unsampled = int((~self.sampled).sum())
         return f"{len(self.labels):,} areas" + (f", {unsampled:,} of them unsampled" if unsampled else "")
+
+    def lookup(self, column: "str | pd.Series", argument: str) -> Table:
+        """Return a column of the caller's, or a Series joined by key, as the column ``argument`` of a table."""
+        if not isinstance(column, pd.Series):
+            frame = self.columns()
+            values = Table(frame if len(frame) else pd.DataFrame(index=self.labels), "the table of areas").column(
+                column
+            )
+        else:
+            given = by_area(Table(pd.DataFrame({"key": column.index, "value": column.array}), argument), "key")[0].frame
+            keys = self.labels.get_level_values(0)
+            found = locate(keys.unique(), given.index, "the fit", argument)
+            locate(given.index, keys.unique(), argument, "the fit")
+            values = given["value"].take(found[keys.unique().get_indexer(keys)])
+        return Table(pd.DataFrame({argument: values.array}, self.labels), "the areas", "area")
+
+    def sizes(self, column: "str | pd.Series | None", argument: str) -> Array:
+        """Return the numbers that the caller names in ``argument``, or else the population sizes."""
+        if column is None:
+            if self.size is None or not np.isfinite(self.size).all():
+                raise InputError(f"The areas' sizes are not known. Give {argument}=, a column or a Series by area.")
+            return self.size
+        table = self.lookup(column, argument)
+        values = table.complete(argument)
+        table.refuse(values < 0, argument, "is negative", "Correct it.")
+        return values
 
     def frame(self, columns: Mapping[str, Array], only_sampled: bool = False) -> pd.DataFrame:
         """Label arrays over all areas, or the sampled ones, in the working order, and put them in the caller's."""
@@ -66,4 +99,5 @@ class Estimation:
     left_out_scores: Callable[[], Array] | None = None  # exact leave-one-out PITs, as normal scores
     shrinkage_posterior: Callable[[], Marginals] | None = None
     plug_in_shrinkage: Callable[[], Array] | None = None
+    own_checks: Callable[[], list[Check]] = list  # those that only this model has
     tables: Mapping[str, Callable[[], pd.DataFrame]] = field(default_factory=dict)  # what only this model has

@@ -50,6 +50,24 @@ _WORDS = {
         "Predictions for left-out areas are well calibrated.",
         "Predictions for left-out areas are not calibrated, so the intervals may be wrong. See plot('residuals').",
     ),
+    "unit normality": (
+        "The units' residuals are consistent with a normal distribution.",
+        "The units' residuals are not normal. See plot('units'), and try errors='mixture', a robust method or another "
+        "scale.",
+    ),
+    "unit curve": (
+        "The units' residuals show no curve against the covariates.",
+        "The units' residuals curve against {detail}. Add a squared term or an interaction, or transform a covariate.",
+    ),
+    "unit spread": (
+        "The units' residuals are as wide at high fitted values as at low ones.",
+        "The units' residuals widen as the fitted values grow, so some intervals are too narrow. Try variance_by=.",
+        "The units' residuals narrow as the fitted values grow, so some intervals are too narrow. Try variance_by=.",
+    ),
+    "outlying units": (
+        "No unit stands apart from the others.",
+        "The model does not predict {detail} of the sample. Check the data there, or try errors='mixture'.",
+    ),
     "outlying areas": (
         "No area stands apart from the others.",
         "The other areas do not predict {detail}, where the model may shrink too far. Check the data there, or add a "

@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from bayessae.area.conditional import TwoLevels
 from bayessae.area.fay_herriot.variance import VarianceEstimator
 from bayessae.area.scaled import Scaled
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.gls import AreaRegression
 from bayessae.numerics.resampling import Prediction
+from bayessae.numerics.two_levels import TwoLevels
 
 
 class Blup:

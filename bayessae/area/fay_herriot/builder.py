@@ -7,6 +7,7 @@ from bayessae.area import graph
 from bayessae.area.scaled import Scaled
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import CoefficientPrior, PriorChoice, PriorLike, VariancePrior
+from bayessae.bayes.regression import Structure, parameters
 
 
 def resolve(data: Scaled, prior: PriorLike) -> tuple[Scaled, CoefficientPrior, VariancePrior]:
@@ -17,6 +18,6 @@ def blueprint(data: Scaled, coefficients: CoefficientPrior, variance: VariancePr
     return graph.blueprint(_define, data, coefficients, variance, {"sampling_precision": data.precision})
 
 
-def _define(data: Mapping[str, Any], structure: graph.Structure) -> None:
-    coefficients, area_variance = graph.parameters(data, structure)
+def _define(data: Mapping[str, Any], structure: Structure) -> None:
+    coefficients, area_variance = parameters(data, structure)
     graph.two_levels(data, data["x"] @ coefficients, area_variance, data["sampling_precision"])

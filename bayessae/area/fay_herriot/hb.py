@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from bayessae.area.conditional import ConditionalPosterior, TwoLevels
+from bayessae.area.conditional import ConditionalPosterior
 from bayessae.area.fay_herriot import builder
 from bayessae.area.fay_herriot.eblup import reml_shrinkage
 from bayessae.area.scaled import Scaled
@@ -15,9 +15,8 @@ from bayessae.model import Call
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Custom, Marginals, NormalMixture, pooled_score, tails
 from bayessae.numerics.quadrature import integrate
-from bayessae.results.parts import Estimation, Regression
-
-_UNSETTLED = "The integral over the area variance did not settle. Try engine='nuts', or a smoother prior."
+from bayessae.numerics.two_levels import TwoLevels
+from bayessae.results.parts import UNSETTLED_INTEGRAL, Estimation, Regression
 
 
 def fit(
@@ -43,7 +42,7 @@ def fit(
         ],
         regression=exact.regression,
         details={"Priors": priors, "Engine": posterior.engine, **data.details},
-        warnings=[*data.doubts, *[_UNSETTLED] * (not exact.quadrature.converged)],
+        warnings=[*data.doubts, *[UNSETTLED_INTEGRAL] * (not exact.quadrature.converged)],
         posterior=posterior,
         left_out_scores=exact.left_out_scores,
         shrinkage_posterior=exact.shrinkage,

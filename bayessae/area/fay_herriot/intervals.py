@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 from scipy import interpolate, special
 
-from bayessae.area.conditional import TwoLevels
 from bayessae.area.fay_herriot.blup import Blup
 from bayessae.area.fay_herriot.variance import ESTIMATORS, search_grid
 from bayessae.area.scaled import Scaled
@@ -13,6 +12,7 @@ from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Normal, tails
 from bayessae.numerics.resampling import Resampling
 from bayessae.numerics.search import likelihood_interval
+from bayessae.numerics.two_levels import TwoLevels
 
 type Bounds = Callable[[float], tuple[Array, Array]]
 

@@ -9,6 +9,7 @@ from bayessae.area.measurement_error.data import Noisy, around, functional
 from bayessae.bayes import latent
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorChoice, PriorLike
+from bayessae.bayes.regression import Structure, parameters
 
 
 def blueprint(data: Noisy, prior: PriorLike) -> tuple[Blueprint, Noisy, str]:
@@ -23,8 +24,8 @@ def blueprint(data: Noisy, prior: PriorLike) -> tuple[Blueprint, Noisy, str]:
     return result, data, f"{coefficients}; {variance}"
 
 
-def _define(data: Mapping[str, Any], structure: graph.Structure) -> None:
-    (coefficients, area_variance), (structural, count) = graph.parameters(data, structure), structure.extra
+def _define(data: Mapping[str, Any], structure: Structure) -> None:
+    (coefficients, area_variance), (structural, count) = parameters(data, structure), structure.extra
     slopes, readings, errors = (
         [values[k] for k in range(count)]
         for values in (data["to_slopes"] @ coefficients, data["readings"], data["errors"])

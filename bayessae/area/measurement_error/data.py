@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from bayessae.area.conditional import TwoLevels
 from bayessae.area.scaled import Scaled
 from bayessae.data.readings import Readings
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.latent import Latent, dot
+from bayessae.numerics.two_levels import TwoLevels
 
 
 @dataclass(frozen=True)

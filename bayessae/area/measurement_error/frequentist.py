@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from bayessae.area.conditional import TwoLevels
 from bayessae.area.measurement_error.data import Noisy
 from bayessae.errors import choose
 from bayessae.model import Call
@@ -15,6 +14,7 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.latent import Latent
 from bayessae.numerics.marginals import Normal, clipped
 from bayessae.numerics.resampling import Prediction
+from bayessae.numerics.two_levels import TwoLevels
 from bayessae.results.covariates import covariate_table
 from bayessae.results.parts import ZERO_VARIANCE, Estimation
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
-from bayessae.area.conditional import ConditionalPosterior, TwoLevels
+from bayessae.area.conditional import ConditionalPosterior
 from bayessae.area.measurement_error import builder, ybarra_lohr
 from bayessae.area.measurement_error.data import Noisy, functional
 from bayessae.bayes import latent
@@ -12,6 +12,7 @@ from bayessae.bayes.priors import PriorLike
 from bayessae.model import Call
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.latent import Latent
+from bayessae.numerics.two_levels import TwoLevels
 from bayessae.results.covariates import covariate_table
 from bayessae.results.parts import Estimation
 

@@ -12,6 +12,7 @@ from bayessae.area.proportion.likelihoods import LIKELIHOODS
 from bayessae.area.scaled import Scaled
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorChoice, PriorLike
+from bayessae.bayes.regression import Structure, parameters
 from bayessae.errors import InputError
 from bayessae.numerics.operations import tensors
 
@@ -33,13 +34,13 @@ def blueprint(data: Proportions, prior: PriorLike) -> tuple[Blueprint, Scaled, s
     return result, scaled, f"{coefficients}; {variance}"
 
 
-def _define(data: Mapping[str, Any], structure: graph.Structure) -> None:
+def _define(data: Mapping[str, Any], structure: Structure) -> None:
     import pymc as pm
 
     from bayessae.bayes.recentring import Recentred
 
     (name, logit), ops = structure.extra, tensors()
-    coefficients, area_variance = graph.parameters(data, structure)
+    coefficients, area_variance = parameters(data, structure)
     mean = pm.Deterministic("linear_predictor", data["centre"] + data["unit"] * (data["x"] @ coefficients), dims="area")
     y, size, likelihood = data["direct"], data["effective_size"], LIKELIHOODS[name]
     prior = {"mu": mean[data["sampled"]], "sigma": data["unit"] * ops.sqrt(area_variance), "dims": "sampled_area"}

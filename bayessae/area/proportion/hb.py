@@ -95,8 +95,10 @@ class ProportionPosterior(Posterior):
         shrinkage = 1 / (1 + sd**2 * self._information(self._typical(mean, sd), size))
         residuals = np.sqrt(1 - shrinkage) * linking.score(theta, mean, sd, logit) + np.sqrt(shrinkage) * own
         replicated = self.likelihood.simulate(_inside(linking.draw(mean, sd, logit, rng)), size, rng)
-        parts = [self._marginal(mean[rows], sd[rows]) for rows in blocks(len(sd), 20 * len(y))]
-        return Predictive(replicated, np.concatenate(parts), residuals)
+        parts = list(blocks(len(sd), 20 * len(y)))
+        return Predictive(
+            replicated, lambda: np.concatenate([self._marginal(mean[k], sd[k]) for k in parts]), residuals
+        )
 
     def _marginal(self, mean: Array, sd: Array) -> Array:
         """Integrate θ out of each area's likelihood, by the trapezoid rule around its posterior."""

@@ -11,6 +11,7 @@ from bayessae.area.scaled import Scaled
 from bayessae.area.smoothed.variances import Smoothed
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorChoice, PriorLike, variance_variable
+from bayessae.bayes.regression import Structure, parameters
 
 _DISPERSION_UNIT = 0.5  # true variances within a factor of 2.7 of the function
 _FUNCTION_SD = 3.0
@@ -46,13 +47,13 @@ def blueprint(data: Smoothed, prior: PriorLike) -> tuple[Blueprint, Scaled, str]
     return result, scaled, f"{coefficients}; {variance}; {dispersion}"
 
 
-def _define(data: Mapping[str, Any], structure: graph.Structure) -> None:
+def _define(data: Mapping[str, Any], structure: Structure) -> None:
     import pymc as pm
     import pytensor.tensor as pt
 
     from bayessae.bayes.recentring import Recentred
 
-    coefficients, area_variance = graph.parameters(data, structure)
+    coefficients, area_variance = parameters(data, structure)
     function = pm.Normal("scaled_variance_coefficients", 0, _FUNCTION_SD, dims="variance_term")
     terms = data["variance_term_offset"] + data["variance_to_terms"] @ function
     pm.Deterministic("variance_coefficients", terms, dims="variance_term")

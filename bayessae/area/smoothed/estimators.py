@@ -7,7 +7,7 @@ from types import MappingProxyType
 import numpy as np
 import pandas as pd
 
-from bayessae.area.conditional import ConditionalPosterior, TwoLevels
+from bayessae.area.conditional import ConditionalPosterior
 from bayessae.area.fay_herriot import eblup
 from bayessae.area.smoothed import builder
 from bayessae.area.smoothed.variances import Smoothed
@@ -16,6 +16,7 @@ from bayessae.bayes.priors import PriorLike
 from bayessae.model import Call
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Empirical, Normal
+from bayessae.numerics.two_levels import TwoLevels
 from bayessae.results.parts import Estimation
 
 

@@ -1,0 +1,1 @@
+"""The nested error model with area-level covariates that other surveys read with error."""

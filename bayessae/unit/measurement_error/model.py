@@ -1,0 +1,117 @@
+"""The specification of the nested error model with covariates from other surveys."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayessae.bayes.blueprint import Blueprint
+from bayessae.bayes.priors import PriorLike
+from bayessae.data import formula as formulas
+from bayessae.data.keys import encode
+from bayessae.data.reading import TableLike, as_frame
+from bayessae.data.readings import refuse_unless_linear, standardise
+from bayessae.data.table import Table
+from bayessae.errors import InputError
+from bayessae.model import Estimators, Model
+from bayessae.unit.measurement_error import eb, hb
+from bayessae.unit.measurement_error.data import Surveyed, read_surveys
+from bayessae.unit.measurement_error.shares import Share, estimate_share
+from bayessae.unit.population import Population, read_population
+from bayessae.unit.records import Records, read_records
+from bayessae.unit.units import scale
+
+
+class MeasurementErrorNestedError(Model):
+    """The nested error model with area-level covariates that other surveys read with error.
+
+    After Datta, Torabi, Rao and Liu: y_ij = w_ij'β + x_i'γ + v_i + e_ij, where the true covariates x_i are normal
+    across areas, and a survey of its own gives readings of each, with the ``reading_variance``.
+
+    The methods of `fit` are ``"hb"`` and the empirical best predictor by ``"reml"`` or ``"moment"``, which takes
+    ``mse`` ("weighted_jackknife", "jackknife"). Each gives ``table("covariates")``, ``table("units")`` and their plots.
+
+    Parameters
+    ----------
+    formula, sample, area, size
+        As in `NestedError`.
+    population
+        As in `NestedError`, for the error-free covariates. The share of a 0/1 covariate that it lacks is estimated.
+        Without it, the areas are those of the sample and the surveys.
+    surveys
+        For each covariate with error, a table with one row per reading: the area's key, and the covariate's column.
+    """
+
+    _estimators: ClassVar[Estimators] = {"hb": hb.fit, "reml": eb.fit, "moment": eb.fit}
+
+    def __init__(
+        self,
+        formula: str,
+        sample: TableLike,
+        *,
+        area: str,
+        surveys: Mapping[str, TableLike],
+        population: TableLike | None = None,
+        size: str | None = None,
+    ) -> None:
+        if not isinstance(surveys, Mapping) or not surveys:
+            raise InputError("surveys must map each covariate with error to a table of readings, as in {'x': table}.")
+        refuse_unless_linear(formulas.split(formula)[1], surveys, "surveys")
+        source, tables = (
+            as_frame(sample, "sample"),
+            {k: as_frame(v, f"the survey of {k!r}") for k, v in surveys.items()},
+        )
+        if population is None and size is not None:
+            raise InputError("size= names a column of population, which is not given.")
+        areas = read_population(
+            area, _all_areas(area, source, tables) if population is None else population, size, None
+        )
+        read = read_surveys(tables, area, areas.labels, "population")
+
+        def records_with(means: Any, shares: Mapping[str, Any]) -> Records:
+            columns = dict(zip(read.names, means, strict=True)) | dict(shares)
+            filled = replace(areas, table=replace(areas.table, frame=areas.table.frame.assign(**columns)))
+            return read_records(formula, source.drop(columns=list(read.names), errors="ignore"), area, filled, None)
+
+        rough = np.where(read.counts > 0, read.means, np.nanmean(read.means, axis=1)[:, None])
+        records = records_with(rough, {})
+        shares = _unknown_shares(records, areas)
+        known = {share.name: share.mean for share in shares}
+        records = records_with(rough, known) if known else records
+        steady = [
+            column
+            for term, columns in records.design.spec.term_indices.items()
+            if set(formulas.columns_of([term])) <= records.constant - set(read.names)
+            for column in columns
+        ]
+        readings = standardise(read.names, read.means, records.population_design()[:, steady])
+        records = records_with(readings.trend + readings.unit[:, None] * readings.values, known)
+        self._data = Surveyed(scale(records, records.population_design()), read, readings, shares)
+        self.formula, self._areas, self._required = formula, records.areas, read.names
+        self._remember(sample=source, area=area, surveys=tables, **areas.arguments, size=size)
+
+    def _blueprint(self, prior: PriorLike) -> Blueprint:
+        return hb.blueprint(self._data, prior)[0]
+
+
+def _all_areas(area: str, sample: pd.DataFrame, surveys: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    tables = [Table(sample, "sample"), *(Table(frame, f"the survey of {name!r}") for name, frame in surveys.items())]
+    keys = [encode(table, area)[1] for table in tables]
+    if len({index.dtype.kind in "iu" for index in keys}) > 1:
+        raise InputError(
+            f"Column {area!r} holds numbers in one table and text in another. Give population= to join them."
+        )
+    every = Table(pd.DataFrame({area: np.concatenate(keys)}))
+    return pd.DataFrame({area: encode(every, area)[1]})
+
+
+def _unknown_shares(records: Records, areas: Population) -> tuple[Share, ...]:
+    shares = []
+    for name, column in zip(records.design.names, records.matrix.T, strict=True):
+        if name in records.source and name not in areas.table.frame and np.isin(column, (0, 1)).all():
+            refuse_unless_linear(records.terms, [name], "the formula")
+            ones = np.bincount(records.codes, column, len(records.n))
+            shares.append(estimate_share(name, ones, records.n, records.size))
+    return tuple(shares)

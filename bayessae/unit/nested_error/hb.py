@@ -1,0 +1,49 @@
+"""Hierarchical Bayes for the nested error model, by numerical integration or by NUTS."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from bayessae.bayes.blueprint import Blueprint
+from bayessae.bayes.nuts import run_nuts
+from bayessae.bayes.priors import PriorLike
+from bayessae.errors import choose
+from bayessae.model import Call
+from bayessae.results.parts import Estimation
+from bayessae.unit import graph
+from bayessae.unit.conditional import NormalPosterior
+from bayessae.unit.nested_error.eblup import reml_shrinkage
+from bayessae.unit.nested_error.exact import Exact
+from bayessae.unit.sampled import builder, posterior
+from bayessae.unit.sampled.pilot import pilot
+from bayessae.unit.units import Units
+
+
+def fit(
+    data: Units,
+    call: Call,
+    *,
+    prior: PriorLike = "default",
+    engine: str | None = None,
+    draws: int = 1000,
+    chains: int = 4,
+) -> Estimation:
+    data, priors, _ = graph.resolve(data, prior)
+    if data.mixture or data.estimates_power:
+        return posterior.fit(data, priors, call.nuts_only(engine or "nuts", draws, chains))
+    sampling = call.sampling(draws, chains)
+    if choose("engine", engine or "exact", ("exact", "nuts")) == "exact":
+        return Exact(data, priors, sampling).estimation(partial(reml_shrinkage, data))
+    run = run_nuts(blueprint(data, priors), sampling)
+    return NormalPosterior(data, run, sampling).estimation(str(priors), partial(reml_shrinkage, data))
+
+
+def blueprint(data: Units, priors: graph.Priors) -> Blueprint:
+    if data.mixture or data.estimates_power:
+        return builder.blueprint(data, priors, pilot(data, None), None)
+    return graph.blueprint(_define, data, priors, graph.summary_arrays(data))
+
+
+def _define(data: Mapping[str, Any], structure: graph.Structure) -> None:
+    coefficients, area_variance, unit_variance = graph.parameters(data, structure)
+    graph.normal_likelihood(data, coefficients, 0.0, area_variance, unit_variance)

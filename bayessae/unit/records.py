@@ -1,0 +1,146 @@
+"""A unit-level sample, validated and joined to its population."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayessae.data import formula as formulas
+from bayessae.data.reading import TableLike, as_frame
+from bayessae.data.table import Table
+from bayessae.errors import InputError, listing, naming
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.basis import Basis
+from bayessae.results.parts import Areas
+from bayessae.unit.population import Population
+
+_SORTED_UP_TO = 200_000  # units; sorting more would take longer than the fit
+
+
+@dataclass(frozen=True)
+class Records:
+    """The sampled units in the working order, which is ``rows`` of the caller's ``table``.
+
+    They are sorted by value, so that shuffling the table changes no rounding error and no random draw.
+    """
+
+    source: pd.DataFrame  # as the caller gave it
+    table: Table
+    rows: Array | slice
+    outcome: str
+    terms: Any
+    design: formulas.Design  # in the caller's order
+    constant: set[str]  # covariates that do not vary within cells
+    population: Population
+    cells: Array
+    y: Array
+    matrix: Array
+    basis: Basis
+    weights: Array | None
+
+    @cached_property
+    def codes(self) -> Array:
+        """Each unit's area."""
+        return self.cells if self.population.blocks is None else self.population.area[self.cells]
+
+    @cached_property
+    def n(self) -> Array:
+        return np.bincount(self.codes, minlength=len(self.population.labels))
+
+    @cached_property
+    def size(self) -> Array:
+        return np.bincount(self.population.area, self.population.size)
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each unit's weight in its area's direct estimate."""
+        if self.weights is None:
+            return (1 / np.maximum(self.n, 1))[self.codes]
+        return self.weights / np.bincount(self.codes, self.weights)[self.codes]
+
+    def population_design(self) -> Array:
+        """Return the design matrix of a census, or its means in each row of a table of means."""
+        return self.population.rows_design(self.terms, self.design, self.table, self.constant)
+
+    def direct(self, values: Array) -> tuple[Array, Array]:
+        """Return the area means of ``values`` and their standard errors, taking the units as independent draws."""
+        n, count = self.n, len(self.n)
+        mean = np.where(n > 0, np.bincount(self.codes, self.shares * values, count), np.nan)
+        squares = np.bincount(self.codes, (self.shares * (values - mean[self.codes])) ** 2, count)
+        variance = np.where(n > 1, (1 - n / self.size) * squares * n / np.maximum(n - 1, 1), np.nan)
+        return mean, np.sqrt(np.where(n == self.size, 0, variance))
+
+    @cached_property
+    def areas(self) -> Areas:
+        population, (direct, se) = self.population, self.direct(self.y)
+        labels, n = population.labels, self.n.astype(float)
+        return Areas(labels, population.order, self.outcome, direct, se, n, n > 0, population.area_table, self.size)
+
+    def frame(self, columns: dict[str, Array]) -> pd.DataFrame:
+        """Put arrays over the units in the caller's order, with the caller's index and each unit's area."""
+        labels = self.population.labels
+        frame = pd.DataFrame({labels.name: labels[self.codes]} | columns)
+        frame = frame if isinstance(self.rows, slice) else frame.take(np.argsort(self.rows))
+        index = self.table.frame.index
+        return frame.set_axis(pd.RangeIndex(len(index)) if labels.name in index.names else index)
+
+
+def read_records(
+    formula: str, sample: TableLike, area: str, population: Population, weights: str | None, block: str | None = None
+) -> Records:
+    outcome, terms = formulas.split(formula)
+    source = as_frame(sample, "sample")
+    table, names = Table(source, "sample"), formulas.columns_of(terms)
+    if outcome in names:
+        raise InputError(f"The outcome {outcome!r} is on both sides of the formula. Remove it from the right.")
+    y, cells = table.complete(outcome), population.cells_of(table, area, block)
+    _refuse_oversampling(population, cells)
+    table, constant = population.join(table, cells, names)
+    design = formulas.design(terms, table)
+    if len(y) < len(design.names) + 3:
+        raise InputError(
+            f"Too few areas and units: {len(design.names)} coefficients and two variances need at least "
+            f"{len(design.names) + 3} units, and there are {len(y)}. Use fewer covariates, or a larger sample."
+        )
+    survey_weights = None if weights is None else table.positive(weights)
+    rows: Array | slice = slice(None)
+    if len(y) <= _SORTED_UP_TO:
+        rows = _sorted(cells, y, [*design.matrix.T, *([] if survey_weights is None else [survey_weights])])
+    matrix = design.matrix[rows]
+    basis = formulas.full_rank_basis(matrix, design.names)
+    survey_weights = None if survey_weights is None else survey_weights[rows]
+    return Records(
+        source,
+        table,
+        rows,
+        outcome,
+        terms,
+        design,
+        constant,
+        population,
+        cells[rows],
+        y[rows],
+        matrix,
+        basis,
+        survey_weights,
+    )
+
+
+def _sorted(cells: Array, y: Array, tie_breakers: list[Array]) -> Array:
+    rows = np.lexsort([y, cells])
+    tied = (np.diff(y[rows]) == 0) & (np.diff(cells[rows]) == 0)
+    return np.lexsort([*tie_breakers, y, cells]) if tied.any() else rows
+
+
+def _refuse_oversampling(population: Population, cells: Array) -> None:
+    n = np.bincount(cells, minlength=len(population.size))
+    over = np.flatnonzero(n > population.size)
+    if len(over):
+        counts = listing((f"{n[cell]} of {population.size[cell]:g}" for cell in over), 5)
+        raise InputError(
+            f"The sample has more units than {population.table.name} in "
+            f"{naming('area', population.labels[population.area[over]].unique())} ({counts}). Correct the sizes, or "
+            "remove repeated records. The population must include the sampled units."
+        )

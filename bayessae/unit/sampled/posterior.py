@@ -1,0 +1,127 @@
+"""The posterior of unit-level models whose area effects are sampled."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayessae.bayes.nuts import Run, Sample, Sampling, run_nuts
+from bayessae.bayes.posterior import Posterior, Predictive
+from bayessae.numerics.arrays import Array, blocks
+from bayessae.numerics.marginals import Empirical, pooled_score
+from bayessae.results.parts import Estimation, Regression
+from bayessae.unit import graph
+from bayessae.unit.checks import UnitResiduals
+from bayessae.unit.nested_error.eblup import reml_shrinkage
+from bayessae.unit.sampled import builder
+from bayessae.unit.sampled.components import Owners
+from bayessae.unit.sampled.draws import Draws, Setting
+from bayessae.unit.sampled.pilot import pilot
+from bayessae.unit.units import Units
+
+
+def fit(data: Units, priors: graph.Priors, sampling: Sampling, owners: Owners | None = None) -> Estimation:
+    setting = Setting(data, owners, pilot(data, owners))
+    run = run_nuts(builder.blueprint(data, priors, setting.pilot, owners), sampling)
+    posterior = SampledPosterior(setting, run, sampling)
+    shrinkage, residuals = Empirical(posterior.areas["shrinkage"]), UnitResiduals(data, posterior.unit_residuals)
+    described = [str(priors), *[builder.OUTLIER_PRIORS] * data.mixture]
+    described += ["variance_power ~ Normal(1, 2)"] * data.estimates_power
+    features = {"outliers": data.mixture, "false links": owners, "survey weights": data.records.weights is not None}
+    named = " and ".join(name for name, present in features.items() if present)
+    return Estimation(
+        title="hierarchical Bayes" + (f" with {named}" if named else ""),
+        theta=Empirical(posterior.areas["theta"]),
+        shrinkage=shrinkage.estimate,
+        parameters=posterior.parameters(),
+        regression=posterior.regression,
+        details={"Priors": "; ".join(described), "Engine": posterior.engine},
+        warnings=[*data.doubts, *run.convergence.problems()],
+        posterior=posterior,
+        left_out_scores=posterior.new_area_scores,
+        shrinkage_posterior=lambda: shrinkage,
+        plug_in_shrinkage=lambda: reml_shrinkage(data),
+        own_checks=residuals.checks,
+        tables={
+            "units": lambda: posterior.unit_table(residuals),
+            **({"areas": posterior.area_table} if data.mixture else {}),
+        },
+    )
+
+
+class SampledPosterior(Posterior):
+    def __init__(self, setting: Setting, run: Run, sampling: Sampling) -> None:
+        audited = {"block": setting.owners.blocks} if setting.owners and "correct_link" in run.sample else {}
+        super().__init__(run, sampling, {"term": list(setting.data.terms), **audited})
+        self.setting, self.data = setting, setting.data
+        optional = dict.fromkeys([*builder.OUTLIERS, "variance_power"], ()) | {"correct_link": ("block",)}
+        self.dims = graph.DIMS | {name: dims for name, dims in optional.items() if name in run.sample}
+
+    def _each(self, sample: Sample, function: Callable[[Draws], Array]) -> Array:
+        """Apply ``function`` to a block of draws at a time, and stack the results."""
+        parts = blocks(len(sample["area_variance"]), self.setting.width)
+        return np.concatenate(
+            [function(Draws(self.setting, {k: v[rows] for k, v in sample.items()})) for rows in parts]
+        )
+
+    @cached_property
+    def _thinned(self) -> Sample:
+        step = max(1, len(self.sample["area_variance"]) // 500)
+        return {name: value[::step] for name, value in self.sample.items()}
+
+    def recover(self, sample: Sample, rng: np.random.Generator) -> Sample:
+        data = self.data
+        if data.multipliers is not None and data.estimates_power:
+            sample = sample | {"rest_multiplier": data.multipliers.of_rest_by_draw(sample["variance_power"])}
+        theta = self._each(sample, lambda draws: draws.theta(rng, draws.sample.get("rest_multiplier")))
+        return {"theta": data.centre + data.unit * theta, "shrinkage": self._each(sample, Draws.shrinkage)}
+
+    def _direct(self, sample: Sample, rng: np.random.Generator, given: bool) -> tuple[Array, Array]:
+        both = self._each(sample, lambda draws: np.stack(draws.direct(rng, given), axis=1))
+        return both[:, 0], both[:, 1]
+
+    @property
+    def _observed(self) -> Array:
+        return self.data.sums(self.data.records.shares * self.data.y)[self.data.sampled]
+
+    def predict(self, sample: Sample, rng: np.random.Generator) -> Predictive:
+        """Replicates have new outliers and new false links. Residuals are given indicators drawn from the posterior."""
+        replicated = self.data.centre + self.data.unit * rng.normal(*self._direct(sample, rng, given=False))
+        mean, sd = self._direct(sample, rng, given=True)
+        return Predictive(replicated, lambda: self._each(sample, Draws.log_likelihood), (self._observed - mean) / sd)
+
+    @cached_property
+    def _new_areas(self) -> tuple[Array, Array]:
+        return self._direct(self._thinned, self.rng(5), given=False)
+
+    def new_area_scores(self) -> Array:
+        mean, sd = self._new_areas
+        return pooled_score(np.zeros(mean.shape), (self._observed - mean) / sd)
+
+    def regression(self) -> Regression:
+        (mean, sd), moments = self._new_areas, np.zeros((2, self.data.areas))
+        moments[:, self.data.sampled] = mean.mean(axis=0), mean.var(axis=0) + (sd**2).mean(axis=0)
+        return self.data.fitted(*moments)
+
+    @cached_property
+    def _records(self) -> Array:
+        sums = self._each(self._thinned, lambda draws: draws.record_summary().sum(axis=0, keepdims=True))
+        return sums.sum(axis=0) / len(self._thinned["area_variance"])
+
+    def unit_residuals(self) -> tuple[Array, Array]:
+        below, above = np.maximum(self._records[:2], 1e-300)
+        scores = np.where(below < above, special.ndtri(below), -special.ndtri(above))
+        return self.data.x @ self.sample["scaled_coefficients"].mean(axis=0), scores
+
+    def unit_table(self, residuals: UnitResiduals) -> pd.DataFrame:
+        columns = {"outlier_probability": self._records[2]} if self.data.mixture else {}
+        columns |= {} if self.setting.owners is None else {"false_link_probability": self._records[3]}
+        return residuals.table(**columns)
+
+    def area_table(self) -> pd.DataFrame:
+        effect = Empirical(self.data.unit * self.sample["scaled_effect"])
+        chance = self._each(self.sample, lambda draws: draws.area_kinds[:, 1]).mean(axis=0)[self.data.sampled]
+        columns = {"effect": effect.estimate, "se": effect.se, "outlier_probability": chance}
+        return self.data.records.areas.frame(columns, only_sampled=True)
