@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from bayessae.results.comparison import compare
     from bayessae.results.fit import Fit
     from bayessae.selection import select
+    from bayessae.unit.linked.model import LinkedNestedError
     from bayessae.unit.measurement_error.model import MeasurementErrorNestedError
     from bayessae.unit.nested_error.model import NestedError
 
@@ -28,6 +29,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "InputError",
+    "LinkedNestedError",
     "MeasurementErrorFayHerriot",
     "MeasurementErrorNestedError",
     "NestedError",
@@ -45,6 +47,7 @@ _HOMES = {
     "SmoothedFayHerriot": "area.smoothed.model",
     "NestedError": "unit.nested_error.model",
     "MeasurementErrorNestedError": "unit.measurement_error.model",
+    "LinkedNestedError": "unit.linked.model",
     "Fit": "results.fit",
     "compare": "results.comparison",
     "direct": "design.direct",

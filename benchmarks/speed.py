@@ -53,7 +53,7 @@ def _nested_error(sample, population, method, **options):
 
 
 def nested_error():
-    """A million units in 3,000 areas, beside one least-squares fit. Then a bootstrap of 20,000 units, beside one fit."""
+    """A million units in 3,000 areas, beside one least-squares fit. Then a bootstrap of 20,000 units."""
     sample, population = unit_tables(1_000_000, 3000)
     x, y = np.column_stack([np.ones(len(sample)), sample[COVARIATES]]), sample["y"].to_numpy()
     times = {"lstsq": seconds(lambda: np.linalg.lstsq(x, y))}

@@ -20,7 +20,9 @@ def _census(rng, areas, area_variance, power=0.0, size=100):
 
 
 def _first_units(rng, census, most=10):
-    return census[census.groupby("area").cumcount() < rng.integers(1, most + 1, census["area"].max() + 1)[census["area"]]]
+    return census[
+        census.groupby("area").cumcount() < rng.integers(1, most + 1, census["area"].max() + 1)[census["area"]]
+    ]
 
 
 def _coverage(rng, areas, area_variance, resample):
@@ -52,14 +54,20 @@ def _weights(rng, informative):
 
 def weights(replicates=200):
     """40 areas of about 20 sampled units, whose chances of selection do or do not grow with their errors."""
-    return pd.concat({name: scores(repeat(_weights, replicates, name == "informative")) for name in ("ignorable", "informative")})
+    return pd.concat(
+        {name: scores(repeat(_weights, replicates, name == "informative")) for name in ("ignorable", "informative")}
+    )
 
 
 def _unequal(rng):
     census, truth = _census(rng, 40, 0.25, power=2)
     options = {"formula": "y ~ x", "sample": _first_units(rng, census), "area": "area", "census": census}
     known, estimated = (sae.NestedError(**options, variance_by="x", variance_power=p) for p in (2, "estimate"))
-    fits = {"equal reml": sae.NestedError(**options).fit("reml"), "known reml": known.fit("reml"), "known hb": known.fit()}
+    fits = {
+        "equal reml": sae.NestedError(**options).fit("reml"),
+        "known reml": known.fit("reml"),
+        "known hb": known.fit(),
+    }
     fits |= {"estimated reml": estimated.fit("reml"), "estimated hb": estimated.fit(seed=1, **QUICK)}
     return {name: errors(fit.estimates(), truth) for name, fit in fits.items()}
 
@@ -71,10 +79,17 @@ def unequal(replicates=100):
 
 def _schools(rng, population, truth):
     plan = {"E": 200, "M": 100, "H": 100}
-    parts = (part.sample(plan[k], random_state=rng).assign(w=len(part) / plan[k]) for k, part in population.groupby("stype"))
+    parts = (
+        part.sample(plan[k], random_state=rng).assign(w=len(part) / plan[k]) for k, part in population.groupby("stype")
+    )
     options = {"sample": pd.concat(parts), "area": "cname", "census": population}
     model, weighted = (sae.NestedError("api00 ~ meals + ell + stype", **options, weights=w) for w in (None, "w"))
-    fits = {"eblup": model.fit("reml"), "hb": model.fit(), "weighted eblup": weighted.fit("reml"), "weighted hb": weighted.fit()}
+    fits = {
+        "eblup": model.fit("reml"),
+        "hb": model.fit(),
+        "weighted eblup": weighted.fit("reml"),
+        "weighted hb": weighted.fit(),
+    }
     tables = {"direct": direct_of(fits["weighted hb"])} | {name: fit.estimates() for name, fit in fits.items()}
     sampled = tables["hb"]["sampled"]
     return {name: errors(table[sampled], truth[sampled]) for name, table in tables.items()}
@@ -83,7 +98,9 @@ def _schools(rng, population, truth):
 def schools(replicates=200):
     """Stratified samples of 400 schools: the mean score in the sampled counties."""
     population = sae.datasets.load("schools_population")
-    return scores(repeat(_schools, replicates, population, population.groupby("cname")["api00"].mean())).eval("rmse = mse ** 0.5")
+    return scores(repeat(_schools, replicates, population, population.groupby("cname")["api00"].mean())).eval(
+        "rmse = mse ** 0.5"
+    )
 
 
 def _checks(rng):
@@ -111,18 +128,20 @@ def _surveys(rng, times, bayesian):
     options = {"formula": "y ~ w1 + w2 + x0 + x1", "sample": sample, "area": "area", "size": "size"}
     model = sae.MeasurementErrorNestedError(**options, population=means, surveys=surveys)
     if bayesian:
-        fits = {"hb": model.fit(seed=1, **QUICK), "reml": model.fit("reml", mse=None)}
+        fits = {"hb": model.fit(seed=1, **QUICK)}
     else:
-        fits = {f"{m}, {k}": model.fit(m, mse=k) for m in ("reml", "moment") for k in ("weighted_jackknife", "jackknife")}
+        fits = {
+            f"{m}, {k}": model.fit(m, mse=k) for m in ("reml", "moment") for k in ("weighted_jackknife", "jackknife")
+        }
         readings = {name: table.groupby("area")[name].mean() for name, table in surveys.items()}
         fits["naive"] = sae.NestedError(**options, population=means.assign(**readings)).fit("reml")
     return {name: errors(fit.estimates(), means["y"]) for name, fit in fits.items()}
 
 
-def surveys(replicates=300):
-    """The simulation of Datta, Torabi, Rao and Liu, with t = n and t = 3n readings. HB gets half the replicates."""
+def surveys(replicates=500):
+    """The simulation of Datta, Torabi, Rao and Liu, with t = n and t = 3n readings."""
     cells = [(times, bayesian) for times in (1, 3) for bayesian in (False, True)]
-    return pd.concat({cell: scores(repeat(_surveys, replicates // (1 + cell[1]), *cell)) for cell in cells})
+    return pd.concat({cell: scores(repeat(_surveys, replicates, *cell)) for cell in cells})
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 import os
 
+os.environ.setdefault("PYTENSOR_FLAGS", "on_opt_error=raise")  # Users would see the traceback.
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The tests already run in several processes.
 

@@ -81,6 +81,14 @@ def unit_tables():
     return {"sample": sample, "population": population}
 
 
+def linked_tables():
+    sample, census = (
+        table.assign(block=np.where(table["x"] * 100 % 2 < 1, "a", "b")) for table in census_tables().values()
+    )
+    cells = census.groupby(["area", "block"]).agg(x=("x", "mean"), g=("g", "first"), size=("x", "size"))
+    return {"sample": sample, "population": cells.reset_index()}
+
+
 def survey_tables():
     tables, rng = unit_tables(), np.random.default_rng(14)
     true, area = rng.normal(0, 1, AREAS), np.repeat(np.arange(1, AREAS + 1), 4)
@@ -105,6 +113,16 @@ CASES = {
         unit_tables,
         {"size": "size"},
         [("hb", {"prior": "flat"}), ("hb", {"engine": "nuts"}), JACKKNIFE, BOOTSTRAP],
+        area_level=False,
+        methods=("hb", "reml", "ml", "reblup", "mquantile"),
+    ),
+    "Mixture": Case(
+        sae.NestedError, unit_tables, {"size": "size", "errors": "mixture"}, area_level=False, methods=("hb", "em")
+    ),
+    "LinkedNestedError": Case(
+        sae.LinkedNestedError,
+        linked_tables,
+        {"block": "block", "size": "size", "correct_link": {"a": 0.95, "b": 0.8}},
         area_level=False,
     ),
     "WeightedCensus": Case(sae.NestedError, census_tables, {"weights": "w"}, area_level=False, methods=("hb", "reml")),

@@ -144,6 +144,18 @@ def test_seed_fixes_the_numbers_and_nothing_else_is_touched(name):
 
 
 @every_fit
+def test_benchmark_meets_its_figure(name):
+    fit, weights = baseline(name), pd.Series(np.arange(AREAS) + 10.0, range(1, AREAS + 1))
+    before = fit.estimates()
+    total = weights @ (before["estimate"] + 0.2 * before["se"])
+    for options in ({"method": "uncertainty"}, {"spread": True}):
+        after = fit.benchmark(total=total, weights=weights[::-1], **options).estimates()
+        assert weights @ after["estimate"] == pytest.approx(total, rel=1e-10)
+        assert ((after["lower"] < after["estimate"]) & (after["estimate"] < after["upper"])).all()
+    pd.testing.assert_frame_equal(fit.estimates(), before)
+
+
+@every_fit
 def test_option_that_does_not_apply_is_an_error(name):
     case, method, _ = FITS[name]
     option = {"mse": None} if method == "hb" else {"chains": 2}

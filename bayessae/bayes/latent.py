@@ -29,7 +29,7 @@ def true_covariates(data: Mapping[str, Any], errors: Sequence[Any]) -> Latent:
     import pymc as pm
 
     covariates, basis = range(len(errors)), data["covariate_basis"]
-    coefficients = pm.Normal("scaled_covariate_coefficients", 0, 5, shape=(len(errors), basis.shape[1]))
+    coefficients = pm.Normal("scaled_covariate_coefficients", 0, 5, shape=(data["readings"].shape[0], basis.shape[1]))
     if len(errors) == 1:
         factor = pm.Gamma("scaled_covariate_sd", 1.5, 0.5).reshape((1, 1))
     else:

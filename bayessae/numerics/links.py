@@ -21,6 +21,11 @@ class Link:
     slope: Callable[[Array], Array]
     inverse: Callable[[Array], Array]
 
+    @property
+    def support(self) -> tuple[float, float]:
+        lower, upper = self.inverse(np.array([-np.inf, np.inf]))
+        return float(lower), float(upper)
+
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """Return the mean and variance of inverse(Z), for normal Z."""
         if self.name == "identity":

@@ -122,7 +122,7 @@ class Mixed:
             score = v.quadratics(v.solve(residuals)) / consistency - v.traces
             if restricted:
                 score += (v.quadratics(solved) * inverse).sum(axis=(1, 2))
-            step = _bounded_step(estimate.variances, score, v.information, free)
+            step = bounded_step(estimate.variances, score, v.information, free)
             damping = damping * 0.7 if step @ last < -0.5 * last @ last else min(1.0, damping * 1.05)
             estimate, last = Estimate(estimate.coefficients + move, estimate.variances + damping * step), step
             scale = np.median(v.unit[:1000])
@@ -131,7 +131,7 @@ class Mixed:
         return Estimate(estimate.coefficients, estimate.variances, converged=False)
 
 
-def _bounded_step(variances: Array, score: Array, information: Array, free: int) -> Array:
+def bounded_step(variances: Array, score: Array, information: Array, free: int) -> Array:
     """Return Fisher's step, but stop the area variance at zero and let the unit variance fall by at most a half."""
     if free == 1:
         return np.array([max(score[0] / information[0, 0], -variances[0]), 0])
@@ -142,3 +142,41 @@ def _bounded_step(variances: Array, score: Array, information: Array, free: int)
         area = (score[0] + information[0, 1] * variances[1] / 2) / information[0, 0]
         step = np.array([max(area, -variances[0]), -variances[1] / 2])
     return step
+
+
+@dataclass(frozen=True)
+class RobustEffects:
+    """Area effects that solve Fellner's equation, and the ``weights`` that make each a sum of its area's residuals."""
+
+    effects: Array
+    weights: Array
+    steepness: Array  # of the equation at its root, times the area variance
+
+
+def robust_effects(v: Covariance, residuals: Array, constant: float) -> RobustEffects:
+    """Solve each area's monotone equation by Newton's method, inside a shrinking bracket."""
+    sd, area_sd = np.sqrt(v.unit), np.sqrt(v.area)
+    high = np.full(len(v.area), np.abs(residuals).max() + 1.0)
+    low, effects = -high, v.effects(residuals)
+    for _ in range(200):
+        z, bound = (residuals - effects[v.codes]) / sd, np.minimum(constant, 1e100) * area_sd
+        excess = v.area * v.sums(np.clip(z, -constant, constant) / sd) - np.clip(effects, -bound, bound)
+        steepness = v.area * v.sums((np.abs(z) <= constant) * v.weight) + (np.abs(effects) <= bound)
+        settled = np.abs(excess) <= 1e-12 * (1 + v.area * v.precision)
+        if settled.all():
+            break
+        low, high = np.where(excess > 0, effects, low), np.where(excess > 0, high, effects)
+        newton = effects + excess / np.maximum(steepness, 1e-12)
+        effects = np.where(settled, effects, np.where((low < newton) & (newton < high), newton, (low + high) / 2))
+    weights = huber.weight(z, constant) * v.weight
+    total = v.area * v.sums(weights) + huber.weight(effects / np.maximum(area_sd, 1e-150), constant)
+    return RobustEffects(effects, (v.area / total)[v.codes] * weights, np.maximum(steepness, total / 2))
+
+
+def robust_solver(model: Mixed, v: Covariance, coefficients: Array, constant: float) -> tuple[Array, Array]:
+    """Return the matrix that takes y to the coefficients at the final weights, and their sandwich covariance."""
+    z, solved = (model.y - model.x @ coefficients) / np.sqrt(v.total), v.solve(model.x).T
+    weighted, (count, terms) = solved * huber.weight(z, constant), model.x.shape
+    influence, inside = np.clip(z, -constant, constant), max(np.mean(np.abs(z) <= constant), 0.1)
+    inflation = 1.0 if constant == np.inf else influence @ influence / (count - terms) / inside**2
+    return np.linalg.solve(weighted @ model.x, weighted), inflation * np.linalg.inv(solved @ model.x)

@@ -56,7 +56,9 @@ def _shrinkage(fit: "Fit") -> Figure:
     if _draw_shrinkage(axes, fit, BLUE, "posterior mean", "95% interval"):
         table = fit.estimates().query("sampled")
         plug_in = fit.shrinkage()["plug_in"][table.index]
-        draw.dots(axes, _information(fit, table), plug_in, ORANGE, marker="x", linewidths=1, label="EBLUP's plug-in value")
+        draw.dots(
+            axes, _information(fit, table), plug_in, ORANGE, marker="x", linewidths=1, label="EBLUP's plug-in value"
+        )
         draw.legend(axes)
     return figure
 

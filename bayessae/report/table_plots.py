@@ -59,4 +59,37 @@ def units(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
     return figure
 
 
-PLOTS = {"variances": variances, "covariates": covariates, "units": units}
+def areas(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
+    figure, (axes,) = draw.panels(size=(6.4, 4.6))
+    draw.dots(axes, table["effect"], table["outlier_probability"])
+    worst = table["outlier_probability"].nlargest(6)
+    draw.name_points(axes, table["effect"], table["outlier_probability"], worst.index[worst > 0.3])
+    axes.set(xlabel="Area effect", ylabel="Probability of being an outlier", ylim=(-0.03, 1.06))
+    return figure
+
+
+def orders(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
+    figure, (axes,) = draw.panels(size=(6.4, 4.6))
+    draw.dots(axes, estimates["n"], table["order"])
+    draw.name_points(axes, estimates["n"], table["order"], (table["order"] - 0.5).abs().nlargest(3).index)
+    draw.reference(axes, 0.5)
+    axes.set(xlabel="Sample size", ylabel="Order of the area's M-quantile", ylim=(0, 1))
+    return figure
+
+
+def sensitivity(table: pd.DataFrame) -> Figure:
+    changes = table["change"].unstack()
+    figure, (axes,) = draw.panels(size=(6.4, 4.6))
+    axes.plot(changes, color=BLUE, alpha=np.clip(3 / np.sqrt(changes.shape[1]), 0.05, 0.5), linewidth=0.9)
+    sizes, colours = changes.abs(), iter(draw.COLOURS[1:])
+    for area in sizes.max().nlargest(3).index:
+        axes.plot(
+            changes[area], marker="o", markersize=3, linewidth=1.6, label=draw.literal(area, 20), color=next(colours)
+        )
+    draw.reference(axes, 0)
+    axes.set(xlabel="Shift in the probability of a correct link", ylabel="Change in the estimate, in standard errors")
+    draw.legend(axes)
+    return figure
+
+
+PLOTS = {"variances": variances, "covariates": covariates, "units": units, "areas": areas, "orders": orders}

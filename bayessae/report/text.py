@@ -117,3 +117,8 @@ def describe_comparison(comparison: "Comparison") -> Page:
     elif len(fits) > 1:
         blocks.append("The fits agree to within half a standard error in every area.")
     return page(f"Comparison over {len(table):,} areas", blocks)
+
+
+def describe_sensitivity(overview: pd.DataFrame) -> Page:
+    caption = "By shift in every block's probability (changes are in standard errors)"
+    return page("Sensitivity to the probabilities of a correct link", [(caption, overview.rename_axis(columns=None))])

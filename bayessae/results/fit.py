@@ -1,5 +1,6 @@
 """The result of fitting any model by any method."""
 
+import warnings
 from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING
@@ -7,10 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayessae.errors import InputError, choose
+from bayessae.errors import FitWarning, InputError, choose
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Marginals
+from bayessae.results.benchmarking import benchmark
 from bayessae.results.parts import Areas, Estimation
+from bayessae.results.targets import Column, Figures
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -56,7 +59,7 @@ class Fit:
         rest = {"shrinkage": self._estimation.shrinkage, "n": areas.n, "sampled": areas.sampled}
         return areas.frame(columns | {"cv": cv} | survey | rest)
 
-    def totals(self, level: float = 0.95, *, size: "str | pd.Series | None" = None) -> pd.DataFrame:
+    def totals(self, level: float = 0.95, *, size: Column = None) -> pd.DataFrame:
         """Return each area's total, which is its mean times its ``size``, with ``se``, ``lower`` and ``upper``.
 
         ``size`` is a column name or a Series indexed by area. A unit-level model knows the sizes already.
@@ -90,6 +93,34 @@ class Fit:
         if not self._estimation.tables:
             raise InputError(f"This fit has no table {name!r}, nor any other beyond estimates() and parameters().")
         return self._estimation.tables[choose("name", name, self._estimation.tables)]()
+
+    def benchmark(
+        self,
+        *,
+        mean: Figures | None = None,
+        total: Figures | None = None,
+        weights: Column = None,
+        by: Column = None,
+        method: str = "difference",
+        spread: bool = False,
+    ) -> "Fit":
+        """Return a new fit whose estimates add up to a published figure, which is taken as exact.
+
+        Parameters
+        ----------
+        mean, total
+            The weighted mean of the estimates, or their weighted sum. With ``by``, a mapping from group to figure.
+        weights, by
+            Column names, or Series indexed by area. The weights default to the population sizes, or else to 1.
+        method
+            "difference", "ratio", "uncertainty" (in proportion to weight × se²), or "constrained" (M-quantile fits).
+        spread
+            Whether to give the estimates the variance between areas that the true values have.
+        """
+        estimation, doubts = benchmark(self._areas, self._estimation, mean, total, weights, by, method, spread)
+        for message in doubts:
+            warnings.warn(message, FitWarning, stacklevel=2)
+        return Fit(self._model_name, self.formula, self.method, self._areas, estimation)
 
     def criteria(self) -> pd.Series:
         """Return figures for choosing between models of the same data.

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bayessae.bayes.posterior import Posterior
 from bayessae.data.keys import by_area, locate
@@ -18,6 +19,7 @@ ZERO_VARIANCE = (
     "The area variance is estimated at zero, so the direct estimates get little or no weight and the intervals may be "
     "too narrow. Try fit('hb'), which keeps it positive."
 )
+UNSETTLED = "The estimating equations did not converge, so the estimates may be wrong. Try fit('hb')."
 UNSETTLED_INTEGRAL = "The integral over the variances did not settle. Try engine='nuts', or a smoother prior."
 
 
@@ -34,6 +36,7 @@ class Areas:
     sampled: Array
     columns: Callable[[], pd.DataFrame] = pd.DataFrame  # the caller's columns that have one value per area
     size: Array | None = None  # the number of units; infinite where it is not given
+    support: tuple[float, float] = (-np.inf, np.inf)  # of an area's value
 
     def __str__(self) -> str:
         unsampled = int((~self.sampled).sum())
@@ -84,6 +87,15 @@ class Regression:
 
 
 @dataclass(frozen=True)
+class Combination:
+    """Sums or differences of the estimates: ``matrix`` @ θ. A Bayesian fit needs no ``se``, since it has draws."""
+
+    index: pd.Index
+    matrix: sparse.csr_array
+    se: Array | None = None
+
+
+@dataclass(frozen=True)
 class Estimation:
     """One method's result. The callables put off work that `Fit.estimates` does not need."""
 
@@ -99,5 +111,8 @@ class Estimation:
     left_out_scores: Callable[[], Array] | None = None  # exact leave-one-out PITs, as normal scores
     shrinkage_posterior: Callable[[], Marginals] | None = None
     plug_in_shrinkage: Callable[[], Array] | None = None
+    ensemble: tuple[Array, Array] | None = None  # the true values' means and variances, for `Fit.benchmark`'s spread
+    constrained_fit: Callable[[Array, Array, Array], Array] | None = None  # of weights, groups and their targets
+    combinations: Mapping[str, Combination] = field(default_factory=dict)
     own_checks: Callable[[], list[Check]] = list  # those that only this model has
     tables: Mapping[str, Callable[[], pd.DataFrame]] = field(default_factory=dict)  # what only this model has

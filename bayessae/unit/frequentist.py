@@ -15,8 +15,6 @@ from bayessae.results.parts import ZERO_VARIANCE, Estimation
 from bayessae.unit.checks import UnitResiduals, normal_residuals
 from bayessae.unit.units import Units
 
-UNSETTLED = "The estimating equations did not converge, so the estimates may be wrong. Try fit('hb')."
-
 
 @dataclass(frozen=True)
 class Solution:
@@ -100,6 +98,7 @@ def estimation(solution: Solution, report: Report) -> Estimation:
         details=report.details,
         warnings=[*data.doubts, *solution.doubts, *[ZERO_VARIANCE] * bool(area == 0)],
         log_likelihood=None if report.log_likelihood is None else report.log_likelihood - jacobian,
+        ensemble=(data.centre + data.unit * solution.estimate, data.unit**2 * solution.g1),
         own_checks=residuals.checks,
         tables={"units": residuals.table, **report.tables},
     )
@@ -112,6 +111,14 @@ def skewed(variance: float, se: float, scale: float, shift: float = 0.0) -> Marg
     return mapped(logs, lambda log: scale * np.maximum(variance + total * np.expm1(log), 0), np.array([scale * se]))
 
 
-def refuse_weights(data: Units, method: str) -> None:
+def refuse_for_robust(data: Units, method: str) -> None:
+    """Refuse what only the EBLUP of the plain model and hierarchical Bayes can do."""
     if data.records.weights is not None:
         raise InputError(f"Method {method!r} cannot use survey weights in this model. Use fit('hb'), or drop weights=.")
+    if data.estimates_power:
+        raise InputError(f"Method {method!r} cannot estimate the variance power here. Use fit('hb'), or give a number.")
+
+
+def refuse_mixture(data: Units, method: str) -> None:
+    if data.mixture:
+        raise InputError(f"Method {method!r} assumes normal errors. Use another method, or errors='normal'.")

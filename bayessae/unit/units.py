@@ -1,5 +1,6 @@
 """Unit-level data, centred and scaled, with what every estimator needs to turn a fit into area means."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,10 +10,20 @@ from bayessae.bayes.priors import CoefficientPrior, PriorChoice
 from bayessae.data.formula import refuse_singular
 from bayessae.errors import InputError, listing
 from bayessae.numerics.arrays import Array, group_sums
+from bayessae.numerics.mixed import Mixed
 from bayessae.numerics.nested import Layout, Summary
 from bayessae.results.parts import Regression
 from bayessae.unit.multipliers import Multipliers
 from bayessae.unit.records import Records
+
+
+@dataclass(frozen=True)
+class Linkage:
+    """What the frequentist estimators need to know of false links, once x holds each outcome's expected covariates."""
+
+    own_x: Array  # each record's own covariates
+    correct: Array  # the probability that its link is right
+    variance: Callable[[Array], Array]  # what false links add to each outcome's variance, given the coefficients
 
 
 @dataclass(frozen=True)
@@ -34,6 +45,7 @@ class Units:
     multipliers: Multipliers | None = None
     doubts: tuple[str, ...] = ()  # warnings for every fit of these data
     mixture: bool = False  # whether effects and errors have outliers
+    linkage: Linkage | None = None
     turn: Array | None = None  # the rotation from the records' basis to that of x
 
     @property
@@ -144,6 +156,12 @@ class Units:
         """The number of coefficients that only differences between areas can determine."""
         return len(self.terms) - len(self.summary.within_regression[1])
 
+    def mixed(self, y: Array | None = None) -> Mixed:
+        """Return the regression in its general form, for the outcome or for a simulated one."""
+        linkage = self.linkage
+        extra = None if linkage is None else lambda coefficients: (0.0, linkage.variance(coefficients))
+        return Mixed(self.codes, self.areas, self.x, self.y if y is None else y, self.multiplier, extra)
+
     def kept_rows(self, kept: Array) -> Array:
         """Return the units of the areas ``kept``, for a jackknife replicate."""
         rows = kept[self.codes]
@@ -171,7 +189,13 @@ class Units:
         return Regression(self.records.areas.direct[rows], fitted, sd, design, list(np.array(self.terms)[columns]))
 
 
-def scale(records: Records, means: Array, multipliers: Multipliers | None = None, y: Array | None = None) -> Units:
+def scale(
+    records: Records,
+    means: Array,
+    multipliers: Multipliers | None = None,
+    mixture: bool = False,
+    y: Array | None = None,
+) -> Units:
     """Scale the sample, with the area ``means`` of its design. ``y`` may be a transform of the outcome."""
     basis, y = records.basis, records.y if y is None else y
     x, population_x = basis(records.matrix), basis(means)
@@ -185,7 +209,9 @@ def scale(records: Records, means: Array, multipliers: Multipliers | None = None
     if not unit > 1e-7 * np.sqrt(y @ y / len(y)) + 1e-13 * abs(centre):
         raise InputError(f"The covariates give {records.outcome!r} exactly, so there is nothing to estimate.")
     doubts = _far_means(records, means)
-    data = Units(records, x, y / unit, population_x, centre, unit, offset, unit * basis.to_terms, multipliers, doubts)
+    data = Units(
+        records, x, y / unit, population_x, centre, unit, offset, unit * basis.to_terms, multipliers, doubts, mixture
+    )
     _refuse_too_few(data)
     return data
 

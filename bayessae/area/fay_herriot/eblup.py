@@ -92,6 +92,10 @@ def estimation(
         regression=partial(data.fitted, blup.levels.mean, area_variance + data.variance),
         details={**details, **data.details},
         warnings=[*data.doubts, *[ZERO_VARIANCE] * (area_variance == 0)],
+        ensemble=(
+            theta.estimate,
+            data.link.moments(data.centre + data.unit * blup.estimate, data.unit**2 * blup.g1)[1],
+        ),
         log_likelihood=float(gls.log_likelihood(restricted=False)[0] - constant),
     )
 

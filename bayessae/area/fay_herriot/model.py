@@ -1,10 +1,11 @@
 """The specification of the Fay-Herriot model."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
-from bayessae.area.fay_herriot import approximations, builder, eblup, hb
+from bayessae.area.fay_herriot import approximations, builder, eblup, hb, reblup
 from bayessae.area.fay_herriot.transform import transformed
 from bayessae.area.scaled import scale
 from bayessae.area.survey import read_survey
@@ -23,7 +24,8 @@ class FayHerriot(Model):
     The methods of `fit` are ``"hb"``, its approximations ``"adm"`` and ``"laplace"``, and the EBLUP by ``"reml"``,
     ``"ml"``, ``"moment"``, ``"anova"`` or an adjusted likelihood: ``"ampl"``, ``"amrl"``, ``"ampl_yl"``, ``"amrl_yl"``.
     The EBLUP takes ``mse`` ("analytic", "jackknife", "bootstrap"), ``interval`` ("normal", "bootstrap",
-    "yoshimori-lahiri") and, under a transform, ``back_transform`` ("mean", "crude", "naive").
+    "yoshimori-lahiri") and, under a transform, ``back_transform`` ("mean", "crude", "naive"). The robust ``"reblup"``
+    takes ``mse`` ("analytic", "cct", "bootstrap"), ``huber`` and ``bias_correction``.
 
     Parameters
     ----------
@@ -53,6 +55,7 @@ class FayHerriot(Model):
     _estimators: ClassVar[Estimators] = {
         "hb": hb.fit,
         **eblup.METHODS,
+        "reblup": reblup.fit,
         "adm": approximations.adm,
         "laplace": approximations.laplace,
     }
@@ -80,7 +83,7 @@ class FayHerriot(Model):
         else:
             self._data = transformed(survey, transform, sampling_variance)
         self.formula = formula
-        self._areas = survey.areas(sampling_variance)
+        self._areas = replace(survey.areas(sampling_variance), support=self._data.link.support)
         self._remember(data=survey.source, area=area, variance=variance, se=se, n=n, transform=transform)
 
     def _blueprint(self, prior: PriorLike) -> Blueprint:

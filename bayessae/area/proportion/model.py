@@ -1,5 +1,6 @@
 """The specification of the area-level model for proportions."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -56,7 +57,7 @@ class AreaProportion(Model):
         y, remedy = survey.direct, "Give proportions: divide percentages by 100, and counts by the sample size."
         survey.table.refuse((y < 0) | (y > 1), survey.outcome, "is outside 0 to 1", remedy)
         size, details = effective_sizes(survey, deff)
-        self.formula, self._areas = formula, survey.areas(np.abs(y * (1 - y)) / size)
+        self.formula, self._areas = formula, replace(survey.areas(np.abs(y * (1 - y)) / size), support=(0, 1))
         self._data = Proportions(survey, size, likelihood, link == "logit", details)
         self._remember(data=survey.source, area=area, n=n, deff=deff, likelihood=likelihood, link=link)
 

@@ -15,8 +15,8 @@ from bayessae.numerics.mixed import Estimate, Mixed
 from bayessae.numerics.nested import Layout
 from bayessae.numerics.resampling import Prediction
 from bayessae.results.covariates import covariate_table
-from bayessae.results.parts import Estimation
-from bayessae.unit.frequentist import UNSETTLED, Report, Solution, estimation
+from bayessae.results.parts import UNSETTLED, Estimation
+from bayessae.unit.frequentist import Report, Solution, estimation
 from bayessae.unit.measurement_error.data import Surveyed
 
 _LEAST_VARIANCE = 0.02  # of a true covariate, beside that of its readings

@@ -11,7 +11,7 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Normal
 from bayessae.numerics.resampling import Prediction
 from bayessae.results.parts import Estimation
-from bayessae.unit.frequentist import Report, estimation
+from bayessae.unit.frequentist import Report, estimation, refuse_mixture
 from bayessae.unit.multipliers import POWERS
 from bayessae.unit.nested_error.blup import Blup
 from bayessae.unit.units import Units
@@ -23,6 +23,7 @@ _POWER_ON_BOUND = "The variance power is at the end of its range. Try a fixed va
 def fit(
     data: Units, call: Call, *, mse: str | None = "analytic", replicates: int | None = None, n_jobs: int | None = None
 ) -> Estimation:
+    refuse_mixture(data, call.method)
     choose("mse", mse, ("analytic", "jackknife", "bootstrap", None))
     plan, restricted = call.resampling(mse, replicates, n_jobs, int(data.sampled.sum())), call.method == "reml"
     blup = Blup(data, restricted)

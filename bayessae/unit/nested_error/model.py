@@ -5,12 +5,14 @@ from typing import ClassVar
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
 from bayessae.data.reading import TableLike
+from bayessae.errors import choose
 from bayessae.model import Estimators, Model
 from bayessae.unit import graph
 from bayessae.unit.multipliers import read_multipliers
 from bayessae.unit.nested_error import eblup, hb
 from bayessae.unit.population import read_population
 from bayessae.unit.records import read_records
+from bayessae.unit.robust import em, methods
 from bayessae.unit.units import scale
 
 
@@ -21,7 +23,9 @@ class NestedError(Model):
     The target is each area's mean of y.
 
     The methods of `fit` are ``"hb"`` and the EBLUP by ``"reml"`` or ``"ml"``, which takes ``mse`` ("analytic",
-    "jackknife", "bootstrap"). Each gives ``table("units")`` and its plot.
+    "jackknife", "bootstrap"). The robust ``"reblup"`` and ``"mquantile"`` take ``mse`` ("analytic", "cct", "ccst",
+    "bootstrap"), ``huber`` and ``bias_correction``. ``"em"`` needs ``errors="mixture"``. Each gives ``table("units")``
+    and its plot.
 
     Parameters
     ----------
@@ -38,6 +42,9 @@ class NestedError(Model):
         In place of ``population``: one row per unit of the whole population, the sampled ones included.
     weights
         The column of survey weights.
+    errors
+        "normal", or "mixture" for outliers: ``"hb"`` then gives the errors and the effects a second, wide component,
+        and reports the probability of belonging to it in ``table("units")`` and ``table("areas")``.
     variance_by, variance_power
         A unit's variance is the unit variance times this column to this power: 1 by default, or "estimate".
 
@@ -51,7 +58,14 @@ class NestedError(Model):
     122.6
     """
 
-    _estimators: ClassVar[Estimators] = {"hb": hb.fit, "reml": eblup.fit, "ml": eblup.fit}
+    _estimators: ClassVar[Estimators] = {
+        "hb": hb.fit,
+        "reml": eblup.fit,
+        "ml": eblup.fit,
+        "reblup": methods.fit,
+        "mquantile": methods.fit,
+        "em": em.fit,
+    }
 
     def __init__(
         self,
@@ -63,13 +77,15 @@ class NestedError(Model):
         size: str | None = None,
         census: TableLike | None = None,
         weights: str | None = None,
+        errors: str = "normal",
         variance_by: str | None = None,
         variance_power: float | str | None = None,
     ) -> None:
+        mixture = choose("errors", errors, ("normal", "mixture")) == "mixture"
         areas = read_population(area, population, size, census)
         records = read_records(formula, sample, area, areas, weights)
         means = areas.cell_means(records.population_design())
-        self._data = scale(records, means, read_multipliers(records, variance_by, variance_power))
+        self._data = scale(records, means, read_multipliers(records, variance_by, variance_power), mixture)
         self.formula, self._areas = formula, records.areas
         self._remember(
             sample=records.source,
@@ -77,6 +93,7 @@ class NestedError(Model):
             **areas.arguments,
             size=size,
             weights=weights,
+            errors=errors,
             variance_by=variance_by,
             variance_power=variance_power,
         )

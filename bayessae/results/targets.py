@@ -1,0 +1,93 @@
+"""The published figures that `Fit.benchmark` must meet, matched to groups of areas."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayessae.data.keys import encode, locate, plain
+from bayessae.data.table import Table
+from bayessae.errors import InputError, listing
+from bayessae.numerics.arrays import Array, group_codes
+from bayessae.results.parts import Areas
+
+type Column = str | pd.Series | None
+type Figures = float | Mapping[Any, float] | pd.Series
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Each estimate's group, the groups' labels, and ``weights`` that add up to one in each group."""
+
+    codes: Array
+    labels: pd.Index
+    weights: Array
+    sizes: Array  # the sum of each group's weights as given
+    described: str
+
+    def sums(self, values: Array) -> Array:
+        """Add up the last axis by group."""
+        members = sparse.csr_array((np.ones(len(self.codes)), (self.codes, np.arange(len(self.codes)))))
+        return (members @ values.T).T
+
+    def means(self, values: Array) -> Array:
+        return self.sums(self.weights * values)
+
+
+def read_groups(areas: Areas, by: Column, weights: Column) -> Groups:
+    """Group the areas ``by`` a column, or all together. Periods, outcomes and indicators are never mixed."""
+    keys = [] if by is None else [encode(areas.lookup(by, "by"), "by")]
+    names = [] if by is None else [by if isinstance(by, str) else by.name]
+    if isinstance(areas.labels, pd.MultiIndex) and areas.labels.names[1] not in names:
+        keys.append((np.asarray(areas.labels.codes[1]), areas.labels.levels[1]))
+        names.append(areas.labels.names[1])
+    codes, labels = np.zeros(len(areas.labels), dtype=int), pd.Index(["all"])
+    if keys:
+        codes, first = group_codes(keys[0][0], keys[-1][0])
+        labels = pd.MultiIndex.from_arrays([values[own[first]] for own, values in keys], names=names)
+        labels = labels if len(keys) > 1 else labels.get_level_values(0)
+    if weights is None and (areas.size is None or not np.isfinite(areas.size).all()):
+        values, described = np.ones(len(codes)), "equal weights"
+    else:
+        values = areas.sizes(weights, "weights")
+        described = f"weights {weights}" if isinstance(weights, str) else "given weights"
+        described = "weights from the population sizes" if weights is None else described
+    sizes = np.bincount(codes, values)
+    if not sizes.all():
+        raise InputError(f"The weights are all zero in {listing(labels[sizes == 0])}. Give those areas their sizes.")
+    return Groups(codes, labels, values / sizes[codes], sizes, described)
+
+
+def read_targets(groups: Groups, figures: Figures, name: str, optional: str | None) -> Array:
+    """Return each group's figure. Whole values of the index level ``optional`` may be left out, and get NaN."""
+    labels = groups.labels
+    if not isinstance(figures, Mapping | pd.Series):
+        if isinstance(figures, bool) or not isinstance(figures, Real) or not np.isfinite(float(figures)):
+            raise InputError(f"{name} must be a number, or a mapping from groups to numbers, not {figures!r}.")
+        if len(labels) > 1:
+            raise InputError(f"{name} needs one figure for each of {listing(labels)}, as a mapping or a Series.")
+        return np.array([float(figures)])
+    given = pd.Series(figures)
+    if labels.names == [None] and labels[0] == "all" and len(labels) == 1:
+        raise InputError(f"{name} has a figure for each group, so by= must name the column of groups.")
+    if given.index.nlevels != labels.nlevels or given.index.has_duplicates:
+        raise InputError(f"{name} must have one figure for each {' and '.join(map(str, labels.names))}.")
+    values, levels = Table(given.to_frame(name), name, "group").complete(name), []
+    for k in range(labels.nlevels):
+        ours, (codes, theirs) = labels.get_level_values(k).unique(), pd.factorize(given.index.get_level_values(k))
+        levels.append(ours[locate(plain(theirs), ours, name, "the fit", "groups")][codes])
+    positions = labels.get_indexer(pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0])
+    if (positions < 0).any():
+        raise InputError(f"{name} has figures for groups that have no areas: {listing(given.index[positions < 0])}.")
+    targets = np.full(len(labels), np.nan)
+    targets[positions] = values
+    lacking = np.isnan(targets)
+    if optional is not None and labels.names[-1] == optional:
+        lacking &= labels.get_level_values(-1).isin(levels[-1])
+    if lacking.any():
+        raise InputError(f"{name} has no figure for {listing(labels[lacking])}. Give one for every group.")
+    return targets

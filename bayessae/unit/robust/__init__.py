@@ -1,0 +1,1 @@
+"""Frequentist unit-level estimators that resist outliers."""

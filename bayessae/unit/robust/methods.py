@@ -1,0 +1,67 @@
+"""The methods "reblup" and "mquantile": their options, and the assembly of their results."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bayessae.errors import choose, positive_number
+from bayessae.model import Call
+from bayessae.numerics import resampling
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.huber import HUBER
+from bayessae.numerics.resampling import Prediction
+from bayessae.results.parts import Estimation
+from bayessae.unit.frequentist import Report, estimation, refuse_for_robust
+from bayessae.unit.robust import constrained
+from bayessae.unit.robust.mquantile import Mq
+from bayessae.unit.robust.reblup import Reblup
+from bayessae.unit.units import Units
+
+
+def fit(
+    data: Units,
+    call: Call,
+    *,
+    mse: str | None = "analytic",
+    bias_correction: float | None = None,
+    huber: float = HUBER,
+    replicates: int | None = None,
+    n_jobs: int | None = None,
+) -> Estimation:
+    refuse_for_robust(data, call.method)
+    choose(
+        "mse", mse, ("analytic", "cct", "ccst", *["bianchi-salvati"] * (call.method == "mquantile"), "bootstrap", None)
+    )
+    plan, constant = call.resampling(mse, replicates, n_jobs, data.areas), positive_number("huber", huber)
+    correction = None if bias_correction is None else positive_number("bias_correction", bias_correction)
+    kind: type[Reblup] | type[Mq] = Reblup if call.method == "reblup" else Mq
+    robust = kind(data, data.y, constant, correction)
+    solution, error = robust.solution, None
+
+    def replicate(rng: np.random.Generator) -> tuple[Prediction, Array]:
+        y, truth = solution.simulate(rng)
+        refit = kind(data, y, constant, correction)
+        return Prediction(refit.estimate if isinstance(refit, Mq) else refit.solution.estimate, 0 * truth), truth
+
+    if mse == "bootstrap":
+        error = resampling.bootstrap(Prediction(solution.estimate, np.zeros(data.areas)), replicate, plan)
+    elif mse is not None:
+        error = robust.mse(mse)
+    report = Report(
+        title=robust.title + ("" if correction is None else ", bias-corrected"),
+        mse=error,
+        coefficient_covariance=robust.coefficient_covariance,
+        variance_covariance=2 * np.linalg.inv(robust.v.information),
+        details={"Huber": f"{constant:g}" + ("" if correction is None else f"; {correction:g} in the correction")}
+        | call.describe(mse, plan),
+    )
+    result = estimation(solution, report)
+    if not isinstance(robust, Mq):
+        return result
+    return replace(
+        result,
+        ensemble=constrained.ensemble(robust),
+        constrained_fit=partial(constrained.constrained_fit, robust),
+        tables={**result.tables, "orders": lambda: data.records.areas.frame({"order": robust.lines.orders})},
+    )
