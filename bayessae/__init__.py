@@ -14,9 +14,11 @@ if TYPE_CHECKING:
     from bayessae.area.measurement_error.model import MeasurementErrorFayHerriot
     from bayessae.area.proportion.model import AreaProportion
     from bayessae.area.smoothed.model import SmoothedFayHerriot
+    from bayessae.data.reading import read_table
     from bayessae.design.direct import direct
     from bayessae.results.comparison import compare
     from bayessae.results.fit import Fit
+    from bayessae.results.storage.loading import load
     from bayessae.selection import select
     from bayessae.unit.linked.model import LinkedNestedError
     from bayessae.unit.measurement_error.model import MeasurementErrorNestedError
@@ -37,6 +39,8 @@ __all__ = [
     "compare",
     "datasets",
     "direct",
+    "load",
+    "read_table",
     "select",
 ]
 
@@ -51,6 +55,8 @@ _HOMES = {
     "Fit": "results.fit",
     "compare": "results.comparison",
     "direct": "design.direct",
+    "load": "results.storage.loading",
+    "read_table": "data.reading",
     "select": "selection",
 }
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
+from importlib import import_module
 from numbers import Integral, Real
 from typing import Any
 
@@ -60,3 +61,11 @@ def positive_number(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
         raise InputError(f"{name} must be a number above zero, not {value!r}.")
     return float(value)
+
+
+def optional(module: str, extra: str) -> Any:
+    """Import a library that only an ``extra`` of the package installs."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(f'This needs the library {module}. In the clone, run: pip install ".[{extra}]"') from None

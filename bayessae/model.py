@@ -6,6 +6,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from bayessae.errors import FitWarning, InputError, choose, listing, suggestion,
 from bayessae.numerics.resampling import Resampling
 from bayessae.results.fit import Fit
 from bayessae.results.parts import Areas, Estimation
+from bayessae.results.provenance import provenance
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -89,8 +91,9 @@ class Model(ABC):
         constructor: Callable[..., Self] = type(self)
         return constructor(formula, **self._arguments | changes)
 
-    def _options(self, method: str) -> list[str]:
-        estimator = self._estimators[choose("method", method, self._estimators)]
+    @classmethod
+    def _options(cls, method: str) -> list[str]:
+        estimator = cls._estimators[choose("method", method, cls._estimators)]
         return [p.name for p in inspect.signature(estimator).parameters.values() if p.kind is p.KEYWORD_ONLY]
 
     def __repr__(self) -> str:
@@ -124,7 +127,14 @@ class Model(ABC):
         estimation = self._estimators[method](self._data, call, **options)
         for message in estimation.warnings:
             warnings.warn(message, FitWarning, stacklevel=2)
-        return Fit(type(self).__name__, self.formula, method, self._areas, estimation)
+        return Fit(
+            type(self).__name__,
+            self.formula,
+            method,
+            self._areas,
+            estimation,
+            partial(provenance, self._arguments, call.seed, options),
+        )
 
     def build(self, *, prior: PriorLike = "default") -> "pm.Model":
         """Return a new PyMC model, to inspect or extend. ``prior`` is as in `fit`."""

@@ -65,7 +65,7 @@ def sampling():
 
 def _ensemble(rng, k):
     n = k * np.resize([1, 5, 1, 2, 4, 3, 1, 3, 2, 3, 2, 1], 36)
-    area, fixed = np.repeat(np.arange(36), 50 * n), np.random.default_rng(0)
+    area, fixed = np.repeat(np.arange(36), 50 * n), np.random.default_rng([1, 1])
     census = pd.DataFrame({"area": area, "x": fixed.normal(194, 2**0.5, 36)[area] + fixed.normal(0, 5, len(area))})
     census["y"] = 100 + 2 * census["x"] + rng.normal(0, 4, 36)[area] + rng.normal(0, 10, len(area))
     means, sample = (

@@ -119,7 +119,9 @@ SIZES = np.array([50, 250, 50, 100, 200, 150, 50, 150, 100, 150, 100, 50])
 
 def _surveys(rng, times, bayesian):
     area, n = np.repeat(np.arange(12), SIZES), SIZES // 50
-    units = pd.DataFrame(np.random.default_rng(0).normal(1, 1, (len(area), 2)), columns=["w1", "w2"]).assign(area=area)
+    units = pd.DataFrame(np.random.default_rng([1, 1]).normal(1, 1, (len(area), 2)), columns=["w1", "w2"]).assign(
+        area=area
+    )
     x, read = rng.normal(194, np.sqrt(2737), (2, 12)), np.repeat(np.arange(12), times * n)
     effects = 2 * x.sum(axis=0) + rng.normal(0, 4, 12)
     units["y"] = 100 + 0.1 * (units["w1"] + units["w2"]) + effects[area] + rng.normal(0, 10, len(area))

@@ -156,6 +156,22 @@ def test_benchmark_meets_its_figure(name):
 
 
 @every_fit
+def test_saved_fit_gives_the_same_results(name, tmp_path):
+    fit = baseline(name)
+    fit.save(tmp_path / "fit.nc")
+    loaded, mean = sae.load(tmp_path / "fit.nc"), fit.estimates()["estimate"].mean()
+    assert loaded.summary() == fit.summary()
+    calls = [lambda f: f.estimates(), lambda f: f.parameters(0.9), lambda f: f.shrinkage(), lambda f: f.residuals()]
+    calls += [lambda f: f.check(brown=True), lambda f: f.benchmark(mean=mean, spread=True).estimates()]
+    for call in calls + [lambda f, name=name: f.table(name) for name in fit._table_names]:
+        pd.testing.assert_frame_equal(call(loaded), call(fit), rtol=1e-10, check_index_type=False)
+    odd = fit.estimates(0.87)
+    np.testing.assert_array_less(abs(loaded.estimates(0.87)["upper"] - odd["upper"]), 0.01 * odd["se"])
+    if fit.method == "hb":
+        assert loaded.idata.equals(fit.idata)
+
+
+@every_fit
 def test_option_that_does_not_apply_is_an_error(name):
     case, method, _ = FITS[name]
     option = {"mse": None} if method == "hb" else {"chains": 2}

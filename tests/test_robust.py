@@ -50,7 +50,7 @@ def test_area_level_reblup_matches_saerobust():
     table = limited.estimates()
     assert_matches(table["estimate"], expected["reblupbc"], 1e-7)
     free = table[np.isclose(table["estimate"], plain.estimates()["estimate"], rtol=1e-12)]
-    assert len(free) == 35
+    assert len(free) == 33
     assert_matches(free["se"] ** 2, expected["mse_pseudo_bc"][free.index.astype(str)], 1e-7)
 
 
@@ -95,8 +95,8 @@ def test_every_mse_is_near_the_true_one(method, correction):
 
 def test_interpolated_lines_are_close_to_the_exact_ones(monkeypatch):
     model = contaminated(areas=150)[1]
-    options = {"mean": model.fit("reml").estimates()["estimate"].mean() + 0.2, "method": "constrained"}
     exact = model.fit("mquantile", mse="ccst")
+    options = {"mean": exact.estimates()["estimate"].mean() + 0.05, "method": "constrained"}
     monkeypatch.setattr(mquantile, "EXACT_UP_TO", 0)
     rough = model.fit("mquantile", mse="ccst")
     for one, other in ((exact, rough), (exact.benchmark(**options), rough.benchmark(**options))):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bayessae.bayes.axes import Axes
 from bayessae.bayes.nuts import Convergence, Run, Sample, Sampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Empirical, Marginals
@@ -96,6 +97,11 @@ class Posterior(ABC):
         step = max(1, min(count * areas // _CHECKED_CELLS, count // 400))
         return self.predict({name: value[::step] for name, value in self.sample.items()}, self.rng(3))
 
+    def observed(self, labels: Any, direct: Array, sampled: Array, order: Array) -> tuple[Axes, Array, Axes]:
+        """Return the layout and the values of what `predict` replicates, and the layout of its log-likelihood."""
+        axes = Axes(labels[sampled], (np.cumsum(sampled) - 1)[order[sampled[order]]])
+        return axes, direct[sampled], axes
+
     def tree(self, labels: Any, direct: Array, sampled: Array, order: Array) -> "xr.DataTree":
         """Assemble the DataTree, with the areas in the caller's ``order``."""
         import xarray as xr
@@ -110,20 +116,19 @@ class Posterior(ABC):
             }
             return xr.Dataset(shaped, {**steps, **coords}, {"sample_dims": ["chain", "draw"]})
 
-        def reordered(value: Array, positions: Array) -> tuple[tuple[str, ...], Array]:
-            return ("area",), value if (np.diff(positions) > 0).all() else value[:, positions]
-
-        observed = order[sampled[order]]
-        among_sampled = (np.cumsum(sampled) - 1)[observed]
-        observed_coords = {"area": np.asarray(labels[observed])}
-        predictive = self.predict(self.sample, self.rng(3))
+        every, predictive = Axes(labels, order), self.predict(self.sample, self.rng(3))
+        observed, observed_values, predicted = self.observed(labels, direct, sampled, order)
         variables = {name: (dims, self.sample[name]) for name, dims in self.dims.items()}
-        variables |= {name: reordered(value, order) for name, value in self.areas.items()}
+        variables |= {name: (every.dims, every.shaped(value)) for name, value in self.areas.items()}
         groups = {
-            "posterior": group(variables, {**self.coords, "area": np.asarray(labels[order])}),
-            "log_likelihood": group({"y": reordered(predictive.log_likelihood(), among_sampled)}, observed_coords),
-            "posterior_predictive": group({"y": reordered(predictive.replicated, among_sampled)}, observed_coords),
-            "observed_data": xr.Dataset({"y": ("area", direct[observed])}, observed_coords),
+            "posterior": group(variables, {**self.coords, **every.coords}),
+            "log_likelihood": group(
+                {"y": (predicted.dims, predicted.shaped(predictive.log_likelihood()))}, predicted.coords
+            ),
+            "posterior_predictive": group(
+                {"y": (observed.dims, observed.shaped(predictive.replicated))}, observed.coords
+            ),
+            "observed_data": xr.Dataset({"y": (observed.dims, observed.shaped(observed_values))}, observed.coords),
         }
         if isinstance(self.source, Run):
             statistics = {name: ((), value.ravel()) for name, value in self.source.statistics.items()}

@@ -1,33 +1,79 @@
 """The ``bayessae`` command. It imports the rest of the package only once it has work to do."""
 
 import argparse
+import signal
 import sys
+import warnings
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
-from bayessae import InputError, __version__
+from bayessae import FitWarning, InputError, __version__
+from bayessae.errors import optional
+
+_READING = ("sheet", "header", "encoding", "delimiter", "decimal")
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="bayessae", description="Small area estimation, Bayesian and frequentist.")
     parser.add_argument("--version", action="version", version=f"bayessae {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
+
     demo = commands.add_parser("demo", help="fit the milk data by hierarchical Bayes and by EBLUP")
-    demo.add_argument(
-        "--output",
-        type=Path,
-        metavar="FOLDER",
-        help="where to write the table and plots (default: a new folder, bayessae-demo)",
+    demo.add_argument("--output", type=Path, metavar="FOLDER", help="default: a new folder, bayessae-demo")
+
+    init = commands.add_parser("init", help="write a starter analysis file from your tables' columns")
+    init.add_argument("data", type=Path, nargs="+", metavar="DATA", help="the survey's table, then any of covariates")
+    init.add_argument("--area", metavar="COLUMN", help="the area key (default: a guess)")
+    init.add_argument("--outcome", metavar="COLUMN", help="what to estimate (default: a guess)")
+    init.add_argument(
+        "--output", type=Path, default=Path("analysis.toml"), metavar="FILE", help="default: analysis.toml"
     )
-    options = parser.parse_args(arguments)
-    try:
+    for name in _READING:
+        init.add_argument(f"--{name}", type=int if name == "header" else str, help="for a file that is ambiguous")
+
+    run = commands.add_parser("run", help="carry out an analysis file, and write its report")
+    run.add_argument("analysis", type=Path, metavar="FILE")
+    run.add_argument(
+        "--output", type=Path, metavar="FOLDER", help="default: as the file says, or FILE-output beside it"
+    )
+    run.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to run on")
+    return parser
+
+
+def _carry_out(options: argparse.Namespace) -> None:
+    if options.command == "demo":
         from bayessae.cli.demo import run_demo
 
         run_demo(options.output)
+    elif options.command == "init":
+        from bayessae.cli.starter import write_starter
+
+        reading = {name: getattr(options, name) for name in _READING}
+        write_starter(options.data, options.output, options.area, options.outcome, reading)
+    else:
+        from bayessae.cli.run import run
+
+        with ExitStack() as stack:
+            if options.scheduler:
+                stack.enter_context(optional("distributed", "dask").Client(options.scheduler, timeout=10))
+            run(options.analysis, options.output)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    usual = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that unfinished files are cleared away
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", FitWarning)
+            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+            _carry_out(options)
     except (InputError, OSError) as error:
         print(f"bayessae: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("bayessae: interrupted", file=sys.stderr)
         return 130
+    finally:
+        signal.signal(signal.SIGTERM, usual)
     return 0

@@ -17,6 +17,8 @@ from bayessae.errors import InputError, listing, naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.basis import Basis, CollinearError, orthonormal_basis
 
+_FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}  # beyond formulaic's own
+
 
 @dataclass(frozen=True)
 class Design:
@@ -111,7 +113,7 @@ def design(terms: Any, table: Table, like: Design | None = None) -> Design:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
             source = terms if like is None else like.spec
-            built = source.get_model_matrix(frame, output="numpy", na_action="ignore", context={})
+            built = source.get_model_matrix(frame, output="numpy", na_action="ignore", context=_FUNCTIONS)
         matrix = np.asarray(built, dtype=float)
     except (FormulaicError, formulaic.errors.DataMismatchWarning, ValueError, TypeError) as error:
         raise InputError(f"The formula cannot be evaluated on {table.name}: {str(error).splitlines()[0]}") from error

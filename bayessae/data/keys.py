@@ -75,22 +75,27 @@ def by_area(table: Table, area: str) -> tuple[Table, Array]:
     return Table(frame.set_axis(keys).take(order), table.name, "area"), np.argsort(order)
 
 
-def locate(keys: pd.Index, among: pd.Index, source: str, target: str, what: str = "areas") -> Array:
-    """Return the position of each of the distinct ``keys`` in ``among``.
+def matches(keys: pd.Index, among: pd.Index) -> Array:
+    """Return the position of each of the distinct ``keys`` in ``among``, or −1.
 
-    Text matches numbers, and "007" matches 7 where that is unambiguous. ``source`` and ``target`` name the two tables.
+    Text matches numbers, and "007" matches 7 where that is unambiguous.
     """
-    if keys.dtype.kind == among.dtype.kind == "i" and (positions := among.get_indexer(keys)).min(initial=0) >= 0:
-        return positions
+    if keys.dtype.kind == among.dtype.kind == "i":
+        return among.get_indexer(keys)
     left, right = as_text(keys), as_text(among)
-    if (keys.dtype.kind in "iu") != (among.dtype.kind in "iu"):
-        bare = [side.str.replace(r"^0+(?=\d+$)", "", regex=True) for side in (left, right)]
-        if bare[0].is_unique and bare[1].is_unique:
-            left, right = bare
-    positions = right.get_indexer(left)
+    bare = [side.str.replace(r"^0+(?=\d+$)", "", regex=True) for side in (left, right)] if len(left) else [left, right]
+    unpadded = (left == bare[0]).all() or (right == bare[1]).all()
+    if unpadded and bare[0].is_unique and bare[1].is_unique:
+        left, right = bare
+    return right.get_indexer(left)
+
+
+def locate(keys: pd.Index, among: pd.Index, source: str, target: str, what: str = "areas") -> Array:
+    """Return `matches`, or an error that lists the keys without one. ``source`` and ``target`` name the two tables."""
+    positions = matches(keys, among)
     if (positions >= 0).all():
         return positions
-    unused = right.difference(left)
+    left, unused = as_text(keys), as_text(among).delete(positions[positions >= 0])
     lost = left[positions < 0].tolist()
     for place, key in enumerate(lost[:10]):
         close = nearest(key, unused)

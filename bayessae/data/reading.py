@@ -1,15 +1,30 @@
 """Turn whatever the caller passed as data into a pandas frame of our own."""
 
-import csv
+import hashlib
+import re
+import warnings
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from bayessae.errors import InputError, listing
+from bayessae.data.files import statistical
+from bayessae.data.files.cells import typed
+from bayessae.data.files.decoding import decode
+from bayessae.data.files.delimited import split_rows
+from bayessae.data.files.layout import find_table
+from bayessae.data.files.workbook import workbook_rows
+from bayessae.data.table import Table
+from bayessae.errors import FitWarning, InputError, choose, listing
 
 type TableLike = pd.DataFrame | str | PathLike[str] | Any  # Any: a Polars frame
+
+_TEXT, _WORKBOOKS = (".csv", ".tsv", ".tab", ".txt"), (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
+_PARQUET = (".parquet", ".pq")
+_MOST_BYTES = dict.fromkeys(_TEXT, 200_000_000) | dict.fromkeys(_WORKBOOKS, 50_000_000)
+_TOTAL = re.compile(r"(grand )?totals?|all|sum|insgesamt|gesamt|summe|totale|totaal", re.IGNORECASE)
 
 
 def as_frame(data: TableLike, name: str = "data") -> pd.DataFrame:
@@ -17,49 +32,124 @@ def as_frame(data: TableLike, name: str = "data") -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         frame = data.copy(deep=False)
     elif isinstance(data, str | PathLike):
-        frame = _read(Path(data))
+        frame = read_table(data)
     elif type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
         frame = data.lazy().collect().to_pandas()
     else:
         raise InputError(f"{name} must be a pandas frame, a Polars frame or a path, not a {type(data).__name__}.")
-    _refuse_repeats(frame.columns, name)
+    if frame.columns.has_duplicates:
+        repeated = listing(map(repr, frame.columns[frame.columns.duplicated()].unique()))
+        raise InputError(f"{name} has more than one column named {repeated}. Rename or drop the extra ones.")
     if frame.empty:
         raise InputError(f"{name} has no rows.")
     return frame
 
 
-def _refuse_repeats(columns: pd.Index, name: str) -> None:
-    if columns.has_duplicates:
-        repeated = listing(map(repr, columns[columns.duplicated()].unique()))
-        raise InputError(f"{name} has more than one column named {repeated}. Rename or drop the extra ones.")
+def read_table(
+    path: str | PathLike[str],
+    *,
+    sheet: str | None = None,
+    header: int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    missing: Sequence[str] = (),
+    text: Sequence[str] = (),
+) -> pd.DataFrame:
+    """Read a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file. Options are needed only where a file is ambiguous.
 
+    Codes with leading zeros stay text. ``attrs["source"]`` of the result has the file's name, its SHA-256, and notes
+    on what was skipped or read as missing.
 
-def _read(path: Path) -> pd.DataFrame:
+    Parameters
+    ----------
+    sheet
+        The sheet's name, in a workbook that has several.
+    header
+        The number of the row that names the columns, counting from 1.
+    encoding, delimiter, decimal
+        Such as "cp1250", ";" and ",".
+    missing
+        More cells that mean a missing value, such as "-999".
+    text
+        Columns to keep as text.
+    """
+    path = Path(path)
     if not path.is_file():
         raise InputError(f"There is no file {str(path)!r}.")
-    readers = {".csv": _read_csv, ".parquet": pd.read_parquet}
-    if path.suffix.lower() not in readers:
-        raise InputError(f"{path.name} is not a .csv or .parquet file. Read it with pandas and pass the frame.")
+    suffix, kinds = path.suffix.lower(), (*_TEXT, *_WORKBOOKS, *_PARQUET, *statistical.READERS)
+    if suffix not in kinds:
+        raise InputError(
+            f"{path.name} is not one of the kinds {listing(kinds, 20)}. Read it yourself and pass the frame."
+        )
+    if path.stat().st_size > _MOST_BYTES.get(suffix, 4_000_000_000):
+        raise InputError(
+            f"{path.name} is over {_MOST_BYTES.get(suffix, 4e9) / 1e6:,.0f} MB. Use Parquet, or pass a frame."
+        )
+    cells = suffix in _MOST_BYTES
+    applies = {
+        "sheet": suffix in _WORKBOOKS,
+        "encoding": suffix not in (*_WORKBOOKS, *_PARQUET),
+        "delimiter": suffix in _TEXT,
+    }
+    given = {"sheet": sheet, "header": header, "encoding": encoding, "delimiter": delimiter, "decimal": decimal}
+    for option, value in (given | {"missing": missing or None, "text": text or None}).items():
+        if value is not None and not applies.get(option, cells):
+            raise InputError(f"The option {option!r} does not apply to a {suffix} file.")
+    notes: list[str] = []
     try:
-        return readers[path.suffix.lower()](path)
-    except InputError:
+        if cells:
+            frame, notes = _read_cells(path, sheet, header, encoding, delimiter, decimal, _words(missing), _words(text))
+        else:
+            frame = (
+                statistical.read_parquet(path) if suffix in _PARQUET else statistical.read_statistical(path, encoding)
+            )
+    except (InputError, MemoryError, PermissionError, Warning):
         raise
-    except ValueError as error:
-        raise InputError(f"{path.name} cannot be read: {error}. Read it with pandas and pass the frame.") from error
-
-
-def _read_csv(path: Path) -> pd.DataFrame:
-    """Read comma-separated UTF-8. Codes with leading zeros stay text, and so does a place called "NA"."""
-    with path.open(encoding="utf-8-sig", newline="") as file:
-        rows = csv.reader(file)
-        header = next(rows, [])
-        _refuse_repeats(pd.Index([name for name in header if name]), path.name)
-        if len(header) < 2 or len(next(rows, [])) > len(header):
-            raise ValueError("it is not comma-separated with one name per column in its first line")
-    frame = pd.read_csv(path, dtype=str, keep_default_na=False, na_values=[""])
-    for name, text in frame.items():
-        cells = text.mask(text == "NA")
-        numbers = pd.to_numeric(cells, errors="coerce")
-        if numbers.count() == cells.count() and not text.str.match(r"\s*0\d").any():
-            frame[name] = numbers
+    except Exception as error:  # Each library has errors of its own for a damaged file.
+        raise InputError(
+            f"{path.name} cannot be read as a {suffix} file: {error}. Is it damaged or misnamed?"
+        ) from error
+    frame.attrs = {"source": {"file": path.name, "sha256": checksum(path), "notes": notes}}
     return frame
+
+
+def checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _words(values: Any) -> list[str]:
+    return [str(value) for value in ([values] if isinstance(values, str | int | float) else values)]
+
+
+def _read_cells(
+    path: Path,
+    sheet: str | None,
+    header: int | None,
+    encoding: str | None,
+    delimiter: str | None,
+    decimal: str | None,
+    missing: list[str],
+    text: list[str],
+) -> tuple[pd.DataFrame, list[str]]:
+    notes, usual = [], "."
+    if path.suffix.lower() in _WORKBOOKS:
+        rows = workbook_rows(path, sheet)
+    else:
+        content, used = decode(path.read_bytes(), path.name, encoding)
+        rows, delimiter = split_rows(content, path.name, delimiter)
+        notes, usual = ["read as Western text (cp1252)"] * (used == "cp1252" and not encoding), "." * (delimiter == ",")
+    table = find_table(rows, path.name, header)
+    names = Table(pd.DataFrame(columns=table.names), path.name)
+    text = [
+        label for name in text for label in table.names if label.casefold() == str(names.column(name).name).casefold()
+    ]
+    frame, marks = typed(table, path.name, choose("decimal", decimal, (".", ",", None)), usual, missing, text)
+    for place in (0, -1):
+        if any(
+            _TOTAL.fullmatch(column[place].strip()) and column.count(column[place]) == 1 for column in table.columns[:2]
+        ):
+            message = f"Row {table.lines[place]} of {path.name} looks like a total. If it is no area, delete it."
+            warnings.warn(message, FitWarning, stacklevel=3)
+    return frame, notes + table.notes + marks

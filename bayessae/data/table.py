@@ -1,6 +1,7 @@
 """Read columns with errors that name the column, the rows and the remedy."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,18 @@ class Table:
         """Name the rows where ``mask`` is true, as in "areas 3, 7"."""
         return naming(self.noun, self.frame.index[np.asarray(mask)])
 
+    def _spelling(self, name: str) -> Any:
+        """Return the one column that differs from ``name`` in case or padding alone, if there is one."""
+        found = [column for column in self.frame.columns if str(column).strip().casefold() == name.strip().casefold()]
+        return found[0] if len(found) == 1 else None
+
+    def named(self, names: Iterable[str]) -> "Table":
+        """Respell the columns that differ from ``names`` in case or padding alone."""
+        names = list(names)
+        changes = {self._spelling(name): name for name in names if name not in self.frame.columns}
+        changes = {old: new for old, new in changes.items() if old is not None and old not in names}
+        return replace(self, frame=self.frame.rename(columns=changes)) if changes else self
+
     def column(self, name: Any) -> pd.Series:
         """Return a column, or the index level of that name."""
         if not isinstance(name, str):
@@ -33,6 +46,8 @@ class Table:
             return self.frame[name]
         if name in self.frame.index.names:
             return pd.Series(self.frame.index.get_level_values(name), index=self.frame.index, name=name)
+        if (spelled := self._spelling(name)) is not None:
+            return self.frame[spelled].rename(name)
         columns = self.frame.columns
         raise InputError(
             f"{self.name} has no column {name!r}.{suggestion(name, columns)} Its columns are {listing(columns, 25)}."

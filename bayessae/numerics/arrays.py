@@ -28,3 +28,11 @@ def group_sums(codes: Array, values: Array, groups: int) -> Array:
     if values.ndim == 1:
         return np.bincount(codes, values, groups)
     return np.array([np.bincount(codes, column, groups) for column in values.T]).reshape(-1, groups).T
+
+
+def interpolate(knots: Array, values: Array, points: Array) -> Array:
+    """Interpolate linearly along the first axis of ``values``."""
+    place = np.interp(points, knots, np.arange(len(knots)))
+    below = place.astype(int)
+    share = (place - below).reshape(-1, *[1] * (values.ndim - 1))
+    return (1 - share) * values[below] + share * values[np.minimum(below + 1, len(knots) - 1)]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayessae.numerics import huber
-from bayessae.numerics.arrays import Array, blocks
+from bayessae.numerics.arrays import Array, blocks, interpolate
 
 
 @dataclass(frozen=True)
@@ -25,14 +25,6 @@ class Lines:
         """Interpolate between increasing orders."""
         values = interpolate(self.orders, np.column_stack([self.coefficients, self.scale]), orders)
         return Lines(orders, values[:, :-1], values[:, -1], self.converged)
-
-
-def interpolate(knots: Array, values: Array, points: Array) -> Array:
-    """Interpolate linearly along the first axis of ``values``."""
-    place = np.interp(points, knots, np.arange(len(knots)))
-    below = place.astype(int)
-    share = (place - below).reshape(-1, *[1] * (values.ndim - 1))
-    return (1 - share) * values[below] + share * values[np.minimum(below + 1, len(knots) - 1)]
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 
 from bayessae.numerics.arrays import Array
+from bayessae.numerics.cluster import active_client, each
 
 
 @dataclass(frozen=True)
@@ -16,17 +18,24 @@ class Resampling:
     progress: bool
 
     def run[T](self, function: Callable[[int], T], title: str) -> Iterator[T]:
-        """Yield ``function(0)``, ``function(1)`` and so on, in that order."""
+        """Yield ``function(0)``, ``function(1)`` and so on, in that order. An active Dask client does the work."""
         from joblib import Parallel, delayed
         from tqdm.auto import tqdm
 
-        tasks = (delayed(function)(number) for number in range(self.replicates))
-        results = Parallel(self.n_jobs, return_as="generator")(tasks)
+        if active_client() is None:
+            results = Parallel(self.n_jobs, return_as="generator")(map(delayed(function), range(self.replicates)))
+        else:
+            batches = np.array_split(np.arange(self.replicates), min(self.replicates, 40))
+            results = chain.from_iterable(each(_batch, ((function, batch.tolist()) for batch in batches)))
         yield from tqdm(results, title, self.replicates, leave=False) if self.progress else results
 
     def simulate[T](self, function: Callable[[np.random.Generator], T]) -> Iterator[T]:
         """Yield ``function(rng)``, with a random stream for each replicate."""
         return self.run(lambda number: function(np.random.default_rng([self.seed, 0, number])), "Bootstrap")
+
+
+def _batch[T](function: Callable[[int], T], numbers: list[int]) -> list[T]:
+    return list(map(function, numbers))
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ def plot_fit(fit: "Fit", kind: str) -> Figure:
         "residuals": check_plots.residuals,
         "predictive": check_plots.predictive,
     }
-    if choose("kind", kind, [*kinds, *fit._estimation.tables]) in kinds:
+    if choose("kind", kind, [*kinds, *fit._table_names]) in kinds:
         figure = kinds[kind](fit)
     else:
         figure = table_plots.PLOTS[kind](fit.table(kind), fit.estimates())

@@ -92,7 +92,7 @@ def benchmark(
     return replace(
         fit,
         title=fit.title.removesuffix(", benchmarked") + ", benchmarked",
-        theta=clipped(theta, *areas.support),
+        theta=clipped(theta, *areas.support) if np.isfinite(areas.support).any() else theta,
         posterior=posterior,
         details={**fit.details, "Benchmark": "; then ".join(filter(None, [fit.details.get("Benchmark"), described]))},
         warnings=[*fit.warnings, *doubts],

@@ -1,7 +1,6 @@
 """The checks behind `Fit.check`: posterior predictive ones for Bayesian fits, residual tests for the others."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -12,17 +11,8 @@ from bayessae.bayes.posterior import Posterior, Predictive
 from bayessae.errors import naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import pooled_score
-from bayessae.results.parts import Areas, Estimation, Regression
+from bayessae.results.parts import Areas, Diagnostics, Estimation, Regression
 from bayessae.results.verdicts import ALARM, Check, judge
-
-
-@dataclass(frozen=True)
-class Diagnostics:
-    """The tables of checks and residuals, and each discrepancy's observed and replicated values per draw."""
-
-    checks: pd.DataFrame
-    residuals: pd.DataFrame
-    discrepancies: dict[str, tuple[Array, Array]]
 
 
 def diagnose(areas: Areas, estimation: Estimation) -> Diagnostics:

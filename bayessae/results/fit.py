@@ -1,25 +1,27 @@
 """The result of fitting any model by any method."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING
+from os import PathLike
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayessae.errors import FitWarning, InputError, choose
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.marginals import Marginals
+from bayessae.numerics.marginals import Empirical, Marginals, Normal
+from bayessae.results import questions
 from bayessae.results.benchmarking import benchmark
-from bayessae.results.parts import Areas, Estimation
+from bayessae.results.brown import brown_checks
+from bayessae.results.parts import Areas, Diagnostics, Estimation
 from bayessae.results.targets import Column, Figures
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
-
-    from bayessae.results.diagnostics import Diagnostics
 
 
 class Fit:
@@ -33,8 +35,16 @@ class Fit:
         The model's formula.
     """
 
-    def __init__(self, model_name: str, formula: str, method: str, areas: Areas, estimation: Estimation) -> None:
-        self.method, self.formula = method, formula
+    def __init__(
+        self,
+        model_name: str,
+        formula: str,
+        method: str,
+        areas: Areas,
+        estimation: Estimation,
+        provenance: Callable[[], dict[str, str]],
+    ) -> None:
+        self.method, self.formula, self._trace = method, formula, provenance
         self._model_name, self._areas, self._estimation = model_name, areas, estimation
 
     def __repr__(self) -> str:
@@ -90,9 +100,40 @@ class Fit:
 
     def table(self, name: str) -> pd.DataFrame:
         """Return a table that only some models have, such as "variances". The model's class lists them."""
-        if not self._estimation.tables:
+        estimation = self._estimation
+        if not self._table_names:
             raise InputError(f"This fit has no table {name!r}, nor any other beyond estimates() and parameters().")
-        return self._estimation.tables[choose("name", name, self._estimation.tables)]()
+        if choose("name", name, self._table_names) in estimation.tables:
+            return estimation.tables[name]()
+        part, values = estimation.combinations[name], None
+        if part.se is not None:
+            values = Normal(part.matrix @ estimation.theta.estimate, part.se)
+        return pd.DataFrame(_columns(values or Empirical((part.matrix @ self._draws.T).T), 0.95), part.index)
+
+    @property
+    def _table_names(self) -> list[str]:
+        return [*self._estimation.tables, *self._estimation.combinations]
+
+    @property
+    def _draws(self) -> Array:
+        if self._estimation.posterior is None:
+            raise NoDrawsError(f"A fit by {self.method!r} has no posterior draws. Use fit('hb').")
+        return self._estimation.posterior.areas["theta"]
+
+    def exceedance(self, threshold: float | str | pd.Series) -> pd.Series:
+        """Return each area's posterior probability of lying above ``threshold``: a number, a column or a Series."""
+        return questions.exceedance(self._areas, self._draws, threshold)
+
+    def ranks(self, level: float = 0.95, *, ascending: bool = False) -> pd.DataFrame:
+        """Return the ``rank`` of each area's expected rank, and a posterior interval. Rank 1 is the highest value."""
+        return questions.ranks(self._areas, self._draws, checked_level(level), ascending)
+
+    def aggregate(
+        self, by: Column = None, *, weights: Column = None, total: bool = False, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return each group's posterior mean or ``total``. ``by`` and ``weights`` are as in `benchmark`."""
+        labels, values = questions.aggregate(self._areas, self._draws, by, weights, total)
+        return pd.DataFrame(_columns(values, level), labels)
 
     def benchmark(
         self,
@@ -120,7 +161,7 @@ class Fit:
         estimation, doubts = benchmark(self._areas, self._estimation, mean, total, weights, by, method, spread)
         for message in doubts:
             warnings.warn(message, FitWarning, stacklevel=2)
-        return Fit(self._model_name, self.formula, self.method, self._areas, estimation)
+        return Fit(self._model_name, self.formula, self.method, self._areas, estimation, self._trace)
 
     def criteria(self) -> pd.Series:
         """Return figures for choosing between models of the same data.
@@ -150,16 +191,24 @@ class Fit:
         return posterior.tree(areas.labels, areas.direct, areas.sampled, areas.order)
 
     @cached_property
-    def _diagnostics(self) -> "Diagnostics":
+    def _diagnostics(self) -> Diagnostics:
         from bayessae.results.diagnostics import diagnose
 
-        return diagnose(self._areas, self._estimation)
+        return self._estimation.diagnostics or diagnose(self._areas, self._estimation)
 
-    def check(self) -> pd.DataFrame:
-        """Test the model against its data. Each row has ``statistic``, ``p_value``, ``passed``, ``verdict``."""
+    @cached_property
+    def _provenance(self) -> dict[str, str]:
+        return self._trace()
+
+    def check(self, *, brown: bool = False) -> pd.DataFrame:
+        """Test the model against its data. Each row has ``statistic``, ``p_value``, ``passed``, ``verdict``.
+
+        ``brown`` adds Brown's four comparisons of the estimates with the direct ones.
+        """
         from bayessae.report.text import CheckTable
 
-        return CheckTable(self._diagnostics.checks, copy=True)
+        checks, more = self._diagnostics.checks, brown_checks(self._areas, self._estimation) if brown else []
+        return CheckTable(pd.concat([checks, pd.DataFrame(more).set_index("check")]) if more else checks, copy=True)
 
     def residuals(self) -> pd.DataFrame:
         """Return, for each sampled area, how far it lies from what the other areas predict.
@@ -183,6 +232,57 @@ class Fit:
         from bayessae.report.plots import plot_fit
 
         return plot_fit(self, kind)
+
+    def map(self, boundaries: Any, *, key: str | None = None, at: Any = None) -> "Figure":
+        """Map the estimates and their standard errors. Areas without an estimate are grey.
+
+        ``boundaries`` is a GeoJSON file, a shapefile or a GeoDataFrame, and ``key`` its property that holds the area
+        keys, if that is not plain. ``at`` picks the period, outcome or indicator, by default the last.
+        """
+        from bayessae.report.maps import map_fit
+
+        return map_fit(self, boundaries, key, at)
+
+    def report(
+        self,
+        path: str | PathLike[str],
+        *,
+        compare: "Fit | Sequence[Fit]" = (),
+        title: str | None = None,
+        cv_limits: Sequence[float] | None = None,
+        se_limits: Sequence[float] | None = None,
+        boundaries: Any = None,
+        key: str | None = None,
+    ) -> None:
+        """Write one self-contained ".html" page, an ".xlsx" workbook, or the estimates as ".csv".
+
+        Parameters
+        ----------
+        compare
+            Other fits of the same areas, to show beside this one.
+        cv_limits, se_limits
+            The values above which an estimate is flagged "caution", and "suppress". By default, CVs of 0.2 and 0.3.
+        boundaries, key
+            As in `map`.
+        """
+        from bayessae.report.output import write_report
+
+        write_report(
+            self,
+            path,
+            [compare] if isinstance(compare, Fit) else list(compare),
+            title,
+            cv_limits,
+            se_limits,
+            boundaries,
+            key,
+        )
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one netCDF file, which `bayessae.load` reads back, and which ArviZ can open."""
+        from bayessae.results.storage.saving import save
+
+        save(self, path)
 
 
 class NoDrawsError(InputError, AttributeError):

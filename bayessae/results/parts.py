@@ -96,6 +96,15 @@ class Combination:
 
 
 @dataclass(frozen=True)
+class Diagnostics:
+    """The tables of checks and residuals, and each discrepancy's observed and replicated values per draw."""
+
+    checks: pd.DataFrame
+    residuals: pd.DataFrame
+    discrepancies: dict[str, tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
 class Estimation:
     """One method's result. The callables put off work that `Fit.estimates` does not need."""
 
@@ -114,5 +123,6 @@ class Estimation:
     ensemble: tuple[Array, Array] | None = None  # the true values' means and variances, for `Fit.benchmark`'s spread
     constrained_fit: Callable[[Array, Array, Array], Array] | None = None  # of weights, groups and their targets
     combinations: Mapping[str, Combination] = field(default_factory=dict)
+    diagnostics: Diagnostics | None = None  # where they do not follow from the rest
     own_checks: Callable[[], list[Check]] = list  # those that only this model has
     tables: Mapping[str, Callable[[], pd.DataFrame]] = field(default_factory=dict)  # what only this model has

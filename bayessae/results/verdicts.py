@@ -68,6 +68,26 @@ _WORDS = {
         "No unit stands apart from the others.",
         "The model does not predict {detail} of the sample. Check the data there, or try errors='mixture'.",
     ),
+    "Brown bias": (
+        "The slope of the direct estimates on the model's is as a right model gives ({detail}).",
+        "The slope of the direct estimates on the model's is outside what a right model gives ({detail}). The model "
+        "may shrink too much or too little.",
+    ),
+    "Brown Wald": (
+        "The model's estimates are as close to the direct ones as a right model gives ({detail}).",
+        "The model's estimates are further from the direct ones than a right model gives ({detail}). Look for "
+        "outliers.",
+    ),
+    "Brown coverage": (
+        "The model's and the direct intervals overlap as often as a right model gives ({detail}).",
+        "The model's and the direct intervals overlap less often than a right model gives ({detail}). Some may be too "
+        "narrow.",
+    ),
+    "Brown calibration": (
+        "The direct estimates and the model's have much the same mean.",
+        "The mean of the direct estimates differs from the model's by more than a right model gives ({detail}). Check "
+        "the scale, or benchmark.",
+    ),
     "outlying areas": (
         "No area stands apart from the others.",
         "The other areas do not predict {detail}, where the model may shrink too far. Check the data there, or add a "

@@ -127,7 +127,12 @@ def census_design(terms: Any, design: formulas.Design, sample: Table, census: Ta
 
 
 def read_population(
-    area: str, population: TableLike | None, size: str | None, census: TableLike | None, block: str | None = None
+    formula: str,
+    area: str,
+    population: TableLike | None,
+    size: str | None,
+    census: TableLike | None,
+    block: str | None = None,
 ) -> Population:
     if (population is None) == (census is None):
         raise InputError("Give either population=, with one row per area, or census=, with one row per unit.")
@@ -135,6 +140,7 @@ def read_population(
         raise InputError("size= does not apply to a census, whose rows are counted. Leave it out.")
     name = "population" if census is None else "census"
     table = Table(as_frame(population if census is None else census, name), name)
+    table = table.named(formulas.columns_of(formulas.split(formula)[1]))
     if census is None and block is None:
         table, order = by_area(table, area)
         return Population(table, table.frame.index, order, np.arange(len(table)), _sizes(table, size))

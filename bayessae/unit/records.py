@@ -92,7 +92,8 @@ def read_records(
 ) -> Records:
     outcome, terms = formulas.split(formula)
     source = as_frame(sample, "sample")
-    table, names = Table(source, "sample"), formulas.columns_of(terms)
+    names = formulas.columns_of(terms)
+    table = Table(source, "sample").named(names)
     if outcome in names:
         raise InputError(f"The outcome {outcome!r} is on both sides of the formula. Remove it from the right.")
     y, cells = table.complete(outcome), population.cells_of(table, area, block)

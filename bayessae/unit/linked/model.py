@@ -72,7 +72,7 @@ class LinkedNestedError(Model):
         variance_power: float | str | None = None,
     ) -> None:
         mixture = choose("errors", errors, ("normal", "mixture")) == "mixture"
-        cells = read_population(area, population, size, census, block)
+        cells = read_population(formula, area, population, size, census, block)
         records = read_records(formula, sample, area, cells, weights, block)
         blocks, rows = pd.Index(cells.blocks), records.population_design()
         sampled = np.bincount(np.asarray(cells.block)[records.cells], minlength=len(blocks)) > 0

@@ -66,7 +66,7 @@ class MeasurementErrorNestedError(Model):
         if population is None and size is not None:
             raise InputError("size= names a column of population, which is not given.")
         areas = read_population(
-            area, _all_areas(area, source, tables) if population is None else population, size, None
+            formula, area, _all_areas(area, source, tables) if population is None else population, size, None
         )
         read = read_surveys(tables, area, areas.labels, "population")
 

@@ -82,7 +82,7 @@ class NestedError(Model):
         variance_power: float | str | None = None,
     ) -> None:
         mixture = choose("errors", errors, ("normal", "mixture")) == "mixture"
-        areas = read_population(area, population, size, census)
+        areas = read_population(formula, area, population, size, census)
         records = read_records(formula, sample, area, areas, weights)
         means = areas.cell_means(records.population_design())
         self._data = scale(records, means, read_multipliers(records, variance_by, variance_power), mixture)

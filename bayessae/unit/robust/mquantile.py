@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from bayessae.numerics.arrays import Array, blocks
+from bayessae.numerics.arrays import Array, blocks, interpolate
 from bayessae.numerics.mixed import Covariance
-from bayessae.numerics.mquantile import Lines, MQuantile, interpolate, unit_orders
+from bayessae.numerics.mquantile import Lines, MQuantile, unit_orders
 from bayessae.results.parts import UNSETTLED
 from bayessae.unit import linear
 from bayessae.unit.frequentist import Solution

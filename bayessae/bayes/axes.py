@@ -1,0 +1,36 @@
+"""The dimensions over which ArviZ sees the estimates: the area, then any period, outcome or indicator."""
+
+from typing import Any
+
+import numpy as np
+
+from bayessae.numerics.arrays import Array
+
+
+class Axes:
+    """Lays out estimates that are in the working order. ``rows`` picks some, in the caller's order.
+
+    Cells of the grid that have no estimate hold NaN.
+    """
+
+    def __init__(self, labels: Any, rows: Array) -> None:
+        self.rows, self.count, shown = rows, len(labels), labels[rows]
+        codes, areas = shown.get_level_values(0).factorize()
+        self.coords, self.cells = {"area": np.asarray(areas)}, codes
+        if labels.nlevels > 1:
+            self.coords[labels.names[1]] = np.asarray(labels.levels[1])
+            self.cells = codes * len(labels.levels[1]) + shown.codes[1]
+        self.dims, self.shape = tuple(self.coords), tuple(map(len, self.coords.values()))
+
+    def shaped(self, values: Array) -> Array:
+        """Take values whose last axis runs over every estimate."""
+        size = int(np.prod(self.shape))
+        if size == self.count == len(self.rows) and (self.rows == self.cells).all():
+            return values.reshape(*values.shape[:-1], *self.shape)
+        grid = np.full((*values.shape[:-1], size), np.nan)
+        grid[..., self.cells] = values[..., self.rows]
+        return grid.reshape(*values.shape[:-1], *self.shape)
+
+    def flattened(self, grid: Array) -> Array:
+        """Undo `shaped`, for draws. The chains follow one another."""
+        return grid.reshape(-1, int(np.prod(self.shape)))[:, self.cells[np.argsort(self.rows)]]

@@ -1,0 +1,131 @@
+"""``bayessae run``: from an analysis file to its outputs."""
+
+import re
+import sys
+import tempfile
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import bayessae as sae
+from bayessae.cli.settings import FORMATS, Analysis, for_outcome, parameters, read_analysis
+from bayessae.cli.tables import Tables
+from bayessae.data.formula import split
+from bayessae.data.table import Table
+from bayessae.errors import FitWarning, InputError
+from bayessae.numerics.cluster import each
+from bayessae.report.contents import Limits
+from bayessae.writing import replacing
+
+_TABLES = ("data", "sample", "population", "census", "audit", "neighbours")
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def run(path: Path, folder: Path | None) -> None:
+    analysis = read_analysis(path)
+    folder, tables = folder or analysis.folder, Tables(path.parent, analysis.arguments["area"])
+    outcomes: list[Any] = [*analysis.outcomes] or [None]
+    places = ["" if name is None else re.sub(r"[^\w-]+", "_", name) for name in outcomes]
+    if len({place.casefold() for place in places}) < len(places):
+        raise InputError("Two outcomes would share a folder, since their names differ only in case or in symbols.")
+    Limits.read(analysis.report.get("cv_limits"), analysis.report.get("se_limits"))
+    jobs = [(analysis, outcome, _arguments(analysis, tables, outcome)) for outcome in outcomes]
+    for note in tables.notes:
+        say(note)
+    if "boundaries" in analysis.report:
+        analysis.report["boundaries"] = tables.path(analysis.report["boundaries"])
+        if not analysis.report["boundaries"].is_file():
+            raise InputError(f"There is no file {str(analysis.report['boundaries'])!r}.")
+    names = [FORMATS[kind].format(method=method) for kind in analysis.formats for method in analysis.fits]
+    for target in (folder / place / name for place in places for name in names):
+        if target.resolve() in tables.paths:
+            raise InputError(f"The output {str(target)!r} would overwrite an input. Choose another output folder.")
+
+    # Nothing in the folder is touched until every output is whole.
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".unfinished-", dir=folder) as scratch:
+        staged = Path(scratch)
+        for place, (files, lines) in zip(places, each(_one_outcome, jobs, local=len(jobs) == 1), strict=True):
+            (staged / place).mkdir(exist_ok=True)
+            for name, content in files.items():
+                with replacing(staged / place / name) as part:
+                    part.write_bytes(content)
+            print("\n".join(lines), flush=True)
+        for done in sorted(file for file in staged.rglob("*") if file.is_file()):
+            target = folder / done.relative_to(staged)
+            target.parent.mkdir(exist_ok=True)
+            done.replace(target)
+            print(f"Wrote {target}")
+
+
+def _arguments(analysis: Analysis, tables: Tables, outcome: str | None) -> dict[str, Any]:
+    """Return the model's arguments, with its tables read and any direct estimates made."""
+    arguments, first = for_outcome(analysis.arguments, outcome), None
+    if analysis.direct is not None:
+        design, y = for_outcome(analysis.direct, outcome), split(arguments["formula"])[0]
+        records = tables.frame(design.pop("data"), "[direct] data")
+        direct = sae.direct(records, y, area=tables.area, **design).rename(columns={"estimate": y}).reset_index()
+        direct.attrs = {"source": next(iter(records.attrs["sources"]), None)}
+        first, known = Table(direct, "the direct estimates"), parameters(analysis.model)
+        filled = {name: name for name in ("se", "n", "df", "deff") if name in known}
+        arguments = {"data": [], **filled, **arguments}
+    for name in arguments.keys() & _TABLES:
+        if name == "census" and analysis.model.__name__ == "PovertyMap" and isinstance(arguments[name], str):
+            arguments[name] = tables.path(arguments[name]).resolve()  # It is streamed.
+        else:
+            arguments[name] = tables.frame(arguments[name], name, first if name == "data" else None)
+    if isinstance(arguments.get("surveys"), Mapping):
+        arguments["surveys"] = {name: tables.frame(entry, "surveys") for name, entry in arguments["surveys"].items()}
+    return arguments
+
+
+def _figures(settings: dict[str, Any], analysis: Analysis, outcome: str | None) -> dict[str, Any]:
+    """With several outcomes, the published figures are given by outcome."""
+    for name in settings.keys() & {"mean", "total"} if outcome else ():
+        if not isinstance(settings[name], Mapping) or set(settings[name]) != set(analysis.outcomes):
+            raise InputError(
+                f"With outcomes, [benchmark] {name} needs one entry for each, as in {{ {outcome} = 12.5 }}."
+            )
+        settings[name] = settings[name][outcome]
+    return settings
+
+
+def _one_outcome(
+    analysis: Analysis, outcome: str | None, arguments: dict[str, Any]
+) -> tuple[dict[str, bytes], list[str]]:
+    """Return the contents of one outcome's files, and the lines to print. This may run on another machine."""
+    import matplotlib
+
+    matplotlib.use("agg")
+    model, fits, prefix = analysis.model(**arguments), [], f"{outcome}: " if outcome else ""
+    with warnings.catch_warnings(record=True) as caught, tempfile.TemporaryDirectory() as scratch:
+        warnings.simplefilter("always", FitWarning)
+        for method, options in analysis.fits.items():
+            say(f"{prefix}Fitting {method}")
+            fit = model.fit(method, seed=analysis.seed, **for_outcome(options, outcome))
+            if analysis.benchmark is not None:
+                fit = fit.benchmark(**_figures(for_outcome(analysis.benchmark, outcome), analysis, outcome))
+            fits.append(fit)
+        say(f"{prefix}Checking and writing")
+        report = for_outcome(analysis.report, outcome)
+        for kind in analysis.formats:
+            if kind == "netcdf":
+                for fit in fits:
+                    fit.save(Path(scratch, FORMATS[kind].format(method=fit.method)))
+            else:
+                options = {k: v for k, v in report.items() if kind == "html" or k not in ("boundaries", "key")}
+                fits[0].report(Path(scratch, FORMATS[kind]), compare=fits[1:], **options)
+        files = {file.name: file.read_bytes() for file in Path(scratch).iterdir()}
+    lines = [
+        f"{prefix}Warning: {text}" for text in dict.fromkeys(str(w.message) for w in caught if w.category is FitWarning)
+    ]
+    for fit in fits:
+        checks = fit.check(brown=True)
+        failed = checks.index[~checks["passed"]]
+        verdict = f"FAILED checks: {', '.join(failed)}" if len(failed) else "all checks passed"
+        lines.append(f"{prefix}{fit._estimation.title}, {fit._areas}: {verdict}")
+    return files, lines

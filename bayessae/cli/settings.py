@@ -1,0 +1,135 @@
+"""An analysis file, read and checked: no key is unknown, and no formula holds code."""
+
+import inspect
+import tomllib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import bayessae as sae
+from bayessae.data.files.decoding import decode
+from bayessae.data.restricted import refuse_code
+from bayessae.errors import InputError, choose, listing, suggestion, whole_number
+from bayessae.model import Model
+
+FORMATS = {"html": "report.html", "xlsx": "estimates.xlsx", "csv": "estimates.csv", "netcdf": "{method}.nc"}
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Paths in the settings are relative to the folder of ``path``. ``fits`` maps each method to its options."""
+
+    path: Path
+    model: type[Model]
+    arguments: dict[str, Any]
+    outcomes: list[str]
+    direct: dict[str, Any] | None
+    fits: dict[str, dict[str, Any]]
+    seed: int
+    benchmark: dict[str, Any] | None
+    report: dict[str, Any]
+    folder: Path
+    formats: list[str]
+
+
+def parameters(function: Callable[..., Any]) -> dict[str, bool]:
+    """Map a function's parameters to whether each is required."""
+    return {name: p.default is p.empty for name, p in inspect.signature(function).parameters.items() if name != "self"}
+
+
+def checked(section: Any, where: str, known: Iterable[str], required: Iterable[str] = ()) -> dict[str, Any]:
+    if not isinstance(section, dict):
+        raise InputError(f"{where} must be a table of keys, not {section!r}.")
+    known = list(known)
+    for key in section:
+        if key not in known:
+            raise InputError(
+                f"{where} has the unknown key {key!r}.{suggestion(key, known) or f' It takes {listing(known, 25)}.'}"
+            )
+    if lacking := [key for key in required if key not in section]:
+        raise InputError(f"{where} needs {listing(map(repr, lacking))}.")
+    return dict(section)
+
+
+def _words(value: Any, name: str) -> list[str]:
+    values = [value] if isinstance(value, str) else value
+    if (
+        not isinstance(values, list)
+        or not all(isinstance(v, str) for v in values)
+        or len(set(values)) < max(len(values), 1)
+    ):
+        raise InputError(f'{name} must be a list of different words in quotes, such as ["a", "b"], not {value!r}.')
+    return values
+
+
+def read_analysis(path: Path) -> Analysis:
+    if not path.is_file():
+        raise InputError(f"There is no file {str(path)!r}. 'bayessae init DATA' writes a starter.")
+    try:
+        content = tomllib.loads(decode(path.read_bytes(), path.name, None)[0])
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path.name} is not valid TOML: {error}. Write paths with / in place of \\.") from None
+    content = checked(
+        content, path.name, ("seed", "model", "direct", "fit", "benchmark", "report", "output"), ["model"]
+    )
+    models = {
+        name: kind for name in sae.__all__ if isinstance(kind := getattr(sae, name), type) and issubclass(kind, Model)
+    }
+    section = checked(
+        content["model"], "[model]", content["model"] if isinstance(content["model"], dict) else (), ["type"]
+    )
+    model = models[choose("type", section["type"], models)]
+    known = parameters(model)
+    direct = content.get("direct")
+    required = [name for name, needed in known.items() if needed and (direct is None or name in ("formula", "area"))]
+    arguments = checked(section, "[model]", ["type", "outcomes", *known], required)
+    del arguments["type"]
+    outcomes = _words(arguments.pop("outcomes"), "outcomes") if "outcomes" in arguments else []
+    if bool(outcomes) != ("{outcome}" in str(arguments["formula"])):
+        raise InputError('outcomes goes with a formula that has the placeholder, such as "{outcome} ~ x".')
+    if direct is not None:
+        if "data" not in known or model.__name__ in ("MultivariateFayHerriot", "TemporalFayHerriot"):
+            raise InputError(f"[direct] makes one estimate per area, which {model.__name__} does not take.")
+        direct = checked(direct, "[direct]", [k for k in parameters(sae.direct) if k not in ("y", "area")], ["data"])
+
+    fit = checked(content.get("fit", {}), "[fit]", ["methods", *model._estimators])
+    methods = [choose("method", name, model._estimators) for name in _words(fit.pop("methods", "hb"), "methods")]
+    if idle := [name for name in fit if name not in methods]:
+        raise InputError(
+            f"[fit.{idle[0]}] has options, but {idle[0]!r} is not among the methods. Add it, or remove them."
+        )
+    output = checked(content.get("output", {}), "[output]", ("folder", "formats"))
+    report = [key for key in parameters(sae.Fit.report) if key not in ("path", "compare")]
+    return Analysis(
+        path=path,
+        model=model,
+        arguments=arguments,
+        outcomes=outcomes,
+        direct=direct,
+        fits={name: checked(fit.get(name, {}), f"[fit.{name}]", model._options(name)) for name in methods},
+        seed=whole_number("seed", content.get("seed", 0), 0),
+        benchmark=checked(content["benchmark"], "[benchmark]", parameters(sae.Fit.benchmark))
+        if "benchmark" in content
+        else None,
+        report=checked(content.get("report", {}), "[report]", report),
+        folder=path.parent / str(output.get("folder", f"{path.stem}-output")),
+        formats=[
+            choose("format", name, FORMATS)
+            for name in _words(output.get("formats", ["html", "xlsx", "csv"]), "formats")
+        ],
+    )
+
+
+def for_outcome(value: Any, outcome: str | None, key: str = "") -> Any:
+    """Fill in the placeholder {outcome} throughout some settings, and vet the formulas that result."""
+    if isinstance(value, Mapping):
+        return {name: for_outcome(part, outcome, name) for name, part in value.items()}
+    if isinstance(value, list):
+        return [for_outcome(part, outcome, key) for part in value]
+    if isinstance(value, str) and outcome is not None:
+        quoted = key.endswith("formula") and not outcome.isidentifier()
+        value = value.replace("{outcome}", f"`{outcome}`" if quoted else outcome)
+    if key.endswith("formula"):
+        refuse_code(value)
+    return value

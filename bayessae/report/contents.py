@@ -1,0 +1,148 @@
+"""What a report says, in whichever format."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayessae.errors import InputError
+
+if TYPE_CHECKING:
+    from bayessae.results.comparison import Comparison
+    from bayessae.results.fit import Fit
+
+FLAGS = ("publish", "caution", "suppress")
+
+_MODELS = {
+    "FayHerriot": (
+        "Each area's survey estimate is combined with a regression on the covariates. The less precise the survey "
+        "estimate, the more weight the regression gets."
+    ),
+    "SmoothedFayHerriot": (
+        "Each area's survey estimate is combined with a regression on the covariates. The survey's own variances are "
+        "noisy, so they are smoothed across areas too."
+    ),
+    "AreaProportion": (
+        "Each area's surveyed proportion is combined with a regression on the covariates. Its precision follows from "
+        "the sample size and the proportion itself."
+    ),
+    "MeasurementErrorFayHerriot": (
+        "Each area's survey estimate is combined with a regression on covariates that are estimates themselves. The "
+        "noisier an area's covariates, the less weight they get."
+    ),
+    "SpatialFayHerriot": (
+        "Each area's survey estimate is combined with a regression on the covariates and with what its neighbours show."
+    ),
+    "TemporalFayHerriot": (
+        "Each survey estimate is combined with a regression on the covariates and with the same area's other periods."
+    ),
+    "MultivariateFayHerriot": (
+        "Each survey estimate is combined with a regression on the covariates and with the same area's other outcomes."
+    ),
+    "SubAreaFayHerriot": (
+        "Each sub-area's survey estimate is combined with a regression on the covariates and with the other sub-areas"
+        " of its area."
+    ),
+    "NestedError": (
+        "A regression on the sampled units, with an effect for each area, predicts the units that were not sampled."
+    ),
+    "MeasurementErrorNestedError": (
+        "A regression on the sampled units, with an effect for each area, predicts the units that were not sampled. "
+        "It allows for the error of covariates that come from other surveys."
+    ),
+    "LinkedNestedError": (
+        "A regression on the sampled units, with an effect for each area, predicts the units that were not sampled. "
+        "It allows for records that were linked to the wrong unit."
+    ),
+    "PovertyMap": (
+        "A regression on the sampled households, with an effect for each area, predicts the welfare of every "
+        "household in the census. The indicators are computed from those predictions."
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The CVs and standard errors above which an estimate needs caution, and is suppressed."""
+
+    cv: Sequence[float] | None
+    se: Sequence[float] | None
+
+    @classmethod
+    def read(cls, cv: Sequence[float] | None, se: Sequence[float] | None) -> "Limits":
+        for name, pair in (("cv_limits", cv), ("se_limits", se)):
+            values = np.asarray([1, 1] if pair is None else pair)
+            if values.shape != (2,) or values.dtype.kind not in "iuf" or not 0 < values[0] <= values[1]:
+                raise InputError(f"{name} must be two rising numbers above zero, such as [0.2, 0.3], not {pair!r}.")
+        return cls((0.2, 0.3) if cv is None and se is None else cv, se)
+
+    def flags(self, table: pd.DataFrame) -> pd.Series:
+        """An estimate whose error is unknown is suppressed."""
+        worst = np.zeros(len(table), dtype=int)
+        for column, pair in (("cv", self.cv), ("se", self.se)):
+            if pair is not None:
+                values = table[column].mask(table["se"] == 0, 0).fillna(np.inf)
+                worst = np.maximum(worst, np.searchsorted(pair, values))
+        return pd.Series(np.array(FLAGS)[worst], table.index)
+
+    def __str__(self) -> str:
+        named = {name: pair for name, pair in (("a CV", self.cv), ("a standard error", self.se)) if pair is not None}
+        caution, suppress = (" or ".join(f"{name} above {pair[k]:g}" for name, pair in named.items()) for k in (0, 1))
+        return f"caution with {caution}; suppress with {suppress}"
+
+
+@dataclass(frozen=True)
+class Contents:
+    fit: "Fit"
+    comparison: "Comparison | None"
+    title: str
+    limits: Limits
+
+    @property
+    def fits(self) -> "dict[str, Fit]":
+        return {self.fit.method: self.fit} if self.comparison is None else self.comparison._fits
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        table = self.fit.estimates()
+        table.insert(5, "release", self.limits.flags(table))
+        if self.comparison is not None:
+            both = self.comparison.estimates()
+            for name in list(self.fits)[1:]:
+                table[f"{name}_estimate"], table[f"{name}_se"] = both["estimate", name], both["se", name]
+        return table
+
+    @cached_property
+    def checks(self) -> dict[str, pd.DataFrame]:
+        return {name: pd.DataFrame(fit.check(brown=True)) for name, fit in self.fits.items()}
+
+    @property
+    def warnings(self) -> list[str]:
+        return [f"{name}: {message}" for name, fit in self.fits.items() for message in fit.warnings]
+
+    @property
+    def story(self) -> list[str]:
+        """What was fitted and how it went, in plain words."""
+        fit, table, checks = self.fit, self.estimates, next(iter(self.checks.values()))
+        counts, failed = table["release"].value_counts(), checks.index[~checks["passed"]]
+        ratio = (table["se"] / table["direct_se"].where(table["direct_se"] > 0)).median()
+        return [
+            f"These are estimates of {fit._areas.outcome} for {fit._areas}. {_MODELS.get(fit._model_name, '')} "
+            f"The method is {fit._estimation.title}.",
+            ("" if np.isnan(ratio) else f"The typical standard error is {ratio:.0%} of the survey's own. ")
+            + "Intervals are at the 95% level, and hold on average over areas if the model is right.",
+            f"{counts.get('publish', 0):,} estimates can be published, {counts.get('caution', 0):,} need caution and "
+            f"{counts.get('suppress', 0):,} should be suppressed ({self.limits}).",
+            f"{len(failed)} of {len(checks)} checks failed: {', '.join(failed)}. Read their verdicts before you "
+            f"publish."
+            if len(failed)
+            else f"All {len(checks)} checks passed.",
+        ]
+
+    @property
+    def facts(self) -> dict[str, str]:
+        fit = self.fit
+        return {"Model": fit._model_name, "Formula": fit.formula, **fit._estimation.details, **fit._provenance}

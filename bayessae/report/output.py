@@ -1,0 +1,41 @@
+"""`Fit.report`: check its options, and hand the contents to the writer of the format."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from bayessae.errors import InputError
+from bayessae.report import spreadsheets
+from bayessae.report.contents import Contents, Limits
+from bayessae.results.comparison import compare
+from bayessae.results.fit import Fit
+from bayessae.writing import replacing
+
+
+def write_report(
+    fit: Fit,
+    path: str | PathLike[str],
+    others: list[Fit],
+    title: str | None,
+    cv_limits: Sequence[float] | None,
+    se_limits: Sequence[float] | None,
+    boundaries: Any,
+    key: str | None,
+) -> None:
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".html", ".htm", ".xlsx", ".csv"):
+        raise InputError(f"A report's name must end in .html, .xlsx or .csv, unlike {Path(path).name!r}.")
+    if (boundaries is not None and suffix in (".xlsx", ".csv")) or (key is not None and boundaries is None):
+        raise InputError("boundaries= applies only to an HTML report, and key= only with boundaries.")
+    title = title or f"Small area estimates of {fit._areas.outcome}"
+    contents = Contents(fit, compare(fit, *others) if others else None, title, Limits.read(cv_limits, se_limits))
+    with replacing(path) as scratch:
+        if suffix == ".csv":
+            spreadsheets.write_csv(contents.estimates, scratch)
+        elif suffix == ".xlsx":
+            spreadsheets.write_workbook(contents, scratch)
+        else:
+            from bayessae.report.page import render
+
+            scratch.write_text(render(contents, boundaries, key), encoding="utf-8")

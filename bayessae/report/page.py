@@ -1,0 +1,126 @@
+"""The HTML report: one file, with its pictures, style and script inside."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator, Mapping
+from html import escape
+from importlib.resources import files
+from typing import Any
+
+import matplotlib.pyplot as plt
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayessae.errors import FitWarning
+from bayessae.report.contents import Contents
+from bayessae.report.text import number
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
+_COLUMNS = (
+    "Click a heading to sort. <b>se</b> is the standard error, <b>lower</b> and <b>upper</b> bound the 95% interval, "
+    "and <b>cv</b> is se over the estimate. <b>direct</b> is the survey's own figure, from <b>n</b> units."
+)
+
+
+def render(contents: Contents, boundaries: Any, key: str | None) -> str:
+    sections = dict(_sections(contents, boundaries, key))
+    style, script = (files("bayessae.report").joinpath(name).read_text("utf-8") for name in ("page.css", "page.js"))
+    links = " ".join(f'<a href="#s{k}">{escape(name)}</a>' for k, name in enumerate(sections))
+    body = "\n".join(
+        f'<section id="s{k}"><h2>{escape(name)}</h2>{html}</section>' for k, (name, html) in enumerate(sections.items())
+    )
+    return (
+        f'<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
+        f'<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
+        f"<title>{escape(contents.title)}</title><style>{style}</style></head>\n"
+        f"<body><h1>{escape(contents.title)}</h1><nav>{links}</nav>\n{body}\n<script>{script}</script></body></html>\n"
+    )
+
+
+def _sections(contents: Contents, boundaries: Any, key: str | None) -> Iterator[tuple[str, str]]:
+    fit, comparison = contents.fit, contents.comparison
+    story = "".join(f"<p>{escape(line)}</p>" for line in contents.story)
+    yield "What was fitted", story + _warnings(contents.warnings)
+    search = '<input type="search" placeholder="Find an area" aria-label="Find an area">'
+    table = _table(contents.estimates.drop(columns="sampled").dropna(axis=1, how="all"), sortable=True)
+    yield "Estimates", f"<p>{_COLUMNS}</p>{search}{table}{_picture(fit.plot('intervals'), 'Ranked estimates')}"
+    for name in fit._estimation.combinations:
+        yield name.capitalize(), _table(fit.table(name), sortable=True)
+    if boundaries is not None:
+        index = contents.estimates.index
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", FitWarning)
+            figures = [
+                fit.map(boundaries, key=key, at=at) for at in (index.levels[1][-4:] if index.nlevels > 1 else [None])
+            ]
+        lost = dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, FitWarning))
+        for message in lost:
+            warnings.warn(message, FitWarning, stacklevel=5)
+        yield (
+            "Maps",
+            _warnings(list(lost))
+            + "".join(_picture(figure, "Maps of estimate and standard error") for figure in figures),
+        )
+    if comparison is not None:
+        apart = comparison.disagreements()
+        names = _facts({name: one._estimation.title for name, one in contents.fits.items()})
+        overview = (
+            f"<p>Medians over the sampled areas. The gain is 1 − se / direct se.</p>{_table(comparison.overview())}"
+        )
+        gaps = f"<p>{len(apart):,} estimates differ between the methods by more than half a standard error.</p>"
+        picture = _picture(comparison.plot(), "The methods against the direct estimates")
+        yield (
+            "Methods compared",
+            names + overview + picture + gaps + (_table(apart.head(200), True) if len(apart) else ""),
+        )
+    words = "<p>Shrinkage is the weight that an area's estimate gives to the model, rather than to its own sample.</p>"
+    yield "Shrinkage", words + "".join(_picture(fit.plot(kind), kind) for kind in ("shrinkage", "direct", "precision"))
+    checks = "".join(f"<h3>{escape(name)}</h3>{_table(table)}" for name, table in contents.checks.items())
+    kinds = ["residuals", *["predictive"] * bool(fit._diagnostics.discrepancies), *fit._estimation.tables]
+    words = "<p>A check fails where a right model would give so extreme a result less than once in 100 times.</p>"
+    yield "Checks", words + checks + "".join(_picture(fit.plot(kind), kind) for kind in kinds)
+    yield "Parameters", _table(fit.parameters())
+    yield "How to repeat this", _facts(contents.facts)
+
+
+def _warnings(messages: list[str]) -> str:
+    return "".join(f'<p class="warning"><b>Warning.</b> {escape(message)}</p>' for message in messages)
+
+
+def _facts(facts: Mapping[str, str]) -> str:
+    return "<dl>" + "".join(f"<dt>{escape(name)}</dt><dd>{escape(fact)}</dd>" for name, fact in facts.items()) + "</dl>"
+
+
+def _picture(figure: Figure, description: str) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
+    plt.close(figure)
+    return (
+        f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+    )
+
+
+def _cells(column: pd.Series) -> list[str]:
+    if column.dtype.kind == "b":
+        return ['<td class="t">yes' if value else '<td class="t suppress">NO' for value in column]
+    if column.dtype.kind in "iuf":
+        whole = column.name == "n" and not (column % 1 > 0).any()
+        return [f"<td>{value:,.0f}" if whole and value == value else f"<td>{number(value)}" for value in column]
+    return [f'<td class="t {text if column.name == "release" else "w"}">{escape(str(text))}' for text in column]
+
+
+def _table(table: pd.DataFrame, sortable: bool = False) -> str:
+    index = table.index.to_frame(index=False)
+    kinds = [*[True] * index.shape[1], *(kind.kind not in "iuf" for kind in table.dtypes)]
+    names = [escape(str(name or "")) for name in (*table.index.names, *table.columns)]
+    heads = "".join(
+        f'<th scope="col"{" class=t" * text}>' + (f"<button>{name}</button>" if sortable else name)
+        for name, text in zip(names, kinds, strict=True)
+    )
+    columns = [[f'<th class="t">{escape(str(key))}' for key in keys] for _, keys in index.items()]
+    columns += [_cells(column) for _, column in table.items()]
+    rows = "\n".join("<tr>" + "".join(row) for row in zip(*columns, strict=True))
+    frame = "scroll sortable" if sortable else "plain"
+    return f'<div class="{frame}"><table><thead><tr>{heads}<tbody>\n{rows}</table></div>'

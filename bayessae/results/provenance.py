@@ -1,0 +1,56 @@
+"""What it takes to repeat a fit: its seed, the versions of the libraries, and checksums of its tables."""
+
+import hashlib
+import platform
+from collections.abc import Iterator, Mapping
+from importlib import metadata
+from typing import Any
+
+import pandas as pd
+
+from bayessae import __version__
+
+_LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "pymc", "pytensor", "nutpie")
+
+
+def provenance(arguments: Mapping[str, Any], seed: int, options: Mapping[str, Any]) -> dict[str, str]:
+    versions = [f"bayessae {__version__}", f"Python {platform.python_version()}"]
+    versions += [f"{name} {metadata.version(name)}" for name in _LIBRARIES]
+    tables = dict(_tables(arguments))
+    plain = {k: v for k, v in {**arguments, **options}.items() if v is not None and not any(_tables({k: v}))}
+    settings = ", ".join(f"{name}={_shown(value)}" for name, value in plain.items())
+    return {"Settings": settings, "Seed": str(seed), "Versions": ", ".join(versions), **tables}
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_shown, value))}]"
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key!r}: {_shown(part)}" for key, part in value.items()) + "}"
+    return getattr(value, "__name__", None) or repr(value)
+
+
+def _tables(arguments: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    for name, value in arguments.items():
+        if isinstance(value, Mapping):
+            yield from _tables({f"{name} {key}": part for key, part in value.items()})
+        elif isinstance(value, pd.DataFrame):
+            yield f"Table {name}", _describe(value)
+        elif hasattr(value, "describe_source"):
+            yield f"Table {name}", value.describe_source()
+
+
+def _describe(frame: pd.DataFrame) -> str:
+    """The frame may have changed since it was read, so its contents get a checksum of their own."""
+    hashable = frame.astype(
+        {name: str for name, kind in frame.dtypes.items() if kind == "object" or kind.name == "geometry"}
+    )
+    digest = hashlib.sha256(repr(list(frame.columns)).encode())
+    digest.update(pd.util.hash_pandas_object(hashable).to_numpy().tobytes())
+    sources = frame.attrs.get("sources", [frame.attrs["source"]] if "source" in frame.attrs else [])
+    files = [
+        f"from {s['file']}, SHA-256 {s['sha256']}" + "".join(f", {note}" for note in s["notes"])
+        for s in sources
+        if isinstance(s, dict)
+    ]
+    return "; ".join([f"{len(frame):,} rows, contents {digest.hexdigest()[:16]}", *files])

@@ -1,0 +1,109 @@
+"""Arrays, frames and estimates as plain netCDF groups. Nothing is pickled."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from bayessae.errors import InputError
+from bayessae.numerics.arrays import Array, interpolate
+from bayessae.numerics.marginals import Custom, Empirical, Marginals, Normal, NormalMixture
+
+ROOT = "bayessae"
+_LEVELS = np.array(
+    [0.01, *np.arange(10, 90, 10) / 100, 0.68, 0.75, 0.85, 0.9, 0.925, 0.95, 0.975, 0.99, 0.995, 0.999, 0.9999]
+)
+_LEVELS.sort()
+_MOST_COMPONENTS = 25_000_000
+
+
+class Archive:
+    """The groups under `ROOT`, by name."""
+
+    def __init__(self, groups: dict[str, xr.Dataset]) -> None:
+        self.groups = groups
+
+    def __contains__(self, name: str) -> bool:
+        return f"{ROOT}/{name}" in self.groups
+
+    def put(self, group: str, facts: Any = None, /, **arrays: Array) -> None:
+        variables = {key: ([f"{key}_{axis}" for axis in range(np.ndim(v))], np.asarray(v)) for key, v in arrays.items()}
+        self.groups[f"{ROOT}/{group}"] = xr.Dataset(variables, attrs={"facts": json.dumps(facts)})
+
+    def facts(self, group: str) -> Any:
+        return json.loads(self.groups[f"{ROOT}/{group}"].attrs["facts"])
+
+    def arrays(self, group: str) -> dict[str, Array]:
+        return {str(key): value.to_numpy() for key, value in self.groups[f"{ROOT}/{group}"].variables.items()}
+
+    def put_frame(self, group: str, frame: pd.DataFrame) -> None:
+        """Store the levels of the index, then the columns."""
+        index, arrays, kinds = frame.index, {}, []
+        for k, values in enumerate(
+            [*map(index.get_level_values, range(index.nlevels)), *(v for _, v in frame.items())]
+        ):
+            column = pd.Series(np.asarray(values)).infer_objects()
+            kinds.append(str(column.dtype) if column.dtype.kind in "biufM" else "text")
+            if kinds[-1] == "text":
+                arrays[f"c{k}"], arrays[f"missing{k}"] = (
+                    column.astype(str).fillna("").to_numpy(object),
+                    column.isna().to_numpy(),
+                )
+            else:
+                arrays[f"c{k}"] = np.asarray(column).view(np.int64) if column.dtype.kind == "M" else np.asarray(column)
+        names = [None if name is None else str(name) for name in index.names]
+        self.put(group, {"index": names, "columns": list(map(str, frame.columns)), "kinds": kinds}, **arrays)
+
+    def frame(self, group: str) -> pd.DataFrame:
+        facts, arrays = self.facts(group), self.arrays(group)
+        parts = [
+            pd.Series(arrays[f"c{k}"], dtype=str).mask(arrays[f"missing{k}"]).array
+            if kind == "text"
+            else arrays[f"c{k}"].astype(kind)
+            for k, kind in enumerate(facts["kinds"])
+        ]
+        levels = len(facts["index"])
+        index = pd.MultiIndex.from_arrays(parts[:levels], names=facts["index"])
+        return pd.DataFrame(
+            dict(zip(facts["columns"], parts[levels:], strict=True)), index if levels > 1 else index.get_level_values(0)
+        )
+
+    def put_marginals(self, group: str, values: Marginals) -> None:
+        """Store what gives the same intervals at any level, or else the intervals at a range of levels."""
+        if isinstance(values, Empirical):
+            self.put(group, "draws", draws=values.draws)
+        elif isinstance(values, Normal):
+            self.put(group, "normal", estimate=values.estimate, se=values.se)
+        elif isinstance(values, NormalMixture) and len(values.weights) * len(values.estimate) <= _MOST_COMPONENTS:
+            mean, variance = np.broadcast_arrays(*values.components(slice(0, len(values.estimate))))
+            self.put(group, "mixture", weights=values.weights, mean=mean, variance=variance)
+        else:
+            bounds = np.array([values.interval(level) for level in _LEVELS])
+            self.put(group, "intervals", estimate=values.estimate, se=values.se, levels=_LEVELS, bounds=bounds)
+
+    def marginals(self, group: str) -> Marginals:
+        kind, a = self.facts(group), self.arrays(group)
+        if kind == "draws":
+            return Empirical(a["draws"])
+        if kind == "normal":
+            return Normal(a["estimate"], a["se"])
+        if kind == "mixture":
+            return NormalMixture(
+                a["weights"], lambda rows: (a["mean"][:, rows], a["variance"][:, rows]), a["mean"].shape[1]
+            )
+
+        def bounds(level: float) -> tuple[Array, Array]:
+            if level > a["levels"][-1]:
+                raise InputError(
+                    f"This saved fit has intervals up to the level {a['levels'][-1]}. Fit again for wider ones."
+                )
+            if level in a["levels"]:
+                lower, upper = a["bounds"][list(a["levels"]).index(level)]
+            else:
+                lower, upper = interpolate(special.erfinv(a["levels"]), a["bounds"], special.erfinv([level]))[0]
+            return lower, upper
+
+        return Custom(a["estimate"], a["se"], bounds)

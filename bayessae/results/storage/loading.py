@@ -1,0 +1,114 @@
+"""Read a saved fit."""
+
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from bayessae.bayes.axes import Axes
+from bayessae.bayes.nuts import Sample
+from bayessae.bayes.posterior import Posterior, Predictive
+from bayessae.errors import InputError
+from bayessae.numerics.arrays import Array
+from bayessae.results.fit import Fit
+from bayessae.results.parts import Areas, Combination, Diagnostics, Estimation, Regression
+from bayessae.results.storage.archive import ROOT, Archive
+from bayessae.results.storage.saving import FORMAT
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Read a file that `Fit.save` wrote. Reading runs no code from the file."""
+    path = Path(path)
+    if not path.is_file():
+        raise InputError(f"There is no file {str(path)!r}.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            version = tree.attrs.get("bayessae_format")
+            if version is None:
+                raise InputError(f"{path.name} is a netCDF file, but not one that Fit.save wrote.")
+            if version > FORMAT:
+                raise InputError(
+                    f"{path.name} has format {version}, and this release reads up to {FORMAT}. Upgrade bayessae."
+                )
+            groups = {name.lstrip("/"): data.load().drop_encoding() for name, data in tree.to_dict().items()}
+        return _fit(Archive(groups))
+    except (InputError, PermissionError):
+        raise
+    except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
+        raise InputError(
+            f"{path.name} is cut short, damaged or not a saved fit. Copy it again, or fit again."
+        ) from error
+
+
+def _fit(archive: Archive) -> Fit:
+    facts, arrays, table = archive.facts("fit"), archive.arrays("fit"), archive.frame("areas")
+    direct, direct_se, n, sampled = (values.to_numpy() for _, values in table.items())
+    columns, (lower, upper) = partial(archive.frame, "columns"), map(float, facts["support"])
+    areas = Areas(
+        table.index,
+        arrays["order"],
+        facts["outcome"],
+        direct,
+        direct_se,
+        n,
+        sampled,
+        columns,
+        arrays.get("size"),
+        (lower, upper),
+    )
+    discrepancies = dict(
+        zip(facts["discrepancies"], map(tuple, archive.arrays("discrepancies")["values"]), strict=True)
+    )
+    regression = Regression(**archive.arrays("regression"), terms=archive.facts("regression"))
+    estimation = Estimation(
+        title=facts["title"],
+        theta=archive.marginals("theta"),
+        shrinkage=arrays["shrinkage"],
+        parameters=[(names, archive.marginals(f"parameters_{k}")) for k, names in enumerate(facts["parameters"])],
+        regression=lambda: regression,
+        details=facts["details"],
+        warnings=facts["warnings"],
+        log_likelihood=facts["log_likelihood"],
+        shrinkage_posterior=partial(archive.marginals, "shrinkage") if "shrinkage" in archive else None,
+        plug_in_shrinkage=arrays["plug_in"].copy if "plug_in" in arrays else None,
+        ensemble=tuple(arrays["ensemble"]) if "ensemble" in arrays else None,
+        combinations={name: _combination(archive, name, len(table)) for name in facts["combinations"]},
+        diagnostics=Diagnostics(archive.frame("checks"), archive.frame("residuals"), discrepancies),
+        tables={name: partial(archive.frame, f"table_{name}") for name in facts["tables"]},
+    )
+    if "posterior" in archive.groups:
+        groups = {name: data for name, data in archive.groups.items() if name and not name.startswith(ROOT)}
+        estimation = replace(estimation, posterior=Stored(groups, areas))
+    return Fit(facts["model"], facts["formula"], facts["method"], areas, estimation, facts["provenance"].copy)
+
+
+def _combination(archive: Archive, name: str, width: int) -> Combination:
+    table, parts = archive.frame(f"combination_{name}"), archive.arrays(f"matrix_{name}")
+    matrix = sparse.csr_array((parts["data"], parts["indices"], parts["indptr"]), (len(table), width))
+    return Combination(table.index, matrix, table["se"].to_numpy() if "se" in table else None)
+
+
+class Stored(Posterior):
+    """Draws that were read back. They cannot predict anew, so the checks are stored too."""
+
+    def __init__(self, groups: dict[str, xr.Dataset], areas: Areas) -> None:
+        self._groups, self._axes = groups, Axes(areas.labels, areas.order)
+        self.areas = {"theta": self._axes.flattened(groups["posterior"]["theta"].to_numpy())}
+
+    def recover(self, sample: Sample, rng: np.random.Generator) -> Sample:
+        return self.areas
+
+    def predict(self, sample: Sample, rng: np.random.Generator) -> Predictive:
+        raise InputError("A saved fit has no model to predict from. Its replicates are in idata.")
+
+    def tree(self, labels: Any, direct: Array, sampled: Array, order: Array) -> xr.DataTree:
+        posterior = self._groups["posterior"].copy()
+        posterior["theta"] = posterior["theta"].copy(
+            data=self._axes.shaped(self.areas["theta"]).reshape(posterior["theta"].shape)
+        )
+        return xr.DataTree.from_dict(self._groups | {"posterior": posterior})
