@@ -10,6 +10,10 @@ from bayessae.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
     from bayessae import datasets
+    from bayessae.area.correlated.multivariate import MultivariateFayHerriot
+    from bayessae.area.correlated.spatial import SpatialFayHerriot
+    from bayessae.area.correlated.sub_area import SubAreaFayHerriot
+    from bayessae.area.correlated.temporal import TemporalFayHerriot
     from bayessae.area.fay_herriot.model import FayHerriot
     from bayessae.area.measurement_error.model import MeasurementErrorFayHerriot
     from bayessae.area.proportion.model import AreaProportion
@@ -23,6 +27,7 @@ if TYPE_CHECKING:
     from bayessae.unit.linked.model import LinkedNestedError
     from bayessae.unit.measurement_error.model import MeasurementErrorNestedError
     from bayessae.unit.nested_error.model import NestedError
+    from bayessae.unit.poverty.model import PovertyMap
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,8 +39,13 @@ __all__ = [
     "LinkedNestedError",
     "MeasurementErrorFayHerriot",
     "MeasurementErrorNestedError",
+    "MultivariateFayHerriot",
     "NestedError",
+    "PovertyMap",
     "SmoothedFayHerriot",
+    "SpatialFayHerriot",
+    "SubAreaFayHerriot",
+    "TemporalFayHerriot",
     "compare",
     "datasets",
     "direct",
@@ -52,6 +62,11 @@ _HOMES = {
     "NestedError": "unit.nested_error.model",
     "MeasurementErrorNestedError": "unit.measurement_error.model",
     "LinkedNestedError": "unit.linked.model",
+    "MultivariateFayHerriot": "area.correlated.multivariate",
+    "SpatialFayHerriot": "area.correlated.spatial",
+    "SubAreaFayHerriot": "area.correlated.sub_area",
+    "TemporalFayHerriot": "area.correlated.temporal",
+    "PovertyMap": "unit.poverty.model",
     "Fit": "results.fit",
     "compare": "results.comparison",
     "direct": "design.direct",

@@ -54,6 +54,8 @@ def select(
 
     if not isinstance(model, Model):
         raise InputError(f"select takes a model, such as sae.FayHerriot(...), not a {type(model).__name__}.")
+    if ";" in model.formula:
+        raise InputError("select takes a model with one formula. Choose each outcome's covariates with FayHerriot.")
     bayesian = choose("criterion", criterion, ("aic", "bic", "loo")) == "loo"
     method = method or ("hb" if bayesian else "reml" if "reml" in model._estimators else "ml")
     if bayesian != (method == "hb"):

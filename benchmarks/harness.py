@@ -1,14 +1,21 @@
 """What the benchmarks share: running replicates, scoring estimates, timing and printing."""
 
 import argparse
+import resource
+import sys
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
 import bayessae as sae
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))  # for the simulations and the data that tests share
 
 QUICK = {"chains": 2, "draws": 500}  # enough for scores that average over areas and replicates
 
@@ -92,3 +99,17 @@ def efficiency(model, warm_up=True):
         "r_hat": r_hat,
         "divergences": chains.divergences,
     }
+
+
+def _with_peak(function, arguments):
+    warnings.simplefilter("ignore", sae.FitWarning)
+    result = function(*arguments)
+    return result | {
+        "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    }
+
+
+def alone(function, *arguments):
+    """Run ``function`` in a new process, and add that process's peak memory to the mapping that it returns."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, arguments).result()

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayessae.data import formula as formulas
 from bayessae.data.keys import by_area
+from bayessae.data.periods import by_area_and_period
 from bayessae.data.reading import TableLike, as_frame
 from bayessae.data.table import Table
 from bayessae.errors import InputError
@@ -64,10 +65,10 @@ class Survey:
         return values
 
 
-def read_survey(formula: str, data: TableLike, area: str, n: str | None) -> Survey:
+def read_survey(formula: str, data: TableLike, area: str, n: str | None, time: str | None = None) -> Survey:
     outcome, terms = formulas.split(formula)
     source = as_frame(data)
-    table, order = by_area(Table(source), area)
+    table, order = by_area(Table(source), area) if time is None else by_area_and_period(Table(source), area, time)
     direct = table.numbers(outcome)
     sampled = ~np.isnan(direct)
     if outcome in formulas.columns_of(terms):

@@ -1,4 +1,4 @@
-"""Maximise a likelihood over several parameters, some of which may not be negative."""
+"""Maximise a likelihood over several parameters."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -31,3 +31,37 @@ def ascend(objective: Callable[[Array], Array], start: Array, lower: Array) -> P
     result = optimize.minimize(descent, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     slope = np.where(result.x <= lower, np.minimum(result.jac, 0), result.jac)
     return Peak(result.x, bool(np.abs(slope).max() < 1e-5))
+
+
+def newton_peak(objective: Callable[[Array], Array], starts: Array) -> Peak:
+    """Climb from the best of some ``starts``, without bounds, by BFGS and then Newton steps on finite differences.
+
+    ``objective`` maps points (count, parameters) to values (count,). The peak is found to about ten digits.
+    """
+    size, h = starts.shape[1], 1e-3
+    steps = h * np.eye(size)
+
+    def descent(point: Array) -> tuple[float, Array]:
+        values = np.nan_to_num(-objective(point + np.vstack([0 * point, steps / 100, -steps / 100])), nan=1e100)
+        return float(values[0]), (values[1 : size + 1] - values[size + 1 :]) / (h / 50)
+
+    best = starts[np.argsort(-np.nan_to_num(objective(starts), nan=-np.inf))[:2]]
+    climbs = [optimize.minimize(descent, start, jac=True, method="L-BFGS-B", options={"ftol": 1e-11}) for start in best]
+    point = climbs[int(climbs[1].fun < climbs[0].fun - 1e-6)].x
+    for _ in range(30):
+        corners = np.array([a * steps[:, None] + b * steps for a in (1, -1) for b in (1, -1)])
+        values = objective(point + np.vstack([steps, -steps, corners.reshape(-1, size)]))
+        near, (up, across, back, down) = (
+            values[:size] - values[size : 2 * size],
+            values[2 * size :].reshape(4, size, size),
+        )
+        slope = (8 * near - np.diag(up - down)) / (12 * h)
+        curvature, directions = np.linalg.eigh((across + back - up - down) / (4 * h * h))
+        along = directions.T @ slope
+        step = directions @ (np.where(np.abs(curvature) > 1e-4, along / np.maximum(np.abs(curvature), 1e-4), 0))
+        trials = point + step * np.array([[1], [0.3], [0.05], [0]])
+        heights = np.nan_to_num(objective(trials), nan=-np.inf)
+        point = trials[np.argmax(heights >= heights[-1] - 1e-9)]
+        if np.abs(step).max() < 1e-8 or (point == trials[-1]).all():
+            break
+    return Peak(point, bool(slope @ step < 1e-4))

@@ -97,3 +97,14 @@ class AreaRegression:
         """Return tr[(X'V⁻¹X)⁻¹ X'V⁻²X], by which twice the restricted score exceeds twice the profile score."""
         weight = 1 / (area_variance + self.sampling_variance[None, :])
         return float(np.trace(np.linalg.solve(self._cross(weight)[0], self._cross(weight**2)[0])))
+
+
+def from_cross_products(cross: Array, log_det_variance: Array, prior: NormalPrior | None) -> Gls:
+    """Fit from [X, y]'V⁻¹[X, y], shaped (values, terms + 1, terms + 1)."""
+    terms = cross.shape[-1] - 1
+    prior = prior or NormalPrior(np.zeros(terms), np.zeros(terms))
+    information = cross[:, :-1, :-1] + np.diag(prior.precision)
+    covariance, target = np.linalg.inv(information), cross[:, :-1, -1] + prior.precision * prior.mean
+    coefficients = (covariance @ target[..., None])[..., 0]
+    quadratic = cross[:, -1, -1] + prior.mean**2 @ prior.precision - (coefficients * target).sum(axis=1)
+    return Gls(coefficients, covariance, quadratic, log_det_variance, np.linalg.slogdet(information)[1])

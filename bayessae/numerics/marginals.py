@@ -65,7 +65,7 @@ def rescaled(values: Marginals, centre: Array | float, unit: Array | float) -> M
     return mapped(values, lambda value: centre + unit * value, unit * values.se)
 
 
-def clipped(values: Marginals, lower: float, upper: float) -> Marginals:
+def clipped(values: Marginals, lower: Array | float, upper: Array | float) -> Marginals:
     return mapped(values, lambda value: np.clip(value, lower, upper), values.se)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from bayessae.numerics.arrays import Array, blocks, group_sums
-from bayessae.numerics.gls import Gls, NormalPrior
+from bayessae.numerics.gls import Gls, NormalPrior, from_cross_products
 from bayessae.numerics.search import maximise
 
 
@@ -47,22 +47,13 @@ class Summary:
     def at(self, area_variance: Array | float, unit_variance: Array | float, prior: NormalPrior | None = None) -> Gls:
         """Fit at each pair of variances. With a ``prior``, the result is the coefficients' conditional posterior."""
         area, unit = np.broadcast_arrays(np.atleast_1d(area_variance), unit_variance)
-        terms = len(self.within) - 1
-        prior = prior or NormalPrior(np.zeros(terms), np.zeros(terms))
-        width = len(self._by_size[0]) + self.within.size
-        parts = [self._solve(area[block] / unit[block], unit[block], prior) for block in blocks(len(area), width)]
-        return Gls(*(np.concatenate(field) for field in zip(*parts, strict=True)))
-
-    def _solve(self, ratio: Array, unit: Array, prior: NormalPrior) -> tuple[Array, ...]:
-        sizes, counts, _ = self._by_size
-        inflation = 1 + ratio[:, None] * sizes
-        cross = (self.within + self._between(sizes / inflation)) / unit[:, None, None]
-        information = cross[:, :-1, :-1] + np.diag(prior.precision)
-        covariance, target = np.linalg.inv(information), cross[:, :-1, -1] + prior.precision * prior.mean
-        coefficients = (covariance @ target[..., None])[..., 0]
-        quadratic = cross[:, -1, -1] + prior.mean**2 @ prior.precision - (coefficients * target).sum(axis=1)
-        log_det = np.log(inflation) @ counts + self.units * np.log(unit) - self.log_weights
-        return coefficients, covariance, quadratic, log_det, np.linalg.slogdet(information)[1]
+        (sizes, counts, _), ratio = self._by_size, area / unit
+        cross, log_det = np.empty((len(unit), *self.within.shape)), self.units * np.log(unit) - self.log_weights
+        for rows in blocks(len(unit), len(sizes)):
+            inflation = 1 + ratio[rows, None] * sizes
+            cross[rows] = (self.within + self._between(sizes / inflation)) / unit[rows, None, None]
+            log_det[rows] += np.log(inflation) @ counts
+        return from_cross_products(cross, log_det, prior)
 
     def _df(self, restricted: bool) -> float:
         return self.units - restricted * (len(self.within) - 1)

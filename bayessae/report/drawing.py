@@ -26,7 +26,7 @@ def panels(columns: int = 1, rows: int = 1, size: tuple[float, float] = (4.8, 4.
 
 def literal(text: Any, most: int = 60) -> str:
     """Shorten a user's name, and keep Matplotlib from reading it as mathematics."""
-    text = str(text)
+    text = ", ".join(map(str, text)) if isinstance(text, tuple) else str(text)
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
 

@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path
 
 from bayessae.data.boundaries import read_boundaries
-from bayessae.errors import FitWarning, InputError, listing, naming
+from bayessae.errors import FitWarning, naming
 from bayessae.numerics.arrays import Array
 from bayessae.report import drawing as draw
+from bayessae.report.view import View
 
 if TYPE_CHECKING:
     from bayessae.results.fit import Fit
@@ -21,15 +22,8 @@ NO_DATA = "#bdbdbd"
 
 
 def map_fit(fit: "Fit", boundaries: Any, key: str | None, at: Any) -> Figure:
-    table, title = fit.estimates(), f"{fit._areas.outcome}: {fit._estimation.title}"
-    if table.index.nlevels > 1:
-        choices = table.index.levels[1]
-        if at is not None and at not in choices:
-            raise InputError(f"at must be one of {listing(map(repr, choices))}, not {at!r}.")
-        at = choices[-1] if at is None else at
-        table, title = table.xs(at, level=1), f"{title} ({at})"
-    elif at is not None:
-        raise InputError("at= does not apply to a fit with one estimate per area.")
+    view = View(fit, at)
+    table, title = view.estimates, view.title
     shapes = read_boundaries(boundaries, key, table.index)
     drawn = [k for k, polygons in enumerate(shapes.polygons) if any(polygons)]
     paths, area = [_path(shapes.polygons[k]) for k in drawn], shapes.area[drawn]

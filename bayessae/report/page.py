@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from bayessae.errors import FitWarning
 from bayessae.report.contents import Contents
 from bayessae.report.text import number
+from bayessae.report.view import highlights
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 _COLUMNS = (
@@ -45,16 +46,15 @@ def _sections(contents: Contents, boundaries: Any, key: str | None) -> Iterator[
     yield "What was fitted", story + _warnings(contents.warnings)
     search = '<input type="search" placeholder="Find an area" aria-label="Find an area">'
     table = _table(contents.estimates.drop(columns="sampled").dropna(axis=1, how="all"), sortable=True)
-    yield "Estimates", f"<p>{_COLUMNS}</p>{search}{table}{_picture(fit.plot('intervals'), 'Ranked estimates')}"
+    shown = highlights(contents.estimates.index)
+    ranked = "".join(_picture(fit.plot("intervals", at=at), "Ranked estimates") for at in shown)
+    yield "Estimates", f"<p>{_COLUMNS}</p>{search}{table}{ranked}"
     for name in fit._estimation.combinations:
         yield name.capitalize(), _table(fit.table(name), sortable=True)
     if boundaries is not None:
-        index = contents.estimates.index
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FitWarning)
-            figures = [
-                fit.map(boundaries, key=key, at=at) for at in (index.levels[1][-4:] if index.nlevels > 1 else [None])
-            ]
+            figures = [fit.map(boundaries, key=key, at=at) for at in shown]
         lost = dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, FitWarning))
         for message in lost:
             warnings.warn(message, FitWarning, stacklevel=5)
@@ -70,7 +70,7 @@ def _sections(contents: Contents, boundaries: Any, key: str | None) -> Iterator[
             f"<p>Medians over the sampled areas. The gain is 1 − se / direct se.</p>{_table(comparison.overview())}"
         )
         gaps = f"<p>{len(apart):,} estimates differ between the methods by more than half a standard error.</p>"
-        picture = _picture(comparison.plot(), "The methods against the direct estimates")
+        picture = "".join(_picture(comparison.plot(at=at), "The methods against the direct estimates") for at in shown)
         yield (
             "Methods compared",
             names + overview + picture + gaps + (_table(apart.head(200), True) if len(apart) else ""),

@@ -1,47 +1,53 @@
 """The plots of a fit and of a comparison."""
 
 from itertools import cycle
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayessae.errors import choose
+from bayessae.errors import InputError, choose
 from bayessae.report import check_plots, table_plots
 from bayessae.report import drawing as draw
 from bayessae.report.drawing import BLUE, COLOURS, GREY, ORANGE
+from bayessae.report.view import View, sliced
 
 if TYPE_CHECKING:
     from bayessae.results.comparison import Comparison
     from bayessae.results.fit import Fit
 
 
-def plot_fit(fit: "Fit", kind: str) -> Figure:
+def plot_fit(fit: "Fit", kind: str, at: Any) -> Figure:
     kinds = {
         "direct": _direct,
         "shrinkage": _shrinkage,
         "intervals": _intervals,
         "precision": _precision,
-        "residuals": check_plots.residuals,
-        "predictive": check_plots.predictive,
     }
-    if choose("kind", kind, [*kinds, *fit._table_names]) in kinds:
-        figure = kinds[kind](fit)
+    checks = {"residuals": check_plots.residuals, "predictive": check_plots.predictive}
+    title = f"{fit._areas.outcome}: {fit._estimation.title}"
+    if choose("kind", kind, [*kinds, *checks, *fit._table_names]) in kinds:
+        view = View(fit, at)
+        figure, title = kinds[kind](view), view.title
+    elif at is not None:
+        raise InputError(f"at= does not apply to the plot {kind!r}.")
+    elif kind in checks:
+        figure = checks[kind](fit)
     else:
         figure = table_plots.PLOTS[kind](fit.table(kind), fit.estimates())
-    figure.suptitle(draw.literal(f"{fit._areas.outcome}: {fit._estimation.title}", 70), fontsize=11)
+    figure.suptitle(draw.literal(title, 70), fontsize=11)
     return figure
 
 
-def plot_comparison(comparison: "Comparison", kind: str) -> Figure:
+def plot_comparison(comparison: "Comparison", kind: str, at: Any) -> Figure:
     kinds = {"estimates": _compared_estimates, "shrinkage": _compared_shrinkage}
-    return kinds[choose("kind", kind, kinds)](comparison)
+    return kinds[choose("kind", kind, kinds)](comparison, at)
 
 
-def _direct(fit: "Fit") -> Figure:
-    table = fit.estimates().query("sampled")
+def _direct(view: View) -> Figure:
+    table = view.estimates.query("sampled")
     figure, (axes,) = draw.panels(size=(5.4, 5.2))
     draw.dots(axes, table["direct"], table["estimate"])
     draw.reference(axes)
@@ -51,28 +57,28 @@ def _direct(fit: "Fit") -> Figure:
     return figure
 
 
-def _shrinkage(fit: "Fit") -> Figure:
+def _shrinkage(view: View) -> Figure:
     figure, (axes,) = draw.panels(size=(6.4, 4.6))
-    if _draw_shrinkage(axes, fit, BLUE, "posterior mean", "95% interval"):
-        table = fit.estimates().query("sampled")
-        plug_in = fit.shrinkage()["plug_in"][table.index]
+    if _draw_shrinkage(axes, view, BLUE, "posterior mean", "95% interval"):
+        table = view.estimates.query("sampled")
+        plug_in = view.shrinkage["plug_in"][table.index]
         draw.dots(
-            axes, _information(fit, table), plug_in, ORANGE, marker="x", linewidths=1, label="EBLUP's plug-in value"
+            axes, _information(view, table), plug_in, ORANGE, marker="x", linewidths=1, label="EBLUP's plug-in value"
         )
         draw.legend(axes)
     return figure
 
 
-def _information(fit: "Fit", table: pd.DataFrame) -> pd.Series:
+def _information(view: View, table: pd.DataFrame) -> pd.Series:
     """Return the direct standard errors, or the sample sizes where those are what the shrinkage follows."""
-    unreliable = fit._areas.size is not None or not (table["direct_se"] > 0).all()
+    unreliable = view.unit_level or not (table["direct_se"] > 0).all()
     return table["n" if unreliable and table["n"].notna().all() else "direct_se"]
 
 
-def _draw_shrinkage(axes: Axes, fit: "Fit", colour: str, label: str, band_label: str) -> bool:
+def _draw_shrinkage(axes: Axes, view: View, colour: str, label: str, band_label: str) -> bool:
     """Draw the weights against the areas' information. Return whether they have a posterior."""
-    table = fit.estimates().query("sampled")
-    x, shrinkage = _information(fit, table), fit.shrinkage().loc[table.index]
+    table = view.estimates.query("sampled")
+    x, shrinkage = _information(view, table), view.shrinkage.loc[table.index]
     uncertain = bool(shrinkage["se"].notna().any())
     if uncertain:
         alpha = np.clip(3 / np.sqrt(len(x)), 0.04, 0.35)
@@ -86,8 +92,8 @@ def _draw_shrinkage(axes: Axes, fit: "Fit", colour: str, label: str, band_label:
     return uncertain
 
 
-def _intervals(fit: "Fit") -> Figure:
-    table = fit.estimates().sort_values("estimate")
+def _intervals(view: View) -> Figure:
+    table = view.estimates.sort_values("estimate")
     figure, (axes,) = draw.panels(size=draw.ranked_panel(len(table)))
     rank, few = np.arange(len(table)), len(table) <= draw.MOST_NAMED
     draw.dots(axes, table["direct"], rank, GREY, marker="x", linewidths=0.8 if few else 0.4, label="direct", zorder=1)
@@ -100,13 +106,13 @@ def _intervals(fit: "Fit") -> Figure:
             )
             axes.scatter(part["estimate"], rank[rows], s=20 if few else 3, color=colour, label=label, zorder=3)
     draw.ranked_axis(axes, table.index)
-    axes.set_xlabel(draw.literal(fit._areas.outcome))
+    axes.set_xlabel(draw.literal(view.outcome))
     draw.legend(axes)
     return figure
 
 
-def _precision(fit: "Fit") -> Figure:
-    table = fit.estimates().query("direct_se > 0")
+def _precision(view: View) -> Figure:
+    table = view.estimates.query("direct_se > 0")
     figure, axes = draw.panels(2)
     ratio = table["se"] / table["direct_se"]
     ratios = {"standard error": ratio, "CV": ratio * (table["direct"] / table["estimate"]).abs()}
@@ -126,13 +132,14 @@ def _precision(fit: "Fit") -> Figure:
     return figure
 
 
-def _compared_estimates(comparison: "Comparison") -> Figure:
-    table = comparison.estimates()
+def _compared_estimates(comparison: "Comparison", at: Any) -> Figure:
+    table, at = sliced(comparison.estimates(), at)
     figure, (left, right) = draw.panels(2, size=(4.8, 4.8))
     for name, colour, marker in zip(comparison._fits, cycle(COLOURS), cycle("ox+1234"), strict=False):
         style = {"marker": marker, "linewidths": 0 if marker == "o" else 1, "label": draw.literal(name)}
         draw.dots(left, table["estimate", "direct"], table["estimate", name], colour, **style)
         draw.dots(right, table["se", "direct"], table["se", name], colour, **style)
+    figure.suptitle("" if at is None else draw.literal(at), fontsize=11)
     left.set(xlabel="Direct estimate", ylabel="Model estimate", title="Estimates")
     right.set(xlabel="Standard error of the direct estimate", ylabel="Model standard error", title="Standard errors")
     draw.reference(left)
@@ -141,9 +148,9 @@ def _compared_estimates(comparison: "Comparison") -> Figure:
     return figure
 
 
-def _compared_shrinkage(comparison: "Comparison") -> Figure:
+def _compared_shrinkage(comparison: "Comparison", at: Any) -> Figure:
     figure, (axes,) = draw.panels(size=(6.4, 4.6))
     for (name, fit), colour in zip(comparison._fits.items(), cycle(COLOURS), strict=False):
-        _draw_shrinkage(axes, fit, colour, draw.literal(name), draw.literal(f"{name}, 95% interval"))
+        _draw_shrinkage(axes, View(fit, at), colour, draw.literal(name), draw.literal(f"{name}, 95% interval"))
     draw.legend(axes)
     return figure

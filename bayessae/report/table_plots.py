@@ -92,4 +92,48 @@ def sensitivity(table: pd.DataFrame) -> Figure:
     return figure
 
 
-PLOTS = {"variances": variances, "covariates": covariates, "units": units, "areas": areas, "orders": orders}
+def ranked(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
+    """Sums or differences of the estimates, in order, with their intervals."""
+    table = table.sort_values("estimate")
+    figure, (axes,) = draw.panels(size=draw.ranked_panel(len(table)))
+    rank, few = np.arange(len(table)), len(table) <= draw.MOST_NAMED
+    axes.hlines(rank, table["lower"], table["upper"], BLUE, lw=1.4 if few else 0.5, alpha=0.8 if few else 0.3)
+    axes.scatter(table["estimate"], rank, s=20 if few else 3, color=BLUE)
+    if table.index.nlevels > 1:
+        axes.axvline(0, color=GREY, linewidth=0.9, linestyle="--")
+    draw.ranked_axis(axes, table.index)
+    axes.set_xlabel(f"{'Difference' if table.index.nlevels > 1 else 'Estimate'}, with 95% interval")
+    return figure
+
+
+def distributions(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
+    figure, (axes,) = draw.panels(size=draw.ranked_panel(len(table)))
+    for name, colour, marker in (("mean", BLUE, "o"), ("sd", ORANGE, "s")):
+        gaps = (table[f"survey_{name}"] - table[f"census_{name}"]) / table["survey_sd"]
+        axes.scatter(gaps, np.arange(len(table)), color=colour, marker=marker, label=name.replace("sd", "SD"))
+    axes.axvline(0, color=GREY, linewidth=0.9, linestyle="--")
+    draw.ranked_axis(axes, table.index)
+    axes.set_xlabel("Survey less census, in SDs of the term")
+    draw.legend(axes)
+    return figure
+
+
+def census(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
+    figure, (axes,) = draw.panels(size=(6.4, 4.2))
+    share = 100 * table["incomplete"] / table["households"]
+    draw.dots(axes, table["households"], share)
+    draw.name_points(axes, table["households"], share, share[share > 0].nlargest(3).index)
+    axes.set(xlabel="Households in the census", ylabel="Percentage that lack a covariate")
+    return figure
+
+
+PLOTS = {
+    "distributions": distributions,
+    "census": census,
+    "variances": variances,
+    "covariates": covariates,
+    "units": units,
+    "areas": areas,
+    "orders": orders,
+}
+PLOTS |= dict.fromkeys(("changes", "differences", "parents"), ranked)

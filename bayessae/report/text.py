@@ -92,6 +92,9 @@ def summarise(fit: "Fit") -> Page:
     if estimation.log_likelihood is not None:
         facts["Fit"] = "log-likelihood {:.2f}, AIC {:.2f}, BIC {:.2f}".format(*fit.criteria())
     spread = table[["estimate", "se", "cv", "direct", "direct_se", "shrinkage"]].agg(["min", "median", "max"])
+    if table.index.nlevels > 1:
+        by_level = table.groupby(level=1, sort=False)
+        spread = by_level["estimate"].agg(["min", "median", "max"]).assign(median_se=by_level["se"].median()).T
     blocks: list[Block] = [facts, *(f"Warning: {message}" for message in fit.warnings)]
     blocks += [("Parameters, with 95% intervals", fit.parameters().rename_axis(None)), ("Across the areas", spread.T)]
     ratio = (table["se"] / table["direct_se"].where(table["direct_se"] > 0)).dropna()
@@ -108,7 +111,8 @@ def describe_comparison(comparison: "Comparison") -> Page:
     blocks: list[Block] = [{name: f"{fit._estimation.title}, {fit.formula}" for name, fit in fits.items()}]
     blocks += [f"Warning for {name}: {message}" for name, fit in fits.items() for message in fit.warnings]
     caption = f"Medians over sampled areas (width: {comparison._level * 100:g}% interval; gain: 1 - se / direct se)"
-    blocks.append((caption, comparison.overview().rename_axis(None)))
+    overview = comparison.overview()
+    blocks.append((caption, overview.rename_axis([None] * overview.index.nlevels)))
     shown = table[["estimate", "se", "shrinkage"]].rename_axis(columns=[None, None])
     blocks.append((f"First {_ROWS} areas" if len(table) > _ROWS else "Areas", shown.head(_ROWS)))
     if len(apart):

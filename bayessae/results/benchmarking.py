@@ -78,9 +78,10 @@ def benchmark(
         theta = Empirical(posterior.areas["theta"])
     outside = (theta.estimate < areas.support[0]) | (theta.estimate > areas.support[1])
     if outside.any():
+        lower, upper = (np.broadcast_to(end, outside.shape)[outside][0] for end in areas.support)
         raise InputError(
             f"The adjusted estimates of {naming('area', areas.labels[outside])} would leave the range from "
-            f"{areas.support[0]:g} to {areas.support[1]:g}. Check the {name}, or try method='ratio'."
+            f"{lower:g} to {upper:g}. Check the {name}, or try method='ratio'."
         )
     doubts, moved = _doubts(old, adjust, name), theta.estimate - old.estimate
     words = [] if figures is None else [f"to the {name}{'s' * (len(targets) > 1)}, by {method}"]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -43,8 +43,16 @@ class Comparison:
         labels = first._areas.labels[first._areas.order]
         if table.index.equals(labels):
             return table
-        locate(table.index, labels, f"fit {name!r}", f"fit {first_name!r}")
-        return table.take(locate(labels, table.index, f"fit {first_name!r}", f"fit {name!r}")).set_axis(labels)
+        if labels.nlevels > 1 or table.index.nlevels > 1:
+            if labels.nlevels != table.index.nlevels:
+                raise InputError(
+                    f"The fits {first_name!r} and {name!r} are indexed differently, so cannot be compared."
+                )
+            ours, theirs = (pd.Index([", ".join(map(str, key)) for key in index]) for index in (labels, table.index))
+        else:
+            ours, theirs = labels, table.index
+        locate(theirs, ours, f"fit {name!r}", f"fit {first_name!r}")
+        return table.take(locate(ours, theirs, f"fit {first_name!r}", f"fit {name!r}")).set_axis(labels)
 
     def estimates(self) -> pd.DataFrame:
         """Return one row per area, with columns (quantity, fit).
@@ -70,10 +78,18 @@ class Comparison:
     def overview(self) -> pd.DataFrame:
         """Return each fit's median ``se``, ``cv``, ``width``, ``shrinkage`` and ``gain`` over the sampled areas."""
         sampled = next(iter(self._tables.values()))["sampled"]
-        medians = self.estimates()[sampled].median().unstack("quantity")
-        return medians.loc[["direct", *self._fits], ["se", "cv", "width", "shrinkage", "gain"]].rename_axis(
-            columns=None
+        table, rows, columns = (
+            self.estimates()[sampled],
+            ["direct", *self._fits],
+            ["se", "cv", "width", "shrinkage", "gain"],
         )
+
+        def medians(part: pd.DataFrame) -> pd.DataFrame:
+            return part.median().unstack("quantity").loc[rows, columns].rename_axis(columns=None)
+
+        if table.index.names[-1] not in ("outcome", "indicator") or table.index.nlevels == 1:
+            return medians(table)
+        return pd.concat({key: medians(part) for key, part in table.groupby(level=1, sort=False)})
 
     def disagreements(self, threshold: float = 0.5) -> pd.DataFrame:
         """Return the areas where two fits differ by more than ``threshold`` standard errors, worst first.
@@ -91,11 +107,11 @@ class Comparison:
             result.loc[wider, "gap"], result.loc[wider, "between"] = gap[wider], f"{one}, {other}"
         return result[result["gap"] > threshold].sort_values("gap", ascending=False)
 
-    def plot(self, kind: str = "estimates") -> "Figure":
-        """Draw "estimates" (with the standard errors) or "shrinkage"."""
+    def plot(self, kind: str = "estimates", *, at: Any = None) -> "Figure":
+        """Draw "estimates" (with the standard errors) or "shrinkage". ``at`` is as in `Fit.plot`."""
         from bayessae.report.plots import plot_comparison
 
-        return plot_comparison(self, kind)
+        return plot_comparison(self, kind, at)
 
     def __repr__(self) -> str:
         from bayessae.report.text import describe_comparison

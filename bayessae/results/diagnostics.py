@@ -16,7 +16,7 @@ from bayessae.results.verdicts import ALARM, Check, judge
 
 
 def diagnose(areas: Areas, estimation: Estimation) -> Diagnostics:
-    regression = estimation.regression()
+    regression, areas = estimation.regression(), estimation.checked_areas or areas
     discrepancies: dict[str, tuple[Array, Array]] = {}
     if estimation.posterior is None:
         checks, scores = residual_checks(regression)

@@ -16,6 +16,7 @@ from bayessae.numerics.marginals import Empirical, Marginals, Normal
 from bayessae.results import questions
 from bayessae.results.benchmarking import benchmark
 from bayessae.results.brown import brown_checks
+from bayessae.results.moran import moran_check
 from bayessae.results.parts import Areas, Diagnostics, Estimation
 from bayessae.results.targets import Column, Figures
 
@@ -200,14 +201,17 @@ class Fit:
     def _provenance(self) -> dict[str, str]:
         return self._trace()
 
-    def check(self, *, brown: bool = False) -> pd.DataFrame:
+    def check(self, *, brown: bool = False, neighbours: Any = None) -> pd.DataFrame:
         """Test the model against its data. Each row has ``statistic``, ``p_value``, ``passed``, ``verdict``.
 
-        ``brown`` adds Brown's four comparisons of the estimates with the direct ones.
+        ``brown`` adds Brown's four comparisons of the estimates with the direct ones. ``neighbours``, as in
+        `SpatialFayHerriot`, adds Moran's test of the residuals.
         """
         from bayessae.report.text import CheckTable
 
         checks, more = self._diagnostics.checks, brown_checks(self._areas, self._estimation) if brown else []
+        if neighbours is not None:
+            more.append(moran_check(self._areas, self._diagnostics.residuals, neighbours))
         return CheckTable(pd.concat([checks, pd.DataFrame(more).set_index("check")]) if more else checks, copy=True)
 
     def residuals(self) -> pd.DataFrame:
@@ -224,20 +228,21 @@ class Fit:
 
         return summarise(self)
 
-    def plot(self, kind: str = "direct") -> "Figure":
+    def plot(self, kind: str = "direct", *, at: Any = None) -> "Figure":
         """Draw "direct", "shrinkage", "intervals", "precision", "residuals" or (Bayesian fits) "predictive".
 
-        The name of a `table` draws that table.
+        The name of a `table` draws that table. ``at`` picks the period (by default the last), or the outcome or
+        indicator (the first), for the first four kinds.
         """
         from bayessae.report.plots import plot_fit
 
-        return plot_fit(self, kind)
+        return plot_fit(self, kind, at)
 
     def map(self, boundaries: Any, *, key: str | None = None, at: Any = None) -> "Figure":
         """Map the estimates and their standard errors. Areas without an estimate are grey.
 
         ``boundaries`` is a GeoJSON file, a shapefile or a GeoDataFrame, and ``key`` its property that holds the area
-        keys, if that is not plain. ``at`` picks the period, outcome or indicator, by default the last.
+        keys, if that is not plain. ``at`` is as in `plot`.
         """
         from bayessae.report.maps import map_fit
 

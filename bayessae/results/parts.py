@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,10 +37,14 @@ class Areas:
     sampled: Array
     columns: Callable[[], pd.DataFrame] = pd.DataFrame  # the caller's columns that have one value per area
     size: Array | None = None  # the number of units; infinite where it is not given
-    support: tuple[float, float] = (-np.inf, np.inf)  # of an area's value
+    support: tuple[Any, Any] = (-np.inf, np.inf)  # of the areas' values, as numbers or arrays
 
     def __str__(self) -> str:
         unsampled = int((~self.sampled).sum())
+        if isinstance(self.labels, pd.MultiIndex):
+            areas, kinds = map(len, self.labels.levels)
+            shape = f"{areas:,} areas by {kinds:,} value{'s' * (kinds > 1)} of {self.labels.names[1]}"
+            return shape + (f", with {unsampled:,} estimates unsampled" if unsampled else "")
         return f"{len(self.labels):,} areas" + (f", {unsampled:,} of them unsampled" if unsampled else "")
 
     def lookup(self, column: "str | pd.Series", argument: str) -> Table:
@@ -123,6 +128,7 @@ class Estimation:
     ensemble: tuple[Array, Array] | None = None  # the true values' means and variances, for `Fit.benchmark`'s spread
     constrained_fit: Callable[[Array, Array, Array], Array] | None = None  # of weights, groups and their targets
     combinations: Mapping[str, Combination] = field(default_factory=dict)
+    checked_areas: Areas | None = None  # where the model is of something other than what is estimated
     diagnostics: Diagnostics | None = None  # where they do not follow from the rest
     own_checks: Callable[[], list[Check]] = list  # those that only this model has
     tables: Mapping[str, Callable[[], pd.DataFrame]] = field(default_factory=dict)  # what only this model has

@@ -88,6 +88,15 @@ _WORDS = {
         "The mean of the direct estimates differs from the model's by more than a right model gives ({detail}). Check "
         "the scale, or benchmark.",
     ),
+    "spatial correlation": (
+        "The residuals of neighbours are no more alike than others.",
+        "The residuals of neighbours are alike. Try SpatialFayHerriot, or a covariate that follows the map.",
+    ),
+    "census covariates": (
+        "The covariates are distributed alike in the survey and in the census.",
+        "The survey and the census differ in {detail}. See table('distributions'), and check that both define them "
+        "alike.",
+    ),
     "outlying areas": (
         "No area stands apart from the others.",
         "The other areas do not predict {detail}, where the model may shrink too far. Check the data there, or add a "

@@ -88,8 +88,15 @@ class Records:
 
 
 def read_records(
-    formula: str, sample: TableLike, area: str, population: Population, weights: str | None, block: str | None = None
+    formula: str,
+    sample: TableLike,
+    area: str,
+    population: Population,
+    weights: str | None,
+    block: str | None = None,
+    join: bool = True,
 ) -> Records:
+    """Unless ``join`` is false, a covariate that only the population has is joined to the sample."""
     outcome, terms = formulas.split(formula)
     source = as_frame(sample, "sample")
     names = formulas.columns_of(terms)
@@ -98,7 +105,7 @@ def read_records(
         raise InputError(f"The outcome {outcome!r} is on both sides of the formula. Remove it from the right.")
     y, cells = table.complete(outcome), population.cells_of(table, area, block)
     _refuse_oversampling(population, cells)
-    table, constant = population.join(table, cells, names)
+    table, constant = population.join(table, cells, names if join else [])
     design = formulas.design(terms, table)
     if len(y) < len(design.names) + 3:
         raise InputError(

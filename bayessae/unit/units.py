@@ -105,7 +105,23 @@ class Units:
 
     @cached_property
     def weighted_summary(self) -> Summary:
-        return self.summary if self.records.weights is None else self.weighted_layout.summarise(self.y)
+        """What hierarchical Bayes works from."""
+        if self.records.weights is None:
+            return self.summary
+        summary = self.weighted_layout.summarise(self.y)
+        return replace(summary, size=summary.size / self.weight_effect)
+
+    @cached_property
+    def weight_effect(self) -> float:
+        """The factor by which weighted means vary more than their effective sizes say, as heavy units have large errors."""
+        layout, shares = self.weighted_layout, self.records.shares
+        if self.records.weights is None or layout.weights is None:
+            return 1.0
+        residuals = self.y - self.x @ layout.summarise(self.y).at(1.0, 1.0).coefficients[0]
+        squares = (residuals - layout.mean(residuals)[self.codes]) ** 2
+        free = np.maximum(1 - 2 * shares + self.sums(shares**2)[self.codes], 0)
+        first, second = ((w @ squares + 1e-300) / (w @ free + 1e-300) for w in (layout.weights, layout.weights**2))
+        return max(float(second / first), 1.0)
 
     def sums(self, values: Array) -> Array:
         return group_sums(self.codes, values, self.areas)
@@ -194,10 +210,9 @@ def scale(
     means: Array,
     multipliers: Multipliers | None = None,
     mixture: bool = False,
-    y: Array | None = None,
 ) -> Units:
-    """Scale the sample, with the area ``means`` of its design. ``y`` may be a transform of the outcome."""
-    basis, y = records.basis, records.y if y is None else y
+    """Scale the sample, with the area ``means`` of its design."""
+    basis, y = records.basis, records.y
     x, population_x = basis(records.matrix), basis(means)
     centre, offset = 0.0, np.zeros(x.shape[1])
     if basis.constant is not None and np.allclose(means @ basis.constant, 1, rtol=1e-8, atol=0):

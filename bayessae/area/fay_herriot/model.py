@@ -1,13 +1,9 @@
 """The specification of the Fay-Herriot model."""
 
-from dataclasses import replace
 from typing import ClassVar
 
-import numpy as np
-
 from bayessae.area.fay_herriot import approximations, builder, eblup, hb, reblup
-from bayessae.area.fay_herriot.transform import transformed
-from bayessae.area.scaled import scale
+from bayessae.area.known import read_known
 from bayessae.area.survey import read_survey
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
@@ -72,18 +68,7 @@ class FayHerriot(Model):
         transform: str | None = None,
     ) -> None:
         survey = read_survey(formula, data, area, n)
-        if transform != "arcsine" or n is None:
-            sampling_variance = survey.known_variance(variance, se)
-        elif variance is None and se is None:
-            sampling_variance = survey.direct * (1 - survey.direct) / np.where(survey.sampled, survey.n, np.nan)
-        else:
-            sampling_variance = survey.sampling_variance(variance, se)
-        if transform is None:
-            self._data = scale(survey, survey.direct, sampling_variance)
-        else:
-            self._data = transformed(survey, transform, sampling_variance)
-        self.formula = formula
-        self._areas = replace(survey.areas(sampling_variance), support=self._data.link.support)
+        self.formula, (self._data, self._areas) = formula, read_known(survey, variance, se, transform)
         self._remember(data=survey.source, area=area, variance=variance, se=se, n=n, transform=transform)
 
     def _blueprint(self, prior: PriorLike) -> Blueprint:

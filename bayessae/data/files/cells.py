@@ -11,8 +11,8 @@ import pandas as pd
 from bayessae.data.files.layout import Sheet, clean
 from bayessae.errors import InputError
 
-_ABSENT = {"", "n/a", "#n/a", "null", "nan", "<na>", "\\n"}
-_MARKS = _ABSENT | {"na", "n.a.", "n.a", "n.d.", "nd", "none", "missing", "suppressed", "-", "--", "–", "—", ".", ".."}
+ABSENT = {"", "n/a", "#n/a", "null", "nan", "<na>", "\\n"}
+_MARKS = ABSENT | {"na", "n.a.", "n.a", "n.d.", "nd", "none", "missing", "suppressed", "-", "--", "–", "—", ".", ".."}
 _MARKS |= {"...", "…", ":", "?", "*", "**", "***", "x", "c", "s", "np", "/", "†", "‡"}
 _BRACKETED = re.compile(r"[(\[](na|[cdnsuwxz])[)\]]")
 _CODE = r"0\d+|\d{16,}|\d+[eE]\d+"
@@ -82,7 +82,7 @@ def _column(cells: tuple[str, ...], missing: Collection[str]) -> _Column:
     odd = distinct.str.contains(r"[^ -~]")
     distinct[odd] = distinct[odd].map(clean)
     lower = distinct.str.lower()
-    blank = lower.isin(_ABSENT) | distinct.isin(missing)
+    blank = lower.isin(ABSENT) | distinct.isin(missing)
     marks = blank | lower.isin(_MARKS) | lower.str.fullmatch(_BRACKETED.pattern)
     return _Column(distinct, codes, blank, marks if not marks.all() else blank | (lower == "na"))
 

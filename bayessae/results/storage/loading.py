@@ -48,7 +48,7 @@ def load(path: str | PathLike[str]) -> Fit:
 def _fit(archive: Archive) -> Fit:
     facts, arrays, table = archive.facts("fit"), archive.arrays("fit"), archive.frame("areas")
     direct, direct_se, n, sampled = (values.to_numpy() for _, values in table.items())
-    columns, (lower, upper) = partial(archive.frame, "columns"), map(float, facts["support"])
+    columns, (lower, upper) = partial(archive.frame, "columns"), arrays["support"]
     areas = Areas(
         table.index,
         arrays["order"],

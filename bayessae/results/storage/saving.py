@@ -23,7 +23,6 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
         "method": fit.method,
         "provenance": fit._provenance,
         "outcome": areas.outcome,
-        "support": list(map(str, areas.support)),
         "title": estimation.title,
         "details": dict(estimation.details),
         "warnings": list(estimation.warnings),
@@ -36,7 +35,14 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
     optional = {} if areas.size is None else {"size": areas.size}
     optional |= {} if estimation.ensemble is None else {"ensemble": np.array(estimation.ensemble)}
     optional |= {} if estimation.plug_in_shrinkage is None else {"plug_in": estimation.plug_in_shrinkage()}
-    archive.put("fit", facts, order=areas.order, shrinkage=estimation.shrinkage, **optional)
+    archive.put(
+        "fit",
+        facts,
+        order=areas.order,
+        support=np.array(areas.support, dtype=float),
+        shrinkage=estimation.shrinkage,
+        **optional,
+    )
     survey = {"direct": areas.direct, "direct_se": areas.direct_se, "n": areas.n, "sampled": areas.sampled}
     archive.put_frame("areas", pd.DataFrame(survey, areas.labels))
     archive.put_frame(

@@ -70,7 +70,7 @@ def blueprint(data: Units, priors: graph.Priors, pilot: Pilot, owners: Owners | 
 def record_weights(data: Units) -> Array:
     """Return the power to which each record's likelihood is raised."""
     weights = data.weighted_layout.weights
-    return np.ones(len(data.y)) if data.records.weights is None or weights is None else weights
+    return np.ones(len(data.y)) if data.records.weights is None or weights is None else weights / data.weight_effect
 
 
 def _define(data: Mapping[str, Any], structure: graph.Structure) -> None:

@@ -1,0 +1,43 @@
+"""One estimate per area, for plots. A fit over periods, outcomes or indicators is shown one of them at a time."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from bayessae.errors import InputError, listing
+
+if TYPE_CHECKING:
+    from bayessae.results.fit import Fit
+
+
+def highlights(index: pd.Index) -> list[Any]:
+    """Return the values of the second level that a report shows: every outcome or indicator, or the last period."""
+    if index.nlevels == 1:
+        return [None]
+    return list(index.levels[1][:8] if index.names[1] in ("outcome", "indicator") else index.levels[1][-1:])
+
+
+def sliced(table: pd.DataFrame, at: Any) -> tuple[pd.DataFrame, Any]:
+    at = highlights(table.index)[0] if at is None else at
+    if at is None:
+        return table, None
+    if table.index.nlevels == 1:
+        raise InputError("at= does not apply to a fit with one estimate per area.")
+    if at not in table.index.levels[1]:
+        raise InputError(f"at must be one of {listing(map(repr, table.index.levels[1]))}, not {at!r}.")
+    return table.xs(at, level=1), at
+
+
+class View:
+    def __init__(self, fit: "Fit", at: Any) -> None:
+        self._fit, (self.estimates, self._at) = fit, sliced(fit.estimates(), at)
+        areas = fit._areas
+        self.outcome = areas.outcome if self._at is None else f"{areas.outcome} ({self._at})"
+        if areas.labels.names[-1] == "outcome":
+            self.outcome = self._at
+        self.title, self.unit_level = f"{self.outcome}: {fit._estimation.title}", "units" in fit._table_names
+
+    @cached_property
+    def shrinkage(self) -> pd.DataFrame:
+        return sliced(self._fit.shrinkage(), self._at)[0]

@@ -1,0 +1,1 @@
+"""Poverty and inequality indicators, predicted for every household of a census."""

@@ -1,0 +1,174 @@
+"""Two passes over a census: one counts its areas, and one reduces it to a few groups of like households per area."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayessae.data import formula as formulas
+from bayessae.data.keys import encode, locate, natural_order, plain
+from bayessae.data.stream import Partition, Stream
+from bayessae.data.table import Table
+from bayessae.errors import InputError
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.basis import Basis
+from bayessae.numerics.cluster import active_client, each
+from bayessae.unit.population import census_design
+
+BINS = 2**20  # per area
+COUNT, PEOPLE, PEOPLE_SQUARED, VALUE_SQUARED, X = 0, 1, 2, 3, slice(4, None)  # the columns of `Tally.sums`
+
+
+@dataclass(frozen=True)
+class Columns:
+    area: str
+    count: str | None
+    household_size: str | None
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        return {self.area: "text"} | {name: "number" for name in (self.count, self.household_size) if name is not None}
+
+    def counts(self, table: Table) -> Array:
+        if self.count is None:
+            return np.ones(len(table))
+        counts = table.complete(self.count)
+        table.refuse(counts < 0, self.count, "is negative", "Give the number of households that the row stands for.")
+        return counts
+
+    def sizes(self, table: Table) -> Array:
+        return np.ones(len(table)) if self.household_size is None else table.positive(self.household_size)
+
+
+def _count(partition: Partition, columns: Columns) -> pd.DataFrame:
+    parts = []
+    for table in partition.batches(columns.kinds):
+        (codes, keys), counts = encode(table, columns.area), columns.counts(table)
+        totals = {"households": np.bincount(codes, counts), "people": np.bincount(codes, counts * columns.sizes(table))}
+        parts.append(pd.DataFrame(totals, keys))
+    return pd.concat(parts).groupby(level=0).sum() if parts else pd.DataFrame()
+
+
+def count_areas(census: Stream, columns: Columns) -> pd.DataFrame:
+    """Return each area's ``households`` and ``people``, in the working order."""
+    local = isinstance(census.source, pd.DataFrame)
+    parts = [part for part in each(_count, ((part, columns) for part in census.partitions), local) if len(part)]
+    if not parts:
+        raise InputError("census has no rows.")
+    totals = pd.concat(parts)
+    keys = plain(totals.index)
+    if not local and keys.dtype.kind not in "iuf":
+        keys = keys.astype(str).str.strip()
+        keys = keys.astype(np.int64) if keys.str.fullmatch(r"0|[1-9]\d{0,14}").all() else keys
+    totals = totals.groupby(keys.rename(columns.area)).sum()
+    return totals.take(natural_order(totals.index))
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Sums over the households that share an area and a bin of the regression's value. Sums of x are over people.
+
+    ``by_area`` sums the user's design and its squares over households. ``incomplete`` counts, by covariate, the
+    households that lack it.
+    """
+
+    keys: Array  # area × BINS + bin, increasing
+    sums: Array
+    squares: Array  # of x, over all people
+    by_area: Array
+    incomplete: Array
+
+    def __add__(self, other: "Tally") -> "Tally":
+        keys, sums = add_up(np.concatenate([self.keys, other.keys]), np.vstack([self.sums, other.sums]))
+        return Tally(
+            keys, sums, self.squares + other.squares, self.by_area + other.by_area, self.incomplete + other.incomplete
+        )
+
+
+def _sum_by(codes: Array, count: int, weights: Array, values: Array) -> Array:
+    return sparse.csc_array((weights, codes, np.arange(len(codes) + 1)), (count, len(codes))) @ values
+
+
+def add_up(keys: Array, values: Array) -> tuple[Array, Array]:
+    codes, distinct = pd.factorize(keys, sort=True)
+    return distinct, _sum_by(codes, len(distinct), np.ones(len(codes)), values)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that a machine needs to tally a partition. ``examples`` are rows of the sample that show every level."""
+
+    columns: Columns
+    labels: pd.Index
+    terms: Any
+    design: formulas.Design
+    examples: Table
+    basis: Basis
+    slopes: Array  # from x to the regression's value, in widths of a bin
+
+    @property
+    def covariates(self) -> list[str]:
+        return formulas.columns_of(self.terms)
+
+    def of_rows(self, areas: Array, matrix: Array, counts: Array, sizes: Array) -> Tally:
+        x, people = self.basis(matrix), counts * sizes
+        values = x @ self.slopes
+        bins = np.clip(np.floor(values + 0.318), -BINS // 2, BINS // 2 - 1).astype(
+            np.int64
+        )  # An edge at 0 would be hit.
+        codes, keys = pd.factorize(areas.astype(np.int64) * BINS + bins + BINS // 2, sort=True)
+        firsts = [np.bincount(codes, v, len(keys)) for v in (counts, people, people * sizes, people * values**2)]
+        sums = np.column_stack([*firsts, _sum_by(codes, len(keys), people, x)])
+        centred = matrix - self.basis.centre
+        by_area = np.array([_sum_by(areas, len(self.labels), counts, power) for power in (centred, centred**2)])
+        return Tally(keys, sums, (x.T * people) @ x, by_area, np.zeros(len(self.covariates)))
+
+    def of_batch(self, table: Table) -> Tally:
+        (codes, keys), counts, sizes = (
+            encode(table, self.columns.area),
+            self.columns.counts(table),
+            self.columns.sizes(table),
+        )
+        areas = locate(keys, self.labels, table.name, "census")[codes]
+        missing = table.frame[self.covariates].isna().to_numpy(bool)
+        kept = ~missing.any(axis=1)
+        complete = table if kept.all() else Table(table.frame[kept], table.name)
+        matrix = census_design(self.terms, self.design, self.examples, complete) if kept.any() else self.design.matrix
+        tally = self.of_rows(areas[kept], matrix, counts[kept], sizes[kept])
+        tally.incomplete[:] = counts[~kept] @ missing[~kept]
+        return tally
+
+    def of_partition(self, partition: Partition, done: Callable[[float], Any] | None = None) -> Tally:
+        kinds = {
+            name: {"b": "truth", "O": "text"}.get(np.asarray(self.examples.column(name)).dtype.kind, "number")
+            for name in self.covariates
+        }
+        total = self.of_rows(np.zeros(0, dtype=int), self.design.matrix, np.zeros(0), np.zeros(0))
+        for table in partition.batches(kinds | self.columns.kinds):
+            total += (tally := self.of_batch(table))
+            if done is not None:
+                done(tally.sums[:, COUNT].sum())
+        return total
+
+
+def tally_census(census: Stream, recipe: Recipe, households: float, progress: bool) -> Tally:
+    """Partitions are added in their own order, so a cluster gives the same numbers as one process."""
+    from tqdm.auto import tqdm
+
+    with tqdm(
+        desc="Census", total=households, unit=" households", unit_scale=True, leave=False, disable=not progress
+    ) as bar:
+        local = active_client() is None
+        parts: Iterator[Tally] = each(
+            recipe.of_partition, ((part, bar.update if local else None) for part in census.partitions)
+        )
+        total = None
+        for part in parts:
+            bar.update(0 if local else part.sums[:, COUNT].sum())
+            total = part if total is None else total + part
+    if total is None:
+        raise InputError("census has no rows.")
+    return total

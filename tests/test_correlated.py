@@ -1,0 +1,222 @@
+"""Space, time, outcomes and levels: against R, and against dense textbook algebra."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from panels import CASES, grid_edges, multivariate, spatial, temporal
+from scipy import stats
+from support import assert_matches, assert_same_posterior, doubts_allowed, external, log_density, reference
+
+import bayessae as sae
+from bayessae.area.correlated import hb
+from bayessae.area.correlated.accuracy import Parts
+from bayessae.area.correlated.base import settled
+
+
+def keyed(series, form="{}:{}"):
+    return series.set_axis([form.format(*key) for key in series.index])
+
+
+@pytest.mark.parametrize("method", ["reml", "ml"])
+def test_sar_matches_sae(method):
+    expected, options = reference("sfh_grapes", method.upper()), {"area": "id", "variance": "var"}
+    fit = sae.SpatialFayHerriot(
+        "grapehect ~ 0 + area + workdays", external("grapes"), neighbours=external("grapesprox"), **options
+    ).fit(method)
+    assert_matches(fit.estimates()["estimate"], expected["eblup"], 1e-8)
+    assert_matches(fit.estimates()["se"] ** 2, expected["mse"], 1e-8)
+    np.testing.assert_allclose(fit.parameters()["estimate"], [*expected["beta"], expected["A"], expected["rho"]], 1e-8)
+    np.testing.assert_allclose(fit.criteria(), [expected[name] for name in ("loglik", "AIC", "BIC")], 1e-8)
+
+
+def spacetime(**options):
+    return sae.TemporalFayHerriot(
+        "Y ~ 0 + X1 + X2", external("spacetime"), area="Area", time="Time", variance="Var", **options
+    )
+
+
+@pytest.mark.parametrize(("variant", "effects"), [("ST", "ar1"), ("S", "independent")])
+def test_space_and_time_match_sae(variant, effects):
+    expected, fit = (
+        reference("stfh_spacetime", variant),
+        spacetime(neighbours=external("spacetimeprox"), effects=effects).fit("reml"),
+    )
+    assert_matches(keyed(fit.estimates()["estimate"]), expected["eblup"], 1e-6)
+    np.testing.assert_allclose(
+        fit.parameters()[["estimate", "se"]][2:].T, [expected["varcomp"], expected["varcomp_se"]], 1e-6
+    )
+
+
+@pytest.mark.parametrize("method", ["reml", "ml"])
+def test_rao_yu_matches_sae2(method):
+    expected = reference("raoyu_cps_median_income", method.upper())
+    table = (
+        external("cps_median_income")
+        .query("year > 1980")
+        .eval("y = y4 / 1000")
+        .eval("x = bea_pci / 1000")
+        .eval("s = se4 / 1000")
+    )
+    with pytest.warns(sae.FitWarning, match="area variance is estimated at zero"):
+        fit = sae.TemporalFayHerriot("y ~ x", table, area="state_code", time="year", se="s").fit(method)
+    assert_matches(keyed(fit.estimates()["estimate"]), expected["eblup"], 1e-5)
+    np.testing.assert_allclose(fit.parameters()["estimate"][3:], expected["varcomp"][["sig2_u", "rho"]], 1e-5)
+    if method == "reml":  # Under ML we also allow for the bias of the variances.
+        assert_matches(keyed(fit.estimates()["se"] ** 2), expected["mse"], 1e-5)
+        assert spacetime().fit("reml").parameters().loc["autocorrelation", "estimate"] == pytest.approx(
+            -0.731, abs=5e-4
+        )
+
+
+@pytest.mark.parametrize(
+    ("variant", "effects"), [("UFH_datasae1", "diagonal"), ("MFH1_datasae1", "diagonal"), ("MFH2_datasae2", "ar1")]
+)
+def test_outcomes_match_msae(variant, effects):
+    covariance = None if "UFH" in variant else {("Y1", "Y2"): "v12", "Y3": {"Y1": "v13", "Y2": "v23"}}
+    formulas, data = [f"Y{k} ~ X1 + X2" for k in (1, 2, 3)], external(f"msae_{variant[-8:]}")
+    model = sae.MultivariateFayHerriot(
+        formulas, data, area="area", variance=["v1", "v2", "v3"], covariance=covariance, effects=effects
+    )
+    table, expected = model.fit("reml").estimates(), reference("mfh_msae", variant)
+    assert_matches(keyed(table["estimate"], "{1}:{0}"), expected["eblup"], 1e-7)
+    assert_matches(keyed(table["se"] ** 2, "{1}:{0}"), expected["mse"], 1e-7)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_algebra_matches_the_dense_model(name):
+    case = CASES[name](np.random.default_rng(1))
+    cells, seen = case.model._data, case.model._areas.sampled
+    values = np.array(
+        [
+            case.values[p.name]
+            / (
+                cells.units[int(p.name[5:] or 0) if p.name.startswith("area") else 0] ** 2
+                if p.kind == "variance"
+                else 1
+            )
+            for p in cells.effects.parameters
+        ]
+    )
+    joint, scaling = cells.joint(np.tile(values, (3000, 1))), np.outer(cells.unit, cells.unit)
+    g, d = case.effects / scaling, case.sampling / scaling
+    v, x, y = (g + d)[np.ix_(seen, seen)], cells.x[seen], cells.y[seen]
+    inverse, gls = np.linalg.inv(v), joint.gls()
+    beta = np.linalg.solve(x.T @ inverse @ x, x.T @ inverse @ y)
+    density = stats.multivariate_normal(x @ beta, v).logpdf(y)
+    assert gls.log_likelihood(False)[0] - len(y) * np.log(2 * np.pi) / 2 == pytest.approx(density, rel=1e-5)
+
+    mean, covariance = cells.x @ beta + g[:, seen] @ inverse @ (y - x @ beta), g - g[:, seen] @ inverse @ g[seen]
+    draws = cells.flat(joint.draw(gls.coefficients, np.random.default_rng(0)))
+    sd = np.sqrt(np.diag(covariance))
+    np.testing.assert_array_less(abs(draws.mean(axis=0) - mean), 4.5 * sd / np.sqrt(3000))
+    np.testing.assert_allclose(
+        np.cov(draws.T) / np.outer(sd, sd), covariance / np.outer(sd, sd), atol=5 * np.sqrt(2 / 3000)
+    )
+
+    joint = cells.joint(values[None])
+    variances, solved = joint.field.diagonal(), joint.solve(joint.residuals(beta[None]))[0]
+    np.testing.assert_allclose(cells.flat(joint.precision(variances))[0, seen], np.diag(inverse), 1e-5)
+    others = cells.group[seen] != cells.group[seen][3]
+    rest = stats.multivariate_normal((x @ beta)[others], v[np.ix_(others, others)]).logpdf(y[others])
+    assert joint.group_log_densities(solved, variances)[0, cells.group[seen][3]] == pytest.approx(
+        density - rest, abs=1e-5
+    )
+    parts = Parts(cells)
+    np.testing.assert_allclose(parts.effects(values)[parts.part, parts.place, parts.place], np.diag(g), 1e-4)
+
+
+@pytest.mark.parametrize("name", ["ar1", "outcomes", "sub-areas"])
+def test_built_model_has_the_dense_likelihood(name):
+    model = CASES[name](np.random.default_rng(1)).model
+    (beta, values), terms = log_density(model.build(), ["scaled_coefficients", "scaled_parameters"])
+    cells, joint = model._data, model._data.joint(values[None])
+    residuals = joint.residuals(beta[None])
+    quadratic, unit = np.vdot(residuals, joint.solve(residuals)[0]), cells.unit[cells.sampled]
+    assert terms["y"] == pytest.approx(
+        -(quadratic + joint.gls().log_det_variance[0] + np.log(2 * np.pi * unit**2).sum()) / 2
+    )
+
+
+@pytest.mark.parametrize("name", ["bym2", "sar", "random_walk", "sub-areas"])
+def test_engines_agree(name):
+    model = CASES[name](np.random.default_rng(1)).model
+    with doubts_allowed():
+        assert_same_posterior(model.fit(engine="nuts", seed=1), model.fit(seed=1, draws=5000))
+
+
+@pytest.mark.parametrize(("name", "table"), [("ar1", "changes"), ("outcomes", "differences"), ("sub-areas", "parents")])
+def test_combinations_agree_with_the_estimates_and_between_methods(name, table):
+    model = CASES[name](np.random.default_rng(2)).model
+    fits = [model.fit(seed=1), model.fit("reml"), model.fit("reml", mse="bootstrap", replicates=40, seed=1)]
+    for fit in fits:
+        ours, estimate = fit.table(table), fit.estimates()["estimate"]
+        if table == "parents":
+            data = model._arguments["data"].set_index("area")
+            expected = (estimate * data["size"]).groupby(data["parent"]).sum() / data.groupby("parent")["size"].sum()
+        else:
+            expected = estimate.groupby("area").diff().dropna()
+            ours = ours if table == "changes" else ours.drop("y3 - y1", level=1)
+        np.testing.assert_allclose(ours["estimate"], expected)
+        assert (fit.table(table)["se"] / fits[0].table(table)["se"]).median() == pytest.approx(1, abs=0.12)
+    assert fits[0].plot(table).axes[0].has_data()
+
+
+def test_field_variances_of_a_large_map_are_interpolated_closely(monkeypatch):
+    model = spatial(np.random.default_rng(0), "bym2", side=20).model
+    exact = model.fit(seed=1, draws=50).shrinkage()
+    monkeypatch.setattr(hb, "_MOST_WORK", 0)
+    assert 0 < (model.fit(seed=1, draws=50).shrinkage() - exact).abs().max().max() < 0.01
+
+
+def test_neighbours_in_any_form_and_moran():
+    case = spatial(np.random.default_rng(0), "bym2", side=10, share=0.99)
+    data, edges = case.model._arguments["data"], grid_edges(10)
+    both = pd.concat([edges, edges.set_axis(["to", "from"], axis=1)])
+    lists = both.groupby("from")["to"].agg(list).to_dict()
+    graph = SimpleNamespace(neighbors=lists, weights={key: [1] * len(others) for key, others in lists.items()})
+    options = {"formula": "y ~ x", "data": data, "area": "area", "se": "se"}
+    with doubts_allowed():
+        first, *rest = (
+            sae.SpatialFayHerriot(**options, neighbours=n).fit("reml") for n in (edges, both.astype(str), graph)
+        )
+    for fit in rest:
+        pd.testing.assert_frame_equal(fit.estimates(), first.estimates())
+    assert "none for area 99" in first.summary()
+    assert not sae.FayHerriot(**options).fit("reml").check(neighbours=edges).loc["spatial correlation", "passed"]
+    shuffled = options | {"data": data.assign(area=np.random.default_rng(0).permutation(100))}
+    assert sae.FayHerriot(**shuffled).fit("reml").check(neighbours=edges).loc["spatial correlation", "passed"]
+    with pytest.raises(sae.InputError, match="areas of neighbours are not in data: '500'"):
+        sae.SpatialFayHerriot(**options, neighbours=edges.replace(5, 500))
+    assert settled(sae.SpatialFayHerriot(**options, neighbours=edges)._data, "hb").effects.across == "bym2"
+
+
+def test_periods_keep_their_gaps_and_their_order():
+    data = temporal(np.random.default_rng(0), "ar1").model._arguments["data"]
+
+    def estimates(years):
+        return (
+            sae.TemporalFayHerriot("y ~ x", data.assign(year=years), area="area", time="year", se="se")
+            .fit("reml")
+            .estimates()["estimate"]
+            .to_numpy()
+        )
+
+    expected = estimates(data["year"])
+    for years in (pd.to_datetime(data["year"].astype(str)), data["year"].astype(str), 5 * data["year"]):
+        np.testing.assert_allclose(estimates(years), expected)
+    assert not np.allclose(estimates(data["year"].rank(method="dense")), expected)
+    with pytest.raises(sae.InputError, match="order of the periods"):
+        estimates(data["year"].map("Q1 {}".format))
+    with pytest.raises(sae.InputError, match="duplicate keys: 0 in 2001"):
+        estimates(data["year"].replace(2002, 2001))
+
+
+def test_impossible_sampling_covariances_are_refused():
+    arguments = multivariate(np.random.default_rng(0)).model._arguments
+    data = arguments["data"].assign(c12=lambda t: t["c12"].mask(t["area"] == 7, 5))
+    with pytest.raises(sae.InputError, match="too large for the variances in area 7"):
+        sae.MultivariateFayHerriot(["y1 ~ x", "y2 ~ x", "y3 ~ x"], **arguments | {"data": data})
+    with pytest.raises(sae.InputError, match="no valid correlation matrix"):
+        temporal(np.random.default_rng(0), "ar1").model._restate("y ~ x", sampling_correlation=[0.9, -0.9])
