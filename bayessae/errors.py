@@ -16,9 +16,9 @@ class FitWarning(UserWarning):
 
 
 def listing(items: Iterable[Any], most: int = 10) -> str:
-    """Join items with commas, counting those past the first ``most``."""
+    """Join items with commas, counting those past the first ``most``. An area and its year read "a in b"."""
     items = list(items)
-    shown = ", ".join(str(item) for item in items[:most])
+    shown = ", ".join(" in ".join(map(str, item)) if isinstance(item, tuple) else str(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 

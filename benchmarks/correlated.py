@@ -69,7 +69,9 @@ def income():
     models = {
         "plain": sae.FayHerriot(formulas[1], year, **options),
         "multivariate": sae.MultivariateFayHerriot(formulas, year, area="state_code", se=["se3", "se4", "se5"]),
-        "temporal": sae.TemporalFayHerriot("y4 ~ C(year) * (x4 + y4_base)", panel, time="year", **options),
+        "temporal": sae.TemporalFayHerriot(
+            "y4 ~ C(year) * (log(x4) + log(y4_base))", panel, time="year", transform="log", **options
+        ),
     }
     truth, rows = census.loc[1979, "y4"], {}
     for name, model in models.items():

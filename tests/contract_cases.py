@@ -35,6 +35,7 @@ class Case:
         (_, first), *rest = tables.items()
         rest = {"surveys" if name == "survey" else name: {"s": t} if name == "survey" else t for name, t in rest}
         formula += " + s" * ("surveys" in rest)
+        formula = [formula, formula.replace("y ~", "y2 ~")] if self.model is sae.MultivariateFayHerriot else formula
         return self.model(formula, first, area="area", **rest, **self.arguments)
 
     @property
@@ -60,6 +61,22 @@ def proportion_table():
 
 def noisy_table():
     return {"data": area_table()["data"].assign(x_variance=np.linspace(0, 0.2, AREAS))}
+
+
+def panel_table():
+    table, rng = area_table()["data"], np.random.default_rng(15)
+    periods = [table.assign(year=2020 + k, y=table["y"] + rng.normal(0, 1.5, AREAS)) for k in range(4)]
+    return {"data": pd.concat(periods, ignore_index=True)}
+
+
+def outcomes_table():
+    table = area_table()["data"]
+    return {"data": table.assign(y2=table["y"] / 2 + np.random.default_rng(16).normal(0, 1.5, AREAS), se2=0.7)}
+
+
+def parent_table():
+    table = area_table()["data"].eval("parent = area // 4")
+    return {"data": table.assign(y=table["y"] + 2 * np.sin(3 * table["parent"]))}
 
 
 def census_tables():
@@ -108,6 +125,19 @@ CASES = {
     "MeasurementErrorFayHerriot": Case(
         sae.MeasurementErrorFayHerriot, noisy_table, SE | {"covariate_variance": {"x": "x_variance"}}
     ),
+    "SpatialFayHerriot": Case(
+        sae.SpatialFayHerriot,
+        area_table,
+        SE | {"neighbours": pd.DataFrame({"from": range(1, AREAS), "to": range(2, AREAS + 1)})},
+    ),
+    "TemporalFayHerriot": Case(
+        sae.TemporalFayHerriot, panel_table, SE | {"time": "year", "effects": "random_walk"}, methods=("hb", "reml")
+    ),
+    "MultivariateFayHerriot": Case(
+        sae.MultivariateFayHerriot, outcomes_table, {"se": ["se", "se2"], "n": "n"}, methods=("hb", "reml")
+    ),
+    "SubAreaFayHerriot": Case(sae.SubAreaFayHerriot, parent_table, SE | {"parent": "parent"}, methods=("hb", "reml")),
+    "PovertyMap": Case(sae.PovertyMap, census_tables, {"line": 24}, area_level=False, units={"x": UNITS["x"]}),
     "NestedError": Case(
         sae.NestedError,
         unit_tables,

@@ -12,6 +12,7 @@ from support import doubts_allowed
 
 import bayessae as sae
 from bayessae.model import Model
+from bayessae.report.view import sliced
 
 FITS = {
     "-".join([name, method, *map(str, options.values())]): (case, method, options)
@@ -38,6 +39,11 @@ def baseline(name):
     return run(name, FITS[name][0].tables())
 
 
+def by_area(fit, level=0.95):
+    """Return the estimates of the last period, or of the first outcome or indicator."""
+    return sliced(fit.estimates(level), None)[0]
+
+
 def changed(case, change):
     return {key: change(table.copy()) for key, table in case.tables().items()}
 
@@ -54,22 +60,22 @@ def test_every_model_has_a_case():
 @every_fit
 def test_results_have_the_promised_form(name):
     fit = baseline(name)
-    table = fit.estimates()
+    table = by_area(fit)
     assert list(table) == [*NUMBERS, "cv", "direct", "direct_se", "shrinkage", "n", "sampled"]
     assert table.index.name == "area"
     assert list(table.index) == list(range(1, AREAS + 1))
     assert ((table["lower"] < table["estimate"]) & (table["estimate"] < table["upper"])).all()
-    assert (fit.estimates(0.5)["upper"] < table["upper"]).all()
+    assert (by_area(fit, 0.5)["upper"] < table["upper"]).all()
     assert table["shrinkage"].between(0, 1).all()
     assert list(fit.parameters()) == NUMBERS
-    assert {"Intercept", "x", "g[T.west]"} <= set(fit.parameters().index)
+    assert {"Intercept", "x", "g[T.west]"} <= {name.removeprefix("y:") for name in fit.parameters().index}
     assert fit.check()["verdict"].str.endswith(".").all()
     assert "Intercept" in fit.summary()
     assert fit.plot("shrinkage").axes[0].has_data()
     if fit.method == "hb":
         assert {"posterior", "log_likelihood", "posterior_predictive", "observed_data"} <= set(fit.idata.children)
-        assert fit.idata["posterior"]["theta"].dims == ("chain", "draw", "area")
-        assert fit.idata["posterior"]["shrinkage"].dims == ("chain", "draw", "area")
+        assert fit.idata["posterior"]["theta"].dims[:3] == ("chain", "draw", "area")
+        assert fit.idata["posterior"]["shrinkage"].dims[:3] == ("chain", "draw", "area")
         assert fit.idata["log_likelihood"]["y"].sizes["area"] == AREAS - 1
 
 
@@ -82,10 +88,11 @@ def test_row_order_and_key_types_change_nothing(name):
         return table.assign(area=next(kinds)(table["area"])).sample(frac=1, random_state=len(table))
 
     tables = changed(case, shuffle)
-    result, expected = run(name, tables).estimates(), baseline(name).estimates()
+    result, expected = by_area(run(name, tables)), by_area(baseline(name))
     result.index = result.index.astype(int)
     if case.area_level:
-        assert list(result.index) == list(first(tables)["area"].astype(int))
+        rows = first(tables).query("year == 2023") if "year" in first(tables) else first(tables)
+        assert list(result.index) == list(rows["area"].astype(int))
     pd.testing.assert_frame_equal(result.loc[expected.index], expected, rtol=1e-8)
 
 
@@ -101,10 +108,10 @@ def test_units_change_nothing_else(name, factor, shift):
         return table
 
     with doubts_allowed():
-        result = run(name, changed(FITS[name][0], convert)).estimates()
+        result = by_area(run(name, changed(FITS[name][0], convert)))
     factor, shift = (factor, shift) if "y" in units else (1, 0)
     fit = baseline(name)
-    expected, convergence = fit.estimates(), getattr(fit._estimation.posterior, "convergence", None)
+    expected, convergence = by_area(fit), getattr(fit._estimation.posterior, "convergence", None)
     # Rounding sends NUTS down another path. The tolerance is then 5 Monte Carlo errors of a difference of means.
     tolerance = 1e-6 if convergence is None else 5 * np.sqrt(2 / convergence.effective_draws)
     gaps = ((result["estimate"] - shift) / factor - expected["estimate"], result["se"] / factor - expected["se"])
@@ -113,7 +120,7 @@ def test_units_change_nothing_else(name, factor, shift):
 
 @every_fit
 def test_unsampled_area_is_predicted_with_more_uncertainty(name):
-    table = baseline(name).estimates()
+    table = by_area(baseline(name))
     area = table.loc[AREAS]
     assert list(table.index[~table["sampled"]]) == [AREAS]
     assert np.isnan(area["direct"])
@@ -123,7 +130,7 @@ def test_unsampled_area_is_predicted_with_more_uncertainty(name):
 
 @every_fit
 def test_area_with_one_unit_is_estimated(name):
-    area = baseline(name).estimates().loc[1]
+    area = by_area(baseline(name)).loc[1]
     assert area["n"] == 1
     assert area["sampled"]
     assert 0 < area["se"] < np.inf
@@ -135,7 +142,7 @@ def test_seed_fixes_the_numbers_and_nothing_else_is_touched(name):
     tables = case.tables()
     states = random.getstate(), np.random.get_state()[1].tolist()  # noqa: NPY002
     fit = run(name, tables, **({"n_jobs": 2} if options.get("mse", "").endswith(("jackknife", "bootstrap")) else {}))
-    pd.testing.assert_frame_equal(fit.estimates(), baseline(name).estimates(), check_exact=True)
+    pd.testing.assert_frame_equal(by_area(fit), by_area(baseline(name)), check_exact=True)
     if fit.method == "hb":
         assert fit.idata["posterior"]["theta"].equals(baseline(name).idata["posterior"]["theta"])
     assert states == (random.getstate(), np.random.get_state()[1].tolist())  # noqa: NPY002
@@ -146,22 +153,26 @@ def test_seed_fixes_the_numbers_and_nothing_else_is_touched(name):
 @every_fit
 def test_benchmark_meets_its_figure(name):
     fit, weights = baseline(name), pd.Series(np.arange(AREAS) + 10.0, range(1, AREAS + 1))
-    before = fit.estimates()
+    before = by_area(fit)
     total = weights @ (before["estimate"] + 0.2 * before["se"])
+    at = sliced(fit.estimates(), None)[1]
+    figure = total if at is None else {at: total}
     for options in ({"method": "uncertainty"}, {"spread": True}):
-        after = fit.benchmark(total=total, weights=weights[::-1], **options).estimates()
+        after = by_area(fit.benchmark(total=figure, weights=weights[::-1], **options))
         assert weights @ after["estimate"] == pytest.approx(total, rel=1e-10)
         assert ((after["lower"] < after["estimate"]) & (after["estimate"] < after["upper"])).all()
-    pd.testing.assert_frame_equal(fit.estimates(), before)
+    pd.testing.assert_frame_equal(by_area(fit), before)
 
 
 @every_fit
 def test_saved_fit_gives_the_same_results(name, tmp_path):
     fit = baseline(name)
     fit.save(tmp_path / "fit.nc")
-    loaded, mean = sae.load(tmp_path / "fit.nc"), fit.estimates()["estimate"].mean()
+    loaded = sae.load(tmp_path / "fit.nc")
     assert loaded.summary() == fit.summary()
     calls = [lambda f: f.estimates(), lambda f: f.parameters(0.9), lambda f: f.shrinkage(), lambda f: f.residuals()]
+    table, at = sliced(fit.estimates(), None)
+    mean = table["estimate"].mean() if at is None else {at: table["estimate"].mean()}
     calls += [lambda f: f.check(brown=True), lambda f: f.benchmark(mean=mean, spread=True).estimates()]
     for call in calls + [lambda f, name=name: f.table(name) for name in fit._table_names]:
         pd.testing.assert_frame_equal(call(loaded), call(fit), rtol=1e-10, check_index_type=False)
@@ -169,6 +180,10 @@ def test_saved_fit_gives_the_same_results(name, tmp_path):
     np.testing.assert_array_less(abs(loaded.estimates(0.87)["upper"] - odd["upper"]), 0.01 * odd["se"])
     if fit.method == "hb":
         assert loaded.idata.equals(fit.idata)
+    if name.endswith("-hb"):
+        for one, file in ((fit, "a.html"), (loaded, "b.html")):
+            one.report(tmp_path / file)
+        assert (tmp_path / "a.html").read_bytes() == (tmp_path / "b.html").read_bytes()
 
 
 @every_fit
@@ -240,7 +255,7 @@ def with_area_2_cut_to(case, fewer):
 def test_fully_sampled_area_gets_its_mean_without_error(name):
     tables = with_area_2_cut_to(FITS[name][0], 0)
     with doubts_allowed():
-        area = run(name, tables).estimates().loc[2]
+        area = by_area(run(name, tables)).loc[2]
     mean = first(tables).query("area == 2")["y"].mean()
     np.testing.assert_allclose(area[NUMBERS].to_numpy(float), [mean, 0, mean, mean], atol=1e-9)
 
@@ -268,7 +283,7 @@ def test_missing_covariate_is_named(case):
 @every_case
 def test_category_seen_only_outside_the_sample_is_named(case):
     tables = changed(case, lambda t: t.assign(g=t["g"].mask(t["area"] == AREAS, "east")) if "g" in t else t)
-    with pytest.raises(sae.InputError, match=r"'g' .* level 'east'.* (area 30|rows? \d)"):
+    with pytest.raises(sae.InputError, match=r"'g' .* level 'east'.* (areas? 30|rows? \d)"):
         case.make(tables)
 
 
@@ -295,7 +310,7 @@ def test_zero_or_missing_variance_is_never_exact(case, value):
             table = case.make(tables).fit(method, seed=1).estimates()
             assert (table.loc[[5, 9], "se"] > 0.5 * table["se"].median()).all()
         return
-    with pytest.raises(sae.InputError, match=r"'se' .* areas 5, 9\. .*[sS]moothed"):
+    with pytest.raises(sae.InputError, match=r"'se' .* areas 5\b.*, 9\b.*\. .*[sS]moothed"):
         case.make(tables)
 
 
@@ -310,13 +325,13 @@ def test_zero_area_variance_warns_or_is_avoided(name):
     )
     with doubts_allowed():
         fit = run(name, tables)
-    if fit.parameters().loc["area_variance", "estimate"] > 0:
+    if (fit.parameters()["estimate"].filter(regex="^(area|parent|time)_variance") > 0).all():
         assert fit.method not in ("reml", "ml", *("moment", "anova") * case.area_level)
         return
     with pytest.warns(sae.FitWarning, match=r"estimated at zero.*Try"):
         run(name, tables)
     assert "estimated at zero" in fit.summary()
-    assert (fit.estimates()["se"] > 0).all()
+    assert (by_area(fit)["se"] > 0).all()
 
 
 @every_case

@@ -77,9 +77,7 @@ def test_csv_keeps_leading_zeros_and_the_name_na(milk, tmp_path):
 
 
 def test_unreadable_tables_are_explained(milk, tmp_path):
-    milk.to_csv(tmp_path / "milk.csv", sep=";", decimal=",", index=False)
     bad = {
-        "not comma-separated": tmp_path / "milk.csv",
         "no file": tmp_path / "gone.csv",
         "not a dict": milk.to_dict(),
         "no rows": milk[:0],

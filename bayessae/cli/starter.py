@@ -62,7 +62,7 @@ def write_starter(
 
     numbers = [name for name in first.frame.select_dtypes(["number", "bool"]) if name != area]
     roles = {role: next((name for name in numbers if test(name)), None) for role, test in _ROLES.items()}
-    records = first.frame[area].duplicated().any()
+    records = bool(first.frame[area].duplicated().any())
     rest = [name for name in numbers if name not in roles.values()]
     error = roles["se"] or roles["variance"]
     named = [name for name in rest if error and name.casefold() in error.casefold()]

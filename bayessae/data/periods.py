@@ -26,7 +26,7 @@ def by_area_and_period(table: Table, area: str, time: str) -> tuple[Table, Array
     cells, first = group_codes(codes, inner)
     labels = pd.MultiIndex([areas, periods], [codes[first], inner[first]], names=[area, time])
     if len(first) < len(cells):
-        repeated = listing(f"{key} in {period}" for key, period in labels[np.bincount(cells) > 1])
+        repeated = listing(labels[np.bincount(cells) > 1])
         raise InputError(f"{table.name} has duplicate keys: {repeated}. Give each area and period one row.")
     frame = table.frame
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]

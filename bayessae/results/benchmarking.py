@@ -81,7 +81,7 @@ def benchmark(
         lower, upper = (np.broadcast_to(end, outside.shape)[outside][0] for end in areas.support)
         raise InputError(
             f"The adjusted estimates of {naming('area', areas.labels[outside])} would leave the range from "
-            f"{lower:g} to {upper:g}. Check the {name}, or try method='ratio'."
+            f"{lower:g} to {upper:g}. Check the {name}, or try method='ratio'{' without spread' * bool(spread)}."
         )
     doubts, moved = _doubts(old, adjust, name), theta.estimate - old.estimate
     words = [] if figures is None else [f"to the {name}{'s' * (len(targets) > 1)}, by {method}"]

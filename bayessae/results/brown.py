@@ -30,6 +30,8 @@ def brown_checks(areas: Areas, estimation: Estimation) -> list[Check]:
     basis = np.linalg.qr(design / np.linalg.norm(design, axis=0))[0]
     z = z - basis @ (basis.T @ z)
 
+    rest = direct - estimate - shrinkage * sd * z[usable]  # what shrinkage does not explain. It could have either sign.
+
     def statistics(direct: Array, estimate: Array) -> Array:
         gaps, centred = direct - estimate, estimate - estimate.mean(axis=1, keepdims=True)
         slope = 1 + (gaps * centred).sum(axis=1) / np.maximum((centred**2).sum(axis=1), 1e-300)
@@ -39,8 +41,9 @@ def brown_checks(areas: Areas, estimation: Estimation) -> list[Check]:
     rng, parts = np.random.default_rng(0), []
     for block in blocks(_SIMULATIONS, len(z)):
         noise = rng.standard_normal((block.stop - block.start, len(z)))
-        change = sd * (noise - noise @ basis @ basis.T - z)[:, usable]
-        parts.append(statistics(direct + change, estimate + (1 - shrinkage) * change))
+        new = (noise - noise @ basis @ basis.T)[:, usable]
+        simulated = direct + sd * (new - z[usable])
+        parts.append(statistics(simulated, simulated - shrinkage * sd * new - rest * rng.choice([-1, 1], new.shape)))
     simulated, observed = np.hstack(parts), statistics(direct[None], estimate[None])
     slack = 1e-9 * np.array([[1], [1], [1], [se.mean()]])
     above, below = (

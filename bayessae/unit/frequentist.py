@@ -40,11 +40,15 @@ class Solution:
     def prediction(self) -> Prediction:
         return Prediction(self.estimate, self.g1, np.append(self.coefficients, self.variances))
 
-    def simulate(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Draw the sample's outcomes and the true area means from the fitted model."""
+    def simulate(self, rng: np.random.Generator, pool: Array | None = None) -> tuple[Array, Array]:
+        """Draw the sample's outcomes and the true area means. Standardised errors are normal, or from a ``pool``."""
         data, (area, unit) = self.data, self.variances
         effects = self.offset + np.sqrt(area + self.area_extra) * rng.standard_normal(data.areas)
-        errors = np.sqrt(unit * data.multiplier + self.unit_extra) * rng.standard_normal(len(data.y))
+        errors = rng.standard_normal(len(data.y)) if pool is None else rng.choice(pool, len(data.y))
+        errors *= np.sqrt(unit * data.multiplier + self.unit_extra)
+        if pool is not None:
+            shift, unit = pool.mean() * np.mean(np.sqrt(unit * data.multiplier + self.unit_extra)), unit * pool.var()
+            effects, errors = effects + shift, errors - shift
         y = data.x @ self.coefficients + effects[data.codes] + errors
         rest = data.rest * effects + np.sqrt(data.noise * unit) * rng.standard_normal(data.areas)
         return y, data.sampled_part(y) + data.rest_x @ self.coefficients + rest

@@ -113,7 +113,7 @@ class Units:
 
     @cached_property
     def weight_effect(self) -> float:
-        """The factor by which weighted means vary more than their effective sizes say, as heavy units have large errors."""
+        """How much more weighted means vary than their effective sizes say, where heavy units have large errors."""
         layout, shares = self.weighted_layout, self.records.shares
         if self.records.weights is None or layout.weights is None:
             return 1.0

@@ -68,12 +68,21 @@ class _Column:
             return numbers.astype(np.int64)
         return numbers.reindex(self.distinct.index)
 
-    def text(self) -> pd.Series:
+    def text(self, asked: bool) -> pd.Series:
+        """Return truth values or text. "NA" is a name among country codes, in a column of keys, or where ``asked``."""
         words = self.distinct[~self.blank].str.lower()
-        if set(words[:3]) <= {"true", "false"} and len(words) and not self.blank.any() and len(words) <= 2:
+        if (
+            not asked
+            and set(words[:3]) <= {"true", "false"}
+            and len(words)
+            and not self.blank.any()
+            and len(words) <= 2
+        ):
             return words == "true"
-        country_codes = self.distinct[~self.blank].str.fullmatch("[A-Z]{2}").all()
-        return self.distinct.mask(self.blank | ((self.distinct == "NA") & (not country_codes)))
+        keys = (
+            asked or len(self.distinct) == len(self.codes) or self.distinct[~self.blank].str.fullmatch("[A-Z]{2}").all()
+        )
+        return self.distinct.mask(self.blank | ((self.distinct == "NA") & (not keys)))
 
 
 def _column(cells: tuple[str, ...], missing: Collection[str]) -> _Column:
@@ -110,7 +119,7 @@ def typed(
             notes += [f"{', '.join(map(repr, marks))} in {label!r} read as missing"] * bool(
                 marks and values is not None
             )
-        result[label] = (column.text() if values is None else values).take(column.codes).array
+        result[label] = (column.text(label in text) if values is None else values).take(column.codes).array
     return pd.DataFrame(result), notes
 
 

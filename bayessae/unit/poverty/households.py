@@ -125,35 +125,47 @@ class Households:
         return (members @ values.T).T
 
     def _means(self, welfare: Array, mean: Array, variance: Array, rng: np.random.Generator | None) -> Array:
-        """Give the indicators that are means their closed forms. A draw adds the households' own errors as a normal."""
+        """Give the indicators that are means their closed forms. A draw adds the households' own errors."""
         result = np.empty((len(mean), len(self.people), len(self.indicators)))
-        powers = [indicator.power for indicator in self.indicators if indicator.power is not None]
-        shortfalls = (
-            self.transform.shortfalls(mean, variance, self.line, max(powers) * (1 if rng is None else 2))
-            if powers
-            else []
-        )
-        noise = None if rng is None else rng.standard_normal(result.shape[:2])
+        powers = {indicator.power for indicator in self.indicators if indicator.function is None}
+        totals: dict[int | None, Array] = {}
+        if fgt := sorted(power for power in powers if power is not None):
+            shortfalls = self.transform.shortfalls(mean, variance, self.line, fgt[-1] * (1 if rng is None else 2))
+            totals = {power: self._by_area(shortfalls[power], PEOPLE) for power in sorted({0, *fgt})}
+            if rng is not None:
+                totals = self._realised(totals, shortfalls, rng)
+        if None in powers:
+            first, spread = self.transform.moments(mean, variance)
+            totals[None] = self._by_area(first, PEOPLE)
+            if rng is not None:
+                totals[None] = rng.normal(totals[None], np.sqrt(self._by_area(np.maximum(spread, 0), PEOPLE_SQUARED)))
         for k, indicator in enumerate(self.indicators):
-            if indicator.function is not None:
-                continue
-            if indicator.power is None:
-                first, spread = self.transform.moments(mean, variance)
-            else:
-                first = shortfalls[indicator.power]
-                spread = first if noise is None else shortfalls[2 * indicator.power] - first**2
-            total = self._by_area(first, PEOPLE)
-            if (
-                noise is not None
-            ):  # One noise serves them all, since fewer poor go with a smaller gap and a higher mean.
-                total += (
-                    (1 if indicator.power is None else -1)
-                    * noise
-                    * np.sqrt(self._by_area(np.maximum(spread, 0), PEOPLE_SQUARED))
-                )
-                total = np.clip(total, indicator.support[0], self._unsampled if indicator.power == 0 else np.inf)
-            own = np.bincount(self.codes, self.sizes * indicator.of_each(welfare, self.line), len(self.people))
-            result[..., k] = (own + total) / self.people
+            if indicator.function is None:
+                own = np.bincount(self.codes, self.sizes * indicator.of_each(welfare, self.line), len(self.people))
+                result[..., k] = (own + totals[indicator.power]) / self.people
+        return result
+
+    def _realised(
+        self, expected: dict[int | None, Array], shortfalls: list[Array], rng: np.random.Generator
+    ) -> dict[int | None, Array]:
+        """Draw the number of poor as a binomial, and their shortfalls as gammas, with the right means and variances."""
+        variances = {
+            k: self._by_area(np.maximum(shortfalls[2 * k] - shortfalls[k] ** 2, 0), PEOPLE_SQUARED)
+            for k in expected
+            if k is not None
+        }
+        squares = np.bincount(self.groups.area, self.groups.sums[:, PEOPLE_SQUARED], len(self.people))
+        size, mean = np.maximum(squares, 1e-12) / np.maximum(self._unsampled, 1e-12), np.maximum(expected[0], 1e-30)
+        trials = np.minimum(mean / size / np.maximum(1 - variances[0] / (size * mean), 1e-12), self._unsampled / size)
+        trials = np.maximum(np.ceil(trials - 1e-6), 1)
+        poor = np.minimum(
+            size * rng.binomial(trials.astype(np.int64), np.minimum(mean / size / trials, 1)), self._unsampled
+        )
+        result: dict[int | None, Array] = {0: poor}
+        for power in variances.keys() - {0}:
+            depth = np.maximum(expected[power] / mean, 1e-12)
+            scale = np.maximum((variances[power] - depth**2 * variances[0]) / (mean * depth), 1e-9)
+            result[power] = rng.gamma(poor * depth / scale, scale)
         return result
 
     @cached_property

@@ -50,6 +50,12 @@ class Within:
         squares = (self.residuals - self.means[codes]) ** 2 / np.where(alone, 1, free)
         return np.where(alone, np.mean((squares / self.variance)[~alone]) * self.variance, squares)
 
+    @cached_property
+    def standardised(self) -> Array:
+        """The errors over their SDs, outliers included, from the areas with several units."""
+        signs = np.sign(self.residuals - self.means[self.data.codes])
+        return (signs * np.sqrt(self.squares / self.variance))[(self.data.records.n > 1)[self.data.codes]]
+
     @property
     def inflation(self) -> float:
         """The ratio of the errors' variance, outliers included, to the working model's."""

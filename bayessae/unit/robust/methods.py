@@ -40,7 +40,7 @@ def fit(
     solution, error = robust.solution, None
 
     def replicate(rng: np.random.Generator) -> tuple[Prediction, Array]:
-        y, truth = solution.simulate(rng)
+        y, truth = solution.simulate(rng, (robust.working if isinstance(robust, Mq) else robust).within.standardised)
         refit = kind(data, y, constant, correction)
         return Prediction(refit.estimate if isinstance(refit, Mq) else refit.solution.estimate, 0 * truth), truth
 

@@ -1,0 +1,183 @@
+"""Reports, maps, posterior questions and saved fits."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+from urllib.parse import unquote
+
+import arviz as az
+import h5py
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import shapefile
+from matplotlib.colors import to_hex
+from scipy import stats
+from support import ROOT, simple_model, simulate_areas
+
+import bayessae as sae
+from bayessae.report import page
+from bayessae.report.maps import NO_DATA
+
+NAMES = ["<script>alert(1)</script>", "=1+1", "007", "1-2", "$a$ & b"]
+
+
+@pytest.fixture(scope="module")
+def fits():
+    table = simulate_areas(30)
+    model = simple_model(table.assign(area=NAMES + [f"a{k}" for k in range(25)], y=table["y"] + 6))
+    return model.fit(seed=1), model.fit("reml")
+
+
+def squares(keys):
+    rings = [[[k % 6 + a, k // 6 + b] for a, b in ((0, 0), (0, 1), (1, 1), (1, 0), (0, 0))] for k in range(len(keys))]
+    shapes = [{"type": "Polygon", "coordinates": [ring]} for ring in rings]
+    return {
+        "type": "FeatureCollection",
+        "features": [{"properties": {"label": k}, "geometry": g} for k, g in zip(keys, shapes, strict=True)],
+    }
+
+
+def test_page_works_offline_in_a_browser(fits, tmp_path):
+    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if browser is None:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("Chromium is not installed")
+    table = fits[0].estimates()
+    fits[0].report(tmp_path / "r.html", compare=fits[1], boundaries=squares(table.index))
+    html = (tmp_path / "r.html").read_text("utf-8")
+    assert not re.search(r"""(src|href)=["'](?!data:|#)""", html)
+    probe = """<script>addEventListener("load", () => {
+      const cells = () => document.querySelectorAll("#s1 tbody tr:not([hidden]) th");
+      const names = () => [...cells()].map((cell) => cell.textContent.trim());
+      const button = document.querySelectorAll("#s1 thead button")[1], found = {};
+      button.click(); found.up = names(); button.click(); found.down = names();
+      search.value = "A2"; search.dispatchEvent(new Event("input")); found.searched = names().sort();
+      found.pictures = [...document.images].map((image) => image.naturalWidth > 100);
+      found.scripts = document.scripts.length;
+      document.title = encodeURIComponent(JSON.stringify(found));
+    })</script></body>"""
+    (tmp_path / "r.html").write_text(html.replace("</body>", probe), "utf-8")
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update"
+    flags += " --disable-sync --dump-dom" + " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "r.html").as_uri()]
+    shown = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    found = json.loads(unquote(re.search("<title>(.*?)</title>", shown)[1]))
+    assert found["up"] == list(table["estimate"].sort_values().index) == found["down"][::-1]
+    assert found["searched"] == ["a2", "a20", "a21", "a22", "a23", "a24"]
+    assert (found["pictures"], found["scripts"]) == ([True] * 8, 2)
+    for words in (
+        "Brown Wald",
+        "Methods compared",
+        f"bayessae {sae.__version__}",
+        "<dt>Seed</dt><dd>1</dd>",
+        "30 rows, contents",
+    ):
+        assert words in html
+
+
+def test_spreadsheets_keep_names_as_text_and_flag_by_the_limits(fits, tmp_path):
+    table, options = fits[0].estimates(), {"compare": [fits[1]], "cv_limits": [0.1, 0.15], "se_limits": [0.8, 5]}
+    fits[0].report(tmp_path / "r.xlsx", **options)
+    fits[0].report(tmp_path / "r.csv", **options)
+    sheet = openpyxl.load_workbook(tmp_path / "r.xlsx")["Estimates"]
+    assert [(cell.value, cell.data_type) for cell in sheet["A"][1:6]] == [(name, "s") for name in NAMES]
+    written = sae.read_table(tmp_path / "r.csv")
+    assert list(written["area"][:3]) == [NAMES[0], "'=1+1", "007"]
+    np.testing.assert_array_equal(written[["estimate", "reml_se"]].T, [table["estimate"], fits[1].estimates()["se"]])
+    expected = np.select(
+        [table["cv"] > 0.15, (table["cv"] > 0.1) | (table["se"] > 0.8)], ["suppress", "caution"], "publish"
+    )
+    assert list(written["release"]) == list(expected)
+    assert len(set(expected)) == 3
+
+
+def test_failed_report_leaves_the_old_file(fits, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    (tmp_path / "r.html").write_text("last year")
+    monkeypatch.setattr(page, "_facts", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        fits[1].report(tmp_path / "r.html")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("r.html", "last year")]
+
+
+def test_map_colours_by_key_and_greys_the_rest(milk_model, tmp_path):
+    fit, keys = milk_model.fit("reml"), [f"{k:03}" for k in range(44, 1, -1)]
+    with shapefile.Writer(tmp_path / "b") as writer:
+        writer.field("label", "C")
+        for feature in squares(keys)["features"]:
+            writer.shape(feature["geometry"])
+            writer.record(feature["properties"]["label"])
+    (tmp_path / "b.geojson").write_text(json.dumps(squares(keys)))
+    for name in ("b.shp", "b.geojson"):
+        with pytest.warns(sae.FitWarning, match="map lacks area 1:"):
+            figure = fit.map(tmp_path / name)
+        figure.canvas.draw()
+        layer = figure.axes[0].collections[0]
+        np.testing.assert_allclose(layer.get_array()[1:], fit.estimates()["estimate"][:0:-1])
+        assert to_hex(layer.get_facecolor()[0]) == NO_DATA
+    with pytest.raises(sae.InputError, match="key="):
+        fit.map(squares(list("abc")))
+
+
+def test_brown_checks_hold_their_level_and_catch_a_wrong_mean():
+    chances = []
+    for seed in range(100):
+        fit = simple_model(simulate_areas(60, 2.0, seed)).fit("reml")
+        chances.append(fit.check(brown=True).filter(like="Brown", axis=0)["passed"])
+    assert (100 - pd.DataFrame(chances).sum()).max() <= stats.binom.isf(0.001, 100, 0.01)
+    shifted = fit.benchmark(mean=fit.estimates()["estimate"].mean() + 1).check(brown=True)
+    assert not shifted.loc["Brown calibration", "passed"]
+
+
+def test_posterior_questions(milk_model, milk):
+    fit, milk = milk_model.fit(seed=1), milk.set_index("area")
+    draws = fit.idata["posterior"]["theta"].values.reshape(-1, 43)
+    np.testing.assert_allclose(fit.exceedance(fit.estimates()["upper"][::-1]), 0.025, atol=4.5 * np.sqrt(0.025 / 4000))
+    np.testing.assert_array_equal(fit.exceedance(1.0), (draws > 1).mean(axis=0))
+    ranks, drawn = fit.ranks(0.9), (-draws).argsort().argsort() + 1
+    assert ranks["rank"].idxmin() == fit.estimates()["estimate"].idxmax()
+    assert (((drawn >= ranks["lower"].to_numpy()) & (drawn <= ranks["upper"].to_numpy())).mean(axis=0) >= 0.9).all()
+    totals = draws @ (np.eye(4)[milk["region"] - 1] * milk[["n"]].to_numpy())
+    np.testing.assert_allclose(
+        fit.aggregate("region", weights="n", total=True)[["estimate", "se"]].T,
+        [totals.mean(axis=0), totals.std(axis=0, ddof=1)],
+    )
+    with pytest.raises(sae.InputError, match="no posterior draws"):
+        milk_model.fit("reml").ranks()
+
+
+def test_fit_saved_in_format_1_opens_whole(tmp_path):
+    fit = sae.load(ROOT / "tests" / "saved" / "format_1.nc")
+    expected = pd.read_csv(ROOT / "tests" / "saved" / "format_1.csv", index_col=[0, 1])
+    pd.testing.assert_frame_equal(fit.estimates(), expected, check_index_type=False)
+    assert fit.idata["posterior"]["theta"].shape == (2, 20, 12, 2)
+    assert len(fit.table("differences")) == 12
+    fit.report(tmp_path / "r.html")
+    fit.save(tmp_path / "again.nc")
+    assert sae.load(tmp_path / "again.nc").summary() == fit.summary()
+
+
+def test_arviz_opens_the_file_and_damage_is_explained(fits, tmp_path):
+    path = tmp_path / "fit.nc"
+    fits[0].save(path)
+    whole = path.read_bytes()
+    with az.from_netcdf(path) as tree:
+        assert az.loo(tree).elpd == pytest.approx(fits[0].criteria()["elpd_loo"])
+    middle = len(whole) // 2
+    for number, content in enumerate(
+        [whole[:middle], b"", b"area,y", whole[:middle] + bytes(20_000) + whole[middle + 20_000 :]]
+    ):
+        (tmp_path / f"{number}.nc").write_bytes(content)
+        with pytest.raises(sae.InputError, match="cut short, damaged"):
+            sae.load(tmp_path / f"{number}.nc")
+    (tmp_path / "new.nc").write_bytes(whole)
+    with h5py.File(tmp_path / "new.nc", "r+") as file:
+        file.attrs["bayessae_format"] = 99
+    with pytest.raises(sae.InputError, match=r"format 99.*Upgrade"):
+        sae.load(tmp_path / "new.nc")
