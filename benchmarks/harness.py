@@ -1,12 +1,10 @@
 """What the benchmarks share: running replicates, scoring estimates, timing and printing."""
 
 import argparse
-import resource
+import multiprocessing
 import sys
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -81,14 +79,14 @@ def seconds(function, repeats=7):
     return float(np.median(times))
 
 
-def efficiency(model, warm_up=True):
+def efficiency(model, warm_up=True, **options):
     """Time a compiled fit at the defaults. Also give the least effective draws of any area, and the worst R-hat."""
     from bayessae.bayes.nuts import diagnose
 
     if warm_up:
         model.fit(seed=1, draws=10)
     start = time.perf_counter()
-    posterior = model.fit(seed=1)._estimation.posterior
+    posterior = model.fit(seed=1, **options)._estimation.posterior
     elapsed, theta = time.perf_counter() - start, posterior.areas["theta"]
     areas = diagnose({"theta": theta.reshape(4, len(theta) // 4, -1)}, 0)
     chains = posterior.convergence or areas
@@ -101,15 +99,22 @@ def efficiency(model, warm_up=True):
     }
 
 
+def _peak_memory():
+    """Return this process's peak memory in MB, on Linux. The resource module would count the parent's too."""
+    status = Path("/proc/self/status")
+    return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1000 if status.exists() else np.nan
+
+
 def _with_peak(function, arguments):
     warnings.simplefilter("ignore", sae.FitWarning)
     result = function(*arguments)
-    return result | {
-        "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-    }
+    return {"peak MB": _peak_memory()} | result
 
 
-def alone(function, *arguments):
-    """Run ``function`` in a new process, and add that process's peak memory to the mapping that it returns."""
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(_with_peak, function, arguments).result()
+def alone(function, *arguments, limit=None):
+    """Run ``function`` in a new process, within a time limit. Add the peak memory to the mapping that it returns."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(_with_peak, (function, arguments)).get(limit)
+        except multiprocessing.TimeoutError:
+            return {}

@@ -335,6 +335,15 @@ def test_zero_area_variance_warns_or_is_avoided(name):
 
 
 @every_case
+def test_built_model_simulates_from_its_prior(case):
+    model = case.make(case.tables())
+    simulated = model.prior_predictive(draws=5, seed=1)["prior_predictive"]["y"]
+    assert simulated.shape[:2] == (1, 5)
+    assert (simulated.std("draw") > 0).any()
+    assert np.isfinite(simulated).all()
+
+
+@every_case
 def test_doubtful_chains_warn_and_say_so_again(case):
     with pytest.warns(sae.FitWarning) as caught:
         fit = case.make(case.tables()).fit(engine="nuts", chains=1, draws=50, seed=1)

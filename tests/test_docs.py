@@ -1,9 +1,14 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples and the notebooks run, its links lead somewhere, and its reference is whole."""
 
+import inspect
+import json
 import re
+import shutil
 
 import pytest
 from support import ROOT
+
+import bayessae as sae
 
 PAGES = {str(page.relative_to(ROOT)): page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 EXAMPLES = {name: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S) for name, page in PAGES.items()}
@@ -13,6 +18,7 @@ EXAMPLES = {name: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re
 @pytest.mark.parametrize("name", [name for name, blocks in EXAMPLES.items() if blocks])
 def test_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "models" / "data", tmp_path / "models" / "data")
     exec(compile("\n".join(EXAMPLES[name]), name, "exec"), {})
 
 
@@ -20,3 +26,23 @@ def test_examples_run(name, tmp_path, monkeypatch):
 def test_links_resolve(name):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", PAGES[name].read_text("utf-8"))
     assert [target for target in targets if not (PAGES[name].parent / target).exists()] == []
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # The notebooks show their warnings.
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run_and_are_stored_with_their_plots(path, tmp_path, monkeypatch):
+    cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
+    assert any("image/png" in output.get("data", {}) for cell in cells for output in cell["outputs"])
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join("".join(cell["source"]) for cell in cells), path.name, "exec"), {})
+
+
+def test_reference_has_every_public_argument():
+    text = re.sub(r"\s+", " ", PAGES["docs/api.md"].read_text("utf-8"))
+    public = {
+        name: getattr(sae, name) for name in sae.__all__ if name not in ("Fit", "FitWarning", "InputError", "datasets")
+    }
+    public |= {f"fit.{name}": f for name, f in vars(sae.Fit).items() if inspect.isfunction(f) and name[0] != "_"}
+    for name, function in public.items():
+        shown = re.search(rf" {name}\((.*?)\) ", text)[1]
+        assert set(inspect.signature(function).parameters) - {"self"} <= set(re.findall(r"\w+", shown)), name

@@ -1,83 +1,105 @@
 """Compile a blueprint's log density as a function of its data. Importing this imports PyMC.
 
-The data are arguments of unfixed length, so one compilation serves every data set, and PyTensor's cache on disk keeps
-it between runs. nutpie's own compiler takes ten seconds or more in every process.
+The data are packed into two vectors of unfixed length, so one compilation serves every data set, and PyTensor's cache
+on disk keeps it between runs.
 """
 
-from collections.abc import Callable, Hashable, Sequence
-from math import prod
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import Mode, SharedVariable
-from pytensor.graph import clone_replace, rewrite_graph
+from pytensor.graph import clone_replace, rewrite_graph, vectorize_graph
 from pytensor.graph.traversal import graph_inputs
 
 from bayessae.bayes.blueprint import Blueprint
-from bayessae.numerics.arrays import Array
+from bayessae.bayes.native import NativeModel
+from bayessae.numerics.arrays import Array, blocks
 
 UNCOMPILED = Mode(linker="py", optimizer="fast_compile").excluding("BlasOpt")
 """For functions that run only a few times."""
 
+_ROW = 5  # whole numbers that place one array in its vector: its start, its stop, and up to three lengths
 _compiled: dict[Hashable, "_Compiled"] = {}
 
 
-class _Function:
-    """Outputs of the ``leading`` inputs and of the data, which `bind` supplies by name."""
+def _data_of(outputs: Sequence[Any]) -> list[Any]:
+    return [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable) and v.name is not None]
 
-    def __init__(self, leading: Sequence[Any], outputs: Sequence[Any], mode: Any) -> None:
-        shared = [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable) and v.name is not None]
-        inputs = [v.type(name=v.name) for v in shared]
-        outputs = clone_replace(list(outputs), dict(zip(shared, inputs, strict=True)))
-        function = pytensor.function([*leading, *inputs], outputs, mode=mode, on_unused_input="ignore")
-        self.inputs = [(v.name, v.dtype) for v in shared]
-        self.call = function.vm.jit_fn if mode == "NUMBA" else function
 
-    def bind(self, values: dict[str, Any], *fixed: Array) -> Callable[..., Any]:
-        call, data = self.call, (*fixed, *(np.array(values[name], dtype, order="C") for name, dtype in self.inputs))
-        return lambda *point: call(*point, *data)
+def _view(variable: Any, vector: Any, wholes: Any, row: int) -> Any:
+    start, stop, *shape = (wholes[_ROW * row + k] for k in range(2 + variable.ndim))
+    part = vector[start:stop] if variable.ndim else vector[start]
+    part = part.reshape(shape) if variable.ndim > 1 else part
+    return (pt.specify_shape(part, variable.type.shape) if any(variable.type.shape) else part).astype(variable.dtype)
 
 
 class _Compiled:
-    """Functions of one unconstrained vector, which ``layout`` (start, stop and shape per variable) takes apart."""
+    """Functions of one unconstrained point, the real data and the whole data, which start with the places of all."""
 
     def __init__(self, blueprint: Blueprint) -> None:
         model = blueprint.model()
-        self.names = [variable.name for variable in model.free_RVs]
-        point, layout, parts = pt.dvector("point"), pt.lmatrix("layout"), {}
-        for k, value in enumerate(model.value_vars):
-            part = point[layout[k, 0] : layout[k, 1]] if value.ndim else point[layout[k, 0]]
-            part = part.reshape([layout[k, 2 + axis] for axis in range(value.ndim)]) if value.ndim > 1 else part
-            parts[value] = pt.specify_shape(part, value.type.shape) if any(value.type.shape) else part
         density = rewrite_graph(model.logp(), include=["canonicalize", "stabilize", "local_remove_check_parameter"])
-        gradient = pt.concatenate([slope.ravel() for slope in pt.grad(density, model.value_vars)])
+        both = pt.concatenate([density[None], *(slope.ravel() for slope in pt.grad(density, model.value_vars))])
         kept = model.replace_rvs_by_values([model[name] for name in blueprint.keep])
-        self.shapes = _Function([], [variable.shape for variable in model.free_RVs], UNCOMPILED)
-        self.density = _Function([point, layout], clone_replace([density, gradient], parts), "NUMBA")
-        self.density.call.targetoptions["nogil"] = True  # so that chains run side by side
-        self.kept = _Function([point, layout], clone_replace(kept, parts), "NUMBA")
+        shapes = [variable.shape for variable in model.free_RVs]
+        data = _data_of([both, *kept, *shapes])
+        self.names, self.data = [v.name for v in model.free_RVs], [(v.name, v.dtype.startswith("float")) for v in data]
+
+        inputs = point, reals, wholes = pt.dvector("point"), pt.dvector("reals"), pt.lvector("wholes")
+        views = {v: _view(v, reals if v.dtype.startswith("float") else wholes, wholes, k) for k, v in enumerate(data)}
+        views |= {v: _view(v, point, wholes, len(data) + k) for k, v in enumerate(model.value_vars)}
+
+        points, options = pt.dmatrix("points"), {"on_unused_input": "ignore"}
+        self.shapes = pytensor.function(list(inputs), clone_replace(shapes, views), mode=UNCOMPILED, **options)
+        kept = vectorize_graph(clone_replace(kept, views), {point: points})
+        self.kept = pytensor.function([points, reals, wholes], kept, mode=UNCOMPILED, **options)
+        self.density = pytensor.function(list(inputs), clone_replace([both], views), mode="NUMBA", **options).vm.jit_fn
+
+    def pack(self, values: Mapping[str, Any]) -> tuple[Array, Array, list[slice]]:
+        """Return the two vectors of data, and the place of each free variable in the point."""
+        table = np.zeros((len(self.data) + len(self.names), _ROW), dtype=np.int64)
+        vectors: list[list[Array]] = [[table.ravel()], [np.zeros(0)]]
+        for row, (name, real) in zip(table, self.data, strict=False):
+            value, start = np.asarray(values[name], float if real else np.int64), sum(map(len, vectors[real]))
+            row[: 2 + value.ndim] = start, start + value.size, *value.shape
+            vectors[real].append(value.ravel())
+        reals, start, places = np.concatenate(vectors[1]), 0, []
+        shapes = self.shapes(np.zeros(0), reals, np.concatenate(vectors[0]))
+        for row, shape in zip(table[len(self.data) :], shapes, strict=True):
+            places.append(slice(start, start := start + int(np.prod(shape))))
+            row[: 2 + len(shape)] = places[-1].start, start, *shape
+        return reals, np.concatenate(vectors[0]), places
 
 
 class Target:
     """A blueprint's posterior over one unconstrained vector, whose starting value is ``centre``."""
 
     def __init__(self, blueprint: Blueprint) -> None:
-        if blueprint.key not in _compiled:
-            _compiled[blueprint.key] = _Compiled(blueprint)
-        compiled, self._keep = _compiled[blueprint.key], blueprint.keep
         values = {name: len(labels) for name, labels in blueprint.coords.items()} | dict(blueprint.data)
-        shapes = compiled.shapes.bind(values)()
-        ends = np.cumsum([0, *map(prod, shapes)])
-        layout = np.array([[ends[k], ends[k + 1], *shape, 0, 0][:4] for k, shape in enumerate(shapes)], dtype=np.int64)
-        self.density, self._kept = compiled.density.bind(values, layout), compiled.kept.bind(values, layout)
-        self.centre = np.zeros(ends[-1])
-        for k, name in enumerate(compiled.names):
-            self.centre[ends[k] : ends[k + 1]] = np.ravel(blueprint.start.get(name, 0))
-        self.density(self.centre)  # Numba compiles here, not in the sampler's threads.
+        # With fast math, code from the cache rounds otherwise than fresh code, and a seed would not fix the draws.
+        with pytensor.config.change_flags(numba__fastmath=False):
+            compiled = _compiled.get(blueprint.key) or _Compiled(blueprint)
+            reals, wholes, places = compiled.pack(values)
+            self._data, self.centre = (reals, wholes), np.zeros(places[-1].stop)
+            compiled.density(self.centre, reals, wholes)  # Numba compiles on the first call.
+        self._compiled = _compiled[blueprint.key] = compiled
+        self._keep = blueprint.keep
+        for name, place in zip(self._compiled.names, places, strict=True):
+            self.centre[place] = np.ravel(blueprint.start.get(name, 0))
+
+    def for_nutpie(self) -> NativeModel:
+        def start(seed: int) -> Array:
+            return self.centre + np.random.default_rng(seed).uniform(-1, 1, len(self.centre))
+
+        return NativeModel(
+            dims={}, function=self._compiled.density, data=self._data, size=len(self.centre), start=start
+        )
 
     def variables(self, points: Array) -> dict[str, Array]:
         """Return the blueprint's kept variables at each point."""
-        columns = zip(*map(self._kept, points), strict=True)
-        return {name: np.array(column) for name, column in zip(self._keep, columns, strict=True)}
+        parts = (self._compiled.kept(points[rows], *self._data) for rows in blocks(*points.shape))
+        columns = zip(*parts, strict=True)
+        return {name: np.concatenate(column) for name, column in zip(self._keep, columns, strict=True)}

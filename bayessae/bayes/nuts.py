@@ -11,7 +11,6 @@ from bayessae.numerics.arrays import Array
 type Sample = dict[str, Array]
 """Draws by variable. The first axis runs over every draw of the first chain, then the second, and so on."""
 
-_THREADS_FROM = 6000  # numbers in the data; with fewer, threads would mostly wait for the interpreter
 _MOST_R_HAT = 1.01
 _LEAST_ESS = 400
 
@@ -73,27 +72,16 @@ class Run:
 
 def run_nuts(blueprint: Blueprint, sampling: Sampling) -> Run:
     import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
 
     from bayessae.bayes.compiling import Target
 
     target = Target(blueprint)
     size = len(target.centre)
-    model = from_pyfunc(
-        size,
-        lambda: target.density,
-        lambda *_: lambda point: {"point": point.copy()},
-        [np.dtype(float)],
-        [(size,)],
-        ["point"],
-        make_initial_point_fn=lambda seed: target.centre + np.random.default_rng(seed).uniform(-1, 1, size),
-    )
     trace = nutpie.sample(
-        model,
+        target.for_nutpie(),
         draws=sampling.draws,
         tune=500,
         chains=sampling.chains,
-        cores=None if sum(map(np.size, blueprint.data.values())) > _THREADS_FROM else 1,
         seed=int(np.random.SeedSequence(sampling.seed).generate_state(1)[0]),
         target_accept=0.9,
         save_warmup=False,

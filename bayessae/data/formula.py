@@ -4,6 +4,7 @@ import ast
 import re
 import warnings
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import formulaic
@@ -17,6 +18,7 @@ from bayessae.errors import InputError, listing, naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.basis import Basis, CollinearError, orthonormal_basis
 
+_parsed = lru_cache(maxsize=64)(formulaic.Formula)
 _FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}  # beyond formulaic's own
 
 
@@ -55,7 +57,7 @@ def parse(formula: str) -> Any:
     if not isinstance(formula, str):
         raise InputError(f"The formula must be text such as 'income ~ age', not a {type(formula).__name__}.")
     try:
-        return formulaic.Formula(formula)
+        return _parsed(formula)
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0].rstrip(".")
         raise InputError(
