@@ -48,12 +48,12 @@ def units(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
     figure = residual_panels(table, "Unit's residual")
     axes = figure.axes[0]
     rings = {
-        "outlier_probability": (RED, "probable outlier"),
-        "false_link_probability": (ORANGE, "probable false link"),
+        "outlier_probability": {"marker": "o", "edgecolors": RED, "label": "probable outlier"},
+        "false_link_probability": {"marker": "s", "edgecolors": ORANGE, "label": "probable false link"},
     }
-    for column in rings.keys() & set(table):
-        marked, (colour, label) = table[table[column] > 0.5], rings[column]
-        axes.scatter(marked["fitted"], marked["residual"], s=55, facecolors="none", edgecolors=colour, label=label)
+    for column in table.columns.intersection(list(rings)):
+        marked = table[table[column] > 0.5]
+        axes.scatter(marked["fitted"], marked["residual"], s=55, facecolors="none", **rings[column])
     if rings.keys() & set(table):
         draw.legend(axes)
     return figure
