@@ -158,6 +158,9 @@ def test_fit_saved_in_format_1_opens_whole(tmp_path):
     pd.testing.assert_frame_equal(fit.estimates(), expected, check_index_type=False)
     assert fit.idata["posterior"]["theta"].shape == (2, 20, 12, 2)
     assert len(fit.table("differences")) == 12
+    rents = expected.xs("rent", level=1)["estimate"]  # The outcomes are not in alphabetical order.
+    moved = fit.benchmark(mean={"rent": rents.mean() + 0.1}).estimates().xs("rent", level=1)["estimate"]
+    np.testing.assert_allclose(moved, rents + 0.1)
     fit.report(tmp_path / "r.html")
     fit.save(tmp_path / "again.nc")
     assert sae.load(tmp_path / "again.nc").summary() == fit.summary()

@@ -20,6 +20,14 @@ _LEVELS.sort()
 _MOST_COMPONENTS = 25_000_000
 
 
+def _index(parts: list[Any], names: list[str | None], codes: Array | None) -> pd.Index:
+    if codes is None:
+        return pd.Index(parts[0], name=names[0])
+    found = [np.unique(row, return_index=True, return_inverse=True) for row in codes]
+    levels = [part[first] for part, (_, first, _) in zip(parts, found, strict=True)]
+    return pd.MultiIndex(levels, [places for *_, places in found], names=names)
+
+
 class Archive:
     """The groups under `ROOT`, by name."""
 
@@ -54,6 +62,8 @@ class Archive:
                 )
             else:
                 arrays[f"c{k}"] = np.asarray(column).view(np.int64) if column.dtype.kind == "M" else np.asarray(column)
+        if isinstance(index, pd.MultiIndex):  # Periods and indicators have an order of their own.
+            arrays["codes"] = np.array(index.codes)
         names = [None if name is None else str(name) for name in index.names]
         self.put(group, {"index": names, "columns": list(map(str, frame.columns)), "kinds": kinds}, **arrays)
 
@@ -65,11 +75,9 @@ class Archive:
             else arrays[f"c{k}"].astype(kind)
             for k, kind in enumerate(facts["kinds"])
         ]
-        levels = len(facts["index"])
-        index = pd.MultiIndex.from_arrays(parts[:levels], names=facts["index"])
-        return pd.DataFrame(
-            dict(zip(facts["columns"], parts[levels:], strict=True)), index if levels > 1 else index.get_level_values(0)
-        )
+        names = facts["index"]
+        index = _index(parts[: len(names)], names, arrays.get("codes"))
+        return pd.DataFrame(dict(zip(facts["columns"], parts[len(names) :], strict=True)), index)
 
     def put_marginals(self, group: str, values: Marginals) -> None:
         """Store what gives the same intervals at any level, or else the intervals at a range of levels."""
