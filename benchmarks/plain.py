@@ -47,7 +47,7 @@ def measurement_error(data, **_):
 
 
 def _units(sample, mixture=False):
-    count, sd = sample["area"].max() + 1, _sd("sd")
+    count, sd = int(sample["area"].max()) + 1, _sd("sd")
     if mixture:
         effects = pm.NormalMixture("theta", **_outliers("area", 0, sd), shape=count)
     else:
@@ -106,7 +106,7 @@ def temporal(data, **_):
     area, step = data["area"].values, data["year"].values - 2001
     rho, sd = pm.Uniform("rho", -1, 1), _sd("time_sd")
     series = pm.AR(
-        "series", [rho], sd, init_dist=pm.Normal.dist(0, sd / pt.sqrt(1 - rho**2)), shape=(area.max() + 1, 6)
+        "series", [rho], sd, init_dist=pm.Normal.dist(0, sd / pt.sqrt(1 - rho**2)), shape=(int(area.max()) + 1, 6)
     )
     _observe(_regression(data["x"].values) + _units(data) + series[area, step], data["se"].values, data["y"].values)
 
@@ -118,7 +118,7 @@ def multivariate(data, **_):
 
 
 def sub_areas(data, **_):
-    parents = pm.Normal("parents", 0, _sd("parent_sd"), shape=data["parent"].max() + 1)
+    parents = pm.Normal("parents", 0, _sd("parent_sd"), shape=int(data["parent"].max()) + 1)
     theta = pm.Normal("theta", _regression(data["x"].values) + parents[data["parent"].values], _sd("sd"))
     _observe(theta, data["se"].values, data["y"].values)
 

@@ -1,9 +1,12 @@
+import formulaic
 import numpy as np
 import pandas as pd
 import pytest
 from support import fay_herriot
 
 import bayessae as sae
+from bayessae.data.formula import design, split
+from bayessae.data.table import Table
 
 
 @pytest.mark.parametrize(
@@ -95,3 +98,13 @@ def test_datasets_load_with_credits():
         assert "Credit: " in sae.datasets.describe(name)
     with pytest.raises(sae.InputError, match="Did you mean 'milk'"):
         sae.datasets.load("mlik")
+
+
+@pytest.mark.parametrize("right", ["n + se", "0 + se + n", "1", "`odd name` + se"])
+def test_plain_columns_give_the_design_that_formulaic_gives(milk, right):
+    milk["odd name"] = milk["n"] ** 0.5
+    built = design(split(f"spending ~ {right}")[1], Table(milk, "data"))
+    expected = formulaic.model_matrix(right, milk)
+    assert built.spec is None
+    assert (built.names, built.columns) == (tuple(expected), expected.model_spec.term_indices)
+    np.testing.assert_array_equal(built.matrix, expected)

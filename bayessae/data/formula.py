@@ -24,11 +24,12 @@ _FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}  # beyond formu
 
 @dataclass(frozen=True)
 class Design:
-    """A design ``matrix`` (rows × terms), its columns' ``names``, and formulaic's ``spec`` that made it."""
+    """A design ``matrix`` (rows × terms), its columns' ``names``, each term's ``columns``, and formulaic's ``spec``."""
 
     matrix: Array
     names: tuple[str, ...]
-    spec: Any
+    columns: dict[Any, list[int]]
+    spec: Any = None  # None if the terms are plain numeric columns
 
 
 def split(formula: str) -> tuple[str, Any]:
@@ -110,28 +111,46 @@ def design(terms: Any, table: Table, like: Design | None = None) -> Design:
     """Build the design matrix for every row of ``table``, coded ``like`` another if given. No row is ever dropped."""
     bare = {factor.expr for term in terms for factor in term.factors}
     columns = {name: _covariate(table, name, name in bare) for name in columns_of(terms)}
+    spec = None if like is None else like.spec
+    built = (spec is None and _stacked(terms, columns, len(table))) or _evaluated(spec or terms, columns, table)
+    if like is not None and built.names != like.names:
+        raise InputError(f"The formula gives other terms on {table.name} than on the sample. Store its columns alike.")
+    if not built.names:
+        raise InputError("The formula has no terms. Write 'outcome ~ 1' for a model with no covariates.")
+    finite = np.isfinite(built.matrix)
+    if not finite.all():
+        term = int(np.argmin(finite.all(axis=0)))
+        raise InputError(
+            f"The term {built.names[term]!r} is not a finite number in {table.rows(~finite[:, term])} of {table.name}. "
+            "Look for a logarithm of zero or a division by zero, and change the term or the values."
+        )
+    return built
+
+
+def _stacked(terms: Any, columns: dict[str, Any], rows: int) -> Design | None:
+    """Return the design if every term is the intercept or a numeric column. Formulaic takes longer than a small fit."""
+    matrix, names = np.empty((rows, len(terms)), order="F"), []
+    for k, term in enumerate(terms):
+        factor, *others = term.factors
+        kind, values = factor.eval_method.value, columns.get(factor.expr)
+        numeric = kind == "lookup" and isinstance(values, np.ndarray) and values.dtype.kind in "if"
+        if others or not (numeric or (kind, factor.expr) == ("literal", "1")):
+            return None
+        matrix[:, k] = values if numeric else 1
+        names.append(factor.expr if numeric else "Intercept")
+    return Design(matrix, tuple(names), {term: [k] for k, term in enumerate(terms)})
+
+
+def _evaluated(source: Any, columns: dict[str, Any], table: Table) -> Design:
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)), copy=False)
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-            source = terms if like is None else like.spec
             built = source.get_model_matrix(frame, output="numpy", na_action="ignore", context=_FUNCTIONS)
-        matrix = np.asarray(built, dtype=float)
+        spec = built.model_spec
+        return Design(np.asarray(built, dtype=float), tuple(spec.column_names), spec.term_indices, spec)
     except (FormulaicError, formulaic.errors.DataMismatchWarning, ValueError, TypeError) as error:
         raise InputError(f"The formula cannot be evaluated on {table.name}: {str(error).splitlines()[0]}") from error
-    names = tuple(built.model_spec.column_names)
-    if like is not None and names != like.names:
-        raise InputError(f"The formula gives other terms on {table.name} than on the sample. Store its columns alike.")
-    if not names:
-        raise InputError("The formula has no terms. Write 'outcome ~ 1' for a model with no covariates.")
-    finite = np.isfinite(matrix)
-    if not finite.all():
-        term = int(np.argmin(finite.all(axis=0)))
-        raise InputError(
-            f"The term {names[term]!r} is not a finite number in {table.rows(~finite[:, term])} of {table.name}. "
-            "Look for a logarithm of zero or a division by zero, and change the term or the values."
-        )
-    return Design(matrix, names, built.model_spec)
 
 
 def _covariate(table: Table, name: str, bare: bool) -> Any:
@@ -180,7 +199,7 @@ def categories(design: Design) -> list[str]:
     """List the columns that enter the design as categories, bare or through C()."""
     return [
         name
-        for factor in design.spec.factor_contrasts
+        for factor in (() if design.spec is None else design.spec.factor_contrasts)
         for name in factor_columns(factor)
         if factor.expr == name or re.match(rf"C\(`?{re.escape(name)}`?[,)]", factor.expr)
     ]

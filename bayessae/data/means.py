@@ -17,10 +17,13 @@ def term_means(terms: Any, design: formulas.Design, sample: Table, population: T
     The covariates in ``constant`` do not vary within a row. Of any other, the row holds the mean, or a category's
     shares. That settles a term that is linear in at most one of those; any other needs a column under its own name.
     """
+    if design.spec is None:
+        ones = np.ones(len(population))
+        return np.column_stack([ones if name == "Intercept" else population.complete(name) for name in design.names])
     categories = formulas.categories(design)
     given: dict[int, Array] = {}
     needed = set()
-    for term, columns in design.spec.term_indices.items():
+    for term, columns in design.columns.items():
         varying = [(f, name) for f in term.factors for name in formulas.factor_columns(f) if name not in constant]
         names = [design.names[column] for column in columns]
         linear = len(varying) < 2 and all(f.expr == name or name in categories for f, name in varying)

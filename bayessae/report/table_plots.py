@@ -48,12 +48,14 @@ def units(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
     figure = residual_panels(table, "Unit's residual")
     axes = figure.axes[0]
     rings = {
-        "outlier_probability": {"marker": "o", "edgecolors": RED, "label": "probable outlier"},
-        "false_link_probability": {"marker": "s", "edgecolors": ORANGE, "label": "probable false link"},
+        "outlier_probability": ("o", RED, "probable outlier"),
+        "false_link_probability": ("s", ORANGE, "probable false link"),
     }
     for column in table.columns.intersection(list(rings)):
-        marked = table[table[column] > 0.5]
-        axes.scatter(marked["fitted"], marked["residual"], s=55, facecolors="none", **rings[column])
+        marked, (marker, colour, label) = table[table[column] > 0.5], rings[column]
+        axes.scatter(
+            marked["fitted"], marked["residual"], 55, marker=marker, facecolors="none", edgecolors=colour, label=label
+        )
     if rings.keys() & set(table):
         draw.legend(axes)
     return figure
@@ -113,7 +115,8 @@ def distributions(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
         axes.scatter(gaps, np.arange(len(table)), color=colour, marker=marker, label=name.replace("sd", "SD"))
     axes.axvline(0, color=GREY, linewidth=0.9, linestyle="--")
     draw.ranked_axis(axes, table.index)
-    axes.set_xlabel("Survey less census, in SDs of the term")
+    reach = max(0.3, *np.abs(axes.get_xlim()))
+    axes.set(xlabel="Survey less census, in SDs of the term", xlim=(-reach, reach))
     draw.legend(axes)
     return figure
 
@@ -124,6 +127,7 @@ def census(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
     draw.dots(axes, table["households"], share)
     draw.name_points(axes, table["households"], share, share[share > 0].nlargest(3).index)
     axes.set(xlabel="Households in the census", ylabel="Percentage that lack a covariate")
+    axes.set_ylim(np.array([-0.03, 1.08]) * max(1, share.max()))
     return figure
 
 

@@ -137,7 +137,8 @@ def read_records(
 
 
 def _sorted(cells: Array, y: Array, tie_breakers: list[Array]) -> Array:
-    rows = np.lexsort([y, cells])
+    rows = np.argsort(y)  # Two passes are faster than lexsort, since small integers are sorted by radix.
+    rows = rows[np.argsort(cells.astype(np.min_scalar_type(cells.max()))[rows], kind="stable")]
     tied = (np.diff(y[rows]) == 0) & (np.diff(cells[rows]) == 0)
     return np.lexsort([*tie_breakers, y, cells]) if tied.any() else rows
 

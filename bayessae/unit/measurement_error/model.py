@@ -82,7 +82,7 @@ class MeasurementErrorNestedError(Model):
         records = records_with(rough, known) if known else records
         steady = [
             column
-            for term, columns in records.design.spec.term_indices.items()
+            for term, columns in records.design.columns.items()
             if set(formulas.columns_of([term])) <= records.constant - set(read.names)
             for column in columns
         ]

@@ -158,14 +158,16 @@ class Households:
         size, mean = np.maximum(squares, 1e-12) / np.maximum(self._unsampled, 1e-12), np.maximum(expected[0], 1e-30)
         trials = np.minimum(mean / size / np.maximum(1 - variances[0] / (size * mean), 1e-12), self._unsampled / size)
         trials = np.maximum(np.ceil(trials - 1e-6), 1)
-        poor = np.minimum(
-            size * rng.binomial(trials.astype(np.int64), np.minimum(mean / size / trials, 1)), self._unsampled
-        )
+        chance = np.minimum(mean / size / trials, 1)
+        poor = np.minimum(size * rng.binomial(trials.astype(np.int64), chance), self._unsampled)
         result: dict[int | None, Array] = {0: poor}
         for power in variances.keys() - {0}:
             depth = np.maximum(expected[power] / mean, 1e-12)
-            scale = np.maximum((variances[power] - depth**2 * variances[0]) / (mean * depth), 1e-9)
-            result[power] = rng.gamma(poor * depth / scale, scale)
+            carried = np.maximum((depth * size) ** 2 * trials * chance * (1 - chance), 1e-300)
+            scale = np.maximum((variances[power] - carried) / (mean * depth), 1e-9)
+            # Those near the line are less poor than the average, so the count alone can carry too much variance.
+            kept = np.sqrt(np.minimum(variances[power], carried) / carried)
+            result[power] = kept * rng.gamma(poor * depth / scale, scale) + (1 - kept) * expected[power]
         return result
 
     @cached_property
