@@ -1,10 +1,16 @@
 """The package's error and warning, and the wording that their messages share."""
 
-from collections.abc import Collection, Iterable
+import warnings
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from importlib import import_module
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class InputError(ValueError):
@@ -13,6 +19,26 @@ class InputError(ValueError):
 
 class FitWarning(UserWarning):
     """A result is doubtful. The message says what to try, and the fit's summary repeats it."""
+
+
+def warn(*messages: str) -> None:
+    """Raise each as a `FitWarning` at the caller's own line, unless they are being `collected`."""
+    if (kept := _collected.get()) is not None:
+        kept += [message for message in messages if message not in kept]
+        return
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=2, skip_file_prefixes=(str(Path(__file__).parent / "_")[:-1],))
+
+
+@contextmanager
+def collected() -> Iterator[list[str]]:
+    """Gather this thread's warnings in a list. `warnings.catch_warnings` would mix those of all threads."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 def listing(items: Iterable[Any], most: int = 10) -> str:

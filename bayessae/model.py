@@ -2,10 +2,9 @@
 
 import inspect
 import sys
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -14,11 +13,12 @@ import numpy as np
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.nuts import Sampling
 from bayessae.bayes.priors import PriorLike
-from bayessae.errors import FitWarning, InputError, choose, listing, suggestion, whole_number
+from bayessae.errors import InputError, choose, listing, suggestion, warn, whole_number
 from bayessae.numerics.resampling import Resampling
 from bayessae.results.fit import Fit
 from bayessae.results.parts import Areas, Estimation
-from bayessae.results.provenance import provenance
+from bayessae.results.provenance import input_paths, provenance
+from bayessae.results.ranges import confined
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -82,6 +82,10 @@ class Model(ABC):
     @abstractmethod
     def _blueprint(self, prior: PriorLike) -> Blueprint: ...
 
+    def _remedies(self) -> Mapping[str, str]:
+        """Return what this model's own options can do about a failed check, in place of `verdicts.REMEDIES`."""
+        return {}
+
     def _remember(self, **arguments: Any) -> None:
         """Keep the constructor's arguments, with private copies of the tables."""
         self._arguments = arguments
@@ -125,8 +129,8 @@ class Model(ABC):
                 )
         call = Call(method, _seed(seed), interactive() if progress is None else bool(progress))
         estimation = self._estimators[method](self._data, call, **options)
-        for message in estimation.warnings:
-            warnings.warn(message, FitWarning, stacklevel=2)
+        estimation = confined(self._areas, replace(estimation, remedies=self._remedies()))
+        warn(*estimation.warnings)
         return Fit(
             type(self).__name__,
             self.formula,
@@ -134,6 +138,7 @@ class Model(ABC):
             self._areas,
             estimation,
             partial(provenance, self._arguments, call.seed, options),
+            list(input_paths(self._arguments)),
         )
 
     def build(self, *, prior: PriorLike = "default") -> "pm.Model":
@@ -144,11 +149,12 @@ class Model(ABC):
         self, *, prior: PriorLike = "default", draws: int = 500, seed: int | None = None
     ) -> "xr.DataTree":
         """Draw parameters and data from the prior alone, as a DataTree for ArviZ. The prior must be proper."""
+        model = self.build(prior=prior)
+
         import pymc as pm
 
         from bayessae.bayes.compiling import UNCOMPILED
 
-        model = self.build(prior=prior)
         if any(isinstance(variable.owner.op, pm.Flat | pm.HalfFlat) for variable in model.free_RVs):
             raise InputError("Nothing can be drawn from a flat prior. Use prior='default', or give proper priors.")
         count, uncompiled = whole_number("draws", draws, 1), {"mode": UNCOMPILED}

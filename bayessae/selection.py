@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bayessae.data.formula import split, written
-from bayessae.errors import FitWarning, InputError, choose, listing, suggestion, whole_number
+from bayessae.errors import InputError, choose, listing, suggestion, warn, whole_number
 from bayessae.model import Model, interactive
 
 type Subset = frozenset[str]
@@ -68,7 +68,7 @@ def select(
 
     def loss(subset: Subset) -> float:
         if subset not in rows:
-            with warnings.catch_warnings(record=True) as caught:
+            with warnings.catch_warnings(record=True) as caught:  # ArviZ's too
                 warnings.simplefilter("always", UserWarning)
                 fit = model._restate(terms.formula(subset)).fit(method, seed=seed, progress=False, **options)
                 criteria = fit.criteria()
@@ -89,7 +89,7 @@ def select(
     table.insert(table.shape[1] - 1, "difference", (table[column] - table[column].iloc[0]).abs())
     table.attrs["search"] = "exhaustive" if exhaustive else "stepwise"
     if table["warning"].iloc[0]:
-        warnings.warn(f"In the best model, {table.index[0]}: {table['warning'].iloc[0]}", FitWarning, stacklevel=2)
+        warn(f"In the best model, {table.index[0]}: {table['warning'].iloc[0]}")
     return table
 
 

@@ -4,12 +4,12 @@ import tomllib
 
 import pandas as pd
 import pytest
-from support import ROOT
+from support import ROOT, simple_model, simulate_areas
 
 import bayessae as sae
 from bayessae.cli import run
 from bayessae.cli.main import main
-from bayessae.data.restricted import refuse_code
+from bayessae.data.restricted import without_code
 from bayessae.model import Model
 
 GALLERY = {path.stem: path for path in sorted(ROOT.glob("models/*.toml"))}
@@ -126,6 +126,7 @@ def test_mistakes_get_one_line(tmp_path, capsys, milk, text, message):
         "I(__import__('os'))",
         "{[k for k in x]}",
         "I(x[0])",
+        "I(g * 999999999)",
         "I(9**9**9)",
         "I('a' * 99)",
         "bs(x, df=10**9)",
@@ -134,6 +135,12 @@ def test_mistakes_get_one_line(tmp_path, capsys, milk, text, message):
     ],
 )
 def test_formulas_from_files_run_no_code(term):
-    refuse_code("y ~ log(`a b` + 1) + C(g):x + I(x**2 / 3) + bs(x, df=4) + I(g == 'north') + sqrt(x)")
-    with pytest.raises(sae.InputError):
-        refuse_code(f"y ~ {term}")
+    table = simulate_areas().eval("x = x + 5").assign(g=["north", "south"] * 20, **{"a b": range(40)})
+    with without_code():
+        simple_model(
+            table, "y ~ log(`a b` + 1) + C(g):x + I(x**5 / 3) + bs(sqrt(variance), df=4) + I(2 * (g == 'north'))"
+        )
+        with pytest.raises(sae.InputError, match=r"not allowed in an analysis file|cannot be read"):
+            simple_model(table, f"y ~ {term}")
+        with pytest.raises(sae.InputError, match=r"not allowed in an analysis file|cannot be read"):
+            sae.SmoothedFayHerriot("y ~ x", table, area="area", variance="variance", df="x", variance_formula=term)

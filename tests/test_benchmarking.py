@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import doubts_allowed
+import simulations
+from support import doubts_allowed, fay_herriot, simple_model
 from units import crops, simulate_units
 
 import bayessae as sae
@@ -40,7 +41,7 @@ def test_table_3_up_to_the_estimated_spread(variant, tolerance):
     for fit, printed in ((model.fit("ml"), ceb), (mq, cbmq)):
         ours = fit.benchmark(mean=mean, weights=weights, spread=True).estimates()["estimate"] - mean
         factor = np.sqrt(weights @ (printed - mean) ** 2 / (weights @ ours**2))
-        assert factor == pytest.approx(1, abs=0.06)
+        assert fit is mq or factor == pytest.approx(1, abs=0.06)  # The paper's CBMQ counts sampling noise as spread.
         np.testing.assert_allclose(mean + factor * ours, printed, atol=tolerance)
 
 
@@ -111,13 +112,67 @@ def test_total_given_as_a_mean_warns(milk_model):
         assert "adjustment is large" in milk_model.fit("reml").benchmark(mean=41.0).summary()
 
 
-def test_proportions_may_not_leave_their_range():
+@pytest.mark.parametrize("method", ["hb", "reml"])
+@pytest.mark.parametrize(("mean", "how"), [(0.15, "difference"), (0.6, "ratio"), (0.02, "uncertainty")])
+def test_proportions_meet_their_figure_inside_their_range(method, mean, how):
     table = pd.DataFrame({"area": range(20), "n": 200, "y": np.linspace(0.01, 0.4, 20)})
-    fit = sae.FayHerriot("y ~ 1", table, area="area", n="n", transform="arcsine").fit()
-    with pytest.raises(sae.InputError, match=r"areas 0, 1.* leave the range from 0 to 1"):
-        fit.benchmark(mean=0.15)
+    fit = sae.FayHerriot("y ~ 1", table, area="area", n="n", transform="arcsine").fit(method, seed=1)
     with doubts_allowed():
-        assert fit.benchmark(mean=0.15, method="ratio").estimates()["lower"].min() > 0
+        adjusted = fit.benchmark(mean=mean, method=how, spread=True)
+    estimates = adjusted.estimates()["estimate"]
+    assert estimates.mean() == pytest.approx(mean)
+    assert estimates.between(0, 1, inclusive="neither").all()
+    assert method == "reml" or ((adjusted.exceedance(0) > 0.99) & (adjusted.exceedance(1) == 0)).all()
+    with pytest.raises(sae.InputError, match="must lie between 0 and 1"):
+        fit.benchmark(mean=15)
+
+
+@pytest.mark.parametrize("method", ["difference", "uncertainty"])
+def test_two_steps_give_the_errors_of_one(milk_model, method):
+    fit = milk_model.fit("reml")
+    stepwise = fit.benchmark(mean=1.0, method=method).benchmark(mean=1.05, method=method)
+    pd.testing.assert_frame_equal(stepwise.estimates(), fit.benchmark(mean=1.05, method=method).estimates())
+
+
+def test_spread_without_a_figure_keeps_the_uncertainty_of_the_mean(milk_model):
+    fit = milk_model.fit(seed=1)
+    assert fit.benchmark(spread=True).aggregate()["se"].item() == pytest.approx(fit.aggregate()["se"].item())
+
+
+def test_ratio_is_stable_where_draws_can_be_negative():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"area": range(30), "y": rng.normal(1.2, 1.7, 30), "variance": 3.0}).eval("group = area // 3")
+    fit = simple_model(table, "y ~ 1").fit(seed=1)
+    old = fit.estimates()
+    figures = 1.02 * old["estimate"].groupby(table["group"].to_numpy()).mean()
+    new = fit.benchmark(mean=figures, by="group", method="ratio").estimates()
+    assert ((new["estimate"] - 1.02 * old["estimate"]).abs() < 0.1 * old["se"]).all()
+    assert (new["se"] < 1.2 * old["se"]).all()
+
+
+@pytest.mark.parametrize("method", ["hb", "reml"])
+def test_parents_that_equal_published_figures_have_no_error(method):
+    fit = simulations.sub_areas(np.random.default_rng(0), 60)[0].fit(method, seed=1)
+    figures = fit.table("parents")["estimate"] + 0.1
+    parents = fit.benchmark(mean=figures, by="parent").table("parents")
+    np.testing.assert_allclose(parents, np.c_[figures, 0 * figures, figures, figures], atol=1e-9)
+    assert (fit.benchmark(mean=10.0).table("parents")["se"] > 0.2).all()
+
+
+@pytest.mark.parametrize("method", ["reblup", "mquantile"])
+@pytest.mark.parametrize("correction", [None, 3])
+def test_spread_of_a_robust_fit_is_that_of_the_true_means(method, correction):
+    census, sample = simulate_units(areas=600, size=30)
+    census, sample = (table.eval("y = y - 3 * x - z") for table in (census, sample))
+    fit = sae.NestedError("y ~ g", sample, area="area", census=census).fit(method, bias_correction=correction)
+    ratio = fit.benchmark(spread=True).estimates()["estimate"].var() / census.groupby("area")["y"].mean().var()
+    assert ratio == pytest.approx(1, abs=0.15)
+
+
+def test_missing_weight_is_reported_under_its_own_column(milk):
+    fit = fay_herriot("milk", milk.assign(people=milk["n"].mask(milk["area"] == 3))).fit("reml")
+    with pytest.raises(sae.InputError, match=r"'people' .* missing in area 3"):
+        fit.benchmark(mean=1, weights="people")
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """What every model must survive, by every method."""
 
+import inspect
 import random
 from functools import cache
 
@@ -268,8 +269,9 @@ def test_sample_larger_than_its_population_is_an_error(case):
 
 @cases_where(lambda case: "population" in case.tables())
 def test_non_linear_term_needs_more_than_area_means(case):
-    with pytest.raises(sae.InputError, match=r"'log\(x\)' is not linear in 'x'.*census="):
+    with pytest.raises(sae.InputError, match=r"'log\(x\)' is not linear in 'x'.*own mean") as caught:
         case.make(case.tables(), "y ~ log(x)")
+    assert ("census=" in str(caught.value)) == ("census" in inspect.signature(case.model).parameters)
 
 
 @every_case

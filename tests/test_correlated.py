@@ -208,7 +208,7 @@ def test_periods_keep_their_gaps_and_their_order():
         np.testing.assert_allclose(estimates(years), expected)
     assert not np.allclose(estimates(data["year"].rank(method="dense")), expected)
     with pytest.raises(sae.InputError, match="order of the periods"):
-        estimates(data["year"].map("Q1 {}".format))
+        estimates(data["year"].map(lambda year: f"wave {chr(year - 1900)}"))
     with pytest.raises(sae.InputError, match="duplicate keys: 0 in 2001"):
         estimates(data["year"].replace(2002, 2001))
 

@@ -42,7 +42,9 @@ def test_adjusted_likelihoods_match_r_emdi(name, method):
 def test_transforms_match_r_emdi(name, file, variant, how):
     expected = reference(f"fh_{name}_emdi_{file}", variant)
     model = fay_herriot(name, n="n", transform=file.replace("arcsin", "arcsine"))
-    fit = model.fit(variant.split("_")[0], back_transform=how)
+    fit = model.fit(
+        variant.split("_")[0], back_transform=how, mse="slud-maiti" if variant.endswith("sm") else "analytic"
+    )
     np.testing.assert_allclose(fit.parameters()["estimate"], [*expected["beta"], expected["A"]], rtol=1e-7, atol=1e-9)
     assert_matches(fit.estimates()["estimate"], expected["eblup"], 1e-7)
     if file == "log":
@@ -82,10 +84,11 @@ def test_arcsine_takes_zero_and_one_and_notices_a_design_effect():
     data = simulate_areas().assign(n=20, y=lambda t: (4 * t["y"] + 6).round().clip(0, 20) / 20)
     assert {0, 1} <= set(data["y"])
     for method in ("hb", "reml"):
-        table = sae.FayHerriot("y ~ x", data, area="area", n="n", transform="arcsine").fit(method).estimates()
+        with pytest.warns(sae.FitWarning, match="11 of the 40 .* exactly 0 or 1.*AreaProportion"):
+            table = sae.FayHerriot("y ~ x", data, area="area", n="n", transform="arcsine").fit(method).estimates()
         assert table[["estimate", "lower", "upper"]].stack().between(0, 1).all()
     with pytest.warns(sae.FitWarning, match="3.0 times as large"):
-        simple_model(data.eval("variance = 3 * y * (1 - y) / n"), n="n", transform="arcsine").fit("reml")
+        simple_model(data.query("0 < y < 1").eval("variance = 3 * y * (1 - y) / n"), n="n", transform="arcsine").fit()
     with pytest.raises(sae.InputError, match=r"range of the logit transform in areas .* AreaProportion"):
         simple_model(data, transform="logit")
 

@@ -132,7 +132,8 @@ def linear_mse(weights, v, z, area_variance, rest_noise, sampled_share):
 @pytest.mark.parametrize("options", [{"weights": "w"}, {"variance_by": "x", "variance_power": 1.5}])
 def test_weights_and_unequal_variances_match_dense_formulas(options):
     census, sample = simulate_units(areas=300, power=options.get("variance_power", 0))
-    fit = sae.NestedError("y ~ x", sample, area="area", census=census, **options).fit("reml")
+    model = sae.NestedError("y ~ x", sample, area="area", census=census, **options)
+    fit = model.fit("reml")
     (area, unit), k = variances(fit), census["x"] ** options.get("variance_power", 0)
     x, z, v = dense(sample, 300, area, unit * k[sample.index])
     if "weights" in options:
@@ -141,9 +142,11 @@ def test_weights_and_unequal_variances_match_dense_formulas(options):
         instruments = (x - z @ own @ x).T * sample["w"].to_numpy()
     else:
         own, instruments = area * np.linalg.solve(v, z).T, np.linalg.solve(v, x).T
-    solver, rest = np.linalg.solve(instruments @ x, instruments), 1 - z.sum(axis=0) / 60
+    solver, known = np.linalg.solve(instruments @ x, instruments), z.T / 60
+    if "weights" in options:  # The weighted mean stands for as many units as its effective size.
+        known = shares / np.maximum((shares**2).sum(axis=1), 1e-9)[:, None] / 60 / model._data.weight_effect
     means = np.column_stack([np.ones(300), census.groupby("area")["x"].mean()])
-    weights = z.T / 60 + rest[:, None] * own
+    weights = known + (1 - known.sum(axis=1))[:, None] * own
     weights += (means - weights @ x) @ solver
     np.testing.assert_allclose(fit.estimates()["estimate"], weights @ sample["y"], 1e-9)
     noise = unit * k.drop(sample.index).groupby(census["area"]).sum() / 60**2

@@ -12,6 +12,7 @@ from support import assert_matches, external, reference
 import bayessae as sae
 from bayessae.cli.main import main
 from bayessae.data import stream
+from bayessae.data.files import delimited
 from bayessae.numerics.resampling import Resampling
 from bayessae.unit.poverty.transform import Transform
 
@@ -143,7 +144,10 @@ def test_transforms_are_estimated():
     )
     assert rooted.parameters().loc["power", "estimate"] == pytest.approx(0.5, abs=0.2)
     assert shifted.check().loc["unit normality", "passed"]
-    assert not model_of(census, sample, transform="none").fit("reml", mse=None).check().loc["unit normality", "passed"]
+    with pytest.warns(sae.FitWarning, match="transform does not suit"):
+        check = model_of(census, sample, transform="none").fit("reml", mse=None).check().loc["unit normality"]
+    assert not check["passed"]
+    assert "transform='shifted_log'" in check["verdict"]
 
 
 def test_own_function_relative_line_and_collapsed_rows():
@@ -183,7 +187,8 @@ def test_files_and_folders_are_streamed_to_the_same_result(tmp_path, monkeypatch
     census, sample = households()
     expected = model_of(census, sample).fit(seed=1).estimates()
     monkeypatch.setattr(stream, "BATCH", 200)
-    monkeypatch.setattr(stream, "_HEAD", 5000)
+    monkeypatch.setattr(delimited, "_ENDS", 2000)
+    monkeypatch.setattr(delimited, "_PIECE", 5000)
     census = census.sample(frac=1, random_state=0)
     census.to_parquet(tmp_path / "one.parquet", row_group_size=300)
     census.to_parquet(tmp_path / "hive", partition_cols=["area"])

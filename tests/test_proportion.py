@@ -26,7 +26,7 @@ def test_density_distribution_and_draws_agree(name):
 
     def mass(end):
         if name == "binomial":
-            return sum(density(y) for y in (0, 0.25, 0.5, 0.75) if y <= end)
+            return sum(density(y) / (size if y else 1) for y in (0, 0.25, 0.5, 0.75) if y <= end)
         return density(0.0) + integrate.quad(density, 0, end)[0]
 
     assert mass(1) + density(1.0) == pytest.approx(1)
@@ -90,12 +90,13 @@ def test_reml_uses_synthetic_variances_and_stays_in_range():
     inside = data[data["y"].between(0, 1, inclusive="neither")]
     large = inside[inside["n"] >= inside["n"].median()]
     p = special.expit(np.polyval(np.polyfit(large["x"], special.logit(large["y"]), 1), data["x"]))
-    with pytest.warns(sae.FitWarning, match="cut off"):
+    with pytest.warns(sae.FitWarning, match="'x' lies far outside"), pytest.warns(sae.FitWarning, match="cut off"):
         table = sae.AreaProportion("y ~ x", data, area="area", n="n", deff=1.5).fit("reml").estimates()
     with doubts_allowed():
         plain = simple_model(data.assign(variance=p * (1 - p) * 1.5 / data["n"])).fit("reml").estimates()
-    ends = ["estimate", "lower", "upper"]
-    np.testing.assert_allclose(table[ends], plain[ends].clip(0, 1))
+    estimate = plain["estimate"].clip(0, 1)
+    for name, z in {"estimate": 0, "lower": special.ndtri(0.025), "upper": special.ndtri(0.975)}.items():
+        np.testing.assert_allclose(table[name], (estimate + z * plain["se"]).clip(0, 1))
 
 
 def test_unknown_design_effects_are_borrowed_and_reported():

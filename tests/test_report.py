@@ -146,7 +146,7 @@ def test_posterior_questions(milk_model, milk):
     totals = draws @ (np.eye(4)[milk["region"] - 1] * milk[["n"]].to_numpy())
     np.testing.assert_allclose(
         fit.aggregate("region", weights="n", total=True)[["estimate", "se"]].T,
-        [totals.mean(axis=0), totals.std(axis=0, ddof=1)],
+        [(fit.estimates()["estimate"] * milk["n"]).groupby(milk["region"]).sum(), totals.std(axis=0, ddof=1)],
     )
     with pytest.raises(sae.InputError, match="no posterior draws"):
         milk_model.fit("reml").ranks()

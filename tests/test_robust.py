@@ -82,6 +82,7 @@ def test_pseudo_linear_mse_matches_dense_weights(correction):
 
 @pytest.mark.parametrize("method", ["reblup", "mquantile"])
 @pytest.mark.parametrize("correction", [None, 3])
+@pytest.mark.filterwarnings("ignore:With so few units per area")
 def test_every_mse_is_near_the_true_one(method, correction):
     census, sample = simulate_units(areas=300)
     model = sae.NestedError("y ~ x + z", sample, area="area", census=census)
@@ -93,6 +94,7 @@ def test_every_mse_is_near_the_true_one(method, correction):
         assert abs(excess.mean()) < 4 * stats.sem(excess), mse
 
 
+@pytest.mark.filterwarnings("ignore:With so few units per area")
 def test_interpolated_lines_are_close_to_the_exact_ones(monkeypatch):
     model = contaminated(areas=150)[1]
     exact = model.fit("mquantile", mse="ccst")

@@ -40,7 +40,7 @@ class ConditionalPosterior(Posterior):
         mean, variance = levels.given(self.data.y)
         theta = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
         return {
-            "theta": self.data.link.inverse(self.data.centre + self.data.unit * theta),
+            "theta": self.data.link.draws(self.data.centre + self.data.unit * theta),
             "shrinkage": levels.shrinkage,
         }
 
@@ -50,8 +50,8 @@ class ConditionalPosterior(Posterior):
         sd = np.sqrt(levels.variance + 1 / levels.precision)
         residuals = (data.y[data.sampled] - levels.mean) / sd
         replicated = data.centre + data.unit * (levels.mean + sd * rng.standard_normal(sd.shape))
-        with np.errstate(divide="ignore"):
-            jacobian = np.nan_to_num(np.log(data.link.slope(data.survey.direct[data.sampled])), posinf=0)
+        direct, sampling_sd = data.survey.direct[data.sampled], data.unit * np.sqrt(data.variance[data.sampled])
+        jacobian = data.link.log_jacobian(direct, sampling_sd, residuals, data.unit * sd)
         log_likelihood = jacobian - 0.5 * residuals**2 - np.log(np.sqrt(2 * np.pi) * data.unit * sd)
         return Predictive(data.link.inverse(replicated), lambda: log_likelihood, residuals)
 
@@ -61,8 +61,9 @@ class ConditionalPosterior(Posterior):
 
     def regression(self) -> Regression:
         with np.errstate(divide="ignore"):
-            variance = self._average(lambda levels: levels.variance + 1 / levels.precision)
-        return self.data.fitted(self._average(lambda levels: levels.mean), variance)
+            noise = self._average(lambda levels: 0 * levels.mean + 1 / levels.precision)
+        variance = self._average(lambda levels: 0 * levels.mean + levels.variance) + noise
+        return self.data.fitted(self._average(lambda levels: levels.mean), variance, noise)
 
     def shrinkage(self) -> Marginals:
         return Empirical(self.levels(self.sample, slice(None)).shrinkage)

@@ -3,44 +3,100 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from bayessae.area.scaled import Scaled, scale
 from bayessae.area.survey import Survey
 from bayessae.errors import choose
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.links import LINKS
+from bayessae.numerics.links import LINKS, Link
 from bayessae.results.parts import Areas
+from bayessae.results.quantity import Quantity
+
+VARIANCE_REMEDIES = {
+    "noisier": "Look for outliers, understated sampling variances or a prior that holds the area variance down.",
+    "calmer": "The sampling variances may be overstated: check that standard errors were not given as variances.",
+}
+_FOR_SHARES = "For proportions, use AreaProportion, which needs the sample sizes and no variances."
+
+
+def remedies(link: Link) -> dict[str, str]:
+    other = "fit amounts with transform='log'" if link.name == "identity" else "try the model without the transform"
+    return VARIANCE_REMEDIES | {"shape": f"Look for outliers, or {other}. For proportions, try AreaProportion."}
 
 
 def read_known(survey: Survey, variance: str | None, se: str | None, transform: str | None) -> tuple[Scaled, Areas]:
-    if transform != "arcsine" or np.isnan(survey.n).any():
-        sampling_variance = survey.known_variance(variance, se)
-    elif variance is None and se is None:
-        sampling_variance = survey.direct * (1 - survey.direct) / np.where(survey.sampled, survey.n, np.nan)
+    choose("transform", transform, (*LINKS, None))
+    survey = survey.as_shares() if transform in ("logit", "arcsine") else survey
+    if transform == "arcsine" and not np.isnan(survey.n).any():
+        data, sampling_variance = _by_size(survey, variance, se)
     else:
         sampling_variance = survey.sampling_variance(variance, se)
-    data = (
-        scale(survey, survey.direct, sampling_variance)
-        if transform is None
-        else _transformed(survey, transform, sampling_variance)
+        if transform is not None:
+            _refuse_outside(survey, transform)
+        _refuse_zeros(survey, sampling_variance, str(variance or se))
+        link, y = LINKS.get(transform or ""), survey.direct
+        if link is None:
+            data = scale(survey, y, sampling_variance)
+        else:
+            data = replace(scale(survey, link.forward(y), sampling_variance * link.slope(y) ** 2), link=link)
+        data = replace(data, doubts=(*data.doubts, *_noisy_variances(survey, data.variance)))
+    return data, replace(
+        survey.areas(sampling_variance), quantities=(Quantity(True, *data.link.support, data.link.name),)
     )
-    return data, replace(survey.areas(sampling_variance), support=data.link.support)
 
 
-def _transformed(survey: Survey, transform: str, variance: Array) -> Scaled:
-    """Transform by the delta method. With sample sizes, the arcsine's variance is 1 / (4 n) instead."""
-    link, y, sampled = LINKS[choose("transform", transform, LINKS)], survey.direct, survey.sampled
-    by_size = transform == "arcsine" and not np.isnan(survey.n).any()
-    outside = ((y < 0) | (y > 1)) if by_size else (y <= 0) | ((y >= 1) & (transform != "log"))
-    remedy = "Use no transform." if transform == "log" else "Divide percentages by 100. For 0 or 1, use AreaProportion."
+def _refuse_outside(survey: Survey, transform: str) -> None:
+    y, remedy = survey.direct, f"Divide percentages by 100. Estimates of 0 and 1 are data too. {_FOR_SHARES}"
+    if transform == "log":
+        remedy = f"Use no transform: leaving such areas out would raise the others' estimates. {_FOR_SHARES}"
+    outside = (y <= 0) | ((y >= 1) & (transform != "log"))
     survey.table.refuse(outside, survey.outcome, f"is outside the range of the {transform} transform", remedy)
-    if not by_size:
-        return replace(scale(survey, link.forward(y), variance * link.slope(y) ** 2), link=link)
-    n = np.where(sampled, survey.n, np.nan)
-    known = (y > 0) & (y < 1) & (variance > 0)
-    deff = np.median((variance * n)[known] / (y * (1 - y))[known]) if known.any() else 1.0
+
+
+def _refuse_zeros(survey: Survey, variance: Array, name: str) -> None:
+    unknown, y = survey.sampled & ~(variance > 0), survey.direct[survey.sampled]
+    remedy = "Use SmoothedFayHerriot, or give it a smoothed variance, such as that model's table('variances') has."
+    if y.min() >= 0 and y.max() <= 1 and np.isin(survey.direct[unknown], (0, 1)).any():
+        remedy = f"{_FOR_SHARES} To stay with this model, give transform='arcsine' and n=, if the model takes them."
+    survey.table.refuse(unknown, name, "is zero or missing", f"Such a direct estimate is not exact. {remedy}")
+
+
+def _by_size(survey: Survey, variance: str | None, se: str | None) -> tuple[Scaled, Array]:
+    """With sample sizes, the arcsine's variance is 1 / (4 n). Also return the variances on the outcome's scale."""
+    link, y, n = LINKS["arcsine"], survey.direct, np.where(survey.sampled, survey.n, np.nan)
+    remedy = "Give proportions: divide percentages by 100, and counts by the sample size."
+    survey.table.refuse((y < 0) | (y > 1), survey.outcome, "is outside the range of the arcsine transform", remedy)
+    given = y * (1 - y) / n if variance is None and se is None else survey.sampling_variance(variance, se)
+    data, known, doubts = scale(survey, link.forward(y), 0.25 / n), (y > 0) & (y < 1) & (given > 0), []
+    if known.any() and (deff := np.median((given * n)[known] / (y * (1 - y))[known])) > 1.25:
+        doubts.append(
+            f"The arcsine transform takes its variances from n, but the given sampling errors imply variances "
+            f"{deff:.1f} times as large, so the intervals may be too narrow. Divide n by that."
+        )
+    if (edges := int(np.isin(y, (0, 1)).sum())) > max(1, 0.1 * survey.sampled.sum()):
+        doubts.append(
+            f"{edges:,} of the {survey.sampled.sum():,} direct estimates are exactly 0 or 1. With so few cases the "
+            "arcsine transform pulls the estimates towards those ends. Use AreaProportion, which is made for such "
+            "zeros."
+        )
+    return replace(data, link=link, doubts=(*data.doubts, *doubts)), given
+
+
+def _noisy_variances(survey: Survey, variance: Array) -> list[str]:
+    """Warn where many variances come from a few units, and scatter as much as such estimates do."""
+    frame = survey.table.frame
+    from_direct = {"df", "deff", "se", "variance"} <= set(frame.columns) and frame["df"].dtype.kind in "iuf"
+    df = frame["df"].to_numpy(float, na_value=np.nan) if from_direct else survey.n - 1
+    few = survey.sampled & (df >= 1) & (df <= 7)
+    if few.sum() < max(8, survey.sampled.sum() / 4):
+        return []
+    logs = np.log(variance[few]) - special.digamma(df[few] / 2) + np.log(df[few] / 2)
+    sizes = np.column_stack([np.ones(few.sum()), np.log(df[few] + 1)])
+    scatter = np.var(logs - sizes @ np.linalg.lstsq(sizes, logs)[0], ddof=2)
     doubt = (
-        f"The arcsine transform takes its variances from n, but the given sampling errors imply variances {deff:.1f} "
-        "times as large, so the intervals may be too narrow. Try effective sample sizes for n, or leave n out."
+        f"In {few.sum():,} areas the sampling variance seems to be estimated from 8 sampling units or fewer, and is "
+        "taken as known. Where it is small by chance, the interval is too narrow. Use SmoothedFayHerriot, or give this "
+        "model the smoothed variances in that one's table('variances')."
     )
-    return replace(scale(survey, link.forward(y), 0.25 / n), link=link, doubts=(doubt,) if deff > 1.25 else ())
+    return [doubt] * bool(scatter > 0.5 * special.polygamma(1, df[few] / 2).mean() and np.ptp(logs) > np.log(15))

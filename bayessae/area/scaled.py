@@ -68,12 +68,18 @@ class Scaled:
         prior = choice.coefficients(self.offset, self.to_terms, max(1.0, np.sqrt(np.nanmean(self.y**2))))
         return replace(self, x=self.x @ prior.rotation, to_terms=self.to_terms @ prior.rotation), prior
 
-    def fitted(self, mean: Array, variance: Array) -> Regression:
-        """Describe the sampled areas for the checks, given each area's scaled regression mean and total variance."""
+    def fitted(self, mean: Array, variance: Array, noise: Array | None = None) -> Regression:
+        """Describe the sampled areas for the checks, given each one's scaled regression mean and total variance.
+
+        ``noise`` is the sampling variance in that total, where it is not the data's own.
+        """
         rows = self.sampled
         observed, fitted = self.centre + self.unit * self.y[rows], self.centre + self.unit * mean[rows]
-        design = self.survey.design.matrix[rows]
-        return Regression(observed, fitted, self.unit * np.sqrt(variance[rows]), design, self.terms)
+        design, noise = (
+            self.survey.design.matrix[rows],
+            self.unit**2 * (self.variance if noise is None else noise)[rows],
+        )
+        return Regression(observed, fitted, self.unit * np.sqrt(variance[rows]), design, self.terms, noise)
 
 
 def scale(survey: Survey, direct: Array, variance: Array) -> Scaled:
@@ -87,4 +93,6 @@ def scale(survey: Survey, direct: Array, variance: Array) -> Scaled:
     y = direct - centre
     residuals = y[sampled] - x[sampled] @ (y[sampled] @ x[sampled] / count)
     unit = float(np.sqrt(max(residuals @ residuals / (count - x.shape[1]), np.median(variance[sampled]))))
-    return Scaled(survey, x, y / unit, variance / unit**2, centre, unit, offset, unit * basis.to_terms)
+    return Scaled(
+        survey, x, y / unit, variance / unit**2, centre, unit, offset, unit * basis.to_terms, doubts=survey.doubts
+    )

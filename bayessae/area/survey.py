@@ -1,16 +1,17 @@
 """An area-level table, validated: direct estimates, their variances and the design matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from bayessae.data import formula as formulas
+from bayessae.data.formula import FAR
 from bayessae.data.keys import by_area
 from bayessae.data.periods import by_area_and_period
 from bayessae.data.reading import TableLike, as_frame
 from bayessae.data.table import Table
-from bayessae.errors import InputError
+from bayessae.errors import InputError, naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.basis import Basis
 from bayessae.results.parts import Areas
@@ -52,17 +53,25 @@ class Survey:
         values = values if se is None else values**2
         return np.where(values < 1e-20 * np.nanmax(values, initial=0), 0, values)
 
-    def known_variance(self, variance: str | None, se: str | None) -> Array:
-        """Read variances that a model takes as known, which must be positive wherever there is a direct estimate."""
-        values = self.sampling_variance(variance, se)
-        self.table.refuse(
-            self.sampled & ~(values > 0),
-            str(variance or se),
-            "is zero or missing",
-            "Such a direct estimate is not exact. Use SmoothedFayHerriot, give it a smoothed variance, or empty its "
-            f"{self.outcome!r} so that it is predicted from the covariates alone.",
+    def as_shares(self) -> "Survey":
+        """Take a value that misses 0 or 1 by rounding error, also that of single precision, to be exactly that."""
+        y, nearest = self.direct, np.clip(np.round(self.direct), 0, 1)
+        return replace(self, direct=np.where(np.abs(y - nearest) < np.where(y < 1, 1e-13, 1e-6), nearest, y))
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Warn of unsampled areas whose covariates are nothing like the sampled ones'."""
+        if self.sampled.all():
+            return ()
+        seen, others = self.design.matrix[self.sampled], self.design.matrix[~self.sampled]
+        low, high = seen.min(axis=0), seen.max(axis=0)
+        far = np.maximum(low - others, others - high) > FAR * (high - low)
+        return tuple(
+            f"The term {self.design.names[k]!r} lies far outside its sampled range, {low[k]:.4g} to {high[k]:.4g}, in "
+            f"{naming('area', self.table.frame.index[~self.sampled][far[:, k]])}, whose estimates rest on it. Look "
+            "for a code that stands for a missing value, or for other units."
+            for k in np.flatnonzero(far.any(axis=0))
         )
-        return values
 
 
 def read_survey(formula: str, data: TableLike, area: str, n: str | None, time: str | None = None) -> Survey:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bayessae.bayes.caches import find_room
 from bayessae.numerics.arrays import Array
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ class Blueprint:
         return self.define, self.structure, self.keep, arrays
 
     def model(self) -> "pm.Model":
+        find_room()
         import pymc as pm
 
         with pm.Model(coords=dict(self.coords)) as model:

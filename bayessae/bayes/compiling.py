@@ -4,6 +4,7 @@ The data are packed into two vectors of unfixed length, so one compilation serve
 on disk keeps it between runs.
 """
 
+import threading
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -23,6 +24,7 @@ UNCOMPILED = Mode(linker="py", optimizer="fast_compile").excluding("BlasOpt")
 
 _ROW = 5  # whole numbers that place one array in its vector: its start, its stop, and up to three lengths
 _compiled: dict[Hashable, "_Compiled"] = {}
+_COMPILING = threading.Lock()  # PyTensor's settings are shared by all threads.
 
 
 def _data_of(outputs: Sequence[Any]) -> list[Any]:
@@ -80,7 +82,7 @@ class Target:
     def __init__(self, blueprint: Blueprint) -> None:
         values = {name: len(labels) for name, labels in blueprint.coords.items()} | dict(blueprint.data)
         # With fast math, code from the cache rounds otherwise than fresh code, and a seed would not fix the draws.
-        with pytensor.config.change_flags(numba__fastmath=False):
+        with _COMPILING, pytensor.config.change_flags(numba__fastmath=False):
             compiled = _compiled.get(blueprint.key) or _Compiled(blueprint)
             reals, wholes, places = compiled.pack(values)
             self._data, self.centre = (reals, wholes), np.zeros(places[-1].stop)

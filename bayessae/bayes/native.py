@@ -16,6 +16,7 @@ from numba.extending import intrinsic
 from nutpie import _lib
 from nutpie.sample import CompiledModel
 
+from bayessae.bayes.caches import despite_damage
 from bayessae.numerics.arrays import Array
 
 ARGUMENTS = (types.float64[::1], types.float64[::1], types.int64[::1])  # the point, and the real and whole data
@@ -71,7 +72,14 @@ def _copy(size: Any, _: Any, point: Any, copy: Any, table: Any) -> int:
 def _adapters() -> tuple[Any, Any]:
     density = types.int64(types.int64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
     copy = types.int64(types.int64, types.int64, _DOUBLES, _DOUBLES, types.voidptr)
-    return numba.cfunc(density, cache=True)(_density), numba.cfunc(copy, cache=True)(_copy)
+
+    def compiled(kept: bool) -> tuple[Any, Any]:
+        return numba.cfunc(density, cache=kept)(_density), numba.cfunc(copy, cache=kept)(_copy)
+
+    try:
+        return despite_damage(lambda: compiled(True))
+    except (RuntimeError, OSError):  # There is nowhere to keep them.
+        return compiled(False)
 
 
 @dataclass(frozen=True)

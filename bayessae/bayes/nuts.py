@@ -2,17 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import special
 
 from bayessae.bayes.blueprint import Blueprint
+from bayessae.bayes.caches import despite_damage, find_room
 from bayessae.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from bayessae.bayes.compiling import Target
 
 type Sample = dict[str, Array]
 """Draws by variable. The first axis runs over every draw of the first chain, then the second, and so on."""
 
-_MOST_R_HAT = 1.01
 _LEAST_ESS = 400
+_ATTEMPTS = ((0.9, 500), (0.99, 1000), (0.999, 1000))  # the target acceptance rate, and the tuning steps
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,7 @@ class Convergence:
     r_hat: float
     effective_draws: float
     divergences: int
+    most_r_hat: float = 1.01
 
     def __str__(self) -> str:
         return (
@@ -43,16 +51,18 @@ class Convergence:
         problems = []
         if self.divergences:
             problems.append(
-                f"NUTS had {self.divergences} divergent transitions, so the intervals may be too narrow. "
-                "Try a more informative prior on the variances, or fewer covariates."
+                f"NUTS had {self.divergences} divergent transitions even with small steps, so the intervals may be too "
+                "narrow. Try a more informative prior on the variances, or fewer covariates."
             )
         if not np.isfinite(self.r_hat):
             problems.append(
                 "R-hat is not finite, so convergence is unknown. Run at least 2 chains; if you did, they are stuck: "
                 "try another seed or prior."
             )
-        elif self.r_hat > _MOST_R_HAT:
-            problems.append(f"The chains disagree (R-hat {self.r_hat:.3f}, above {_MOST_R_HAT}). Try more draws.")
+        elif self.r_hat > self.most_r_hat:
+            problems.append(
+                f"The chains disagree (R-hat {self.r_hat:.3f}, above {self.most_r_hat:.3f}). Try more draws."
+            )
         if not self.effective_draws >= _LEAST_ESS:
             problems.append(
                 f"Some parameter has only {self.effective_draws:.0f} effective draws, under {_LEAST_ESS}, so the "
@@ -71,29 +81,44 @@ class Run:
 
 
 def run_nuts(blueprint: Blueprint, sampling: Sampling) -> Run:
-    import nutpie
-
+    """Sample, and start again if that goes badly: with smaller steps after a divergence, and for longer if slow."""
+    find_room()
     from bayessae.bayes.compiling import Target
 
-    target = Target(blueprint)
-    size = len(target.centre)
+    target, thinning = despite_damage(partial(Target, blueprint)), 1
+    for attempt, (acceptance, tuning) in enumerate(_ATTEMPTS):
+        run = _sample(target, sampling, attempt, acceptance, tuning, thinning)
+        judged = run.convergence
+        enough = sampling.chains > 1 and sampling.chains * sampling.draws >= 5 * _LEAST_ESS
+        slow = enough and thinning == 1 and (judged.effective_draws < _LEAST_ESS or judged.r_hat > judged.most_r_hat)
+        if not (slow or judged.divergences):
+            break
+        thinning = 4 if slow else thinning
+    return run
+
+
+def _sample(target: "Target", sampling: Sampling, attempt: int, acceptance: float, tuning: int, thinning: int) -> Run:
+    import nutpie
+
     trace = nutpie.sample(
         target.for_nutpie(),
-        draws=sampling.draws,
-        tune=500,
+        draws=sampling.draws * thinning,
+        tune=tuning,
         chains=sampling.chains,
-        seed=int(np.random.SeedSequence(sampling.seed).generate_state(1)[0]),
-        target_accept=0.9,
+        seed=int(np.random.SeedSequence(sampling.seed).generate_state(attempt + 1)[attempt]),
+        target_accept=acceptance,
         save_warmup=False,
         progress_bar=sampling.progress,
     )
     points = trace["posterior"]["point"].to_numpy()
-    if points.shape[:2] != (sampling.chains, sampling.draws) or np.isnan(points).any():
+    if points.shape[:2] != (sampling.chains, sampling.draws * thinning) or np.isnan(points).any():
         raise KeyboardInterrupt  # nutpie swallows an interrupt and returns the unfinished chains.
-    sample = target.variables(points.reshape(-1, size))
+    points = points[:, ::thinning]
+    sample = target.variables(points.reshape(-1, points.shape[-1]))
     chains = {name: value.reshape(*points.shape[:2], -1) for name, value in sample.items()}
     statistics = {str(name): value.to_numpy() for name, value in trace["sample_stats"].items() if value.ndim == 2}
-    return Run(sample, statistics, diagnose(chains, int(statistics["diverging"].sum())))
+    convergence = diagnose(chains, int(statistics["diverging"].sum()))
+    return Run(sample, {name: value[:, ::thinning] for name, value in statistics.items()}, convergence)
 
 
 def diagnose(chains: Mapping[str, Array], divergences: int) -> Convergence:
@@ -104,4 +129,15 @@ def diagnose(chains: Mapping[str, Array], divergences: int) -> Convergence:
     flat = np.moveaxis(flat, 2, 0)[flat.any(axis=(0, 1))]  # A triangular matrix has fixed zeros.
     with np.errstate(invalid="ignore", divide="ignore"):
         r_hat = np.max(array_stats.rhat(flat)) if flat.shape[1] > 1 else np.nan
-        return Convergence(float(r_hat), float(np.min(array_stats.ess(flat))), divergences)
+        return Convergence(float(r_hat), float(np.min(array_stats.ess(flat))), divergences, _most_r_hat(*flat.shape))
+
+
+def _most_r_hat(quantities: int, chains: int, draws: int) -> float:
+    """Return the R-hat that sound chains pass once in 200 runs, since the largest of many is larger than one.
+
+    With H half-chains and E effective draws, R-hat² − 1 is about H / E times χ²(H − 1) / (H − 1). Each quantity has
+    two R-hats, and a sound run has a quarter of its draws effective.
+    """
+    halves, effective = 2 * chains, max(_LEAST_ESS, chains * draws / 4)
+    largest = special.chdtri(halves - 1, 0.005 / (2 * quantities)) / (halves - 1)
+    return max(1.01, float(np.sqrt(1 + halves / effective * largest)))

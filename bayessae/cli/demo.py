@@ -6,6 +6,7 @@ from pathlib import Path
 from bayessae import datasets
 from bayessae.area.fay_herriot.model import FayHerriot
 from bayessae.results.comparison import compare
+from bayessae.writing import replacing
 
 
 def run_demo(folder: Path | None) -> None:
@@ -22,13 +23,16 @@ def run_demo(folder: Path | None) -> None:
         print(f"\nChecks of {fit.method}\n{fit.check()}", flush=True)
 
     table = comparison.estimates()
-    table.set_axis([f"{name}_{quantity}" for quantity, name in table.columns], axis=1).to_csv(folder / "estimates.csv")
+    table = table.set_axis([f"{name}_{quantity}" for quantity, name in table.columns], axis=1)
+
     import matplotlib.pyplot as plt
 
     plt.switch_backend("agg")
     kinds = ("direct", "shrinkage", "intervals", "precision", "residuals", "predictive")
     figures = {"comparison": comparison.plot()} | {kind: hb.plot(kind) for kind in kinds}
-    for name, figure in figures.items():
-        figure.savefig(folder / f"{name}.png", dpi=110)
-        plt.close(figure)
+    with replacing(folder / "estimates.csv", *(folder / f"{name}.png" for name in figures)) as (first, *pictures):
+        table.to_csv(first)
+        for picture, figure in zip(pictures, figures.values(), strict=True):
+            figure.savefig(picture, dpi=110)
+            plt.close(figure)
     print(f"\nWrote estimates.csv and {len(figures)} plots to {folder.resolve()}")

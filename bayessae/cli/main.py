@@ -1,6 +1,7 @@
 """The ``bayessae`` command. It imports the rest of the package only once it has work to do."""
 
 import argparse
+import io
 import signal
 import sys
 import warnings
@@ -62,6 +63,9 @@ def _carry_out(options: argparse.Namespace) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    for stream in (sys.stdout, sys.stderr):  # Redirected output may be in a code page that lacks a name's letters.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     usual = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that unfinished files are cleared away
     try:
         with warnings.catch_warnings():
@@ -70,6 +74,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _carry_out(options)
     except (InputError, OSError) as error:
         print(f"bayessae: {error}", file=sys.stderr)
+        return 1
+    except MemoryError:
+        print("bayessae: out of memory. Ask for fewer draws or replicates, or use a larger machine.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("bayessae: interrupted", file=sys.stderr)

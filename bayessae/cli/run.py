@@ -3,7 +3,7 @@
 import re
 import sys
 import tempfile
-import warnings
+import threading
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,13 +12,15 @@ import bayessae as sae
 from bayessae.cli.settings import FORMATS, Analysis, for_outcome, parameters, read_analysis
 from bayessae.cli.tables import Tables
 from bayessae.data.formula import split
+from bayessae.data.restricted import without_code
 from bayessae.data.table import Table
-from bayessae.errors import FitWarning, InputError
+from bayessae.errors import InputError, collected
 from bayessae.numerics.cluster import each
 from bayessae.report.contents import Limits
-from bayessae.writing import replacing
+from bayessae.writing import refuse_inputs, replacing
 
 _TABLES = ("data", "sample", "population", "census", "audit", "neighbours")
+_WRITING = threading.Lock()  # A worker may run outcomes in threads, and pyplot serves one at a time.
 
 
 def say(message: str) -> None:
@@ -40,26 +42,16 @@ def run(path: Path, folder: Path | None) -> None:
         analysis.report["boundaries"] = tables.path(analysis.report["boundaries"])
         if not analysis.report["boundaries"].is_file():
             raise InputError(f"There is no file {str(analysis.report['boundaries'])!r}.")
-    names = [FORMATS[kind].format(method=method) for kind in analysis.formats for method in analysis.fits]
-    for target in (folder / place / name for place in places for name in names):
-        if target.resolve() in tables.paths:
-            raise InputError(f"The output {str(target)!r} would overwrite an input. Choose another output folder.")
-
-    # Nothing in the folder is touched until every output is whole.
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".unfinished-", dir=folder) as scratch:
-        staged = Path(scratch)
+    names = dict.fromkeys(FORMATS[kind].format(method=method) for kind in analysis.formats for method in analysis.fits)
+    targets = [folder / place / name for place in places for name in names]
+    refuse_inputs(targets, [path, *tables.paths])
+    with replacing(*targets, make_folders=True) as scratches:
+        staged = dict(zip(targets, scratches, strict=True))
         for place, (files, lines) in zip(places, each(_one_outcome, jobs, local=len(jobs) == 1), strict=True):
-            (staged / place).mkdir(exist_ok=True)
             for name, content in files.items():
-                with replacing(staged / place / name) as part:
-                    part.write_bytes(content)
+                staged[folder / place / name].write_bytes(content)
             print("\n".join(lines), flush=True)
-        for done in sorted(file for file in staged.rglob("*") if file.is_file()):
-            target = folder / done.relative_to(staged)
-            target.parent.mkdir(exist_ok=True)
-            done.replace(target)
-            print(f"Wrote {target}")
+    print("\n".join(f"Wrote {target}" for target in sorted(targets)))
 
 
 def _arguments(analysis: Analysis, tables: Tables, outcome: str | None) -> dict[str, Any]:
@@ -101,9 +93,9 @@ def _one_outcome(
     import matplotlib
 
     matplotlib.use("agg")
-    model, fits, prefix = analysis.model(**arguments), [], f"{outcome}: " if outcome else ""
-    with warnings.catch_warnings(record=True) as caught, tempfile.TemporaryDirectory() as scratch:
-        warnings.simplefilter("always", FitWarning)
+    fits, prefix = [], f"{outcome}: " if outcome else ""
+    with without_code(), collected() as doubts:
+        model = analysis.model(**arguments)
         for method, options in analysis.fits.items():
             say(f"{prefix}Fitting {method}")
             fit = model.fit(method, seed=analysis.seed, **for_outcome(options, outcome))
@@ -111,21 +103,23 @@ def _one_outcome(
                 fit = fit.benchmark(**_figures(for_outcome(analysis.benchmark, outcome), analysis, outcome))
             fits.append(fit)
         say(f"{prefix}Checking and writing")
-        report = for_outcome(analysis.report, outcome)
-        for kind in analysis.formats:
-            if kind == "netcdf":
-                for fit in fits:
-                    fit.save(Path(scratch, FORMATS[kind].format(method=fit.method)))
-            else:
-                options = {k: v for k, v in report.items() if kind == "html" or k not in ("boundaries", "key")}
-                fits[0].report(Path(scratch, FORMATS[kind]), compare=fits[1:], **options)
-        files = {file.name: file.read_bytes() for file in Path(scratch).iterdir()}
-    lines = [
-        f"{prefix}Warning: {text}" for text in dict.fromkeys(str(w.message) for w in caught if w.category is FitWarning)
-    ]
+        files = _files(fits, analysis.formats, for_outcome(analysis.report, outcome))
+    lines = [f"{prefix}Warning: {text}" for text in doubts]
     for fit in fits:
         checks = fit.check(brown=True)
         failed = checks.index[~checks["passed"]]
         verdict = f"FAILED checks: {', '.join(failed)}" if len(failed) else "all checks passed"
         lines.append(f"{prefix}{fit._estimation.title}, {fit._areas}: {verdict}")
     return files, lines
+
+
+def _files(fits: list[sae.Fit], formats: list[str], report: dict[str, Any]) -> dict[str, bytes]:
+    with _WRITING, tempfile.TemporaryDirectory() as scratch:
+        for kind in formats:
+            if kind == "netcdf":
+                for fit in fits:
+                    fit.save(Path(scratch, FORMATS[kind].format(method=fit.method)))
+            else:
+                options = {k: v for k, v in report.items() if kind == "html" or k not in ("boundaries", "key")}
+                fits[0].report(Path(scratch, FORMATS[kind]), compare=fits[1:], **options)
+        return {file.name: file.read_bytes() for file in Path(scratch).iterdir()}

@@ -1,4 +1,4 @@
-"""An analysis file, read and checked: no key is unknown, and no formula holds code."""
+"""An analysis file, read and checked: no key is unknown."""
 
 import inspect
 import tomllib
@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import bayessae as sae
-from bayessae.data.files.decoding import decode
-from bayessae.data.restricted import refuse_code
+from bayessae.data.files.decoding import read_text
 from bayessae.errors import InputError, choose, listing, suggestion, whole_number
 from bayessae.model import Model
 
 FORMATS = {"html": "report.html", "xlsx": "estimates.xlsx", "csv": "estimates.csv", "netcdf": "{method}.nc"}
+_MOST_BYTES = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -63,11 +63,23 @@ def _words(value: Any, name: str) -> list[str]:
     return values
 
 
+def _refuse_nested(value: Any, depth: int = 0) -> None:
+    if depth > 10:
+        raise RecursionError
+    for part in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+        _refuse_nested(part, depth + 1)
+
+
 def read_analysis(path: Path) -> Analysis:
     if not path.is_file():
         raise InputError(f"There is no file {str(path)!r}. 'bayessae init DATA' writes a starter.")
+    if path.stat().st_size > _MOST_BYTES:
+        raise InputError(f"{path.name} is over {_MOST_BYTES // 10**6} MB. Is it a table, and not an analysis file?")
     try:
-        content = tomllib.loads(decode(path.read_bytes(), path.name, None)[0])
+        content = tomllib.loads(read_text(path))
+        _refuse_nested(content)
+    except RecursionError:
+        raise InputError(f"{path.name} has lists or tables nested deeper than any setting is.") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path.name} is not valid TOML: {error}. Write paths with / in place of \\.") from None
     content = checked(
@@ -122,7 +134,7 @@ def read_analysis(path: Path) -> Analysis:
 
 
 def for_outcome(value: Any, outcome: str | None, key: str = "") -> Any:
-    """Fill in the placeholder {outcome} throughout some settings, and vet the formulas that result."""
+    """Fill in the placeholder {outcome} throughout some settings."""
     if isinstance(value, Mapping):
         return {name: for_outcome(part, outcome, name) for name, part in value.items()}
     if isinstance(value, list):
@@ -130,6 +142,4 @@ def for_outcome(value: Any, outcome: str | None, key: str = "") -> Any:
     if isinstance(value, str) and outcome is not None:
         quoted = key.endswith("formula") and not outcome.isidentifier()
         value = value.replace("{outcome}", f"`{outcome}`" if quoted else outcome)
-    if key.endswith("formula"):
-        refuse_code(value)
     return value

@@ -98,7 +98,7 @@ def write_starter(
         kind = "variance" if roles["variance"] and not roles["se"] else "se"
         lines += [f"{kind} = {_quoted(error or 'se')}  # the sampling error: se or variance"]
         lines += [f"n = {_quoted(roles['n'])}"] * bool(roles["n"])
-    with replacing(target) as scratch:
+    with replacing(target) as (scratch,):
         scratch.write_text("\n".join(lines) + "\n" + _REST, encoding="utf-8")
     print(f"Wrote {target}, guessing: {formula}, by {area}.\nCheck it, then run: bayessae run {target}")
     if not (records or error):

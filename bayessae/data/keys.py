@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from bayessae.data.table import Table
+from bayessae.data.table import Table, normalised
 from bayessae.errors import InputError, listing, nearest
 from bayessae.numerics.arrays import Array
 
@@ -21,7 +21,7 @@ def plain(values: pd.Series | pd.Index) -> pd.Index:
 
 
 def as_text(keys: pd.Index) -> pd.Index:
-    return pd.Index([str(key).strip() for key in keys.tolist()], dtype=object)
+    return pd.Index(list(map(normalised, keys.tolist())), dtype=object)
 
 
 def natural_order(keys: pd.Index) -> Array:

@@ -1,5 +1,8 @@
 """Tables with one row per area and period."""
 
+import re
+from datetime import date
+
 import numpy as np
 import pandas as pd
 
@@ -7,6 +10,10 @@ from bayessae.data.keys import encode, refuse_blank
 from bayessae.data.table import Table
 from bayessae.errors import InputError, listing
 from bayessae.numerics.arrays import Array, group_codes
+
+_YEAR = r"((?:18|19|20|21)\d\d)"
+_IN_A_YEAR = {"h": 2, "s": 2, "q": 4, "t": 4, "m": 12, "w": 53}
+_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 
 
 def by_area_and_period(table: Table, area: str, time: str) -> tuple[Table, Array]:
@@ -18,10 +25,12 @@ def by_area_and_period(table: Table, area: str, time: str) -> tuple[Table, Array
         inner, periods = used.codes.to_numpy(), pd.Index(used.categories)
     else:
         inner, periods = encode(table, time)
-        if periods.dtype.kind not in "iufM" and not periods.astype(str).str.match(r"\d{4}|\d+$").all():
+        if (times := _times(periods)[0]) is not None and len(set(times)) == len(times):
+            inner, periods = np.argsort(np.argsort(times))[inner], periods[np.argsort(times)]
+        elif times is not None or not periods.astype(str).str.match(r"\d{4}|\d+$").all():
             raise InputError(
                 f"The order of the periods in column {time!r} is not plain: {listing(periods, 5)}. Use numbers, dates, "
-                "text that starts with the year, or an ordered category."
+                "text such as '2024 Sep' or '2024Q3', or an ordered category, and write each period in one way."
             )
     cells, first = group_codes(codes, inner)
     labels = pd.MultiIndex([areas, periods], [codes[first], inner[first]], names=[area, time])
@@ -34,18 +43,87 @@ def by_area_and_period(table: Table, area: str, time: str) -> tuple[Table, Array
     return Table(frame.take(first).set_axis(labels), table.name, "area"), cells
 
 
-def steps(periods: pd.Index) -> Array:
-    """Return each period's distance from the first, in the longest step that reaches them all.
+def steps(periods: pd.Index, column: pd.Series) -> tuple[Array, list[str]]:
+    """Return each period's distance from the first, in the longest step that reaches them all, and doubts of that."""
+    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
+    (times, doubt), shown = _times(periods), listing(periods, 6)
+    if times is None or not (np.diff(times) > 0).all():
+        times = 1.0 * (column.cat.categories.get_indexer(periods) if ordered else np.arange(len(periods)))
+        counted = len(periods) == 1 or periods.astype(str).str.fullmatch(r"\d{4}\W*(\D*\d+|[A-Za-z])").all()
+        doubt = "" if ordered or counted else "are put in alphabetical order, one step apart"
+    distance = np.round((times - times[0]) * 1200).astype(np.int64)
+    distance //= max(np.gcd.reduce(distance), 1)
+    gaps = np.diff(distance)
+    if len(gaps) and gaps.min() > 12:  # Such as decimal years, rounded.
+        distance = _on_grid(distance / gaps[gaps < 1.3 * gaps.min()].mean(), distance)
+        gaps = np.diff(distance)
+    if len(gaps) and (gaps.min() > 12 or gaps.max() > 20 * np.median(gaps)):
+        doubt = f"are taken to lie from {gaps.min():,} to {gaps.max():,} steps apart"
+    remedy = "If that is wrong, number them, or make the column an ordered category of words."
+    return distance, [f"The periods in {column.name!r} ({shown}) {doubt}. {remedy}"] * bool(doubt)
 
-    Numbers and dates keep their gaps. Other periods follow one another.
-    """
-    if periods.dtype.kind == "M" or periods.astype(str).str.fullmatch(r"\d{4}-\d\d(-\d\d)?").all():
-        dates = pd.to_datetime(periods, errors="coerce")
-        months = dates.year * 12 + dates.month
-        values = np.asarray(months if months.is_unique else (dates - dates[0]).days, dtype=float)
-    else:
-        values = np.asarray(pd.to_numeric(periods, errors="coerce"), dtype=float)
-    if np.isnan(values).any() or not (np.diff(values) > 0).all():
-        return np.arange(len(periods))
-    distance = np.round((values - values[0]) * 1200).astype(np.int64)
-    return distance // max(np.gcd.reduce(distance), 1)
+
+def _on_grid(places: Array, otherwise: Array) -> Array:
+    """Round the ``places`` if each is near a whole number of its own."""
+    whole = np.round(places)
+    fits = np.ptp(places - whole) < 0.35 and len(set(whole)) == len(whole)
+    return whole.astype(np.int64) if fits else otherwise
+
+
+def _times(periods: pd.Index) -> tuple[Array | None, str]:
+    """Place the periods on a line, in any unit. Also say what was assumed, where another reading is as likely."""
+    if isinstance(periods, pd.PeriodIndex):
+        return periods.asi8.astype(float), ""
+    text = pd.Series([str(period).strip() for period in periods])
+    dated = text.str.fullmatch(rf"{_YEAR}([-/.]?)\d\d\2\d\d([ T].*)?").all()
+    if periods.dtype.kind == "M" or dated:
+        dates = pd.to_datetime(text.str.slice(0, 19), errors="coerce", format="mixed", yearfirst=True)
+        if dates.notna().all():
+            return _date_steps(pd.DatetimeIndex(dates)), ""
+    numbers = pd.to_numeric(text, errors="coerce").to_numpy(float)
+    even = np.isfinite(numbers).all() and len(set(np.diff(np.sort(numbers)).round(9))) < 2
+    spans = text.str.extract(rf"^{_YEAR}\s*[-–/_]?\s*(\d\d|\d{{4}})$").astype(float)
+    if spans.notna().all(axis=None) and ((spans[1] - spans[0]) % 100).nunique() == 1 and spans[0].is_unique:
+        return spans[0].to_numpy(), ""  # Such as 2019/20, or 2015-2019.
+    parts = [part for part in map(_year_and_part, text) if part is not None]
+    if even or len(parts) < len(text):
+        years = text.str.extract(rf"^\D*{_YEAR}\D*$")[0].astype(float)
+        values = years.to_numpy() if np.isnan(numbers).any() and years.is_unique else numbers
+        return (None if np.isnan(values).any() else values), ""
+    return _within_years(*map(np.array, zip(*parts, strict=True)))
+
+
+def _date_steps(dates: pd.DatetimeIndex) -> Array:
+    """Count in the longest unit of the calendar that the dates keep to, give or take a few days."""
+    days = np.asarray((dates - dates.min()) / pd.Timedelta(days=1))
+    months = np.asarray(dates.year * 12 + dates.month, dtype=float)
+    for unit in (365.25, 365.25 / 4, 365.25 / 12, 7):
+        if (places := _on_grid(days / unit, days)) is not days:
+            return places
+    return months if len(set(months)) == len(months) else days
+
+
+def _year_and_part(word: str) -> tuple[int, int, int] | None:
+    """Return the year, the number of the part, and the parts in a year, which is 0 if the word does not say."""
+    word = word.casefold()
+    if match := re.fullmatch(rf"{_YEAR}[\W_]*([qtsmhw]?)(\d\d?)", word):
+        year, letter, part = match.groups()
+        decimal = word[4] == "." and (len(part) > 1 or part in "05")  # as in 2020.25
+        return None if decimal or not 0 < int(part) <= 53 else (int(year), int(part), _IN_A_YEAR.get(letter, 0))
+    if match := re.fullmatch(rf"([qtsmhw])(\d\d?)[\W_]*{_YEAR}", word):
+        return int(match[3]), int(match[2]), _IN_A_YEAR[match[1]]
+    if match := re.fullmatch(rf"(\d\d?)[-/ ]{_YEAR}", word):
+        return int(match[2]), int(match[1]), 0
+    year, name = re.search(_YEAR, word), re.sub(rf"{_YEAR}|[\W_]", "", word)
+    month = [k for k, full in enumerate(_MONTHS, 1) if len(name) > 2 and full.startswith(name)]
+    return (int(year[0]), month[0], 12) if year and month else None
+
+
+def _within_years(years: Array, parts: Array, counts: Array) -> tuple[Array, str]:
+    """Where the words do not say how many parts a year has, take the fewest of the usual that hold them all."""
+    count = int(counts.max()) or next(usual for usual in (2, 3, 4, 12, 53) if parts.max() <= usual)
+    if count == 53:
+        starts = np.array([date.fromisocalendar(year, 1, 1).toordinal() for year in years])
+        return (starts - starts.min()) / 7 + parts, ""
+    sure = counts.any() or np.ptp(years) == 0 or (count in (4, 12) and parts.max() == count)
+    return 1.0 * years * count + parts, "" if sure else f"are read as a year and one of its {count} parts"

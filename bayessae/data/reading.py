@@ -2,8 +2,8 @@
 
 import hashlib
 import re
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,19 +11,18 @@ from typing import Any
 import pandas as pd
 
 from bayessae.data.files import statistical
-from bayessae.data.files.cells import typed
-from bayessae.data.files.decoding import decode
-from bayessae.data.files.delimited import split_rows
-from bayessae.data.files.layout import find_table
+from bayessae.data.files.cells import joined, typed
+from bayessae.data.files.delimited import Delimited
+from bayessae.data.files.layout import Block, Layout
 from bayessae.data.files.workbook import workbook_rows
 from bayessae.data.table import Table
-from bayessae.errors import FitWarning, InputError, choose, listing
+from bayessae.errors import InputError, choose, listing, warn
 
 type TableLike = pd.DataFrame | str | PathLike[str] | Any  # Any: a Polars frame
 
-_TEXT, _WORKBOOKS = (".csv", ".tsv", ".tab", ".txt"), (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
-_PARQUET = (".parquet", ".pq")
-_MOST_BYTES = dict.fromkeys(_TEXT, 200_000_000) | dict.fromkeys(_WORKBOOKS, 50_000_000)
+TEXT, _WORKBOOKS = (".csv", ".tsv", ".tab", ".txt"), (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
+PARQUET = (".parquet", ".pq")
+_MOST_BYTES = dict.fromkeys(TEXT, 200_000_000) | dict.fromkeys(_WORKBOOKS, 50_000_000)
 _TOTAL = re.compile(r"(grand )?totals?|all|sum|insgesamt|gesamt|summe|totale|totaal", re.IGNORECASE)
 
 
@@ -32,7 +31,8 @@ def as_frame(data: TableLike, name: str = "data") -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         frame = data.copy(deep=False)
     elif isinstance(data, str | PathLike):
-        frame = read_table(data)
+        with options_explained(name):
+            frame = read_table(data)
     elif type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
         frame = data.lazy().collect().to_pandas()
     else:
@@ -43,6 +43,17 @@ def as_frame(data: TableLike, name: str = "data") -> pd.DataFrame:
     if frame.empty:
         raise InputError(f"{name} has no rows.")
     return frame
+
+
+@contextmanager
+def options_explained(name: str) -> Iterator[None]:
+    """Say where the reading options belong, to one who gave a path to a function that does not take them."""
+    try:
+        yield
+    except InputError as error:
+        if not re.search(r"\b(sheet|header|encoding|delimiter|decimal|missing)=", str(error)):
+            raise
+        raise InputError(f"{error} That is an option of sae.read_table: pass what it returns as {name}.") from None
 
 
 def read_table(
@@ -77,7 +88,7 @@ def read_table(
     path = Path(path)
     if not path.is_file():
         raise InputError(f"There is no file {str(path)!r}.")
-    suffix, kinds = path.suffix.lower(), (*_TEXT, *_WORKBOOKS, *_PARQUET, *statistical.READERS)
+    suffix, kinds = path.suffix.lower(), (*TEXT, *_WORKBOOKS, *PARQUET, *statistical.READERS)
     if suffix not in kinds:
         raise InputError(
             f"{path.name} is not one of the kinds {listing(kinds, 20)}. Read it yourself and pass the frame."
@@ -89,8 +100,8 @@ def read_table(
     cells = suffix in _MOST_BYTES
     applies = {
         "sheet": suffix in _WORKBOOKS,
-        "encoding": suffix not in (*_WORKBOOKS, *_PARQUET),
-        "delimiter": suffix in _TEXT,
+        "encoding": suffix not in (*_WORKBOOKS, *PARQUET),
+        "delimiter": suffix in TEXT,
     }
     given = {"sheet": sheet, "header": header, "encoding": encoding, "delimiter": delimiter, "decimal": decimal}
     for option, value in (given | {"missing": missing or None, "text": text or None}).items():
@@ -102,7 +113,7 @@ def read_table(
             frame, notes = _read_cells(path, sheet, header, encoding, delimiter, decimal, _words(missing), _words(text))
         else:
             frame = (
-                statistical.read_parquet(path) if suffix in _PARQUET else statistical.read_statistical(path, encoding)
+                statistical.read_parquet(path) if suffix in PARQUET else statistical.read_statistical(path, encoding)
             )
     except (InputError, MemoryError, PermissionError, Warning):
         raise
@@ -111,6 +122,7 @@ def read_table(
             f"{path.name} cannot be read as a {suffix} file: {error}. Is it damaged or misnamed?"
         ) from error
     frame.attrs = {"source": {"file": path.name, "sha256": checksum(path), "notes": notes}}
+    frame.attrs["paths"] = [str(path.resolve())]
     return frame
 
 
@@ -133,23 +145,25 @@ def _read_cells(
     missing: list[str],
     text: list[str],
 ) -> tuple[pd.DataFrame, list[str]]:
-    notes, usual = [], "."
     if path.suffix.lower() in _WORKBOOKS:
-        rows = workbook_rows(path, sheet)
+        rows, notes = workbook_rows(path, sheet)
+        layout, usual = Layout(rows, path.name, header), "."
+        blocks: Iterable[Block] = [layout.block(rows, 0, True, layout.names)]
+        warn(*(f"{path.name}: {note}." for note in notes))
     else:
-        content, used = decode(path.read_bytes(), path.name, encoding)
-        rows, delimiter = split_rows(content, path.name, delimiter)
-        notes, usual = ["read as Western text (cp1252)"] * (used == "cp1252" and not encoding), "." * (delimiter == ",")
-    table = find_table(rows, path.name, header)
-    names = Table(pd.DataFrame(columns=table.names), path.name)
-    text = [
-        label for name in text for label in table.names if label.casefold() == str(names.column(name).name).casefold()
-    ]
-    frame, marks = typed(table, path.name, choose("decimal", decimal, (".", ",", None)), usual, missing, text)
+        file = Delimited(path, path.name, header, encoding, delimiter)
+        layout, usual, notes = file.layout, file.usual_decimal or "", file.notes
+        blocks = file.blocks(set(layout.names))
+    columns, lines = joined(blocks, missing)
+    columns = {k: column for k, column in columns.items() if k not in layout.unnamed or column.distinct.ne("").any()}
+    if not len(lines):
+        raise InputError(f"{path.name} has no rows under a header.")
+    names = Table(pd.DataFrame(columns=list(columns)), path.name)
+    text = [label for name in text for label in columns if label.casefold() == str(names.column(name).name).casefold()]
+    frame, marks = typed(columns, lines, path.name, choose("decimal", decimal, (".", ",", None)), usual, text)
     for place in (0, -1):
-        if any(
-            _TOTAL.fullmatch(column[place].strip()) and column.count(column[place]) == 1 for column in table.columns[:2]
-        ):
-            message = f"Row {table.lines[place]} of {path.name} looks like a total. If it is no area, delete it."
-            warnings.warn(message, FitWarning, stacklevel=3)
-    return frame, notes + table.notes + marks
+        for column in list(columns.values())[:2]:
+            code = column.codes[place]
+            if _TOTAL.fullmatch(column.distinct[code]) and (column.codes == code).sum() == 1:
+                warn(f"Row {lines[place]} of {path.name} looks like a total. If it is no area, delete it.")
+    return frame, notes + layout.notes + marks

@@ -2,37 +2,45 @@
 
 import ast
 import re
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
 
-import formulaic
-
-from bayessae.data.formula import parse
 from bayessae.errors import InputError, listing
 
 FUNCTIONS = ("C", "I", "abs", "bs", "center", "cr", "exp", "log", "log10", "log1p", "log2", "poly", "scale", "sqrt")
 _OPERATORS = ast.Add | ast.Sub | ast.Mult | ast.Div
+_restricted = ContextVar("restricted", default=False)
 
 
-def refuse_code(formula: str) -> None:
-    """Raise an error unless evaluating ``formula`` can only compute on columns."""
-    parsed = parse(formula)
-    sides = (
-        [parsed] if isinstance(parsed, formulaic.SimpleFormula) else [getattr(parsed, k, None) for k in ("lhs", "rhs")]
-    )
-    if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
-        raise InputError(f"The formula {formula!r} must read 'outcome ~ terms'.")
-    for factor in (factor for side in sides for term in side or () for factor in term.factors):
-        if factor.eval_method.value == "python" and not _harmless(factor.expr):
+@contextmanager
+def without_code() -> Iterator[None]:
+    """Restrict every formula that is evaluated in this block, by whichever route it arrived."""
+    token = _restricted.set(True)
+    try:
+        yield
+    finally:
+        _restricted.reset(token)
+
+
+def refuse_code(terms: Any, text: Collection[str] = ()) -> None:
+    """Under `without_code`, raise an error unless the terms only compute on columns. Those of ``text`` hold words."""
+    for factor in (factor for term in terms for factor in term.factors) if _restricted.get() else ():
+        if factor.eval_method.value == "python" and not is_plain(factor.expr, text):
             raise InputError(
                 f"The term {factor.expr!r} is not allowed in an analysis file. Terms may use columns, numbers, + - * / "
-                f"**, comparisons and {listing(FUNCTIONS, 20)}."
+                f"** on numbers, comparisons and {listing(FUNCTIONS, 20)}."
             )
 
 
-def _harmless(expression: str) -> bool:
+def is_plain(expression: str, text: Collection[str] = ()) -> bool:
     if "`" in expression and re.search(r"""['"\\#]""", expression):  # Quotes could hide code between two backticks.
         return False
     try:
-        return _computes(ast.parse(re.sub(r"`[^`]*`", "column", expression).strip(), mode="eval").body)
+        named = re.sub(r"`([^`]*)`", lambda name: "_text" if name[1] in text else "_column", expression)
+        tree = ast.parse(named.strip(), mode="eval").body
+        return _computes(tree) and not any(_repeats(node, {*text, "_text"}) for node in ast.walk(tree))
     except (SyntaxError, RecursionError):
         return False
 
@@ -54,6 +62,17 @@ def _computes(node: ast.expr) -> bool:
         case ast.Call(func=ast.Name(id=name), args=[first, *rest], keywords=keywords) if name in FUNCTIONS:
             return _computes(first) and all(map(_setting, [*rest, *(keyword.value for keyword in keywords)]))
     return False
+
+
+def _repeats(node: ast.AST, text: Collection[str]) -> bool:
+    """Say whether this multiplies text, which would fill the memory."""
+
+    def is_text(part: ast.AST) -> bool:
+        if isinstance(part, ast.Name):
+            return part.id in text
+        return not isinstance(part, ast.Compare) and any(map(is_text, ast.iter_child_nodes(part)))
+
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult) and is_text(node)
 
 
 def _setting(node: ast.expr) -> bool:

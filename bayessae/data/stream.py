@@ -1,148 +1,129 @@
 """A table that may be larger than memory, read in batches. Its partitions can be read on other machines."""
 
 import hashlib
-import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from urllib.parse import unquote
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bayessae.data.files.cells import ABSENT, typed
-from bayessae.data.files.decoding import decode
-from bayessae.data.files.delimited import split_rows
-from bayessae.data.files.layout import find_table
-from bayessae.data.reading import TableLike, as_frame, checksum
+from bayessae.data.files.batches import Batches, converted
+from bayessae.data.files.delimited import Delimited
+from bayessae.data.reading import PARQUET, TEXT, TableLike, as_frame, checksum, options_explained
 from bayessae.data.table import Table
 from bayessae.errors import InputError
 
 BATCH = 250_000  # rows
-_HEAD = 1_000_000  # bytes of a text file, from which its form is found
-_TEXT, _PARQUET = (".csv", ".tsv"), (".parquet", ".pq")
 
 
 @dataclass(frozen=True)
 class Partition:
-    """``source`` is a frame, a Parquet fragment with its ``schema``, or the path of a text file."""
+    """``source`` is a frame, a text file, or the path of a Parquet file with its ``row_groups``.
+
+    ``folders`` holds the columns that the names of folders give, such as area=007.
+    """
 
     name: str
-    source: Any
-    schema: Any = None
+    source: pd.DataFrame | Delimited | Path
+    row_groups: tuple[int, ...] = ()
+    folders: Mapping[str, str] = field(default_factory=dict)
 
-    def batches(self, kinds: Mapping[str, str]) -> Iterator[Table]:
-        """Yield the columns that ``kinds`` names. It says how to read each from text: "number", "truth" or "text"."""
+    @cached_property
+    def names(self) -> list[str]:
+        from pyarrow import parquet
+
+        if isinstance(self.source, pd.DataFrame):
+            return list(self.source.columns)
+        own = self.source.layout.names if isinstance(self.source, Delimited) else parquet.read_schema(self.source).names
+        return [*own, *(name for name in self.folders if name not in own)]
+
+    def batches(self, kinds: Mapping[str, str], size: int | None = None) -> Iterator[Table]:
+        """Yield the columns that ``kinds`` names. It says how to read each from text: see `converted`."""
         if isinstance(self.source, pd.DataFrame):
             table = Table(self.source, self.name)
             yield Table(pd.DataFrame({name: table.column(name) for name in kinds}, copy=False), self.name)
             return
+        header = Table(pd.DataFrame([self.names], columns=self.names), self.name)
+        spelled = {name: header.column(name).iloc[0] for name in kinds}
+        inside = {spelled[name]: kind for name, kind in kinds.items() if spelled[name] not in self.folders}
+        fixed = {
+            label: converted(pa.array([self.folders[label]]), kinds[name]).array
+            for name, label in spelled.items()
+            if label in self.folders
+        }
+        with options_explained("census"):
+            for frame in self._frames(inside, size or BATCH):
+                frame = frame.assign(**{k: v.take(np.zeros(len(frame), dtype=int)) for k, v in fixed.items()})
+                yield Table(
+                    pd.DataFrame({name: frame[label] for name, label in spelled.items()}, copy=False), self.name
+                )
+
+    def _frames(self, kinds: Mapping[str, str], size: int) -> Iterator[pd.DataFrame]:
+        from pyarrow import parquet
+
+        if isinstance(self.source, Delimited):
+            yield from Batches(self.source, kinds).frames(size)
+            return
         try:
-            start = 0
-            for batch in self._from_text(kinds) if self.schema is None else self._from_parquet(kinds):
-                if batch.num_rows:
-                    frame = batch.rename_columns(list(kinds)).to_pandas(ignore_metadata=True)
-                    yield Table(frame.set_axis(pd.RangeIndex(start, start := start + len(frame))), self.name)
+            with parquet.ParquetFile(self.source, pre_buffer=False) as file:
+                start = 0
+                for batch in file.iter_batches(size, self.row_groups, list(kinds), use_threads=False):
+                    rows = pd.RangeIndex(start, start := start + batch.num_rows)
+                    yield batch.to_pandas(ignore_metadata=True).set_axis(rows) if kinds else pd.DataFrame(index=rows)
         except (pa.ArrowException, UnicodeError) as error:
-            raise InputError(f"{self.name} cannot be read: {error}. Mend it, or save it as Parquet.") from error
-
-    def _spelled(self, present: list[str], kinds: Mapping[str, str]) -> list[str]:
-        header = Table(pd.DataFrame([present], columns=present), self.name)
-        return [header.column(name).iloc[0] for name in kinds]
-
-    def _from_parquet(self, kinds: Mapping[str, str]) -> Iterator[pa.RecordBatch]:
-        columns = self._spelled(self.schema.names, kinds)
-        return self.source.to_batches(self.schema, columns, batch_size=BATCH, batch_readahead=0, use_threads=False)
-
-    def _from_text(self, kinds: Mapping[str, str]) -> Iterator[pa.RecordBatch]:
-        from pyarrow import csv
-
-        with open(self.source, "rb") as file:
-            head = file.read(_HEAD)
-        cut = head.rfind(b"\n") + 1 if len(head) == _HEAD else len(head)
-        text, encoding = decode(head[: cut + (head[cut : cut + 1] == b"\0")], self.name, None)
-        rows, delimiter = split_rows(text, self.name, None)
-        sheet = find_table(rows, self.name, None)
-        typed(sheet, self.name, None, "." * (delimiter == ","), (), ())  # to refuse what is ambiguous
-        comma = delimiter != "," and any(
-            re.fullmatch(r"-?\d+,\d+", cell) for column in sheet.columns for cell in column
-        )
-        types = {"number": pa.float64(), "truth": pa.bool_(), "text": pa.string()}
-        columns = self._spelled(sheet.names, kinds)
-        return csv.open_csv(
-            self.source,
-            csv.ReadOptions(
-                skip_rows=sheet.lines[0] - 1,
-                column_names=sheet.names,
-                encoding=encoding.removesuffix("-sig"),
-                block_size=2**23,
-            ),
-            csv.ParseOptions(delimiter=delimiter),
-            csv.ConvertOptions(
-                column_types={column: types[kind] for column, kind in zip(columns, kinds.values(), strict=True)},
-                include_columns=columns,
-                decimal_point="," if comma else ".",
-                null_values=[*ABSENT, *map(str.upper, ABSENT), "NaN", "NA", "."],
-                strings_can_be_null=True,
-            ),
-        )
+            raise InputError(f"{self.name} cannot be read: {error}. Is it damaged?") from error
 
 
 class Stream:
-    """A frame, a Parquet or CSV file, or a folder of such files. Other files are read whole."""
+    """A frame, a Parquet or text file, or a folder of such files. Other files are read whole."""
 
-    source: Any  # a frame or a path
+    source: pd.DataFrame | Path
 
     def __init__(self, source: "TableLike | Stream", name: str) -> None:
         source = source.source if isinstance(source, Stream) else source
         path = Path(source).resolve() if isinstance(source, str | PathLike) else None
-        streamed = path is not None and (
-            path.is_dir() or (path.is_file() and path.suffix.lower() in (*_TEXT, *_PARQUET))
-        )
-        self.name, self.source = name, path if streamed else as_frame(source, name)
+        self.name, self.description = name, ""
+        if path is None or not (path.is_dir() or (path.is_file() and path.suffix.lower() in (*TEXT, *PARQUET))):
+            frame = self.source = as_frame(source, name)
+            self.partitions = [Partition(name, frame.iloc[k : k + BATCH]) for k in range(0, len(frame), BATCH)]
+            return
+        self.source, files = path, _files(path)
+        with options_explained(name):
+            self.partitions = [part for file in files for part in _partitions(file, path, f"{name} file {file.name}")]
+        sums = [checksum(file) for file in files]  # now, since the files may be gone by the time of a report
+        whole = sums[0] if len(sums) == 1 else hashlib.sha256("".join(sums).encode()).hexdigest()
+        self.description = f"from {path.name} ({len(files):,} files), SHA-256 {whole}"
 
-    @cached_property
-    def files(self) -> list[Path]:
-        root = self.source
-        if root.is_file():
-            return [root]
-        found = sorted(
-            p for p in root.rglob("*") if p.is_file() and not any(k[0] in "._" for k in p.relative_to(root).parts)
-        )
-        kinds = {path.suffix.lower() for path in found}
-        if not found or not (kinds <= set(_TEXT) or kinds <= set(_PARQUET)):
-            raise InputError(f"The folder {root.name!r} must hold Parquet files alone, or CSV files alone.")
-        return found
 
-    @cached_property
-    def partitions(self) -> list[Partition]:
-        if isinstance(self.source, pd.DataFrame):
-            starts = range(0, len(self.source), BATCH)
-            return [Partition(self.name, self.source.iloc[start : start + BATCH]) for start in starts]
-        if self.files[0].suffix.lower() in _TEXT:
-            return [Partition(f"{self.name} file {path.name}", str(path)) for path in self.files]
-        from pyarrow import dataset
+def _files(root: Path) -> list[Path]:
+    if root.is_file():
+        return [root]
+    found = [p for p in root.rglob("*") if p.is_file() and not any(k[0] in "._" for k in p.relative_to(root).parts)]
+    kinds = {path.suffix.lower() for path in found}
+    if not found or not (kinds <= set(TEXT) - {".txt"} or kinds == {".txt"} or kinds <= set(PARQUET)):
+        raise InputError(f"The folder {root.name!r} must hold Parquet files alone, or CSV files alone.")
+    return sorted(found)
 
-        try:
-            options = {"partitioning": "hive", "partition_base_dir": str(self.source)} if self.source.is_dir() else {}
-            whole = dataset.dataset(list(map(str, self.files)), format="parquet", **options)
-            parts = []
-            for fragment in whole.get_fragments():
-                count, label = fragment.metadata.num_row_groups, f"{self.name} file {Path(fragment.path).name}"
-                step = max(1, 4 * BATCH * count // max(fragment.metadata.num_rows, 1))
-                for start in range(0, count, step):
-                    part = fragment.subset(row_group_ids=list(range(start, min(start + step, count))))
-                    parts.append(Partition(label + f" from row group {start}" * (start > 0), part, whole.schema))
-        except pa.ArrowException as error:
-            raise InputError(f"{self.source.name} cannot be read as Parquet: {error}") from error
-        return parts
 
-    @cached_property
-    def _checksum(self) -> str:
-        sums = [checksum(path) for path in self.files]
-        return sums[0] if len(sums) == 1 else hashlib.sha256("".join(sums).encode()).hexdigest()
+def _partitions(path: Path, root: Path, name: str) -> list[Partition]:
+    from pyarrow import parquet
 
-    def describe_source(self) -> str:
-        return f"from {self.source.name} ({len(self.files):,} files), SHA-256 {self._checksum}"
+    pairs = (part.split("=", 1) for part in path.relative_to(root).parts[:-1] if "=" in part)
+    folders = {unquote(key): unquote(value).replace("__HIVE_DEFAULT_PARTITION__", "") for key, value in pairs}
+    if path.suffix.lower() in TEXT:
+        return [Partition(name, Delimited(path, name), folders=folders)]
+    try:
+        metadata = parquet.read_metadata(path)
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{path.name} cannot be read as Parquet: {error}") from error
+    groups = range(metadata.num_row_groups if metadata.num_rows else 0)
+    step = max(1, 4 * BATCH * len(groups) // max(metadata.num_rows, 1))
+    return [
+        Partition(name + f" from row group {start}" * (start > 0), path, tuple(groups[start : start + step]), folders)
+        for start in groups[::step]
+    ]

@@ -1,5 +1,6 @@
 """Read columns with errors that name the column, the rows and the remedy."""
 
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +10,11 @@ import pandas as pd
 
 from bayessae.errors import InputError, listing, naming, suggestion
 from bayessae.numerics.arrays import Array
+
+
+def normalised(value: Any) -> str:
+    """Return a name without its padding, and with its accents stored in one way."""
+    return unicodedata.normalize("NFC", str(value).strip())
 
 
 @dataclass(frozen=True)
@@ -28,7 +34,9 @@ class Table:
 
     def _spelling(self, name: str) -> Any:
         """Return the one column that differs from ``name`` in case or padding alone, if there is one."""
-        found = [column for column in self.frame.columns if str(column).strip().casefold() == name.strip().casefold()]
+        found = [
+            column for column in self.frame.columns if normalised(column).casefold() == normalised(name).casefold()
+        ]
         return found[0] if len(found) == 1 else None
 
     def named(self, names: Iterable[str]) -> "Table":

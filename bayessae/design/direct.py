@@ -1,6 +1,5 @@
 """Direct estimates of area means and proportions."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,9 +8,9 @@ import pandas as pd
 from bayessae.data.keys import encode
 from bayessae.data.reading import TableLike, as_frame
 from bayessae.data.table import Table
-from bayessae.design.replicates import replicate_variance
+from bayessae.design.replicates import read_replicates
 from bayessae.design.stages import Columns, as_list, read_stages
-from bayessae.errors import FitWarning, InputError, naming
+from bayessae.errors import InputError, naming, warn
 from bayessae.numerics import linearisation
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.linearisation import Stage
@@ -47,7 +46,7 @@ def direct(
         Columns of whole replicate weights, in place of ``strata``, ``cluster`` and ``fpc``, and the multiplier of their
         squared deviations. The multiplier may be left out where the weights determine it.
     small_sample
-        Remove the downward bias of a linearised variance that rests on few sampling units. Use it before modelling.
+        Remove the bias of a variance that rests on few sampling units. Use it before modelling.
 
     Returns
     -------
@@ -66,10 +65,8 @@ def direct(
     values = table.complete(y)
     if replicate_weights is None and replicate_scale is not None:
         raise InputError("replicate_scale applies only with replicate_weights.")
-    if replicate_weights is not None and (strata or cluster or fpc or small_sample or weights is None):
-        raise InputError(
-            "replicate_weights needs weights=, and takes the place of strata, cluster, fpc and small_sample."
-        )
+    if replicate_weights is not None and (strata or cluster or fpc or weights is None):
+        raise InputError("replicate_weights needs weights=, and takes the place of strata, cluster and fpc.")
     stages = read_stages(table, strata, cluster, fpc)
     weight = _implied_weights(stages) if weights is None else table.positive(weights)
 
@@ -80,7 +77,8 @@ def direct(
     residuals = values - estimate[codes]
     enumerated = np.zeros(len(labels), dtype=bool)
     if replicate_weights is not None:
-        variance, df = replicate_variance(table, as_list(replicate_weights), replicate_scale, weight, codes, residuals)
+        replicates = read_replicates(table, as_list(replicate_weights), replicate_scale, weight)
+        variance, df = replicates.variance(codes, residuals, small_sample)
     else:
         _warn_of_lone_units(table, stages)
         variance = linearisation.variance(share * residuals, codes, stages)
@@ -94,11 +92,9 @@ def direct(
     unknown = (df == 0) & ~enumerated
     variance[unknown & (variance == 0)] = np.nan
     if unknown.any():
-        warnings.warn(
+        warn(
             f"The variance cannot be estimated in {naming('area', labels[unknown])}, for want of a second sampling "
-            "unit. They have df 0. SmoothedFayHerriot and AreaProportion can use such areas.",
-            FitWarning,
-            stacklevel=2,
+            "unit. They have df 0. SmoothedFayHerriot and AreaProportion can use such areas."
         )
     deff = np.divide(variance, simple, out=np.full(len(n), np.nan), where=(simple > 0) & ~unknown)
     columns = {"estimate": estimate, "se": np.sqrt(variance), "variance": variance, "n": n, "df": df, "deff": deff}
@@ -122,9 +118,7 @@ def _warn_of_lone_units(table: Table, stages: list[Stage]) -> None:
         lone |= counted & ((stage.drawn == 1) & (stage.fraction < 1))[stage.stratum]
         counted &= stage.fraction[stage.stratum] > 0
     if lone.any():
-        warnings.warn(
+        warn(
             f"Only one sampling unit was drawn from the stratum or cluster of {table.rows(lone)}. It is measured from "
-            "its area's mean, which tends to overstate the variance. Try merging such strata with similar ones.",
-            FitWarning,
-            stacklevel=3,
+            "its area's mean, which tends to overstate the variance. Try merging such strata with similar ones."
         )

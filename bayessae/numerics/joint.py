@@ -5,7 +5,7 @@ field's. Every array has a leading axis over values of the parameters, then (gro
 formed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -48,6 +48,11 @@ class Panel:
     @cached_property
     def sampling_root(self) -> Array:
         return np.linalg.cholesky(self.padded) * self.pairs
+
+    @cached_property
+    def blind(self) -> "Panel":
+        """The same cells without any data, from which draws are the prior's."""
+        return replace(self, seen=np.zeros_like(self.seen), sampling=0 * self.sampling)
 
     @property
     def cost(self) -> int:
@@ -111,6 +116,12 @@ class Joint:
         effects, errors = (_times(m, rng.standard_normal(residuals.shape)) for m in (root, panel.sampling_root))
         effects += _times(self.block, _times(self.inverse, residuals - field - effects - errors))
         return np.inner(coefficients, panel.x) + (field + effects)[..., 0]
+
+    def variances(self) -> Array:
+        """Return the variance of every cell's effect given the data, were the parameters known."""
+        gain = _times(self.block, self.inverse)
+        own = np.diagonal(self.block, axis1=-2, axis2=-1) - (gain * self.block).sum(axis=-1)
+        return np.maximum(own, 0) + (1 - gain.sum(axis=-1)) ** 2 * self.field.diagonal()[:, self.panel.upper, None]
 
     def precision(self, field_variance: Array) -> Array:
         """Return the diagonal of V⁻¹, given that of the field's covariance."""

@@ -44,6 +44,32 @@ class Link:
         """Carry back the intervals of the transformed quantities."""
         return mapped(linear, self.inverse, linear.se).interval
 
+    def predictor(self, linear: Marginals, spread: Array) -> Marginals:
+        """Carry back a frequentist fit, as the mean over a normal of this ``spread``. Its error is given the data."""
+        if self.name == "identity":
+            return linear
+        estimate, (mean, variance) = (
+            self.moments(linear.estimate, spread)[0],
+            self.moments(linear.estimate, linear.se**2),
+        )
+        return Custom(estimate, np.sqrt(variance + (estimate - mean) ** 2), self.bounds(linear))
+
+    def draws(self, linear: Array) -> Array:
+        """Carry back draws shaped (draws, quantities), with a logarithm's far tail capped as in `posterior`."""
+        return self.inverse(capped(linear) if self.name == "log" else linear)
+
+    def log_jacobian(self, y: Array, sampling_sd: Array, z: Array, sd: Array) -> Array:
+        """Return what takes the log density of a transformed ``y``, whose score is ``z``, to the outcome's scale.
+
+        A share of exactly 0 or 1 has a probability instead: that of under half a case, or half a non-case.
+        """
+        edge = (y <= 0) | (y >= 1) if self.name == "arcsine" else np.zeros(len(y), dtype=bool)
+        slope = np.log(self.slope(np.where(edge, 0.5, y)))
+        if not edge.any():
+            return np.broadcast_to(slope, z.shape)
+        chance = special.log_ndtr(np.where(y <= 0, z, -z) + np.sqrt(2) * sampling_sd / sd)
+        return np.where(edge, chance + z**2 / 2 + np.log(np.sqrt(2 * np.pi) * sd), slope)
+
     def posterior(self, linear: NormalMixture) -> Marginals:
         """Carry back a posterior. A logarithm's far tail is capped, since the mean would otherwise be infinite."""
         if self.name == "identity":
@@ -56,6 +82,11 @@ class Link:
             estimate[rows] = linear.weights @ mean
             se[rows] = np.sqrt(linear.weights @ (variance + (mean - estimate[rows]) ** 2))
         return Custom(estimate, se, self.bounds(linear))
+
+
+def capped(draws: Array) -> Array:
+    """Pull in the draws that lie far above the rest, whose exponentials would swamp any mean."""
+    return np.minimum(draws, draws.mean(axis=0) + _REACH * draws.std(axis=0))
 
 
 def normal_nodes(count: int) -> tuple[Array, Array]:

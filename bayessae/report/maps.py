@@ -1,6 +1,5 @@
 """Maps of the estimates and of their uncertainty."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,9 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path
 
 from bayessae.data.boundaries import read_boundaries
-from bayessae.errors import FitWarning, naming
+from bayessae.errors import naming, warn
 from bayessae.numerics.arrays import Array
 from bayessae.report import drawing as draw
+from bayessae.report.fonts import legible
 from bayessae.report.view import View
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ def map_fit(fit: "Fit", boundaries: Any, key: str | None, at: Any) -> Figure:
     drawn = [k for k, polygons in enumerate(shapes.polygons) if any(polygons)]
     paths, area = [_path(shapes.polygons[k]) for k in drawn], shapes.area[drawn]
     if len(lost := table.index.delete(area[area >= 0])):
-        warnings.warn(f"The map lacks {naming('area', lost)}: no boundary has that key.", FitWarning, stacklevel=3)
+        warn(f"The map lacks {naming('area', lost)}: no boundary has that key.")
     points = np.concatenate([path.vertices for path in paths])
     low, high = points.min(axis=0), points.max(axis=0)
     degrees = (np.abs(points).max(axis=0) <= (360, 90)).all()
@@ -48,7 +48,7 @@ def map_fit(fit: "Fit", boundaries: Any, key: str | None, at: Any) -> Figure:
     figure.suptitle(
         draw.literal(title, 80) + ("\nGrey areas have no estimate" if (area < 0).any() else ""), fontsize=11
     )
-    return figure
+    return legible(figure)
 
 
 def _path(polygons: list[list[Array]]) -> Path:

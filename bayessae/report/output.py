@@ -10,7 +10,7 @@ from bayessae.report import spreadsheets
 from bayessae.report.contents import Contents, Limits
 from bayessae.results.comparison import compare
 from bayessae.results.fit import Fit
-from bayessae.writing import replacing
+from bayessae.writing import refuse_inputs, replacing
 
 
 def write_report(
@@ -28,9 +28,11 @@ def write_report(
         raise InputError(f"A report's name must end in .html, .xlsx or .csv, unlike {Path(path).name!r}.")
     if (boundaries is not None and suffix in (".xlsx", ".csv")) or (key is not None and boundaries is None):
         raise InputError("boundaries= applies only to an HTML report, and key= only with boundaries.")
-    title = title or f"Small area estimates of {fit._areas.outcome}"
+    inputs = [source for one in (fit, *others) for source in one._inputs]
+    refuse_inputs([path], [*inputs, Path(boundaries)] if isinstance(boundaries, str | PathLike) else inputs)
+    title = str(title or "") or f"Small area estimates of {fit._areas.outcome}"
     contents = Contents(fit, compare(fit, *others) if others else None, title, Limits.read(cv_limits, se_limits))
-    with replacing(path) as scratch:
+    with replacing(path) as (scratch,):
         if suffix == ".csv":
             spreadsheets.write_csv(contents.estimates, scratch)
         elif suffix == ".xlsx":

@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayessae.errors import FitWarning
+from bayessae.errors import collected, warn
 from bayessae.report.contents import Contents
 from bayessae.report.text import number
 from bayessae.report.view import highlights
@@ -25,7 +25,10 @@ _COLUMNS = (
 
 
 def render(contents: Contents, boundaries: Any, key: str | None) -> str:
-    sections = dict(_sections(contents, boundaries, key))
+    with collected() as doubts:
+        sections = dict(_sections(contents, boundaries, key))
+    warn(*doubts)
+    sections["What was fitted"] += _warnings(doubts)
     style, script = (files("bayessae.report").joinpath(name).read_text("utf-8") for name in ("page.css", "page.js"))
     links = " ".join(f'<a href="#s{k}">{escape(name)}</a>' for k, name in enumerate(sections))
     body = "\n".join(
@@ -52,17 +55,8 @@ def _sections(contents: Contents, boundaries: Any, key: str | None) -> Iterator[
     for name in fit._estimation.combinations:
         yield name.capitalize(), _table(fit.table(name), sortable=True)
     if boundaries is not None:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", FitWarning)
-            figures = [fit.map(boundaries, key=key, at=at) for at in shown]
-        lost = dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, FitWarning))
-        for message in lost:
-            warnings.warn(message, FitWarning, stacklevel=5)
-        yield (
-            "Maps",
-            _warnings(list(lost))
-            + "".join(_picture(figure, "Maps of estimate and standard error") for figure in figures),
-        )
+        figures = [fit.map(boundaries, key=key, at=at) for at in shown]
+        yield "Maps", "".join(_picture(figure, "Maps of estimate and standard error") for figure in figures)
     if comparison is not None:
         apart = comparison.disagreements()
         names = _facts({name: one._estimation.title for name, one in contents.fits.items()})
@@ -79,7 +73,7 @@ def _sections(contents: Contents, boundaries: Any, key: str | None) -> Iterator[
     yield "Shrinkage", words + "".join(_picture(fit.plot(kind), kind) for kind in ("shrinkage", "direct", "precision"))
     checks = "".join(f"<h3>{escape(name)}</h3>{_table(table)}" for name, table in contents.checks.items())
     kinds = ["residuals", *["predictive"] * bool(fit._diagnostics.discrepancies), *fit._estimation.tables]
-    words = "<p>A check fails where a right model would give so extreme a result less than once in 100 times.</p>"
+    words = "<p>A check fails where a right model would give so extreme a result less than once in 250 times.</p>"
     yield "Checks", words + checks + "".join(_picture(fit.plot(kind), kind) for kind in kinds)
     yield "Parameters", _table(fit.parameters())
     yield "How to repeat this", _facts(contents.facts)
@@ -95,7 +89,9 @@ def _facts(facts: Mapping[str, str]) -> str:
 
 def _picture(figure: Figure, description: str) -> str:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # The page says so once.
+        figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
     plt.close(figure)
     return (
         f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'

@@ -12,6 +12,7 @@ from bayessae.errors import InputError, choose
 from bayessae.report import check_plots, table_plots
 from bayessae.report import drawing as draw
 from bayessae.report.drawing import BLUE, COLOURS, GREY, ORANGE
+from bayessae.report.fonts import legible
 from bayessae.report.view import View, sliced
 
 if TYPE_CHECKING:
@@ -38,12 +39,12 @@ def plot_fit(fit: "Fit", kind: str, at: Any) -> Figure:
     else:
         figure = table_plots.PLOTS[kind](fit.table(kind), fit.estimates())
     figure.suptitle(draw.literal(title, 70), fontsize=11)
-    return figure
+    return legible(figure)
 
 
 def plot_comparison(comparison: "Comparison", kind: str, at: Any) -> Figure:
     kinds = {"estimates": _compared_estimates, "shrinkage": _compared_shrinkage}
-    return kinds[choose("kind", kind, kinds)](comparison, at)
+    return legible(kinds[choose("kind", kind, kinds)](comparison, at))
 
 
 def _direct(view: View) -> Figure:

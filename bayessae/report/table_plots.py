@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from bayessae.report import drawing as draw
 from bayessae.report.check_plots import residual_panels
 from bayessae.report.drawing import BLUE, GREY, ORANGE, RED
+from bayessae.report.fonts import legible
 
 
 def variances(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
@@ -91,7 +92,7 @@ def sensitivity(table: pd.DataFrame) -> Figure:
     draw.reference(axes, 0)
     axes.set(xlabel="Shift in the probability of a correct link", ylabel="Change in the estimate, in standard errors")
     draw.legend(axes)
-    return figure
+    return legible(figure)
 
 
 def ranked(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:

@@ -1,15 +1,16 @@
 """Adjust a fit so that its estimates add up to published figures, and perhaps have the true values' spread."""
 
-import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bayessae.errors import InputError, choose, listing, naming
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.marginals import Custom, Empirical, Marginals, clipped
-from bayessae.results.parts import Areas, Estimation
+from bayessae.numerics.marginals import Marginals
+from bayessae.results.parts import Areas, Benchmarked, Combination, Estimation
+from bayessae.results.ranges import moved_to, with_draws
 from bayessae.results.targets import Column, Figures, Groups, read_groups, read_targets
 
 METHODS = ("difference", "ratio", "uncertainty", "constrained")
@@ -22,29 +23,56 @@ class Adjustment:
     groups: Groups
     targets: Array
     method: str
-    se: Array
+    original: Marginals
+    support: tuple[Array, Array]
 
     @property
     def free(self) -> Array:
-        return (self.se != 0) & ~np.isnan(self.targets)[self.groups.codes]
+        return (self.original.se != 0) & ~np.isnan(self.targets)[self.groups.codes]
 
     def __call__(self, values: Array) -> Array:
-        groups = self.groups
-        direction = {"ratio": values, "uncertainty": groups.weights * self.se**2}.get(self.method, 1.0)
+        groups, direction = self.groups, np.ones(1)
+        if self.method == "uncertainty":
+            direction = groups.weights * self.original.se**2
+        elif self.method == "ratio":  # A draw that can be negative may have a group mean near zero to divide by.
+            direction = np.where(self.support[0] >= 0, values, values.mean(axis=0) if values.ndim > 1 else values)
         direction = np.where(self.free, direction, 0)
         reach, gap = groups.means(direction), np.nan_to_num(self.targets - groups.means(values))
-        return values + direction * (gap / np.where(reach == 0, np.inf, reach))[..., groups.codes]
+        moved = values + direction * (gap / np.where(reach == 0, np.inf, reach))[..., groups.codes]
+        return self.inside(values, moved)
+
+    def inside(self, start: Array, end: Array) -> Array:
+        """Return ``end``, but for groups in which it leaves the range. They keep their means.
+
+        There a move of over half the way to a bound slows down so as never to reach it, and the areas make up the
+        difference in proportion to the room that they have left.
+        """
+        (lower, upper), groups = self.support, self.groups
+        if not (outside := (end < lower) | (end > upper)).any():
+            return end
+        move = np.where(self.free, end - start, 0)
+        room = np.minimum(np.where(move > 0, upper - start, start - lower), 2 * np.abs(move))
+        slowed = start + np.sign(move) * (room - room**2 / np.maximum(4 * np.abs(move), 1e-300))
+        short = groups.means(end - slowed)[..., groups.codes]
+        room = np.where(short > 0, upper - slowed, slowed - lower)
+        room = self.free * np.where(np.isinf(room), 1, room)
+        slowed += room * short / np.maximum(groups.means(room), 1e-300)[..., groups.codes]
+        return np.where(groups.sums(1.0 * outside)[..., groups.codes] > 0, np.clip(slowed, lower, upper), end)
 
     def stretched(self, values: Array, variance: Array) -> Array:
         """Scale the free areas about their mean, until each group has this weighted ``variance``."""
-        groups, codes = self.groups, self.groups.codes
-        centre = (groups.means(values * self.free) / np.maximum(groups.means(self.free * 1.0), 1e-300))[codes]
+        groups, codes, centre = self.groups, self.groups.codes, self.centre(values)
         own = groups.means((self.free * (values - centre)) ** 2)
         flat = own <= 1e-20 * variance
         if (flat & (groups.sums(self.free * 1.0) > 1)).any():
             raise InputError("spread=True cannot stretch estimates that are all alike. Use fit('hb').")
         factor = np.sqrt(np.maximum(1 + (variance - _variance(groups, values)) / np.where(flat, np.inf, own), 0))
-        return np.where(self.free, centre + factor[codes] * (values - centre), values)
+        return self.inside(values, np.where(self.free, centre + factor[codes] * (values - centre), values))
+
+    def centre(self, values: Array) -> Array:
+        """Return, for each area, the mean of the free areas in its group."""
+        groups = self.groups
+        return (groups.means(values * self.free) / np.maximum(groups.means(self.free * 1.0), 1e-300))[..., groups.codes]
 
 
 def benchmark(
@@ -58,66 +86,96 @@ def benchmark(
     spread: bool,
 ) -> tuple[Estimation, list[str]]:
     """Return the adjusted result, and the warnings that adjusting added."""
-    groups, old = read_groups(areas, by, weights), fit.theta
+    groups, earlier = read_groups(areas, by, weights), fit.benchmarked or Benchmarked(fit.theta)
     figures, name = (total, "total") if mean is None else (mean, "mean")
     if (mean is not None and total is not None) or (figures is None and not spread):
         raise InputError("Give the published figure as either mean= or total=.")
-    targets = groups.means(old.estimate)
+    targets = np.where(groups.sums(1.0 * np.isnan(fit.theta.estimate)) > 0, np.nan, groups.means(fit.theta.estimate))
     if figures is not None:
         optional = areas.labels.names[1] if isinstance(areas.labels, pd.MultiIndex) else None
         targets = read_targets(groups, figures, name, optional) / (groups.sizes if name == "total" else 1)
-    adjust = Adjustment(groups, targets, choose("method", method, METHODS), old.se)
-    _refuse(areas, fit, adjust)
+        if (wrong := ~areas.are_means & ~np.isnan(targets)[groups.codes]).any():
+            raise InputError(areas.not_means("A benchmark", wrong))
+    adjust = Adjustment(groups, targets, choose("method", method, METHODS), earlier.original, areas.support)
+    _refuse(areas, fit, adjust, name)
 
-    posterior = fit.posterior
-    if posterior is None:
-        theta = _frequentist(fit, adjust, spread)
-    else:
-        posterior = copy.copy(posterior)
-        posterior.areas = {**posterior.areas, "theta": _bayesian(posterior.areas["theta"], adjust, spread)}
-        theta = Empirical(posterior.areas["theta"])
-    outside = (theta.estimate < areas.support[0]) | (theta.estimate > areas.support[1])
-    if outside.any():
-        lower, upper = (np.broadcast_to(end, outside.shape)[outside][0] for end in areas.support)
-        raise InputError(
-            f"The adjusted estimates of {naming('area', areas.labels[outside])} would leave the range from "
-            f"{lower:g} to {upper:g}. Check the {name}, or try method='ratio'{' without spread' * bool(spread)}."
-        )
-    doubts, moved = _doubts(old, adjust, name), theta.estimate - old.estimate
+    def adjusted(values: Array) -> Array:
+        return values if figures is None else adjust(values)
+
+    current = fit.theta.estimate if fit.posterior is None else fit.posterior.areas["theta"]
+    if method == "constrained" and fit.constrained_fit is not None:
+        current = fit.constrained_fit(groups.weights, groups.codes, targets)
+    values = adjusted(current)
+    unstretched = None if earlier.unstretched is None else adjusted(earlier.unstretched)
+    if spread:
+        unstretched = values if unstretched is None else unstretched
+        stretched = _spread(fit, adjust, unstretched) if values.ndim == 1 else _spread_draws(adjust, unstretched)
+        values = np.where(adjust.free, stretched, values)
+    doubts = [] if figures is None else _doubts(fit.theta, adjust, name)
     words = [] if figures is None else [f"to the {name}{'s' * (len(targets) > 1)}, by {method}"]
     described = ", ".join([*words, *["with the spread restored"] * bool(spread), groups.described])
-    combinations = {
-        key: part if part.se is None else replace(part, se=np.hypot(part.se, part.matrix @ moved))
-        for key, part in fit.combinations.items()
-    }
-    return replace(
+    result = replace(
         fit,
         title=fit.title.removesuffix(", benchmarked") + ", benchmarked",
-        theta=clipped(theta, *areas.support) if np.isfinite(areas.support).any() else theta,
-        posterior=posterior,
         details={**fit.details, "Benchmark": "; then ".join(filter(None, [fit.details.get("Benchmark"), described]))},
-        warnings=[*fit.warnings, *doubts],
-        ensemble=fit.ensemble or (old.estimate, old.se**2),
+        warnings=list(dict.fromkeys([*fit.warnings, *doubts])),
         constrained_fit=None,
-        combinations=combinations,
-    ), doubts
+        benchmarked=Benchmarked(earlier.original, unstretched),
+    )
+    if fit.posterior is not None:
+        return with_draws(result, values), doubts
+    published = ~np.isnan(targets) & (figures is not None)
+    combinations = {k: _fixed(c, groups, published, fit.theta.estimate, values) for k, c in fit.combinations.items()}
+    return replace(result, theta=charged(earlier.original, values, areas.support), combinations=combinations), doubts
 
 
-def _refuse(areas: Areas, fit: Estimation, adjust: Adjustment) -> None:
+def charged(original: Marginals, estimate: Array, support: tuple[Array | float, Array | float]) -> Marginals:
+    """Add the square of the whole adjustment to the MSE, and widen the intervals to match."""
+    widening = np.hypot(1, (estimate - original.estimate) / np.where(original.se == 0, np.inf, original.se))
+    return moved_to(original, estimate, widening, support)
+
+
+def _fixed(part: Combination, groups: Groups, published: Array, before: Array, after: Array) -> Combination:
+    """Mark the sums that are now known exactly, since they are made of ``published`` group means."""
+    means = sparse.csr_array((groups.weights * published[groups.codes], (groups.codes, np.arange(len(after)))))
+    shares = part.matrix @ means.T @ sparse.diags_array(1 / np.maximum(means.power(2).sum(axis=1), 1e-300))
+    whole = part.matrix.power(2).sum(axis=1)
+    fixed = whole - (shares.power(2) @ means.power(2).sum(axis=1)) < 1e-10 * whole
+    if part.fixed is not None:
+        fixed |= part.fixed & np.isclose(part.matrix @ before, part.matrix @ after, rtol=1e-10, atol=0)
+    return replace(part, fixed=fixed)
+
+
+def _refuse(areas: Areas, fit: Estimation, adjust: Adjustment, name: str) -> None:
     groups, estimate = adjust.groups, fit.theta.estimate
     if adjust.method == "constrained" and fit.constrained_fit is None:
-        raise InputError("method='constrained' refits M-quantile regressions, so it needs a fresh fit('mquantile').")
-    if adjust.method == "uncertainty" and np.isnan(adjust.se).any():
+        raise InputError(
+            "method='constrained' refits M-quantile regressions, so it needs a fresh fit('mquantile'). For this fit, "
+            "use method='difference'."
+        )
+    if (unknown := np.isnan(estimate) & adjust.free).any():
+        raise InputError(f"There is no estimate for {naming('area', areas.labels[unknown])}, so nothing can be added.")
+    if adjust.method == "uncertainty" and np.isnan(adjust.original.se[adjust.free]).any():
         raise InputError("method='uncertainty' needs standard errors. Fit again with an mse.")
     if adjust.method == "ratio" and ((estimate < 0) & adjust.free).any():
-        negative = naming("area", areas.labels[(estimate < 0) & adjust.free])
-        raise InputError(f"method='ratio' needs estimates that are not negative, unlike those of {negative}.")
-    stuck = (groups.means(adjust.free * 1.0) == 0) & (
-        np.abs(adjust.targets - groups.means(estimate)) > 1e-9 * np.abs(adjust.targets)
-    )
-    if stuck.any():
+        raise InputError(
+            f"method='ratio' needs estimates that are not negative, unlike those of "
+            f"{naming('area', areas.labels[(estimate < 0) & adjust.free])}. Use method='difference'."
+        )
+    missed = np.abs(adjust.targets - groups.means(estimate)) > 1e-9 * np.abs(adjust.targets)
+    if (stuck := (groups.means(adjust.free * 1.0) == 0) & missed).any():
         raise InputError(
             f"Every area of {listing(groups.labels[stuck])} is known without error, and misses the figure."
+        )
+    if adjust.method == "ratio" and (stuck := (groups.means(estimate * adjust.free) == 0) & missed).any():
+        raise InputError(f"The estimates of {listing(groups.labels[stuck])} are all zero. Use method='difference'.")
+    movable = adjust.free & (groups.weights > 0)
+    lowest, highest = (groups.means(np.where(movable, end, estimate)) for end in adjust.support)
+    if (beyond := missed & ((adjust.targets < lowest) | (adjust.targets > highest))).any():
+        first, scale = int(np.argmax(beyond)), groups.sizes if name == "total" else np.ones(len(beyond))
+        raise InputError(
+            f"The {name} of {listing(groups.labels[beyond])} cannot be met: it must lie between "
+            f"{(scale * lowest)[first]:.6g} and {(scale * highest)[first]:.6g}. Check its units and the weights."
         )
 
 
@@ -125,39 +183,19 @@ def _variance(groups: Groups, values: Array) -> Array:
     return groups.means((values - groups.means(values)[..., groups.codes]) ** 2)
 
 
-def _frequentist(fit: Estimation, adjust: Adjustment, spread: bool) -> Marginals:
-    """Add the squared adjustment to the MSE, and widen the intervals to match."""
-    groups, old = adjust.groups, fit.theta
-    estimate = old.estimate
-    if adjust.method == "constrained" and fit.constrained_fit is not None:
-        estimate = fit.constrained_fit(groups.weights, groups.codes, adjust.targets)
-    estimate = adjust(estimate)
-    if spread:
-        centres, variances = fit.ensemble or (old.estimate, old.se**2)
-        if np.isnan(variances).any():
-            raise InputError("spread=True needs standard errors. Fit again with an mse.")
-        estimate = adjust.stretched(
-            estimate, _variance(groups, centres) + groups.means((1 - groups.weights) * variances)
-        )
-    se = np.hypot(old.se, estimate - old.estimate)
-    widening = se / np.where(old.se == 0, 1, old.se)
-
-    def bounds(level: float) -> tuple[Array, Array]:
-        lower, upper = old.interval(level)
-        return estimate + widening * (lower - old.estimate), estimate + widening * (upper - old.estimate)
-
-    return Custom(estimate, se, bounds)
+def _spread(fit: Estimation, adjust: Adjustment, estimate: Array) -> Array:
+    groups, (centres, variances) = adjust.groups, fit.ensemble or (adjust.original.estimate, adjust.original.se**2)
+    if np.isnan(variances[adjust.free]).any():
+        raise InputError("spread=True needs standard errors. Fit again with an mse.")
+    return adjust.stretched(estimate, _variance(groups, centres) + groups.means((1 - groups.weights) * variances))
 
 
-def _bayesian(draws: Array, adjust: Adjustment, spread: bool) -> Array:
-    """Adjust each draw. Restoring the spread moves the draws off the posterior mean, and widens them by as much."""
-    draws = adjust(draws)
-    if not spread:
-        return draws
+def _spread_draws(adjust: Adjustment, draws: Array) -> Array:
+    """Move the draws off the posterior mean, and widen them by as much. Each draw keeps its own group means."""
     mean, sd = draws.mean(axis=0), draws.std(axis=0)
     estimate = adjust.stretched(mean, _variance(adjust.groups, draws).mean(axis=0))
-    widened = estimate + (draws - mean) * np.hypot(sd, estimate - mean) / np.where(sd > 0, sd, 1)
-    return replace(adjust, method="difference")(widened)
+    move = estimate - mean + (draws - mean) * (np.hypot(sd, estimate - mean) / np.where(sd > 0, sd, 1) - 1)
+    return adjust.inside(draws, draws + adjust.free * (move - adjust.centre(move)))
 
 
 def _doubts(old: Marginals, adjust: Adjustment, name: str) -> list[str]:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-import pandas as pd
 from scipy import special, stats
 
 from bayessae.bayes.nuts import Convergence
@@ -12,7 +11,9 @@ from bayessae.errors import naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import pooled_score
 from bayessae.results.parts import Areas, Diagnostics, Estimation, Regression
-from bayessae.results.verdicts import ALARM, Check, judge
+from bayessae.results.verdicts import ALARM, Check, judge, tabled
+
+_SLIGHT = 0.005  # A departure that makes up less of the residuals' variance than this changes no interval.
 
 
 def diagnose(areas: Areas, estimation: Estimation) -> Diagnostics:
@@ -33,13 +34,15 @@ def diagnose(areas: Areas, estimation: Estimation) -> Diagnostics:
         checks.append(_convergence(estimation.posterior.convergence))
 
     columns = {"fitted": regression.fitted, "residual": scores, "pit": special.ndtr(scores), "outlier": chances < ALARM}
-    return Diagnostics(pd.DataFrame(checks).set_index("check"), areas.frame(columns, only_sampled=True), discrepancies)
+    return Diagnostics(
+        tabled(checks, estimation.remedies), areas.frame(columns, only_sampled=True), discrepancies, scores
+    )
 
 
 def residual_checks(regression: Regression, prefix: str = "") -> tuple[list[Check], Array]:
     """Return the classical tests, and each area's externally studentised residual as a normal score."""
     z = (regression.observed - regression.fitted) / regression.sd
-    basis = _whitened_basis(regression)
+    basis = regression.whitened_basis
     quadratic, df = float(z @ z), len(z) - basis.shape[1]
 
     def normal_score(component: Array) -> Array:
@@ -53,14 +56,14 @@ def residual_checks(regression: Regression, prefix: str = "") -> tuple[list[Chec
     checks = [judge("chi-square", quadratic, _two_sided(above), high=above < 0.5)]
     informative = studentised[~fitted_exactly]
     if len(informative) >= 3 and np.ptp(informative) > 1e-9:
-        checks.append(
-            judge(f"{prefix}normality", *(stats.shapiro if len(z) <= 5000 else stats.normaltest)(informative))
-        )
+        statistic, chance = (stats.shapiro if len(z) <= 5000 else stats.normaltest)(informative)
+        slight = stats.probplot(informative)[1][2] ** 2 > 1 - _SLIGHT
+        checks.append(judge(f"{prefix}normality", statistic, chance, slight=slight))
     names, bends = _bends(regression, basis)
     if names:
         scores = np.abs(normal_score(z @ bends))
-        chance = min(1.0, 2 * special.ndtr(-scores.max()) * len(names))
-        checks.append(judge(f"{prefix}curve", scores.max(), chance, detail=names[int(scores.argmax())]))
+        chance, slight = min(1.0, 2 * special.ndtr(-scores.max()) * len(names)), scores.max() ** 2 < _SLIGHT * len(z)
+        checks.append(judge(f"{prefix}curve", scores.max(), chance, detail=names[int(scores.argmax())], slight=slight))
     return checks, normal_score(studentised)
 
 
@@ -70,7 +73,7 @@ def _predictive_checks(
     """Return the checks, each area's leave-one-out PIT as a normal score, and the discrepancies."""
     predictive = posterior.predictive_for_checks(len(direct))
     pair = predictive.residuals, posterior.rng(4).standard_normal(predictive.residuals.shape)
-    names, bends = _bends(regression, _whitened_basis(regression))
+    names, bends = _bends(regression, regression.whitened_basis)
 
     def both(discrepancy: Callable[[Array], Array]) -> tuple[Array, Array]:
         return discrepancy(pair[0]), discrepancy(pair[1])
@@ -107,11 +110,6 @@ def _leave_one_out_scores(predictive: Predictive) -> Array:
         with np.errstate(all="ignore"):
             log_weights[:, uneven] = array_stats.psislw(log_likelihood[:, uneven].T)[0].T
     return pooled_score(log_weights, predictive.residuals)
-
-
-def _whitened_basis(regression: Regression) -> Array:
-    design = regression.design / regression.sd[:, None]
-    return np.linalg.qr(design / np.linalg.norm(design, axis=0))[0]
 
 
 def _bends(regression: Regression, basis: Array) -> tuple[list[str], Array]:

@@ -1,24 +1,26 @@
 """The result of fitting any model by any method."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from numbers import Real
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayessae.errors import FitWarning, InputError, choose
+from bayessae.errors import InputError, choose, warn
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.marginals import Empirical, Marginals, Normal
+from bayessae.numerics.marginals import Marginals
 from bayessae.results import questions
 from bayessae.results.benchmarking import benchmark
-from bayessae.results.brown import brown_checks
+from bayessae.results.brown import after_benchmark, brown_checks
+from bayessae.results.combinations import combined
 from bayessae.results.moran import moran_check
 from bayessae.results.parts import Areas, Diagnostics, Estimation
 from bayessae.results.targets import Column, Figures
+from bayessae.results.verdicts import tabled
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -44,8 +46,9 @@ class Fit:
         areas: Areas,
         estimation: Estimation,
         provenance: Callable[[], dict[str, str]],
+        inputs: Sequence[Path] = (),
     ) -> None:
-        self.method, self.formula, self._trace = method, formula, provenance
+        self.method, self.formula, self._trace, self._inputs = method, formula, provenance, inputs
         self._model_name, self._areas, self._estimation = model_name, areas, estimation
 
     def __repr__(self) -> str:
@@ -73,11 +76,12 @@ class Fit:
     def totals(self, level: float = 0.95, *, size: Column = None) -> pd.DataFrame:
         """Return each area's total, which is its mean times its ``size``, with ``se``, ``lower`` and ``upper``.
 
-        ``size`` is a column name or a Series indexed by area. A unit-level model knows the sizes already.
+        ``size`` is a column name or a Series indexed by area. A unit-level model knows the sizes already. A quantile
+        or a Gini coefficient has no total.
         """
         sizes = self._areas.sizes(size, "size")
-        columns = _columns(self._estimation.theta, level)
-        return self._areas.frame({name: values * sizes for name, values in columns.items()} | {"size": sizes})
+        columns, scale = _columns(self._estimation.theta, level), np.where(self._areas.means("totals()"), sizes, np.nan)
+        return self._areas.frame({name: values * scale for name, values in columns.items()} | {"size": sizes})
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """Return the coefficients and variances: ``estimate``, ``se``, ``lower`` and ``upper``."""
@@ -106,10 +110,8 @@ class Fit:
             raise InputError(f"This fit has no table {name!r}, nor any other beyond estimates() and parameters().")
         if choose("name", name, self._table_names) in estimation.tables:
             return estimation.tables[name]()
-        part, values = estimation.combinations[name], None
-        if part.se is not None:
-            values = Normal(part.matrix @ estimation.theta.estimate, part.se)
-        return pd.DataFrame(_columns(values or Empirical((part.matrix @ self._draws.T).T), 0.95), part.index)
+        part = estimation.combinations[name]
+        return pd.DataFrame(_columns(combined(part, estimation, self._areas), 0.95), part.index)
 
     @property
     def _table_names(self) -> list[str]:
@@ -133,7 +135,9 @@ class Fit:
         self, by: Column = None, *, weights: Column = None, total: bool = False, level: float = 0.95
     ) -> pd.DataFrame:
         """Return each group's posterior mean or ``total``. ``by`` and ``weights`` are as in `benchmark`."""
-        labels, values = questions.aggregate(self._areas, self._draws, by, weights, total)
+        labels, values = questions.aggregate(
+            self._areas, self._estimation.theta.estimate, self._draws, by, weights, total
+        )
         return pd.DataFrame(_columns(values, level), labels)
 
     def benchmark(
@@ -160,9 +164,8 @@ class Fit:
             Whether to give the estimates the variance between areas that the true values have.
         """
         estimation, doubts = benchmark(self._areas, self._estimation, mean, total, weights, by, method, spread)
-        for message in doubts:
-            warnings.warn(message, FitWarning, stacklevel=2)
-        return Fit(self._model_name, self.formula, self.method, self._areas, estimation, self._trace)
+        warn(*doubts)
+        return Fit(self._model_name, self.formula, self.method, self._areas, estimation, self._trace, self._inputs)
 
     def criteria(self) -> pd.Series:
         """Return figures for choosing between models of the same data.
@@ -198,6 +201,12 @@ class Fit:
         return self._estimation.diagnostics or diagnose(self._areas, self._estimation)
 
     @cached_property
+    def _brown(self) -> pd.DataFrame:
+        if self._diagnostics.brown is not None:
+            return self._diagnostics.brown
+        return tabled(brown_checks(self._areas, self._estimation, self._diagnostics.scores), {})
+
+    @cached_property
     def _provenance(self) -> dict[str, str]:
         return self._trace()
 
@@ -209,10 +218,13 @@ class Fit:
         """
         from bayessae.report.text import CheckTable
 
-        checks, more = self._diagnostics.checks, brown_checks(self._areas, self._estimation) if brown else []
+        parts = [self._diagnostics.checks]
+        if brown:
+            parts.append(after_benchmark(self._brown, self._areas, self._estimation))
         if neighbours is not None:
-            more.append(moran_check(self._areas, self._diagnostics.residuals, neighbours))
-        return CheckTable(pd.concat([checks, pd.DataFrame(more).set_index("check")]) if more else checks, copy=True)
+            moran = moran_check(self._areas, self._diagnostics.residuals, neighbours)
+            parts.append(tabled([moran], self._estimation.remedies))
+        return CheckTable(pd.concat([part for part in parts if len(part)]), copy=True)
 
     def residuals(self) -> pd.DataFrame:
         """Return, for each sampled area, how far it lies from what the other areas predict.

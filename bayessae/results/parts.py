@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,17 +11,23 @@ from scipy import sparse
 from bayessae.bayes.posterior import Posterior
 from bayessae.data.keys import by_area, locate
 from bayessae.data.table import Table
-from bayessae.errors import InputError
+from bayessae.errors import InputError, listing, warn
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Marginals
+from bayessae.results.quantity import Quantity
 from bayessae.results.verdicts import Check
 
-ZERO_VARIANCE = (
-    "The area variance is estimated at zero, so the direct estimates get little or no weight and the intervals may be "
-    "too narrow. Try fit('hb'), which keeps it positive."
-)
 UNSETTLED = "The estimating equations did not converge, so the estimates may be wrong. Try fit('hb')."
 UNSETTLED_INTEGRAL = "The integral over the variances did not settle. Try engine='nuts', or a smoother prior."
+
+
+def zero_variance(shrinkage: Array, name: str = "area variance") -> str:
+    """Return the warning for a variance on its bound. ``shrinkage`` is that of the sampled areas."""
+    effect = "the direct estimates get little or no weight and " * bool(np.median(shrinkage) > 0.9)
+    return (
+        f"The {name} is estimated at zero, so {effect}the intervals may be too narrow. Try fit('hb'), which keeps it "
+        "positive."
+    )
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,35 @@ class Areas:
     sampled: Array
     columns: Callable[[], pd.DataFrame] = pd.DataFrame  # the caller's columns that have one value per area
     size: Array | None = None  # the number of units; infinite where it is not given
-    support: tuple[Any, Any] = (-np.inf, np.inf)  # of the areas' values, as numbers or arrays
+    quantities: tuple[Quantity, ...] = (Quantity(),)  # one for all, or one for each value of the labels' last level
+
+    def _each(self, name: str) -> Array:
+        values = np.array([getattr(quantity, name) for quantity in self.quantities])
+        return np.repeat(values, len(self.labels)) if len(values) == 1 else values[self.labels.codes[-1]]
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        """The least and the greatest value that each estimate can have."""
+        return self._each("lower"), self._each("upper")
+
+    def means(self, operation: str) -> Array:
+        """Return which estimates an ``operation`` on means applies to. Warn of the others, or refuse if all are so."""
+        means = self.are_means
+        if not means.any():
+            raise InputError(self.not_means(operation, ~means))
+        warn(*[f"{self.not_means(operation, ~means)} Their rows are empty."] if not means.all() else ())
+        return means
+
+    @property
+    def are_means(self) -> Array:
+        return self._each("mean")
+
+    def not_means(self, operation: str, rows: Array) -> str:
+        names = listing(map(repr, self.labels[rows].get_level_values(-1).unique()))
+        return (
+            f"{operation} applies to means and rates, and not to {names}: the value for several areas together does "
+            "not follow from their own. For that, make the larger areas the model's area=."
+        )
 
     def __str__(self) -> str:
         unsampled = int((~self.sampled).sum())
@@ -48,19 +82,31 @@ class Areas:
         return f"{len(self.labels):,} areas" + (f", {unsampled:,} of them unsampled" if unsampled else "")
 
     def lookup(self, column: "str | pd.Series", argument: str) -> Table:
-        """Return a column of the caller's, or a Series joined by key, as the column ``argument`` of a table."""
+        """Return a column of the caller's, or a Series joined by key, as the only column of a table.
+
+        The column keeps its name. A Series goes by that of the ``argument``.
+        """
         if not isinstance(column, pd.Series):
             frame = self.columns()
-            values = Table(frame if len(frame) else pd.DataFrame(index=self.labels), "the table of areas").column(
-                column
-            )
+            try:
+                values = Table(frame if len(frame) else pd.DataFrame(index=self.labels), "The fit").column(column)
+            except InputError as error:
+                raise InputError(
+                    f"{error} It keeps those with one value per area. For any other, give {argument}= a Series indexed "
+                    "by area."
+                ) from None
         else:
             given = by_area(Table(pd.DataFrame({"key": column.index, "value": column.array}), argument), "key")[0].frame
             keys = self.labels.get_level_values(0)
             found = locate(keys.unique(), given.index, "the fit", argument)
             locate(given.index, keys.unique(), argument, "the fit")
             values = given["value"].take(found[keys.unique().get_indexer(keys)])
-        return Table(pd.DataFrame({argument: values.array}, self.labels), "the areas", "area")
+        name = column if isinstance(column, str) else argument
+        return Table(pd.DataFrame({name: values.array}, self.labels), "the areas", "area")
+
+    def numbers(self, column: "str | pd.Series", argument: str) -> Array:
+        table = self.lookup(column, argument)
+        return table.complete(table.frame.columns[0])
 
     def sizes(self, column: "str | pd.Series | None", argument: str) -> Array:
         """Return the numbers that the caller names in ``argument``, or else the population sizes."""
@@ -69,8 +115,8 @@ class Areas:
                 raise InputError(f"The areas' sizes are not known. Give {argument}=, a column or a Series by area.")
             return self.size
         table = self.lookup(column, argument)
-        values = table.complete(argument)
-        table.refuse(values < 0, argument, "is negative", "Correct it.")
+        values = table.complete(name := table.frame.columns[0])
+        table.refuse(values < 0, name, "is negative", "Correct it.")
         return values
 
     def frame(self, columns: Mapping[str, Array], only_sampled: bool = False) -> pd.DataFrame:
@@ -89,15 +135,38 @@ class Regression:
     sd: Array  # of observed − fitted, were the parameters known
     design: Array  # (sampled areas, terms)
     terms: Sequence[str]
+    noise: Array  # the part of sd² that is sampling error
+
+    @cached_property
+    def whitened_basis(self) -> Array:
+        design = self.design / self.sd[:, None]
+        return np.linalg.qr(design / np.linalg.norm(design, axis=0))[0]
+
+
+type Shrunk = Callable[[np.random.Generator | None, int], tuple[Array, Array]]
+"""Returns some simulated sets of direct estimates, or without a generator the real one, and their shrunken values."""
 
 
 @dataclass(frozen=True)
 class Combination:
-    """Sums or differences of the estimates: ``matrix`` @ θ. A Bayesian fit needs no ``se``, since it has draws."""
+    """Sums or differences of the estimates: ``matrix`` @ θ.
+
+    A Bayesian fit has draws of them. A frequentist one gives their ``values`` before any benchmarking, which may since
+    have ``fixed`` some.
+    """
 
     index: pd.Index
     matrix: sparse.csr_array
-    se: Array | None = None
+    values: Callable[[], Marginals] | None = None
+    fixed: Array | None = None
+
+
+@dataclass(frozen=True)
+class Benchmarked:
+    """What a further benchmark starts from: the model's own estimates, and the adjusted ones before any stretching."""
+
+    original: Marginals
+    unstretched: Array | None = None  # estimates, or draws
 
 
 @dataclass(frozen=True)
@@ -107,6 +176,8 @@ class Diagnostics:
     checks: pd.DataFrame
     residuals: pd.DataFrame
     discrepancies: dict[str, tuple[Array, Array]]
+    scores: Array  # the residuals, in the working order
+    brown: pd.DataFrame | None = None  # where those checks need the model too
 
 
 @dataclass(frozen=True)
@@ -127,6 +198,9 @@ class Estimation:
     plug_in_shrinkage: Callable[[], Array] | None = None
     ensemble: tuple[Array, Array] | None = None  # the true values' means and variances, for `Fit.benchmark`'s spread
     constrained_fit: Callable[[Array, Array, Array], Array] | None = None  # of weights, groups and their targets
+    benchmarked: Benchmarked | None = None
+    remedies: Mapping[str, str] = field(default_factory=dict)  # what this model offers when a check fails
+    shrunk: Shrunk | None = None  # where the areas are not independent
     combinations: Mapping[str, Combination] = field(default_factory=dict)
     checked_areas: Areas | None = None  # where the model is of something other than what is estimated
     diagnostics: Diagnostics | None = None  # where they do not follow from the rest

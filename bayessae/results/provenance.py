@@ -4,11 +4,13 @@ import hashlib
 import platform
 from collections.abc import Iterator, Mapping
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from bayessae import __version__
+from bayessae.data.stream import Stream
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "pymc", "pytensor", "nutpie")
 
@@ -20,6 +22,17 @@ def provenance(arguments: Mapping[str, Any], seed: int, options: Mapping[str, An
     plain = {k: v for k, v in {**arguments, **options}.items() if v is not None and not any(_tables({k: v}))}
     settings = ", ".join(f"{name}={_shown(value)}" for name, value in plain.items())
     return {"Settings": settings, "Seed": str(seed), "Versions": ", ".join(versions), **tables}
+
+
+def input_paths(arguments: Mapping[str, Any]) -> Iterator[Path]:
+    """Yield the files and folders that the tables came from."""
+    for value in arguments.values():
+        if isinstance(value, Mapping):
+            yield from input_paths(value)
+        elif isinstance(value, pd.DataFrame):
+            yield from map(Path, value.attrs.get("paths", ()))
+        elif isinstance(value, Stream) and isinstance(value.source, Path):
+            yield value.source
 
 
 def _shown(value: Any) -> str:
@@ -36,15 +49,16 @@ def _tables(arguments: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
             yield from _tables({f"{name} {key}": part for key, part in value.items()})
         elif isinstance(value, pd.DataFrame):
             yield f"Table {name}", _describe(value)
-        elif hasattr(value, "describe_source"):
-            yield f"Table {name}", value.describe_source()
+        elif isinstance(value, Stream):
+            yield f"Table {name}", value.description
 
 
 def _describe(frame: pd.DataFrame) -> str:
     """The frame may have changed since it was read, so its contents get a checksum of their own."""
-    hashable = frame.astype(
-        {name: str for name, kind in frame.dtypes.items() if kind == "object" or kind.name == "geometry"}
-    )
+    hashable = pd.DataFrame(frame).copy(deep=False)
+    for name, kind in frame.dtypes.items():
+        if kind == "object" or kind.name == "geometry":
+            hashable[name] = [str(value) for value in frame[name]]
     digest = hashlib.sha256(repr(list(frame.columns)).encode())
     digest.update(pd.util.hash_pandas_object(hashable).to_numpy().tobytes())
     sources = frame.attrs.get("sources", [frame.attrs["source"]] if "source" in frame.attrs else [])

@@ -7,19 +7,20 @@ import pandas as pd
 
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.marginals import Empirical, Marginals, tails
+from bayessae.numerics.marginals import Custom, Empirical, Marginals, tails
 from bayessae.results.parts import Areas
 from bayessae.results.targets import Column, read_groups
 
 
 def exceedance(areas: Areas, draws: Array, threshold: float | str | pd.Series) -> pd.Series:
     if isinstance(threshold, str | pd.Series):
-        limits = areas.lookup(threshold, "threshold").complete("threshold")
+        limits = areas.numbers(threshold, "threshold")
     elif isinstance(threshold, Real) and np.isfinite(float(threshold)):
         limits = np.array(threshold)
     else:
         raise InputError(f"threshold must be a number, a column name or a Series by area, not {threshold!r}.")
-    return areas.frame({"probability": (draws > limits).mean(axis=0)})["probability"]
+    chances = np.where(np.isnan(draws).any(axis=0), np.nan, (draws > limits).mean(axis=0))
+    return areas.frame({"probability": chances})["probability"]
 
 
 def ranks(areas: Areas, draws: Array, level: float, ascending: bool) -> pd.DataFrame:
@@ -38,6 +39,11 @@ def ranks(areas: Areas, draws: Array, level: float, ascending: bool) -> pd.DataF
     return areas.frame(dict(zip(("rank", "lower", "upper"), columns, strict=True)))
 
 
-def aggregate(areas: Areas, draws: Array, by: Column, weights: Column, total: bool) -> tuple[pd.Index, Marginals]:
+def aggregate(
+    areas: Areas, estimate: Array, draws: Array, by: Column, weights: Column, total: bool
+) -> tuple[pd.Index, Marginals]:
+    """Add up the estimates themselves, which may be exact. The draws give the uncertainty."""
     groups = read_groups(areas, by, weights)
-    return groups.labels, Empirical(groups.means(draws) * (groups.sizes if total else 1))
+    scale = np.where(groups.means(1.0 * areas.means("aggregate()")) > 0, groups.sizes if total else 1, np.nan)
+    sums = Empirical(groups.means(draws) * scale)
+    return groups.labels, Custom(groups.means(estimate) * scale, sums.se, sums.interval)

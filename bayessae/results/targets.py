@@ -40,7 +40,7 @@ class Groups:
 
 def read_groups(areas: Areas, by: Column, weights: Column) -> Groups:
     """Group the areas ``by`` a column, or all together. Periods, outcomes and indicators are never mixed."""
-    keys = [] if by is None else [encode(areas.lookup(by, "by"), "by")]
+    keys = [] if by is None else [encode(areas.lookup(by, "by"), by if isinstance(by, str) else "by")]
     names = [] if by is None else [by if isinstance(by, str) else by.name]
     if isinstance(areas.labels, pd.MultiIndex) and areas.labels.names[1] not in names:
         keys.append((np.asarray(areas.labels.codes[1]), areas.labels.levels[1]))

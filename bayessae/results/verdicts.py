@@ -1,9 +1,15 @@
 """What each check means, in plain words."""
 
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-ALARM = 0.01
-"""A check fails where a right model would give so extreme a result less often than this."""
+import pandas as pd
+
+ALARM = 0.004
+"""A check fails where a right model would give so extreme a result less often than this.
+
+A fit has up to a dozen checks, and a right model should fail any of them less than once in 20 times.
+"""
 
 
 class Check(NamedTuple):
@@ -12,26 +18,49 @@ class Check(NamedTuple):
     p_value: float
     passed: bool
     verdict: str
+    needs: str = ""  # the kind of remedy
 
+
+REMEDIES = {
+    "noisier": "Look for outliers, or a prior that holds the area variance down.",
+    "calmer": "Look for a prior that holds a variance up.",
+    "shape": "Look for outliers, or add a covariate that explains them.",
+    "curve": "Add a squared term or an interaction, or transform a covariate.",
+    "units": "Check the data there, or add a covariate that explains them.",
+    "unit spread": "Look for a covariate or an interaction that is missing.",
+    "spatial": "Try a covariate that follows the map.",
+}
+"""What any model can do. Each model replaces those for which it has options of its own."""
+
+_NEEDS = {
+    "chi-square": ("noisier", "calmer"),
+    "spread": ("noisier", "calmer"),
+    "skew": ("shape",),
+    "normality": ("shape",),
+    "curve": ("curve",),
+    "unit curve": ("curve",),
+    "unit normality": ("units",),
+    "outlying units": ("units",),
+    "unit spread": ("unit spread",),
+    "spatial correlation": ("spatial",),
+}
 
 # The verdicts for a pass, for a statistic that is too high and, where it can be, for one that is too low.
 _WORDS = {
     "chi-square": (
         "The residuals are as large as the model expects.",
-        "The residuals are larger than the model expects. Look for outliers, understated sampling variances or a "
-        "prior that holds the area variance down.",
-        "The residuals are smaller than the model expects. The sampling variances may be overstated: check that "
-        "standard errors were not given as variances.",
+        "The residuals are larger than the model expects.",
+        "The residuals are smaller than the model expects.",
     ),
     "spread": (
         "The direct estimates vary as much as simulated ones do.",
-        "The direct estimates vary more than simulated ones. Look for outliers or understated sampling variances.",
-        "The direct estimates vary less than simulated ones. The sampling variances may be overstated.",
+        "The direct estimates vary more than simulated ones.",
+        "The direct estimates vary less than simulated ones.",
     ),
     "skew": (
         "The residuals show no clear skew.",
-        "The residuals have a long upper tail. Look for outliers, or model the outcome on another scale.",
-        "The residuals have a long lower tail. Look for outliers, or model the outcome on another scale.",
+        "The residuals have a long upper tail.",
+        "The residuals have a long lower tail.",
     ),
     "extremes": (
         "The largest residual is no larger than simulated ones.",
@@ -39,12 +68,11 @@ _WORDS = {
     ),
     "normality": (
         "The residuals are consistent with a normal distribution.",
-        "The residuals are not normal, so the intervals may be wrong. Look for outliers, or model the outcome on "
-        "another scale.",
+        "The residuals are not normal, so the intervals may be wrong.",
     ),
     "curve": (
         "The residuals show no curve against the covariates.",
-        "The residuals curve against {detail}. Add a squared term or an interaction, or transform a covariate.",
+        "The residuals curve against {detail}.",
     ),
     "leave-one-out PIT": (
         "Predictions for left-out areas are well calibrated.",
@@ -52,21 +80,20 @@ _WORDS = {
     ),
     "unit normality": (
         "The units' residuals are consistent with a normal distribution.",
-        "The units' residuals are not normal. See plot('units'), and try errors='mixture', a robust method or another "
-        "scale.",
+        "The units' residuals are not normal. See plot('units').",
     ),
     "unit curve": (
         "The units' residuals show no curve against the covariates.",
-        "The units' residuals curve against {detail}. Add a squared term or an interaction, or transform a covariate.",
+        "The units' residuals curve against {detail}.",
     ),
     "unit spread": (
         "The units' residuals are as wide at high fitted values as at low ones.",
-        "The units' residuals widen as the fitted values grow, so some intervals are too narrow. Try variance_by=.",
-        "The units' residuals narrow as the fitted values grow, so some intervals are too narrow. Try variance_by=.",
+        "The units' residuals widen as the fitted values grow, so some intervals are too narrow.",
+        "The units' residuals narrow as the fitted values grow, so some intervals are too narrow.",
     ),
     "outlying units": (
         "No unit stands apart from the others.",
-        "The model does not predict {detail} of the sample. Check the data there, or try errors='mixture'.",
+        "The model does not predict {detail} of the sample.",
     ),
     "Brown bias": (
         "The slope of the direct estimates on the model's is as a right model gives ({detail}).",
@@ -86,11 +113,11 @@ _WORDS = {
     "Brown calibration": (
         "The direct estimates and the model's have much the same mean.",
         "The mean of the direct estimates differs from the model's by more than a right model gives ({detail}). Check "
-        "the scale, or benchmark.",
+        "the scale, and any benchmark.",
     ),
     "spatial correlation": (
         "The residuals of neighbours are no more alike than others.",
-        "The residuals of neighbours are alike. Try SpatialFayHerriot, or a covariate that follows the map.",
+        "The residuals of neighbours are alike.",
     ),
     "census covariates": (
         "The covariates are distributed alike in the survey and in the census.",
@@ -106,9 +133,29 @@ _WORDS = {
 
 
 def judge(
-    name: str, statistic: float, p_value: float, *, alarm: float | None = None, high: bool = True, detail: str = ""
+    name: str,
+    statistic: float,
+    p_value: float,
+    *,
+    alarm: float | None = None,
+    high: bool = True,
+    detail: str = "",
+    slight: bool = False,
 ) -> Check:
-    """Give a check its verdict. ``alarm`` is the probability held against `ALARM`, where that is not ``p_value``."""
+    """Give a check its verdict. ``alarm`` is the probability held against `ALARM`, where that is not ``p_value``.
+
+    Large samples detect departures that are too ``slight`` to matter. Those pass.
+    """
     passed = bool((p_value if alarm is None else alarm) >= ALARM)
+    if slight and not passed:
+        return Check(name, float(statistic), float(p_value), True, "The departure is clear, but too slight to matter.")
     words = _WORDS[name][0 if passed else 1 if high else -1]
-    return Check(name, float(statistic), float(p_value), passed, words.format(detail=detail))
+    needs = "" if passed else _NEEDS.get(name, ("",))[0 if high else -1]
+    return Check(name, float(statistic), float(p_value), passed, words.format(detail=detail), needs)
+
+
+def tabled(checks: Iterable[Check], remedies: Mapping[str, str]) -> pd.DataFrame:
+    """Return the table of checks, in which each failure ends in a remedy that the model has."""
+    advice = REMEDIES | dict(remedies)
+    rows = [(*check[:4], f"{check.verdict} {advice.get(check.needs, '')}".strip()) for check in checks]
+    return pd.DataFrame(rows, columns=Check._fields[:5]).set_index("check")

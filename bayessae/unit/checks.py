@@ -42,18 +42,63 @@ class UnitResiduals:
 
         from bayessae.results.diagnostics import residual_checks
 
-        data, (fitted, scores) = self.data, self._values
-        regression = Regression(fitted + scores, fitted, np.ones(len(scores)), data.records.matrix, data.terms)
+        data, rows = self.data, self._typical_rows()
+        fitted, scores = (values[rows] for values in self._values)
+        scores, ones = scores - scores.mean() * data.informative, np.ones(len(scores))
+        regression = Regression(fitted + scores, fitted, ones, data.records.matrix[rows], data.terms, ones)
         checks = residual_checks(regression, "unit ")[0][1:]
+        if data.linkage is not None:  # False links give long tails, which these fits allow for without describing them.
+            return [check for check in checks if check.check == "unit curve"]
         if np.ptp(fitted) > 1e-9:
             trend = stats.spearmanr(fitted, np.abs(scores))
-            checks.append(judge("unit spread", trend.statistic, trend.pvalue, high=trend.statistic > 0))
+            checks.append(
+                judge(
+                    "unit spread",
+                    trend.statistic,
+                    trend.pvalue,
+                    high=trend.statistic > 0,
+                    slight=abs(trend.statistic) < 0.05,
+                )
+            )
         table = self.table()
-        rows = naming("row", table["residual"][table["outlier"]].abs().sort_values(ascending=False).index)
-        return [*checks, judge("outlying units", np.abs(scores).max(), min(1.0, self._chances.min()), detail=rows)]
+        named = naming("row", table["residual"][table["outlier"]].abs().sort_values(ascending=False).index)
+        return [
+            *checks,
+            judge("outlying units", np.abs(self._values[1]).max(), min(1.0, self._chances.min()), detail=named),
+        ]
+
+    def _typical_rows(self) -> Array | slice:
+        """Under informative sampling, keep each unit with a chance in proportion to its weight, which undoes it."""
+        records = self.data.records
+        if not self.data.informative:
+            return slice(None)
+        weights = np.asarray(records.weights)
+        rows = np.random.default_rng(0).random(len(weights)) * np.quantile(weights, 0.95) < weights
+        return (
+            rows if np.linalg.matrix_rank(self.data.x[rows]) == len(self.data.terms) < rows.sum() - 5 else slice(None)
+        )
 
 
 def normal_residuals(data: Units, fitted: Array, area: Array | float, unit: Array) -> tuple[Array, Array]:
     """Whiten the residuals, given the variance of each ``area`` effect and of each ``unit``'s error."""
     covariance = Covariance(data.codes, np.broadcast_to(area, data.areas), unit, data.multiplier)
     return fitted, covariance.whitened(data.y - fitted)
+
+
+def unit_remedies(data: Units, options: bool = True) -> dict[str, str]:
+    """Return the remedies for failed checks. ``options`` says whether the model takes errors= and variance_by=."""
+    records, remedies = data.records, {"range": "Try sae.direct, and then AreaProportion."}
+    if records.population.members is None:
+        remedies["curve"] = "Add a squared term or an interaction, and its area means to population."
+    if records.heap:
+        model = "AreaProportion" if records.binary else "SmoothedFayHerriot"
+        advice = f"{records.heap}, which no error distribution here has. Compare with sae.direct followed by {model}."
+        return remedies | dict.fromkeys(("units", "shape", "unit spread"), advice)
+    if options and not data.mixture:
+        remedies |= dict.fromkeys(("units", "shape"), "Check the data, or try errors='mixture' with fit('hb').")
+    if options and records.weights is None and not data.estimates_power:
+        given = data.multipliers is not None
+        remedies["unit spread"] = (
+            f"Try {'' if given else 'variance_by=, a column of sizes, with '}variance_power='estimate'."
+        )
+    return remedies

@@ -88,7 +88,8 @@ class NormalPosterior(Posterior):
 
     def regression(self) -> Regression:
         data, (coefficients, offset, area, unit) = self.data, self._plug_in()
-        return data.fitted(data.direct_x @ coefficients + offset, area + unit * data.direct_noise)
+        noise = unit * data.direct_noise
+        return data.fitted(data.direct_x @ coefficients + offset, area + noise, noise)
 
     def _unit_residuals(self) -> tuple[Array, Array]:
         data, (coefficients, offset, area, unit) = self.data, self._plug_in()

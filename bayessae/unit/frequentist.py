@@ -11,7 +11,7 @@ from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Marginals, Normal, mapped
 from bayessae.numerics.resampling import Prediction
-from bayessae.results.parts import ZERO_VARIANCE, Estimation
+from bayessae.results.parts import Estimation, Regression, zero_variance
 from bayessae.unit.checks import UnitResiduals, normal_residuals
 from bayessae.unit.units import Units
 
@@ -49,7 +49,7 @@ class Solution:
         if pool is not None:
             shift, unit = pool.mean() * np.mean(np.sqrt(unit * data.multiplier + self.unit_extra)), unit * pool.var()
             effects, errors = effects + shift, errors - shift
-        y = data.x @ self.coefficients + effects[data.codes] + errors
+        y = data.x @ self.coefficients + effects[data.codes] + errors + data.selection_errors(unit, rng)
         rest = data.rest * effects + np.sqrt(data.noise * unit) * rng.standard_normal(data.areas)
         return y, data.sampled_part(y) + data.rest_x @ self.coefficients + rest
 
@@ -67,6 +67,8 @@ class Report:
     log_likelihood: float | None = None  # of the scaled outcome
     tables: Mapping[str, Callable[[], pd.DataFrame]] = field(default_factory=dict)
     residuals: Callable[[], tuple[Array, Array]] | None = None  # of the units, where they are not normal
+    unit_variances: Array | None = None  # for the checks, where the fit knows each unit's better than the model does
+    ensemble: tuple[Array, Array] | None = None  # the true values' means and variances, where the solution's are not
 
 
 def estimation(solution: Solution, report: Report) -> Estimation:
@@ -84,6 +86,13 @@ def estimation(solution: Solution, report: Report) -> Estimation:
             )
         ),
     )
+
+    def regression() -> Regression:
+        variances = unit_variances if report.unit_variances is None else report.unit_variances
+        noise = data.sums(data.records.shares**2 * variances) * data.selection_effect
+        return data.fitted(data.direct_x @ coefficients + offset, area + solution.area_extra + noise, noise)
+
+    centres, variances = report.ensemble or (solution.estimate, solution.g1)
     jacobian = len(data.y) * np.log(data.unit)
     return Estimation(
         title=report.title,
@@ -95,14 +104,11 @@ def estimation(solution: Solution, report: Report) -> Estimation:
             (["unit_variance"], skewed(unit, variance_se[1], data.unit_variance_scale)),
             *report.more_parameters,
         ],
-        regression=lambda: data.fitted(
-            data.direct_x @ coefficients + offset,
-            area + solution.area_extra + data.sums(data.records.shares**2 * unit_variances),
-        ),
+        regression=regression,
         details=report.details,
-        warnings=[*data.doubts, *solution.doubts, *[ZERO_VARIANCE] * bool(area == 0)],
+        warnings=[*data.doubts, *solution.doubts, *[zero_variance(solution.shrinkage[data.sampled])] * bool(area == 0)],
         log_likelihood=None if report.log_likelihood is None else report.log_likelihood - jacobian,
-        ensemble=(data.centre + data.unit * solution.estimate, data.unit**2 * solution.g1),
+        ensemble=(data.centre + data.unit * centres, data.unit**2 * variances),
         own_checks=residuals.checks,
         tables={"units": residuals.table, **report.tables},
     )
@@ -118,11 +124,11 @@ def skewed(variance: float, se: float, scale: float, shift: float = 0.0) -> Marg
 def refuse_for_robust(data: Units, method: str) -> None:
     """Refuse what only the EBLUP of the plain model and hierarchical Bayes can do."""
     if data.records.weights is not None:
-        raise InputError(f"Method {method!r} cannot use survey weights in this model. Use fit('hb'), or drop weights=.")
+        raise InputError(f"Method {method!r} cannot use survey weights in this model. Use fit('hb').")
     if data.estimates_power:
         raise InputError(f"Method {method!r} cannot estimate the variance power here. Use fit('hb'), or give a number.")
 
 
 def refuse_mixture(data: Units, method: str) -> None:
     if data.mixture:
-        raise InputError(f"Method {method!r} assumes normal errors. Use another method, or errors='normal'.")
+        raise InputError(f"Method {method!r} assumes normal errors. For errors='mixture', use fit('hb').")

@@ -54,7 +54,9 @@ def read_multipliers(records: Records, name: str | None, power: float | str | No
     if power != "estimate" and not (isinstance(power, Real) and np.isfinite(float(power))):
         raise InputError(f"variance_power must be a number or 'estimate', not {power!r}.")
     if records.weights is not None:
-        raise InputError("weights and variance_by cannot be combined. Drop one, or use the weight as a covariate.")
+        raise InputError(
+            "weights and variance_by cannot be combined. Drop variance_by: the weights guard against bias."
+        )
     logs, population = np.log(records.table.positive(name))[records.rows], records.population
     if power == "estimate" and np.ptp(logs) < 1e-6:
         raise InputError(f"Column {name!r} of sample is constant, so no power of it can be estimated.")

@@ -30,6 +30,7 @@ class Population:
     members: Array | None = None
     blocks: pd.Index | None = None
     block: Array | None = None  # of each cell
+    takes_census: bool = True  # whether the model would take one in place of a table of means
 
     @property
     def arguments(self) -> dict[str, pd.DataFrame]:
@@ -54,7 +55,7 @@ class Population:
             return frame
         codes = self.area if self.members is None else self.area[self.members]
         first = np.unique(codes, return_index=True)[1]
-        return frame[[name for name in frame if _is_constant(frame[name], codes)]].take(first).set_axis(self.labels)
+        return frame[[name for name in frame if is_constant(frame[name], codes)]].take(first).set_axis(self.labels)
 
     def cells_of(self, sample: Table, area: str, block: str | None) -> Array:
         """Return the cell of each sampled unit."""
@@ -91,7 +92,7 @@ class Population:
                 raise InputError(f"Neither {sample.name} nor {self.table.name} has a column {name!r}.{hint}")
             self.table.refuse(frame[name].isna().to_numpy(), name, "is missing", "Fill it in, or drop the covariate.")
             if self.members is not None:
-                if not _is_constant(frame[name], self.members):
+                if not is_constant(frame[name], self.members):
                     raise InputError(
                         f"{sample.name} has no column {name!r}.{suggestion(name, sample.frame)} In {self.table.name} "
                         f"it varies within areas, so the sampled units need their own values."
@@ -108,7 +109,7 @@ class Population:
             for name in set(categories).intersection(self.table.frame) - constant:
                 if not any(str(column).startswith((f"{name}_", f"{name}[")) for column in self.table.frame):
                     formulas.refuse_levels_outside(self.table, name, sample.column(name).unique(), "sampled unit")
-            return term_means(terms, design, sample, self.table, constant)
+            return term_means(terms, design, sample, self.table, constant, self.takes_census)
         matrix = census_design(terms, design, sample, self.table)
         for name in categories:
             formulas.refuse_levels_outside(sample, name, self.table.column(name).unique(), "unit of census")
@@ -175,8 +176,11 @@ def _sizes(table: Table, name: str | None) -> Array:
     return sizes
 
 
-def _is_constant(column: pd.Series, codes: Array) -> bool:
-    values = pd.factorize(column)[0]
+def is_constant(column: pd.Series, codes: Array) -> bool:
+    try:
+        values = pd.factorize(column)[0]
+    except (TypeError, NotImplementedError):  # such as a column of lists
+        return False
     some = np.empty(codes.max() + 1, dtype=values.dtype)
     some[codes] = values
     return bool((some[codes] == values).all())

@@ -14,6 +14,7 @@ from bayessae.errors import InputError, listing, naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.basis import Basis
 from bayessae.results.parts import Areas
+from bayessae.results.quantity import SHARE, Quantity
 from bayessae.unit.population import Population
 
 _SORTED_UP_TO = 200_000  # units; sorting more would take longer than the fit
@@ -64,19 +65,47 @@ class Records:
         """Return the design matrix of a census, or its means in each row of a table of means."""
         return self.population.rows_design(self.terms, self.design, self.table, self.constant)
 
-    def direct(self, values: Array) -> tuple[Array, Array]:
-        """Return the area means of ``values`` and their standard errors, taking the units as independent draws."""
-        n, count = self.n, len(self.n)
-        mean = np.where(n > 0, np.bincount(self.codes, self.shares * values, count), np.nan)
-        squares = np.bincount(self.codes, (self.shares * (values - mean[self.codes])) ** 2, count)
-        variance = np.where(n > 1, (1 - n / self.size) * squares * n / np.maximum(n - 1, 1), np.nan)
+    @cached_property
+    def effective_n(self) -> Array:
+        """The size of an unweighted sample that is as precise: (Σw)² / Σw²."""
+        if self.weights is None:
+            return self.n
+        squares = np.bincount(self.codes, self.shares**2, len(self.n))
+        return np.where((self.n == 0) | (self.n == self.size), self.n, 1 / np.maximum(squares, 1e-300))
+
+    def direct(self, values: Array, people: Array | None = None) -> tuple[Array, Array]:
+        """Return the area means of ``values`` and their standard errors, taking the units as independent draws.
+
+        Each unit counts once, or for its number of ``people``.
+        """
+        n, count, shares = self.n, len(self.n), self.shares
+        if people is not None:
+            shares = shares * people / np.bincount(self.codes, shares * people)[self.codes]
+        mean = np.where(n > 0, np.bincount(self.codes, shares * values, count), np.nan)
+        squares = np.bincount(self.codes, (shares * (values - mean[self.codes])) ** 2, count)
+        variance = np.where(n > 1, (1 - self.effective_n / self.size) * squares * n / np.maximum(n - 1, 1), np.nan)
         return mean, np.sqrt(np.where(n == self.size, 0, variance))
 
     @cached_property
     def areas(self) -> Areas:
         population, (direct, se) = self.population, self.direct(self.y)
         labels, n = population.labels, self.n.astype(float)
-        return Areas(labels, population.order, self.outcome, direct, se, n, n > 0, population.area_table, self.size)
+        known = population.area_table, self.size, (SHARE if self.binary else Quantity(),)
+        return Areas(labels, population.order, self.outcome, direct, se, n, n > 0, *known)
+
+    @cached_property
+    def binary(self) -> bool:
+        return all(np.isin(values, (0, 1)).all() for values in (self.y[:100], self.y))
+
+    @cached_property
+    def heap(self) -> str:
+        """Words on a value that so many units share that it would pass for the regular ones, or nothing."""
+        y = self.y[:: max(1, len(self.y) // 20_000)]
+        for value, least in ((y.min(), 0.25), (y.max(), 0.25), (np.median(y), 0.5)):
+            if (count := (y == value).sum()) >= max(least * len(y), 3):
+                shown = "zero" if value == 0 else f"the same value, {value:g}"
+                return f"{count / len(y):.0%} of the values of {self.outcome!r} are {shown}"
+        return ""
 
     def frame(self, columns: dict[str, Array]) -> pd.DataFrame:
         """Put arrays over the units in the caller's order, with the caller's index and each unit's area."""
@@ -107,12 +136,13 @@ def read_records(
     _refuse_oversampling(population, cells)
     table, constant = population.join(table, cells, names if join else [])
     design = formulas.design(terms, table)
+    formulas.refuse_collective(terms, design, table)
     if len(y) < len(design.names) + 3:
         raise InputError(
             f"Too few areas and units: {len(design.names)} coefficients and two variances need at least "
             f"{len(design.names) + 3} units, and there are {len(y)}. Use fewer covariates, or a larger sample."
         )
-    survey_weights = None if weights is None else table.positive(weights)
+    survey_weights = None if weights is None else _weights(table, weights, population, population.area[cells])
     rows: Array | slice = slice(None)
     if len(y) <= _SORTED_UP_TO:
         rows = _sorted(cells, y, [*design.matrix.T, *([] if survey_weights is None else [survey_weights])])
@@ -134,6 +164,13 @@ def read_records(
         basis,
         survey_weights,
     )
+
+
+def _weights(table: Table, name: str, population: Population, codes: Array) -> Array:
+    """In an area that is sampled whole, every unit counts alike."""
+    weights, n = table.positive(name), np.bincount(codes, minlength=len(population.labels))
+    whole = n == np.bincount(population.area, population.size)
+    return np.where(whole[codes], np.bincount(codes, weights)[codes] / n[codes], weights) if whole.any() else weights
 
 
 def _sorted(cells: Array, y: Array, tie_breakers: list[Array]) -> Array:

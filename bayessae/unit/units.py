@@ -1,6 +1,6 @@
 """Unit-level data, centred and scaled, with what every estimator needs to turn a fit into area means."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -123,16 +123,51 @@ class Units:
         first, second = ((w @ squares + 1e-300) / (w @ free + 1e-300) for w in (layout.weights, layout.weights**2))
         return max(float(second / first), 1.0)
 
+    @cached_property
+    def informative(self) -> bool:
+        """Whether the weights go with the errors or with their squares, so that the sample's errors are not typical."""
+        if self.records.weights is None:
+            return False
+        residuals = self.y - self.x @ self.summary.at(1.0, 1.0).coefficients[0]
+        residuals, n = residuals - self.layout.mean(residuals)[self.codes], self.records.n[self.codes]
+        relative, squares = n * self.records.shares - 1, residuals**2 * n / np.maximum(n - 1, 1)
+        products = relative * np.array([residuals, squares - squares[n > 1].mean()])
+        return bool(np.ptp(relative) > 1e-9 and (products.sum(axis=1) ** 2 > 6 * (products**2).sum(axis=1)).any())
+
+    @property
+    def selection_effect(self) -> float:
+        return self.weight_effect if self.informative else 1.0
+
+    def selection_errors(self, unit_variance: float, rng: np.random.Generator) -> Array | float:
+        """Draw what informative sampling adds to each sampled area's mean, beyond its units' independent errors."""
+        if not self.informative:
+            return 0.0
+        return rng.normal(0, np.sqrt(unit_variance * self.direct_noise * (1 - 1 / self.selection_effect)))[self.codes]
+
     def sums(self, values: Array) -> Array:
         return group_sums(self.codes, values, self.areas)
 
     @cached_property
     def rest(self) -> Array:
-        """The share of each area that is not in the sample."""
-        return 1 - self.records.n / self.records.size
+        """The share of each area that the sample does not account for."""
+        known = self.records.n if self.records.weights is None else self.sums(self.counts)
+        return (1 - known / self.records.size) * (self.records.n < self.records.size)
+
+    @cached_property
+    def counts(self) -> Array:
+        """How many of the population's units each sampled one makes known. Without weights, that is itself.
+
+        A weighted sample is as good as an unweighted one of its effective size, and makes that many units known.
+        """
+        records = self.records
+        if records.weights is None:
+            return np.ones(len(self.y))
+        known = np.where(records.n == records.size, records.n, records.effective_n / self.weight_effect)
+        return records.shares * known[self.codes]
 
     def sampled_part(self, values: Array) -> Array:
         """Return what the sampled units' ``values`` contribute to the area means."""
+        values = values if self.records.weights is None else (values.T * self.counts).T
         return (self.sums(values).T / self.records.size).T
 
     @cached_property
@@ -141,7 +176,8 @@ class Units:
 
     @cached_property
     def rest_x(self) -> Array:
-        part = self.layout.x_means * (1 - self.rest[:, None]) if self.multipliers is None else self.sampled_part(self.x)
+        plain = self.multipliers is None and self.records.weights is None
+        part = self.layout.x_means * (1 - self.rest[:, None]) if plain else self.sampled_part(self.x)
         return (self.population_x - part) * (self.rest[:, None] > 0)
 
     @cached_property
@@ -157,7 +193,7 @@ class Units:
     @cached_property
     def direct_noise(self) -> Array:
         """The variance of a direct estimate's error, over the unit variance."""
-        return self.sums(self.records.shares**2 * self.multiplier)
+        return self.sums(self.records.shares**2 * self.multiplier) * self.selection_effect
 
     @cached_property
     def area_level(self) -> Array:
@@ -197,12 +233,19 @@ class Units:
         """Take rows of the user's design to the basis of x."""
         return self.records.basis(matrix) if self.turn is None else self.records.basis(matrix) @ self.turn
 
-    def fitted(self, mean: Array, variance: Array) -> Regression:
-        """Describe the direct estimates for the checks, given their scaled regression mean and total variance."""
+    def fitted(self, mean: Array, variance: Array, noise: Array) -> Regression:
+        """Describe the direct estimates for the checks: their scaled regression mean, variance and its units' part."""
         rows, columns = self.sampled, self.area_level
         design = self.sums(self.records.matrix[:, columns] * self.records.shares[:, None])[rows]
         fitted, sd = self.centre + self.unit * mean[rows], self.unit * np.sqrt(variance[rows])
-        return Regression(self.records.areas.direct[rows], fitted, sd, design, list(np.array(self.terms)[columns]))
+        return Regression(
+            self.records.areas.direct[rows],
+            fitted,
+            sd,
+            design,
+            list(np.array(self.terms)[columns]),
+            self.unit**2 * noise[rows],
+        )
 
 
 def scale(
@@ -210,8 +253,9 @@ def scale(
     means: Array,
     multipliers: Multipliers | None = None,
     mixture: bool = False,
+    doubts: Sequence[str] = (),
 ) -> Units:
-    """Scale the sample, with the area ``means`` of its design."""
+    """Scale the sample, with the area ``means`` of its design and any ``doubts`` about the population."""
     basis, y = records.basis, records.y
     x, population_x = basis(records.matrix), basis(means)
     centre, offset = 0.0, np.zeros(x.shape[1])
@@ -223,7 +267,7 @@ def scale(
     unit = float(np.sqrt(residuals @ residuals / (len(y) - x.shape[1])))
     if not unit > 1e-7 * np.sqrt(y @ y / len(y)) + 1e-13 * abs(centre):
         raise InputError(f"The covariates give {records.outcome!r} exactly, so there is nothing to estimate.")
-    doubts = _far_means(records, means)
+    doubts = (*(_far_means(records, means) or doubts), *_outcome_doubts(records, mixture))
     data = Units(
         records, x, y / unit, population_x, centre, unit, offset, unit * basis.to_terms, multipliers, doubts, mixture
     )
@@ -257,3 +301,21 @@ def _far_means(records: Records, means: Array) -> tuple[str, ...]:
         "Check that they are means, not totals, and that both tables use the same units."
     )
     return (message,) if far else ()
+
+
+def _outcome_doubts(records: Records, mixture: bool) -> list[str]:
+    doubts = [heap_doubt(records)] if mixture and records.heap else []
+    if records.binary:
+        doubts.append(
+            f"The outcome {records.outcome!r} is binary, and this model is linear with normal errors. The shares are "
+            "kept between 0 and 1, but their intervals are unreliable where they are far from the overall share. Try "
+            "sae.direct, and then AreaProportion."
+        )
+    return doubts
+
+
+def heap_doubt(records: Records) -> str:
+    return (
+        f"{records.heap}. A robust or mixture fit takes the others for outliers, and its estimates can be far too near "
+        "that value. Use errors='normal', with fit('hb') or fit('reml')."
+    )

@@ -75,7 +75,7 @@ class Parts:
 class Accuracy:
     """g1 + g2 + 2 g3, less the effect on g1 of the bias of ML. A SAR field subtracts the g4 of Singh et al. (2005)."""
 
-    def __init__(self, parts: Parts, values: Array, restricted: bool) -> None:
+    def __init__(self, parts: Parts, values: Array, restricted: bool, held: Array) -> None:
         self.parts, self.values, cells = parts, values, parts.cells
         effects = parts.effects(values)
         inverse, x = parts.inverse(effects), parts.grid(cells.x)
@@ -87,7 +87,7 @@ class Accuracy:
         if restricted or cells.effects.across == "sar":
             cross = np.array([[np.vdot(a @ q, inverse @ b) for b in moved] for a in moved])
             information += np.einsum("kij,lji->kl", shifts, shifts) / 2 - cross
-        self.covariance = _pseudo_inverse(information)
+        self.covariance = _pseudo_inverse(information * np.outer(~held, ~held))
 
         kept = np.eye(parts.shape[1]) - effects @ inverse
         self.contrast = (kept @ x)[parts.part, parts.place]
@@ -96,8 +96,8 @@ class Accuracy:
         if cells.effects.across == "sar":
             drift = drift + self._curvature(effects) / 2
         self.g3 = kept @ g3 @ _turned(kept)
-        self.leading = kept @ effects + self.g3 - (kept @ drift @ _turned(kept) if np.ndim(drift) else 0)
-        self.g1 = np.einsum("gij,gji->gi", kept, effects)[parts.part, parts.place]
+        self.g1 = kept @ effects
+        self.leading = self.g1 + self.g3 - (kept @ drift @ _turned(kept) if np.ndim(drift) else 0)
 
     def _step(self, k: int) -> Array:
         """Return a small step in one parameter, which stays inside its range."""
@@ -122,10 +122,19 @@ class Accuracy:
         return self.covariance[1, 1] * second + 2 * self.covariance[0, 1] * self._slope(1) / variance
 
     def mse(self, matrix: sparse.csr_array) -> Array:
-        """Return the MSE of ``matrix`` @ the scaled estimates. The part that estimates g1 may not be negative."""
+        """Return the MSE of ``matrix`` @ the scaled estimates. The part that estimates g1 may not be negative.
+
+        Near a correlation's bound the expansion fails. It may then double g1 + g2, or reach the direct estimates'
+        error.
+        """
         contrast = matrix @ self.contrast
         g2 = ((contrast @ self.coefficient_covariance) * contrast).sum(axis=1)
-        return np.maximum(self.parts.forms(matrix, self.leading), 0) + g2 + self.parts.forms(matrix, self.g3)
+        expansion = np.maximum(self.parts.forms(matrix, self.leading), 0) + g2 + self.parts.forms(matrix, self.g3)
+        first, direct = (
+            self.parts.forms(matrix, self.g1) + g2,
+            matrix.power(2) @ np.nan_to_num(self.parts.cells.variance),
+        )
+        return np.clip(expansion, first / 2, np.maximum(2 * first, direct))
 
 
 def _pseudo_inverse(information: Array) -> Array:

@@ -1,6 +1,6 @@
 """What the specifications of the correlated models share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import wraps
 from typing import Any, ClassVar
@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayessae.area.correlated import builder, eblup, hb
 from bayessae.area.correlated.cells import Cells
+from bayessae.area.known import remedies
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
 from bayessae.data.neighbours import adjacency
@@ -53,6 +54,9 @@ class CorrelatedModel(Model):
         "reml": _settling(eblup.fit),
         "ml": _settling(eblup.fit),
     }
+
+    def _remedies(self) -> Mapping[str, str]:
+        return remedies(self._data.link)
 
     def _blueprint(self, prior: PriorLike) -> Blueprint:
         return builder.blueprint(*builder.resolve(settled(self._data, "hb"), prior))

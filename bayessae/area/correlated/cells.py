@@ -140,7 +140,22 @@ class Cells:
         rows = self.sampled
         observed, unit = (self.centre + self.unit * self.y)[rows], self.unit[rows]
         fitted = observed - unit * solved[rows] / precision[rows]
-        return Regression(observed, fitted, unit / np.sqrt(precision[rows]), self.design[rows], self.terms)
+        noise = unit**2 * self.variance[rows]
+        return Regression(observed, fitted, unit / np.sqrt(precision[rows]), self.design[rows], self.terms, noise)
+
+    def shrunk(self, values: Array, rng: np.random.Generator | None, count: int) -> tuple[Array, Array]:
+        """Return direct estimates that are simulated under these parameters, or the real ones, and their BLUPs."""
+        panel, joint = self.panel, self.joint(values[None])
+        gls, y = joint.gls(), panel.y[..., None]
+        if rng is not None:
+            blind = Joint(panel.blind, self.spread(values[None]))
+            theta = np.stack([blind.draw(gls.coefficients, rng)[0] for _ in range(count)], axis=-1)
+            y = theta * panel.seen[..., None]
+            y += panel.sampling_root @ rng.standard_normal(y.shape)
+        fitted = panel.x @ (gls.covariance[0] @ np.tensordot(panel.x, joint.solve(y[None])[0][0], ((0, 1), (0, 1))))
+        both = self.flat(np.stack([y, fitted + joint.effects((y - fitted)[None])[0]]))
+        direct, estimate = np.swapaxes(self.centre[:, None] + self.unit[:, None] * both, 1, 2)[..., self.sampled]
+        return direct, estimate
 
     def shrinkage(self, precision: Array) -> Array:
         """Return the weight on what the other direct estimates predict."""

@@ -1,7 +1,8 @@
 """The EBLUP of the correlated models, by REML or by maximum likelihood."""
 
+import re
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -13,8 +14,8 @@ from bayessae.model import Call
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.ascent import newton_peak
 from bayessae.numerics.joint import Joint, Panel
-from bayessae.numerics.marginals import Custom, Marginals, Normal, clipped
-from bayessae.results.parts import UNSETTLED, ZERO_VARIANCE, Estimation
+from bayessae.numerics.marginals import Custom, Empirical, Marginals, Normal, clipped
+from bayessae.results.parts import UNSETTLED, Estimation, zero_variance
 
 _MOST_CORRELATION = 0.999
 
@@ -30,7 +31,8 @@ class Blup:
                 [np.where(self.kinds == "variance", sd, angle) for sd in (0.2, 0.7) for angle in (-0.5, 0.3, 1)]
             )
         self.peak = newton_peak(self._log_likelihood, starts)
-        values = self._values(self.peak.point[None])[0]
+        self.unseen = self._unseen()
+        values = self._values(np.where(self.unseen, 0, self.peak.point)[None])[0]
         self.values = np.where((self.kinds != "correlation") & (values < 1e-9), 0, values)
         self.joint = Joint(panel, cells.spread(self.values[None]))
         self.gls = self.joint.gls()
@@ -48,6 +50,17 @@ class Blup:
         )
         return np.concatenate([joint.gls().log_likelihood(self.restricted) for joint in parts])
 
+    def _unseen(self) -> Array:
+        """Find the parameters in which the likelihood is flat, where the search stays wherever it began."""
+        point, one_at_a_time = self.peak.point, np.eye(len(self.kinds), dtype=bool)
+        heights = self._log_likelihood(np.vstack([point, *(np.where(one_at_a_time, to, point) for to in (0.0, 0.9))]))
+        return (np.abs(heights[1:] - heights[0]) < 1e-7).reshape(2, -1).all(axis=0)
+
+    @property
+    def held(self) -> Array:
+        """The parameters whose errors have no normal approximation: unseen ones, and correlations at their bound."""
+        return self.unseen | ((self.kinds == "correlation") & (np.abs(self.values) > _MOST_CORRELATION - 1e-6))
+
     @cached_property
     def precision(self) -> Array:
         return self.cells.flat(self.joint.precision(self.joint.field.diagonal()))[0]
@@ -55,8 +68,7 @@ class Blup:
     def replicate(self, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Refit data drawn from the fit. Return the estimates, the truth and the parameters."""
         cells, panel = self.cells, self.panel
-        blind = replace(panel, seen=np.zeros_like(panel.seen), sampling=0 * panel.sampling)
-        theta = Joint(blind, cells.spread(self.values[None])).draw(self.coefficients[None], rng)
+        theta = Joint(panel.blind, cells.spread(self.values[None])).draw(self.coefficients[None], rng)
         y = theta[0] * panel.seen + (panel.sampling_root @ rng.standard_normal((*panel.y.shape, 1)))[..., 0]
         start = self.peak.point + 0.1 * (np.abs(self.peak.point) < 0.05)
         refit = Blup(cells, replace(panel, y=y), self.restricted, np.array([start, 0.7 * start]))
@@ -74,30 +86,25 @@ def fit(
             "mse=None or fit('hb')."
         )
     blup = Blup(cells, cells.panel, restricted)
-    linear = cells.centre + cells.unit * blup.estimate
-    slope = (
-        cells.unit * (link.inverse(linear + 1e-4) - link.inverse(linear - 1e-4)) / 2e-4
-        if link.name != "identity"
-        else cells.unit
-    )
-    matrices = [
-        sparse.eye_array(len(linear), format="csr"),
-        *(sparse.csr_array(c.matrix * slope) for c in cells.combinations.values()),
-    ]
-    errors, g1 = [np.full(matrix.shape[0], np.nan) for matrix in matrices], None
+    matrices = [sparse.eye_array(len(cells.y), format="csr"), *(c.matrix for c in cells.combinations.values())]
+    matrices = [sparse.csr_array(matrix * cells.unit) for matrix in matrices]
+    errors = [np.full(matrix.shape[0], np.nan) for matrix in matrices]
     covariance = np.full((len(blup.values),) * 2, np.nan)
     if mse == "analytic":
-        accuracy = Accuracy(parts, blup.values, restricted)
-        errors, covariance, g1 = [accuracy.mse(matrix) for matrix in matrices], accuracy.covariance, accuracy.g1
+        accuracy = Accuracy(parts, blup.values, restricted, blup.held)
+        errors, covariance = [accuracy.mse(matrix) for matrix in matrices], accuracy.covariance
     elif mse == "bootstrap":
         estimates, truths, values = map(np.array, zip(*plan.simulate(blup.replicate), strict=True))
         errors, covariance = [((m @ (estimates - truths).T) ** 2).mean(axis=1) for m in matrices], np.cov(values.T)
-
-    theta: Marginals = Normal(linear, cells.unit * np.sqrt(errors[0]))
-    if link.name != "identity":
-        known = np.nan_to_num(errors[0]) if g1 is None else g1
-        se = np.sqrt(link.moments(linear, theta.se**2)[1])
-        theta = Custom(link.moments(linear, cells.unit**2 * known)[0], se, link.bounds(theta))
+    linear = Normal(cells.centre + cells.unit * blup.estimate, np.sqrt(errors[0]))
+    g1 = cells.unit**2 * cells.flat(blup.joint.variances())[0]
+    theta, combinations = link.predictor(linear, g1), {}
+    for (name, part), error in zip(cells.combinations.items(), errors[1:], strict=True):
+        estimate = part.matrix @ theta.estimate
+        if link.name == "identity" or mse is None:
+            combinations[name] = replace(part, values=partial(Normal, estimate, np.sqrt(error)))
+        else:
+            combinations[name] = replace(part, values=cache(partial(_simulated, blup, linear, part.matrix, estimate)))
     coefficient_se = np.sqrt(blup.gls.prediction_variance(cells.to_terms)[0])
     constant = np.log(np.sqrt(2 * np.pi) * cells.unit[cells.sampled]).sum()
     return Estimation(
@@ -112,11 +119,24 @@ def fit(
         details={**cells.details, **call.describe(mse, plan)},
         warnings=[*cells.doubts, *_doubts(blup)],
         log_likelihood=float(blup.gls.log_likelihood(restricted=False)[0] - constant),
-        ensemble=None if g1 is None else (theta.estimate, slope**2 * g1),
-        combinations={
-            k: replace(c, se=np.sqrt(e)) for (k, c), e in zip(cells.combinations.items(), errors[1:], strict=True)
-        },
+        ensemble=link.moments(linear.estimate, g1),
+        combinations=combinations,
+        shrunk=partial(cells.shrunk, blup.values),
     )
+
+
+def _simulated(blup: Blup, linear: Normal, matrix: sparse.csr_array, estimate: Array) -> Marginals:
+    """Carry a sum back from a transform, by drawing the estimates' errors jointly, each with its own MSE."""
+    cells, rng, parts = blup.cells, np.random.default_rng(0), []
+    root = np.linalg.cholesky(blup.gls.covariance[0])
+    for rows in blocks(int(np.clip(2e7 // len(cells.y), 1000, 10_000)), cells.panel.cost):
+        count = rows.stop - rows.start
+        coefficients = blup.coefficients + rng.standard_normal((count, len(root))) @ root.T
+        parts.append(cells.flat(cells.joint(np.tile(blup.values, (count, 1))).draw(coefficients, rng)))
+    draws = np.concatenate(parts)
+    draws = linear.estimate + linear.se * (draws - draws.mean(axis=0)) / draws.std(axis=0)
+    sums = Empirical((matrix @ cells.link.inverse(draws).T).T)
+    return Custom(estimate, np.hypot(sums.se, sums.estimate - estimate), sums.interval)
 
 
 def _parameters(cells: Cells, values: Array, covariance: Array) -> list[tuple[list[str], Marginals]]:
@@ -133,13 +153,21 @@ def _parameters(cells: Cells, values: Array, covariance: Array) -> list[tuple[li
 
 
 def _doubts(blup: Blup) -> list[str]:
-    doubts = [UNSETTLED] * (not blup.peak.converged)
-    for parameter, value in zip(blup.cells.effects.parameters, blup.values, strict=True):
-        name = parameter.name.split("_")[0]
-        if parameter.kind == "variance" and value == 0:
-            doubts.append(ZERO_VARIANCE.replace("area variance", f"{name} variance"))
+    cells, doubts = blup.cells, [UNSETTLED] * (not blup.peak.converged)
+    zero = (blup.kinds == "variance") & (blup.values == 0) & ~blup.unseen
+    for parameter, value, unseen in zip(cells.effects.parameters, blup.values, blup.unseen, strict=True):
+        name, _, place = parameter.name.partition("_")
+        name = f"{name} variance" + f" of {cells.outcomes[int(place)]!r}" if place.isdigit() else f"{name} variance"
+        if unseen and not zero.any():
+            name = name if parameter.kind == "variance" else re.sub(r"partial.*", "correlation", parameter.name)
+            doubts.append(
+                f"These data say nothing of the {name}, so it is held at zero. What rests on it, such as the error of "
+                "an unsampled area or of a difference, is then too sure. Use fit('hb'), which allows for that."
+            )
+        elif parameter.kind == "variance" and value == 0 and not unseen:
+            doubts.append(zero_variance(cells.shrinkage(blup.precision)[cells.sampled], name))
         elif parameter.kind == "correlation" and abs(value) > _MOST_CORRELATION - 1e-6:
-            doubts.append("A correlation is estimated at its bound, so the intervals may be too narrow. Try fit('hb').")
+            doubts.append("A correlation is estimated at its bound, so the intervals may be wrong. Try fit('hb').")
     return list(dict.fromkeys(doubts))
 
 

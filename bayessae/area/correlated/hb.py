@@ -58,6 +58,7 @@ def fit(
         shrinkage_posterior=partial(Empirical, shrinkage),
         plug_in_shrinkage=partial(reml_shrinkage, cells),
         combinations=cells.combinations,
+        shrunk=partial(cells.shrunk, np.median(posterior.sample["scaled_parameters"], axis=0)),
     )
 
 
@@ -129,9 +130,9 @@ class CorrelatedPosterior(Posterior):
     def recover(self, sample: Sample, rng: np.random.Generator) -> Sample:
         cells, theta, shrinkage = self.cells, [], []
         for joint, coefficients, variances in self._passes(sample, self.sampling.progress):
-            theta.append(cells.link.inverse(cells.centre + cells.unit * cells.flat(joint.draw(coefficients, rng))))
+            theta.append(cells.centre + cells.unit * cells.flat(joint.draw(coefficients, rng)))
             shrinkage.append(cells.shrinkage(cells.flat(joint.precision(variances))))
-        return {"theta": np.concatenate(theta), "shrinkage": np.concatenate(shrinkage)}
+        return {"theta": cells.link.draws(np.concatenate(theta)), "shrinkage": np.concatenate(shrinkage)}
 
     def _conditionals(self, sample: Sample) -> tuple[Array, Array, Array]:
         """Return V⁻¹ times the residuals, the diagonal of V⁻¹, and each group's log density given the others."""
@@ -155,10 +156,12 @@ class CorrelatedPosterior(Posterior):
         replicated = cells.centre[rows] + cells.unit[rows] * (
             cells.y[rows] + sd * (rng.standard_normal(sd.shape) - residuals)
         )
-        with np.errstate(divide="ignore"):
-            jacobian = np.nan_to_num(np.log(cells.link.slope(cells.areas.direct[rows]) / cells.unit[rows]), posinf=0)
-        groups = np.unique(cells.group[rows])
-        densities = densities[:, groups] + np.bincount(cells.group[rows], jacobian)[groups]
+        unit, groups = cells.unit[rows], np.unique(cells.group[rows])
+        jacobian = cells.link.log_jacobian(
+            cells.areas.direct[rows], unit * np.sqrt(cells.variance[rows]), residuals, unit * sd
+        )
+        starts = np.searchsorted(cells.group[rows], groups)
+        densities = densities[:, groups] + np.add.reduceat(jacobian - np.log(unit), starts, axis=1)
         return Predictive(cells.link.inverse(replicated), lambda: densities, residuals)
 
     def observed(self, labels: Any, direct: Array, sampled: Array, order: Array) -> tuple[Axes, Array, Axes]:

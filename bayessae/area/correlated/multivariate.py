@@ -1,6 +1,6 @@
 """The specification of the Fay-Herriot model for several outcomes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
@@ -58,7 +58,11 @@ class MultivariateFayHerriot(CorrelatedModel):
         effects: str = "unstructured",
     ) -> None:
         choose("effects", effects, ("unstructured", "diagonal", "ar1"))
-        names = [] if isinstance(formula, str) else [split(one)[0] for one in formula]
+        names = (
+            []
+            if isinstance(formula, str | Mapping) or not isinstance(formula, Collection)
+            else [split(one)[0] for one in formula]
+        )
         if len(set(names)) < max(len(names), 2):
             raise InputError(
                 "Give a list of formulas, one for each of two or more outcomes, as in ['y1 ~ x', 'y2 ~ x']."
@@ -108,7 +112,7 @@ class MultivariateFayHerriot(CorrelatedModel):
                 "differences": Combination(index, sparse.csr_array(sparse.kron(sparse.eye_array(size), signs)))
             },
             details={**scaled[0].details, "Effects": effects},
-            doubts=tuple(doubt for part in scaled for doubt in part.doubts),
+            doubts=(*dict.fromkeys(doubt for part in scaled for doubt in part.doubts), *_apart(scaled, names, effects)),
         )
         self._remember(
             data=source,
@@ -134,6 +138,15 @@ def _by_outcome(columns: Columns, argument: str, names: list[str]) -> list[Any]:
     return [columns[name] for name in names] if isinstance(columns, Mapping) else list(columns)
 
 
+def _apart(parts: list[Scaled], names: list[str], effects: str) -> list[str]:
+    return [
+        f"Fewer than 3 areas have both {names[i]!r} and {names[j]!r}, so the data say next to nothing of their "
+        "correlation, and neither outcome can borrow from the other. Use effects='diagonal'."
+        for i, j in combinations(range(len(names)), 2)
+        if effects == "unstructured" and (parts[i].sampled & parts[j].sampled).sum() < 3
+    ]
+
+
 def _common_unit(parts: list[Scaled]) -> list[Scaled]:
     unit = float(np.sqrt(np.mean([part.unit**2 for part in parts])))
     ratios = [(part, part.unit / unit) for part in parts]
@@ -155,7 +168,7 @@ def _stacked_areas(parts: list[Areas], names: list[str]) -> Areas:
         n * sampled,
         sampled,
         lambda: first.columns().take(codes[0]),
-        support=first.support,
+        quantities=first.quantities,
     )
 
 

@@ -15,6 +15,7 @@ from bayessae.area.survey import read_survey
 from bayessae.data.neighbours import edge_list
 from bayessae.data.periods import steps
 from bayessae.data.reading import TableLike
+from bayessae.data.table import Table
 from bayessae.errors import InputError, choose, listing
 from bayessae.numerics.arrays import Array
 from bayessae.results.parts import Combination
@@ -33,7 +34,7 @@ class TemporalFayHerriot(CorrelatedModel):
     data
         One row per area and period. Rows may be absent; one with covariates but no outcome is predicted.
     time
-        The column of periods: numbers, dates, text that starts with the year, or an ordered category.
+        The column of periods: numbers, dates, codes such as 202409, "2024 Sep" or "2024Q3", or an ordered category.
     effects
         "ar1", "random_walk" or "independent". The ``time_variance`` is that of one step's innovation.
     sampling_correlation
@@ -62,10 +63,9 @@ class TemporalFayHerriot(CorrelatedModel):
         survey = read_survey(formula, data, area, n, time)
         scaled, self._areas = read_known(survey, variance, se, transform)
         labels = self._areas.labels
-        (group, slot), distances = (
-            (np.asarray(codes, dtype=np.int64) for codes in labels.codes),
-            steps(labels.levels[1]),
-        )
+        group, slot = (np.asarray(codes, dtype=np.int64) for codes in labels.codes)
+        distances, doubts = steps(labels.levels[1], Table(survey.source).column(time))
+        placed = f", at steps {listing(distances, 12)}" * bool((np.diff(distances) > 1).any())
         counts, needed = np.bincount(group, survey.sampled), 3 if effects == "ar1" else 2
         if np.count_nonzero(counts) < 3 or counts.max() < needed:
             raise InputError(
@@ -81,7 +81,8 @@ class TemporalFayHerriot(CorrelatedModel):
             steps=distances,
             correlation=_correlation(sampling_correlation, distances),
             combinations={"changes": Combination(labels[later], identity[later] - identity[later - 1])},
-            details={**scaled.details, "Periods": f"{listing(labels.levels[1], 12)}; {effects} effects"},
+            details={**scaled.details, "Periods": f"{listing(labels.levels[1], 12)}{placed}; {effects} effects"},
+            doubts=(*scaled.doubts, *doubts),
         )
         if neighbours is None and spatial is not None:
             raise InputError("spatial= needs neighbours=.")

@@ -1,13 +1,14 @@
 """The frequentist fits of the Fay-Herriot model: their options, and the assembly of their results."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from bayessae.area.fay_herriot import intervals
 from bayessae.area.fay_herriot.blup import Blup
-from bayessae.area.fay_herriot.transform import carry_back
+from bayessae.area.fay_herriot.transform import carry_back, slud_maiti
 from bayessae.area.fay_herriot.variance import ESTIMATORS
 from bayessae.area.scaled import Scaled
 from bayessae.errors import InputError, choose
@@ -15,7 +16,7 @@ from bayessae.model import Call, Estimators
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Custom, Marginals, Normal, rescaled
-from bayessae.results.parts import ZERO_VARIANCE, Estimation
+from bayessae.results.parts import Estimation, zero_variance
 
 _INTERVAL_REPLICATES = 1000
 
@@ -30,14 +31,16 @@ def fit(
     n_jobs: int | None = None,
     back_transform: str | None = None,
 ) -> Estimation:
-    choose("mse", mse, ("analytic", "jackknife", "bootstrap", None))
+    choose("mse", mse, ("analytic", "jackknife", "bootstrap", "slud-maiti", None))
     choose("interval", interval, ("normal", "bootstrap", "yoshimori-lahiri"))
     how, areas = back_transform_choice(data, back_transform), int(data.sampled.sum())
     if how == "crude" and mse is None:
         raise InputError("back_transform='crude' needs an MSE.")
+    if mse == "slud-maiti" and (data.link.name, how) != ("log", "mean"):
+        raise InputError("mse='slud-maiti' applies only under transform='log', with back_transform='mean'.")
     if interval == "bootstrap" and replicates is None:
         replicates = _INTERVAL_REPLICATES
-    interval_only = interval == "bootstrap" and mse in ("analytic", None)
+    interval_only = interval == "bootstrap" and mse not in ("jackknife", "bootstrap")
     plan = call.resampling("bootstrap" if interval_only else mse, replicates, n_jobs, areas)
 
     blup = Blup(data, ESTIMATORS[call.method], data.regression, data.y)
@@ -57,7 +60,17 @@ def fit(
     elif interval == "yoshimori-lahiri":
         theta = Custom(theta.estimate, theta.se, partial(intervals.yoshimori_lahiri_bounds, blup))
         details["Intervals"] = "Yoshimori-Lahiri, second-order"
-    return estimation(blup, f"EBLUP by {blup.estimator.title}", theta, how, details, analytic=mse == "analytic")
+    result = estimation(blup, f"EBLUP by {blup.estimator.title}", theta, how, details)
+    if mse != "slud-maiti":
+        return result
+    return replace(
+        result,
+        theta=Custom(result.theta.estimate, np.sqrt(slud_maiti(data, blup)), result.theta.interval),
+        details={
+            **result.details,
+            "MSE": "Slud-Maiti, over all values that an area might have; not the intervals' own",
+        },
+    )
 
 
 METHODS: Estimators = dict.fromkeys(ESTIMATORS, fit)
@@ -69,14 +82,12 @@ def back_transform_choice(data: Scaled, back_transform: str | None) -> str:
     return choose("back_transform", back_transform or "mean", ("mean", "crude", "naive"))
 
 
-def estimation(
-    blup: Blup, title: str, scaled: Marginals, how: str, details: Mapping[str, str], analytic: bool = False
-) -> Estimation:
+def estimation(blup: Blup, title: str, scaled: Marginals, how: str, details: Mapping[str, str]) -> Estimation:
     """Report the ``scaled`` estimates of the areas, and the parameters of ``blup``, in the user's units."""
     data, gls, area_variance = blup.data, blup.gls, blup.area_variance
     theta = rescaled(scaled, data.centre, data.unit)
     if data.link.name != "identity":
-        theta, details = carry_back(data, blup, theta, how, analytic), {**details, "Back-transform": how}
+        theta, details = carry_back(data, blup, theta, how), {**details, "Back-transform": how}
     coefficient_se = np.sqrt(gls.prediction_variance(data.to_terms)[0])
     variance = data.unit**2 * np.array([[area_variance], [np.sqrt(blup.accuracy[0])]])
     constant = data.sampled.sum() * np.log(np.sqrt(2 * np.pi) * data.unit)
@@ -91,7 +102,7 @@ def estimation(
         ],
         regression=partial(data.fitted, blup.levels.mean, area_variance + data.variance),
         details={**details, **data.details},
-        warnings=[*data.doubts, *[ZERO_VARIANCE] * (area_variance == 0)],
+        warnings=[*data.doubts, *[zero_variance(blup.levels.shrinkage[data.sampled])] * (area_variance == 0)],
         ensemble=(
             theta.estimate,
             data.link.moments(data.centre + data.unit * blup.estimate, data.unit**2 * blup.g1)[1],

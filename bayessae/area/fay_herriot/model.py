@@ -1,9 +1,10 @@
 """The specification of the Fay-Herriot model."""
 
+from collections.abc import Mapping
 from typing import ClassVar
 
 from bayessae.area.fay_herriot import approximations, builder, eblup, hb, reblup
-from bayessae.area.known import read_known
+from bayessae.area.known import read_known, remedies
 from bayessae.area.survey import read_survey
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
@@ -70,6 +71,9 @@ class FayHerriot(Model):
         survey = read_survey(formula, data, area, n)
         self.formula, (self._data, self._areas) = formula, read_known(survey, variance, se, transform)
         self._remember(data=survey.source, area=area, variance=variance, se=se, n=n, transform=transform)
+
+    def _remedies(self) -> Mapping[str, str]:
+        return remedies(self._data.link) | {"spatial": "Try SpatialFayHerriot, or a covariate that follows the map."}
 
     def _blueprint(self, prior: PriorLike) -> Blueprint:
         return builder.blueprint(*builder.resolve(self._data, prior))

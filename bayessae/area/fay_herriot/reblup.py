@@ -12,10 +12,10 @@ from bayessae.model import Call
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.huber import HUBER
-from bayessae.numerics.marginals import Custom, Marginals, Normal, clipped, rescaled
+from bayessae.numerics.marginals import Marginals, Normal, clipped, rescaled
 from bayessae.numerics.mixed import Estimate, Mixed, robust_effects, robust_solver
 from bayessae.numerics.resampling import Prediction
-from bayessae.results.parts import UNSETTLED, ZERO_VARIANCE, Estimation
+from bayessae.results.parts import UNSETTLED, Estimation, zero_variance
 
 
 def fit(
@@ -39,9 +39,11 @@ def fit(
     elif mse is not None:
         error = robust.mse(second_order=mse == "analytic")
     theta = rescaled(Normal(robust.theta, np.sqrt(error)), data.centre, data.unit)
-    if data.link.name != "identity":
-        mean = data.link.moments(theta.estimate, data.unit**2 * robust.prediction.known_mse)[0]
-        theta = Custom(mean, np.sqrt(data.link.moments(theta.estimate, theta.se**2)[1]), data.link.bounds(theta))
+    g1 = data.unit**2 * robust.v.g1
+    theta, ensemble = (
+        data.link.predictor(theta, g1),
+        data.link.moments(data.centre + data.unit * robust.uncorrected, g1),
+    )
     area, covariance = robust.estimate.variances[0], data.to_terms @ robust.covariance @ data.to_terms.T
     variance: Marginals = Normal(np.array([area]), np.sqrt(2 / robust.v.information[0, :1]))
     return Estimation(
@@ -57,7 +59,12 @@ def fit(
         ],
         regression=partial(data.fitted, robust.mean, area + data.variance),
         details={"Huber": f"{constant:g}", **call.describe(mse, plan), **data.details},
-        warnings=[*data.doubts, *[UNSETTLED] * (not robust.estimate.converged), *[ZERO_VARIANCE] * bool(area == 0)],
+        warnings=[
+            *data.doubts,
+            *[UNSETTLED] * (not robust.estimate.converged),
+            *[zero_variance(robust.shrinkage[data.sampled])] * bool(area == 0),
+        ],
+        ensemble=ensemble,
     )
 
 
@@ -76,7 +83,7 @@ class Reblup:
         self.weight = self.v.sums(robust_effects(self.v, residuals, constant).weights)
         free, reach = self.mean + self.weight * self.v.sums(residuals), limit * np.sqrt(data.variance)
         self.theta = np.where(rows, np.clip(free, y - reach, y + reach), free)
-        self.moved = self.theta - free
+        self.uncorrected, self.moved = free, self.theta - free
         self.shrinkage = 1 - self.weight - self.v.sums(self.moved[rows] / np.where(residuals == 0, 1, residuals))
         self.prediction = Prediction(self.theta, self.v.g1)
 

@@ -9,22 +9,16 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Custom, Marginals
 
 
-def carry_back(data: Scaled, blup: Blup, linear: Marginals, how: str, analytic: bool) -> Marginals:
+def carry_back(data: Scaled, blup: Blup, linear: Marginals, how: str) -> Marginals:
     """Return estimates on the outcome's scale, from the ``linear`` ones on the transformed scale."""
-    link, mse = data.link, linear.se**2
-    spread = {"mean": data.unit**2 * blup.g1, "crude": mse, "naive": 0 * linear.estimate}[how]
-    estimate = link.moments(linear.estimate, spread)[0]
-    if link.name == "log" and how == "crude":
-        mse = estimate**2 * mse
-    elif link.name == "log" and how == "mean" and analytic:
-        mse = _slud_maiti(data, blup)
-    else:
-        mean, variance = link.moments(linear.estimate, mse)
-        mse = variance + (estimate - mean) ** 2
-    return Custom(estimate, np.sqrt(mse), link.bounds(linear))
+    spread = blup.mse() if how == "crude" else blup.g1 * (how == "mean")
+    result = data.link.predictor(linear, data.unit**2 * spread)
+    if data.link.name == "log" and how == "crude":
+        return Custom(result.estimate, result.estimate * linear.se, result.interval)
+    return result
 
 
-def _slud_maiti(data: Scaled, blup: Blup) -> Array:
+def slud_maiti(data: Scaled, blup: Blup) -> Array:
     """Return the second-order MSE of exp(θ̂ + g1 / 2), after Slud and Maiti (2006).
 
     With known parameters it is exp(2 μ + 2 A)(1 − exp(−g1)). Its plug-in value is corrected by a Taylor expansion in

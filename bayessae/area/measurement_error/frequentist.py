@@ -16,7 +16,7 @@ from bayessae.numerics.marginals import Normal, clipped
 from bayessae.numerics.resampling import Prediction
 from bayessae.numerics.two_levels import TwoLevels
 from bayessae.results.covariates import covariate_table
-from bayessae.results.parts import ZERO_VARIANCE, Estimation
+from bayessae.results.parts import Estimation, zero_variance
 
 
 @dataclass(frozen=True)
@@ -67,9 +67,14 @@ def estimation(
             (scaled.terms, Normal(scaled.offset + scaled.to_terms @ solution.coefficients, coefficient_se)),
             (["area_variance"], clipped(variance, 0, np.inf)),
         ],
+        ensemble=(scaled.centre + scaled.unit * full.estimate, scaled.unit**2 * full.known_mse),
         regression=partial(scaled.fitted, levels.mean, total),
         details=call.describe(mse, plan),
-        warnings=[*solution.doubts, *[ZERO_VARIANCE] * (solution.area_variance == 0)],
+        warnings=[
+            *scaled.doubts,
+            *solution.doubts,
+            *[zero_variance(levels.shrinkage[scaled.sampled])] * (solution.area_variance == 0),
+        ],
         log_likelihood=-0.5 * float(np.nansum(terms)),
         tables={"covariates": partial(covariate_table, scaled.survey.bare, data.readings, informed.of_areas, 1)},
     )

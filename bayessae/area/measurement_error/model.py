@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from bayessae.area.known import VARIANCE_REMEDIES, read_known
 from bayessae.area.measurement_error import builder, hb, structural, ybarra_lohr
 from bayessae.area.measurement_error.data import Noisy
-from bayessae.area.scaled import scale
 from bayessae.area.survey import read_survey
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
@@ -68,9 +68,8 @@ class MeasurementErrorFayHerriot(Model):
             table.refuse(~(error >= 0), covariate_variance[name], "is negative or missing", remedy)
         free = design.matrix[:, [name not in values for name in design.names]]
         readings = standardise(names, np.array([values[name] for name in names]), free)
-        sampling_variance = survey.known_variance(variance, se)
-        scaled = scale(survey, survey.direct, sampling_variance)
-        self.formula, self._areas, self._required = formula, survey.areas(sampling_variance), names
+        scaled, self._areas = read_known(survey, variance, se, None)
+        self.formula, self._required = formula, names
         self._data = Noisy(scaled, readings, errors / readings.unit[:, None] ** 2, kind == "structural")
         self._remember(
             data=survey.source,
@@ -81,6 +80,9 @@ class MeasurementErrorFayHerriot(Model):
             covariate_variance=dict(covariate_variance),
             kind=kind,
         )
+
+    def _remedies(self) -> Mapping[str, str]:
+        return VARIANCE_REMEDIES | {"curve": "Add a squared term or an interaction of the covariates without error."}
 
     def _blueprint(self, prior: PriorLike) -> Blueprint:
         return builder.blueprint(self._data, prior)[0]

@@ -42,7 +42,7 @@ def fit(
         parameters=posterior.parameters(),
         regression=posterior.regression,
         details={"Model": form, "Priors": priors, "Engine": posterior.engine, **data.details},
-        warnings=run.convergence.problems(),
+        warnings=[*data.doubts, *scaled.doubts, *run.convergence.problems()],
         posterior=posterior,
         shrinkage_posterior=lambda: shrinkage,
         plug_in_shrinkage=lambda: reml_shrinkage(synthetic.smoothed(data)),
@@ -114,4 +114,4 @@ class ProportionPosterior(Posterior):
         scaled, sample = self.scaled, self.sample
         mean, sd = scaled.x @ sample["scaled_coefficients"].mean(axis=0), np.sqrt(sample["area_variance"].mean())
         information = self._information(self._typical(scaled.centre + scaled.unit * mean, sd), self.data.size)
-        return scaled.fitted(mean, (sd**2 + 1 / information) / scaled.unit**2)
+        return scaled.fitted(mean, (sd**2 + 1 / information) / scaled.unit**2, 1 / information / scaled.unit**2)

@@ -28,9 +28,10 @@ def _by_place(y: Any, zero: Any, inside: Any, one: Any, ops: Operations) -> Any:
 
 
 def _binomial_density(y: Any, theta: Any, size: Any, ops: Operations) -> Any:
+    """Between the ends, each count's probability is spread over its step of 1 / size, to give a density."""
     hits, misses = size * y, size * (1 - y)
     ways = ops.gammaln(size + 1) - ops.gammaln(hits + 1) - ops.gammaln(misses + 1)
-    return ways + hits * ops.log(theta) + misses * ops.log1p(-theta)
+    return ways + hits * ops.log(theta) + misses * ops.log1p(-theta) + _by_place(y, 0, ops.log(size), 0, ops)
 
 
 def _binomial_below(y: Array, theta: Array, size: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """The specification of the area-level model for proportions."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import ClassVar
 
@@ -14,6 +15,7 @@ from bayessae.bayes.priors import PriorLike
 from bayessae.data.reading import TableLike
 from bayessae.errors import InputError, choose
 from bayessae.model import Estimators, Model
+from bayessae.results.quantity import SHARE
 
 
 class AreaProportion(Model):
@@ -30,6 +32,8 @@ class AreaProportion(Model):
         The column of sample sizes.
     deff
         The design effect: a column, or one number for all areas. The default is 1.
+    df
+        The column of the design effects' degrees of freedom, if they are estimates. They are then smoothed.
     likelihood
         "binomial" (on n / deff trials), "normal" or "beta".
     link
@@ -46,6 +50,7 @@ class AreaProportion(Model):
         area: str,
         n: str,
         deff: str | float | None = None,
+        df: str | None = None,
         likelihood: str = "binomial",
         link: str = "logit",
     ) -> None:
@@ -53,13 +58,20 @@ class AreaProportion(Model):
         choose("link", link, ("logit", "identity"))
         if n is None:
             raise InputError("Name the column of sample sizes with n=.")
-        survey = read_survey(formula, data, area, n)
+        survey = read_survey(formula, data, area, n).as_shares()
         y, remedy = survey.direct, "Give proportions: divide percentages by 100, and counts by the sample size."
         survey.table.refuse((y < 0) | (y > 1), survey.outcome, "is outside 0 to 1", remedy)
-        size, details = effective_sizes(survey, deff)
-        self.formula, self._areas = formula, replace(survey.areas(np.abs(y * (1 - y)) / size), support=(0, 1))
-        self._data = Proportions(survey, size, likelihood, link == "logit", details)
-        self._remember(data=survey.source, area=area, n=n, deff=deff, likelihood=likelihood, link=link)
+        size, details, doubts = effective_sizes(survey, deff, df)
+        self.formula, self._areas = formula, replace(survey.areas(np.abs(y * (1 - y)) / size), quantities=(SHARE,))
+        self._data = Proportions(survey, size, likelihood, link == "logit", details, doubts)
+        self._remember(data=survey.source, area=area, n=n, deff=deff, df=df, likelihood=likelihood, link=link)
+
+    def _remedies(self) -> Mapping[str, str]:
+        return {
+            "noisier": "Look for outliers, or a deff that is too small.",
+            "calmer": "Look for a deff that is too large, or an n that is too small.",
+            "range": "Try fit('hb').",
+        }
 
     def _blueprint(self, prior: PriorLike) -> Blueprint:
         return builder.blueprint(self._data, prior)[0]

@@ -11,10 +11,9 @@ from bayessae.area.fay_herriot import eblup
 from bayessae.area.proportion.data import Proportions
 from bayessae.area.proportion.linking import working_values
 from bayessae.area.scaled import Scaled, scale
-from bayessae.errors import naming
 from bayessae.model import Call
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.marginals import Empirical, clipped
+from bayessae.numerics.marginals import Empirical
 from bayessae.numerics.operations import ARRAYS
 from bayessae.results.parts import Estimation
 
@@ -61,17 +60,14 @@ def reml(
     n_jobs: int | None = None,
 ) -> Estimation:
     result = eblup.fit(smoothed(data), call, mse=mse, replicates=replicates, n_jobs=n_jobs)
-    outside = data.survey.table.frame.index[np.abs(result.theta.estimate - 0.5) > 0.5]
-    doubt = f"The linear model leaves [0, 1] in {naming('area', outside)}, where it was cut off. Try fit('hb')."
     return replace(
         result,
         title=f"{result.title} on synthetic variances",
-        theta=clipped(result.theta, 0, 1),
         details={
             "Model": "linear in the proportion, whatever the likelihood and link",
             **result.details,
             **data.details,
         },
-        warnings=[*result.warnings, *[doubt] * (len(outside) > 0)],
+        warnings=[*data.doubts, *result.warnings],
         tables={"variances": partial(variance_table, data)},
     )

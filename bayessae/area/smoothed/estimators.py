@@ -53,12 +53,15 @@ def reml(
     n_jobs: int | None = None,
 ) -> Estimation:
     result = eblup.fit(data.scaled, call, mse=mse, replicates=replicates, n_jobs=n_jobs)
-    function = np.exp(data.offset + data.z @ data.fitted)
+    function, used = (
+        np.exp(data.offset + data.z @ data.fitted),
+        data.scaled.unit**2 * data.scaled.regression.sampling_variance,
+    )
     return replace(
         result,
         title=f"{result.title} on smoothed variances",
         details={**result.details, **_details(data)},
-        tables={"variances": partial(data.table, function, Normal(function, np.nan * function))},
+        tables={"variances": partial(data.table, function, Normal(used, np.nan * used))},
     )
 
 

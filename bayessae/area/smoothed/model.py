@@ -1,9 +1,11 @@
 """The specification of the variance-smoothing model."""
 
+from collections.abc import Mapping
 from typing import ClassVar
 
 import numpy as np
 
+from bayessae.area.known import VARIANCE_REMEDIES
 from bayessae.area.smoothed import builder, estimators
 from bayessae.area.smoothed.variances import smooth
 from bayessae.area.survey import read_survey
@@ -21,8 +23,9 @@ class SmoothedFayHerriot(Model):
     log D_i ~ N(z_i'γ, ω²), where γ holds the ``variance_coefficients`` and ω² is the ``dispersion_variance``. A zero or
     missing variance says nothing of D_i.
 
-    ``fit("hb")`` fits all of this jointly. ``fit("reml")`` replaces each variance by the fitted function, and takes
-    ``mse`` as `FayHerriot` does. Both give ``table("variances")`` and ``plot("variances")``.
+    ``fit("hb")`` fits all of this jointly. ``fit("reml")`` first moves each variance towards the fitted function, the
+    further the fewer its degrees of freedom, and takes ``mse`` as `FayHerriot` does. Both give
+    ``table("variances")`` and ``plot("variances")``.
 
     Parameters
     ----------
@@ -66,6 +69,9 @@ class SmoothedFayHerriot(Model):
         self._remember(
             data=survey.source, area=area, variance=variance, se=se, n=n, df=df, variance_formula=variance_formula
         )
+
+    def _remedies(self) -> Mapping[str, str]:
+        return VARIANCE_REMEDIES
 
     def _blueprint(self, prior: PriorLike) -> Blueprint:
         return builder.blueprint(self._data, prior)[0]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayessae.area.moderation import moderated
 from bayessae.area.scaled import Scaled, scale
 from bayessae.area.survey import Survey
 from bayessae.data import formula as formulas
@@ -16,7 +17,7 @@ from bayessae.numerics.marginals import Marginals
 
 @dataclass(frozen=True)
 class Smoothed:
-    """``scaled`` holds the fitted function as its variances. The other arrays run over the sampled areas.
+    """``scaled`` holds the variances that REML uses. The other arrays run over the sampled areas.
 
     The log of the function, in the user's units, is ``offset`` + z @ g for some g. Its coefficients on the ``terms``
     are ``term_offset`` + to_terms @ g.
@@ -58,7 +59,7 @@ def smooth(survey: Survey, variance: Array, df: Array, formula: str) -> Smoothed
     z, offset = basis(design.matrix), float(np.log(np.average(raw[informative], weights=df[informative])))
     fitted = _gamma_regression(z[informative], raw[informative] / np.exp(offset), df[informative])
     function = np.full(len(sampled), np.nan)
-    function[sampled] = np.exp(offset + z @ fitted)
+    function[sampled] = moderated(raw, df, np.exp(offset + z @ fitted))
     scaled = scale(survey, survey.direct, function)
     return Smoothed(scaled, raw, df, z, offset, fitted, design.names, offset * basis.constant, basis.to_terms)
 

@@ -1,18 +1,19 @@
 """Columns of text to columns of numbers, under one decimal mark. What is not plainly a number stays text."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from bayessae.data.files.layout import Sheet, clean
+from bayessae.data.files.layout import Block, clean
 from bayessae.errors import InputError
 
-ABSENT = {"", "n/a", "#n/a", "null", "nan", "<na>", "\\n"}
-_MARKS = ABSENT | {"na", "n.a.", "n.a", "n.d.", "nd", "none", "missing", "suppressed", "-", "--", "–", "—", ".", ".."}
+_ABSENT = {"", "n/a", "#n/a", "null", "nan", "<na>", "\\n"}
+_MARKS = _ABSENT | {"na", "n.a.", "n.a", "n.d.", "nd", "none", "missing", "suppressed", "-", "--", "–", "—", ".", ".."}
 _MARKS |= {"...", "…", ":", "?", "*", "**", "***", "x", "c", "s", "np", "/", "†", "‡"}
 _BRACKETED = re.compile(r"[(\[](na|[cdnsuwxz])[)\]]")
 _CODE = r"0\d+|\d{16,}|\d+[eE]\d+"
@@ -29,7 +30,7 @@ _NUMBERS = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
 
 
 @dataclass
-class _Column:
+class Column:
     """The ``distinct`` cells of a column, and the position of each row's among them."""
 
     distinct: pd.Series
@@ -58,9 +59,19 @@ class _Column:
         """The cells whose value depends on the decimal mark."""
         return self.values[self.values.str.contains("[.,]")] if len(self.decimals) == 2 else self.values[:0]
 
-    def numbers(self, decimal: str) -> pd.Series | None:
+    @property
+    def is_marks(self) -> bool:
+        return bool(_are_marks(self.distinct.str.lower()).all())
+
+    def _bare(self, decimal: str) -> pd.Series:
         bare = self.values.str.replace(f"{_GAP}|[{'.' if decimal == ',' else ','}+]", "", regex=True)
-        bare = bare.str.replace("−", "-").str.replace(",", ".")
+        return bare.str.replace("−", "-").str.replace(",", ".")
+
+    def amounts(self, decimal: str) -> pd.Series:
+        return self._bare(decimal).astype("float64[pyarrow]").astype(float)
+
+    def numbers(self, decimal: str) -> pd.Series | None:
+        bare = self._bare(decimal)
         numbers = bare.astype("float64[pyarrow]").astype(float)
         if numbers.duplicated().any() and bare.str.fullmatch(r"\d+\.(?:[1-9]\d?)").all():
             return None  # Codes such as 1.1 and 1.10 must stay apart.
@@ -85,48 +96,71 @@ class _Column:
         return self.distinct.mask(self.blank | ((self.distinct == "NA") & (not keys)))
 
 
-def _column(cells: tuple[str, ...], missing: Collection[str]) -> _Column:
-    codes, found = pd.factorize(pd.Series(cells, dtype=str))
-    distinct = pd.Series(found).str.strip()
+def _are_marks(lower: pd.Series) -> pd.Series:
+    return lower.isin(_MARKS) | lower.str.fullmatch(_BRACKETED.pattern)
+
+
+def column_of(cells: pa.Array | pa.ChunkedArray, missing: Collection[str] = ()) -> Column:
+    coded = cells.dictionary_encode()
+    coded = coded.unify_dictionaries().combine_chunks() if isinstance(coded, pa.ChunkedArray) else coded
+    distinct = pd.Series(coded.dictionary, dtype=str).str.strip()
     odd = distinct.str.contains(r"[^ -~]")
     distinct[odd] = distinct[odd].map(clean)
     lower = distinct.str.lower()
-    blank = lower.isin(ABSENT) | distinct.isin(missing)
-    marks = blank | lower.isin(_MARKS) | lower.str.fullmatch(_BRACKETED.pattern)
-    return _Column(distinct, codes, blank, marks if not marks.all() else blank | (lower == "na"))
+    blank = lower.isin(_ABSENT) | distinct.isin(missing)
+    marks = blank | _are_marks(lower)
+    codes = coded.indices.to_numpy().astype(np.min_scalar_type(len(distinct)))
+    return Column(distinct, codes, blank, marks if not marks.all() else blank | (lower == "na"))
+
+
+def joined(blocks: Iterable[Block], missing: Collection[str]) -> tuple[dict[str, Column], np.ndarray]:
+    """Return whole columns, and the number of each row. A cell that repeats is held once."""
+    parts: dict[str, list[pa.Array]] = {}
+    lines = []
+    for block in blocks:
+        lines.append(block.lines)
+        for label, cells in block.columns.items():
+            parts.setdefault(label, []).append(cells.dictionary_encode())
+    return {label: column_of(pa.chunked_array(parts.pop(label)), missing) for label in list(parts)}, np.hstack(lines)
+
+
+def shown_decimals(columns: Iterable[Column]) -> set[str]:
+    """Return the decimal marks of those columns that can be read in one way only."""
+    return {column.decimals for column in columns if len(column.decimals) == 1}
+
+
+def decimal_mark(column: Column, shown: set[str], usual: str | None, where: str, lines: np.ndarray) -> str:
+    """Return the column's own mark, or the one that others have ``shown``, or the usual one where that is safe."""
+    if len(column.decimals) == 1 or not len(column.doubtful):
+        return column.decimals[0]
+    if len(shown) == 1:
+        return next(iter(shown))
+    if not shown and usual and column.doubtful.str.contains(usual, regex=False).all():
+        return usual
+    raise InputError(
+        f"{where} has {column.doubtful.iloc[0]!r} in row {lines[np.argmax(column.codes == column.doubtful.index[0])]}, "
+        "where the mark could be a decimal one or part the thousands. Say which is decimal with decimal='.' or "
+        "decimal=','."
+    )
 
 
 def typed(
-    sheet: Sheet, name: str, decimal: str | None, usual: str | None, missing: Collection[str], text: Collection[str]
+    columns: Mapping[str, Column],
+    lines: np.ndarray,
+    name: str,
+    decimal: str | None,
+    usual: str | None,
+    text: Collection[str],
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return the frame, and notes on what was read as missing. ``usual`` is the format's own decimal mark, if any."""
-    columns = {label: _column(cells, missing) for label, cells in zip(sheet.names, sheet.columns, strict=True)}
     numeric = {label: column for label, column in columns.items() if label not in text and column.decimals}
-    shown = {column.decimals for column in numeric.values() if len(column.decimals) == 1}
-    result, notes = {}, []
+    shown, result, notes = shown_decimals(numeric.values()), {}, []
     for label, column in columns.items():
         values = None
         if label in numeric and (decimal or "") in column.decimals:
-            mark = decimal or (column.decimals if len(column.decimals) == 1 else _settled(column, shown, usual))
-            if mark is None:
-                line = sheet.lines[int(np.argmax(column.codes == column.doubtful.index[0]))]
-                raise InputError(
-                    f"Column {label!r} of {name} has {column.doubtful.iloc[0]!r} in row {line}, where the mark could "
-                    f"be a decimal one or part the thousands. Say which is decimal with decimal='.' or decimal=','."
-                )
-            values = column.numbers(mark)
+            values = column.numbers(decimal or decimal_mark(column, shown, usual, f"Column {label!r} of {name}", lines))
             marks = [mark for mark in column.distinct[column.marks] if mark]
-            notes += [f"{', '.join(map(repr, marks))} in {label!r} read as missing"] * bool(
-                marks and values is not None
-            )
-        result[label] = (column.text(label in text) if values is None else values).take(column.codes).array
-    return pd.DataFrame(result), notes
-
-
-def _settled(column: _Column, shown: set[str], usual: str | None) -> str | None:
-    """Return the decimal mark that the other columns have ``shown``, or else the usual one where that is safe."""
-    if not len(column.doubtful):
-        return "."
-    if len(shown) == 1:
-        return next(iter(shown))
-    return usual if not shown and usual and column.doubtful.str.contains(usual, regex=False).all() else None
+            if marks and values is not None:
+                notes.append(f"{', '.join(map(repr, marks))} in {label!r} read as missing")
+        result[label] = (column.text(label in text) if values is None else values).array.take(column.codes)
+    return pd.DataFrame(result, copy=False), notes

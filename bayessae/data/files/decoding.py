@@ -2,6 +2,8 @@
 
 import codecs
 import re
+from collections.abc import Iterator
+from pathlib import Path
 
 from bayessae.errors import InputError
 
@@ -32,27 +34,49 @@ def detect(start: bytes) -> str | None:
     return None if max(even, odd) < len(start[:2000]) / 8 else "utf-16-be" if even > odd else "utf-16-le"
 
 
-def decode(data: bytes, name: str, encoding: str | None) -> tuple[str, str]:
-    """Return the text, and the encoding used."""
-    chosen = encoding or detect(data[:2000])
+def encoding_of(path: Path, name: str, given: str | None = None) -> str:
+    """Return the encoding in which the whole file reads as text."""
+    with path.open("rb") as file:
+        chosen = given or detect(file.read(2000))
     try:
-        text = data.decode(chosen or "utf-8")
-    except LookupError:
-        raise InputError(f"encoding={encoding!r} is not known. Try 'utf-8', 'cp1252' or 'utf-16'.") from None
-    except UnicodeDecodeError as error:
-        if chosen is not None:
-            line = data[: error.start].count(b"\n") + 1
-            raise InputError(
-                f"{name} is not valid {chosen} in line {line}. Give its encoding with encoding=."
-            ) from None
-        text, chosen = data.decode("cp1252", errors="replace"), "cp1252"
-        if odd := _FOREIGN.search(text):
-            line, word = text.count("\n", 0, odd.start()) + 1, text[max(0, odd.start() - 6) : odd.end() + 6]
+        line = _first_invalid_line(path, chosen or "utf-8")
+    except (LookupError, TypeError):
+        raise InputError(f"encoding={given!r} is not known. Try 'utf-8', 'cp1252' or 'utf-16'.") from None
+    if line is None:
+        return chosen or "utf-8"
+    if chosen is not None:
+        raise InputError(f"{name} is not valid {chosen} in line {line}. Give its encoding with encoding=.")
+    for start, data in _pieces(path):
+        text = data.decode("cp1252", errors="replace")
+        if not text.isascii() and (odd := _FOREIGN.search(text)):
+            line, word = start + text.count("\n", 0, odd.start()), text[max(0, odd.start() - 6) : odd.end() + 6]
             raise InputError(
                 f"{name} is not UTF-8, and its code page is unclear: as Western text, line {line} has {word!r}. Give "
                 "encoding=, such as 'cp1252' (Western), 'cp1250' (Central European) or 'cp1251' (Cyrillic)."
-            ) from None
-    text = text.lstrip("\ufeff").rstrip("\x00\x1a")
-    if "\x00" in text:
-        raise InputError(f"{name} is not a text table. Check its extension, or give encoding=.")
-    return text, chosen or "utf-8"
+            )
+    return "cp1252"
+
+
+def read_text(path: Path) -> str:
+    return path.read_text(encoding_of(path, path.name)).lstrip("\ufeff").rstrip("\x00\x1a")
+
+
+def _pieces(path: Path) -> Iterator[tuple[int, bytes]]:
+    """Yield a few megabytes at a time, each with the number of its first line."""
+    line = 1
+    with path.open("rb") as file:
+        while data := file.read(2**22) + file.readline(2**20):
+            yield line, data
+            line += data.count(b"\n")
+
+
+def _first_invalid_line(path: Path, encoding: str) -> int | None:
+    b"a".decode(encoding, "ignore")  # refuses codecs that are not of text, such as "zip"
+    decoder, line, data = codecs.getincrementaldecoder(encoding)(), 1, b""
+    try:
+        for line, data in _pieces(path):  # noqa: B007
+            decoder.decode(data)
+        decoder.decode(b"", final=True)
+    except UnicodeError as error:
+        return line + data[: getattr(error, "start", 0)].count(b"\n")
+    return None

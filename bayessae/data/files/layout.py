@@ -3,9 +3,14 @@
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 
+import numpy as np
+import pyarrow as pa
+
 from bayessae.errors import InputError, listing
+from bayessae.numerics.arrays import Array
 
 _NOTE = re.compile(r"(sources?|notes?|quelle|fuente|fonte|bron)\b|[*†©#]", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d")
@@ -15,13 +20,11 @@ MOST_COLUMNS = 20_000
 
 
 @dataclass(frozen=True)
-class Sheet:
-    """The header's ``names``, each column's cells, and what was set aside. ``lines`` number the rows from 1."""
+class Block:
+    """Some rows, as one array of text for each of the header's columns. ``lines`` number the rows from 1."""
 
-    names: list[str]
-    columns: list[tuple[str, ...]]
-    lines: list[int]
-    notes: list[str]
+    columns: dict[str, pa.Array]
+    lines: Array
 
 
 def clean(text: str) -> str:
@@ -32,37 +35,48 @@ def _filled(row: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in row)
 
 
-def find_table(rows: list[list[str]], name: str, header: int | None) -> Sheet:
-    lines = [number for number, row in enumerate(rows, 1) if "".join(row).strip()]
-    if len(lines) < 2:
-        raise InputError(f"{name} has no rows under a header.")
-    if max(len(rows[line - 1]) for line in lines[:50]) > MOST_COLUMNS:
-        raise InputError(f"{name} has more than {MOST_COLUMNS:,} columns. Keep those that the analysis needs.")
-    first = _header_line(rows, lines, name) if header is None else header
-    if first not in lines[:-1]:
-        raise InputError(f"header={header!r} must be the number of the row that holds the names, counting from 1.")
-    notes = [f"title in {_span(lines[0], first - 1)} skipped"] * (first > lines[0])
-    names, body = [" ".join(clean(cell).split()) for cell in rows[first - 1]], [line for line in lines if line > first]
-    end = _footnotes_start(rows, body, sum(map(bool, names)))
-    notes += [f"notes in {_span(body[end], body[-1])} skipped"] if end < len(body) else []
-    body, width = body[:end], max(k for k, cell in enumerate(names) if cell) + 1
-    if not body:
-        raise InputError(f"{name} has no rows under a header.")
-    for line in body:
-        row = rows[line - 1]
-        if len(row) < width or (len(row) > width and "".join(row[width:]).strip()):
+def _used(rows: list[list[str]]) -> list[int]:
+    return [number for number, row in enumerate(rows, 1) if "".join(row).strip()]
+
+
+class Layout:
+    """The header, found among a sheet's first ``rows``, and ``notes`` on what has been set aside."""
+
+    def __init__(self, rows: list[list[str]], name: str, header: int | None) -> None:
+        lines = _used(rows)
+        if len(lines) < 2:
+            raise InputError(f"{name} has no rows under a header.")
+        if max(len(rows[line - 1]) for line in lines[:50]) > MOST_COLUMNS:
+            raise InputError(f"{name} has more than {MOST_COLUMNS:,} columns. Keep those that the analysis needs.")
+        self.name, self.line = name, _header_line(rows, lines, name) if header is None else header
+        if self.line not in lines[:-1]:
+            raise InputError(f"header={header!r} must be the number of the row that holds the names, counting from 1.")
+        self.notes = [f"title in {_span(lines[0], self.line - 1)} skipped"] * (self.line > lines[0])
+        cells = [" ".join(clean(cell).split()) for cell in rows[self.line - 1]]
+        self.cells, width = len(cells), max((k for k, cell in enumerate(cells) if cell), default=0) + 1
+        self.names = [cell or f"column {k + 1}" for k, cell in enumerate(cells[:width])]
+        self.unnamed = set(self.names) - set(cells)
+        if repeated := [cell for cell, count in Counter(self.names).items() if count > 1]:
             raise InputError(
-                f"Row {line} of {name} has {len(row)} cells, but the header in row {first} has {width}. Mend that row, "
-                "or give header= or delimiter=."
+                f"{name} has more than one column named {listing(map(repr, repeated))}. Rename the extra ones."
             )
-    columns = list(zip(*(rows[line - 1] for line in body), strict=False))[:width]
-    kept = [k for k in range(width) if names[k] or "".join(columns[k]).strip()]
-    names = [names[k] or f"column {k + 1}" for k in kept]
-    if repeated := [cell for cell, count in Counter(names).items() if count > 1]:
-        raise InputError(
-            f"{name} has more than one column named {listing(map(repr, repeated))}. Rename the extra ones."
-        )
-    return Sheet(names, [columns[k] for k in kept], body, notes)
+
+    def block(self, rows: list[list[str]], before: int, last: bool, wanted: Collection[str]) -> Block:
+        """Take the ``wanted`` columns of rows that follow ``before`` others. Only the ``last`` may end in notes."""
+        body, width = [line for line in _used(rows) if before + line > self.line], len(self.names)
+        end = _footnotes_start(rows, body, width - len(self.unnamed)) if last else len(body)
+        if end < len(body):
+            self.notes.append(f"notes in {_span(before + body[end], before + body[-1])} skipped")
+        kept = [rows[line - 1] for line in body[:end]]
+        for line, row in zip(body, kept, strict=False):
+            if len(row) < width or (len(row) > width and "".join(row[width:]).strip()):
+                raise InputError(
+                    f"Row {before + line} of {self.name} has {len(row)} cells, but the header in row {self.line} has "
+                    f"{width}. Mend that row, or give header= or delimiter=."
+                )
+        places = {label: k for k, label in enumerate(self.names) if label in wanted}
+        columns = {label: pa.array([row[k] for row in kept], pa.string()) for label, k in places.items()}
+        return Block(columns, before + np.array(body[:end], dtype=np.int64))
 
 
 def _span(first: int, last: int) -> str:

@@ -1,12 +1,13 @@
 """Arrays, frames and estimates as plain netCDF groups. Nothing is pickled."""
 
+import hashlib
 import json
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
+from scipy import sparse, special
 
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array, interpolate
@@ -18,6 +19,23 @@ _LEVELS = np.array(
 )
 _LEVELS.sort()
 _MOST_COMPONENTS = 25_000_000
+
+
+def digest(tree: xr.DataTree) -> str:
+    """Return a checksum of every name, number and text in the tree, which does not depend on how they are stored."""
+    total = hashlib.sha256()
+    for node in sorted(tree.subtree, key=lambda node: node.path):
+        data = node.to_dataset(inherit=False)
+        total.update(json.dumps([node.path, data.attrs.get("facts")]).encode())
+        for name in sorted(map(str, data.variables)):
+            values = data[name].to_numpy()
+            total.update(json.dumps([name, data[name].dims, values.shape]).encode())
+            if values.dtype.kind in "OU":
+                total.update(json.dumps(list(map(str, values.ravel()))).encode())
+            else:
+                kind = {"M": "<M8[us]", "m": "<m8[us]", "f": "<f8"}.get(values.dtype.kind, "<i8")
+                total.update(np.ascontiguousarray(values, kind).ravel().view(np.uint8).data)
+    return total.hexdigest()
 
 
 def _index(parts: list[Any], names: list[str | None], codes: Array | None) -> pd.Index:
@@ -57,7 +75,7 @@ class Archive:
             kinds.append(str(column.dtype) if column.dtype.kind in "biufM" else "text")
             if kinds[-1] == "text":
                 arrays[f"c{k}"], arrays[f"missing{k}"] = (
-                    column.astype(str).fillna("").to_numpy(object),
+                    column.astype(str).fillna("").str.replace("\0", "\ufffd").to_numpy(object),
                     column.isna().to_numpy(),
                 )
             else:
@@ -78,6 +96,12 @@ class Archive:
         names = facts["index"]
         index = _index(parts[: len(names)], names, arrays.get("codes"))
         return pd.DataFrame(dict(zip(facts["columns"], parts[len(names) :], strict=True)), index)
+
+    def matrix(self, group: str, width: int) -> sparse.csr_array:
+        parts = self.arrays(group)
+        matrix = sparse.csr_array((parts["data"], parts["indices"], parts["indptr"]), (len(parts["indptr"]) - 1, width))
+        matrix.check_format()
+        return matrix
 
     def put_marginals(self, group: str, values: Marginals) -> None:
         """Store what gives the same intervals at any level, or else the intervals at a range of levels."""

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import sparse
 
 from bayessae.bayes.axes import Axes
 from bayessae.bayes.nuts import Sample
@@ -16,8 +15,10 @@ from bayessae.bayes.posterior import Posterior, Predictive
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 from bayessae.results.fit import Fit
-from bayessae.results.parts import Areas, Combination, Diagnostics, Estimation, Regression
-from bayessae.results.storage.archive import ROOT, Archive
+from bayessae.results.parts import Areas, Benchmarked, Combination, Diagnostics, Estimation, Regression
+from bayessae.results.quantity import Quantity
+from bayessae.results.storage.archive import ROOT, Archive, digest
+from bayessae.results.storage.migration import from_format_1
 from bayessae.results.storage.saving import FORMAT
 
 
@@ -35,8 +36,14 @@ def load(path: str | PathLike[str]) -> Fit:
                 raise InputError(
                     f"{path.name} has format {version}, and this release reads up to {FORMAT}. Upgrade bayessae."
                 )
-            groups = {name.lstrip("/"): data.load().drop_encoding() for name, data in tree.to_dict().items()}
-        return _fit(Archive(groups))
+            tree.load()
+            if tree.attrs.get("bayessae_sha256") != (digest(tree) if version > 1 else None):
+                raise ValueError("The checksum differs.")
+            groups = {name.lstrip("/"): data.drop_encoding() for name, data in tree.to_dict().items()}
+        archive = Archive(groups)
+        if version == 1:
+            from_format_1(archive)
+        return _fit(archive)
     except (InputError, PermissionError):
         raise
     except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
@@ -48,7 +55,7 @@ def load(path: str | PathLike[str]) -> Fit:
 def _fit(archive: Archive) -> Fit:
     facts, arrays, table = archive.facts("fit"), archive.arrays("fit"), archive.frame("areas")
     direct, direct_se, n, sampled = (values.to_numpy() for _, values in table.items())
-    columns, (lower, upper) = partial(archive.frame, "columns"), arrays["support"]
+    columns, quantities = partial(archive.frame, "columns"), tuple(Quantity(**one) for one in facts["quantities"])
     areas = Areas(
         table.index,
         arrays["order"],
@@ -59,12 +66,14 @@ def _fit(archive: Archive) -> Fit:
         sampled,
         columns,
         arrays.get("size"),
-        (lower, upper),
+        quantities,
     )
     discrepancies = dict(
         zip(facts["discrepancies"], map(tuple, archive.arrays("discrepancies")["values"]), strict=True)
     )
     regression = Regression(**archive.arrays("regression"), terms=archive.facts("regression"))
+    scores = archive.arrays("discrepancies")["scores"]
+    brown = archive.frame("brown") if "brown" in archive else None
     estimation = Estimation(
         title=facts["title"],
         theta=archive.marginals("theta"),
@@ -78,9 +87,13 @@ def _fit(archive: Archive) -> Fit:
         plug_in_shrinkage=arrays["plug_in"].copy if "plug_in" in arrays else None,
         ensemble=tuple(arrays["ensemble"]) if "ensemble" in arrays else None,
         combinations={name: _combination(archive, name, len(table)) for name in facts["combinations"]},
-        diagnostics=Diagnostics(archive.frame("checks"), archive.frame("residuals"), discrepancies),
+        diagnostics=Diagnostics(archive.frame("checks"), archive.frame("residuals"), discrepancies, scores, brown),
+        remedies=facts["remedies"],
         tables={name: partial(archive.frame, f"table_{name}") for name in facts["tables"]},
     )
+    if "original" in archive:
+        earlier = Benchmarked(archive.marginals("original"), archive.arrays("unstretched").get("values"))
+        estimation = replace(estimation, benchmarked=earlier)
     if "posterior" in archive.groups:
         groups = {name: data for name, data in archive.groups.items() if name and not name.startswith(ROOT)}
         estimation = replace(estimation, posterior=Stored(groups, areas))
@@ -88,9 +101,9 @@ def _fit(archive: Archive) -> Fit:
 
 
 def _combination(archive: Archive, name: str, width: int) -> Combination:
-    table, parts = archive.frame(f"combination_{name}"), archive.arrays(f"matrix_{name}")
-    matrix = sparse.csr_array((parts["data"], parts["indices"], parts["indptr"]), (len(table), width))
-    return Combination(table.index, matrix, table["se"].to_numpy() if "se" in table else None)
+    table, matrix = archive.frame(f"combination_{name}"), archive.matrix(f"matrix_{name}", width)
+    values = partial(archive.marginals, f"values_{name}") if f"values_{name}" in archive else None
+    return Combination(table.index, matrix, values, table["fixed"].to_numpy() if "fixed" in table else None)
 
 
 class Stored(Posterior):

@@ -1,19 +1,24 @@
 """Write every result of a fit, so that reading it back needs no model and no input."""
 
+import io
+from dataclasses import asdict
 from os import PathLike
 
+import h5netcdf
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayessae.numerics.marginals import Normal
 from bayessae.results.fit import Fit
-from bayessae.results.storage.archive import Archive
-from bayessae.writing import replacing
+from bayessae.results.storage.archive import Archive, digest
+from bayessae.writing import refuse_inputs, replacing
 
-FORMAT = 1
+FORMAT = 2
 
 
 def save(fit: Fit, path: str | PathLike[str]) -> None:
+    refuse_inputs([path], fit._inputs)
     areas, estimation, archive = fit._areas, fit._estimation, Archive({})
     if estimation.posterior is not None:
         archive.groups |= {str(name): node.to_dataset() for name, node in fit.idata.children.items()}
@@ -30,6 +35,8 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
         "parameters": [list(names) for names, _ in estimation.parameters],
         "tables": list(estimation.tables),
         "combinations": list(estimation.combinations),
+        "quantities": [asdict(quantity) for quantity in areas.quantities],
+        "remedies": dict(estimation.remedies),
         "discrepancies": list(fit._diagnostics.discrepancies),
     }
     optional = {} if areas.size is None else {"size": areas.size}
@@ -39,15 +46,17 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
         "fit",
         facts,
         order=areas.order,
-        support=np.array(areas.support, dtype=float),
         shrinkage=estimation.shrinkage,
         **optional,
     )
     survey = {"direct": areas.direct, "direct_se": areas.direct_se, "n": areas.n, "sampled": areas.sampled}
     archive.put_frame("areas", pd.DataFrame(survey, areas.labels))
-    archive.put_frame(
-        "columns", areas.columns().select_dtypes(exclude="datetimetz").drop(columns="geometry", errors="ignore")
-    )
+    columns = areas.columns().select_dtypes(exclude="datetimetz").drop(columns="geometry", errors="ignore")
+    archive.put_frame("columns", columns.loc[:, [not _has_bytes(column) for _, column in columns.items()]])
+    if (earlier := estimation.benchmarked) is not None:
+        original = earlier.original
+        archive.put_marginals("original", Normal(original.estimate, original.se) if estimation.posterior else original)
+        archive.put("unstretched", **({} if earlier.unstretched is None else {"values": earlier.unstretched}))
     archive.put_marginals("theta", estimation.theta)
     if estimation.shrinkage_posterior is not None:
         archive.put_marginals("shrinkage", estimation.shrinkage_posterior())
@@ -56,22 +65,35 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
     for name, table in estimation.tables.items():
         archive.put_frame(f"table_{name}", table())
     for name, part in estimation.combinations.items():
-        archive.put_frame(f"combination_{name}", pd.DataFrame({} if part.se is None else {"se": part.se}, part.index))
+        archive.put_frame(
+            f"combination_{name}", pd.DataFrame({} if part.fixed is None else {"fixed": part.fixed}, part.index)
+        )
+        if part.values is not None:
+            archive.put_marginals(f"values_{name}", part.values())
         archive.put(f"matrix_{name}", data=part.matrix.data, indices=part.matrix.indices, indptr=part.matrix.indptr)
     archive.put_frame("checks", fit._diagnostics.checks)
+    if estimation.shrunk is not None or fit._diagnostics.brown is not None:
+        archive.put_frame("brown", fit._brown)
     archive.put_frame("residuals", fit._diagnostics.residuals)
-    archive.put("discrepancies", values=np.array(list(fit._diagnostics.discrepancies.values())))
+    archive.put(
+        "discrepancies", values=np.array(list(fit._diagnostics.discrepancies.values())), scores=fit._diagnostics.scores
+    )
     regression = estimation.regression()
-    arrays = {name: getattr(regression, name) for name in ("observed", "fitted", "sd", "design")}
+    arrays = {name: getattr(regression, name) for name in ("observed", "fitted", "sd", "design", "noise")}
     archive.put("regression", list(map(str, regression.terms)), **arrays)
 
     tree = xr.DataTree.from_dict(archive.groups)
     tree.attrs["bayessae_format"] = FORMAT
-    checked = {
-        node.path: {
-            name: {"fletcher32": True} for name, v in node.data_vars.items() if v.dtype.kind == "f" and v.size > 1
-        }
-        for node in tree.subtree
-    }
-    with replacing(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf", encoding=checked)
+    content = io.BytesIO()  # HDF5 does not survive a failed write, so it writes to memory.
+    tree.to_netcdf(content, engine="h5netcdf")
+    with xr.open_datatree(content, engine="h5netcdf", cache=False) as written:
+        checksum = digest(written)
+    with h5netcdf.File(content, "r+") as file:
+        file.attrs["bayessae_sha256"] = checksum
+    with replacing(path) as (scratch,):
+        scratch.write_bytes(content.getbuffer())
+
+
+def _has_bytes(column: pd.Series) -> bool:
+    """Such as outlines from a spatial database."""
+    return column.dtype.kind in "OS" and any(isinstance(value, bytes | bytearray | memoryview) for value in column)

@@ -12,6 +12,8 @@ from bayessae.data.reading import TableLike, as_frame
 from bayessae.errors import InputError, choose
 from bayessae.model import Estimators, Model
 from bayessae.results.sensitivity import Sensitivity
+from bayessae.unit.checks import unit_remedies
+from bayessae.unit.extrapolation import population_doubts
 from bayessae.unit.linked import eblup, estimators
 from bayessae.unit.linked.data import Linked
 from bayessae.unit.linked.quality import read_quality
@@ -78,7 +80,8 @@ class LinkedNestedError(Model):
         sampled = np.bincount(np.asarray(cells.block)[records.cells], minlength=len(blocks)) > 0
         quality = read_quality(blocks, sampled, block, correct_link, audit)
         multipliers = read_multipliers(records, variance_by, variance_power)
-        self._data = Linked(scale(records, cells.by_area(cells.cell_means(rows)), multipliers, mixture), quality, rows)
+        means, doubts = cells.by_area(cells.cell_means(rows)), population_doubts(records, rows)
+        self._data = Linked(scale(records, means, multipliers, mixture, doubts), quality, rows)
         self.formula, self._areas = formula, records.areas
         self._remember(
             sample=records.source,
@@ -93,6 +96,9 @@ class LinkedNestedError(Model):
             variance_by=variance_by,
             variance_power=variance_power,
         )
+
+    def _remedies(self) -> Mapping[str, str]:
+        return unit_remedies(self._data.units)
 
     def _blueprint(self, prior: PriorLike) -> Blueprint:
         return estimators.blueprint(self._data, prior)

@@ -16,8 +16,10 @@ from bayessae.data.readings import refuse_unless_linear, standardise
 from bayessae.data.table import Table
 from bayessae.errors import InputError
 from bayessae.model import Estimators, Model
+from bayessae.unit.checks import unit_remedies
+from bayessae.unit.extrapolation import population_doubts
 from bayessae.unit.measurement_error import eb, hb
-from bayessae.unit.measurement_error.data import Surveyed, read_surveys
+from bayessae.unit.measurement_error.data import Surveyed, Surveys, read_surveys
 from bayessae.unit.measurement_error.shares import Share, estimate_share
 from bayessae.unit.population import Population, read_population
 from bayessae.unit.records import Records, read_records
@@ -65,9 +67,8 @@ class MeasurementErrorNestedError(Model):
         )
         if population is None and size is not None:
             raise InputError("size= names a column of population, which is not given.")
-        areas = read_population(
-            formula, area, _all_areas(area, source, tables) if population is None else population, size, None
-        )
+        table = _all_areas(area, source, tables) if population is None else population
+        areas = replace(read_population(formula, area, table, size, None), takes_census=False)
         read = read_surveys(tables, area, areas.labels, "population")
 
         def records_with(means: Any, shares: Mapping[str, Any]) -> Records:
@@ -80,20 +81,33 @@ class MeasurementErrorNestedError(Model):
         shares = _unknown_shares(records, areas)
         known = {share.name: share.mean for share in shares}
         records = records_with(rough, known) if known else records
-        steady = [
-            column
-            for term, columns in records.design.columns.items()
-            if set(formulas.columns_of([term])) <= records.constant - set(read.names)
-            for column in columns
-        ]
-        readings = standardise(read.names, read.means, records.population_design()[:, steady])
+        readings = standardise(read.names, read.means, records.population_design()[:, _regressors(records, read)])
         records = records_with(readings.trend + readings.unit[:, None] * readings.values, known)
-        self._data = Surveyed(scale(records, records.population_design()), read, readings, shares)
+        rows = records.population_design()
+        self._data = Surveyed(scale(records, rows, doubts=population_doubts(records, rows)), read, readings, shares)
         self.formula, self._areas, self._required = formula, records.areas, read.names
         self._remember(sample=source, area=area, surveys=tables, **areas.arguments, size=size)
 
+    def _remedies(self) -> Mapping[str, str]:
+        return unit_remedies(self._data.units, options=False)
+
     def _blueprint(self, prior: PriorLike) -> Blueprint:
         return hb.blueprint(self._data, prior)[0]
+
+
+def _regressors(records: Records, surveys: Surveys) -> list[int]:
+    """Return the error-free terms, with whose area means the true covariates may correlate.
+
+    Where the areas with readings are too few for them all, only those that are constant within areas are used.
+    """
+    free = {term: set(formulas.columns_of([term])) for term in records.design.columns}
+    free = {term: names for term, names in free.items() if not names & set(surveys.names)}
+    columns = [column for term in free for column in records.design.columns[term]]
+    if 2 * len(columns) + len(surveys.names) <= (surveys.counts > 0).sum(axis=1).min():
+        return columns
+    return [
+        column for term, names in free.items() if names <= records.constant for column in records.design.columns[term]
+    ]
 
 
 def _all_areas(area: str, sample: pd.DataFrame, surveys: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

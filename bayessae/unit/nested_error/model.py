@@ -1,5 +1,6 @@
 """The specification of the nested error model."""
 
+from collections.abc import Mapping
 from typing import ClassVar
 
 from bayessae.bayes.blueprint import Blueprint
@@ -8,6 +9,8 @@ from bayessae.data.reading import TableLike
 from bayessae.errors import choose
 from bayessae.model import Estimators, Model
 from bayessae.unit import graph
+from bayessae.unit.checks import unit_remedies
+from bayessae.unit.extrapolation import population_doubts
 from bayessae.unit.multipliers import read_multipliers
 from bayessae.unit.nested_error import eblup, hb
 from bayessae.unit.population import read_population
@@ -84,8 +87,8 @@ class NestedError(Model):
         mixture = choose("errors", errors, ("normal", "mixture")) == "mixture"
         areas = read_population(formula, area, population, size, census)
         records = read_records(formula, sample, area, areas, weights)
-        means = areas.cell_means(records.population_design())
-        self._data = scale(records, means, read_multipliers(records, variance_by, variance_power), mixture)
+        rows, multipliers = records.population_design(), read_multipliers(records, variance_by, variance_power)
+        self._data = scale(records, areas.cell_means(rows), multipliers, mixture, population_doubts(records, rows))
         self.formula, self._areas = formula, records.areas
         self._remember(
             sample=records.source,
@@ -97,6 +100,9 @@ class NestedError(Model):
             variance_by=variance_by,
             variance_power=variance_power,
         )
+
+    def _remedies(self) -> Mapping[str, str]:
+        return unit_remedies(self._data)
 
     def _blueprint(self, prior: PriorLike) -> Blueprint:
         return hb.blueprint(*graph.resolve(self._data, prior)[:2])

@@ -1,7 +1,8 @@
 """Two passes over a census: one counts its areas, and one reduces it to a few groups of like households per area."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,15 @@ import pandas as pd
 from scipy import sparse
 
 from bayessae.data import formula as formulas
-from bayessae.data.keys import encode, locate, natural_order, plain
+from bayessae.data.keys import as_text, encode, locate, plain
 from bayessae.data.stream import Partition, Stream
 from bayessae.data.table import Table
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.basis import Basis
 from bayessae.numerics.cluster import active_client, each
-from bayessae.unit.population import census_design
+from bayessae.unit.extrapolation import Span
+from bayessae.unit.population import census_design, is_constant
 
 BINS = 2**20  # per area
 COUNT, PEOPLE, PEOPLE_SQUARED, VALUE_SQUARED, X = 0, 1, 2, 3, slice(4, None)  # the columns of `Tally.sums`
@@ -30,7 +32,7 @@ class Columns:
 
     @property
     def kinds(self) -> dict[str, str]:
-        return {self.area: "text"} | {name: "number" for name in (self.count, self.household_size) if name is not None}
+        return {self.area: "key"} | {name: "number" for name in (self.count, self.household_size) if name is not None}
 
     def counts(self, table: Table) -> Array:
         if self.count is None:
@@ -43,28 +45,53 @@ class Columns:
         return np.ones(len(table)) if self.household_size is None else table.positive(self.household_size)
 
 
-def _count(partition: Partition, columns: Columns) -> pd.DataFrame:
+def _steady(table: Table, codes: Array, names: Iterable[str]) -> list[str]:
+    """Return the columns that have one value per area. The first rows settle most."""
+    parts = (slice(2000), slice(None))
+    return [name for name in names if all(is_constant(table.frame[name].iloc[rows], codes[rows]) for rows in parts)]
+
+
+def _labels(census: Stream, columns: Columns) -> list[str]:
+    """Return the columns that may describe areas, such as their regions, to judge from the census's first rows."""
+    first, used = census.partitions[0], {name.casefold() for name in columns.kinds}
+    names = [name for name in first.names if isinstance(name, str) and name.strip().casefold() not in used]
+    names = [name for name in names if all(name in part.names for part in census.partitions)]
+    head = next(first.batches(dict.fromkeys(names, "key") | columns.kinds, 2000), None)
+    return [] if head is None else _steady(head, encode(head, columns.area)[0], names)
+
+
+def _count(partition: Partition, columns: Columns, labels: list[str]) -> list[tuple[pd.DataFrame, pd.DataFrame]]:
+    """Return each batch's totals by area, and its values of those ``labels`` that do not vary within areas."""
     parts = []
-    for table in partition.batches(columns.kinds):
+    for table in partition.batches(dict.fromkeys(labels, "key") | columns.kinds):
         (codes, keys), counts = encode(table, columns.area), columns.counts(table)
         totals = {"households": np.bincount(codes, counts), "people": np.bincount(codes, counts * columns.sizes(table))}
-        parts.append(pd.DataFrame(totals, keys))
-    return pd.concat(parts).groupby(level=0).sum() if parts else pd.DataFrame()
+        some = np.empty(len(keys), dtype=int)
+        some[codes] = np.arange(len(codes))
+        labels = _steady(table, codes, labels)
+        parts.append((pd.DataFrame(totals, keys), table.frame[labels].take(some).set_axis(keys)))
+    return parts
 
 
-def count_areas(census: Stream, columns: Columns) -> pd.DataFrame:
-    """Return each area's ``households`` and ``people``, in the working order."""
-    local = isinstance(census.source, pd.DataFrame)
-    parts = [part for part in each(_count, ((part, columns) for part in census.partitions), local) if len(part)]
+def count_areas(census: Stream, columns: Columns) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return each area's ``households`` and ``people``, and the columns that have one value per area."""
+    local, labels = isinstance(census.source, pd.DataFrame), _labels(census, columns) if census.partitions else []
+    parts = list(chain.from_iterable(each(_count, ((part, columns, labels) for part in census.partitions), local)))
     if not parts:
         raise InputError("census has no rows.")
-    totals = pd.concat(parts)
+    totals, described = pd.concat(part[0] for part in parts), pd.concat((part[1] for part in parts), join="inner")
     keys = plain(totals.index)
     if not local and keys.dtype.kind not in "iuf":
-        keys = keys.astype(str).str.strip()
-        keys = keys.astype(np.int64) if keys.str.fullmatch(r"0|[1-9]\d{0,14}").all() else keys
-    totals = totals.groupby(keys.rename(columns.area)).sum()
-    return totals.take(natural_order(totals.index))
+        keys = pd.Index(_whole_if_plain(pd.Series(as_text(keys), dtype=str)))
+    codes, keys = encode(Table(pd.DataFrame({columns.area: keys}), "census"), columns.area)
+    described = described[_steady(Table(described), codes, described)].take(np.unique(codes, return_index=True)[1])
+    described = described if local else described.apply(_whole_if_plain)
+    return totals.groupby(codes).sum().set_axis(keys), described.set_axis(keys)
+
+
+def _whole_if_plain(column: pd.Series) -> pd.Series:
+    plain_digits = column.dtype == "str" and column.str.fullmatch(r"0|[1-9]\d{0,14}").all()
+    return column.astype(np.int64) if plain_digits else column
 
 
 @dataclass(frozen=True)
@@ -72,7 +99,7 @@ class Tally:
     """Sums over the households that share an area and a bin of the regression's value. Sums of x are over people.
 
     ``by_area`` sums the user's design and its squares over households. ``incomplete`` counts, by covariate, the
-    households that lack it.
+    households that lack it. ``outside`` is what `Span.tally` gives.
     """
 
     keys: Array  # area × BINS + bin, increasing
@@ -80,11 +107,17 @@ class Tally:
     squares: Array  # of x, over all people
     by_area: Array
     incomplete: Array
+    outside: Array
 
     def __add__(self, other: "Tally") -> "Tally":
         keys, sums = add_up(np.concatenate([self.keys, other.keys]), np.vstack([self.sums, other.sums]))
         return Tally(
-            keys, sums, self.squares + other.squares, self.by_area + other.by_area, self.incomplete + other.incomplete
+            keys,
+            sums,
+            self.squares + other.squares,
+            self.by_area + other.by_area,
+            self.incomplete + other.incomplete,
+            self.outside + other.outside,
         )
 
 
@@ -108,6 +141,7 @@ class Recipe:
     examples: Table
     basis: Basis
     slopes: Array  # from x to the regression's value, in widths of a bin
+    span: Span
 
     @property
     def covariates(self) -> list[str]:
@@ -124,7 +158,14 @@ class Recipe:
         sums = np.column_stack([*firsts, _sum_by(codes, len(keys), people, x)])
         centred = matrix - self.basis.centre
         by_area = np.array([_sum_by(areas, len(self.labels), counts, power) for power in (centred, centred**2)])
-        return Tally(keys, sums, (x.T * people) @ x, by_area, np.zeros(len(self.covariates)))
+        return Tally(
+            keys,
+            sums,
+            (x.T * people) @ x,
+            by_area,
+            np.zeros(len(self.covariates)),
+            self.span.tally(areas, len(self.labels), matrix, counts),
+        )
 
     def of_batch(self, table: Table) -> Tally:
         (codes, keys), counts, sizes = (

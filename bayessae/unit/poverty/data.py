@@ -14,6 +14,7 @@ from bayessae.errors import InputError, listing, naming
 from bayessae.numerics.arrays import Array, group_sums
 from bayessae.results.parts import Areas
 from bayessae.results.verdicts import Check, judge
+from bayessae.unit.extrapolation import Span
 from bayessae.unit.nested_error.blup import Blup
 from bayessae.unit.poverty.census import BINS, COUNT, Columns, Recipe, Tally, tally_census
 from bayessae.unit.poverty.households import Groups, Households
@@ -39,6 +40,7 @@ class Poverty:
     line: float
     line_words: str
     indicators: list[Indicator]
+    doubts: list[str]
     _prepared: "Prepared | None" = None
 
     def __post_init__(self) -> None:
@@ -53,11 +55,14 @@ class Poverty:
         """One estimate per area and indicator. Direct estimates count people."""
         records, count = self.records, len(self.indicators)
         weights = self.sizes * (1 if records.weights is None else records.weights)
-        by_people, direct = replace(records, weights=weights), np.full((2, len(records.n), count), np.nan)
+        direct, least = (
+            np.full((2, len(records.n), count), np.nan),
+            -np.inf if self.transform.unknown == "shift" else self.transform.least,
+        )
         order = np.lexsort([records.y, records.codes])
         for k, indicator in enumerate(self.indicators):
             if indicator.function is None:
-                direct[:, :, k] = by_people.direct(indicator.of_each(records.y, self.line))
+                direct[:, :, k] = records.direct(indicator.of_each(records.y, self.line), self.sizes)
                 continue
             for i, rows in enumerate(np.split(order, np.cumsum(records.n)[:-1])):
                 direct[0, i, k] = (
@@ -75,7 +80,7 @@ class Poverty:
             sampled=records.n[area] > 0,
             columns=lambda: records.population.table.frame.take(area),
             size=self.people[area],
-            support=tuple(np.array([indicator.support for indicator in self.indicators], dtype=float)[codes].T),
+            quantities=tuple(indicator.quantity(least, records.y, weights) for indicator in self.indicators),
         )
 
     def recipe(self, slopes: Array) -> Recipe:
@@ -89,7 +94,16 @@ class Poverty:
             replace(records.design, matrix=records.matrix[:0]),
             Table(frame.take(sorted(firsts)), "sample"),
         )
-        return Recipe(self.columns, records.population.labels, records.terms, design, examples, records.basis, slopes)
+        return Recipe(
+            self.columns,
+            records.population.labels,
+            records.terms,
+            design,
+            examples,
+            records.basis,
+            slopes,
+            Span.of(records),
+        )
 
     def prepared(self, progress: bool = False) -> "Prepared":
         """Estimate the transform and read the census, once."""
@@ -119,12 +133,18 @@ class Prepared:
 
     def households(self, exact: bool) -> Households:
         data, records, units = self.data, self.data.records, self.units
-        sample = self.recipe.of_rows(records.codes, records.matrix, np.ones(len(data.sizes)), data.sizes)
-        sampled = units.sums(data.sizes)
-        left = np.maximum(data.people - sampled, records.size - records.n) * (records.n < records.size)
-        groups = Groups.unsampled(self.tally, sample, left, self.recipe.slopes, 1 if exact else _MERGED_FOR_DRAWS)
+        sample, known = (
+            self.recipe.of_rows(records.codes, records.matrix, counts, data.sizes)
+            for counts in (np.ones(len(data.sizes)), units.counts)
+        )
+        people = units.counts * data.sizes
+        sampled = units.sums(people)
+        left = np.maximum(data.people - sampled, records.size * units.rest) * (records.n < records.size)
+        groups = Groups.unsampled(
+            self.tally, sample, known, left, self.recipe.slopes, 1 if exact else _MERGED_FOR_DRAWS
+        )
         scaling = units.centre, units.unit, self.transform, data.line, data.indicators
-        return Households(groups, self.bin_width, sampled + left, records.codes, data.sizes, *scaling)
+        return Households(groups, self.bin_width, sampled + left, records.codes, people, *scaling)
 
     @property
     def _lacking(self) -> str:
@@ -144,7 +164,41 @@ class Prepared:
             f"{naming('area', incomplete.index[incomplete > 0])}. They are taken to be like the rest of their areas: "
             f"see table('census'). If they may differ, fill them in."
         )
-        return [message] * bool(self.tally.incomplete.any())
+        bent = self.transform.power is not None
+        outside = self.recipe.span.doubts(self.data.records, self.tally.outside, self.complete, bent)
+        return [*self.data.doubts, *[message] * bool(self.tally.incomplete.any()), *outside, *self._misfit()]
+
+    def _misfit(self) -> list[str]:
+        """Warn where the model cannot give back the sample's own mean welfare or poverty rate."""
+        data, records, units, transform = self.data, self.data.records, self.units, self.transform
+        blup, weights = (
+            Blup(units, restricted=True),
+            np.ones(len(records.y)) if records.weights is None else records.weights,
+        )
+        mean = units.centre + units.unit * (units.x @ blup.coefficients + blup.effects[units.codes])
+        variance = units.unit**2 * (blup.variances[1] + (blup.variances[0] * blup.shrinkage)[units.codes])
+        pairs = {"mean welfare": (records.y, transform.moments(mean, variance)[0])}
+        if any(indicator.kind == "shortfall" for indicator in data.indicators):
+            pairs["poverty rate"] = (
+                1.0 * (records.y < data.line),
+                transform.shortfalls(mean, variance, data.line, 0)[0],
+            )
+        shares, gaps = weights / weights.sum(), []
+        for name, (seen, fitted) in pairs.items():
+            own, model, spread = shares @ seen, shares @ fitted, np.maximum((seen - shares @ seen) ** 2, 0)
+            se = np.sqrt(max(shares**2 @ spread, (shares @ shares) * model * (1 - model) * (name == "poverty rate")))
+            if not abs(model - own) <= max(2.5 * se, 0.05 * abs(own), 0.01 * (name == "poverty rate")):
+                gaps.append(f"a {name} of {model:,.4g}, where they have {own:,.4g}")
+        low = np.mean(records.y < 0.02 * np.median(records.y))
+        cause = f" {low:.1%} of them have welfare at or near zero." if low else ""
+        remedy = "Try transform='shifted_log' without shift=, which is then estimated."
+        if transform.unknown == "shift":
+            remedy = "For a poverty rate, use sae.direct and AreaProportion; for the mean, NestedError."
+        doubt = (
+            f"The transform does not suit these data: the model gives the sampled households "
+            f"{' and '.join(gaps)}.{cause} {remedy}"
+        )
+        return [doubt] * bool(gaps)
 
     @property
     def details(self) -> dict[str, str]:

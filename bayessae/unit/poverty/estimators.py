@@ -10,11 +10,12 @@ from bayessae.bayes.axes import Axes
 from bayessae.bayes.nuts import Sample
 from bayessae.bayes.posterior import Posterior, Predictive
 from bayessae.bayes.priors import PriorLike
-from bayessae.errors import choose
+from bayessae.errors import choose, naming
 from bayessae.model import Call
 from bayessae.numerics.arrays import Array, blocks
-from bayessae.numerics.marginals import Custom, Empirical, Marginals, Normal, clipped
-from bayessae.results.parts import Estimation
+from bayessae.numerics.links import capped
+from bayessae.numerics.marginals import Custom, Empirical, Marginals, Normal
+from bayessae.results.parts import Areas, Estimation
 from bayessae.unit.conditional import NormalPosterior
 from bayessae.unit.nested_error import eblup, hb
 from bayessae.unit.nested_error.blup import Blup
@@ -31,7 +32,7 @@ def bayesian(
     linear = hb.fit(prepared.units, call, prior=prior, engine=engine, draws=draws, chains=chains)
     assert isinstance(linear.posterior, NormalPosterior)
     posterior = PovertyPosterior(linear.posterior, prepared)
-    return replace(_by_indicator(prepared, linear, Empirical(posterior.areas["theta"])), posterior=posterior)
+    return replace(_by_indicator(prepared, linear, Empirical(posterior.areas["theta"]), True), posterior=posterior)
 
 
 def best(
@@ -45,14 +46,14 @@ def best(
     plan = call.resampling(choose("mse", mse, ("bootstrap", None)), replicates, n_jobs, len(data.people))
     prepared = data.prepared(call.progress)
     blup, linear = Blup(prepared.units, restricted=True), eblup.fit(prepared.units, call, mse=None)
-    estimate = _predict(prepared.households(exact=True), blup, data.records.y).ravel()
+    estimate = _predict(prepared.households(exact=True), blup, data.records.y, 40_000).ravel()
     error = np.full(len(estimate), np.nan)
     if mse:
         replicate = partial(
             _squared_errors, prepared.households(exact=False), prepared.units, blup.coefficients, blup.variances
         )
         error = sum(plan.simulate(replicate), np.zeros(len(estimate))) / plan.replicates
-    result = _by_indicator(prepared, linear, clipped(Normal(estimate, np.sqrt(error)), *data.areas.support))
+    result = _by_indicator(prepared, linear, Normal(estimate, np.sqrt(error)), mse is not None)
     return replace(
         result,
         title="empirical best predictor by REML" + " with survey weights" * (data.records.weights is not None),
@@ -61,9 +62,19 @@ def best(
     )
 
 
-def _predict(households: Households, blup: Blup, welfare: Array) -> Array:
+def _undefined(areas: Areas, values: Array) -> list[str]:
+    lacking = areas.labels[~np.isfinite(values)]
+    return [
+        f"The indicator {name!r} is undefined in some simulated populations, so it has no estimate or no standard "
+        f"error in {naming('area', lacking[lacking.get_level_values(1) == name].get_level_values(0))}. Let it return a "
+        f"number for any population, or use larger areas."
+        for name in lacking.get_level_values(1).unique()
+    ]
+
+
+def _predict(households: Households, blup: Blup, welfare: Array, effort: int) -> Array:
     return households.expected(
-        welfare, blup.coefficients, blup.effects, blup.variances[0] * blup.shrinkage, blup.variances[1]
+        welfare, blup.coefficients, blup.effects, blup.variances[0] * blup.shrinkage, blup.variances[1], effort
     )
 
 
@@ -72,13 +83,15 @@ def _squared_errors(
 ) -> Array:
     """Draw a population and its sample from the fit, and predict the one from the other."""
     effects = rng.normal(0, np.sqrt(variances[0]), units.areas)
-    y = rng.normal(units.x @ coefficients + effects[units.codes], np.sqrt(variances[1]))
+    y = rng.normal(units.x @ coefficients + effects[units.codes], np.sqrt(variances[1])) + units.selection_errors(
+        variances[1], rng
+    )
     welfare = households.transform.inverse(units.centre + units.unit * y)
     truth = households.drawn(welfare, coefficients[None], effects[None], variances[1:], rng)[0]
-    return (_predict(households, Blup(units, True, y), welfare) - truth).ravel() ** 2
+    return (_predict(households, Blup(units, True, y), welfare, 1000) - truth).ravel() ** 2
 
 
-def _by_indicator(prepared: Prepared, linear: Estimation, theta: Marginals) -> Estimation:
+def _by_indicator(prepared: Prepared, linear: Estimation, theta: Marginals, errors: bool) -> Estimation:
     """Turn the nested error fit of the transformed welfare into a result with one row per area and indicator."""
     repeat = partial(np.repeat, repeats=len(prepared.data.indicators))
     posterior, plug_in, transform = linear.shrinkage_posterior, linear.plug_in_shrinkage, prepared.transform
@@ -103,7 +116,11 @@ def _by_indicator(prepared: Prepared, linear: Estimation, theta: Marginals) -> E
             *(([k], Normal(np.array([getattr(transform, k)]), np.array([np.nan]))) for k in estimated),
         ],
         details={**prepared.details, **linear.details},
-        warnings=[*prepared.doubts, *linear.warnings],
+        warnings=[
+            *prepared.doubts,
+            *linear.warnings,
+            *_undefined(prepared.data.areas, theta.estimate + theta.se if errors else theta.estimate),
+        ],
         shrinkage_posterior=None if posterior is None else shrinkage,
         plug_in_shrinkage=None if plug_in is None else lambda: repeat(plug_in()),
         ensemble=None,
@@ -126,13 +143,13 @@ class PovertyPosterior(Posterior):
         linear, data, households = self.linear, self.prepared.data, self.prepared.households(exact=False)
         count, turn = len(sample["area_variance"]), linear.data.turn
         theta, shrinkage = np.empty((2, count, len(data.people), len(data.indicators)))
+        mean, variance = linear.effects(sample, slice(None))
+        effects, unit_variance = capped(rng.normal(mean, np.sqrt(variance))), linear.unit_variance(sample)[:, 0]
         parts = list(blocks(count, max(len(households.groups.keys), 2000)))
         for rows in tqdm(parts, "Drawing", leave=False, disable=not self.sampling.progress):
             part = {name: value[rows] for name, value in sample.items()}
-            mean, variance = linear.effects(part, slice(None))
             coefficients = part["scaled_coefficients"] if turn is None else part["scaled_coefficients"] @ turn.T
-            effects, unit_variance = rng.normal(mean, np.sqrt(variance)), linear.unit_variance(part)[:, 0]
-            theta[rows] = households.drawn(data.records.y, coefficients, effects, unit_variance, rng)
+            theta[rows] = households.drawn(data.records.y, coefficients, effects[rows], unit_variance[rows], rng)
             shrinkage[rows] = (linear.data.rest * linear.levels(part, slice(None)).shrinkage)[..., None]
         return {"theta": theta.reshape(count, -1), "shrinkage": shrinkage.reshape(count, -1)}
 

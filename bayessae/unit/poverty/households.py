@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse, special
 
-from bayessae.numerics.arrays import Array
+from bayessae.numerics.arrays import Array, group_sums
 from bayessae.numerics.links import normal_nodes
 from bayessae.unit.poverty.census import BINS, COUNT, PEOPLE, PEOPLE_SQUARED, VALUE_SQUARED, Tally, X, add_up
 from bayessae.unit.poverty.indicators import Indicator
 from bayessae.unit.poverty.transform import Transform
 
 _SIMULATED = 1000  # people who stand for a large area
+_SMALL = 250  # people, up to which an area's expected quantiles are not those of its distribution
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,14 @@ class Groups:
     within: Array  # the covariance of x within groups, pooled
 
     @classmethod
-    def unsampled(cls, census: Tally, sample: Tally, totals: Array, slopes: Array, merged: int) -> "Groups":
+    def unsampled(
+        cls, census: Tally, sample: Tally, known: Tally, totals: Array, slopes: Array, merged: int
+    ) -> "Groups":
         """Take the sample out of the census, and merge neighbouring bins.
 
         Where an area's sampled households are not all found in its bins, every bin gives up its share. The groups are
-        then scaled to each area's ``totals`` of unsampled people, which makes up for incomplete rows.
+        then scaled to each area's ``totals`` of unsampled people, which makes up for incomplete rows. Under survey
+        weights the ``known`` part of an area is not its sample, and the groups move to keep the census's mean.
         """
         _, whole = add_up(census.keys // merged, census.sums)
         weighted = whole[:, X].T / np.where(whole[:, PEOPLE] > 0, whole[:, PEOPLE], 1)
@@ -51,6 +55,9 @@ class Groups:
             np.concatenate([keys[kept], census.keys[lost]]) // merged, np.vstack([sums[kept], census.sums[lost]])
         )
         area = keys * merged // BINS
+        if not np.array_equal(known.sums, sample.sums):
+            surplus = group_sums(sample.keys[found] // BINS, (known.sums - sample.sums)[found], len(totals))
+            _keep_means(sums, area, surplus, slopes)
         return cls(
             keys * merged, sums * (totals[area] / np.bincount(area, sums[:, PEOPLE])[area])[:, None], slopes, within
         )
@@ -91,15 +98,35 @@ class Households:
     indicators: Sequence[Indicator]
 
     def expected(
-        self, welfare: Array, coefficients: Array, effects: Array, effect_variance: Array, unit_variance: float
+        self,
+        welfare: Array,
+        coefficients: Array,
+        effects: Array,
+        effect_variance: Array,
+        unit_variance: float,
+        effort: int,
     ) -> Array:
-        """Return the best predictors, shaped (areas, indicators), given normal area effects."""
+        """Return the best predictors, shaped (areas, indicators), given normal area effects.
+
+        Small areas are simulated, with about ``effort`` people in all and always with the same random numbers.
+        """
         mean, variance = self._parts(coefficients[None], effects[None], np.array([unit_variance]))
         result = self._means(welfare, mean, variance + self.unit**2 * effect_variance[self.groups.area], None)[0]
         nodes, weights = normal_nodes(5)
         shifted = mean + self.unit * nodes[:, None] * np.sqrt(effect_variance)[self.groups.area]
         for k, values in self._distributional(welfare, shifted, np.broadcast_to(variance, shifted.shape), None).items():
             result[:, k] = weights @ values
+        small = (
+            np.flatnonzero(self._effective < _SMALL + 0.5).tolist() if any(i.function for i in self.indicators) else ()
+        )
+        for area in small:
+            count = int(np.clip(effort / max(self._effective[area], 1), 20, 2000))
+            effect = (
+                special.ndtri((np.arange(count) + 0.5) / count)[:, None] * self.unit * np.sqrt(effect_variance[area])
+            )
+            rows, rng = self._rows(area)[0], np.random.default_rng(0)
+            for k, values in self._of_area(area, welfare, mean[:, rows] + effect, variance[:, rows], rng).items():
+                result[area, k] = values.mean()
         return result
 
     def drawn(
@@ -174,43 +201,68 @@ class Households:
     def _unsampled(self) -> Array:
         return np.bincount(self.groups.area, self.groups.sums[:, PEOPLE], len(self.people))
 
+    @cached_property
+    def _effective(self) -> Array:
+        """The number of equal households that would vary as much as each area's unsampled ones."""
+        squares = np.bincount(self.groups.area, self.groups.sums[:, PEOPLE_SQUARED], len(self.people))
+        return self._unsampled**2 / np.maximum(squares, 1e-300)
+
+    @cached_property
+    def _order(self) -> Array:
+        return np.argsort(self.codes, kind="stable")
+
+    def _rows(self, area: int) -> tuple[slice, Array]:
+        """Return an area's groups, and its sampled households."""
+        groups = np.searchsorted(self.groups.area, [area, area + 1])
+        sampled = np.searchsorted(self.codes, [area, area + 1], sorter=self._order)
+        return slice(*groups), self._order[slice(*sampled)]
+
     def _distributional(
         self, welfare: Array, mean: Array, variance: Array, rng: np.random.Generator | None
     ) -> dict[int, Array]:
-        """Apply the indicators' functions to a population per area, made of its distribution's quantiles.
+        results = {k: np.empty((len(mean), len(self.people))) for k, one in enumerate(self.indicators) if one.function}
+        for area in range(len(self.people)) if results else ():
+            rows = self._rows(area)[0]
+            for k, values in self._of_area(area, welfare, mean[:, rows], variance[:, rows], rng).items():
+                results[k][:, area] = values
+        return results
+
+    def _of_area(
+        self, area: int, welfare: Array, mean: Array, variance: Array, rng: np.random.Generator | None
+    ) -> dict[int, Array]:
+        """Apply the indicators' functions to a population made of the quantiles of the area's distribution.
 
         A draw has random errors. Where fewer people stand for the area than it has, their noise is scaled down to its
         own.
         """
-        functions = {
-            k: indicator.function for k, indicator in enumerate(self.indicators) if indicator.function is not None
-        }
-        results = {k: np.empty((len(mean), len(self.people))) for k in functions}
-        areas, order = np.arange(len(self.people) + 1), np.argsort(self.codes, kind="stable")
-        groups, sampled = np.searchsorted(self.groups.area, areas), np.searchsorted(self.codes[order], areas)
-        for area in areas[:-1] if functions else ():
-            rows, own = np.arange(groups[area], groups[area + 1]), order[sampled[area] : sampled[area + 1]]
-            people, squares = self.groups.sums[rows, PEOPLE], self.groups.sums[rows, PEOPLE_SQUARED].sum()
-            effective = people.sum() ** 2 / squares if len(rows) else 0.0
-            count = int(np.clip(round(effective), len(rows) > 0, _SIMULATED))
-            places = (np.arange(count) + 0.5) / max(count, 1)
-            weights, values = np.concatenate([self.sizes[own], np.full(count, people.sum() / max(count, 1))]), []
-            populations = []
-            if rng is not None:
-                chosen = rows[np.searchsorted(people.cumsum(), places * people.sum())]
-                populations.append(rng.normal(mean[:, chosen], np.sqrt(variance[:, chosen])))
-            if rng is None or count == _SIMULATED:
-                populations.append(_quantiles(mean[:, rows], variance[:, rows], people, places))
-            for simulated in map(self.transform.inverse, populations):
-                population = np.hstack([np.broadcast_to(welfare[own], (len(mean), len(own))), simulated])
-                ranks = np.argsort(population, axis=1)
-                population = np.take_along_axis(population, ranks, axis=1)
-                values.append({k: function(population, weights[ranks]) for k, function in functions.items()})
-            for k in functions:
-                results[k][:, area] = values[-1][k] + np.sqrt(count / max(effective, count, 1)) * (
-                    values[0][k] - values[-1][k]
-                )
-        return results
+        functions = {k: one.function for k, one in enumerate(self.indicators) if one.function is not None}
+        (rows, own), effective = self._rows(area), self._effective[area]
+        people = self.groups.sums[rows, PEOPLE]
+        count = int(np.clip(round(effective), len(people) > 0, _SIMULATED))
+        places, populations, values = (np.arange(count) + 0.5) / max(count, 1), [], []
+        weights = np.concatenate([self.sizes[own], np.full(count, people.sum() / max(count, 1))])
+        if rng is not None:
+            chosen = np.searchsorted(people.cumsum(), places * people.sum())
+            populations.append(rng.normal(mean[:, chosen], np.sqrt(variance[:, chosen])))
+        if rng is None or count == _SIMULATED:
+            populations.append(_quantiles(mean, variance, people, places))
+        for simulated in map(self.transform.inverse, populations):
+            population = np.hstack([np.broadcast_to(welfare[own], (len(mean), len(own))), simulated])
+            ranks = np.argsort(population, axis=1)
+            population = np.take_along_axis(population, ranks, axis=1)
+            values.append({k: function(population, weights[ranks]) for k, function in functions.items()})
+        noise = np.sqrt(count / max(effective, count, 1))
+        return {k: values[-1][k] + noise * (values[0][k] - values[-1][k]) for k in functions}
+
+
+def _keep_means(sums: Array, area: Array, surplus: Array, slopes: Array) -> None:
+    """Move each area's groups alike, to the mean that they would have without the ``surplus``."""
+    whole = group_sums(area, sums, len(surplus))[area]
+    rest, people = whole - surplus[area], sums[:, PEOPLE, None]
+    usable = rest[:, PEOPLE, None] > 0.5
+    move = usable * (rest[:, X] / np.maximum(rest[:, PEOPLE, None], 0.5) - whole[:, X] / whole[:, PEOPLE, None])
+    sums[:, VALUE_SQUARED] += (move @ slopes) * ((2 * sums[:, X] + people * move) @ slopes)
+    sums[:, X] += people * move
 
 
 def _quantiles(mean: Array, variance: Array, weights: Array, probabilities: Array) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 
 from bayessae.errors import InputError, suggestion
 from bayessae.numerics.arrays import Array
+from bayessae.results.quantity import Quantity
 
 _POWERS = {"mean": None, "headcount": 0, "gap": 1, "severity": 2}
 
@@ -25,7 +26,17 @@ class Indicator:
     name: str
     power: int | None = None
     function: Callable[[Array, Array], Array] | None = None
-    support: tuple[float, float] = (-np.inf, np.inf)
+    kind: str = "mean"  # or "shortfall", "gini", "quantile" or "own"
+
+    def quantity(self, least: float, welfare: Array, weights: Array) -> Quantity:
+        """Say what the indicator is, where welfare cannot be below ``least``. The sample tells what a user's own is."""
+        if self.kind == "shortfall":
+            return Quantity(lower=0.0, upper=1.0 if self.power == 0 or least >= 0 else np.inf)
+        if self.kind == "gini":
+            return Quantity(False, 0.0, 1.0) if least >= 0 else Quantity(False)
+        if self.kind == "own" and self.function is not None:
+            return _own_quantity(self.function, welfare, weights)
+        return Quantity(self.kind == "mean", least)
 
     def of_each(self, welfare: Array, line: float) -> Array:
         return welfare if self.power is None else (welfare < line) * np.maximum(1 - welfare / line, 0) ** self.power
@@ -46,8 +57,33 @@ def quantile(probability: float, welfare: Array, weights: Array) -> Array:
     return np.take_along_axis(welfare, np.concatenate(ends, axis=-1), axis=-1).mean(axis=-1)
 
 
-def _row_by_row(function: Callable[[Array, Array], float], welfare: Array, weights: Array) -> Array:
-    return np.array([float(function(*row)) for row in zip(welfare, weights, strict=True)])
+def _row_by_row(name: str, function: Callable[[Array, Array], float], welfare: Array, weights: Array) -> Array:
+    try:
+        return np.array([float(function(*row)) for row in zip(welfare, weights, strict=True)])
+    except (TypeError, ValueError, IndexError, ZeroDivisionError) as error:
+        raise InputError(
+            f"The indicator {name!r} failed: {error}. It is called with two arrays, welfare and weights, and must "
+            f"return one number for any population, as in lambda welfare, weights: np.average(welfare, "
+            f"weights=weights)."
+        ) from error
+
+
+def _own_quantity(function: Callable[[Array, Array], Array], welfare: Array, weights: Array) -> Quantity:
+    """Take a function for a mean if, however the sample is split, its parts' values average to the whole's."""
+    order = np.argsort(welfare, kind="stable")
+    places, whole = np.arange(len(order)), function(welfare[None, order], weights[None, order])[0]
+    for first in (places < 0.3 * len(order), places < 0.8 * len(order), places % 3 == 0):
+        parts = order[first], order[~first]
+        try:
+            with np.errstate(all="ignore"):
+                total = sum(
+                    weights[rows].sum() * function(welfare[None, rows], weights[None, rows])[0] for rows in parts
+                )
+        except InputError:
+            return Quantity(mean=False)
+        if not np.isclose(total / weights.sum(), whole, rtol=1e-9, atol=0):
+            return Quantity(mean=False)
+    return Quantity()
 
 
 def read_indicators(given: Sequence[Any] | Mapping[str, Any] | str) -> list[Indicator]:
@@ -61,20 +97,20 @@ def read_indicators(given: Sequence[Any] | Mapping[str, Any] | str) -> list[Indi
 
 def _indicator(name: str | None, entry: Any) -> Indicator:
     if callable(entry):
-        return Indicator(name or getattr(entry, "__name__", "custom"), function=partial(_row_by_row, entry))
+        name = name or str(getattr(entry, "__name__", "custom"))
+        return Indicator(name, function=partial(_row_by_row, name, entry), kind="own")
     if isinstance(entry, Real):
         entry = f"q{100 * float(entry):g}"
     if isinstance(entry, str) and entry in _POWERS:
-        top = 1 if entry == "headcount" else np.inf
-        return Indicator(name or entry, _POWERS[entry], support=(-np.inf if entry == "mean" else 0, top))
+        return Indicator(name or entry, _POWERS[entry], kind="mean" if entry == "mean" else "shortfall")
     if entry == "gini":
-        return Indicator(name or entry, function=gini)
+        return Indicator(name or entry, function=gini, kind="gini")
     if (
         isinstance(entry, str)
         and (match := re.fullmatch(r"q(\d\d?(\.\d+)?)", "q50" if entry == "median" else entry))
         and float(match[1])
     ):
-        return Indicator(name or entry, function=partial(quantile, float(match[1]) / 100))
+        return Indicator(name or entry, function=partial(quantile, float(match[1]) / 100), kind="quantile")
     raise InputError(
         f"There is no indicator {entry!r}.{suggestion(entry, [*_POWERS, 'gini', 'median'])} Choose from 'mean', "
         f"'headcount', 'gap', 'severity', 'gini', 'median', a percentile such as 'q10', or a function of welfare and "
@@ -97,3 +133,15 @@ def read_line(line: float | str, welfare: Array, weights: Array) -> tuple[float,
     if not 0 < value < np.inf:
         raise InputError(f"line must be an amount above zero, or a share such as '60% of median', not {line!r}.")
     return value, f"{value:,.6g}" + (f", which is {line} in the sample" if share else "")
+
+
+def line_doubts(line: float, relative: bool, welfare: Array) -> list[str]:
+    """Warn of a line that seems to be on another scale than welfare."""
+    poor, (low, middle, high) = np.mean(welfare < line), np.quantile(welfare, [0, 0.5, 1])
+    if not (poor > 0.99 or line < middle / 10 or (poor == 0 and (line < low / 2 or (relative and len(welfare) > 200)))):
+        return []
+    return [
+        f"The poverty line is {line:,.6g}, while the sample's welfare runs from {low:,.4g} to {high:,.4g}, and "
+        f"{poor:.0%} of it is poor. Give both as amounts in the same units and for the same period, not as logarithms. "
+        f"For a share of the median, write line='60% of median'."
+    ]

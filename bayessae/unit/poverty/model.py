@@ -20,7 +20,7 @@ from bayessae.unit.population import Population
 from bayessae.unit.poverty import estimators
 from bayessae.unit.poverty.census import Columns, count_areas
 from bayessae.unit.poverty.data import Poverty
-from bayessae.unit.poverty.indicators import read_indicators, read_line
+from bayessae.unit.poverty.indicators import line_doubts, read_indicators, read_line
 from bayessae.unit.poverty.transform import read_transform
 from bayessae.unit.records import read_records
 
@@ -74,10 +74,13 @@ class PovertyMap(Model):
             Stream(census, "census"),
             Columns(area, count, household_size),
         )
-        totals = count_areas(stream, columns)
+        totals, described = count_areas(stream, columns)
         if (empty := totals["households"] < 1).any():
             raise InputError(f"census counts no household in {naming('area', totals.index[empty])}. Remove those rows.")
-        order, table = np.arange(len(totals)), Table(totals.add_prefix("census "), "census", "area")
+        order, table = (
+            np.arange(len(totals)),
+            Table(pd.concat([totals.add_prefix("census "), described], axis=1), "census", "area"),
+        )
         population = Population(table, totals.index, order, order, totals["households"].to_numpy())
         records = read_records(formula, sample, area, population, weights, join=False)
         if isinstance(stream.source, pd.DataFrame):
@@ -87,8 +90,20 @@ class PovertyMap(Model):
                 )
         sizes, people = columns.sizes(records.table)[records.rows], totals["people"].to_numpy()
         amount, words = read_line(line, records.y, sizes * (1 if records.weights is None else records.weights))
+        doubts = (
+            line_doubts(amount, isinstance(line, str), records.y) if any(i.kind == "shortfall" for i in wanted) else []
+        )
         self._data = Poverty(
-            records, stream, columns, sizes, people, read_transform(records, transform, shift), amount, words, wanted
+            records,
+            stream,
+            columns,
+            sizes,
+            people,
+            read_transform(records, transform, shift),
+            amount,
+            words,
+            wanted,
+            doubts,
         )
         self.formula, self._areas = formula, self._data.areas
         self._remember(
@@ -103,6 +118,12 @@ class PovertyMap(Model):
             shift=shift,
             indicators=indicators,
         )
+
+    def _remedies(self) -> Mapping[str, str]:
+        if self._data.transform.unknown is not None:
+            return {}
+        advice = "Check the data, or try transform='shifted_log' or 'box_cox', which fit the transform to them."
+        return dict.fromkeys(("units", "shape", "unit spread"), advice)
 
     def _blueprint(self, prior: PriorLike) -> Blueprint:
         return hb.blueprint(*graph.resolve(self._data.prepared().units, prior)[:2])

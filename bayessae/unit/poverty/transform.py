@@ -29,6 +29,11 @@ class Transform:
             return "none" if self.power is None else f"log {inner}"
         return f"Box-Cox of {inner} / {self.scale:.6g}, with power {self.power:.4g}"
 
+    @property
+    def least(self) -> float:
+        """The welfare that the model never goes below."""
+        return -np.inf if self.power is None else -self.shift
+
     def forward(self, y: Array | float) -> Array:
         return (
             np.asarray(y)
@@ -64,6 +69,8 @@ class Transform:
         """Return the means of (1 − welfare / line)^k among the poor, times their share, for k up to ``highest``."""
         sd = np.sqrt(variance)
         z = (self.forward(line) - mean) / sd
+        if line <= self.least:
+            return [np.zeros_like(z)] * (highest + 1)
         results = [special.ndtr(z)]
         if self.power is None:
             step, gap = sd / line, z * sd / line
@@ -100,7 +107,9 @@ def read_transform(records: Records, name: str | None, shift: float | None) -> T
     if name == "shifted_log" and shift is None:
         return Transform(0.0, unknown="shift")
     table, shift = records.table, float(shift or 0)
-    remedy = "Use transform='shifted_log', or give a shift= that makes it positive."
+    remedy = (
+        "Use transform='shifted_log' without shift=, which is then estimated. A small one would make these outliers."
+    )
     table.refuse(table.numbers(records.outcome) + shift <= 0, records.outcome, f"is not above {0 - shift:g}", remedy)
     if name == "box_cox":
         return Transform(0.0, shift, float(np.exp(np.log(records.y + shift).mean())), "power")

@@ -3,7 +3,6 @@
 import numpy as np
 
 from bayessae.errors import InputError
-from bayessae.numerics import huber
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.mquantile import Lines
 from bayessae.unit import linear
@@ -47,19 +46,3 @@ def _reweighted(mq: Mq, lines: Lines) -> tuple[Array, Array]:
         crosses.append(mq.model.cross(weights))
         solutions.append(np.linalg.solve(crosses[-1], ((weights * mq.y) @ mq.data.x)[..., None])[..., 0])
     return np.concatenate(solutions), np.concatenate(crosses)
-
-
-def ensemble(mq: Mq) -> tuple[Array, Array]:
-    """Return the median regression's area means, and each area's robust squared distance from it: their (12)."""
-    data, sampled = mq.data, mq.data.sampled
-    effects = data.sums(mq.y - data.x @ mq.coefficients)[sampled] / data.records.n[sampled]
-    bound = min(mq.constant, 1e100) * huber.median_deviation(effects)
-    clipped = (
-        np.clip(
-            effects - np.average(effects, weights=np.nan_to_num(data.records.size[sampled], posinf=1)), -bound, bound
-        )
-        ** 2
-    )
-    squares = np.full(data.areas, clipped.mean())
-    squares[sampled] = clipped
-    return data.centre + data.unit * data.population_x @ mq.coefficients, data.unit**2 * squares

@@ -49,6 +49,7 @@ def fit(
         details=call.describe(mse, plan),
         more_parameters=[(["unit_outlier_share", "unit_outlier_ratio"], mixture)],
         residuals=n2.scores,
+        unit_variances=n2.solution.variances[1] * data.multiplier * (1 + n2.outlying * (n2.ratio - 1)),
         tables={"units": lambda: UnitResiduals(data, n2.scores).table(outlier_probability=n2.outlying)},
     )
     return estimation(n2.solution, report)

@@ -1,11 +1,12 @@
 """The methods "reblup" and "mquantile": their options, and the assembly of their results."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from bayessae.errors import choose, positive_number
+from bayessae.errors import InputError, choose, positive_number
 from bayessae.model import Call
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
@@ -16,7 +17,12 @@ from bayessae.unit.frequentist import Report, estimation, refuse_for_robust
 from bayessae.unit.robust import constrained
 from bayessae.unit.robust.mquantile import Mq
 from bayessae.unit.robust.reblup import Reblup
-from bayessae.unit.units import Units
+from bayessae.unit.units import Units, heap_doubt
+
+_TOO_NARROW = (
+    "With so few units per area, mse={!r} is too small, and its 95% intervals cover as little as 75% of the time. Use "
+    "mse='analytic'."
+)
 
 
 def fit(
@@ -36,11 +42,11 @@ def fit(
     plan, constant = call.resampling(mse, replicates, n_jobs, data.areas), positive_number("huber", huber)
     correction = None if bias_correction is None else positive_number("bias_correction", bias_correction)
     kind: type[Reblup] | type[Mq] = Reblup if call.method == "reblup" else Mq
-    robust = kind(data, data.y, constant, correction)
-    solution, error = robust.solution, None
+    robust = _solved(kind, data, constant, correction)
+    solution, error, working = robust.solution, None, robust.working if isinstance(robust, Mq) else robust
 
     def replicate(rng: np.random.Generator) -> tuple[Prediction, Array]:
-        y, truth = solution.simulate(rng, (robust.working if isinstance(robust, Mq) else robust).within.standardised)
+        y, truth = solution.simulate(rng, working.within.standardised)
         refit = kind(data, y, constant, correction)
         return Prediction(refit.estimate if isinstance(refit, Mq) else refit.solution.estimate, 0 * truth), truth
 
@@ -55,13 +61,27 @@ def fit(
         variance_covariance=2 * np.linalg.inv(robust.v.information),
         details={"Huber": f"{constant:g}" + ("" if correction is None else f"; {correction:g} in the correction")}
         | call.describe(mse, plan),
+        ensemble=working.ensemble,
     )
-    result = estimation(solution, report)
+    doubts = [heap_doubt(data.records)] if data.records.heap and not data.mixture else []
+    if mse in ("cct", "ccst", "bianchi-salvati") and (mse, kind, correction) != ("ccst", Reblup, None):
+        doubts += [_TOO_NARROW.format(mse)] * bool(np.median(data.records.n[data.sampled]) < 20)
+    result = estimation(replace(solution, doubts=(*doubts, *solution.doubts)), report)
     if not isinstance(robust, Mq):
         return result
     return replace(
         result,
-        ensemble=constrained.ensemble(robust),
         constrained_fit=partial(constrained.constrained_fit, robust),
         tables={**result.tables, "orders": lambda: data.records.areas.frame({"order": robust.lines.orders})},
     )
+
+
+def _solved(kind: type[Reblup] | type[Mq], data: Units, constant: float, correction: float | None) -> Reblup | Mq:
+    """Where most outcomes are alike, the robust scale can fall to zero, and then there is no fit at all."""
+    if not data.records.heap:
+        return kind(data, data.y, constant, correction)
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        robust = kind(data, data.y, constant, correction)
+        if np.isfinite(robust.solution.estimate).all() and robust.solution.variances[1] > 1e-6:
+            return robust
+    raise InputError(heap_doubt(data.records))

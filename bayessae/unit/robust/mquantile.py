@@ -122,12 +122,15 @@ class Mq:
             overall = np.mean(self.errors - data.sums(self.added * self.errors)[data.codes])
             contrast = data.rest_x - (rest * (1 - self._slack))[:, None] * data.layout.x_means
             regression = linear.forms(contrast, self.coefficient_covariance)
-            return rest**2 * (own + effect + overall**2) + regression + working.unsampled_error()
+            error = np.where(data.sampled, rest**2 * (own + effect + overall**2), self._error_without_sample)
+            return error + regression + working.unsampled_error()
 
         solved = np.linalg.solve(self.by_area(lambda w, *_: self.model.cross(w)), contrast[..., None])[..., 0]
         fitted = self.by_area(lambda w, *_: (w * (self.y - self.errors)) @ data.x)
         bias = (solved * fitted).sum(axis=1) - (contrast * self.lines.coefficients).sum(axis=1)
-        error = np.where(data.sampled, bias**2 * (not corrected), rest**2 * working.v.area) + working.unsampled_error()
+        error = (
+            np.where(data.sampled, bias**2 * (not corrected), self._error_without_sample) + working.unsampled_error()
+        )
         if kind == "bianchi-salvati" and not corrected:
             error += rest**2 * self._order_variance()
         if kind != "cct":
@@ -136,6 +139,12 @@ class Mq:
         shared = (solved[data.codes] * data.x).sum(axis=1) * self._own_weights()
         error += data.sums(weights * (weights + 2 * shared) * within.squares)
         return error + linear.forms(solved, self.by_area(lambda w, *_: self.model.cross(w**2 * within.squares)))
+
+    @property
+    def _error_without_sample(self) -> Array:
+        """The area variance, and the median line's own bias."""
+        effects = self.working.fellner.effects[self.data.codes]
+        return self.working.v.area + np.mean(self.y - self.data.x @ self.coefficients - effects) ** 2
 
     def _order_variance(self) -> Array:
         """Return the variance that estimating each area's order gives its regression value."""

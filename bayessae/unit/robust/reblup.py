@@ -56,11 +56,23 @@ class Reblup:
         own = self.data.noise * self.estimate.variances[1] * self.within.inflation
         return own + linear.link_term(self.data, self.coefficients, self.weights)
 
+    @property
+    def error_without_sample(self) -> Array:
+        """The regression's squared error: the area variance, and the outliers' mean, which nothing corrects."""
+        return self.v.area + np.mean(self.residuals - self.fellner.effects[self.data.codes]) ** 2
+
+    @property
+    def ensemble(self) -> tuple[Array, Array]:
+        """The true means given the data. A bias correction adds noise, so they are taken from before it."""
+        data, shrinkage = self.data, self.v.shrinkage
+        centres = data.sampled_part(self.y) + data.rest_x @ self.coefficients + data.rest * self.fellner.effects
+        return centres, data.rest**2 * self.v.area * shrinkage + data.noise * self.estimate.variances[1]
+
     def mse(self, kind: str) -> Array:
         data, v, within, solver = self.data, self.v, self.within, self._solver[0]
         contrast, slack, rest = linear.contrast(data, self.weights), 1 - data.sums(self.weights), data.rest
         bias = contrast @ (solver @ within.means[data.codes]) - rest * slack * within.means
-        squared_bias = np.where(data.sampled, bias**2 * (self.correction is None), rest**2 * v.area)
+        squared_bias = np.where(data.sampled, bias**2 * (self.correction is None), self.error_without_sample)
         if kind == "cct":
             own, shared = rest[data.codes] * self.weights, (contrast[data.codes] * solver.T).sum(axis=1)
             variance = linear.forms(contrast, (solver * within.squares) @ solver.T)
@@ -76,5 +88,6 @@ class Reblup:
             effect = within.clipped_variance(self.weights, pooled=kind == "analytic")
         if kind == "analytic":
             overall = np.mean(self.residuals - self.effects[data.codes])
-            squared_bias = rest**2 * (slack**2 * np.maximum(v.area, self.effects**2) + overall**2)
+            sampled = rest**2 * (slack**2 * np.maximum(v.area, self.effects**2) + overall**2)
+            squared_bias = np.where(data.sampled, sampled, squared_bias)
         return rest**2 * effect + linear.forms(contrast, self._solver[1]) + self.unsampled_error() + squared_bias

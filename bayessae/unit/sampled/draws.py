@@ -112,12 +112,14 @@ class Draws:
         noise = self.unit * (data.noise if rest_multiplier is None else rest_multiplier * data.rest / data.records.size)
         if data.mixture:
             share, shift, ratio = (values[:, 1:] for values in self.kinds("unit"))
-            count = np.clip(np.round(data.records.size - data.records.n), 1, 1e12).astype(np.int64)
+            count = np.clip(np.round(np.minimum(data.records.size, 1e12) * data.rest), 1, 1e12).astype(np.int64)
             share = rng.binomial(count, share) / count
             effect, noise = effect + share * shift, noise * (1 + share * (ratio - 1))
         theta = data.known + self.coefficients @ data.rest_x.T + data.rest * effect
         if self.setting.owners is not None:
-            theta -= self.setting.sums(self._swapped(rng) * self.setting.owners.outside) / data.records.size
+            theta -= (
+                self.setting.sums(self._swapped(rng) * self.setting.owners.outside * data.counts) / data.records.size
+            )
         return theta + np.sqrt(noise) * rng.standard_normal(theta.shape)
 
     def _swapped(self, rng: np.random.Generator) -> Array:

@@ -103,7 +103,8 @@ class SampledPosterior(Posterior):
     def regression(self) -> Regression:
         (mean, sd), moments = self._new_areas, np.zeros((2, self.data.areas))
         moments[:, self.data.sampled] = mean.mean(axis=0), mean.var(axis=0) + (sd**2).mean(axis=0)
-        return self.data.fitted(*moments)
+        noise = np.maximum(moments[1] - self.sample["area_variance"].mean() / self.data.unit**2, 0.01 * moments[1])
+        return self.data.fitted(moments[0], moments[1], noise)
 
     @cached_property
     def _records(self) -> Array:

@@ -1,0 +1,55 @@
+"""The folders in which compiled code is kept between runs. A fit must not depend on their being writable or sound."""
+
+import atexit
+import os
+import pickle
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from bayessae.errors import InputError, listing
+
+
+@cache
+def find_room() -> None:
+    """Give PyTensor a temporary folder if it cannot write in its own. It decides when it is first imported."""
+    flags = os.environ.get("PYTENSOR_FLAGS", "")
+    if "pytensor" in sys.modules or "compiledir" in flags:
+        return
+    try:
+        usual = Path(os.environ["LOCALAPPDATA"], "PyTensor") if os.name == "nt" else Path.home() / ".pytensor"
+        usual.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=usual).close()
+    except (OSError, KeyError, RuntimeError):
+        if "PYTENSORRC" not in os.environ:
+            folder = tempfile.mkdtemp(prefix="bayessae-")
+            atexit.register(shutil.rmtree, folder, ignore_errors=True)
+            os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={folder},{flags}".rstrip(",")
+
+
+def despite_damage[T](compile_code: Callable[[], T]) -> T:
+    """Compile, and if a cached file turns out to be cut short, remove those that are and compile again."""
+    try:
+        return compile_code()
+    except (EOFError, pickle.UnpicklingError):
+        for path in (path for folder in _folders() for path in folder.rglob("*.nb[ic]")):
+            with suppress(OSError):
+                if not path.read_bytes().endswith(pickle.STOP):
+                    path.unlink()
+    try:
+        return compile_code()
+    except (EOFError, pickle.UnpicklingError) as error:
+        raise InputError(f"A cache of compiled code is damaged. Delete the folders {listing(_folders())}.") from error
+
+
+def _folders() -> list[Path]:
+    import numba
+    import pytensor
+    from numba.misc.appdirs import user_cache_dir
+
+    own = [numba.config.CACHE_DIR, user_cache_dir("numba", False), Path(__file__).parent / "__pycache__"]
+    return [Path(folder) for folder in (*own, pytensor.config.base_compiledir / "numba") if os.path.isdir(folder)]
