@@ -98,7 +98,7 @@ def sub_areas(rng, count, transform=None):
     return sae.SubAreaFayHerriot("y ~ x", table, area="area", se="se", **options), truth
 
 
-def _units(rng, count, outliers=False):
+def units(rng, count, outliers=False):
     area = np.repeat(np.arange(count), 40)
     census = pd.DataFrame({"area": area, "x": rng.normal(size=len(area)), "group": area % 3})
     errors, effects = (
@@ -117,7 +117,7 @@ def _means(census, column="y"):
 
 
 def nested_error(rng, count, outcome="amount", **options):
-    census = _units(rng, count, options.get("errors") == "mixture").assign(size=lambda t: rng.uniform(1, 4, len(t)))
+    census = units(rng, count, options.get("errors") == "mixture").assign(size=lambda t: rng.uniform(1, 4, len(t)))
     if "variance_by" in options:
         census["y"] += census["e"] * (census["size"] ** 0.5 - 1)
     if outcome == "binary":
@@ -127,14 +127,14 @@ def nested_error(rng, count, outcome="amount", **options):
 
 
 def weighted(rng, count, informative=False):
-    census = _units(rng, count)
+    census = units(rng, count)
     chance = np.where(census["e" if informative else "x"] > 0, 0.45, 0.15) * (census["area"] < count - 1)
     sample = census.assign(w=1 / chance)[rng.random(len(census)) < chance]
     return sae.NestedError("y ~ x", sample, area="area", census=census, weights="w"), _means(census)
 
 
 def surveys(rng, count):
-    census, true = _units(rng, count), rng.normal(size=count)
+    census, true = units(rng, count), rng.normal(size=count)
     census["y"] += true[census["area"]]
     survey = pd.DataFrame({"area": np.repeat(np.arange(count), 4), "s": rng.normal(np.repeat(true, 4))})
     table = census.groupby("area").agg(x=("x", "mean"), size=("x", "size"), group=("group", "first"))
@@ -143,7 +143,7 @@ def surveys(rng, count):
 
 
 def linked(rng, count, register=False, **options):
-    census = _units(rng, count, options.get("errors") == "mixture").eval("y = y + 2 * x").eval("block = index % 2")
+    census = units(rng, count, options.get("errors") == "mixture").eval("y = y + 2 * x").eval("block = index % 2")
     other = census["y"].to_numpy()[40 * census["area"] + (census.index + 2 * rng.integers(1, 20, len(census))) % 40]
     false = rng.random(len(census)) > np.where(census["block"], 0.75, 0.95)
     cells = census.groupby(["area", "block"]).agg(x=("x", "mean"), size=("x", "size"), group=("group", "first"))
@@ -154,6 +154,6 @@ def linked(rng, count, register=False, **options):
 
 
 def poverty(rng, count, indicators=("mean",), **options):
-    census = _units(rng, count).eval("income = exp(7 + 0.4 * (y - 10))")
+    census = units(rng, count).eval("income = exp(7 + 0.4 * (y - 10))")
     options |= {"census": census[["area", "x", "group"]], "indicators": indicators, "line": 700}
     return sae.PovertyMap("income ~ x", _sample(rng, census), area="area", **options), _means(census, "income")

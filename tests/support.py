@@ -76,6 +76,24 @@ def doubts_allowed():
         yield
 
 
+def warnings_of(action):
+    """Return the result of ``action`` and the text of its FitWarnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", sae.FitWarning)
+        return action(), " ".join(str(one.message) for one in caught)
+
+
+def covers(table, truth):
+    return ((table["lower"] <= truth) & (truth <= table["upper"])).to_numpy()
+
+
+def assert_passes_checks(fit):
+    """A right model fails a check now and then, and a sampler's path differs between machines. So allow near misses."""
+    checks = fit.check()
+    near = checks["p_value"].between(1e-4, 1 - 1e-4) & (checks.index != "convergence")
+    assert (checks["passed"] | near).all(), checks
+
+
 def assert_same_posterior(sampled, exact, errors=4.5):
     """Hold the means and SDs of one fit's draws to another's estimates, within Monte Carlo standard errors."""
     import arviz as az

@@ -4,7 +4,7 @@ import tomllib
 
 import pandas as pd
 import pytest
-from support import ROOT, simple_model, simulate_areas
+from support import ROOT, doubts_allowed, simple_model, simulate_areas
 
 import bayessae as sae
 from bayessae.cli import run
@@ -144,3 +144,19 @@ def test_formulas_from_files_run_no_code(term):
             simple_model(table, f"y ~ {term}")
         with pytest.raises(sae.InputError, match=r"not allowed in an analysis file|cannot be read"):
             sae.SmoothedFayHerriot("y ~ x", table, area="area", variance="variance", df="x", variance_formula=term)
+
+
+def test_formulas_are_vetted_where_they_are_evaluated(milk, tmp_path):
+    with without_code(), pytest.raises(sae.InputError):
+        sae.MultivariateFayHerriot(
+            ["spending ~ I(n + (n.to_csv('mark') is None))", "n ~ 1"], milk, area="area", se=["se"] * 2
+        )
+    assert not (tmp_path / "mark").exists()
+
+
+@pytest.mark.parametrize("setting", ["", "deff = 1.5"])
+def test_direct_estimates_supply_design_effects_unless_given(tmp_path, setting):
+    sae.datasets.load("schools_stratified").eval("high = api00 > 700").to_csv("s.csv", index=False)
+    model = f'[model]\ntype = "AreaProportion"\nformula = "high ~ 1"\narea = "cname"\n{setting}\n'
+    with doubts_allowed():
+        assert carry_out(tmp_path, model + '[direct]\ndata = "s.csv"\nweights = "pw"\n' + QUICK) == 0

@@ -1,13 +1,24 @@
 """Space, time, outcomes and levels: against R, and against dense textbook algebra."""
 
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
+import simulations as s
 from panels import CASES, grid_edges, multivariate, spatial, temporal
 from scipy import stats
-from support import assert_matches, assert_same_posterior, doubts_allowed, external, log_density, reference
+from support import (
+    assert_matches,
+    assert_same_posterior,
+    doubts_allowed,
+    external,
+    log_density,
+    reference,
+    simulate_areas,
+    warnings_of,
+)
 
 import bayessae as sae
 from bayessae.area.correlated import hb
@@ -220,3 +231,71 @@ def test_impossible_sampling_covariances_are_refused():
         sae.MultivariateFayHerriot(["y1 ~ x", "y2 ~ x", "y3 ~ x"], **arguments | {"data": data})
     with pytest.raises(sae.InputError, match="no valid correlation matrix"):
         temporal(np.random.default_rng(0), "ar1").model._restate("y ~ x", sampling_correlation=[0.9, -0.9])
+
+
+@pytest.mark.parametrize(
+    "periods",
+    [
+        [202311, 202312, 202401, 202404],
+        ["Nov 2023", "Dec 2023", "Jan 2024", "Apr 2024"],
+        ["2019Q3", "2019Q4", "2020Q1", "2020Q4"],
+        ["2017/18", "2018/19", "2019/20", "2022/23"],
+        pd.to_datetime(["2023-11-30", "2024-01-01", "2024-01-31", "2024-04-30"]),
+    ],
+)
+def test_period_codes_keep_their_order_and_gaps(periods):
+    data = pd.concat(simulate_areas(20, seed=k).assign(k=k) for k in range(4))
+    with doubts_allowed():
+        coded, numbered = (
+            sae.TemporalFayHerriot(
+                "y ~ x", data.assign(t=pd.Index(t)[data["k"]]), area="area", time="t", variance="variance"
+            )
+            .fit("reml")
+            .estimates()
+            for t in (periods, [0, 1, 2, 5])
+        )
+    np.testing.assert_allclose(coded[["estimate", "se"]], numbered[["estimate", "se"]])
+
+
+def test_brown_checks_allow_for_correlated_sampling_errors():
+    with doubts_allowed():
+        fits = [s.temporal(np.random.default_rng(k), 30, None, 0.7)[0].fit("reml") for k in range(6)]
+    assert sum(not fit.check(brown=True).filter(like="Brown", axis=0)["passed"].all() for fit in fits) <= 1
+
+
+def test_unsampled_parent_under_a_logarithm_is_log_normal():
+    data = simulate_areas(150).eval("parent = (area - 1) // 3")
+    data["y"] = np.exp(data["y"] / 3 + np.random.default_rng(0).normal(0, 0.6, 50)[data["parent"]])
+    data = data.assign(y=data["y"][:-1], parent=data["parent"].mask(data["area"] == 150, 99), se=0.2 * data["y"])
+    fit = sae.SubAreaFayHerriot("y ~ x", data, area="area", parent="parent", se="se", transform="log").fit("reml")
+    columns = ["estimate", "se", "lower", "upper"]  # The last parent is its only sub-area.
+    np.testing.assert_allclose(
+        fit.table("parents").loc[99, columns], fit.estimates().loc[150, columns].astype(float), 0.12
+    )
+
+
+def test_outcomes_that_share_no_area_have_no_correlation():
+    data = simulate_areas(60, 3).assign(z=lambda t: t["y"][30:], y=lambda t: t["y"][:30])
+    model = partial(sae.MultivariateFayHerriot, ["y ~ x", "z ~ x"], data, area="area", variance=["variance"] * 2)
+    with pytest.warns(sae.FitWarning, match="correlation"):
+        fit = model().fit("reml")
+    np.testing.assert_allclose(
+        fit.estimates()["estimate"], model(effects="diagonal").fit("reml").estimates()["estimate"], atol=1e-4
+    )
+
+
+def test_standard_errors_stay_sane_at_the_bound_of_a_correlation():
+    with doubts_allowed():
+        fits = [s.spatial(np.random.default_rng(k), 16, correlation=0)[0].fit("reml") for k in range(12)]
+    bound = [fit.estimates() for fit in fits if "bound" in " ".join(fit.warnings)]
+    assert bound
+    assert all((table["se"] / table["direct_se"]).max() < 1.5 for table in bound)
+
+
+def test_zero_variance_says_what_weight_the_direct_estimates_keep():
+    data = pd.concat(simulate_areas(30, 9).assign(t=t, y=lambda f, t=t: f["y"] * (-1) ** t) for t in range(2))
+    model = sae.TemporalFayHerriot("y ~ 1", data, area="area", time="t", variance="variance", effects="independent")
+    fit, said = warnings_of(lambda: model.fit("reml"))
+    assert fit.estimates()["shrinkage"].max() < 0.5
+    assert "estimated at zero" in said
+    assert "no weight" not in said

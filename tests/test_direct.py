@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import linalg
 from support import assert_matches, doubts_allowed, reference
 
 import bayessae as sae
@@ -119,3 +120,46 @@ def test_row_order_and_units_change_nothing(schools):
         table = sae.direct(schools, "api00", **options)
         other = sae.direct(schools.eval("api00 = api00 + 1e6").sample(frac=1, random_state=0), "api00", **options)
     pd.testing.assert_frame_equal(other.eval("estimate = estimate - 1e6"), table, rtol=1e-8)
+
+
+def clustered_records(clusters_by_area, seed=0):
+    rng, area = np.random.default_rng(seed), np.repeat(np.arange(len(clusters_by_area)), clusters_by_area)
+    records = pd.DataFrame({"area": area, "psu": np.arange(len(area))}).merge(pd.Series(range(10), name="k"), "cross")
+    y = rng.normal(size=len(area))[records["psu"]] + rng.normal(size=len(records))
+    return records.assign(y=y, w=rng.uniform(50, 150, len(records)))
+
+
+@pytest.mark.parametrize("published", [np.round, lambda w: w * (1 + 0.01 * np.sin(np.arange(len(w))))])
+def test_blurred_replicate_weights_still_count_clusters(published):
+    records = clustered_records([1, 1, 3, 3, 5, 5, 5, 7])
+    names = [f"r{k}" for k in range(30)]
+    records[names] = np.transpose([published(records["w"] * (records["psu"] != k) * 30 / 29) for k in range(30)])
+    options = {"area": "area", "weights": "w", "replicate_weights": names, "replicate_scale": 29 / 30}
+    with pytest.warns(sae.FitWarning, match="0, 1|0 and 1"):
+        table = sae.direct(records, "y", **options)
+    assert table["df"].tolist() == [0, 0, 2, 2, 4, 4, 4, 6]
+    assert table["se"].isna().tolist() == [True] * 2 + [False] * 6
+
+
+def test_stratified_jackknife_needs_no_scale_and_agrees_with_its_design():
+    records = clustered_records([2, 3, 2, 4]).assign(stratum=lambda t: t["area"], area=0, w=10.0)
+    size, options = records.groupby("stratum")["psu"].transform("nunique"), {"area": "area", "weights": "w"}
+    for psu, stratum in records.groupby("psu")["stratum"].first().items():
+        records[f"r{psu}"] = (records["psu"] != psu) * np.where(
+            records["stratum"] == stratum, 10 * size / (size - 1), 10
+        )
+    options |= {"replicate_weights": [f"r{k}" for k in range(11)]}
+    expected = sae.direct(records, "y", area="area", weights="w", strata="stratum", cluster="psu")
+    np.testing.assert_allclose(sae.direct(records, "y", **options)[["se", "df"]], expected[["se", "df"]])
+    with pytest.warns(sae.FitWarning, match="replicate_scale"):
+        sae.direct(records, "y", replicate_scale=10, **options)
+
+
+def test_small_sample_gives_half_samples_the_factor_of_their_clusters():
+    records, names = clustered_records([3] * 5).assign(w=1.0), [f"r{k}" for k in range(16)]
+    records[names] = 1 + 0.01 * linalg.hadamard(16)[1 + records["psu"]]
+    plain, corrected = (
+        sae.direct(records, "y", area="area", weights="w", replicate_weights=names, small_sample=value)["variance"]
+        for value in (False, True)
+    )
+    np.testing.assert_allclose(corrected / plain, 3 / 2, rtol=0.01)

@@ -3,8 +3,17 @@
 import numpy as np
 import pandas as pd
 import pytest
+import simulations as s
 from scipy import optimize, special, stats
-from support import assert_matches, assert_same_posterior, fay_herriot, reference, simple_model, simulate_areas
+from support import (
+    assert_matches,
+    assert_same_posterior,
+    doubts_allowed,
+    fay_herriot,
+    reference,
+    simple_model,
+    simulate_areas,
+)
 
 import bayessae as sae
 
@@ -197,3 +206,27 @@ def test_select_goes_stepwise_among_many_terms():
     assert len(table) < 300
     with pytest.raises(sae.InputError, match="Did you mean 'z1"):
         sae.select(simple_model(data, "y ~ x + z11"), keep=["z1"])
+
+
+def test_log_standard_error_is_that_of_the_interval():
+    table = s.fay_herriot(np.random.default_rng(0), 60, "log")[0].fit("reml").estimates()
+    np.testing.assert_allclose((table["upper"] - table["lower"]) / table["se"], 3.92, rtol=0.06)
+
+
+def test_log_draws_share_the_cap_of_the_estimates():
+    data = simulate_areas(9, seed=3).eval("y = exp(y / 2)").eval("variance = 0.1 * y**2")
+    model = simple_model(data.assign(y=data["y"][:7]), transform="log")
+    with doubts_allowed():
+        for fit in (model.fit(seed=seed) for seed in range(4)):
+            np.testing.assert_allclose(
+                fit.idata["posterior"]["theta"].mean(["chain", "draw"]), fit.estimates()["estimate"], 0.5
+            )
+
+
+def test_arcsine_warns_of_many_zeros_and_scores_one_by_its_probability():
+    data = pd.DataFrame({"area": range(40), "n": 1000, "y": np.tile([0, 1, 2, 2, 3, 1, 4, 0], 5) / 1000})
+    with pytest.warns(sae.FitWarning, match="10 of the 40 .* AreaProportion"):
+        fit = sae.FayHerriot("y ~ 1", data, area="area", n="n", transform="arcsine").fit(seed=1)
+    assert 0.02 < np.exp(fit.idata["log_likelihood"]["y"][..., 0]).mean() < 0.35  # Poisson: exp(-1.6) = 0.2
+    with pytest.raises(sae.InputError, match="AreaProportion"):
+        sae.FayHerriot("y ~ 1", data.eval("v = y / n"), area="area", variance="v", transform="logit")

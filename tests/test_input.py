@@ -2,6 +2,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 import pytest
+import simulations as s
 from support import fay_herriot
 
 import bayessae as sae
@@ -108,3 +109,37 @@ def test_plain_columns_give_the_design_that_formulaic_gives(milk, right):
     assert built.spec is None
     assert (built.names, built.columns) == (tuple(expected), expected.model_spec.term_indices)
     np.testing.assert_array_equal(built.matrix, expected)
+
+
+def test_a_caret_is_a_power_as_in_r(milk):
+    fits = (
+        sae.FayHerriot(f"spending ~ {term}", milk, area="area", se="se").fit("reml")
+        for term in ("I(n^2) + factor(region)", "I(n**2) + C(region)")
+    )
+    np.testing.assert_allclose(*(fit.estimates()["estimate"] for fit in fits))
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("n + n**2", r"I\(n\*\*2\)"),
+        (".", "[Ll]ist|[Ww]rite"),
+        ("(" + "+".join(f"x{k}" for k in range(12)) + ")**9", "products|terms"),
+    ],
+)
+def test_formulas_that_would_mislead_or_hang_are_refused(milk, terms, message):
+    with pytest.raises(sae.InputError, match=message):
+        sae.FayHerriot(f"spending ~ {terms}", milk, area="area", se="se")
+
+
+def test_a_level_for_every_area_is_refused_before_the_design_is_built():
+    data = pd.DataFrame({"area": range(200_000), "y": 1.0, "se": 1.0}).assign(name=lambda t: t["area"].astype(str))
+    with pytest.raises(sae.InputError, match="name"):
+        sae.FayHerriot("y ~ name", data, area="area", se="se")
+
+
+def test_accents_match_however_they_are_stored():
+    census = s.units(np.random.default_rng(0), 10).astype({"area": str})
+    sample = census[::5].replace({"area": {"0": "\u00e9"}})
+    fit = sae.NestedError("y ~ x", sample, area="area", census=census.replace({"area": {"0": "e\u0301"}})).fit("reml")
+    assert fit.estimates()["sampled"].tolist() == [True] * 10

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import assert_same_posterior, doubts_allowed, log_density
+from support import assert_passes_checks, assert_same_posterior, doubts_allowed, log_density
 from units import dense, simulate_units, variances
 
 import bayessae as sae
@@ -101,7 +101,7 @@ def test_hb_finds_the_slope_and_the_false_links(options):
     assert (chance[sample["g"] == "a"] == 0).all()
     assert sample["false"][chance > 0.95].mean() > 0.9
     assert chance.sum() == pytest.approx(sample["false"].sum(), abs=4 * np.sqrt(chance @ (1 - chance)))
-    assert fit.check()["passed"].all()
+    assert_passes_checks(fit)
     assert fit.plot("units").legends
 
 

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+import simulations as s
 from scipy import optimize, stats
-from support import assert_matches, assert_same_posterior, external, log_density, reference
+from support import assert_matches, assert_same_posterior, covers, external, log_density, reference, warnings_of
 from units import TERMS, crops, dense, simulate_units, variances
 
 import bayessae as sae
@@ -230,3 +231,38 @@ def test_bad_input_is_explained(change, options, message):
     census, sample = simulate_units()
     with pytest.raises(sae.InputError, match=message):
         sae.NestedError("y ~ x", change(sample), area="area", census=census, **options)
+
+
+@pytest.mark.parametrize("method", ["reml", "hb"])
+def test_informative_weights_cover_a_finite_population(method):
+    model, truth = s.weighted(np.random.default_rng(0), 400, informative=True)
+    table = model.fit(method, seed=1).estimates()
+    assert abs((table["estimate"] - truth).mean()) < 0.05  # three Monte Carlo errors
+    assert covers(table, truth).mean() > 0.9
+
+
+@pytest.mark.parametrize("method", ["reml", "hb"])
+def test_binary_outcome_warns_and_stays_in_range(method):
+    with pytest.warns(sae.FitWarning, match="binary|cut off"):
+        table = s.nested_error(np.random.default_rng(0), 30, "binary")[0].fit(method, seed=1).estimates()
+    assert table["lower"].min() == 0
+
+
+@pytest.mark.parametrize("kind", [sae.NestedError, sae.PovertyMap])
+def test_census_unlike_the_sample_is_reported(kind):
+    census = s.units(np.random.default_rng(0), 20).assign(urban=lambda t: t.index % 2)
+    sample = census[census.index % 40 < 10]
+
+    def said(formula, census):
+        options = {"indicators": ["mean"]} if kind is sae.PovertyMap else {}
+        return warnings_of(lambda: kind(formula, sample, area="area", census=census, **options).fit("reml", mse=None))[
+            1
+        ]
+
+    assert not said("y ~ x + urban", census)
+    assert "'urban' outside" in said("y ~ x + urban", census.eval("urban = urban + 1"))
+    assert "In area 19, census has values far" in said(
+        "y ~ x", census.assign(x=census["x"].mask(census.index == 799, 999))
+    )
+    with pytest.raises(sae.InputError, match="depends on the other rows"):
+        said("y ~ I(x - x.mean())", census)

@@ -2,8 +2,9 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
+import simulations as s
 from scipy import integrate, special, stats
-from support import doubts_allowed, simple_model
+from support import assert_passes_checks, covers, doubts_allowed, simple_model
 
 import bayessae as sae
 from bayessae.area.proportion.likelihoods import LIKELIHOODS
@@ -78,7 +79,7 @@ def test_checks_are_quiet_with_many_zeros_and_find_an_outlier():
     data = rates(30, seed=3)
     data.loc[2, "y"] = np.nan
     assert (data["y"] == 0).sum() >= 3
-    assert sae.AreaProportion("y ~ x", data, area="area", n="n").fit(seed=1).check()["passed"].all()
+    assert_passes_checks(sae.AreaProportion("y ~ x", data, area="area", n="n").fit(seed=1))
     data.loc[data["x"].idxmin(), ["y", "n"]] = 0.98, 200
     outliers = sae.AreaProportion("y ~ x", data, area="area", n="n").fit(seed=1).residuals()["outlier"]
     assert list(outliers.index[outliers]) == [data["x"].idxmin()]
@@ -126,3 +127,27 @@ def test_prior_predictive_gives_proportions():
     draws = sae.AreaProportion("y ~ x", rates(), area="area", n="n").prior_predictive(draws=50, seed=1)
     y = draws["prior_predictive"]["y"]
     assert (y.min(), y.max()) == (0, 1)
+
+
+def test_estimated_design_effects_are_smoothed_or_warn():
+    rng = np.random.default_rng(0)
+    truth = special.expit(rng.normal(-0.5, 0.3, 500))
+    data = pd.DataFrame({"area": range(500), "n": 60, "y": rng.binomial(30, truth) / 30, "df": 2})
+    data["deff"], options = rng.chisquare(2, 500), {"area": "area", "n": "n", "deff": "deff"}
+    with pytest.warns(sae.FitWarning, match="design effects .* df="):
+        sae.AreaProportion("y ~ 1", data, **options).fit("reml")
+    table = sae.AreaProportion("y ~ 1", data, df="df", **options).fit("reml").estimates()
+    assert covers(table, truth)[data["deff"] < 0.5].mean() > 0.88  # three Monte Carlo errors under 0.95
+
+
+def test_binomial_loo_is_on_the_scale_of_the_normal():
+    fits = (s.proportion(np.random.default_rng(0), 60, 0, likelihood=name)[0] for name in ("binomial", "normal"))
+    with doubts_allowed():
+        one, other = (model.fit(seed=1, draws=300, chains=2).idata["log_likelihood"]["y"].sum("area").mean().item() for model in fits)
+    assert one == pytest.approx(other, abs=4)
+
+
+def test_rounding_error_above_one_is_one():
+    data = pd.DataFrame({"area": range(8), "n": 20, "y": [1 + 2e-16, 0.9, 0.5, 0.6, 0.8, 0.3, 0.7, 0.95]})
+    with doubts_allowed():
+        assert sae.AreaProportion("y ~ 1", data, area="area", n="n").fit("reml").estimates()["direct"][0] == 1

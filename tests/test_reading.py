@@ -1,5 +1,7 @@
 """Files as people save them."""
 
+import zipfile
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -173,3 +175,28 @@ def test_a_file_is_read_rightly_or_refused(tmp_path_factory, rows, form, encodin
         assert any(option in message for option in ("decimal=", "delimiter=", "encoding="))
         result = sae.read_table(path, delimiter=form[0], decimal=form[1], encoding=encoding)
     pd.testing.assert_frame_equal(result, table, check_exact=True)
+
+
+def test_workbook_with_stray_formatting_line_ends_and_uncalculated_formulas(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["area", "y"], ["a_x000D_\n", 1], ["b", "=1+1"], ["c", 3]):
+        book.active.append(row)
+    book.active["XFD900000"].number_format = "0.0"
+    book.save(tmp_path / "a.xlsx")
+    with pytest.warns(sae.FitWarning, match="formula"):
+        table = sae.read_table(tmp_path / "a.xlsx")
+    assert table.fillna(0).to_numpy().tolist() == [["a", 1], ["b", 0], ["c", 3]]
+
+
+def test_a_vast_ods_sheet_is_refused_unread(tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.ods", "w") as archive:
+        archive.writestr(
+            "content.xml",
+            '<d xmlns:table="urn:oasis:names:tc:opendocument:xmlns:table:1.0" '
+            'xmlns:office="urn:oasis:names:tc:opendocument:xmlns:office:1.0"><table:table>'
+            '<table:table-row table:number-rows-repeated="999999">'
+            '<table:table-cell table:number-columns-repeated="999" office:value-type="float" office:value="1"/>'
+            "</table:table-row></table:table></d>",
+        )
+    with pytest.raises(sae.InputError, match="cells"):
+        sae.read_table(tmp_path / "a.ods")

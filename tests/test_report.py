@@ -21,6 +21,7 @@ from support import ROOT, simple_model, simulate_areas
 import bayessae as sae
 from bayessae.report import page
 from bayessae.report.maps import NO_DATA
+from bayessae.results.storage.saving import FORMAT
 
 NAMES = ["<script>alert(1)</script>", "=1+1", "007", "1-2", "$a$ & b"]
 
@@ -152,9 +153,10 @@ def test_posterior_questions(milk_model, milk):
         milk_model.fit("reml").ranks()
 
 
-def test_fit_saved_in_format_1_opens_whole(tmp_path):
-    fit = sae.load(ROOT / "tests" / "saved" / "format_1.nc")
-    expected = pd.read_csv(ROOT / "tests" / "saved" / "format_1.csv", index_col=[0, 1])
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_fit_saved_in_each_format_opens_whole(tmp_path, version):
+    fit = sae.load(ROOT / "tests" / "saved" / f"format_{version}.nc")
+    expected = pd.read_csv(ROOT / "tests" / "saved" / f"format_{version}.csv", index_col=[0, 1])
     pd.testing.assert_frame_equal(fit.estimates(), expected, check_index_type=False)
     assert fit.idata["posterior"]["theta"].shape == (2, 20, 12, 2)
     assert len(fit.table("differences")) == 12
@@ -184,3 +186,11 @@ def test_arviz_opens_the_file_and_damage_is_explained(fits, tmp_path):
         file.attrs["bayessae_format"] = 99
     with pytest.raises(sae.InputError, match=r"format 99.*Upgrade"):
         sae.load(tmp_path / "new.nc")
+
+
+def test_names_that_no_font_has_warn(milk):
+    fit = sae.FayHerriot(
+        "spending ~ 1", milk.assign(area="\U00017000" + milk["area"].astype(str)), area="area", se="se"
+    )
+    with pytest.warns(sae.FitWarning, match="font"):
+        fit.fit("reml").plot("intervals")

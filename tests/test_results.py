@@ -1,10 +1,17 @@
+import inspect
+import re
+
 import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
+import simulations as s
+from scipy import signal
 from support import doubts_allowed, fay_herriot, simple_model, simulate_areas
 
 import bayessae as sae
+from bayessae.bayes.nuts import diagnose
+from bayessae.results.verdicts import REMEDIES
 
 KINDS = ["direct", "shrinkage", "intervals", "precision", "residuals", "predictive"]
 
@@ -132,3 +139,42 @@ def test_direct_plot_shows_the_estimates(milk_model):
         fit.plot("shrink")
     with pytest.raises(sae.InputError, match="no predictive draws"):
         fit.plot("predictive")
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        s.fay_herriot,
+        s.smoothed,
+        s.proportion,
+        s.noisy_covariate,
+        s.spatial,
+        s.temporal,
+        s.multivariate,
+        s.sub_areas,
+        s.nested_error,
+        s.weighted,
+        s.surveys,
+        s.linked,
+        s.poverty,
+    ],
+)
+def test_remedies_name_only_options_that_the_model_has(make):
+    model = make(np.random.default_rng(0), 12)[0]
+    advice = " ".join((REMEDIES | dict(model._remedies())).values())
+    assert set(re.findall(r"(\w+)=", advice)) <= set(inspect.signature(type(model)).parameters)
+    assert set(re.findall(r"fit\('(\w+)'", advice)) <= set(model._estimators)
+
+
+def test_right_models_rarely_fail_a_check():
+    with doubts_allowed():
+        fits = [s.nested_error(np.random.default_rng(seed), 30)[0].fit("reml") for seed in range(40)]
+    assert sum(not fit.check(brown=True)["passed"].all() for fit in fits) <= 6  # 2 are allowed on average, ± 1.4
+
+
+def test_sound_chains_of_many_quantities_pass_and_unmixed_ones_fail():
+    noise = np.random.default_rng(0).normal(size=(4, 1000, 1000))
+    chains = signal.lfilter([1], [1, -0.6], noise, axis=1)
+    assert not diagnose({"x": chains}, 0).problems()
+    chains[0, :, 0] += 1
+    assert "disagree" in diagnose({"x": chains[..., :50]}, 0).problems()[0]

@@ -2,8 +2,18 @@
 
 import numpy as np
 import pytest
+import simulations as s
 from scipy import integrate, stats
-from support import assert_matches, doubts_allowed, fay_herriot, log_density, reference
+from support import (
+    assert_matches,
+    assert_passes_checks,
+    covers,
+    doubts_allowed,
+    fay_herriot,
+    log_density,
+    reference,
+    warnings_of,
+)
 from units import TERMS, crops, dense, simulate_units, variances
 
 import bayessae as sae
@@ -132,7 +142,7 @@ def test_hb_mixture_finds_the_outliers_and_has_the_stated_likelihood():
     fit = model.fit(seed=1)
     assert list(fit.table("units").query("outlier_probability > 0.9").index) == [61]
     assert list(fit.table("areas").query("outlier_probability > 0.9").index) == [5]
-    assert fit.check()["passed"].all()
+    assert_passes_checks(fit)
     assert all(fit.plot(kind).axes[0].has_data() for kind in ("units", "areas"))
 
     def mixture(values, level, variance, parameters):
@@ -184,3 +194,26 @@ def test_outliers_count_towards_the_unsampled_units():
 def test_what_does_not_apply_is_refused(options, method, arguments, message):
     with pytest.raises(sae.InputError, match=message):
         contaminated(**options)[1].fit(method, **arguments)
+
+
+@pytest.mark.parametrize("method", ["reblup", "mquantile"])
+def test_mostly_zero_outcome_is_named(method):
+    census = s.units(np.random.default_rng(0), 20).eval("y = y * (e > 0.9)")
+    try:
+        said = warnings_of(lambda: sae.NestedError("y ~ x", census[::4], area="area", census=census).fit(method))[1]
+    except sae.InputError as error:
+        said = str(error)
+    assert "of the values of 'y' are zero" in said
+
+
+@pytest.mark.parametrize("method", ["reblup", "mquantile"])
+def test_unsampled_areas_keep_the_outliers_mean_in_their_error(method):
+    census = s.units(np.random.default_rng(0), 150).eval("y = y + 20 * (e > 1.3)")
+    model = sae.NestedError("y ~ x", census.query("area < 50")[::2], area="area", census=census)
+    table = model.fit(method, bias_correction=np.inf).estimates()
+    assert covers(table, census.groupby("area")["y"].mean())[50:].mean() > 0.88
+
+
+def test_area_specific_mse_warns_in_small_samples():
+    with pytest.warns(sae.FitWarning, match="'ccst' is too small"):
+        s.linked(np.random.default_rng(0), 30)[0].fit("mquantile", mse="ccst")

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
-from support import assert_same_posterior, doubts_allowed, log_density, simple_model, simulate_areas
+from support import assert_same_posterior, doubts_allowed, log_density, simple_model, simulate_areas, warnings_of
 
 import bayessae as sae
 
@@ -83,3 +83,15 @@ def test_direct_estimates_feed_the_model():
 def test_bad_input_is_explained(options, message):
     with pytest.raises(sae.InputError, match=message):
         model_of(noisy_areas(), **options)
+
+
+@pytest.mark.parametrize(("n", "scatter", "kept"), [(500, 1, True), (3, 0, False)])
+def test_reml_trusts_a_variance_as_far_as_its_degrees_of_freedom_allow(n, scatter, kept):
+    rng = np.random.default_rng(0)
+    true = rng.lognormal(0, scatter, 300)
+    data = pd.DataFrame({"area": range(300), "n": n, "y": rng.normal(0, np.sqrt(1 + true))})
+    data["v"] = true * rng.chisquare(n - 1, 300) / (n - 1)
+    table = sae.SmoothedFayHerriot("y ~ 1", data, area="area", variance="v", n="n").fit("reml").table("variances")
+    assert np.median(np.abs(table["smoothed"] / true - 1)) < 0.15
+    said = warnings_of(lambda: sae.FayHerriot("y ~ 1", data, area="area", variance="v", n="n").fit("reml"))[1]
+    assert ("SmoothedFayHerriot" in said) != kept

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import simulations as s
 from scipy import stats
 from support import doubts_allowed, log_density
 
@@ -156,3 +157,14 @@ def test_bad_survey_is_explained(change, message):
     sample, surveys, population, _ = simulate(SIZES)
     with pytest.raises(sae.InputError, match=message):
         model_of(sample, surveys | {"x0": change(surveys["x0"])}, population)
+
+
+def test_error_free_covariate_may_correlate_with_the_surveyed_one():
+    rng = np.random.default_rng(0)
+    true, census = rng.normal(size=1000), s.units(rng, 1000)
+    census = census.assign(x=census["x"] + true[census["area"]], y=census["y"] + 3 * true[census["area"]])
+    survey = pd.DataFrame({"area": range(1000), "s": rng.normal(true, 0.5)})
+    survey = pd.concat([survey, survey.assign(s=rng.normal(true, 0.5))])
+    options = {"area": "area", "surveys": {"s": survey}, "population": census.groupby("area")[["x"]].mean()}
+    fit = sae.MeasurementErrorNestedError("y ~ x + s", census[::10], **options).fit("reml", mse=None)
+    assert fit.parameters()["estimate"]["x"] == pytest.approx(1, abs=0.06)  # three standard errors

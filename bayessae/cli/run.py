@@ -64,6 +64,8 @@ def _arguments(analysis: Analysis, tables: Tables, outcome: str | None) -> dict[
         direct.attrs = {"source": next(iter(records.attrs["sources"]), None)}
         first, known = Table(direct, "the direct estimates"), parameters(analysis.model)
         filled = {name: name for name in ("se", "n", "df", "deff") if name in known}
+        if "deff" in arguments:  # The degrees of freedom are those of the estimated design effects.
+            filled.pop("df", None)
         arguments = {"data": [], **filled, **arguments}
     for name in arguments.keys() & _TABLES:
         if name == "census" and analysis.model.__name__ == "PovertyMap" and isinstance(arguments[name], str):

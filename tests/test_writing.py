@@ -1,0 +1,65 @@
+"""Outputs replace old ones together or not at all, and never an input. Caches may be damaged."""
+
+import os
+import pickle
+from pathlib import Path
+
+import pytest
+
+import bayessae as sae
+from bayessae.bayes import caches
+from bayessae.writing import replacing
+
+
+@pytest.mark.parametrize("failing", range(5))
+def test_a_failure_at_any_rename_leaves_the_old_files(tmp_path, monkeypatch, failing):
+    paths, calls, rename = [tmp_path / name for name in "abc"], iter(range(99)), Path.replace
+    for path in paths[:2]:
+        path.write_text("old")
+
+    def unreliable(self, target):
+        if next(calls) == failing:
+            raise PermissionError("locked")
+        return rename(self, target)
+
+    def write():
+        with replacing(*paths) as scratches:
+            for scratch in scratches:
+                scratch.write_text("new")
+
+    monkeypatch.setattr(Path, "replace", unreliable)
+    with pytest.raises(PermissionError, match="No file was changed"):
+        write()
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a": "old", "b": "old"}
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+def test_a_private_file_stays_private(tmp_path):
+    (path := tmp_path / "a").touch(0o600)
+    with replacing(path) as (scratch,):
+        scratch.write_text("new")
+    assert (path.read_text(), path.stat().st_mode & 0o777) == ("new", 0o600)
+
+
+def test_a_fit_does_not_overwrite_its_input(tmp_path, milk):
+    milk.to_csv(path := tmp_path / "milk.csv", index=False)
+    fit = sae.FayHerriot("spending ~ 1", path, area="area", se="se").fit("reml")
+    for write in (fit.report, fit.save):
+        with pytest.raises(sae.InputError, match="overwrite an input"):
+            write(tmp_path / "." / "milk.csv")
+
+
+def test_bytes_do_not_stop_a_save_and_a_changed_name_is_noticed(tmp_path, milk):
+    milk = milk.assign(area="Town " + milk["area"].astype(str), outline=b"\xf0\x00")
+    sae.FayHerriot("spending ~ 1", milk, area="area", se="se").fit("reml").save(path := tmp_path / "fit.nc")
+    assert len(sae.load(path).estimates()) == 43
+    path.write_bytes(path.read_bytes().replace(b"Town 31", b"Town 30"))
+    with pytest.raises(sae.InputError, match="damaged"):
+        sae.load(path)
+
+
+def test_cache_files_that_are_cut_short_are_removed(tmp_path, monkeypatch):
+    (tmp_path / "sound.nbi").write_bytes(pickle.dumps(1))
+    (tmp_path / "empty.nbi").touch()
+    monkeypatch.setattr(caches, "_folders", lambda: [tmp_path])
+    assert caches.despite_damage(lambda: [pickle.loads(path.read_bytes()) for path in tmp_path.iterdir()]) == [1]
