@@ -98,11 +98,12 @@ def sub_areas(rng, count, transform=None):
     return sae.SubAreaFayHerriot("y ~ x", table, area="area", se="se", **options), truth
 
 
-def units(rng, count, outliers=False):
+def units(rng, count, outliers=False, area_outliers=True):
     area = np.repeat(np.arange(count), 40)
     census = pd.DataFrame({"area": area, "x": rng.normal(size=len(area)), "group": area % 3})
     errors, effects = (
-        rng.normal(size=size) * np.where(outliers & (rng.random(size) < 0.04), 4, 1) for size in (len(area), count)
+        rng.normal(size=size) * np.where(wild & (rng.random(size) < 0.04), 4, 1)
+        for size, wild in ((len(area), outliers), (count, outliers and area_outliers))
     )
     return census.assign(y=10 + census["x"] + 0.8 * effects[area] + errors, e=errors)
 
@@ -116,8 +117,9 @@ def _means(census, column="y"):
     return census.groupby("area")[column].mean().to_numpy()
 
 
-def nested_error(rng, count, outcome="amount", **options):
-    census = units(rng, count, options.get("errors") == "mixture").assign(size=lambda t: rng.uniform(1, 4, len(t)))
+def nested_error(rng, count, outcome="amount", area_outliers=True, **options):
+    census = units(rng, count, options.get("errors") == "mixture", area_outliers)
+    census["size"] = rng.uniform(1, 4, len(census))
     if "variance_by" in options:
         census["y"] += census["e"] * (census["size"] ** 0.5 - 1)
     if outcome == "binary":

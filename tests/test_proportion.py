@@ -143,7 +143,10 @@ def test_estimated_design_effects_are_smoothed_or_warn():
 def test_binomial_loo_is_on_the_scale_of_the_normal():
     fits = (s.proportion(np.random.default_rng(0), 60, 0, likelihood=name)[0] for name in ("binomial", "normal"))
     with doubts_allowed():
-        one, other = (model.fit(seed=1, draws=300, chains=2).idata["log_likelihood"]["y"].sum("area").mean().item() for model in fits)
+        one, other = (
+            model.fit(seed=1, draws=300, chains=2).idata["log_likelihood"]["y"].sum("area").mean().item()
+            for model in fits
+        )
     assert one == pytest.approx(other, abs=4)
 
 

@@ -20,7 +20,7 @@ class FayHerriot(Model):
 
     The methods of `fit` are ``"hb"``, its approximations ``"adm"`` and ``"laplace"``, and the EBLUP by ``"reml"``,
     ``"ml"``, ``"moment"``, ``"anova"`` or an adjusted likelihood: ``"ampl"``, ``"amrl"``, ``"ampl_yl"``, ``"amrl_yl"``.
-    The EBLUP takes ``mse`` ("analytic", "jackknife", "bootstrap"), ``interval`` ("normal", "bootstrap",
+    The EBLUP takes ``mse`` ("analytic", "jackknife", "bootstrap", "slud-maiti"), ``interval`` ("normal", "bootstrap",
     "yoshimori-lahiri") and, under a transform, ``back_transform`` ("mean", "crude", "naive"). The robust ``"reblup"``
     takes ``mse`` ("analytic", "cct", "bootstrap"), ``huber`` and ``bias_correction``.
 
