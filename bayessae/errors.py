@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from difflib import get_close_matches
 from importlib import import_module
@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
 
 
 class InputError(ValueError):
@@ -30,15 +31,29 @@ def warn(*messages: str) -> None:
         warnings.warn(message, FitWarning, stacklevel=2, skip_file_prefixes=(str(Path(__file__).parent / "_")[:-1],))
 
 
-@contextmanager
-def collected() -> Iterator[list[str]]:
+def note(*remarks: str) -> None:
+    """Record how an input was understood, for the summary of the model that is being made."""
+    if (kept := _noted.get()) is not None:
+        kept += [remark for remark in remarks if remark not in kept]
+
+
+def collected() -> AbstractContextManager[list[str]]:
     """Gather this thread's warnings in a list. `warnings.catch_warnings` would mix those of all threads."""
+    return _gathering(_collected)
+
+
+def noted() -> AbstractContextManager[list[str]]:
+    return _gathering(_noted)
+
+
+@contextmanager
+def _gathering(variable: ContextVar[list[str] | None]) -> Iterator[list[str]]:
     messages: list[str] = []
-    token = _collected.set(messages)
+    token = variable.set(messages)
     try:
         yield messages
     finally:
-        _collected.reset(token)
+        variable.reset(token)
 
 
 def listing(items: Iterable[Any], most: int = 10) -> str:

@@ -5,7 +5,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, wraps
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -13,7 +13,10 @@ import numpy as np
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.nuts import Sampling
 from bayessae.bayes.priors import PriorLike
-from bayessae.errors import InputError, choose, listing, suggestion, warn, whole_number
+from bayessae.data.naming import Naming, read_naming
+from bayessae.data.stream import Stream
+from bayessae.data.table import Table
+from bayessae.errors import InputError, choose, collected, listing, noted, suggestion, warn, whole_number
 from bayessae.numerics.resampling import Resampling
 from bayessae.results.fit import Fit
 from bayessae.results.parts import Areas, Estimation
@@ -77,7 +80,28 @@ class Model(ABC):
     formula: str
     _areas: Areas
     _data: Any
+    _notes: list[str]
+    _doubts: list[str]
     _required: Sequence[str] = ()  # terms that every formula needs
+
+    def __init_subclass__(cls) -> None:
+        """Keep what is noted and doubted while a model reads its tables, for the summaries of its fits."""
+        if (constructor := cls.__dict__.get("__init__")) is None:
+            return
+
+        @wraps(constructor)
+        def construct(self: Model, *arguments: Any, **options: Any) -> None:
+            with collected() as self._doubts, noted() as self._notes:
+                constructor(self, *arguments, **options)
+                self._areas = replace(self._areas, naming=self._naming())
+            warn(*self._doubts)
+
+        cls.__init__ = construct  # type: ignore[method-assign, assignment]
+
+    def _naming(self) -> Naming:
+        given = (self._arguments.get(name) for name in ("data", "population", "census", "sample"))
+        tables = [Table(self._areas.columns() if isinstance(one, Stream) else one) for one in given if one is not None]
+        return read_naming(self._arguments["area"], self._areas.labels.get_level_values(0).unique(), tables)
 
     @abstractmethod
     def _blueprint(self, prior: PriorLike) -> Blueprint: ...
@@ -131,6 +155,10 @@ class Model(ABC):
         estimation = self._estimators[method](self._data, call, **options)
         estimation = confined(self._areas, replace(estimation, remedies=self._remedies()))
         warn(*estimation.warnings)
+        read = {"Understood": "; ".join(self._notes)} if self._notes else {}
+        estimation = replace(
+            estimation, details={**estimation.details, **read}, warnings=[*self._doubts, *estimation.warnings]
+        )
         return Fit(
             type(self).__name__,
             self.formula,

@@ -14,6 +14,7 @@ CASES = {
     "log": (partial(s.fay_herriot, transform="log"), ("reml", "hb")),
     "smoothed": (s.smoothed, ("reml", "nuts")),
     "proportion": (s.proportion, ("reml", "nuts")),
+    "rare event": (partial(s.proportion, centre=-3.5), ("reml", "nuts")),
     "noisy covariate": (s.noisy_covariate, ("moment", "ml", "nuts")),
     "spatial": (s.spatial, ("reml", "hb")),
     "temporal": (partial(s.temporal, sampling_correlation=0.5), ("reml", "nuts")),

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from bayessae.area.scaled import Scaled, scale
-from bayessae.area.survey import Survey
+from bayessae.area.survey import SamplingErrors, Survey
 from bayessae.errors import choose
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.links import LINKS, Link
@@ -25,16 +25,16 @@ def remedies(link: Link) -> dict[str, str]:
     return VARIANCE_REMEDIES | {"shape": f"Look for outliers, or {other}. For proportions, try AreaProportion."}
 
 
-def read_known(survey: Survey, variance: str | None, se: str | None, transform: str | None) -> tuple[Scaled, Areas]:
+def read_known(survey: Survey, errors: SamplingErrors, transform: str | None) -> tuple[Scaled, Areas]:
     choose("transform", transform, (*LINKS, None))
     survey = survey.as_shares() if transform in ("logit", "arcsine") else survey
     if transform == "arcsine" and not np.isnan(survey.n).any():
-        data, sampling_variance = _by_size(survey, variance, se)
+        data, sampling_variance = _by_size(survey, errors)
     else:
-        sampling_variance = survey.sampling_variance(variance, se)
+        sampling_variance = survey.sampling_variance(errors)
         if transform is not None:
             _refuse_outside(survey, transform)
-        _refuse_zeros(survey, sampling_variance, str(variance or se))
+        _refuse_zeros(survey, sampling_variance, errors.column)
         link, y = LINKS.get(transform or ""), survey.direct
         if link is None:
             data = scale(survey, y, sampling_variance)
@@ -62,12 +62,12 @@ def _refuse_zeros(survey: Survey, variance: Array, name: str) -> None:
     survey.table.refuse(unknown, name, "is zero or missing", f"Such a direct estimate is not exact. {remedy}")
 
 
-def _by_size(survey: Survey, variance: str | None, se: str | None) -> tuple[Scaled, Array]:
+def _by_size(survey: Survey, errors: SamplingErrors) -> tuple[Scaled, Array]:
     """With sample sizes, the arcsine's variance is 1 / (4 n). Also return the variances on the outcome's scale."""
     link, y, n = LINKS["arcsine"], survey.direct, np.where(survey.sampled, survey.n, np.nan)
     remedy = "Give proportions: divide percentages by 100, and counts by the sample size."
     survey.table.refuse((y < 0) | (y > 1), survey.outcome, "is outside the range of the arcsine transform", remedy)
-    given = y * (1 - y) / n if variance is None and se is None else survey.sampling_variance(variance, se)
+    given = y * (1 - y) / n if not errors.given else survey.sampling_variance(errors)
     data, known, doubts = scale(survey, link.forward(y), 0.25 / n), (y > 0) & (y < 1) & (given > 0), []
     if known.any() and (deff := np.median((given * n)[known] / (y * (1 - y))[known])) > 1.25:
         doubts.append(

@@ -1,20 +1,53 @@
 """An area-level table, validated: direct estimates, their variances and the design matrix."""
 
+import re
 from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayessae.data import formula as formulas
 from bayessae.data.formula import FAR
 from bayessae.data.keys import by_area
+from bayessae.data.nesting import larger_areas
 from bayessae.data.periods import by_area_and_period
 from bayessae.data.reading import TableLike, as_frame
+from bayessae.data.remarks import remarks_on
 from bayessae.data.table import Table
-from bayessae.errors import InputError, naming
+from bayessae.errors import InputError, naming, note, warn
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.basis import Basis
 from bayessae.results.parts import Areas
+
+MARGIN = re.compile(r"(?i:(^|[^a-z])(moe|margins?)($|[^a-z]))|^[A-Z]+\d+[A-Z]*(_C\d+)?_\d+P?M$")
+
+
+@dataclass(frozen=True)
+class SamplingErrors:
+    """The arguments that say how precise the direct estimates are."""
+
+    variance: str | None
+    se: str | None
+    moe: str | None
+    level: float
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.level, Real) or not 0.5 <= self.level < 1:
+            raise InputError(f"moe_level must lie between 0.5 and 1, such as 0.90 or 0.95, not {self.level!r}.")
+        if self.moe is None and self.level != 0.9:
+            raise InputError("moe_level applies only with moe=.")
+
+    @property
+    def given(self) -> list[str]:
+        return [name for name in (self.variance, self.se, self.moe) if name is not None]
+
+    @property
+    def column(self) -> str:
+        if len(self.given) != 1:
+            raise InputError("Name the column of sampling errors with either variance= or se= or moe=, but only one.")
+        return self.given[0]
 
 
 @dataclass(frozen=True)
@@ -43,15 +76,31 @@ class Survey:
         """The areas without sampling errors, for labelling tables."""
         return self.areas(np.nan * self.direct)
 
-    def sampling_variance(self, variance: str | None, se: str | None) -> Array:
+    def sampling_variance(self, errors: SamplingErrors) -> Array:
         """Read the variances from whichever column is named. Rounding noise becomes zero; unsampled areas get NaN."""
-        name = se if variance is None else variance
-        if name is None or (variance is not None and se is not None):
-            raise InputError("Name the column of sampling errors with either variance= or se=, but not both.")
+        name = errors.column
         values = np.where(self.sampled, self.table.numbers(name), np.nan)
         self.table.refuse(values < 0, name, "is negative", "Correct it: a sampling error cannot be below zero.")
-        values = values if se is None else values**2
+        self.table.vet(name, values)
+        if errors.moe is not None:
+            z = special.ndtri(0.5 + errors.level / 2)
+            note(f"{name!r} holds {errors.level * 100:g}% margins of error, of {z:.3f} standard errors")
+            values = values / z
+        elif MARGIN.search(name):
+            warn(
+                f"Column {name!r} is named like a margin of error. If it is one, give it as moe=, or the estimates "
+                f"will be shrunk too far."
+            )
+        values = values if errors.variance is not None else values**2
         return np.where(values < 1e-20 * np.nanmax(values, initial=0), 0, values)
+
+    def from_percent(self) -> "Survey":
+        """Divide by 100 if the file had percent signs, and the caller has not done so since."""
+        largest = remarks_on(self.table.frame, self.outcome).get("percent", np.inf)
+        if not np.nanmax(self.direct) > largest / 99.9:
+            return self
+        note(f"{self.outcome!r} divided by 100")
+        return replace(self, direct=self.direct / 100)
 
     def as_shares(self) -> "Survey":
         """Take a value that misses 0 or 1 by rounding error, also that of single precision, to be exactly that."""
@@ -78,8 +127,14 @@ def read_survey(formula: str, data: TableLike, area: str, n: str | None, time: s
     outcome, terms = formulas.split(formula)
     source = as_frame(data)
     table, order = by_area(Table(source), area) if time is None else by_area_and_period(Table(source), area, time)
-    direct = table.numbers(outcome)
+    direct = table.outcome(outcome)
     sampled = ~np.isnan(direct)
+    keys = table.frame.index.get_level_values(0)
+    if len(larger := larger_areas(keys.unique()).intersection(keys[sampled])):
+        warn(
+            f"The rows for {naming('area', larger)} seem to be larger areas that contain others in the table, so the "
+            "same respondents count more than once. Remove them, or in an analysis file list them in the table's omit."
+        )
     if outcome in formulas.columns_of(terms):
         raise InputError(f"The outcome {outcome!r} is on both sides of the formula. Remove it from the right.")
     design = formulas.design(terms, table)

@@ -24,8 +24,16 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--output", type=Path, metavar="FOLDER", help="default: a new folder, bayessae-demo")
 
     init = commands.add_parser("init", help="write a starter analysis file from your tables' columns")
-    init.add_argument("data", type=Path, nargs="+", metavar="DATA", help="the survey's table, then any of covariates")
-    init.add_argument("--area", metavar="COLUMN", help="the area key (default: a guess)")
+    init.add_argument(
+        "data",
+        type=Path,
+        nargs="+",
+        metavar="DATA",
+        help="the survey's table, then any of covariates, or of boundaries",
+    )
+    init.add_argument(
+        "--area", metavar="COLUMN", help="the area key, or its columns with commas between (default: a guess)"
+    )
     init.add_argument("--outcome", metavar="COLUMN", help="what to estimate (default: a guess)")
     init.add_argument(
         "--output", type=Path, default=Path("analysis.toml"), metavar="FILE", help="default: analysis.toml"

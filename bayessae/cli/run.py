@@ -12,9 +12,10 @@ import bayessae as sae
 from bayessae.cli.settings import FORMATS, Analysis, for_outcome, parameters, read_analysis
 from bayessae.cli.tables import Tables
 from bayessae.data.formula import split
+from bayessae.data.remarks import attach, remarks_on
 from bayessae.data.restricted import without_code
-from bayessae.data.table import Table
-from bayessae.errors import InputError, collected
+from bayessae.data.table import Table, parts_of
+from bayessae.errors import InputError, collected, warn
 from bayessae.numerics.cluster import each
 from bayessae.report.contents import Limits
 from bayessae.writing import refuse_inputs, replacing
@@ -60,8 +61,18 @@ def _arguments(analysis: Analysis, tables: Tables, outcome: str | None) -> dict[
     if analysis.direct is not None:
         design, y = for_outcome(analysis.direct, outcome), split(arguments["formula"])[0]
         records = tables.frame(design.pop("data"), "[direct] data")
-        direct = sae.direct(records, y, area=tables.area, **design).rename(columns={"estimate": y}).reset_index()
-        direct.attrs = {"source": next(iter(records.attrs["sources"]), None)}
+        with collected() as doubts:
+            direct = sae.direct(records, y, area=tables.area, **design).rename(columns={"estimate": y}).reset_index()
+        warn(*doubts)
+        direct.attrs = {
+            "sources": records.attrs["sources"],
+            "notes": [*direct.attrs.get("notes", ()), *(text.rstrip(".") for text in doubts)],
+        }
+        labels = {
+            name: remarks_on(records, name) for name in parts_of(tables.area) if records[name].dtype == "category"
+        }
+        direct = direct.astype({name: records[name].dtype for name in labels})
+        attach(direct, labels)
         first, known = Table(direct, "the direct estimates"), parameters(analysis.model)
         filled = {name: name for name in ("se", "n", "df", "deff") if name in known}
         if "deff" in arguments:  # The degrees of freedom are those of the estimated design effects.
@@ -70,6 +81,8 @@ def _arguments(analysis: Analysis, tables: Tables, outcome: str | None) -> dict[
     for name in arguments.keys() & _TABLES:
         if name == "census" and analysis.model.__name__ == "PovertyMap" and isinstance(arguments[name], str):
             arguments[name] = tables.path(arguments[name]).resolve()  # It is streamed.
+        elif name == "neighbours" and isinstance(arguments[name], str):
+            arguments[name] = tables.path(arguments[name]).resolve()  # It need not be a table.
         else:
             arguments[name] = tables.frame(arguments[name], name, first if name == "data" else None)
     if isinstance(arguments.get("surveys"), Mapping):

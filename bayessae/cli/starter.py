@@ -3,23 +3,25 @@
 import json
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
-from bayessae.data.keys import as_text, matches, plain
+from bayessae.cli import guesses
+from bayessae.cli.surveys import Design, recognise
+from bayessae.data.boundaries import is_boundary_file
+from bayessae.data.files.statistical import READERS
+from bayessae.data.nesting import larger_areas
 from bayessae.data.reading import read_table
-from bayessae.data.table import Table
-from bayessae.errors import InputError
+from bayessae.data.table import Table, key_of
+from bayessae.errors import InputError, collected, listing
 from bayessae.writing import replacing
 
-_KEY = re.compile(r"area|county|district|region|state|domain|municip|province|code|fips|geo|name|\bid\b|_id", re.I)
-_SE = re.compile(r"(^|[^a-z])(se|s\.e\.?|sd|stderr|std.?err(or)?|standard.?(error|fehler))($|[^a-z])", re.I)
-_VARIANCE = re.compile(r"(^|[^a-z])(var|variance|varianz|vardir|mse)($|[^a-z])", re.I)
-_SIZE = re.compile(r"n|sample.?size|n.?sample|sample", re.I)
-_WEIGHT = re.compile(r"w|pw|wt|wgt|.*weights?|gewicht", re.I)
-
+_EXAMPLES = {"weights": "weight", "strata": "stratum", "cluster": "psu"}
+_COMMENTS = dict.fromkeys(("se", "variance", "moe"), "  # the sampling error: se, variance or moe")
+_COMMENTS["moe_level"] = "  # 0.9 for the US Census Bureau, and 0.95 for most others"
 _REST = """
 [fit]
 methods = ["hb", "reml"]  # the first is reported, and the others are set beside it
@@ -30,7 +32,7 @@ methods = ["hb", "reml"]  # the first is reported, and the others are set beside
 
 [report]
 cv_limits = [0.2, 0.3]  # "caution" above the first, "suppress" above the second
-# boundaries = "areas.geojson"  # for maps
+{boundaries}  # for maps
 
 [output]
 formats = ["html", "xlsx", "csv"]  # add "netcdf" to keep the fits
@@ -46,107 +48,159 @@ def write_starter(
 ) -> None:
     if target.exists():
         raise InputError(f"{target} exists already. Edit it, or name another file with --output.")
+    maps = list(filter(is_boundary_file, paths))
+    if not (paths := [path for path in paths if path not in maps]):
+        raise InputError("Name the survey's table too: boundaries alone have nothing to estimate.")
     own = [_applicable(options, path) for path in paths]
     first, *others = (Table(read_table(path, **given), path.name) for path, given in zip(paths, own, strict=True))
-    area = _guess_area(first, others) if area is None else _spelled(first, area)
-    keys = [area, *(_best_key(first.frame[area], table)[0] for table in others)]
-    entries = []
-    for path, given, key in zip(paths, own, keys, strict=True):
-        more = given | ({} if key == area else {"key": key})
-        relative = _quoted(Path(os.path.relpath(path, target.parent)).as_posix())
+    design = recognise(list(first.frame))
+    if area is None:
+        key = design.area or guesses.guess_area(first, others, design.others)
+    else:
+        key = guesses.whole_key(
+            first, [guesses.spelled(first, n) for n in ([area] if area in first.frame else area.split(","))]
+        )
+    labels = guesses.keys_of(first, key).rename(key_of(key))
+    keys = [key, *(guesses.best_key(labels, table, key)[0] for table in others)]
+    records = bool(first.column(key_of(key)).duplicated().any())
+    entries, omitted = [], dict[str, None]()
+    for path, given, table, its in zip(paths, own, (first, *others), keys, strict=True):
+        omit = list(map(str, larger_areas(guesses.keys_of(table, its).rename(key_of(its)))))
+        omitted |= dict.fromkeys(omit)
         entries.append(
-            f"{{ path = {relative}, {', '.join(f'{k} = {_quoted(v)}' for k, v in more.items())} }}"
-            if more
-            else relative
+            _entry(path, target, given | ({} if its == key else {"key": _one(its)}) | ({"omit": omit} if omit else {}))
         )
 
-    numbers = [name for name in first.frame.select_dtypes(["number", "bool"]) if name != area]
-    roles = {role: next((name for name in numbers if test(name)), None) for role, test in _ROLES.items()}
-    records = bool(first.frame[area].duplicated().any())
-    rest = [name for name in numbers if name not in roles.values()]
-    error = roles["se"] or roles["variance"]
-    named = [name for name in rest if error and name.casefold() in error.casefold()]
-    if outcome is None and not rest:
-        raise InputError(f"{first.name} has no column of numbers to estimate. Name one with --outcome.")
-    outcome = (
-        _spelled(first, outcome)
-        if outcome
-        else max(named, key=len, default=rest[0] if not error else _before(numbers, rest, error))
-    )
-    pool = [(table, key) for table, key in zip(others, keys[1:], strict=True)] or [(first, area)] * (not records)
+    outcome, errors = _outcome(first, outcome, {*key, *design.others} if records else set(key))
+    if records and outcome in errors and any(guesses.PERIOD.fullmatch(name) for name in first.frame):
+        raise InputError(
+            f"{first.name} has several periods for each area. Keep one, or write a file for TemporalFayHerriot."
+        )
+    pool = list(zip(others, keys[1:], strict=True)) or [(first, key)] * (not records)
     terms = [
-        name if name.isidentifier() else f"`{name}`"
-        for table, key in pool
+        _term(name)
+        for table, its in pool
         for name, column in table.frame.select_dtypes("number").items()
-        if name not in (key, outcome, *roles.values()) and column.notna().all() and column.nunique() > 1
-    ][: min(6, max(first.frame[area].nunique() // 5, 1))]
-    formula = f"{outcome if outcome.isidentifier() else f'`{outcome}`'} ~ {' + '.join(terms) or '1'}"
+        if name not in (*its, outcome)
+        and guesses.is_measure(name)
+        and (table is not first or name not in errors)
+        and column.notna().all()
+        and column.nunique() > 1
+    ][: min(6, max(len(labels) // 5, 1))]
+    formula = f"{_term(outcome)} ~ {' + '.join(terms) or '1'}"
+    settings = _design(first, design, records, errors.get(outcome))
+    boundaries = guesses.boundaries_for(
+        labels.difference(list(omitted)) if omitted else labels, key_of(key), maps, paths[0].parent
+    )
 
-    lines = [f"# Run this with: bayessae run {target.name}", "# The columns below are guesses: check each of them."]
-    lines += [f"# {table.name} has: {', '.join(map(_quoted, table.frame.columns[:40]))}" for table in (first, *others)]
-    lines += ["", "seed = 1", "", "[model]", f'type = "{"SmoothedFayHerriot" if records else "FayHerriot"}"']
+    lines = [
+        f"# Run this with: bayessae run {_quoted(target.name)[1:-1]}",
+        "# The columns below are guesses: check each of them.",
+    ]
+    lines += [
+        f"# {_quoted(table.name)} has: {', '.join(map(_quoted, table.frame.columns[:40]))}"
+        for table in (first, *others)
+    ]
+    lines += ["", "seed = 1", "", "[model]", f'type = "{_model(first, outcome, records)}"']
     lines += [
         f"formula = {_quoted(formula)}  # write C(name) for a category stored as numbers",
-        f"area = {_quoted(area)}",
+        f"area = {_quoted(_one(key))}",
     ]
     lines += [f"data = [{', '.join(entries[records:])}]  # joined by area"] * bool(entries[records:])
+    lines += ["", "[direct]  # one estimate per area, from the survey's records", f"data = {entries[0]}"] * records
+    lines += [f"{name} = {_quoted(value)}{_COMMENTS.get(name, '')}" for name, value in settings.items()]
     if records:
-        lines += ["", "[direct]  # one estimate per area, from the survey's records", f"data = {entries[0]}"]
-        lines += [f"weights = {_quoted(roles['weights'])}" if roles["weights"] else '# weights = "weight"']
-        lines += ["small_sample = true", '# strata = "stratum"', '# cluster = "psu"']
-    else:
-        kind = "variance" if roles["variance"] and not roles["se"] else "se"
-        lines += [f"{kind} = {_quoted(error or 'se')}  # the sampling error: se or variance"]
-        lines += [f"n = {_quoted(roles['n'])}"] * bool(roles["n"])
+        unknown = [] if "replicate_weights" in settings else [name for name in _EXAMPLES if name not in settings]
+        lines += ["small_sample = true", *(f'# {name} = "{_EXAMPLES[name]}"' for name in unknown)]
+    drawn = '# boundaries = "areas.geojson"' if boundaries is None else f"boundaries = {_entry(boundaries, target, {})}"
     with replacing(target) as (scratch,):
-        scratch.write_text("\n".join(lines) + "\n" + _REST, encoding="utf-8")
-    print(f"Wrote {target}, guessing: {formula}, by {area}.\nCheck it, then run: bayessae run {target}")
-    if not (records or error):
-        print("No column looks like a standard error: set se in the file.")
+        scratch.write_text("\n".join(lines) + "\n" + _REST.format(boundaries=drawn), encoding="utf-8")
+
+    said = {
+        "survey": records and design.title,
+        **settings,
+        "omitted, as larger areas": listing(omitted),
+        "boundaries": boundaries,
+    }
+    said |= {"other outcomes, for --outcome": listing((name for name in errors if name != outcome), 6)}
+    print(f"Wrote {target}, guessing: {formula}, by {' and '.join(key)}.")
+    for name, value in said.items():
+        if value:
+            print(f"  {name}: {f'{value[0]} to {value[-1]}' if isinstance(value, list) else value}")
+    if records and "weights" not in settings:
+        print("No column looks like a weight, so the records count equally: set weights in the file.")
+    if not records and outcome not in errors:
+        print("No column looks like a standard error or a margin of error: set se or moe in the file.")
+    print(f"Check it, then run: bayessae run {target}")
 
 
-_ROLES = {"se": _SE.search, "variance": _VARIANCE.search, "n": _SIZE.fullmatch, "weights": _WEIGHT.fullmatch}
+def _one(names: list[str]) -> str | list[str]:
+    return names if len(names) > 1 else names[0]
+
+
+def _term(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def _entry(path: Path, target: Path, options: dict[str, Any]) -> str:
+    relative = _quoted(Path(os.path.relpath(path, target.parent)).as_posix())
+    return (
+        f"{{ path = {relative}, {', '.join(f'{k} = {_quoted(v)}' for k, v in options.items())} }}"
+        if options
+        else relative
+    )
+
+
+def _outcome(table: Table, given: str | None, taken: set[str]) -> tuple[str, dict[str, tuple[str, str]]]:
+    """Return the outcome, and the errors of the columns that have one. Of those, take the most complete."""
+    numbers = [name for name in table.frame.select_dtypes(["number", "bool"]) if name not in taken]
+    errors = guesses.error_columns(numbers)
+    if given is not None:
+        outcome = guesses.spelled(table, given)
+        lone = len(errors) == 1 and not any(guesses.is_named_in(name, error) for name, (_, error) in errors.items())
+        return outcome, {outcome: next(iter(errors.values()))} if lone else errors
+    if errors:
+        return max(
+            errors, key=lambda name: round((table.frame[name].notna() & (table.frame[errors[name][1]] > 0)).mean(), 1)
+        ), errors
+    answers = [
+        name
+        for name, column in table.frame.items()
+        if column.dtype.kind == "O" and name not in taken and _is_share(table, name)
+    ]
+    if not (rest := [*filter(guesses.is_measure, numbers), *answers]):
+        raise InputError(f"{table.name} has no column of numbers to estimate. Name one with --outcome.")
+    return rest[0], errors
+
+
+def _is_share(table: Table, name: str) -> bool:
+    with collected(), suppress(InputError):
+        values = table.outcome(name) if table.frame[name].iloc[:1000].nunique() < 10 else np.array([2.0])
+        return set(np.unique(values[~np.isnan(values)]).tolist()) == {0, 1}
+    return False
+
+
+def _model(table: Table, outcome: str, records: bool) -> str:
+    return "FayHerriot" if not records else "AreaProportion" if _is_share(table, outcome) else "SmoothedFayHerriot"
+
+
+def _design(table: Table, design: Design, records: bool, error: tuple[str, str] | None) -> dict[str, object]:
+    """Return the settings that say how precise the data are."""
+    if records:
+        return design.settings
+    kind, column = error or ("se", "se")
+    level = {"moe_level": 0.95 if re.search(r"(?<!\d)95(?!\d)", column) else 0.9} if kind == "moe" else {}
+    sizes = filter(guesses.SIZE.fullmatch, table.frame.select_dtypes("number"))
+    return {kind: column, **level, **dict(zip(["n"], sizes, strict=False))}
 
 
 def _applicable(options: dict[str, Any], path: Path) -> dict[str, Any]:
+    text, suffix = (".csv", ".t", ".zip"), Path(path.name.lower().removesuffix(".gz")).suffix
     kinds = {
         "sheet": (".xl", ".ods"),
         "header": ("",),
-        "decimal": (".csv", ".t"),
-        "encoding": (".csv", ".t"),
-        "delimiter": (".csv", ".t"),
+        "decimal": text,
+        "encoding": (*text, *READERS),
+        "delimiter": text,
     }
-    return {k: v for k, v in options.items() if v is not None and path.suffix.lower().startswith(kinds[k])}
-
-
-def _spelled(table: Table, name: str) -> str:
-    table.column(name)
-    return name if name in table.frame else next(c for c in table.frame if c.casefold() == name.strip().casefold())
-
-
-def _before(numbers: list[str], rest: list[str], error: str) -> str:
-    """Take the outcome to stand just before its error."""
-    return next((name for name in numbers[: numbers.index(error)][::-1] if name in rest), rest[0])
-
-
-def _best_key(column: pd.Series, table: Table) -> tuple[str, float]:
-    """Return the column of ``table`` that has most of these keys, and their share."""
-    keys, shares = plain(pd.Index(column.dropna().unique())), {}
-    for name, values in table.frame.items():
-        if values.notna().all() and as_text(among := plain(values)).is_unique:
-            shares[name] = (matches(keys, among) >= 0).mean() + 1e-6 * (name.casefold() == str(column.name).casefold())
-    if not shares:
-        raise InputError(f"{table.name} has no column with a different value in every row, to join by.")
-    return max(shares.items(), key=lambda item: item[1])
-
-
-def _guess_area(first: Table, others: list[Table]) -> str:
-    def merit(name: str) -> tuple[float, ...]:
-        column = first.frame[name]
-        joins = min((_best_key(column, table)[1] for table in others), default=1.0)
-        return round(joins, 1) * (column.nunique() > 3), bool(_KEY.search(name)), joins, column.is_unique
-
-    candidates = [name for name, column in first.frame.items() if column.dtype.kind not in "fb"]
-    if not candidates:
-        raise InputError(f"No column of {first.name} looks like an area key. Name it with --area.")
-    return max(candidates, key=merit)
+    return {k: v for k, v in options.items() if v is not None and suffix.startswith(kinds[k])}

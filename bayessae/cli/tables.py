@@ -10,14 +10,17 @@ import pandas as pd
 from bayessae import datasets
 from bayessae.cli.settings import checked, parameters
 from bayessae.data.keys import by_area, encode, locate
+from bayessae.data.labels import aligned
 from bayessae.data.reading import read_table
-from bayessae.data.table import Table
-from bayessae.errors import InputError, listing
+from bayessae.data.remarks import Shared, merged, remarks_on
+from bayessae.data.table import Key, Table, key_of, parts_of, plain
+from bayessae.errors import InputError, listing, noted
+from bayessae.numerics.arrays import Array
 
 
 class Tables:
-    def __init__(self, folder: Path, area: str) -> None:
-        self.folder, self.area = folder, area
+    def __init__(self, folder: Path, area: Key) -> None:
+        self.folder, self.area = folder, key_of(area)
         self.paths: set[Path] = set()
         self._read: dict[str, Table] = {}
 
@@ -27,13 +30,15 @@ class Tables:
         return path
 
     def one(self, entry: Any, where: str) -> Table:
-        """Read a path, or a table of keys: ``path`` or ``dataset``, ``key`` and the options of `read_table`."""
+        """Read a path, or a table with ``path`` or ``dataset``, ``key``, ``omit`` and `read_table`'s options."""
         entry = checked(
-            {"path": entry} if isinstance(entry, str) else entry, where, [*parameters(read_table), "dataset", "key"]
+            {"path": entry} if isinstance(entry, str) else entry,
+            where,
+            [*parameters(read_table), "dataset", "key", "omit"],
         )
         label = json.dumps(entry, sort_keys=True, default=str)
         if label not in self._read:
-            key = entry.pop("key", None)
+            key, omit = key_of(entry.pop("key", self.area), "key"), entry.pop("omit", [])
             if ("path" in entry) == ("dataset" in entry) or ("dataset" in entry and len(entry) > 1):
                 raise InputError(f"{where} needs either a path, with any options for reading it, or a dataset.")
             if "dataset" in entry:
@@ -41,10 +46,7 @@ class Tables:
             else:
                 path = self.path(entry.pop("path"))
                 table = Table(read_table(path, **entry), path.name)
-            if key is not None and key != self.area:
-                frame = table.named([key]).frame.drop(columns=self.area, errors="ignore")
-                table = Table(frame.assign(**{self.area: table.column(key)}).drop(columns=key), table.name)
-            self._read[label] = table.named([self.area])
+            self._read[label] = _without(_rekeyed(table, key, self.area), self.area, omit)
         return self._read[label]
 
     def frame(self, entries: Any, where: str, first: Table | None = None) -> pd.DataFrame:
@@ -54,37 +56,84 @@ class Tables:
         if not tables:
             raise InputError(f"{where} names no table.")
         joined = tables[0]
-        for table in tables[1:]:
-            joined = _join(joined, table, self.area, keep_all=where == "data")
+        with noted() as notes:
+            for table in tables[1:]:
+                joined = _join(joined, table, self.area, keep_all=where == "data")
         frame = joined.frame.copy(deep=False)
-        frame.attrs = {"sources": [table.frame.attrs["source"] for table in tables if table.frame.attrs.get("source")]}
+        frame.attrs = merged([frame])
+        frame.attrs["notes"] += notes
         return frame
 
     @property
     def notes(self) -> list[str]:
         sources = (table.frame.attrs.get("source") for table in self._read.values())
-        return [f"{source['file']}: {note}" for source in sources if source for note in source["notes"]]
+        return [f"{source['file']}: {note}" for source in sources if source for note in source["notes"][:20]]
+
+
+def _rekeyed(table: Table, key: str, area: str) -> Table:
+    """Give a table's own ``key`` the names of the model's. Where they have other numbers of columns, it gets one."""
+    if key == area:
+        return table.named(parts_of(area))
+    table, paired = table.named(parts_of(key)), len(parts_of(key)) == len(parts_of(area))
+    names = dict(zip(parts_of(area), parts_of(key), strict=True)) if paired else {area: key}
+    columns = {new: table.column(old) for new, old in names.items()}
+    frame = table.frame.drop(columns=[*names, *names.values()], errors="ignore").assign(**columns)
+    frame.attrs["columns"] = Shared(
+        frame.attrs.get("columns", {}) | {new.casefold(): remarks_on(frame, old) for new, old in names.items()}
+    )
+    return Table(frame, table.name)
+
+
+def _without(table: Table, area: str, omit: Any) -> Table:
+    if not isinstance(omit, list):
+        raise InputError(f'omit must be a list of area keys, such as ["DE", "DE1"], not {omit!r}.')
+    if not omit:
+        return table
+    (codes, keys), given = encode(table, area), pd.Index(list(dict.fromkeys(map(str, omit))))
+    frame = table.frame[~np.isin(codes, locate(given, keys, "omit", table.name))]
+    frame.attrs["notes"] = [f"the rows of {listing(given)} in {table.name} are omitted"]
+    return Table(frame, table.name)
 
 
 def _join(left: Table, right: Table, area: str, keep_all: bool) -> Table:
     """Give each row of ``left`` its area's row of ``right``. With ``keep_all``, the other areas become rows too."""
+    left, attrs = aligned(left, right, parts_of(area)), merged([left.frame, right.frame])
     (codes, keys), (right, order) = encode(left, area), by_area(right, area)
-    rows, others = locate(keys, right.frame.index, left.name, right.name)[codes], right.frame.drop(columns=area)
+    rows, own = locate(keys, right.frame.index, left.name, right.name)[codes], [area, *parts_of(area)]
+    others = right.frame.drop(columns=own, errors="ignore")
     spelled = {str(name).casefold(): name for name in left.frame}
     shared = {name: spelled[str(name).casefold()] for name in others if str(name).casefold() in spelled}
     differ = [name for name, ours in shared.items() if not _same(left.frame[ours], others[name].take(rows))]
-    if differ:
-        raise InputError(
-            f"{left.name} and {right.name} both have {listing(map(repr, differ))}, with other values. Rename one."
-        )
-    frame = left.frame.drop(columns=[area, *shared.values()]).reset_index(drop=True)
+    frame = left.frame.drop(columns=[*own, *shared.values()], errors="ignore").reset_index(drop=True)
+    for name in differ:  # Neither can then be used by mistake for the other.
+        frame[f"{name} (1)"], others = left.frame[shared[name]].array, others.rename(columns={name: f"{name} (2)"})
     rows = np.concatenate([rows, order[~np.isin(order, rows)]]) if keep_all else rows
-    labels = right.frame.index.take(rows).to_numpy()
-    if keys.dtype.kind not in "iu" and labels.dtype.kind in "iu":  # Keep the spelling that has its leading zeros.
-        width = keys.str.len().min() if keys.str.startswith("0").any() else 0
-        labels = np.array([*keys[codes], *(str(key).zfill(width) for key in labels[len(codes) :])], dtype=object)
-    parts = [pd.DataFrame({area: labels}), frame, others.take(rows).reset_index(drop=True)]
-    return Table(pd.concat(parts, axis=1), f"{left.name} joined to {right.name}")
+    parts = [_keys(left, right, area, rows), frame, others.take(rows).reset_index(drop=True)]
+    joined = pd.concat(parts, axis=1)
+    joined.attrs = attrs
+    return Table(joined, f"{left.name} joined to {right.name}")
+
+
+def _keys(left: Table, right: Table, area: str, rows: Array) -> pd.DataFrame:
+    """Take the keys from ``right``, which has every area, but keep a spelling that has its leading zeros."""
+    if not set(parts_of(area)) <= set(right.frame):
+        if len(rows) > len(left):
+            raise InputError(
+                f"{right.name} has more areas than {left.name}, so it needs the columns {listing(parts_of(area))}."
+            )
+        return left.frame[list(parts_of(area))].reset_index(drop=True)
+    columns = {}
+    for name in parts_of(area):
+        labels = right.column(name).take(rows).reset_index(drop=True)
+        if (
+            name in left.frame
+            and labels.dtype.kind in "iu"
+            and (ours := plain(left.frame[name])).dtype.kind not in "iu"
+        ):
+            width = ours.str.len().min() if ours.str.startswith("0").any() else 0
+            labels = pd.Series([*ours, *(str(key).zfill(width) for key in labels[len(ours) :])])
+        columns[name] = labels
+    return pd.DataFrame(columns)
 
 
 def _same(one: pd.Series, other: pd.Series) -> bool:

@@ -1,6 +1,9 @@
-"""Area boundaries from GeoJSON, a shapefile or a GeoDataFrame, and their join to the area keys."""
+"""Area boundaries from GeoJSON, a shapefile, a GeoPackage or a GeoDataFrame, and their join to the area keys."""
 
 import json
+import warnings
+import zipfile
+from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -9,70 +12,140 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayessae.data.keys import matches, plain
-from bayessae.data.table import Table
+from bayessae.data.files.archives import unpacked
+from bayessae.data.files.decoding import read_text
+from bayessae.data.keys import matches
+from bayessae.data.table import Key, Table, key_of, parts_of, plain
 from bayessae.errors import InputError, listing, optional
 from bayessae.numerics.arrays import Array
 
+KINDS = (".geojson", ".json", ".shp", ".gpkg")
+_SIGNATURES = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite format 3\0"}
 _MOST_BYTES = 200_000_000
 
 
 @dataclass(frozen=True)
-class Shapes:
-    """For each feature: its polygons, each a list of rings with the outer one first, and the position of its area."""
+class Boundaries:
+    """Each feature's ``properties``, and its polygons, each a list of rings with the outer one first."""
 
+    properties: pd.DataFrame
     polygons: list[list[list[Array]]]
-    area: Array  # −1 where it has none
 
-
-def read_boundaries(source: Any, key: str | None, labels: pd.Index) -> Shapes:
-    features = _features(source)
-    properties = pd.DataFrame([{"id": f.get("id"), **(f.get("properties") or {})} for f in features])
-    if key is None:
-        found = {name: _positions(column, labels) for name, column in properties.items()}
-        counts = pd.Series({name: len(set(positions) - {-1}) for name, positions in found.items()})
-        named = [name for name in found if name.casefold() == str(labels.name).casefold()]
-        best = named or list(counts.index[counts == counts.max()])
-        if any((found[name] != found[best[0]]).any() for name in best) or (
-            not named and counts.max() < 0.9 * len(labels)
-        ):
-            raise InputError(
-                f"Name the boundaries' property that holds the area keys with key=: {listing(map(repr, found), 20)}."
-            )
-        key = best[0]
-    area = _positions(Table(properties, "the boundaries").column(key), labels)
-    if (area < 0).all():
-        raise InputError(
-            f"No {key!r} of the boundaries ({listing(properties[key], 3)}) is an area key ({listing(labels, 3)})."
+    def areas(self, labels: pd.Index, area: str, key: Key | None = None) -> Array:
+        """Return the position of each feature in ``labels``, or −1. Without a ``key``, find its property."""
+        table, key = (
+            Table(self.properties, "the boundaries"),
+            self.key(labels, area) if key is None else key_of(key, "key"),
         )
-    return Shapes([_polygons(feature.get("geometry")) for feature in features], area)
+        found = positions(table.column(key), labels)
+        if (found < 0).all():
+            raise InputError(
+                f"No {key!r} of the boundaries ({listing(table.column(key), 3)}) is an area key ({listing(labels, 3)})."
+            )
+        return found
+
+    def key(self, labels: pd.Index, area: str) -> str:
+        table = Table(self.properties).named(parts_of(area))
+        if set(parts_of(area)) <= set(table.frame) and (positions(table.column(area), labels) >= 0).any():
+            return area
+        found = {name: positions(column, labels) for name, column in self.properties.items()}
+        counts = pd.Series({name: len(set(own.tolist()) - {-1}) for name, own in found.items()})
+        best = list(counts.index[counts == counts.max()])
+        if any((found[name] != found[best[0]]).any() for name in best) or counts.max() < 0.9 * len(labels):
+            raise InputError(
+                f"Which property of the boundaries holds the area keys is not plain: {listing(map(repr, found), 20)}. "
+                f"For a map, name it with key=. For neighbours, it must be called {area!r}."
+            )
+        return best[0]
 
 
-def _positions(column: pd.Series, labels: pd.Index) -> Array:
+def positions(column: pd.Series, labels: pd.Index) -> Array:
     codes, keys = pd.factorize(column.map(lambda value: None if isinstance(value, list | dict) else value))
     return np.append(matches(plain(keys), labels), -1)[codes]
 
 
-def _features(source: Any) -> list[dict[str, Any]]:
+def is_boundary_file(path: Path) -> bool:
+    name = path.name.lower().removesuffix(".gz")
+    if name.endswith(".zip") and zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            return any(member.lower().endswith((".shp", ".gpkg", ".geojson")) for member in archive.namelist())
+    if path.suffix.lower() == ".json" and path.is_file():
+        with path.open("rb") as file:
+            return b"{" in file.read(50)
+    return name.endswith(KINDS)
+
+
+def read_boundaries(source: Any) -> Boundaries:
     if isinstance(source, str | PathLike):
         path = Path(source)
         if not path.is_file() or path.stat().st_size > _MOST_BYTES:
             raise InputError(
                 f"There is no file {str(path)!r} of up to {_MOST_BYTES // 10**6} MB. Simplify large boundaries."
             )
-        shapefile = optional("shapefile", "formats") if path.suffix.lower() in (".shp", ".zip") else None
-        try:
-            if shapefile is None:
-                source = json.loads(path.read_bytes())
-            else:
-                with shapefile.Reader(str(path.resolve()), encodingErrors="replace") as reader:
-                    source = reader.__geo_interface__
-        except Exception as error:  # pyshp has errors of its own.
-            raise InputError(f"{path.name} cannot be read as GeoJSON or as a shapefile: {error}") from error
+        with unpacked(path, KINDS, lambda suffix: _MOST_BYTES) as inner:
+            source = _layer(inner) if inner.suffix.lower() in _SIGNATURES else _geojson(inner)
     collection = getattr(source, "__geo_interface__", source)
-    if not isinstance(collection, dict) or not collection.get("features"):
-        raise InputError("boundaries must be a GeoJSON feature collection, a shapefile or a GeoDataFrame.")
-    return list(collection["features"])
+    try:
+        features = list(collection["features"])
+        properties = pd.DataFrame([{"id": one.get("id"), **(one.get("properties") or {})} for one in features])
+        polygons = [_polygons(one.get("geometry")) for one in features]
+    except (KeyError, TypeError, AttributeError, IndexError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        polygons = []
+    if not any(polygons):
+        raise InputError(
+            "boundaries must be a GeoJSON feature collection, a shapefile, a GeoPackage or a GeoDataFrame."
+        )
+    return Boundaries(properties, polygons)
+
+
+def _geojson(path: Path) -> Any:
+    try:
+        return json.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path.name} cannot be read as GeoJSON: {error}") from error
+
+
+def _layer(path: Path) -> dict[str, Any]:
+    """GDAL chooses its reader by a file's contents, and some of its readers open other files. So those are checked."""
+    pyogrio, shapely, kind = optional("pyogrio", "geo"), optional("shapely", "geo"), path.suffix.lower()
+    with path.open("rb") as file:
+        if not file.read(16).startswith(_SIGNATURES[kind]):
+            raise InputError(f"{path.name} cannot be read as a {kind} file. Is it damaged or misnamed?")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # GDAL's, on metadata and the direction of rings
+            layers = [
+                name
+                for name, shape in pyogrio.list_layers(path)
+                if shape and shape.startswith(("Poly", "MultiPoly", "Unk", "Geom"))
+            ]
+            if len(layers) != 1:
+                raise InputError(
+                    f"{path.name} must have one layer of polygons, and has {listing(map(repr, layers)) or 'none'}. "
+                    f"Read the one that you need with geopandas.read_file, and pass that."
+                )
+            metadata, _, shapes, columns = pyogrio.raw.read(path, layer=layers[0], force_2d=True)
+    except RuntimeError as error:
+        raise InputError(f"{path.name} cannot be read as a {kind} file: {error}") from error
+    table = pd.DataFrame(dict(zip(metadata["fields"], columns, strict=True)), range(len(shapes)))
+    if kind == ".shp" and metadata["encoding"] != "UTF-8":
+        table = table.map(_as_utf8)
+    geometries = (getattr(shape, "__geo_interface__", None) for shape in shapely.from_wkb(shapes))
+    return {
+        "features": [
+            {"properties": row, "geometry": shape}
+            for row, shape in zip(table.to_dict("index").values(), geometries, strict=True)
+        ]
+    }
+
+
+def _as_utf8(value: Any) -> Any:
+    """A shapefile that does not state its encoding is read as Latin-1, and is often UTF-8."""
+    with suppress(AttributeError, UnicodeError):
+        return value.encode("latin-1").decode()
+    return value
 
 
 def _polygons(geometry: dict[str, Any] | None) -> list[list[Array]]:
@@ -83,4 +156,5 @@ def _polygons(geometry: dict[str, Any] | None) -> list[list[Array]]:
     if geometry["type"] not in ("Polygon", "MultiPolygon"):
         raise InputError(f"The boundaries must be polygons, but one is a {geometry['type']}.")
     polygons = [geometry["coordinates"]] if geometry["type"] == "Polygon" else geometry["coordinates"]
-    return [[np.array(ring, dtype=float)[:, :2] for ring in polygon if len(ring) > 2] for polygon in polygons]
+    rings = ([np.array(ring, dtype=float)[:, :2] for ring in polygon if len(ring) > 2] for polygon in polygons)
+    return [polygon for polygon in rings if polygon]

@@ -14,6 +14,7 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 
+from bayessae.data.codes import without_census_codes
 from bayessae.data.restricted import FUNCTIONS, is_plain, refuse_code
 from bayessae.data.syntax import as_meant, python_syntax
 from bayessae.data.table import Table, normalised
@@ -124,6 +125,9 @@ def design(terms: Any, table: Table, like: Design | None = None) -> Design:
     spec = None if like is None else like.spec
     if like is None:
         _refuse_wide(terms, columns, table)
+        for name in columns:
+            if name not in whole and columns[name].dtype.kind == "f":
+                table.vet(name, columns[name])
     for name in () if like is None else set(categories(like)) & set(factors):  # Bare codes would be taken for amounts.
         columns[name] = columns[name].astype(object) if columns[name].dtype.kind != "O" else columns[name]
     built = (spec is None and _stacked(terms, columns, len(table))) or _evaluated(terms, spec, columns, table)
@@ -205,14 +209,18 @@ def _evaluated(terms: Any, like: Any, columns: dict[str, Any], table: Table) -> 
 def _covariate(table: Table, name: str, bare: bool, whole: bool) -> Any:
     """Integers stay ``whole`` as levels and in logic. Their powers would overflow silently."""
     column = table.column(name)
-    table.refuse(column.isna().to_numpy(), name, "is missing", "Fill it in, remove those rows, or drop the covariate.")
+    remedy = "Fill it in, remove those rows, or drop the covariate."
+    table.refuse(column.isna().to_numpy(), name, "is missing", remedy)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.array.remove_unused_categories()
     if pd.api.types.is_numeric_dtype(column):
         values = np.asarray(column)
+        if values.dtype.kind in "if" and (codes := without_census_codes(values)[1]):
+            table.refuse(np.isin(values, codes), name, f"has {listing(codes)}, a code for a missing figure,", remedy)
         floats = values.dtype.kind in "iu" and (not whole or np.abs(values).max() > 30_000)
         return values.astype(float) if floats else _widened(values)
-    levels = pd.to_numeric(pd.Series(column.unique(), dtype=object), errors="coerce")
+    bare_numbers = pd.Series(column.unique(), dtype=str).str.replace(r"[%$€£±,\s]|\+/-", "", regex=True)
+    levels = pd.to_numeric(bare_numbers, errors="coerce")
     if bare and levels.notna().mean() > 0.5 and (len(levels) > 10 or (levels.dropna() % 1 != 0).any()):
         text = pd.to_numeric(column.astype(object), errors="coerce").isna().to_numpy()
         where = f", with {column[text].iloc[0]!r} in {table.rows(text)}" if text.any() else ""

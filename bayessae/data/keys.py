@@ -1,23 +1,21 @@
 """Area keys: one per row, in an order that does not depend on the table's, and matched between tables."""
 
 import re
+from itertools import product, zip_longest
 
 import numpy as np
 import pandas as pd
 
-from bayessae.data.table import Table, normalised
-from bayessae.errors import InputError, listing, nearest
+from bayessae.data.table import JOIN, Table, normalised, plain
+from bayessae.errors import InputError, listing, nearest, note
 from bayessae.numerics.arrays import Array
 
 _DIGITS = re.compile(r"\d+")
-
-
-def plain(values: pd.Series | pd.Index) -> pd.Index:
-    """Return keys as integers or text: categories give their labels, and 7.0 becomes 7."""
-    index = pd.Index(np.asarray(values), name=values.name).infer_objects()
-    if index.dtype.kind == "f" and (index == np.round(index)).all():
-        return index.astype(np.int64)
-    return index
+_ZEROS = re.compile(rf"(^|{JOIN})0+(?=\d+(?:{JOIN}|$))")
+_PREFIXES = (  # Each pattern's groups hold the code itself.
+    re.compile(r"\d{3}[0-9A-Z]{2,4}US(\w+)"),  # the US Census Bureau's GEO_ID
+    re.compile(r"G(\d\d)0(\d{3})0(\d{6})?"),  # the GISJOIN of NHGIS
+)
 
 
 def as_text(keys: pd.Index) -> pd.Index:
@@ -42,7 +40,7 @@ def refuse_blank(table: Table, name: str) -> None:
 
 def encode(table: Table, name: str) -> tuple[Array, pd.Index]:
     """Return each row's position among a column's distinct keys, and those keys in natural order."""
-    codes, found = pd.factorize(table.column(name))
+    codes, found = pd.factorize(table.keys(name))
     keys = plain(pd.Index(np.asarray(found), name=name))
     text = None if keys.dtype.kind in "iuf" else as_text(keys)
     if (codes < 0).any() or (text is not None and (text == "").any()):
@@ -61,12 +59,13 @@ def by_area(table: Table, area: str) -> tuple[Table, Array]:
     positions that restore the caller's order.
     """
     refuse_blank(table, area)
-    keys = plain(table.column(area))
+    keys = plain(table.keys(area)).rename(area)
     repeated = (keys if keys.dtype.kind in "iuf" else as_text(keys)).duplicated()
     if repeated.any():
         raise InputError(
             f"Column {area!r} of {table.name} has duplicate keys: {listing(keys[repeated].unique())}. "
-            "Give each area one row: merge or remove the extra ones, or use a key that tells them apart."
+            "Give each area one row: merge or remove the extra ones, or use a key that tells them apart, "
+            "such as area=['state', 'county']."
         )
     order = natural_order(keys)
     frame = table.frame
@@ -78,22 +77,62 @@ def by_area(table: Table, area: str) -> tuple[Table, Array]:
 def matches(keys: pd.Index, among: pd.Index) -> Array:
     """Return the position of each of the distinct ``keys`` in ``among``, or −1.
 
-    Text matches numbers, and "007" matches 7 where that is unambiguous.
+    Text matches numbers, and "007" matches 7 where that is unambiguous. If no key matches so, one side may have a
+    prefix, or be in several columns that the other runs together.
     """
     if keys.dtype.kind == among.dtype.kind == "i":
         return among.get_indexer(keys)
     left, right = as_text(keys), as_text(among)
-    bare = [side.str.replace(r"^0+(?=\d+$)", "", regex=True) for side in (left, right)] if len(left) else [left, right]
-    unpadded = (left == bare[0]).all() or (right == bare[1]).all()
+    positions = _alike(left, right)
+    if (positions >= 0).any() or not len(left) or not len(right):
+        return positions
+    tries = [_alike(one, other) for one in _forms(left, right) for other in _forms(right, left)]
+    counts = [(found >= 0).sum() for found in tries]
+    best = tries[int(np.argmax(counts))]
+    agreed = all((found == best).all() for found, count in zip(tries, counts, strict=True) if count == max(counts))
+    return best if agreed else positions
+
+
+def _alike(left: pd.Index, right: pd.Index) -> Array:
+    if not right.is_unique:
+        return np.full(len(left), -1)
+    bare = [
+        pd.Index([_ZEROS.sub(r"\1", key) if "0" in key else key for key in side.tolist()], dtype=object)
+        for side in (left, right)
+    ]
+    unpadded = (left == bare[0]).all() or (right == bare[1]).all() or JOIN in "".join(left[:1])
     if unpadded and bare[0].is_unique and bare[1].is_unique:
         left, right = bare
     return right.get_indexer(left)
+
+
+def _forms(keys: pd.Index, other: pd.Index) -> list[pd.Index]:
+    """Return the keys, and the other ways in which they may be written."""
+    words, forms = keys.tolist(), []
+    for pattern in _PREFIXES:
+        if any(found := [pattern.fullmatch(key) for key in words]):
+            forms.append(["".join(m.groups("")) if m else key for m, key in zip(found, words, strict=True)])
+    prefix = re.match(r"\D*", words[0])[0]  # type: ignore[index]
+    codes = [key.removeprefix(prefix) for key in words if key.startswith(prefix)]
+    if prefix and len(codes) == len(words) and all(map(str.isdigit, codes)) and other.str.isdigit().all():
+        widths = set(map(len, codes))  # Short codes would match any numbering of the rows.
+        if min(widths) > 3 or (min(widths) > 1 and len(widths) == 1 and widths == set(other.str.len())):
+            forms.append(codes)
+    parts = [key.split(JOIN) for key in words]
+    if len(set(map(len, parts))) == 1 < len(parts[0]) and JOIN not in other[0]:
+        least = [max(map(len, column)) for column in zip(*parts, strict=True)]
+        for extra in product(range(3), repeat=min(len(least) - 1, 3)):  # Parts stored as numbers have lost their zeros.
+            widths_tried = [0, *(width + more for width, more in zip_longest(least[1:], extra, fillvalue=0))]
+            forms.append(["".join(map(str.zfill, key, widths_tried)) for key in parts])
+    return [keys, *(pd.Index(form, dtype=object) for form in forms if len(set(form)) == len(form))]
 
 
 def locate(keys: pd.Index, among: pd.Index, source: str, target: str, what: str = "areas") -> Array:
     """Return `matches`, or an error that lists the keys without one. ``source`` and ``target`` name the two tables."""
     positions = matches(keys, among)
     if (positions >= 0).all():
+        if len(keys) and (ours := normalised(keys[0])) != (theirs := normalised(among[positions[0]])):
+            note(f"keys such as {ours!r} in {source} matched to {theirs!r} in {target}")
         return positions
     left, unused = as_text(keys), as_text(among).delete(positions[positions >= 0])
     lost = left[positions < 0].tolist()

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -10,19 +10,23 @@ from typing import Any
 
 import pandas as pd
 
-from bayessae.data.files import statistical
+from bayessae.data.files import agencies, statistical
+from bayessae.data.files.archives import unpacked
 from bayessae.data.files.cells import joined, typed
 from bayessae.data.files.delimited import Delimited
-from bayessae.data.files.layout import Block, Layout
+from bayessae.data.files.layout import Block, Layout, distinct_names
+from bayessae.data.files.missing import Codes, Missing
 from bayessae.data.files.workbook import workbook_rows
+from bayessae.data.remarks import Remarks, Shared, attach, merged
 from bayessae.data.table import Table
-from bayessae.errors import InputError, choose, listing, warn
+from bayessae.errors import InputError, choose, listing, note, warn
 
 type TableLike = pd.DataFrame | str | PathLike[str] | Any  # Any: a Polars frame
 
 TEXT, _WORKBOOKS = (".csv", ".tsv", ".tab", ".txt"), (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
 PARQUET = (".parquet", ".pq")
-_MOST_BYTES = dict.fromkeys(TEXT, 200_000_000) | dict.fromkeys(_WORKBOOKS, 50_000_000)
+_KINDS = (*TEXT, *_WORKBOOKS, *PARQUET, *statistical.READERS, ".json")
+_MOST_BYTES = dict.fromkeys((*TEXT, ".json"), 200_000_000) | dict.fromkeys(_WORKBOOKS, 50_000_000)
 _TOTAL = re.compile(r"(grand )?totals?|all|sum|insgesamt|gesamt|summe|totale|totaal", re.IGNORECASE)
 
 
@@ -38,8 +42,17 @@ def as_frame(data: TableLike, name: str = "data") -> pd.DataFrame:
     else:
         raise InputError(f"{name} must be a pandas frame, a Polars frame or a path, not a {type(data).__name__}.")
     if frame.columns.has_duplicates:
-        repeated = listing(map(repr, frame.columns[frame.columns.duplicated()].unique()))
-        raise InputError(f"{name} has more than one column named {repeated}. Rename or drop the extra ones.")
+        frame.columns = distinct_names(frame.columns)
+    facts = merged([frame])
+    note(
+        *facts["notes"],
+        *(
+            f"in {one['file']}, {text}"
+            for one in facts["sources"]
+            if isinstance(one, dict)
+            for text in one.get("layout", ())
+        ),
+    )
     if frame.empty:
         raise InputError(f"{name} has no rows.")
     return frame
@@ -64,13 +77,13 @@ def read_table(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
-    missing: Sequence[str] = (),
+    missing: Codes | Mapping[str, Codes] = (),
     text: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file. Options are needed only where a file is ambiguous.
 
-    Codes with leading zeros stay text. ``attrs["source"]`` of the result has the file's name, its SHA-256, and notes
-    on what was skipped or read as missing.
+    It may be compressed. Codes with leading zeros stay text. ``attrs["source"]`` of the result has the file's name, its
+    SHA-256, and notes on how it was understood.
 
     Parameters
     ----------
@@ -81,58 +94,75 @@ def read_table(
     encoding, delimiter, decimal
         Such as "cp1250", ";" and ",".
     missing
-        More cells that mean a missing value, such as "-999".
+        More texts or numbers that mean a missing value, as in ``[-999]``, or by column: ``{"days": [98, 99]}``.
     text
         Columns to keep as text.
     """
     path = Path(path)
     if not path.is_file():
         raise InputError(f"There is no file {str(path)!r}.")
-    suffix, kinds = path.suffix.lower(), (*TEXT, *_WORKBOOKS, *PARQUET, *statistical.READERS)
-    if suffix not in kinds:
+    given = {"sheet": sheet, "header": header, "encoding": encoding, "delimiter": delimiter, "decimal": decimal}
+    with unpacked(path, _KINDS, _most_bytes) as inner:
+        _refuse(inner, given | {"text": text or None})
+        try:
+            frame, layout, remarks = _read(inner, given, missing, text)
+        except (InputError, MemoryError, PermissionError, Warning):
+            raise
+        except Exception as error:  # Each library has errors of its own for a damaged file.
+            raise InputError(
+                f"{path.name} cannot be read as a {inner.suffix} file: {error}. Is it damaged or misnamed?"
+            ) from error
+    notes = [*layout, *(own["note"] for own in remarks.values() if "note" in own)]
+    source = Shared(file=path.name, sha256=checksum(path), notes=notes, layout=layout)
+    frame.attrs = {"source": source, "paths": [str(path.resolve())]}
+    attach(frame, remarks)
+    return frame
+
+
+def _most_bytes(suffix: str) -> int:
+    return _MOST_BYTES.get(suffix, 4_000_000_000) if suffix in _KINDS else 200_000_000
+
+
+def _refuse(path: Path, options: Mapping[str, Any]) -> None:
+    suffix = path.suffix.lower()
+    if suffix not in _KINDS:
         raise InputError(
-            f"{path.name} is not one of the kinds {listing(kinds, 20)}. Read it yourself and pass the frame."
+            f"{path.name} is not one of the kinds {listing(_KINDS, 20)}. Read it yourself and pass the frame."
         )
-    if path.stat().st_size > _MOST_BYTES.get(suffix, 4_000_000_000):
-        raise InputError(
-            f"{path.name} is over {_MOST_BYTES.get(suffix, 4e9) / 1e6:,.0f} MB. Use Parquet, or pass a frame."
-        )
-    cells = suffix in _MOST_BYTES
+    if path.stat().st_size > _most_bytes(suffix):
+        raise InputError(f"{path.name} is over {_most_bytes(suffix) / 1e6:,.0f} MB. Use Parquet, or pass a frame.")
     applies = {
         "sheet": suffix in _WORKBOOKS,
-        "encoding": suffix not in (*_WORKBOOKS, *PARQUET),
+        "encoding": suffix not in (*_WORKBOOKS, *PARQUET, ".json"),
         "delimiter": suffix in TEXT,
     }
-    given = {"sheet": sheet, "header": header, "encoding": encoding, "delimiter": delimiter, "decimal": decimal}
-    for option, value in (given | {"missing": missing or None, "text": text or None}).items():
-        if value is not None and not applies.get(option, cells):
+    for option, value in options.items():
+        if value is not None and not applies.get(option, suffix in _MOST_BYTES):
             raise InputError(f"The option {option!r} does not apply to a {suffix} file.")
-    notes: list[str] = []
-    try:
-        if cells:
-            frame, notes = _read_cells(path, sheet, header, encoding, delimiter, decimal, _words(missing), _words(text))
-        else:
-            frame = (
-                statistical.read_parquet(path) if suffix in PARQUET else statistical.read_statistical(path, encoding)
-            )
-    except (InputError, MemoryError, PermissionError, Warning):
-        raise
-    except Exception as error:  # Each library has errors of its own for a damaged file.
-        raise InputError(
-            f"{path.name} cannot be read as a {suffix} file: {error}. Is it damaged or misnamed?"
-        ) from error
-    frame.attrs = {"source": {"file": path.name, "sha256": checksum(path), "notes": notes}}
-    frame.attrs["paths"] = [str(path.resolve())]
-    return frame
+
+
+def _read(
+    path: Path, options: Mapping[str, Any], missing: Codes | Mapping[str, Codes], text: Sequence[str]
+) -> tuple[pd.DataFrame, list[str], dict[str, Remarks]]:
+    """Return the table, notes on the whole file, and remarks on its columns."""
+    suffix, metadata = path.suffix.lower(), None
+    if suffix in _MOST_BYTES:
+        frame, notes, remarks = _read_cells(path, missing=missing, text=text, **options)
+    elif suffix in PARQUET:
+        frame, notes, remarks = statistical.read_parquet(path), [], {}
+    else:
+        (frame, metadata, notes), remarks = statistical.read_statistical(path, options["encoding"]), {}
+    frame.attrs = {}
+    Missing(missing, frame.columns, path.name).clear(frame, remarks)
+    agencies.clear_census_codes(frame, remarks)
+    if metadata is not None:
+        statistical.apply_labels(frame, metadata, remarks)
+    return frame, notes, remarks
 
 
 def checksum(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _words(values: Any) -> list[str]:
-    return [str(value) for value in ([values] if isinstance(values, str | int | float) else values)]
 
 
 def _read_cells(
@@ -142,11 +172,11 @@ def _read_cells(
     encoding: str | None,
     delimiter: str | None,
     decimal: str | None,
-    missing: list[str],
-    text: list[str],
-) -> tuple[pd.DataFrame, list[str]]:
-    if path.suffix.lower() in _WORKBOOKS:
-        rows, notes = workbook_rows(path, sheet)
+    missing: Codes | Mapping[str, Codes],
+    text: Sequence[str],
+) -> tuple[pd.DataFrame, list[str], dict[str, Remarks]]:
+    if path.suffix.lower() not in TEXT:
+        rows, notes = workbook_rows(path, sheet) if path.suffix.lower() in _WORKBOOKS else (agencies.api_rows(path), [])
         layout, usual = Layout(rows, path.name, header), "."
         blocks: Iterable[Block] = [layout.block(rows, 0, True, layout.names)]
         warn(*(f"{path.name}: {note}." for note in notes))
@@ -154,16 +184,23 @@ def _read_cells(
         file = Delimited(path, path.name, header, encoding, delimiter)
         layout, usual, notes = file.layout, file.usual_decimal or "", file.notes
         blocks = file.blocks(set(layout.names))
-    columns, lines = joined(blocks, missing)
+    columns, lines = joined(blocks, Missing(missing, layout.names, path.name).words)
     columns = {k: column for k, column in columns.items() if k not in layout.unnamed or column.distinct.ne("").any()}
     if not len(lines):
         raise InputError(f"{path.name} has no rows under a header.")
-    names = Table(pd.DataFrame(columns=list(columns)), path.name)
-    text = [label for name in text for label in columns if label.casefold() == str(names.column(name).name).casefold()]
-    frame, marks = typed(columns, lines, path.name, choose("decimal", decimal, (".", ",", None)), usual, text)
+    if (parted := agencies.split_dimensions(columns)) is not None:
+        columns, usual, notes = parted, ".", [*notes, "the first column parted at its commas"]
+    names, text = Table(pd.DataFrame(columns=list(columns)), path.name), [text] if isinstance(text, str | int) else text
+    text = [
+        label
+        for name in map(str, text)
+        for label in columns
+        if label.casefold() == str(names.column(name).name).casefold()
+    ]
+    frame, remarks = typed(columns, lines, path.name, choose("decimal", decimal, (".", ",", None)), usual, text)
     for place in (0, -1):
         for column in list(columns.values())[:2]:
             code = column.codes[place]
             if _TOTAL.fullmatch(column.distinct[code]) and (column.codes == code).sum() == 1:
                 warn(f"Row {lines[place]} of {path.name} looks like a total. If it is no area, delete it.")
-    return frame, notes + layout.notes + marks
+    return frame, notes + layout.notes, remarks

@@ -99,6 +99,14 @@ class Stream:
         whole = sums[0] if len(sums) == 1 else hashlib.sha256("".join(sums).encode()).hexdigest()
         self.description = f"from {path.name} ({len(files):,} files), SHA-256 {whole}"
 
+    def head(self, names: list[str]) -> Table:
+        """Return enough of those columns that it has to show how they are coded."""
+        if isinstance(self.source, pd.DataFrame):
+            return Table(self.source, self.name)
+        known = {name.casefold() for name in self.partitions[0].names}
+        kinds = {name: "key" for name in names if name.casefold() in known}
+        return Table(next(self.partitions[0].batches(kinds, 2000), Table(pd.DataFrame())).frame, self.name)
+
 
 def _files(root: Path) -> list[Path]:
     if root.is_file():

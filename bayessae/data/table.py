@@ -1,20 +1,58 @@
 """Read columns with errors that name the column, the rows and the remedy."""
 
+import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayessae.errors import InputError, listing, naming, suggestion
-from bayessae.numerics.arrays import Array
+from bayessae.data.codes import suspects, without_census_codes, yes_or_no
+from bayessae.data.remarks import remarks_on, value_labels
+from bayessae.errors import InputError, listing, naming, note, suggestion, warn
+from bayessae.numerics.arrays import Array, group_codes
 
 
 def normalised(value: Any) -> str:
     """Return a name without its padding, and with its accents stored in one way."""
     return unicodedata.normalize("NFC", str(value).strip())
+
+
+JOIN = " / "
+
+
+class Joined(str):
+    """The name of a key in several columns. Inside the package such a key is one text, as in "01 / 003"."""
+
+    parts: tuple[str, ...]
+
+
+type Key = str | Sequence[str]
+
+
+def key_of(columns: Key, argument: str = "area") -> str:
+    if isinstance(columns, str):
+        return columns
+    names = list(columns) if isinstance(columns, list | tuple | pd.Index) else []
+    if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise InputError(f"{argument} must be the name of a column, or a list of different ones, not {columns!r:.80}.")
+    key = Joined(JOIN.join(names))
+    key.parts = tuple(names)
+    return key if len(names) > 1 else names[0]
+
+
+def parts_of(key: str) -> tuple[str, ...]:
+    return key.parts if isinstance(key, Joined) else (key,)
+
+
+def plain(values: pd.Series | pd.Index) -> pd.Index:
+    """Return keys as integers or text: categories give their labels, and 7.0 becomes 7."""
+    index = pd.Index(np.asarray(values), name=values.name).infer_objects()
+    if index.dtype.kind == "f" and (index == np.round(index)).all():
+        return index.astype(np.int64)
+    return index
 
 
 @dataclass(frozen=True)
@@ -50,16 +88,94 @@ class Table:
         """Return a column, or the index level of that name."""
         if not isinstance(name, str):
             raise InputError(f"Give the name of a column of {self.name}, not a {type(name).__name__}.")
+        if "note" in (remarks := remarks_on(self.frame, name)):
+            note(remarks["note"])
         if name in self.frame.columns:
             return self.frame[name]
         if name in self.frame.index.names:
             return pd.Series(self.frame.index.get_level_values(name), index=self.frame.index, name=name)
         if (spelled := self._spelling(name)) is not None:
             return self.frame[spelled].rename(name)
+        if isinstance(name, Joined):
+            return self._joined(name)
         columns = self.frame.columns
+        if len(repeats := [c for c in columns if re.fullmatch(rf"{re.escape(name)} \(\d+\)", str(c))]) > 1:
+            raise InputError(
+                f"{self.name} has more than one column named {name!r}. From left to right they are called "
+                f"{listing(map(repr, repeats))}: name one of those."
+            )
         raise InputError(
             f"{self.name} has no column {name!r}.{suggestion(name, columns)} Its columns are {listing(columns, 25)}."
         )
+
+    def _joined(self, key: Joined) -> pd.Series:
+        """A row that lacks a part has no key."""
+        codes, texts, blank = np.zeros(len(self), dtype=np.intp), [""], np.zeros(len(self), dtype=bool)
+        for place, name in enumerate(key.parts):
+            own, found = pd.factorize(self.keys(name))
+            words = [*map(normalised, plain(pd.Index(np.asarray(found))).tolist()), ""]
+            blank |= (np.array(words) == "")[own]
+            pairs, first = group_codes(codes, own + 1)
+            codes, texts = (
+                pairs,
+                [texts[a] + JOIN * (place > 0) + words[b] for a, b in zip(codes[first], own[first], strict=True)],
+            )
+        merged, distinct = pd.factorize(np.array(texts, dtype=object))
+        values = pd.Categorical.from_codes(np.where(blank, -1, merged[codes]), distinct)
+        return pd.Series(values, self.frame.index, name=key)
+
+    def keys(self, name: str) -> pd.Series:
+        """Return a column of codes, with a warning if they may have been rounded."""
+        column = self.column(name)
+        doubt = remarks_on(self.frame, name).get("key_doubt")
+        if column.dtype.kind == "f" and column.abs().max() > 2 ** (24 if column.dtype.itemsize == 4 else 53):
+            doubt = "is stored as a float, which cannot hold so many digits"
+        if doubt:
+            warn(
+                f"Column {name!r} of {self.name} {doubt}. Different codes may have been rounded to one, which merges "
+                "their rows. Export it again as text or as long integers."
+            )
+        return column
+
+    def outcome(self, name: str) -> Array:
+        """Return `numbers`, in which yes and no count as 1 and 0, whether they are text or the labels of codes."""
+        column = self.column(name)
+        labels = value_labels(self.frame, column)
+        if not pd.api.types.is_numeric_dtype(column):
+            codes, found = pd.factorize(column)
+            words = [labels.get(code, code) for code in found.tolist()] if len(found) < 50 else []
+            if (answers := yes_or_no(words)) is not None:
+                meanings = (
+                    f"{w!r} as {'missing' if np.isnan(a) else int(a)}"
+                    for w, a in sorted(zip(map(str, words), answers, strict=True))
+                )
+                note(f"in {name!r}, {listing(meanings)}")
+                return np.append(answers, np.nan)[codes]
+        values = self.numbers(name)
+        if labels and not set(labels) <= {0, 1}:
+            shown = listing(f"{code} is {label!r}" for code, label in labels.items())
+            warn(
+                f"Column {name!r} of {self.name} is a category ({shown}), and its codes are averaged. For the share of "
+                f"one level, make a column of 0 and 1."
+            )
+        elif _are_answers(values):
+            warn(
+                f"Column {name!r} of {self.name} looks like codes for yes and no, 1 and 2, which are averaged as they "
+                f"stand. For a share, recode it to 1 and 0, and any 7, 8 or 9 to missing."
+            )
+        self.vet(name, values)
+        return values
+
+    def vet(self, name: str, values: Array) -> None:
+        """Warn where a column that is taken for amounts may hold something else."""
+        if doubt := remarks_on(self.frame, name).get("doubt"):
+            warn(f"Column {name!r} of {self.name} {doubt}")
+        elif len(codes := suspects(values)):
+            shown = listing(f"{code:.10g}" for code in codes)
+            warn(
+                f"Column {name!r} of {self.name} has {shown} in {self.rows(np.isin(values, codes))}, far from its "
+                f"other values. If that stands for no answer, read the file with missing={{{name!r}: [{shown}]}}."
+            )
 
     def numbers(self, name: str) -> Array:
         """Return a copy of a column as floats, with NaN where it is missing. Text and infinities are errors."""
@@ -75,6 +191,8 @@ class Table:
             column = parsed
         values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
         self.refuse(np.isinf(values), name, "is infinite", "Correct those cells.")
+        values, codes = without_census_codes(values)
+        note(*[f"{listing(codes)} in {name!r} read as missing"] * bool(codes))
         return values
 
     def complete(self, name: str) -> Array:
@@ -92,4 +210,12 @@ class Table:
     def refuse(self, mask: Array, name: str, problem: str, remedy: str) -> None:
         """Raise an error if column ``name`` has the ``problem`` in any row of ``mask``."""
         if mask.any():
-            raise InputError(f"Column {name!r} of {self.name} {problem} in {self.rows(mask)}. {remedy}")
+            cause = remarks_on(self.frame, name).get("note") if "missing" in problem or "empty" in problem else None
+            where = self.rows(mask) + f" ({cause})" * bool(cause)
+            raise InputError(f"Column {name!r} of {self.name} {problem} in {where}. {remedy}")
+
+
+def _are_answers(values: Array) -> bool:
+    if len(values) < 50 or not (np.isin(values[:50], (1, 2, 7, 8, 9)) | np.isnan(values[:50])).all():
+        return False
+    return {1, 2} <= set(np.unique(values[~np.isnan(values)]).tolist()) <= {1, 2, 7, 8, 9}

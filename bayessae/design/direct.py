@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayessae.data.keys import encode
+from bayessae.data.naming import read_naming
 from bayessae.data.reading import TableLike, as_frame
-from bayessae.data.table import Table
-from bayessae.design.replicates import read_replicates
+from bayessae.data.table import Key, Table, key_of
+from bayessae.design.domain import Domain, read_domain
+from bayessae.design.replicates import Replicates, read_replicates
 from bayessae.design.stages import Columns, as_list, read_stages
-from bayessae.errors import InputError, naming, warn
+from bayessae.errors import InputError, choose, naming, noted, warn
 from bayessae.numerics import linearisation
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.linearisation import Stage
@@ -20,7 +21,7 @@ def direct(
     data: TableLike,
     y: str,
     *,
-    area: str,
+    area: Key,
     weights: str | None = None,
     strata: str | None = None,
     cluster: Columns = None,
@@ -28,6 +29,8 @@ def direct(
     replicate_weights: Sequence[str] | None = None,
     replicate_scale: float | Sequence[float] | None = None,
     small_sample: bool = False,
+    subpopulation: str | None = None,
+    lonely_psu: str | None = None,
 ) -> pd.DataFrame:
     """Estimate each area's mean of ``y`` from its own records, as Σ w y / Σ w.
 
@@ -36,9 +39,11 @@ def direct(
     data
         One row per record of the whole sample: a pandas frame, a Polars frame or a path.
     y
-        The outcome's column. A column of 0 and 1, or of booleans, gives proportions.
+        The outcome's column. A column of 0 and 1, of booleans, or of yes and no gives proportions. Records without
+        a value are left out of the estimates, with a warning, and stay in the design.
     area, weights, strata
-        Column names. Without ``weights``, they follow from ``fpc``, or are equal.
+        Column names; for ``area``, also a list. Without ``weights``, they follow from ``fpc``, or are equal.
+        A record of weight zero counts only in the design.
     cluster, fpc
         One column per stage: the sampling units, and the number of them in the population. Without ``fpc``, the first
         stage counts as drawn with replacement.
@@ -47,11 +52,18 @@ def direct(
         squared deviations. The multiplier may be left out where the weights determine it.
     small_sample
         Remove the bias of a variance that rests on few sampling units. Use it before modelling.
+    subpopulation
+        A column that is true, 1 or yes for the records to estimate from. The others stay in the design.
+    lonely_psu
+        What a stratum with one sampling unit adds to the variance. "adjust": its distance from the area's mean, which
+        is also the default, with a warning. "average": as much as the area's other strata. "certainty" or "remove":
+        nothing. "fail": it is an error.
 
     Returns
     -------
     A frame indexed by area: ``estimate``, ``se``, ``variance``, ``n``, ``df`` and ``deff``, the variance over that of a
-    simple random sample drawn with replacement. An area whose variance cannot be estimated has ``df`` 0.
+    simple random sample drawn with replacement. An area whose variance cannot be estimated has ``df`` 0, and one
+    with no record to estimate from has ``n`` 0. Where the data name the areas, the last column is ``name``.
 
     Examples
     --------
@@ -60,27 +72,47 @@ def direct(
     >>> sae.direct(schools, "api00", area="sch.wide", weights="pw", strata="stype", fpc="fpc")["se"].round(1).tolist()
     [18.6, 10.5]
     """
-    table = Table(as_frame(data))
-    codes, labels = encode(table, area)
-    values = table.complete(y)
+    area = key_of(area)
+    choose("lonely_psu", lonely_psu, ("adjust", "average", "certainty", "remove", "fail", None))
     if replicate_weights is None and replicate_scale is not None:
         raise InputError("replicate_scale applies only with replicate_weights.")
-    if replicate_weights is not None and (strata or cluster or fpc or weights is None):
-        raise InputError("replicate_weights needs weights=, and takes the place of strata, cluster and fpc.")
-    stages = read_stages(table, strata, cluster, fpc)
-    weight = _implied_weights(stages) if weights is None else table.positive(weights)
+    if replicate_weights is not None and (strata or cluster or fpc or lonely_psu or weights is None):
+        raise InputError(
+            "replicate_weights needs weights=, and takes the place of strata, cluster, fpc and lonely_psu."
+        )
+    with noted() as notes:
+        table = Table(as_frame(data))
+        stages = read_stages(table, strata, cluster, fpc, lonely_psu)
+        domain = read_domain(table, y, area, _implied_weights(stages) if weights is None else weights, subpopulation)
+        shown = read_naming(area, domain.labels, [domain.table])
+    replicates = None
+    if replicate_weights is not None:
+        replicates = read_replicates(table, as_list(replicate_weights), replicate_scale, domain.weights)
+    result = _estimate(domain, stages, replicates, small_sample)
+    if (unknown := result.pop("unknown").eq(True)).any():
+        warn(
+            f"The variance cannot be estimated in {naming('area', result.index[unknown])}, for want of a second "
+            "sampling unit. They have df 0. SmoothedFayHerriot and AreaProportion can use such areas."
+        )
+    result = shown.named(result)
+    result.attrs = {"notes": notes} if notes else {}
+    return result
 
+
+def _estimate(domain: Domain, stages: list[Stage], replicates: Replicates | None, small_sample: bool) -> pd.DataFrame:
+    """The records outside the domain form an area of their own, which keeps their clusters in the design."""
+    present, codes = np.unique(domain.codes, return_inverse=True)
+    inside = domain.codes < len(domain.labels)
+    values, weight = np.where(inside, domain.values, 0), np.where(inside, domain.weights, 1)
     n, share = np.bincount(codes), weight / np.bincount(codes, weight)[codes]
-    anchor = np.empty(len(labels))
+    anchor = np.empty(len(n))
     anchor[codes] = values  # Measuring from one of its values leaves a constant area exactly constant.
     estimate = anchor + np.bincount(codes, share * (values - anchor[codes]))
     residuals = values - estimate[codes]
-    enumerated = np.zeros(len(labels), dtype=bool)
-    if replicate_weights is not None:
-        replicates = read_replicates(table, as_list(replicate_weights), replicate_scale, weight)
-        variance, df = replicates.variance(codes, residuals, small_sample)
+    enumerated = np.zeros(len(n), dtype=bool)
+    if replicates is not None:
+        variance, df = replicates.variance(codes, residuals, small_sample, inside)
     else:
-        _warn_of_lone_units(table, stages)
         variance = linearisation.variance(share * residuals, codes, stages)
         df = linearisation.degrees_of_freedom(codes, stages)
         enumerated = np.bincount(codes, _fractions(stages).prod(axis=0) < 1) == 0
@@ -91,14 +123,10 @@ def direct(
     variance[variance <= 1e-20 * simple] = 0
     unknown = (df == 0) & ~enumerated
     variance[unknown & (variance == 0)] = np.nan
-    if unknown.any():
-        warn(
-            f"The variance cannot be estimated in {naming('area', labels[unknown])}, for want of a second sampling "
-            "unit. They have df 0. SmoothedFayHerriot and AreaProportion can use such areas."
-        )
     deff = np.divide(variance, simple, out=np.full(len(n), np.nan), where=(simple > 0) & ~unknown)
     columns = {"estimate": estimate, "se": np.sqrt(variance), "variance": variance, "n": n, "df": df, "deff": deff}
-    return pd.DataFrame(columns, labels)
+    table = pd.DataFrame(columns | {"unknown": unknown}, present).reindex(range(len(domain.labels)))
+    return table.fillna({"n": 0, "df": 0}).astype({"n": int, "df": int}).set_axis(domain.labels)
 
 
 def _fractions(stages: list[Stage]) -> Array:
@@ -110,15 +138,3 @@ def _implied_weights(stages: list[Stage]) -> Array:
     if fractions.any() and not fractions.all():
         raise InputError("The weights follow from fpc only if it has a column for every stage. Give weights=.")
     return 1 / fractions.prod(axis=0) if fractions.all() else np.ones(fractions.shape[1])
-
-
-def _warn_of_lone_units(table: Table, stages: list[Stage]) -> None:
-    lone, counted = np.zeros(len(table), dtype=bool), np.ones(len(table), dtype=bool)
-    for stage in stages:
-        lone |= counted & ((stage.drawn == 1) & (stage.fraction < 1))[stage.stratum]
-        counted &= stage.fraction[stage.stratum] > 0
-    if lone.any():
-        warn(
-            f"Only one sampling unit was drawn from the stratum or cluster of {table.rows(lone)}. It is measured from "
-            "its area's mean, which tends to overstate the variance. Try merging such strata with similar ones."
-        )

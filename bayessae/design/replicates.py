@@ -25,12 +25,15 @@ class Replicates:
     changes: Array
     scales: Array
 
-    def variance(self, area: Array, residuals: Array, small_sample: bool) -> tuple[Array, Array]:
-        """Return each area's variance and its degrees of freedom. ``residuals`` are measured from its estimate."""
+    def variance(self, area: Array, residuals: Array, small_sample: bool, inside: Array) -> tuple[Array, Array]:
+        """Return each area's variance and its degrees of freedom. ``residuals`` are measured from its estimate.
+
+        The records that are not ``inside`` form an area that is passed over.
+        """
         parts = np.split(np.argsort(area, kind="stable"), np.cumsum(np.bincount(area))[:-1])
-        typical = float(np.median(np.einsum("ij,ij->i", self.changes, self.changes)))
+        typical = float(np.median(np.einsum("ij,ij->i", self.changes, self.changes)[self.weights > 0]))
         variance, df = np.zeros(len(parts)), np.zeros(len(parts), dtype=int)
-        for k, rows in enumerate(parts):
+        for k, rows in enumerate(parts[: None if inside.all() else -1]):
             weights, changes = self.weights[rows], self.changes[rows]
             units = _sampling_units(changes, typical)
             totals = group_sums(units, weights[:, None] * (1 + changes), units.max() + 1)
@@ -73,16 +76,18 @@ def read_replicates(
 ) -> Replicates:
     if len(names) < 2:
         raise InputError("replicate_weights must be a list of two or more column names.")
-    changes = np.empty((len(weights), len(names)))
+    changes, used = np.zeros((len(weights), len(names))), weights > 0
     for k, name in enumerate(names):
-        replicate = table.complete(name)
+        replicate = np.where(used, table.numbers(name), 0)
+        table.refuse(np.isnan(replicate), name, "is missing", "Fill it in, with 0 where the replicate drops a record.")
         if not 0.2 < replicate.sum() / weights.sum() < 5:
             raise InputError(
                 f"Column {name!r} adds up to {replicate.sum():.4g}, and the weights to {weights.sum():.4g}. Replicate "
                 "weights must be whole weights: multiply replicate factors by the main weight."
             )
-        changes[:, k] = replicate / weights - 1
-    return Replicates(weights, changes, _inferred(changes) if scale is None else _given(scale, changes))
+        changes[used, k] = replicate[used] / weights[used] - 1
+    weighted = changes if used.all() else changes[used]
+    return Replicates(weights, changes, _inferred(weighted) if scale is None else _given(scale, weighted))
 
 
 def _sums(changes: Array, scales: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayessae.data.keys import encode
 from bayessae.data.table import Table
-from bayessae.errors import InputError
+from bayessae.errors import InputError, warn
 from bayessae.numerics.arrays import Array, group_codes
 from bayessae.numerics.linearisation import Stage
 
@@ -17,7 +17,7 @@ def as_list(columns: Columns) -> list[str]:
     return [] if columns is None else [columns] if isinstance(columns, str) else list(columns)
 
 
-def read_stages(table: Table, strata: str | None, cluster: Columns, fpc: Columns) -> list[Stage]:
+def read_stages(table: Table, strata: str | None, cluster: Columns, fpc: Columns, lonely: str | None) -> list[Stage]:
     """A cluster's label counts within its stratum, or within the cluster of the stage before."""
     labels = [encode(table, name)[0] for name in as_list(cluster)] or [np.arange(len(table))]
     counts = as_list(fpc)
@@ -32,8 +32,18 @@ def read_stages(table: Table, strata: str | None, cluster: Columns, fpc: Columns
         unit, first = group_codes(stratum, label)
         drawn = np.bincount(stratum[first])
         fraction = _fraction(table, counts[number], stratum, drawn) if number < len(counts) else np.zeros(len(drawn))
-        stages.append(Stage(unit, stratum, drawn, fraction))
+        stages.append(Stage(unit, stratum, drawn, fraction, lonely or "adjust"))
         stratum = unit
+    lone, counted = np.zeros(len(table), dtype=bool), np.ones(len(table), dtype=bool)
+    for stage in stages:
+        lone |= counted & stage.lone[stage.stratum]
+        counted &= stage.fraction[stage.stratum] > 0
+    if lone.any() and lonely in (None, "fail"):
+        problem = f"Only one sampling unit was drawn from the stratum or cluster of {table.rows(lone)}."
+        remedy = "Merge such strata with similar ones, or choose with lonely_psu=."
+        if lonely == "fail":
+            raise InputError(f"{problem} {remedy}")
+        warn(f"{problem} It is measured from its area's mean, which tends to overstate the variance. {remedy}")
     return stages
 
 

@@ -13,18 +13,25 @@ class Stage:
     """Codes 0, 1, ... of each record's sampling ``unit`` and of the ``stratum`` that it was drawn from.
 
     ``drawn`` and ``fraction`` hold each stratum's number of sampled units and its sampling fraction. After the first
-    stage, the strata are the units of the stage before.
+    stage, the strata are the units of the stage before. ``lonely`` says what a stratum with one unit adds to a
+    variance.
     """
 
     unit: Array
     stratum: Array
     drawn: Array
     fraction: Array
+    lonely: str = "adjust"
+
+    @property
+    def lone(self) -> Array:
+        return (self.drawn == 1) & (self.fraction < 1)
 
     @property
     def factor(self) -> Array:
         """The multiplier of each stratum's sum of squares."""
-        return (1 - self.fraction) * self.drawn / np.maximum(self.drawn - 1, 1)
+        counted = (self.drawn > 1) | (self.lonely == "adjust")
+        return counted * (1 - self.fraction) * self.drawn / np.maximum(self.drawn - 1, 1)
 
     @property
     def centring(self) -> Array:
@@ -57,9 +64,18 @@ def variance(scores: Array, area: Array, stages: Sequence[Stage]) -> Array:
         weight[stage.stratum] = reach  # the product of the earlier sampling fractions
         totals = cells.unit_totals(scores)
         squares = cells.stratum_totals(totals**2) - stage.centring[cells.stratum] * cells.stratum_totals(totals) ** 2
-        result += np.bincount(cells.area, (weight * stage.factor)[cells.stratum] * np.maximum(squares, 0))
+        parts = np.bincount(cells.area, (weight * stage.factor)[cells.stratum] * np.maximum(squares, 0))
+        result += parts * _for_lone_strata(cells, stage, weight)
         reach = reach * stage.fraction[stage.stratum]
     return result
+
+
+def _for_lone_strata(cells: Cells, stage: Stage, weight: Array) -> Array | float:
+    """Return the factor by which each area's lone strata get the mean variance of its others."""
+    if stage.lonely != "average":
+        return 1.0
+    strata, lone = (np.bincount(cells.area, (own * (weight > 0))[cells.stratum]) for own in (1, stage.lone))
+    return np.divide(strata, strata - lone, out=np.ones(len(strata)), where=strata > lone)
 
 
 def degrees_of_freedom(area: Array, stages: Sequence[Stage]) -> Array:
@@ -92,6 +108,7 @@ def small_sample_factor(share: Array, area: Array, stage: Stage) -> Array:
     squares = second - 2 * third + second * overall
     squared_total = second - 2 * first * second + first**2 * overall
     expected = stage.factor[cells.stratum] * (squares - stage.centring[cells.stratum] * squared_total)
-    expected = np.bincount(cells.area, expected)
-    true = np.bincount(cells.area, (1 - stage.fraction[cells.stratum]) * second)
+    expected = np.bincount(cells.area, expected) * _for_lone_strata(cells, stage, np.ones(len(stage.drawn)))
+    counted = ~stage.lone | (stage.lonely in ("adjust", "average"))
+    true = np.bincount(cells.area, (counted * (1 - stage.fraction))[cells.stratum] * second)
     return np.divide(true, expected, out=np.ones(len(true)), where=expected > 1e-12 * true)

@@ -24,7 +24,7 @@ _DISCREPANCIES = {
 
 
 def residuals(fit: "Fit") -> Figure:
-    return residual_panels(fit.residuals(), "Leave-one-out residual")
+    return residual_panels(fit._areas.naming.titled(fit._diagnostics.residuals), "Leave-one-out residual")
 
 
 def residual_panels(table: pd.DataFrame, label: str) -> Figure:

@@ -107,10 +107,10 @@ class Contents:
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
-        table = self.fit.estimates()
+        table = self.fit._estimates()
         table.insert(5, "release", self.limits.flags(table))
         if self.comparison is not None:
-            both = self.comparison.estimates()
+            both = self.comparison._estimates()
             for name in list(self.fits)[1:]:
                 table[f"{name}_estimate"], table[f"{name}_se"] = both["estimate", name], both["se", name]
         return table

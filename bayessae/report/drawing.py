@@ -51,7 +51,7 @@ def reference(axes: Axes, height: float | None = None) -> None:
 
 def name_points(axes: Axes, x: pd.Series, y: pd.Series, labels: pd.Index) -> None:
     for label in labels:
-        axes.annotate(literal(label, 20), (x[label], y[label]), xytext=(4, 3), textcoords="offset points", fontsize=8)
+        axes.annotate(literal(label, 32), (x[label], y[label]), xytext=(4, 3), textcoords="offset points", fontsize=8)
 
 
 def legend(axes: Axes) -> None:
@@ -88,7 +88,7 @@ def ranked_panel(count: int) -> tuple[float, float]:
 
 def ranked_axis(axes: Axes, labels: pd.Index) -> None:
     if len(labels) <= MOST_NAMED:
-        axes.set_yticks(range(len(labels)), [literal(label, 28) for label in labels], fontsize=8)
+        axes.set_yticks(range(len(labels)), [literal(label, 36) for label in labels], fontsize=8)
         axes.set(ylabel=literal(labels.name or "area"), ylim=(-1, len(labels)))
     else:
         axes.set_ylabel("Rank of the area")

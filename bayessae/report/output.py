@@ -5,6 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from bayessae.data.table import Key
 from bayessae.errors import InputError
 from bayessae.report import spreadsheets
 from bayessae.report.contents import Contents, Limits
@@ -21,7 +22,7 @@ def write_report(
     cv_limits: Sequence[float] | None,
     se_limits: Sequence[float] | None,
     boundaries: Any,
-    key: str | None,
+    key: Key | None,
 ) -> None:
     suffix = Path(path).suffix.lower()
     if suffix not in (".html", ".htm", ".xlsx", ".csv"):
@@ -34,7 +35,7 @@ def write_report(
     contents = Contents(fit, compare(fit, *others) if others else None, title, Limits.read(cv_limits, se_limits))
     with replacing(path) as (scratch,):
         if suffix == ".csv":
-            spreadsheets.write_csv(contents.estimates, scratch)
+            spreadsheets.write_csv(fit._areas.naming.named(contents.estimates), scratch)
         elif suffix == ".xlsx":
             spreadsheets.write_workbook(contents, scratch)
         else:

@@ -12,6 +12,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bayessae.data.table import Key
 from bayessae.errors import collected, warn
 from bayessae.report.contents import Contents
 from bayessae.report.text import number
@@ -24,7 +25,7 @@ _COLUMNS = (
 )
 
 
-def render(contents: Contents, boundaries: Any, key: str | None) -> str:
+def render(contents: Contents, boundaries: Any, key: Key | None) -> str:
     with collected() as doubts:
         sections = dict(_sections(contents, boundaries, key))
     warn(*doubts)
@@ -43,22 +44,24 @@ def render(contents: Contents, boundaries: Any, key: str | None) -> str:
     )
 
 
-def _sections(contents: Contents, boundaries: Any, key: str | None) -> Iterator[tuple[str, str]]:
-    fit, comparison = contents.fit, contents.comparison
+def _sections(contents: Contents, boundaries: Any, key: Key | None) -> Iterator[tuple[str, str]]:
+    fit, comparison, naming = contents.fit, contents.comparison, contents.fit._areas.naming
     story = "".join(f"<p>{escape(line)}</p>" for line in contents.story)
+    understood = fit._estimation.details.get("Understood")
+    story += f"<p>How the input was understood: {escape(understood)}.</p>" if understood else ""
     yield "What was fitted", story + _warnings(contents.warnings)
     search = '<input type="search" placeholder="Find an area" aria-label="Find an area">'
-    table = _table(contents.estimates.drop(columns="sampled").dropna(axis=1, how="all"), sortable=True)
+    table = _table(naming.named(contents.estimates.drop(columns="sampled").dropna(axis=1, how="all"), first=True), True)
     shown = highlights(contents.estimates.index)
     ranked = "".join(_picture(fit.plot("intervals", at=at), "Ranked estimates") for at in shown)
     yield "Estimates", f"<p>{_COLUMNS}</p>{search}{table}{ranked}"
     for name in fit._estimation.combinations:
-        yield name.capitalize(), _table(fit.table(name), sortable=True)
+        yield name.capitalize(), _table(naming.named(fit._table(name), first=True), sortable=True)
     if boundaries is not None:
         figures = [fit.map(boundaries, key=key, at=at) for at in shown]
         yield "Maps", "".join(_picture(figure, "Maps of estimate and standard error") for figure in figures)
     if comparison is not None:
-        apart = comparison.disagreements()
+        apart = naming.named(comparison._disagreements(), first=True)
         names = _facts({name: one._estimation.title for name, one in contents.fits.items()})
         overview = (
             f"<p>Medians over the sampled areas. The gain is 1 − se / direct se.</p>{_table(comparison.overview())}"
@@ -104,7 +107,10 @@ def _cells(column: pd.Series) -> list[str]:
     if column.dtype.kind in "iuf":
         whole = column.name == "n" and not (column % 1 > 0).any()
         return [f"<td>{value:,.0f}" if whole and value == value else f"<td>{number(value)}" for value in column]
-    return [f'<td class="t {text if column.name == "release" else "w"}">{escape(str(text))}' for text in column]
+    return [
+        f'<td class="t {text if column.name == "release" else "w" * (column.name != "name")}">{escape(str(text))}'
+        for text in column
+    ]
 
 
 def _table(table: pd.DataFrame, sortable: bool = False) -> str:

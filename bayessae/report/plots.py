@@ -37,7 +37,7 @@ def plot_fit(fit: "Fit", kind: str, at: Any) -> Figure:
     elif kind in checks:
         figure = checks[kind](fit)
     else:
-        figure = table_plots.PLOTS[kind](fit.table(kind), fit.estimates())
+        figure = table_plots.PLOTS[kind](*map(fit._areas.naming.titled, (fit._table(kind), fit._estimates())))
     figure.suptitle(draw.literal(title, 70), fontsize=11)
     return legible(figure)
 
@@ -134,7 +134,7 @@ def _precision(view: View) -> Figure:
 
 
 def _compared_estimates(comparison: "Comparison", at: Any) -> Figure:
-    table, at = sliced(comparison.estimates(), at)
+    table, at = sliced(comparison._estimates(), at)
     figure, (left, right) = draw.panels(2, size=(4.8, 4.8))
     for name, colour, marker in zip(comparison._fits, cycle(COLOURS), cycle("ox+1234"), strict=False):
         style = {"marker": marker, "linewidths": 0 if marker == "o" else 1, "label": draw.literal(name)}

@@ -87,7 +87,7 @@ class CheckTable(pd.DataFrame):
 
 
 def summarise(fit: "Fit") -> Page:
-    estimation, table = fit._estimation, fit.estimates()
+    estimation, table = fit._estimation, fit._estimates()
     facts = {"Formula": fit.formula, "Data": str(fit._areas), **estimation.details}
     if estimation.log_likelihood is not None:
         facts["Fit"] = "log-likelihood {:.2f}, AIC {:.2f}, BIC {:.2f}".format(*fit.criteria())
@@ -107,7 +107,11 @@ def summarise(fit: "Fit") -> Page:
 
 
 def describe_comparison(comparison: "Comparison") -> Page:
-    fits, table, apart = comparison._fits, comparison.estimates(), comparison.disagreements()
+    fits, table, apart = (
+        comparison._fits,
+        comparison.estimates(),
+        comparison._naming.named(comparison._disagreements(), first=True),
+    )
     blocks: list[Block] = [{name: f"{fit._estimation.title}, {fit.formula}" for name, fit in fits.items()}]
     blocks += [f"Warning for {name}: {message}" for name, fit in fits.items() for message in fit.warnings]
     caption = f"Medians over sampled areas (width: {comparison._level * 100:g}% interval; gain: 1 - se / direct se)"

@@ -31,8 +31,8 @@ def sliced(table: pd.DataFrame, at: Any) -> tuple[pd.DataFrame, Any]:
 
 class View:
     def __init__(self, fit: "Fit", at: Any) -> None:
-        self._fit, (self.estimates, self._at) = fit, sliced(fit.estimates(), at)
-        areas = fit._areas
+        self._fit, areas, (table, self._at) = fit, fit._areas, sliced(fit._estimates(), at)
+        self.keys, self.estimates = table.index, areas.naming.titled(table)
         self.outcome = areas.outcome if self._at is None else f"{areas.outcome} ({self._at})"
         if areas.labels.names[-1] == "outcome":
             self.outcome = self._at
@@ -40,4 +40,4 @@ class View:
 
     @cached_property
     def shrinkage(self) -> pd.DataFrame:
-        return sliced(self._fit.shrinkage(), self._at)[0]
+        return sliced(self._fit._shrinkage(), self._at)[0].set_axis(self.estimates.index)

@@ -36,8 +36,16 @@ def brown_checks(areas: Areas, estimation: Estimation, scores: Array) -> list[Ch
     shown = observed if shown is None else shown
     ranges = np.quantile(shown + excess, [0.025, 0.975], axis=1).T
     ranges[2] = np.clip(ranges[2], 0, 1)
+    slight = np.abs(np.median(excess, axis=1)) < [0.03, 0.1 * observed[1, 0], 0.005, 0.05 * se.mean()]
     return [
-        judge(f"Brown {name}", shown[k, 0], chances[k], alarm=alarms[k], detail="{:.3g} to {:.3g}".format(*ranges[k]))
+        judge(
+            f"Brown {name}",
+            shown[k, 0],
+            chances[k],
+            alarm=alarms[k],
+            slight=slight[k],
+            detail="{:.3g} to {:.3g}".format(*ranges[k]),
+        )
         for k, name in enumerate(_NAMES)
     ]
 

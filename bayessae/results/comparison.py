@@ -35,7 +35,8 @@ class Comparison:
 
     def __init__(self, fits: dict[str, Fit], level: float) -> None:
         self._fits, self._level = fits, level
-        self._tables = {name: self._aligned(name, fit.estimates(level)) for name, fit in fits.items()}
+        self._tables = {name: self._aligned(name, fit._estimates(level)) for name, fit in fits.items()}
+        self._naming = next(iter(fits.values()))._areas.naming
 
     def _aligned(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
         """Put one fit's table in the order of the first fit's areas."""
@@ -60,6 +61,9 @@ class Comparison:
         The quantities are ``estimate``, ``se``, ``cv``, ``lower``, ``upper``, ``width``, ``shrinkage``, and ``gain``:
         the share by which the standard error is below the direct one. The first fit's direct estimates go by "direct".
         """
+        return self._naming.public(self._estimates())
+
+    def _estimates(self) -> pd.DataFrame:
         first = next(iter(self._tables.values()))
         direct = {
             "estimate": first["direct"],
@@ -79,7 +83,7 @@ class Comparison:
         """Return each fit's median ``se``, ``cv``, ``width``, ``shrinkage`` and ``gain`` over the sampled areas."""
         sampled = next(iter(self._tables.values()))["sampled"]
         table, rows, columns = (
-            self.estimates()[sampled],
+            self._estimates()[sampled],
             ["direct", *self._fits],
             ["se", "cv", "width", "shrinkage", "gain"],
         )
@@ -97,7 +101,10 @@ class Comparison:
         ``gap`` is the difference over the smaller of the two standard errors, and ``between`` names the pair. Fits
         share their data, so this measures how much the choice of method matters: it is not a test.
         """
-        table = self.estimates()
+        return self._naming.public(self._disagreements(threshold))
+
+    def _disagreements(self, threshold: float = 0.5) -> pd.DataFrame:
+        table = self._estimates()
         result = table["estimate"].rename_axis(columns=None).assign(gap=0.0, between="")
         for one, other in combinations(self._fits, 2):
             unit = table["se"][[one, other]].min(axis=1).fillna(table["se", "direct"])

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 from scipy import special, stats
 
 from bayessae.bayes.nuts import Convergence
@@ -17,7 +18,7 @@ _SLIGHT = 0.005  # A departure that makes up less of the residuals' variance tha
 
 
 def diagnose(areas: Areas, estimation: Estimation) -> Diagnostics:
-    regression, areas = estimation.regression(), estimation.checked_areas or areas
+    regression, titled, areas = estimation.regression(), areas.naming.titled, estimation.checked_areas or areas
     discrepancies: dict[str, tuple[Array, Array]] = {}
     if estimation.posterior is None:
         checks, scores = residual_checks(regression)
@@ -27,7 +28,7 @@ def diagnose(areas: Areas, estimation: Estimation) -> Diagnostics:
         )
     chances = 2 * special.ndtr(-np.abs(scores)) * len(scores)  # Bonferroni
     worst_first = np.argsort(chances)[: int((chances < ALARM).sum())]
-    outlying = naming("area", areas.labels[areas.sampled][worst_first])
+    outlying = naming("area", titled(pd.DataFrame(index=areas.labels[areas.sampled][worst_first])).index)
     checks.append(judge("outlying areas", np.abs(scores).max(), min(1.0, chances.min()), detail=outlying))
     checks += estimation.own_checks()
     if estimation.posterior is not None:
@@ -53,7 +54,7 @@ def residual_checks(regression: Regression, prefix: str = "") -> tuple[list[Chec
     fitted_exactly = free < 1e-9  # such as the only area of its category
     studentised = np.where(fitted_exactly, 0, z / np.sqrt(np.maximum(free, 1e-9)))
     above = stats.chi2.sf(quadratic, df)
-    checks = [judge("chi-square", quadratic, _two_sided(above), high=above < 0.5)]
+    checks = [judge("chi-square", quadratic, _two_sided(above), high=above < 0.5, slight=abs(quadratic / df - 1) < 0.1)]
     informative = studentised[~fitted_exactly]
     if len(informative) >= 3 and np.ptp(informative) > 1e-9:
         statistic, chance = (stats.shapiro if len(z) <= 5000 else stats.normaltest)(informative)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayessae.data.table import Key
 from bayessae.errors import InputError, choose, warn
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Marginals
@@ -64,8 +65,13 @@ class Fit:
 
         ``se`` is the posterior SD or the root MSE, ``lower`` and ``upper`` bound an interval at ``level``, ``cv`` is
         se / abs(estimate), and ``shrinkage`` is the weight on the regression. ``direct``, ``direct_se`` and ``n``
-        describe the area's own sample, and ``sampled`` says whether it has one.
+        describe the area's own sample, and ``sampled`` says whether it has one. Where the data name the
+        areas beside their keys, the last column is ``name``.
         """
+        return self._areas.naming.named(self._estimates(level))
+
+    def _estimates(self, level: float = 0.95) -> pd.DataFrame:
+        """This and its like have the area in one level of the index, however many columns its key has."""
         areas, columns = self._areas, _columns(self._estimation.theta, level)
         with np.errstate(divide="ignore", invalid="ignore"):
             cv = columns["se"] / np.abs(columns["estimate"])
@@ -81,7 +87,8 @@ class Fit:
         """
         sizes = self._areas.sizes(size, "size")
         columns, scale = _columns(self._estimation.theta, level), np.where(self._areas.means("totals()"), sizes, np.nan)
-        return self._areas.frame({name: values * scale for name, values in columns.items()} | {"size": sizes})
+        table = self._areas.frame({name: values * scale for name, values in columns.items()} | {"size": sizes})
+        return self._areas.naming.public(table)
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """Return the coefficients and variances: ``estimate``, ``se``, ``lower`` and ``upper``."""
@@ -94,6 +101,9 @@ class Fit:
         ``estimate``, ``se``, ``lower`` and ``upper`` describe its posterior, and ``plug_in`` is the value that the
         EBLUP by REML takes as known. A frequentist fit gives its own value as both, and NaN for the rest.
         """
+        return self._areas.naming.public(self._shrinkage(level))
+
+    def _shrinkage(self, level: float = 0.95) -> pd.DataFrame:
         estimation = self._estimation
         if estimation.shrinkage_posterior is None:
             unknown = np.full(len(estimation.shrinkage), np.nan)
@@ -105,6 +115,9 @@ class Fit:
 
     def table(self, name: str) -> pd.DataFrame:
         """Return a table that only some models have, such as "variances". The model's class lists them."""
+        return self._areas.naming.public(self._table(name))
+
+    def _table(self, name: str) -> pd.DataFrame:
         estimation = self._estimation
         if not self._table_names:
             raise InputError(f"This fit has no table {name!r}, nor any other beyond estimates() and parameters().")
@@ -125,11 +138,13 @@ class Fit:
 
     def exceedance(self, threshold: float | str | pd.Series) -> pd.Series:
         """Return each area's posterior probability of lying above ``threshold``: a number, a column or a Series."""
-        return questions.exceedance(self._areas, self._draws, threshold)
+        return self._areas.naming.public(questions.exceedance(self._areas, self._draws, threshold).to_frame())[
+            "probability"
+        ]
 
     def ranks(self, level: float = 0.95, *, ascending: bool = False) -> pd.DataFrame:
         """Return the ``rank`` of each area's expected rank, and a posterior interval. Rank 1 is the highest value."""
-        return questions.ranks(self._areas, self._draws, checked_level(level), ascending)
+        return self._areas.naming.public(questions.ranks(self._areas, self._draws, checked_level(level), ascending))
 
     def aggregate(
         self, by: Column = None, *, weights: Column = None, total: bool = False, level: float = 0.95
@@ -232,7 +247,7 @@ class Fit:
         ``fitted`` is the regression's value, ``pit`` the probability of a lower direct estimate, ``residual`` that
         probability as a normal score, and ``outlier`` whether `check` flags the area.
         """
-        return self._diagnostics.residuals.copy()
+        return self._areas.naming.public(self._diagnostics.residuals.copy())
 
     def summary(self) -> str:
         """Describe the fit, as text that a notebook shows as HTML."""
@@ -250,11 +265,11 @@ class Fit:
 
         return plot_fit(self, kind, at)
 
-    def map(self, boundaries: Any, *, key: str | None = None, at: Any = None) -> "Figure":
+    def map(self, boundaries: Any, *, key: Key | None = None, at: Any = None) -> "Figure":
         """Map the estimates and their standard errors. Areas without an estimate are grey.
 
-        ``boundaries`` is a GeoJSON file, a shapefile or a GeoDataFrame, and ``key`` its property that holds the area
-        keys, if that is not plain. ``at`` is as in `plot`.
+        ``boundaries`` is a GeoJSON file, a shapefile, a GeoPackage or a GeoDataFrame, and ``key`` its property that
+        holds the area keys, if that is not plain. ``at`` is as in `plot`.
         """
         from bayessae.report.maps import map_fit
 
@@ -269,7 +284,7 @@ class Fit:
         cv_limits: Sequence[float] | None = None,
         se_limits: Sequence[float] | None = None,
         boundaries: Any = None,
-        key: str | None = None,
+        key: Key | None = None,
     ) -> None:
         """Write one self-contained ".html" page, an ".xlsx" workbook, or the estimates as ".csv".
 

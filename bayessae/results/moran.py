@@ -17,7 +17,9 @@ def moran_check(areas: Areas, residuals: pd.DataFrame, neighbours: Any) -> Check
     """Judge Moran's I against random placements of the same residuals on the map."""
     if areas.labels.nlevels > 1:
         raise InputError("neighbours= applies to fits with one estimate per area.")
-    weights = adjacency(edge_list(neighbours, str(areas.labels.name)), areas.labels)[areas.sampled][:, areas.sampled]
+    weights = adjacency(edge_list(neighbours, areas.naming.key, areas.labels), areas.labels)[areas.sampled][
+        :, areas.sampled
+    ]
     if not weights.nnz:
         raise InputError("No two sampled areas are neighbours, so the residuals cannot be tested.")
     z = residuals["residual"].reindex(areas.labels[areas.sampled]).to_numpy()

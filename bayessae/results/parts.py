@@ -10,7 +10,8 @@ from scipy import sparse
 
 from bayessae.bayes.posterior import Posterior
 from bayessae.data.keys import by_area, locate
-from bayessae.data.table import Table
+from bayessae.data.naming import Naming
+from bayessae.data.table import Table, key_of
 from bayessae.errors import InputError, listing, warn
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Marginals
@@ -44,6 +45,7 @@ class Areas:
     columns: Callable[[], pd.DataFrame] = pd.DataFrame  # the caller's columns that have one value per area
     size: Array | None = None  # the number of units; infinite where it is not given
     quantities: tuple[Quantity, ...] = (Quantity(),)  # one for all, or one for each value of the labels' last level
+    naming: Naming = field(default_factory=Naming)
 
     def _each(self, name: str) -> Array:
         values = np.array([getattr(quantity, name) for quantity in self.quantities])
@@ -96,7 +98,11 @@ class Areas:
                     "by area."
                 ) from None
         else:
-            given = by_area(Table(pd.DataFrame({"key": column.index, "value": column.array}), argument), "key")[0].frame
+            index, parts = column.index, self.naming.parts
+            if parts is not None and index.nlevels == parts.shape[1]:
+                index = index if set(index.names) == set(parts.columns) else index.set_names(parts.columns)
+                index = Table(index.to_frame(index=False), argument).column(key_of(parts.columns)).array
+            given = by_area(Table(pd.DataFrame({"key": index, "value": column.array}), argument), "key")[0].frame
             keys = self.labels.get_level_values(0)
             found = locate(keys.unique(), given.index, "the fit", argument)
             locate(given.index, keys.unique(), argument, "the fit")

@@ -63,7 +63,7 @@ def _describe(frame: pd.DataFrame) -> str:
     digest.update(pd.util.hash_pandas_object(hashable).to_numpy().tobytes())
     sources = frame.attrs.get("sources", [frame.attrs["source"]] if "source" in frame.attrs else [])
     files = [
-        f"from {s['file']}, SHA-256 {s['sha256']}" + "".join(f", {note}" for note in s["notes"])
+        f"from {s['file']}, SHA-256 {s['sha256']}" + "".join(f", {note}" for note in s["notes"][:20])
         for s in sources
         if isinstance(s, dict)
     ]

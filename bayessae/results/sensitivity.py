@@ -14,12 +14,15 @@ class Sensitivity:
     """What `LinkedNestedError.sensitivity` returns. Print it for an overview."""
 
     def __init__(self, fits: dict[float, Fit]) -> None:
-        self._fits = fits
+        self._fits, self._naming = fits, fits[0]._areas.naming
 
     def estimates(self) -> pd.DataFrame:
         """Return ``estimate`` and ``se`` by shift and area, and the ``change`` from shift 0 in its standard errors."""
-        base = self._fits[0].estimates()
-        tables = {shift: fit.estimates()[["estimate", "se"]] for shift, fit in self._fits.items()}
+        return self._naming.public(self._estimates())
+
+    def _estimates(self) -> pd.DataFrame:
+        base = self._fits[0]._estimates()
+        tables = {shift: fit._estimates()[["estimate", "se"]] for shift, fit in self._fits.items()}
         for table in tables.values():
             table["change"] = ((table["estimate"] - base["estimate"]) / base["se"]).mask(base["se"] == 0, 0)
         return pd.concat(tables, names=["shift"])
@@ -35,7 +38,7 @@ class Sensitivity:
         """Draw each area's change against the shift."""
         from bayessae.report.table_plots import sensitivity
 
-        return sensitivity(self.estimates())
+        return sensitivity(self._naming.titled(self._estimates()))
 
     def __repr__(self) -> str:
         from bayessae.report.text import describe_sensitivity

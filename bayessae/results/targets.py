@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayessae.data.keys import encode, locate, plain
-from bayessae.data.table import Table
+from bayessae.data.keys import encode, locate
+from bayessae.data.table import Table, plain
 from bayessae.errors import InputError, listing
 from bayessae.numerics.arrays import Array, group_codes
 from bayessae.results.parts import Areas

@@ -32,6 +32,12 @@ class UnitResiduals:
         scores = self._values[1]
         return 2 * special.ndtr(-np.abs(scores)) * len(scores)  # Bonferroni
 
+    @property
+    def kurtosis(self) -> float:
+        """The residuals' excess over the normal's."""
+        squares = (self._values[1] - self._values[1].mean()) ** 2
+        return float((squares**2).mean() / squares.mean() ** 2 - 3)
+
     def table(self, **more: Array) -> pd.DataFrame:
         data, (fitted, scores) = self.data, self._values
         columns = {"fitted": data.centre + data.unit * fitted, "residual": scores, "outlier": self._chances < ALARM}

@@ -1,11 +1,12 @@
 """What the frequentist unit-level fits share: the form of a solution, and its report in the user's units."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
@@ -90,7 +91,12 @@ def estimation(solution: Solution, report: Report) -> Estimation:
     def regression() -> Regression:
         variances = unit_variances if report.unit_variances is None else report.unit_variances
         noise = data.sums(data.records.shares**2 * variances) * data.selection_effect
-        return data.fitted(data.direct_x @ coefficients + offset, area + solution.area_extra + noise, noise)
+        total = area + solution.area_extra + noise
+        fitted = data.fitted(data.direct_x @ coefficients + offset, total, noise)
+        if data.linkage is None:
+            return fitted
+        excess = residuals.kurtosis * data.sums((data.records.shares**2 * variances) ** 2)[data.sampled]
+        return _without_tails(fitted, excess / total[data.sampled] ** 2)
 
     centres, variances = report.ensemble or (solution.estimate, solution.g1)
     jacobian = len(data.y) * np.log(data.unit)
@@ -112,6 +118,13 @@ def estimation(solution: Solution, report: Report) -> Estimation:
         own_checks=residuals.checks,
         tables={"units": residuals.table, **report.tables},
     )
+
+
+def _without_tails(regression: Regression, kurtosis: Array) -> Regression:
+    """False links give a small area's mean long tails. Carry it to normal from a t of that ``kurtosis``."""
+    z, df = (regression.observed - regression.fitted) / regression.sd, 4 + 6 / np.maximum(kurtosis, 1e-6)
+    scores = -np.sign(z) * special.ndtri(np.maximum(special.stdtr(df, -np.abs(z) * np.sqrt(df / (df - 2))), 1e-300))
+    return replace(regression, observed=regression.fitted + regression.sd * scores)
 
 
 def skewed(variance: float, se: float, scale: float, shift: float = 0.0) -> Marginals:

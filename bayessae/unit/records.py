@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bayessae.data import formula as formulas
+from bayessae.data.labels import aligned
 from bayessae.data.reading import TableLike, as_frame
-from bayessae.data.table import Table
-from bayessae.errors import InputError, listing, naming
+from bayessae.data.table import Table, parts_of
+from bayessae.errors import InputError, listing, naming, note
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.basis import Basis
 from bayessae.results.parts import Areas
@@ -129,10 +130,16 @@ def read_records(
     outcome, terms = formulas.split(formula)
     source = as_frame(sample, "sample")
     names = formulas.columns_of(terms)
-    table = Table(source, "sample").named(names)
+    table = aligned(
+        Table(source, "sample").named(names), population.table, [*parts_of(area), *names, *filter(None, [block])]
+    )
+    if weights is not None and (zero := table.complete(weights) == 0).any() and not zero.all():
+        note(f"{zero.sum():,} records of weight zero are left out of the sample")
+        table = Table(table.frame[~zero], table.name)
     if outcome in names:
         raise InputError(f"The outcome {outcome!r} is on both sides of the formula. Remove it from the right.")
-    y, cells = table.complete(outcome), population.cells_of(table, area, block)
+    y, cells = table.outcome(outcome), population.cells_of(table, area, block)
+    table.refuse(np.isnan(y), outcome, "is missing", "Fill it in, or remove those rows.")
     _refuse_oversampling(population, cells)
     table, constant = population.join(table, cells, names if join else [])
     design = formulas.design(terms, table)

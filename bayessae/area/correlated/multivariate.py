@@ -14,9 +14,10 @@ from bayessae.area.correlated.cells import Cells
 from bayessae.area.correlated.effects import Effects
 from bayessae.area.known import read_known
 from bayessae.area.scaled import Scaled
-from bayessae.area.survey import read_survey
+from bayessae.area.survey import SamplingErrors, read_survey
 from bayessae.data.formula import split
 from bayessae.data.reading import TableLike, as_frame
+from bayessae.data.table import Key, key_of
 from bayessae.errors import InputError, choose, listing, naming
 from bayessae.numerics.arrays import Array
 from bayessae.results.parts import Areas, Combination
@@ -34,9 +35,9 @@ class MultivariateFayHerriot(CorrelatedModel):
     ----------
     formula
         A list with one formula per outcome. An area may lack any of the outcomes.
-    data, area, transform
+    data, area, moe_level, transform
         As in `FayHerriot`.
-    variance, se, n
+    variance, se, moe, n
         One column per outcome, as a mapping or in the formulas' order. One ``n`` may serve them all.
     covariance
         The columns of sampling covariances, as ``{("y1", "y2"): "v12"}`` or ``{"y1": {"y2": "v12"}}``. Others are zero.
@@ -49,14 +50,17 @@ class MultivariateFayHerriot(CorrelatedModel):
         formula: Sequence[str],
         data: TableLike,
         *,
-        area: str,
+        area: Key,
         variance: Columns = None,
         se: Columns = None,
+        moe: Columns = None,
+        moe_level: float = 0.90,
         covariance: Mapping[Any, Any] | None = None,
         n: Columns = None,
         transform: str | None = None,
         effects: str = "unstructured",
     ) -> None:
+        area = key_of(area)
         choose("effects", effects, ("unstructured", "diagonal", "ar1"))
         names = (
             []
@@ -70,11 +74,12 @@ class MultivariateFayHerriot(CorrelatedModel):
         source, count = as_frame(data), len(names)
         sizes = [n] * count if isinstance(n, str) else n
         given = (
-            _by_outcome(value, label, names) for label, value in (("variance", variance), ("se", se), ("n", sizes))
+            _by_outcome(value, label, names)
+            for label, value in (("variance", variance), ("se", se), ("moe", moe), ("n", sizes))
         )
         parts = [
-            read_known(read_survey(f, source, area, k), v, s, transform)
-            for f, v, s, k in zip(formula, *given, strict=True)
+            read_known(read_survey(f, source, area, k), SamplingErrors(v, s, m, moe_level), transform)
+            for f, v, s, m, k in zip(formula, *given, strict=True)
         ]
         scaled = _common_unit([part for part, _ in parts]) if effects == "ar1" else [part for part, _ in parts]
         self.formula, self._areas = "; ".join(formula), _stacked_areas([areas for _, areas in parts], names)
@@ -119,6 +124,8 @@ class MultivariateFayHerriot(CorrelatedModel):
             area=area,
             variance=variance,
             se=se,
+            moe=moe,
+            moe_level=moe_level,
             covariance=covariance,
             n=n,
             transform=transform,

@@ -9,9 +9,10 @@ from bayessae.area.correlated.base import CorrelatedModel
 from bayessae.area.correlated.cells import Cells
 from bayessae.area.correlated.effects import Effects
 from bayessae.area.known import read_known
-from bayessae.area.survey import read_survey
+from bayessae.area.survey import SamplingErrors, read_survey
 from bayessae.data.keys import encode
 from bayessae.data.reading import TableLike
+from bayessae.data.table import Key, key_of
 from bayessae.errors import InputError
 from bayessae.results.parts import Combination
 
@@ -24,7 +25,7 @@ class SubAreaFayHerriot(CorrelatedModel):
 
     Parameters
     ----------
-    formula, data, variance, se, n, transform
+    formula, data, variance, se, moe, moe_level, n, transform
         As in `FayHerriot`, with one row per sub-area.
     area, parent
         The columns of the sub-areas' keys, which must differ across parents too, and of their parents' keys.
@@ -37,16 +38,19 @@ class SubAreaFayHerriot(CorrelatedModel):
         formula: str,
         data: TableLike,
         *,
-        area: str,
+        area: Key,
         parent: str,
         size: str | None = None,
         variance: str | None = None,
         se: str | None = None,
+        moe: str | None = None,
+        moe_level: float = 0.90,
         n: str | None = None,
         transform: str | None = None,
     ) -> None:
+        area = key_of(area)
         survey = read_survey(formula, data, area, n)
-        scaled, areas = read_known(survey, variance, se, transform)
+        scaled, areas = read_known(survey, SamplingErrors(variance, se, moe, moe_level), transform)
         (upper, parents), count = encode(survey.table, parent), len(survey.direct)
         sampled = np.bincount(upper, survey.sampled)
         if np.count_nonzero(sampled) < 3 or sampled.max() < 2:
@@ -67,5 +71,14 @@ class SubAreaFayHerriot(CorrelatedModel):
             },
         )
         self._remember(
-            data=survey.source, area=area, parent=parent, size=size, variance=variance, se=se, n=n, transform=transform
+            data=survey.source,
+            area=area,
+            parent=parent,
+            size=size,
+            variance=variance,
+            se=se,
+            moe=moe,
+            moe_level=moe_level,
+            n=n,
+            transform=transform,
         )

@@ -11,11 +11,11 @@ from bayessae.area.correlated.base import CorrelatedModel, on_map
 from bayessae.area.correlated.cells import Cells
 from bayessae.area.correlated.effects import Effects
 from bayessae.area.known import read_known
-from bayessae.area.survey import read_survey
+from bayessae.area.survey import SamplingErrors, read_survey
 from bayessae.data.neighbours import edge_list
 from bayessae.data.periods import steps
 from bayessae.data.reading import TableLike
-from bayessae.data.table import Table
+from bayessae.data.table import Key, Table, key_of
 from bayessae.errors import InputError, choose, listing
 from bayessae.numerics.arrays import Array
 from bayessae.results.parts import Combination
@@ -29,7 +29,7 @@ class TemporalFayHerriot(CorrelatedModel):
 
     Parameters
     ----------
-    formula, area, variance, se, n, transform
+    formula, area, variance, se, moe, moe_level, n, transform
         As in `FayHerriot`.
     data
         One row per area and period. Rows may be absent; one with covariates but no outcome is predicted.
@@ -48,10 +48,12 @@ class TemporalFayHerriot(CorrelatedModel):
         formula: str,
         data: TableLike,
         *,
-        area: str,
+        area: Key,
         time: str,
         variance: str | None = None,
         se: str | None = None,
+        moe: str | None = None,
+        moe_level: float = 0.90,
         n: str | None = None,
         transform: str | None = None,
         effects: str = "ar1",
@@ -59,9 +61,10 @@ class TemporalFayHerriot(CorrelatedModel):
         neighbours: Any = None,
         spatial: str | None = None,
     ) -> None:
+        area = key_of(area)
         choose("effects", effects, ("ar1", "random_walk", "independent"))
         survey = read_survey(formula, data, area, n, time)
-        scaled, self._areas = read_known(survey, variance, se, transform)
+        scaled, self._areas = read_known(survey, SamplingErrors(variance, se, moe, moe_level), transform)
         labels = self._areas.labels
         group, slot = (np.asarray(codes, dtype=np.int64) for codes in labels.codes)
         distances, doubts = steps(labels.levels[1], Table(survey.source).column(time))
@@ -86,7 +89,7 @@ class TemporalFayHerriot(CorrelatedModel):
         )
         if neighbours is None and spatial is not None:
             raise InputError("spatial= needs neighbours=.")
-        edges = None if neighbours is None else edge_list(neighbours, area)
+        edges = None if neighbours is None else edge_list(neighbours, area, labels.levels[0])
         self.formula, self._data = formula, cells if edges is None else on_map(cells, edges, spatial, "spatial")
         self._remember(
             data=survey.source,
@@ -94,6 +97,8 @@ class TemporalFayHerriot(CorrelatedModel):
             time=time,
             variance=variance,
             se=se,
+            moe=moe,
+            moe_level=moe_level,
             n=n,
             transform=transform,
             effects=effects,

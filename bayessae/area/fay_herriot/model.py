@@ -5,10 +5,11 @@ from typing import ClassVar
 
 from bayessae.area.fay_herriot import approximations, builder, eblup, hb, reblup
 from bayessae.area.known import read_known, remedies
-from bayessae.area.survey import read_survey
+from bayessae.area.survey import SamplingErrors, read_survey
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
 from bayessae.data.reading import TableLike
+from bayessae.data.table import Key, key_of
 from bayessae.model import Estimators, Model
 
 
@@ -32,9 +33,11 @@ class FayHerriot(Model):
     data
         One row per area: a pandas frame, a Polars frame or a path.
     area
-        The column or index that holds the area keys.
-    variance, se
-        The column of sampling variances, or that of standard errors. Give one.
+        The column or index that holds the area keys, or a list of columns that do together.
+    variance, se, moe
+        The column of sampling variances, of standard errors or of margins of error. Give one.
+    moe_level
+        The confidence level of the margins.
     n
         The column of sample sizes, to show beside the estimates.
     transform
@@ -62,15 +65,30 @@ class FayHerriot(Model):
         formula: str,
         data: TableLike,
         *,
-        area: str,
+        area: Key,
         variance: str | None = None,
         se: str | None = None,
+        moe: str | None = None,
+        moe_level: float = 0.90,
         n: str | None = None,
         transform: str | None = None,
     ) -> None:
+        area = key_of(area)
         survey = read_survey(formula, data, area, n)
-        self.formula, (self._data, self._areas) = formula, read_known(survey, variance, se, transform)
-        self._remember(data=survey.source, area=area, variance=variance, se=se, n=n, transform=transform)
+        self.formula, (self._data, self._areas) = (
+            formula,
+            read_known(survey, SamplingErrors(variance, se, moe, moe_level), transform),
+        )
+        self._remember(
+            data=survey.source,
+            area=area,
+            variance=variance,
+            se=se,
+            moe=moe,
+            moe_level=moe_level,
+            n=n,
+            transform=transform,
+        )
 
     def _remedies(self) -> Mapping[str, str]:
         return remedies(self._data.link) | {"spatial": "Try SpatialFayHerriot, or a covariate that follows the map."}

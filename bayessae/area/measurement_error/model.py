@@ -8,12 +8,13 @@ import numpy as np
 from bayessae.area.known import VARIANCE_REMEDIES, read_known
 from bayessae.area.measurement_error import builder, hb, structural, ybarra_lohr
 from bayessae.area.measurement_error.data import Noisy
-from bayessae.area.survey import read_survey
+from bayessae.area.survey import SamplingErrors, read_survey
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
 from bayessae.data.formula import split
 from bayessae.data.reading import TableLike
 from bayessae.data.readings import refuse_unless_linear, standardise
+from bayessae.data.table import Key, key_of
 from bayessae.errors import InputError, choose
 from bayessae.model import Estimators, Model
 
@@ -28,7 +29,7 @@ class MeasurementErrorFayHerriot(Model):
 
     Parameters
     ----------
-    formula, data, area, variance, se, n
+    formula, data, area, variance, se, moe, moe_level, n
         As in `FayHerriot`.
     covariate_variance
         For each covariate with error, the column of its error variances, as in ``{"income": "income_variance"}``.
@@ -45,13 +46,16 @@ class MeasurementErrorFayHerriot(Model):
         formula: str,
         data: TableLike,
         *,
-        area: str,
+        area: Key,
         covariate_variance: Mapping[str, str],
         variance: str | None = None,
         se: str | None = None,
+        moe: str | None = None,
+        moe_level: float = 0.90,
         n: str | None = None,
         kind: str = "structural",
     ) -> None:
+        area = key_of(area)
         choose("kind", kind, ("structural", "functional"))
         if not isinstance(covariate_variance, Mapping) or not covariate_variance:
             raise InputError("covariate_variance must map covariates to columns of variances, as in {'x': 'var_x'}.")
@@ -68,7 +72,7 @@ class MeasurementErrorFayHerriot(Model):
             table.refuse(~(error >= 0), covariate_variance[name], "is negative or missing", remedy)
         free = design.matrix[:, [name not in values for name in design.names]]
         readings = standardise(names, np.array([values[name] for name in names]), free)
-        scaled, self._areas = read_known(survey, variance, se, None)
+        scaled, self._areas = read_known(survey, SamplingErrors(variance, se, moe, moe_level), None)
         self.formula, self._required = formula, names
         self._data = Noisy(scaled, readings, errors / readings.unit[:, None] ** 2, kind == "structural")
         self._remember(
@@ -76,6 +80,8 @@ class MeasurementErrorFayHerriot(Model):
             area=area,
             variance=variance,
             se=se,
+            moe=moe,
+            moe_level=moe_level,
             n=n,
             covariate_variance=dict(covariate_variance),
             kind=kind,

@@ -13,6 +13,7 @@ from bayessae.area.survey import read_survey
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
 from bayessae.data.reading import TableLike
+from bayessae.data.table import Key, key_of
 from bayessae.errors import InputError, choose
 from bayessae.model import Estimators, Model
 from bayessae.results.quantity import SHARE
@@ -47,18 +48,19 @@ class AreaProportion(Model):
         formula: str,
         data: TableLike,
         *,
-        area: str,
+        area: Key,
         n: str,
         deff: str | float | None = None,
         df: str | None = None,
         likelihood: str = "binomial",
         link: str = "logit",
     ) -> None:
+        area = key_of(area)
         choose("likelihood", likelihood, LIKELIHOODS)
         choose("link", link, ("logit", "identity"))
         if n is None:
             raise InputError("Name the column of sample sizes with n=.")
-        survey = read_survey(formula, data, area, n).as_shares()
+        survey = read_survey(formula, data, area, n).from_percent().as_shares()
         y, remedy = survey.direct, "Give proportions: divide percentages by 100, and counts by the sample size."
         survey.table.refuse((y < 0) | (y > 1), survey.outcome, "is outside 0 to 1", remedy)
         size, details, doubts = effective_sizes(survey, deff, df)

@@ -1,7 +1,7 @@
 """The frequentist counterpart for proportions: synthetic sampling variances, then the Fay-Herriot EBLUP."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,13 @@ from scipy import special
 from bayessae.area.fay_herriot import eblup
 from bayessae.area.proportion.data import Proportions
 from bayessae.area.proportion.linking import working_values
+from bayessae.area.proportion.marginal import residuals_at_peak
 from bayessae.area.scaled import Scaled, scale
 from bayessae.model import Call
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Empirical
 from bayessae.numerics.operations import ARRAYS
-from bayessae.results.parts import Estimation
+from bayessae.results.parts import Estimation, Regression
 
 
 def synthetic_variance(data: Proportions) -> Array:
@@ -60,8 +61,15 @@ def reml(
     n_jobs: int | None = None,
 ) -> Estimation:
     result = eblup.fit(smoothed(data), call, mse=mse, replicates=replicates, n_jobs=n_jobs)
+
+    def regression() -> Regression:
+        """Proportions are neither normal nor linear, and the EBLUP needs neither. The checks are of the model."""
+        linear = result.regression()
+        return replace(linear, observed=linear.fitted + linear.sd * residuals_at_peak(data))
+
     return replace(
         result,
+        regression=cache(regression),
         title=f"{result.title} on synthetic variances",
         details={
             "Model": "linear in the proportion, whatever the likelihood and link",

@@ -8,10 +8,11 @@ import numpy as np
 from bayessae.area.known import VARIANCE_REMEDIES
 from bayessae.area.smoothed import builder, estimators
 from bayessae.area.smoothed.variances import smooth
-from bayessae.area.survey import read_survey
+from bayessae.area.survey import SamplingErrors, read_survey
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
 from bayessae.data.reading import TableLike
+from bayessae.data.table import Key, key_of
 from bayessae.errors import InputError
 from bayessae.model import Estimators, Model
 
@@ -29,7 +30,7 @@ class SmoothedFayHerriot(Model):
 
     Parameters
     ----------
-    formula, data, area, variance, se
+    formula, data, area, variance, se, moe, moe_level
         As in `FayHerriot`.
     n, df
         The columns of sample sizes and of the variances' degrees of freedom, which default to n − 1. Give one or both.
@@ -44,17 +45,20 @@ class SmoothedFayHerriot(Model):
         formula: str,
         data: TableLike,
         *,
-        area: str,
+        area: Key,
         variance: str | None = None,
         se: str | None = None,
+        moe: str | None = None,
+        moe_level: float = 0.90,
         n: str | None = None,
         df: str | None = None,
         variance_formula: str | None = None,
     ) -> None:
+        area = key_of(area)
         if n is None and df is None:
             raise InputError("Say how precise the variances are: name the sample sizes with n=, or give df=.")
         survey = read_survey(formula, data, area, n)
-        raw = survey.sampling_variance(variance, se)
+        raw = survey.sampling_variance(SamplingErrors(variance, se, moe, moe_level))
         freedom = np.maximum(survey.n - 1, 0)
         if df is not None:
             freedom = survey.table.numbers(df)
@@ -67,7 +71,15 @@ class SmoothedFayHerriot(Model):
         self.formula, self._areas = formula, survey.areas(raw)
         self._data = smooth(survey, raw, freedom, variance_formula)
         self._remember(
-            data=survey.source, area=area, variance=variance, se=se, n=n, df=df, variance_formula=variance_formula
+            data=survey.source,
+            area=area,
+            variance=variance,
+            se=se,
+            moe=moe,
+            moe_level=moe_level,
+            n=n,
+            df=df,
+            variance_formula=variance_formula,
         )
 
     def _remedies(self) -> Mapping[str, str]:

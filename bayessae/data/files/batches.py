@@ -69,7 +69,7 @@ class Batches:
 
     def _shown(self) -> Iterator[set[str]]:
         for block in self.file.blocks(set(self.file.layout.names)):
-            yield shown_decimals(joined([block], ())[0].values())
+            yield shown_decimals(joined([block])[0].values())
 
     @cached_property
     def _shown_first(self) -> set[str]:

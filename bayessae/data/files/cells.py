@@ -1,7 +1,6 @@
 """Columns of text to columns of numbers, under one decimal mark. What is not plainly a number stays text."""
 
-import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,12 +9,10 @@ import pandas as pd
 import pyarrow as pa
 
 from bayessae.data.files.layout import Block, clean
-from bayessae.errors import InputError
+from bayessae.data.files.marks import ABSENT, Figures, are_marks, bound_doubt, figures
+from bayessae.data.remarks import Remarks, add_note
+from bayessae.errors import InputError, listing
 
-_ABSENT = {"", "n/a", "#n/a", "null", "nan", "<na>", "\\n"}
-_MARKS = _ABSENT | {"na", "n.a.", "n.a", "n.d.", "nd", "none", "missing", "suppressed", "-", "--", "–", "—", ".", ".."}
-_MARKS |= {"...", "…", ":", "?", "*", "**", "***", "x", "c", "s", "np", "/", "†", "‡"}
-_BRACKETED = re.compile(r"[(\[](na|[cdnsuwxz])[)\]]")
 _CODE = r"0\d+|\d{16,}|\d+[eE]\d+"
 _GAP = "[ '’\u202f\u2009]"
 
@@ -29,6 +26,16 @@ def _pattern(decimal: str, thousands: str) -> str:
 _NUMBERS = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
 
 
+def _decimals(values: pd.Series) -> str:
+    possible = "".join(
+        mark
+        for mark, form in _NUMBERS.items()
+        if values[:20].str.fullmatch(form).all() and values.str.fullmatch(form).all()
+    )
+    coded = possible and values.str.fullmatch(_CODE).any() and not values.str.contains("[.,]").any()
+    return "" if coded else possible
+
+
 @dataclass
 class Column:
     """The ``distinct`` cells of a column, and the position of each row's among them."""
@@ -39,20 +46,26 @@ class Column:
     marks: pd.Series  # missing among numbers
 
     @cached_property
-    def values(self) -> pd.Series:
-        return self.distinct[~self.marks]
+    def _read(self) -> tuple[Figures, str]:
+        plain = self.distinct[~self.marks]
+        if not (decimals := _decimals(plain)) and len(plain):
+            stripped = figures(plain, len(self.codes), bool((self.marks & ~self.blank).any()))
+            if stripped is not None and (decimals := _decimals(stripped.cells)):
+                return stripped, decimals
+        return Figures(plain), decimals
 
-    @cached_property
+    @property
+    def figures(self) -> Figures:
+        return self._read[0]
+
+    @property
+    def values(self) -> pd.Series:
+        return self.figures.cells
+
+    @property
     def decimals(self) -> str:
         """The decimal marks under which every cell is a number."""
-        values = self.values
-        possible = "".join(
-            m
-            for m, form in _NUMBERS.items()
-            if values[:20].str.fullmatch(form).all() and values.str.fullmatch(form).all()
-        )
-        coded = possible and values.str.fullmatch(_CODE).any() and not values.str.contains("[.,]").any()
-        return "" if coded else possible
+        return self._read[1]
 
     @property
     def doubtful(self) -> pd.Series:
@@ -61,7 +74,7 @@ class Column:
 
     @property
     def is_marks(self) -> bool:
-        return bool(_are_marks(self.distinct.str.lower()).all())
+        return bool(are_marks(self.distinct.str.lower()).all())
 
     def _bare(self, decimal: str) -> pd.Series:
         bare = self.values.str.replace(f"{_GAP}|[{'.' if decimal == ',' else ','}+]", "", regex=True)
@@ -73,9 +86,9 @@ class Column:
     def numbers(self, decimal: str) -> pd.Series | None:
         bare = self._bare(decimal)
         numbers = bare.astype("float64[pyarrow]").astype(float)
-        if numbers.duplicated().any() and bare.str.fullmatch(r"\d+\.(?:[1-9]\d?)").all():
+        if numbers.duplicated().any() and not self.figures.notes and bare.str.fullmatch(r"\d+\.(?:[1-9]\d?)").all():
             return None  # Codes such as 1.1 and 1.10 must stay apart.
-        if not self.marks.any() and bare.str.fullmatch(r"-?\d{1,15}").all():
+        if len(bare) == len(self.distinct) and bare.str.fullmatch(r"-?\d{1,15}").all():
             return numbers.astype(np.int64)
         return numbers.reindex(self.distinct.index)
 
@@ -96,10 +109,6 @@ class Column:
         return self.distinct.mask(self.blank | ((self.distinct == "NA") & (not keys)))
 
 
-def _are_marks(lower: pd.Series) -> pd.Series:
-    return lower.isin(_MARKS) | lower.str.fullmatch(_BRACKETED.pattern)
-
-
 def column_of(cells: pa.Array | pa.ChunkedArray, missing: Collection[str] = ()) -> Column:
     coded = cells.dictionary_encode()
     coded = coded.unify_dictionaries().combine_chunks() if isinstance(coded, pa.ChunkedArray) else coded
@@ -107,13 +116,15 @@ def column_of(cells: pa.Array | pa.ChunkedArray, missing: Collection[str] = ()) 
     odd = distinct.str.contains(r"[^ -~]")
     distinct[odd] = distinct[odd].map(clean)
     lower = distinct.str.lower()
-    blank = lower.isin(_ABSENT) | distinct.isin(missing)
-    marks = blank | _are_marks(lower)
+    blank = lower.isin(ABSENT) | distinct.isin(missing)
+    marks = blank | are_marks(lower)
     codes = coded.indices.to_numpy().astype(np.min_scalar_type(len(distinct)))
     return Column(distinct, codes, blank, marks if not marks.all() else blank | (lower == "na"))
 
 
-def joined(blocks: Iterable[Block], missing: Collection[str]) -> tuple[dict[str, Column], np.ndarray]:
+def joined(
+    blocks: Iterable[Block], missing: Callable[[str], Collection[str]] = lambda label: ()
+) -> tuple[dict[str, Column], np.ndarray]:
     """Return whole columns, and the number of each row. A cell that repeats is held once."""
     parts: dict[str, list[pa.Array]] = {}
     lines = []
@@ -121,7 +132,9 @@ def joined(blocks: Iterable[Block], missing: Collection[str]) -> tuple[dict[str,
         lines.append(block.lines)
         for label, cells in block.columns.items():
             parts.setdefault(label, []).append(cells.dictionary_encode())
-    return {label: column_of(pa.chunked_array(parts.pop(label)), missing) for label in list(parts)}, np.hstack(lines)
+    return {label: column_of(pa.chunked_array(parts.pop(label)), missing(label)) for label in list(parts)}, np.hstack(
+        lines
+    )
 
 
 def shown_decimals(columns: Iterable[Column]) -> set[str]:
@@ -151,16 +164,29 @@ def typed(
     decimal: str | None,
     usual: str | None,
     text: Collection[str],
-) -> tuple[pd.DataFrame, list[str]]:
-    """Return the frame, and notes on what was read as missing. ``usual`` is the format's own decimal mark, if any."""
+) -> tuple[pd.DataFrame, dict[str, Remarks]]:
+    """Return the frame, and remarks on how its cells were read. ``usual`` is the format's own decimal mark, if any."""
     numeric = {label: column for label, column in columns.items() if label not in text and column.decimals}
-    shown, result, notes = shown_decimals(numeric.values()), {}, []
+    shown, result, remarks = shown_decimals(numeric.values()), {}, {}
     for label, column in columns.items():
         values = None
         if label in numeric and (decimal or "") in column.decimals:
             values = column.numbers(decimal or decimal_mark(column, shown, usual, f"Column {label!r} of {name}", lines))
-            marks = [mark for mark in column.distinct[column.marks] if mark]
-            if marks and values is not None:
-                notes.append(f"{', '.join(map(repr, marks))} in {label!r} read as missing")
+            remarks[label] = Remarks() if values is None else _remarks(label, column, values)
         result[label] = (column.text(label in text) if values is None else values).array.take(column.codes)
-    return pd.DataFrame(result, copy=False), notes
+    return pd.DataFrame(result, copy=False), remarks
+
+
+def _remarks(label: str, column: Column, values: pd.Series) -> Remarks:
+    remarks, read = Remarks(), column.figures
+    if marks := [*filter(None, column.distinct[column.marks]), *read.bounds]:
+        add_note(remarks, f"{listing(map(repr, marks))} in {label!r} read as missing")
+    for text in read.notes:
+        add_note(remarks, f"in {label!r}, {text}")
+    if read.bounds:
+        remarks["doubt"] = bound_doubt(read.bounds)
+    if read.percent:
+        remarks["percent"] = float(values.max())
+    if (rounded := read.cells[read.cells.str.contains("E+", regex=False)]).size:
+        remarks["key_doubt"] = f"has {rounded.iloc[0]!r}, as a spreadsheet writes a long code"
+    return remarks

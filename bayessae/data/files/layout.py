@@ -3,17 +3,23 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
-from bayessae.errors import InputError, listing
+from bayessae.data.files.marks import are_marks
+from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 
 _NOTE = re.compile(r"(sources?|notes?|quelle|fuente|fonte|bron)\b|[*†©#]", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d")
+_FIGURE = re.compile(r"[-+±<>$€£/ ]*[\d.,]*\d[%+*-]?( [a-z]{1,3})?")
+_LABEL = re.compile(r"^\s*(geography|id|geo ?\(?(codes|labels)\)?|units?)\s*$", re.IGNORECASE)
 _YEAR = re.compile(r"(18|19|20|21)\d\d")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 MOST_COLUMNS = 20_000
@@ -52,14 +58,23 @@ class Layout:
         if self.line not in lines[:-1]:
             raise InputError(f"header={header!r} must be the number of the row that holds the names, counting from 1.")
         self.notes = [f"title in {_span(lines[0], self.line - 1)} skipped"] * (self.line > lines[0])
-        cells = [" ".join(clean(cell).split()) for cell in rows[self.line - 1]]
+        cells = _tidy(rows[self.line - 1])
+        below = [rows[line - 1] for line in lines[lines.index(self.line) + 1 :][:40]]
+        above = _tidy(rows[self.line - 2]) if self.line > 1 and header is None else []
+        if _are_labels(below[0], below[1:]) and self.line + 1 in lines:
+            self.line, labels = self.line + 1, _tidy(below[0])
+            if any(label and not cell for cell, label in zip_longest(cells, labels)):
+                cells = _under(cells, labels)
+                self.notes.append(f"rows {self.line - 1} and {self.line} read as one header")
+            else:
+                self.notes.append(f"labels in row {self.line} skipped")
+        elif any(above[1:]) and len(set(filter(None, cells))) < _filled(cells):
+            cells = _under(above, cells)
+            self.notes = [f"rows {self.line - 1} and {self.line} read as one header"]
         self.cells, width = len(cells), max((k for k, cell in enumerate(cells) if cell), default=0) + 1
         self.names = [cell or f"column {k + 1}" for k, cell in enumerate(cells[:width])]
         self.unnamed = set(self.names) - set(cells)
-        if repeated := [cell for cell, count in Counter(self.names).items() if count > 1]:
-            raise InputError(
-                f"{name} has more than one column named {listing(map(repr, repeated))}. Rename the extra ones."
-            )
+        self.names = distinct_names(self.names)
 
     def block(self, rows: list[list[str]], before: int, last: bool, wanted: Collection[str]) -> Block:
         """Take the ``wanted`` columns of rows that follow ``before`` others. Only the ``last`` may end in notes."""
@@ -77,6 +92,46 @@ class Layout:
         places = {label: k for k, label in enumerate(self.names) if label in wanted}
         columns = {label: pa.array([row[k] for row in kept], pa.string()) for label, k in places.items()}
         return Block(columns, before + np.array(body[:end], dtype=np.int64))
+
+
+def distinct_names(names: Iterable[Any]) -> list[Any]:
+    """Number the names that repeat, so that none can be used by mistake for another."""
+    names, seen = list(names), Counter[Any]()
+    counts = Counter(names)
+    for place, name in enumerate(names):
+        while counts[name] > 1 and (names[place] == name or names[place] in counts):
+            seen[name] += 1
+            names[place] = f"{name} ({seen[name]})"
+    return names
+
+
+def _tidy(row: list[str]) -> list[str]:
+    return [" ".join(clean(cell).split()) for cell in row]
+
+
+def _under(upper: list[str], lower: list[str]) -> list[str]:
+    """Join two rows of a header. A heading spans the empty cells to its right."""
+    names, span = [], ""
+    for own, cell in zip_longest(upper, lower, fillvalue=""):
+        span = own or span
+        names.append(f"{span} {cell}".strip() if cell else own)
+    return names
+
+
+def _are_labels(row: list[str], below: list[list[str]]) -> bool:
+    """Say whether a row describes the columns: it has words wherever those below have numbers, and is no area's."""
+    if not below or any(_FIGURE.fullmatch(cell.strip()) for cell in row):
+        return False
+    columns = [[cell.strip() for cell in cells if cell.strip()] for cells in zip_longest(*below, fillvalue="")]
+    numeric = [sum(bool(_FIGURE.fullmatch(cell)) for cell in cells) > len(cells) / 2 for cells in columns]
+    words = pd.Series(
+        [cell.strip().lower() for cell, over in zip(row, numeric, strict=False) if over and cell.strip()], dtype=str
+    )
+    if words.empty or are_marks(words).any():
+        return False
+    keyless = not row[0].strip() or bool(_LABEL.search(row[0]))
+    coded = bool(columns[0]) and all(re.search(r"\d", cell) for cell in columns[0]) and not re.search(r"\d", row[0])
+    return keyless or bool(words.str.contains("!!").any()) or (coded and len(words) > 1 and words.is_unique)
 
 
 def _span(first: int, last: int) -> str:

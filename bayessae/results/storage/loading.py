@@ -12,6 +12,8 @@ import xarray as xr
 from bayessae.bayes.axes import Axes
 from bayessae.bayes.nuts import Sample
 from bayessae.bayes.posterior import Posterior, Predictive
+from bayessae.data.naming import Naming
+from bayessae.data.table import key_of
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 from bayessae.results.fit import Fit
@@ -67,6 +69,11 @@ def _fit(archive: Archive) -> Fit:
         columns,
         arrays.get("size"),
         quantities,
+        Naming(
+            key_of(facts["key"]),
+            archive.frame("key") if "key" in archive else None,
+            archive.frame("names")["name"] if "names" in archive else None,
+        ),
     )
     discrepancies = dict(
         zip(facts["discrepancies"], map(tuple, archive.arrays("discrepancies")["values"]), strict=True)

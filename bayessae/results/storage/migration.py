@@ -23,7 +23,11 @@ def from_format_1(archive: Archive) -> None:
             Quantity(bool(areas["direct_se"][own].notna().any()), float(lower[own][0]), float(upper[own][0]))
             for own in parts
         ]
-    archive.put("fit", facts | {"quantities": list(map(asdict, quantities)), "remedies": {}}, **arrays)
+    archive.put(
+        "fit",
+        facts | {"quantities": list(map(asdict, quantities)), "remedies": {}, "key": [str(areas.index.names[0])]},
+        **arrays,
+    )
     for name in facts["combinations"]:
         if "se" in (table := archive.frame(f"combination_{name}")):
             matrix = archive.matrix(f"matrix_{name}", len(areas))

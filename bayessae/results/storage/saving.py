@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayessae.data.table import parts_of
 from bayessae.numerics.marginals import Normal
 from bayessae.results.fit import Fit
 from bayessae.results.storage.archive import Archive, digest
@@ -35,6 +36,7 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
         "parameters": [list(names) for names, _ in estimation.parameters],
         "tables": list(estimation.tables),
         "combinations": list(estimation.combinations),
+        "key": list(parts_of(areas.naming.key)),
         "quantities": [asdict(quantity) for quantity in areas.quantities],
         "remedies": dict(estimation.remedies),
         "discrepancies": list(fit._diagnostics.discrepancies),
@@ -51,6 +53,10 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
     )
     survey = {"direct": areas.direct, "direct_se": areas.direct_se, "n": areas.n, "sampled": areas.sampled}
     archive.put_frame("areas", pd.DataFrame(survey, areas.labels))
+    if areas.naming.parts is not None:
+        archive.put_frame("key", areas.naming.parts)
+    if areas.naming.names is not None:
+        archive.put_frame("names", areas.naming.names.to_frame("name"))
     columns = areas.columns().select_dtypes(exclude="datetimetz").drop(columns="geometry", errors="ignore")
     archive.put_frame("columns", columns.loc[:, [not _has_bytes(column) for _, column in columns.items()]])
     if (earlier := estimation.benchmarked) is not None:

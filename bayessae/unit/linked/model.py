@@ -9,6 +9,7 @@ import pandas as pd
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
 from bayessae.data.reading import TableLike, as_frame
+from bayessae.data.table import Key, key_of
 from bayessae.errors import InputError, choose
 from bayessae.model import Estimators, Model
 from bayessae.results.sensitivity import Sensitivity
@@ -61,7 +62,7 @@ class LinkedNestedError(Model):
         formula: str,
         sample: TableLike,
         *,
-        area: str,
+        area: Key,
         block: str,
         population: TableLike | None = None,
         size: str | None = None,
@@ -73,6 +74,7 @@ class LinkedNestedError(Model):
         variance_by: str | None = None,
         variance_power: float | str | None = None,
     ) -> None:
+        area = key_of(area)
         mixture = choose("errors", errors, ("normal", "mixture")) == "mixture"
         cells = read_population(formula, area, population, size, census, block)
         records = read_records(formula, sample, area, cells, weights, block)

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayessae.data.keys import encode, locate
+from bayessae.data.labels import aligned
 from bayessae.data.readings import Readings
-from bayessae.data.table import Table
+from bayessae.data.table import Table, parts_of
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.latent import Latent, dot
@@ -26,12 +27,12 @@ class Surveys:
     squares: Array
 
 
-def read_surveys(tables: Mapping[str, pd.DataFrame], area: str, labels: pd.Index, target: str) -> Surveys:
+def read_surveys(tables: Mapping[str, pd.DataFrame], area: str, labels: pd.Index, population: Table) -> Surveys:
     counts, means, squares = np.zeros((3, len(tables), len(labels)))
     for k, (name, frame) in enumerate(tables.items()):
-        table = Table(frame, f"the survey of {name!r}")
+        table = aligned(Table(frame, f"the survey of {name!r}"), population, parts_of(area))
         (codes, keys), values = encode(table, area), table.complete(name)
-        codes = locate(keys, labels, table.name, target)[codes]
+        codes = locate(keys, labels, table.name, population.name)[codes]
         order = np.lexsort([values, codes])  # so that shuffling the rows changes no rounding error
         codes, values = codes[order], values[order]
         counts[k] = np.bincount(codes, minlength=len(labels))

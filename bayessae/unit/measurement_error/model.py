@@ -11,9 +11,10 @@ from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
 from bayessae.data import formula as formulas
 from bayessae.data.keys import encode
+from bayessae.data.labels import aligned
 from bayessae.data.reading import TableLike, as_frame
 from bayessae.data.readings import refuse_unless_linear, standardise
-from bayessae.data.table import Table
+from bayessae.data.table import Key, Table, key_of, parts_of
 from bayessae.errors import InputError
 from bayessae.model import Estimators, Model
 from bayessae.unit.checks import unit_remedies
@@ -53,11 +54,12 @@ class MeasurementErrorNestedError(Model):
         formula: str,
         sample: TableLike,
         *,
-        area: str,
+        area: Key,
         surveys: Mapping[str, TableLike],
         population: TableLike | None = None,
         size: str | None = None,
     ) -> None:
+        area = key_of(area)
         if not isinstance(surveys, Mapping) or not surveys:
             raise InputError("surveys must map each covariate with error to a table of readings, as in {'x': table}.")
         refuse_unless_linear(formulas.split(formula)[1], surveys, "surveys")
@@ -69,7 +71,7 @@ class MeasurementErrorNestedError(Model):
             raise InputError("size= names a column of population, which is not given.")
         table = _all_areas(area, source, tables) if population is None else population
         areas = replace(read_population(formula, area, table, size, None), takes_census=False)
-        read = read_surveys(tables, area, areas.labels, "population")
+        read = read_surveys(tables, area, areas.labels, Table(source, "sample") if population is None else areas.table)
 
         def records_with(means: Any, shares: Mapping[str, Any]) -> Records:
             columns = dict(zip(read.names, means, strict=True)) | dict(shares)
@@ -112,13 +114,16 @@ def _regressors(records: Records, surveys: Surveys) -> list[int]:
 
 def _all_areas(area: str, sample: pd.DataFrame, surveys: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     tables = [Table(sample, "sample"), *(Table(frame, f"the survey of {name!r}") for name, frame in surveys.items())]
-    keys = [encode(table, area)[1] for table in tables]
-    if len({index.dtype.kind in "iu" for index in keys}) > 1:
-        raise InputError(
-            f"Column {area!r} holds numbers in one table and text in another. Give population= to join them."
-        )
-    every = Table(pd.DataFrame({area: np.concatenate(keys)}))
-    return pd.DataFrame({area: encode(every, area)[1]})
+    tables, every = [aligned(table, tables[0], parts_of(area)) for table in tables], {}
+    for name in parts_of(area):
+        keys = [encode(table, name) for table in tables]
+        if len({index.dtype.kind in "iu" for _, index in keys}) > 1:
+            raise InputError(
+                f"Column {name!r} holds numbers in one table and text in another. Give population= to join them."
+            )
+        every[name] = np.concatenate([index[codes] for codes, index in keys])
+    frame = pd.DataFrame(every).drop_duplicates()
+    return frame.take(np.argsort(encode(Table(frame), area)[0])).reset_index(drop=True)
 
 
 def _unknown_shares(records: Records, areas: Population) -> tuple[Share, ...]:

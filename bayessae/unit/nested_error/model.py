@@ -6,6 +6,7 @@ from typing import ClassVar
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
 from bayessae.data.reading import TableLike
+from bayessae.data.table import Key, key_of
 from bayessae.errors import choose
 from bayessae.model import Estimators, Model
 from bayessae.unit import graph
@@ -37,7 +38,7 @@ class NestedError(Model):
     sample
         One row per sampled unit: a pandas frame, a Polars frame or a path.
     area
-        The column or index that holds the area keys, in every table.
+        The column or index that holds the area keys in every table, or a list of columns that do together.
     population, size
         One row per area, with the covariates' means under their own names, and the column that counts the area's
         units. A category ``g`` needs the shares ``g_<level>``. Without ``size`` the target is the model mean.
@@ -75,7 +76,7 @@ class NestedError(Model):
         formula: str,
         sample: TableLike,
         *,
-        area: str,
+        area: Key,
         population: TableLike | None = None,
         size: str | None = None,
         census: TableLike | None = None,
@@ -84,6 +85,7 @@ class NestedError(Model):
         variance_by: str | None = None,
         variance_power: float | str | None = None,
     ) -> None:
+        area = key_of(area)
         mixture = choose("errors", errors, ("normal", "mixture")) == "mixture"
         areas = read_population(formula, area, population, size, census)
         records = read_records(formula, sample, area, areas, weights)

@@ -10,9 +10,9 @@ import pandas as pd
 from scipy import sparse
 
 from bayessae.data import formula as formulas
-from bayessae.data.keys import as_text, encode, locate, plain
+from bayessae.data.keys import as_text, encode, locate
 from bayessae.data.stream import Partition, Stream
-from bayessae.data.table import Table
+from bayessae.data.table import Table, parts_of, plain
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.basis import Basis
@@ -32,7 +32,9 @@ class Columns:
 
     @property
     def kinds(self) -> dict[str, str]:
-        return {self.area: "key"} | {name: "number" for name in (self.count, self.household_size) if name is not None}
+        return dict.fromkeys(parts_of(self.area), "key") | {
+            name: "number" for name in (self.count, self.household_size) if name is not None
+        }
 
     def counts(self, table: Table) -> Array:
         if self.count is None:
@@ -57,7 +59,8 @@ def _labels(census: Stream, columns: Columns) -> list[str]:
     names = [name for name in first.names if isinstance(name, str) and name.strip().casefold() not in used]
     names = [name for name in names if all(name in part.names for part in census.partitions)]
     head = next(first.batches(dict.fromkeys(names, "key") | columns.kinds, 2000), None)
-    return [] if head is None else _steady(head, encode(head, columns.area)[0], names)
+    parts = [name for name in parts_of(columns.area) if name != columns.area]
+    return [] if head is None else [*parts, *_steady(head, encode(head, columns.area)[0], names)]
 
 
 def _count(partition: Partition, columns: Columns, labels: list[str]) -> list[tuple[pd.DataFrame, pd.DataFrame]]:
@@ -84,7 +87,8 @@ def count_areas(census: Stream, columns: Columns) -> tuple[pd.DataFrame, pd.Data
     if not local and keys.dtype.kind not in "iuf":
         keys = pd.Index(_whole_if_plain(pd.Series(as_text(keys), dtype=str)))
     codes, keys = encode(Table(pd.DataFrame({columns.area: keys}), "census"), columns.area)
-    described = described[_steady(Table(described), codes, described)].take(np.unique(codes, return_index=True)[1])
+    steady = [name for name in described if name in parts_of(columns.area) or is_constant(described[name], codes)]
+    described = described[steady].take(np.unique(codes, return_index=True)[1])
     described = described if local else described.apply(_whole_if_plain)
     return totals.groupby(codes).sum().set_axis(keys), described.set_axis(keys)
 
@@ -188,7 +192,7 @@ class Recipe:
             for name in self.covariates
         }
         total = self.of_rows(np.zeros(0, dtype=int), self.design.matrix, np.zeros(0), np.zeros(0))
-        for table in partition.batches(kinds | self.columns.kinds):
+        for table in partition.batches(self.columns.kinds | kinds):
             total += (tally := self.of_batch(table))
             if done is not None:
                 done(tally.sums[:, COUNT].sum())

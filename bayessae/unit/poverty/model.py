@@ -9,9 +9,10 @@ import pandas as pd
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
 from bayessae.data import formula as formulas
-from bayessae.data.reading import TableLike
+from bayessae.data.labels import aligned
+from bayessae.data.reading import TableLike, as_frame
 from bayessae.data.stream import Stream
-from bayessae.data.table import Table
+from bayessae.data.table import Key, Table, key_of, parts_of
 from bayessae.errors import InputError, naming
 from bayessae.model import Estimators, Model
 from bayessae.unit import graph
@@ -59,7 +60,7 @@ class PovertyMap(Model):
         formula: str,
         sample: TableLike,
         *,
-        area: str,
+        area: Key,
         census: TableLike,
         count: str | None = None,
         household_size: str | None = None,
@@ -69,6 +70,7 @@ class PovertyMap(Model):
         shift: float | None = None,
         indicators: Sequence[Any] | Mapping[str, Any] = ("mean", "headcount", "gap"),
     ) -> None:
+        area = key_of(area)
         wanted, stream, columns = (
             read_indicators(indicators),
             Stream(census, "census"),
@@ -82,6 +84,8 @@ class PovertyMap(Model):
             Table(pd.concat([totals.add_prefix("census "), described], axis=1), "census", "area"),
         )
         population = Population(table, totals.index, order, order, totals["households"].to_numpy())
+        names = [*parts_of(area), *formulas.columns_of(formulas.split(formula)[1])]
+        sample = aligned(Table(as_frame(sample, "sample"), "sample"), stream.head(names), names).frame
         records = read_records(formula, sample, area, population, weights, join=False)
         if isinstance(stream.source, pd.DataFrame):
             for name in formulas.categories(records.design):

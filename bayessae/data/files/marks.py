@@ -1,0 +1,69 @@
+"""What agencies print in place of a figure, and beside one."""
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from bayessae.errors import listing
+
+ABSENT = {"", "n/a", "#n/a", "null", "nan", "<na>", "\\n"}
+_MARKS = ABSENT | {"na", "n.a.", "n.a", "n.d.", "nd", "none", "missing", "suppressed", "-", "--", "–", "—", ".", ".."}
+_MARKS |= {"...", "…", ":", "?", "x", "c", "s", "n", "f", "np", "/", "†", "‡", "~", "s/d", "n/d", "#", "dsu"}
+_MARKS |= {"unreliable", "not applicable", "not available", "confidential"}
+_FLAGS = "[bcdefimnprsuz]{1,3}"  # Eurostat's, which others share
+_OTHER_MARKS = rf"[(\[](?:na|low|[bcdnsuwxz])[)\]]|\*{{1,5}}|: ?@?{_FLAGS}"
+_BOUND = r"(?:[<>≤≥]=? ?[$€£]?[\d.,]+%?|[$€£]?[\d.,]+%? ?\+|[$€£]?\d{1,3}(?:,\d{3})+-|\d+\.\d+-)"
+_SIGNS = {  # Each is removed in turn, and described by its key.
+    "flag": rf" ?[*†‡!]{{1,3}}$| ?[(\[](?:{_FLAGS}|[A-Z]|[Uu]nreliable)[)\]]$",
+    "letter": rf" (?:{_FLAGS}|[A-F])$",
+    "sign": r"^(?:±|\+/-) ?|[$€£] ?| [$€£]$",
+    "percent": r" ?%$",
+}
+_ATTACHED = r"([.,]\d+)([bepruE])$"
+
+
+def are_marks(lower: pd.Series) -> pd.Series:
+    return lower.isin(_MARKS) | lower.str.fullmatch(_OTHER_MARKS)
+
+
+@dataclass
+class Figures:
+    """The ``cells`` without what stood beside them, the ``bounds`` that were set aside, and words on both."""
+
+    cells: pd.Series
+    bounds: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    percent: bool = False
+
+
+def figures(values: pd.Series, rows: int, marked: bool) -> Figures | None:
+    """Strip the distinct ``values`` of a column of flags and units, unless they are as likely to be classes or codes.
+
+    ``marked`` says whether the column has marks too, which suggests figures.
+    """
+    if not values[:20].str.fullmatch(r"[-+−±<>≤≥=$€£/ ]*[\d.,].{0,30}").all():
+        return None
+    bounded = values.str.fullmatch(_BOUND)
+    result = Figures(values[~bounded].str.replace(_ATTACHED, r"\1 \2", regex=True), values[bounded].tolist())
+    found = {}
+    for kind, pattern in _SIGNS.items():
+        if (has := result.cells.str.contains(pattern)).any():
+            found[kind], example = has, values[has.idxmax()]
+            result.cells = result.cells.str.replace(pattern, "", regex=True)
+            result.notes.append(f"cells such as {example!r} read as {result.cells[has.idxmax()]}")
+    small = bool(result.cells.str.fullmatch(r"\d\d?|1[01]\d").all()) and "percent" not in found
+    classes = small and (all(bound.endswith("+") for bound in result.bounds) or len(values) <= min(12, rows / 5))
+    whole = not result.cells.str.contains("[.,]").any()
+    codes = "letter" in found and not marked and whole and (small or found["letter"].all())
+    mixed = "percent" in found and (~found["percent"] & (result.cells != "0")).any()
+    if (result.bounds and classes) or codes or mixed or result.cells.empty:
+        return None
+    result.percent = "percent" in found
+    return result
+
+
+def bound_doubt(bounds: list[str]) -> str:
+    return (
+        f"has {listing(map(repr, bounds), 4)}: a bound, and not an exact value, so it is read as missing. The model "
+        "does not know that the value lies beyond that bound, and may predict one that does not."
+    )

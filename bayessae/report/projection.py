@@ -1,0 +1,37 @@
+"""Longitudes and latitudes to a plane, on which areas keep their sizes."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayessae.numerics.arrays import Array
+
+
+def projection_for(points: Array, centres: Array) -> Callable[[Array], Array]:
+    """Return Lambert's azimuthal projection about the ``centres``, or Hammer's for most of the globe.
+
+    Both work on the sphere, where longitude 180 is nothing special. Coordinates that are not degrees stay as they are.
+    """
+    if not (np.abs(points).max(axis=0) <= (360, 90)).all():
+        return np.asarray
+    x, y, z = _on_sphere(centres).mean(axis=0)
+    east, north = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+    axes = _on_sphere(np.degrees([[east + np.pi / 2, 0], [east, north + np.pi / 2], [east, north]]))
+    if (_on_sphere(points) @ axes[2]).min() < -0.2:
+        return _hammer
+
+    def lambert(degrees: Array) -> Array:
+        turned = _on_sphere(degrees) @ axes.T
+        return turned[:, :2] * np.sqrt(2 / np.maximum(1 + turned[:, 2:], 1e-9))
+
+    return lambert
+
+
+def _on_sphere(degrees: Array) -> Array:
+    east, north = np.radians(degrees).T
+    return np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+
+
+def _hammer(degrees: Array) -> Array:
+    x, y, z = _on_sphere(degrees * (0.5, 1)).T
+    return np.column_stack([2 * y, z]) / np.sqrt(np.maximum(1 + x, 1e-9))[:, None]
