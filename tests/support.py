@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 SHARED = Path(os.environ.get("BAYESSAE_SHARED", ROOT.parent / "shared"))
 
 
-def _shared(relative):
+def shared(relative):
     path = SHARED / relative
     if not path.exists():
         reason = f"{relative} may not be redistributed, and is not in the folder that BAYESSAE_SHARED names"
@@ -24,13 +24,13 @@ def _shared(relative):
 
 
 def external(name):
-    return pd.read_csv(_shared(f"data/external/{name}.csv"))
+    return pd.read_csv(shared(f"data/external/{name}.csv"))
 
 
 def reference(name, variant):
     """Return a peer's values by quantity: a float, or a Series indexed by text keys."""
     path = ROOT / "tests" / "reference" / f"{name}.csv"
-    path = path if path.exists() else _shared(f"reference/{name}.csv")
+    path = path if path.exists() else shared(f"reference/{name}.csv")
     table = pd.read_csv(path, dtype={"key": str})
     return {
         quantity: rows["value"].item() if rows["key"].isna().all() else rows.set_index("key")["value"]

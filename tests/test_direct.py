@@ -96,8 +96,9 @@ def test_replicate_weights_match_refitting():
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ({"api00": np.nan}, {}, "'api00' .* missing in row 3"),
-        ({"pw": 0}, {}, "'pw' .* not positive in row 3"),
+        ({"pw": -1}, {}, "'pw' .* negative in row 3"),
+        ({}, {"subpopulation": "api00"}, "neither true nor false"),
+        ({}, {"strata": "cname", "lonely_psu": "fail"}, "Only one sampling unit"),
         ({"cname": None}, {}, "'cname' .* empty in row 3"),
         ({"cname": "Los Angeles "}, {}, "one key in several ways"),
         ({"fpc": 5000}, {"strata": "stype", "fpc": "fpc"}, "varies within a stratum"),
@@ -163,3 +164,38 @@ def test_small_sample_gives_half_samples_the_factor_of_their_clusters():
         for value in (False, True)
     )
     np.testing.assert_allclose(corrected / plain, 3 / 2, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("choice", "se"),
+    [
+        ("adjust", [18.227627728, 20.815295796, 19.938871414]),
+        ("average", [19.424368363, 21.871744342, 22.212084869]),
+        ("certainty", [17.373683232, 20.620878321, 19.867092676]),
+        ("remove", [17.373683232, 20.620878321, 19.867092676]),
+    ],
+)
+def test_subpopulation_gaps_zero_weights_and_lone_clusters_agree_with_r(choice, se):
+    """The values are those of survey 4.1-1: svyby with na.rm, on a subset of the design."""
+    data, k = sae.datasets.load("schools_stratified"), np.arange(200)
+    data = data.assign(
+        area=k % 3, stratum=np.minimum(k // 20, 7) + (k >= 190) + (k >= 195), psu=k // 5, member=k % 11 > 1
+    )
+    data = data.assign(y=data["api00"].where(k % 7 > 0), w=data["pw"] * ((k % 13 > 0) | (k == 195)))
+    design = {"weights": "w", "strata": "stratum", "cluster": "psu", "subpopulation": "member", "lonely_psu": choice}
+    with pytest.warns(sae.FitWarning, match="'y' of data is missing in"):
+        table = sae.direct(data, "y", area="area", **design)
+    np.testing.assert_allclose(table[["estimate", "se"]].T, [[633.404477721, 665.492789623, 659.883560892], se], 1e-9)
+
+
+def test_area_outside_the_subpopulation_is_unsampled_also_under_replicates():
+    records = clustered_records([4, 4, 4]).eval("member = area > 0 and k > 2").eval("w = w * (k < 9)")
+    names = [f"r{k}" for k in range(12)]
+    records[names] = np.transpose([records["w"] * (records["psu"] != k) * 12 / 11 for k in range(12)])
+    options = {"area": "area", "weights": "w", "replicate_weights": names, "replicate_scale": 11 / 12}
+    table = sae.direct(records, "y", subpopulation="member", **options)
+    assert table["n"].tolist() == [0, 24, 24]
+    assert np.isnan(table["estimate"][0])
+    pd.testing.assert_frame_equal(
+        table[1:], sae.direct(records.query("member and w > 0"), "y", **options), check_index_type=False
+    )

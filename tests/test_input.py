@@ -85,7 +85,7 @@ def test_unreadable_tables_are_explained(milk, tmp_path):
         "no file": tmp_path / "gone.csv",
         "not a dict": milk.to_dict(),
         "no rows": milk[:0],
-        "more than one column named 'n'": pd.concat([milk, milk["n"]], axis=1),
+        "more than one column named 'se'": pd.concat([milk, milk["se"]], axis=1),
     }
     for message, data in bad.items():
         with pytest.raises(sae.InputError, match=message):

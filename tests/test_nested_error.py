@@ -217,7 +217,7 @@ def test_unit_checks_find_an_outlier_a_curve_and_unequal_spread():
         (lambda s: s.groupby("area").head(1), {}, "nothing of the unit variance"),
         (lambda s: s.assign(y=s["y"].mask(s.index == 60)), {}, "'y' of sample is missing in row 60"),
         (
-            lambda s: s.assign(w=s["w"].mask(s.index == 60, 0)),
+            lambda s: s.assign(w=s["w"].mask(s.index == 60, -1)),
             {"weights": "w"},
             "'w' of sample is not positive in row 60",
         ),

@@ -154,3 +154,12 @@ def test_rounding_error_above_one_is_one():
     data = pd.DataFrame({"area": range(8), "n": 20, "y": [1 + 2e-16, 0.9, 0.5, 0.6, 0.8, 0.3, 0.7, 0.95]})
     with doubts_allowed():
         assert sae.AreaProportion("y ~ 1", data, area="area", n="n").fit("reml").estimates()["direct"][0] == 1
+
+
+def test_reml_of_a_rare_event_has_the_right_variances_and_passes_its_checks():
+    model, truth = s.proportion(np.random.default_rng(0), 1000, -3.5)
+    with doubts_allowed():
+        fit = model.fit("reml")
+    variances = fit.table("variances")["smoothed"] * fit.estimates()["n"]
+    assert variances.mean() == pytest.approx(np.mean(truth * (1 - truth)), rel=0.1)
+    assert fit.check()["passed"].all()

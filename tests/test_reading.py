@@ -73,7 +73,7 @@ def test_ambiguity_names_the_option_that_settles_it(tmp_path, content, message, 
         (PLAIN[:-9], "t.csv", "Row 4 of t.csv has 2 cells"),
         (PLAIN.replace("1234.5", "1,234.5"), "t.csv", "Row 2 of t.csv has 5 cells"),
         (PLAIN.replace("Zü", '"Zü'), "t.csv", "stray quote"),
-        (PLAIN.replace("name", "n"), "t.csv", "more than one column named 'n'"),
+        (PLAIN, "t.csv.gz", "cannot be unpacked"),
         ("a,b\n", "t.csv", "no rows"),
         (PLAIN, "t.xlsx", "damaged or misnamed"),
         (PLAIN, "t.parquet", "damaged or misnamed"),
@@ -88,7 +88,7 @@ def test_damage_is_refused(tmp_path, content, name, message):
 def test_what_is_not_plainly_a_number_stays_text(tmp_path):
     table = read(
         tmp_path,
-        "land,code,section,long,share,kind,x\nNA,12E3,1.1,12345678901234567,5%,NA,-999\nZA,4,1.10,2,7%,town,2\nZA,4,1.2,2,7%,town,2\n",
+        "land,code,section,long,share,kind,x\nNA,12E3,1.1,12345678901234567,5%,NA,-999\nZA,4,1.10,2,0.07,town,2\nZA,4,1.2,2,7%,town,2\n",
         missing=["-999"],
     )
     assert table.iloc[0, :5].tolist() == ["NA", "12E3", "1.1", "12345678901234567", "5%"]

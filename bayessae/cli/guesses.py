@@ -39,7 +39,7 @@ def best_key(keys: pd.Index, table: Table, area: list[str]) -> tuple[list[str], 
     names = {name.casefold(): name for name in table.frame}
     same = [names.get(name.casefold(), "") for name in area]
     choices = [[name] for name in table.frame] + [same] * (len(area) > 1 and all(same))
-    choices += [list(pair) for pair in _nested_pairs(table)]
+    choices += _pairs(table)
     shares = []
     for choice in choices:
         values = table.column(key_of(choice))
@@ -54,16 +54,22 @@ def keys_of(table: Table, area: list[str]) -> pd.Index:
     return plain(pd.Index(np.asarray(table.column(key_of(area)).dropna().unique())))
 
 
-def _nested_pairs(table: Table) -> list[tuple[str, str]]:
-    """Return the pairs such as state and county in which the second's codes repeat across the first's."""
-    frame = table.frame
-    pairs = [(a, b) for a in frame if _WIDER.fullmatch(a) for b in frame if _LOCAL.fullmatch(b)]
-    return [(a, b) for a, b in pairs if len(frame[[a, b]].drop_duplicates()) > frame[b].nunique(dropna=False)]
+def _pairs(table: Table) -> list[list[str]]:
+    """Return the pairs of columns such as state and county."""
+    return [[a, b] for a in table.frame if _WIDER.fullmatch(a) for b in table.frame if _LOCAL.fullmatch(b)]
 
 
 def whole_key(table: Table, area: list[str]) -> list[str]:
     """Add the column within which the areas are numbered, if there is one."""
-    return next((list(pair) for pair in _nested_pairs(table) if [pair[1]] == area), area)
+    pairs = (pair for pair in _pairs(table) if pair[1:] == area)
+    return next(
+        (
+            pair
+            for pair in pairs
+            if len(table.frame[pair].drop_duplicates()) > table.frame[area[0]].nunique(dropna=False)
+        ),
+        area,
+    )
 
 
 def guess_area(first: Table, others: list[Table], design: set[str]) -> list[str]:

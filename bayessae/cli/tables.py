@@ -115,7 +115,7 @@ def _join(left: Table, right: Table, area: str, keep_all: bool) -> Table:
 
 
 def _keys(left: Table, right: Table, area: str, rows: Array) -> pd.DataFrame:
-    """Take the keys from ``right``, which has every area, but keep a spelling that has its leading zeros."""
+    """Take the keys from ``right``, which has every area, but keep the first table's text where it can be."""
     if not set(parts_of(area)) <= set(right.frame):
         if len(rows) > len(left):
             raise InputError(
@@ -125,12 +125,11 @@ def _keys(left: Table, right: Table, area: str, rows: Array) -> pd.DataFrame:
     columns = {}
     for name in parts_of(area):
         labels = right.column(name).take(rows).reset_index(drop=True)
-        if (
-            name in left.frame
-            and labels.dtype.kind in "iu"
-            and (ours := plain(left.frame[name])).dtype.kind not in "iu"
+        ours = plain(left.frame[name]) if name in left.frame else pd.RangeIndex(0)
+        if ours.dtype.kind not in "iu" and (
+            len(rows) == len(left) or (labels.dtype.kind in "iu" and ours.astype(str).str.isdigit().all())
         ):
-            width = ours.str.len().min() if ours.str.startswith("0").any() else 0
+            width = min(len(str(key)) for key in ours) if any(str(key)[0] == "0" for key in ours) else 0
             labels = pd.Series([*ours, *(str(key).zfill(width) for key in labels[len(ours) :])])
         columns[name] = labels
     return pd.DataFrame(columns)

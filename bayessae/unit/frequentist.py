@@ -123,6 +123,7 @@ def estimation(solution: Solution, report: Report) -> Estimation:
 def _without_tails(regression: Regression, kurtosis: Array) -> Regression:
     """False links give a small area's mean long tails. Carry it to normal from a t of that ``kurtosis``."""
     z, df = (regression.observed - regression.fitted) / regression.sd, 4 + 6 / np.maximum(kurtosis, 1e-6)
+    z /= np.clip(np.sqrt(np.mean(z**2)), 1, 1.15)  # A robust variance leaves out the tails' part.
     scores = -np.sign(z) * special.ndtri(np.maximum(special.stdtr(df, -np.abs(z) * np.sqrt(df / (df - 2))), 1e-300))
     return replace(regression, observed=regression.fitted + regression.sd * scores)
 

@@ -168,6 +168,8 @@ def typed(
     """Return the frame, and remarks on how its cells were read. ``usual`` is the format's own decimal mark, if any."""
     numeric = {label: column for label, column in columns.items() if label not in text and column.decimals}
     shown, result, remarks = shown_decimals(numeric.values()), {}, {}
+    if not shown and usual == "." and any(column.figures.english for column in numeric.values()):
+        shown = {"."}
     for label, column in columns.items():
         values = None
         if label in numeric and (decimal or "") in column.decimals:

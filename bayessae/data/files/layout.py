@@ -20,6 +20,7 @@ _NOTE = re.compile(r"(sources?|notes?|quelle|fuente|fonte|bron)\b|[*†©#]", re
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d")
 _FIGURE = re.compile(r"[-+±<>$€£/ ]*[\d.,]*\d[%+*-]?( [a-z]{1,3})?")
 _LABEL = re.compile(r"^\s*(geography|id|geo ?\(?(codes|labels)\)?|units?)\s*$", re.IGNORECASE)
+_SUBHEAD = re.compile(r"(?i)estimate|moe|margin of error|.*!!.*")
 _YEAR = re.compile(r"(18|19|20|21)\d\d")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 MOST_COLUMNS = 20_000
@@ -68,7 +69,7 @@ class Layout:
                 self.notes.append(f"rows {self.line - 1} and {self.line} read as one header")
             else:
                 self.notes.append(f"labels in row {self.line} skipped")
-        elif any(above[1:]) and len(set(filter(None, cells))) < _filled(cells):
+        elif any(above[1:]) and _needs_heading(cells, above):
             cells = _under(above, cells)
             self.notes = [f"rows {self.line - 1} and {self.line} read as one header"]
         self.cells, width = len(cells), max((k for k, cell in enumerate(cells) if cell), default=0) + 1
@@ -109,6 +110,11 @@ def _tidy(row: list[str]) -> list[str]:
     return [" ".join(clean(cell).split()) for cell in row]
 
 
+def _needs_heading(cells: list[str], above: list[str]) -> bool:
+    repeats = len(set(filter(None, cells))) < _filled(cells)
+    return repeats or bool(above[0] and not cells[0] and any(map(_SUBHEAD.fullmatch, cells)))
+
+
 def _under(upper: list[str], lower: list[str]) -> list[str]:
     """Join two rows of a header. A heading spans the empty cells to its right."""
     names, span = [], ""
@@ -131,7 +137,9 @@ def _are_labels(row: list[str], below: list[list[str]]) -> bool:
         return False
     keyless = not row[0].strip() or bool(_LABEL.search(row[0]))
     coded = bool(columns[0]) and all(re.search(r"\d", cell) for cell in columns[0]) and not re.search(r"\d", row[0])
-    return keyless or bool(words.str.contains("!!").any()) or (coded and len(words) > 1 and words.is_unique)
+    return (
+        keyless or bool(words.str.fullmatch(_SUBHEAD.pattern).any()) or (coded and len(words) > 1 and words.is_unique)
+    )
 
 
 def _span(first: int, last: int) -> str:

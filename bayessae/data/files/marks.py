@@ -34,6 +34,7 @@ class Figures:
     bounds: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     percent: bool = False
+    english: bool = False  # whether a sign such as $ shows that commas part the thousands
 
 
 def figures(values: pd.Series, rows: int, marked: bool) -> Figures | None:
@@ -58,7 +59,7 @@ def figures(values: pd.Series, rows: int, marked: bool) -> Figures | None:
     mixed = "percent" in found and (~found["percent"] & (result.cells != "0")).any()
     if (result.bounds and classes) or codes or mixed or result.cells.empty:
         return None
-    result.percent = "percent" in found
+    result.percent, result.english = "percent" in found, bool(values.str.match(r"[±$£]|\+/-").any())
     return result
 
 
