@@ -133,7 +133,7 @@ def _are_labels(row: list[str], below: list[list[str]]) -> bool:
     words = pd.Series(
         [cell.strip().lower() for cell, over in zip(row, numeric, strict=False) if over and cell.strip()], dtype=str
     )
-    if words.empty or are_marks(words).any():
+    if words.empty or (row[0].strip() and are_marks(words).any()):
         return False
     keyless = not row[0].strip() or bool(_LABEL.search(row[0]))
     coded = bool(columns[0]) and all(re.search(r"\d", cell) for cell in columns[0]) and not re.search(r"\d", row[0])
