@@ -194,3 +194,14 @@ def test_names_that_no_font_has_warn(milk):
     )
     with pytest.warns(sae.FitWarning, match="font"):
         fit.fit("reml").plot("intervals")
+
+
+@pytest.mark.parametrize(
+    "periods", [pd.period_range("2020Q1", periods=3, freq="Q"), pd.date_range("2020", periods=3, tz="Asia/Tokyo")]
+)
+def test_periods_and_time_zones_survive_saving(periods, tmp_path):
+    data = pd.concat(simulate_areas(10, seed=k).assign(t=period) for k, period in enumerate(periods))
+    model = sae.TemporalFayHerriot("y ~ x", data, area="area", time="t", variance="variance", effects="independent")
+    fit = model.fit(seed=1, draws=20)
+    fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(sae.load(tmp_path / "fit.nc").estimates(), fit.estimates())

@@ -1,6 +1,6 @@
 """Read strata, clusters and population counts into the stages of a sample design."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -14,7 +14,13 @@ type Columns = str | Sequence[str] | None
 
 
 def as_list(columns: Columns) -> list[str]:
-    return [] if columns is None else [columns] if isinstance(columns, str) else list(columns)
+    return (
+        []
+        if columns is None
+        else [columns]
+        if isinstance(columns, str) or not isinstance(columns, Iterable)
+        else list(columns)
+    )
 
 
 def read_stages(table: Table, strata: str | None, cluster: Columns, fpc: Columns, lonely: str | None) -> list[Stage]:

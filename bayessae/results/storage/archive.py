@@ -38,6 +38,15 @@ def digest(tree: xr.DataTree) -> str:
     return total.hexdigest()
 
 
+def _typed(values: Array, kind: str) -> Any:
+    dtype = pd.api.types.pandas_dtype(kind)
+    if isinstance(dtype, pd.PeriodDtype):
+        return pd.PeriodIndex.from_ordinals(values, freq=dtype.freq)
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return pd.to_datetime(values.astype(f"M8[{dtype.unit}]"), utc=True).tz_convert(dtype.tz)
+    return values.astype(kind)
+
+
 def _index(parts: list[Any], names: list[str | None], codes: Array | None) -> pd.Index:
     if codes is None:
         return pd.Index(parts[0], name=names[0])
@@ -72,14 +81,15 @@ class Archive:
             [*map(index.get_level_values, range(index.nlevels)), *(v for _, v in frame.items())]
         ):
             column = pd.Series(np.asarray(values)).infer_objects()
-            kinds.append(str(column.dtype) if column.dtype.kind in "biufM" else "text")
+            timed = column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
+            kinds.append(str(column.dtype) if timed or column.dtype.kind in "biuf" else "text")
             if kinds[-1] == "text":
                 arrays[f"c{k}"], arrays[f"missing{k}"] = (
                     column.astype(str).fillna("").str.replace("\0", "\ufffd").to_numpy(object),
                     column.isna().to_numpy(),
                 )
             else:
-                arrays[f"c{k}"] = np.asarray(column).view(np.int64) if column.dtype.kind == "M" else np.asarray(column)
+                arrays[f"c{k}"] = column.array.asi8 if timed else np.asarray(column)
         if isinstance(index, pd.MultiIndex):  # Periods and indicators have an order of their own.
             arrays["codes"] = np.array(index.codes)
         names = [None if name is None else str(name) for name in index.names]
@@ -90,7 +100,7 @@ class Archive:
         parts = [
             pd.Series(arrays[f"c{k}"], dtype=str).mask(arrays[f"missing{k}"]).array
             if kind == "text"
-            else arrays[f"c{k}"].astype(kind)
+            else _typed(arrays[f"c{k}"], kind)
             for k, kind in enumerate(facts["kinds"])
         ]
         names = facts["index"]

@@ -22,7 +22,7 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
     refuse_inputs([path], fit._inputs)
     areas, estimation, archive = fit._areas, fit._estimation, Archive({})
     if estimation.posterior is not None:
-        archive.groups |= {str(name): node.to_dataset() for name, node in fit.idata.children.items()}
+        archive.groups |= {str(name): _storable(node.to_dataset()) for name, node in fit.idata.children.items()}
     facts = {
         "model": fit._model_name,
         "formula": fit.formula,
@@ -98,6 +98,16 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
         file.attrs["bayessae_sha256"] = checksum
     with replacing(path) as (scratch,):
         scratch.write_bytes(content.getbuffer())
+
+
+def _storable(group: xr.Dataset) -> xr.Dataset:
+    """netCDF has no periods and no time zones, so such coordinates become text."""
+    odd = (
+        name
+        for name, index in group.indexes.items()
+        if isinstance(index[0], pd.Period) or getattr(index[0], "tzinfo", None)
+    )
+    return group.assign_coords({name: list(map(str, group.indexes[name])) for name in odd})
 
 
 def _has_bytes(column: pd.Series) -> bool:
