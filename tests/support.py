@@ -104,7 +104,7 @@ def assert_same_posterior(sampled, exact, errors=4.5):
     for name, table in expected.items():
         draws = posterior.to_dataset()[[name]]
         for column, method in (("estimate", "mean"), ("se", "sd")):
-            value = (draws.mean if method == "mean" else draws.std)(["chain", "draw"])[name].values
+            value = (draws.mean if method == "mean" else draws.std)(["chain", "draw"], skipna=False)[name].values
             error = az.mcse(draws, method=method)[name].values
             value, error = value[~np.isnan(value)], error[~np.isnan(value)]  # a grid may have empty cells
             np.testing.assert_array_less(np.abs(value - table[column].to_numpy()), errors * error, f"{name} {method}")

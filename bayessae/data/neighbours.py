@@ -156,16 +156,10 @@ def _pair_columns(table: Table, width: int, labels: pd.Index) -> tuple[str, str]
         return key_of(names[: len(names) // 2]), key_of(names[len(names) // 2 :])
     if {"County GEOID", "Neighbor GEOID"} <= set(names) and (positions(table.frame["County GEOID"], labels) >= 0).any():
         return "County GEOID", "Neighbor GEOID"
-    keyed = [
-        name
-        for name in names[:50]
-        if (positions(table.frame[name], labels) >= 0).mean() > 0.9 and table.frame[name].nunique() > 1
-    ]
-    keyed = (
-        [name for name in keyed if not (table.frame[name].is_unique and len(table) > len(labels) / 2)]
-        if len(keyed) > 2
-        else keyed
-    )
+    keyed = [name for name in names[:50] if (positions(table.frame[name], labels) >= 0).mean() > 0.9]
+    if len(keyed) > 2:  # A constant, or a column of row numbers, can look like keys.
+        many = len(table) > len(labels) / 2
+        keyed = [k for k in keyed if table.frame[k].nunique() > 1 and not (many and table.frame[k].is_unique)]
     if len(keyed) != 2:
         raise InputError(
             f"Which two columns of neighbours hold the pairs of areas is not plain: {listing(map(repr, names))}. Call "
