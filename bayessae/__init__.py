@@ -18,11 +18,10 @@ if TYPE_CHECKING:
     from bayessae.area.measurement_error.model import MeasurementErrorFayHerriot
     from bayessae.area.proportion.model import AreaProportion
     from bayessae.area.smoothed.model import SmoothedFayHerriot
+    from bayessae.comparison import compare
     from bayessae.data.reading import read_table
     from bayessae.design.direct import direct
-    from bayessae.results.comparison import compare
-    from bayessae.results.fit import Fit
-    from bayessae.results.storage.loading import load
+    from bayessae.fit import Fit, load
     from bayessae.selection import select
     from bayessae.unit.linked.model import LinkedNestedError
     from bayessae.unit.measurement_error.model import MeasurementErrorNestedError
@@ -67,10 +66,10 @@ _HOMES = {
     "SubAreaFayHerriot": "area.correlated.sub_area",
     "TemporalFayHerriot": "area.correlated.temporal",
     "PovertyMap": "unit.poverty.model",
-    "Fit": "results.fit",
-    "compare": "results.comparison",
+    "Fit": "fit",
+    "compare": "comparison",
     "direct": "design.direct",
-    "load": "results.storage.loading",
+    "load": "fit",
     "read_table": "data.reading",
     "select": "selection",
 }

@@ -17,11 +17,12 @@ from bayessae.data.naming import Naming, read_naming
 from bayessae.data.stream import Stream
 from bayessae.data.table import Table
 from bayessae.errors import InputError, choose, collected, listing, noted, suggestion, warn, whole_number
+from bayessae.fit import Fit
 from bayessae.numerics.resampling import Resampling
-from bayessae.results.fit import Fit
 from bayessae.results.parts import Areas, Estimation
 from bayessae.results.provenance import input_paths, provenance
 from bayessae.results.ranges import confined
+from bayessae.results.record import Record
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -153,13 +154,15 @@ class Model(ABC):
                 )
         call = Call(method, _seed(seed), interactive() if progress is None else bool(progress))
         estimation = self._estimators[method](self._data, call, **options)
-        estimation = confined(self._areas, replace(estimation, remedies=self._remedies()))
+        estimation = confined(
+            self._areas, replace(estimation, checking=replace(estimation.checking, remedies=self._remedies()))
+        )
         warn(*estimation.warnings)
         read = {"Understood": "; ".join(self._notes)} if self._notes else {}
         estimation = replace(
             estimation, details={**estimation.details, **read}, warnings=[*self._doubts, *estimation.warnings]
         )
-        return Fit(
+        record = Record(
             type(self).__name__,
             self.formula,
             method,
@@ -168,6 +171,7 @@ class Model(ABC):
             partial(provenance, self._arguments, call.seed, options),
             list(input_paths(self._arguments)),
         )
+        return Fit(record)
 
     def build(self, *, prior: PriorLike = "default") -> "pm.Model":
         """Return a new PyMC model, to inspect or extend. ``prior`` is as in `fit`."""

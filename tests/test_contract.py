@@ -175,7 +175,7 @@ def test_saved_fit_gives_the_same_results(name, tmp_path):
     table, at = sliced(fit.estimates(), None)
     mean = table["estimate"].mean() if at is None else {at: table["estimate"].mean()}
     calls += [lambda f: f.check(brown=True), lambda f: f.benchmark(mean=mean, spread=True).estimates()]
-    for call in calls + [lambda f, name=name: f.table(name) for name in fit._table_names]:
+    for call in calls + [lambda f, name=name: f.table(name) for name in fit._record.table_names]:
         pd.testing.assert_frame_equal(call(loaded), call(fit), rtol=1e-10, check_index_type=False)
     odd = fit.estimates(0.87)
     np.testing.assert_array_less(abs(loaded.estimates(0.87)["upper"] - odd["upper"]), 0.01 * odd["se"])

@@ -44,7 +44,7 @@ def test_every_model_takes_a_key_in_two_columns(make, tmp_path):
     np.testing.assert_allclose(table["estimate"], expected.estimates()["estimate"])
     for frame in (table, fit.residuals(), fit.shrinkage(), sae.compare(fit, fit).estimates()):
         assert frame.index.names[:2] == KEY
-    assert not any("state / county" in fit.table(name).reset_index() for name in fit._table_names)
+    assert not any("state / county" in fit.table(name).reset_index() for name in fit._record.table_names)
     assert "Town 23" in [label.get_text() for label in fit.plot("intervals").axes[0].get_yticklabels()]
     fit.report(tmp_path / "r.csv")
     assert sae.read_table(tmp_path / "r.csv").columns[[0, 1, -1]].tolist() == [*KEY, "name"]

@@ -9,7 +9,7 @@ from support import assert_matches, assert_same_posterior, covers, external, log
 from units import TERMS, crops, dense, simulate_units, variances
 
 import bayessae as sae
-from bayessae.numerics.mixed import Estimate, Mixed
+from bayessae.numerics.estimating_equations import Estimate, Mixed
 
 VARIANTS = ["corn37", "corn36", "soy37", "soy36"]
 every_variant = pytest.mark.parametrize("variant", VARIANTS)

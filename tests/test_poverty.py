@@ -200,7 +200,7 @@ def test_files_and_folders_are_streamed_to_the_same_result(tmp_path, monkeypatch
     for name in ("one.parquet", "hive", "text"):
         fit = model_of(tmp_path / name, sample).fit(seed=1)
         pd.testing.assert_frame_equal(fit.estimates(), expected, rtol=1e-8, check_index_type=False)
-        assert "SHA-256" in fit._provenance["Table census"]
+        assert "SHA-256" in fit._record.provenance["Table census"]
     census.replace({"g": {"b": "c"}}).to_csv(tmp_path / "text" / "c.csv", index=False)
     with pytest.raises(sae.InputError, match=r"'g' of census file c.csv has level 'c'"):
         model_of(tmp_path / "text", sample).fit()

@@ -131,7 +131,7 @@ def test_estimates_and_intervals_agree_and_stay_in_range(recipe, chain):
     if recipe[0] is s.sub_areas:
         assert_one_distribution(fit.table("parents"), lower, upper)
     if fit.method == "hb":
-        assert ((fit._draws >= lower) & (fit._draws <= upper)).all()
+        assert ((fit._record.draws >= lower) & (fit._record.draws <= upper)).all()
 
 
 @examples(50)
@@ -174,6 +174,6 @@ def test_a_reloaded_fit_is_the_original(tmp_path_factory, recipe, before, after)
     fit.save(path)
     pair = [benchmarked(one, after, recipe[2]) for one in (fit, sae.load(path))]
     calls = [lambda f: f.estimates(), lambda f: f.check(brown=True), lambda f: f.totals(size=equal_weights(f))]
-    for call in calls + [lambda f, name=name: f.table(name) for name in fit._table_names]:
+    for call in calls + [lambda f, name=name: f.table(name) for name in fit._record.table_names]:
         pd.testing.assert_frame_equal(*map(call, pair), rtol=1e-7, check_index_type=False)
     assert pair[0].summary() == pair[1].summary()

@@ -8,7 +8,7 @@ from support import assert_passes_checks, covers, doubts_allowed, simple_model
 
 import bayessae as sae
 from bayessae.area.proportion.likelihoods import LIKELIHOODS
-from bayessae.numerics.operations import ARRAYS
+from bayessae.numerics.backends import ARRAYS
 
 
 def rates(areas=30, seed=0):

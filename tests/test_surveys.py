@@ -8,7 +8,7 @@ from scipy import stats
 from support import doubts_allowed, log_density
 
 import bayessae as sae
-from bayessae.numerics.mixed import Estimate
+from bayessae.numerics.estimating_equations import Estimate
 from bayessae.unit.measurement_error.eb import Best, given
 from bayessae.unit.measurement_error.shares import estimate_share
 

@@ -9,8 +9,8 @@ from bayessae.bayes.nuts import Run, Sample, Sampling
 from bayessae.bayes.posterior import Posterior, Predictive
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Empirical, Marginals, NormalMixture
-from bayessae.numerics.two_levels import TwoLevels
-from bayessae.results.parts import Estimation, Regression
+from bayessae.numerics.normal_shrinkage import TwoLevels
+from bayessae.results.parts import Checking, Estimation, Regression, Shrinkage
 
 
 class ConditionalPosterior(Posterior):
@@ -75,12 +75,12 @@ class ConditionalPosterior(Posterior):
         return Estimation(
             title="hierarchical Bayes",
             theta=self.data.link.posterior(linear),
-            shrinkage=self._average(lambda levels: levels.shrinkage),
+            shrinkage=Shrinkage(
+                self._average(lambda levels: levels.shrinkage), posterior=self.shrinkage, plug_in=plug_in_shrinkage
+            ),
             parameters=self.parameters(),
-            regression=self.regression,
+            checking=Checking(self.regression),
             details={"Priors": priors, "Engine": self.engine, **self.data.details},
             warnings=[*self.data.doubts, *(self.convergence.problems() if self.convergence else ())],
             posterior=self,
-            shrinkage_posterior=self.shrinkage,
-            plug_in_shrinkage=plug_in_shrinkage,
         )

@@ -8,7 +8,7 @@ import numpy as np
 from bayessae.bayes.nuts import Sample
 from bayessae.data.readings import Readings
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.latent import Latent
+from bayessae.numerics.true_covariates import Latent
 
 KEEP = ("scaled_covariate_coefficients", "scaled_covariate_factor", "covariate_variance")
 DIMS = {"covariate_variance": ("covariate",)}

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bayessae import datasets
 from bayessae.area.fay_herriot.model import FayHerriot
-from bayessae.results.comparison import compare
+from bayessae.comparison import compare
 from bayessae.writing import replacing
 
 

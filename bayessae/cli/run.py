@@ -16,7 +16,7 @@ from bayessae.data.remarks import attach, remarks_on
 from bayessae.data.restricted import without_code
 from bayessae.data.table import Table, parts_of
 from bayessae.errors import InputError, collected, warn
-from bayessae.numerics.cluster import each
+from bayessae.numerics.dask_tasks import each
 from bayessae.report.contents import Limits
 from bayessae.writing import refuse_inputs, replacing
 

@@ -8,13 +8,13 @@ import pandas as pd
 from bayessae.data.naming import read_naming
 from bayessae.data.reading import TableLike, as_frame
 from bayessae.data.table import Key, Table, key_of
+from bayessae.design import linearisation
 from bayessae.design.domain import Domain, read_domain
+from bayessae.design.linearisation import Stage
 from bayessae.design.replicates import Replicates, read_replicates
 from bayessae.design.stages import Columns, as_list, read_stages
 from bayessae.errors import InputError, choose, naming, noted, warn
-from bayessae.numerics import linearisation
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.linearisation import Stage
 
 
 def direct(

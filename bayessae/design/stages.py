@@ -6,9 +6,9 @@ import numpy as np
 
 from bayessae.data.keys import encode
 from bayessae.data.table import Table
+from bayessae.design.linearisation import Stage
 from bayessae.errors import InputError, warn
 from bayessae.numerics.arrays import Array, group_codes
-from bayessae.numerics.linearisation import Stage
 
 type Columns = str | Sequence[str] | None
 

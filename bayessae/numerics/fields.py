@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.banded import Band, Factor
+from bayessae.numerics.banded_cholesky import Band, Factor
 
 RIDGE = 1e-7  # makes the intrinsic precision invertible. The direction that it lacks is constrained away.
 

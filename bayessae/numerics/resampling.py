@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.cluster import active_client, each
+from bayessae.numerics.dask_tasks import active_client, each
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """Plots of the evidence behind `Fit.check`."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -10,9 +8,7 @@ from scipy import special
 from bayessae.errors import InputError
 from bayessae.report import drawing as draw
 from bayessae.report.drawing import BLUE, GREY, RED
-
-if TYPE_CHECKING:
-    from bayessae.results.fit import Fit
+from bayessae.results.record import Record
 
 _DISCREPANCIES = {
     "chi-square": "Sum of squared residuals",
@@ -23,8 +19,8 @@ _DISCREPANCIES = {
 }
 
 
-def residuals(fit: "Fit") -> Figure:
-    return residual_panels(fit._areas.naming.titled(fit._diagnostics.residuals), "Leave-one-out residual")
+def residuals(fit: Record) -> Figure:
+    return residual_panels(fit.areas.naming.titled(fit.diagnostics.residuals), "Leave-one-out residual")
 
 
 def residual_panels(table: pd.DataFrame, label: str) -> Figure:
@@ -52,11 +48,11 @@ def residual_panels(table: pd.DataFrame, label: str) -> Figure:
     return figure
 
 
-def predictive(fit: "Fit") -> Figure:
-    discrepancies = fit._diagnostics.discrepancies
+def predictive(fit: Record) -> Figure:
+    discrepancies = fit.diagnostics.discrepancies
     if not discrepancies:
         raise InputError(f"A fit by {fit.method!r} has no predictive draws. Use plot('residuals'), or fit('hb').")
-    checks = fit.check()
+    checks = fit.checks()
     figure, axes = draw.panels(3, 2, size=(3.6, 3.0))
     for panel, (name, (observed, replicated)) in zip(axes, discrepancies.items(), strict=False):
         colour = BLUE if checks.loc[name, "passed"] else RED
@@ -71,7 +67,7 @@ def predictive(fit: "Fit") -> Figure:
         panel.spines["left"].set_visible(False)
         panel.set_title(f"{name}: p = {checks.loc[name, 'p_value']:.3f}", fontsize=10)
 
-    panel, pit = axes[len(discrepancies)], fit.residuals()["pit"]
+    panel, pit = axes[len(discrepancies)], fit.diagnostics.residuals["pit"]
     count = int(np.clip(len(pit) // 8, 4, 20))
     panel.hist(
         pit,

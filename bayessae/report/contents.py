@@ -3,16 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayessae.errors import InputError
-
-if TYPE_CHECKING:
-    from bayessae.results.comparison import Comparison
-    from bayessae.results.fit import Fit
+from bayessae.results.comparison import SideBySide
+from bayessae.results.record import Record
 
 FLAGS = ("publish", "caution", "suppress")
 
@@ -96,32 +93,32 @@ class Limits:
 
 @dataclass(frozen=True)
 class Contents:
-    fit: "Fit"
-    comparison: "Comparison | None"
+    fit: Record
+    comparison: SideBySide | None
     title: str
     limits: Limits
 
     @property
-    def fits(self) -> "dict[str, Fit]":
-        return {self.fit.method: self.fit} if self.comparison is None else self.comparison._fits
+    def fits(self) -> dict[str, Record]:
+        return {self.fit.method: self.fit} if self.comparison is None else self.comparison.fits
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
-        table = self.fit._estimates()
+        table = self.fit.estimates()
         table.insert(5, "release", self.limits.flags(table))
         if self.comparison is not None:
-            both = self.comparison._estimates()
+            both = self.comparison.estimates()
             for name in list(self.fits)[1:]:
                 table[f"{name}_estimate"], table[f"{name}_se"] = both["estimate", name], both["se", name]
         return table
 
     @cached_property
     def checks(self) -> dict[str, pd.DataFrame]:
-        return {name: pd.DataFrame(fit.check(brown=True)) for name, fit in self.fits.items()}
+        return {name: fit.checks(brown=True) for name, fit in self.fits.items()}
 
     @property
     def warnings(self) -> list[str]:
-        return [f"{name}: {message}" for name, fit in self.fits.items() for message in fit.warnings]
+        return [f"{name}: {message}" for name, fit in self.fits.items() for message in fit.estimation.warnings]
 
     @property
     def story(self) -> list[str]:
@@ -130,8 +127,8 @@ class Contents:
         counts, failed = table["release"].value_counts(), checks.index[~checks["passed"]]
         ratio = (table["se"] / table["direct_se"].where(table["direct_se"] > 0)).median()
         return [
-            f"These are estimates of {fit._areas.outcome} for {fit._areas}. {_MODELS.get(fit._model_name, '')} "
-            f"The method is {fit._estimation.title}.",
+            f"These are estimates of {fit.areas.outcome} for {fit.areas}. {_MODELS.get(fit.model_name, '')} "
+            f"The method is {fit.estimation.title}.",
             ("" if np.isnan(ratio) else f"The typical standard error is {ratio:.0%} of the survey's own. ")
             + "Intervals are at the 95% level, and hold on average over areas if the model is right.",
             f"{counts.get('publish', 0):,} estimates can be published, {counts.get('caution', 0):,} need caution and "
@@ -145,4 +142,4 @@ class Contents:
     @property
     def facts(self) -> dict[str, str]:
         fit = self.fit
-        return {"Model": fit._model_name, "Formula": fit.formula, **fit._estimation.details, **fit._provenance}
+        return {"Model": fit.model_name, "Formula": fit.formula, **fit.estimation.details, **fit.provenance}

@@ -1,6 +1,6 @@
 """Maps of the estimates and of their uncertainty."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,18 +19,16 @@ from bayessae.report import drawing as draw
 from bayessae.report.fonts import legible
 from bayessae.report.projection import projection_for
 from bayessae.report.view import View
-
-if TYPE_CHECKING:
-    from bayessae.results.fit import Fit
+from bayessae.results.record import Record
 
 NO_DATA = "#bdbdbd"
 
 
-def map_fit(fit: "Fit", boundaries: Any, key: Key | None, at: Any) -> Figure:
+def map_fit(fit: Record, boundaries: Any, key: Key | None, at: Any) -> Figure:
     view, shapes = View(fit, at), read_boundaries(boundaries)
     table, title = view.estimates, view.title
     drawn = [k for k, polygons in enumerate(shapes.polygons) if polygons]
-    paths, area = [_path(shapes.polygons[k]) for k in drawn], shapes.areas(view.keys, fit._areas.naming.key, key)[drawn]
+    paths, area = [_path(shapes.polygons[k]) for k in drawn], shapes.areas(view.keys, fit.areas.naming.key, key)[drawn]
     if len(lost := view.keys.delete(area[area >= 0])):
         warn(f"The map lacks {naming('area', lost)}: no boundary has that key.")
     framed = (
@@ -57,7 +55,7 @@ def map_fit(fit: "Fit", boundaries: Any, key: Key | None, at: Any) -> Figure:
         panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect=1)
         panel.set_axis_off()
         figure.colorbar(layer, ax=panel, label=label, shrink=0.8, extend=_spread_colours(layer, values))
-        if column == "estimate" and (fit._areas.naming.names is not None or table.index.dtype.kind == "O"):
+        if column == "estimate" and (fit.areas.naming.names is not None or table.index.dtype.kind == "O"):
             _name_extremes(panel, values, centres, table.index[area], high - low)
     figure.suptitle(
         draw.literal(title, 80) + ("\nGrey areas have no estimate" if (area < 0).any() else ""), fontsize=11

@@ -9,15 +9,15 @@ from bayessae.data.table import Key
 from bayessae.errors import InputError
 from bayessae.report import spreadsheets
 from bayessae.report.contents import Contents, Limits
-from bayessae.results.comparison import compare
-from bayessae.results.fit import Fit
+from bayessae.results.comparison import SideBySide
+from bayessae.results.record import Record
 from bayessae.writing import refuse_inputs, replacing
 
 
 def write_report(
-    fit: Fit,
+    fit: Record,
     path: str | PathLike[str],
-    others: list[Fit],
+    others: list[Record],
     title: str | None,
     cv_limits: Sequence[float] | None,
     se_limits: Sequence[float] | None,
@@ -29,13 +29,13 @@ def write_report(
         raise InputError(f"A report's name must end in .html, .xlsx or .csv, unlike {Path(path).name!r}.")
     if (boundaries is not None and suffix in (".xlsx", ".csv")) or (key is not None and boundaries is None):
         raise InputError("boundaries= applies only to an HTML report, and key= only with boundaries.")
-    inputs = [source for one in (fit, *others) for source in one._inputs]
+    inputs = [source for one in (fit, *others) for source in one.inputs]
     refuse_inputs([path], [*inputs, Path(boundaries)] if isinstance(boundaries, str | PathLike) else inputs)
-    title = str(title or "") or f"Small area estimates of {fit._areas.outcome}"
-    contents = Contents(fit, compare(fit, *others) if others else None, title, Limits.read(cv_limits, se_limits))
+    title = str(title or "") or f"Small area estimates of {fit.areas.outcome}"
+    contents = Contents(fit, SideBySide([fit, *others]) if others else None, title, Limits.read(cv_limits, se_limits))
     with replacing(path) as (scratch,):
         if suffix == ".csv":
-            spreadsheets.write_csv(fit._areas.naming.named(contents.estimates), scratch)
+            spreadsheets.write_csv(fit.areas.naming.named(contents.estimates), scratch)
         elif suffix == ".xlsx":
             spreadsheets.write_workbook(contents, scratch)
         else:

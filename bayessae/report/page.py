@@ -15,6 +15,8 @@ from matplotlib.figure import Figure
 from bayessae.data.table import Key
 from bayessae.errors import collected, warn
 from bayessae.report.contents import Contents
+from bayessae.report.maps import map_fit
+from bayessae.report.plots import plot_comparison, plot_fit
 from bayessae.report.text import number
 from bayessae.report.view import highlights
 
@@ -45,39 +47,45 @@ def render(contents: Contents, boundaries: Any, key: Key | None) -> str:
 
 
 def _sections(contents: Contents, boundaries: Any, key: Key | None) -> Iterator[tuple[str, str]]:
-    fit, comparison, naming = contents.fit, contents.comparison, contents.fit._areas.naming
+    fit, comparison, naming = contents.fit, contents.comparison, contents.fit.areas.naming
     story = "".join(f"<p>{escape(line)}</p>" for line in contents.story)
-    understood = fit._estimation.details.get("Understood")
+    understood = fit.estimation.details.get("Understood")
     story += f"<p>How the input was understood: {escape(understood)}.</p>" if understood else ""
     yield "What was fitted", story + _warnings(contents.warnings)
     search = '<input type="search" placeholder="Find an area" aria-label="Find an area">'
     table = _table(naming.named(contents.estimates.drop(columns="sampled").dropna(axis=1, how="all"), first=True), True)
     shown = highlights(contents.estimates.index)
-    ranked = "".join(_picture(fit.plot("intervals", at=at), "Ranked estimates") for at in shown)
+    ranked = "".join(_picture(plot_fit(fit, "intervals", at), "Ranked estimates") for at in shown)
     yield "Estimates", f"<p>{_COLUMNS}</p>{search}{table}{ranked}"
-    for name in fit._estimation.combinations:
-        yield name.capitalize(), _table(naming.named(fit._table(name), first=True), sortable=True)
+    for name in fit.estimation.combinations:
+        yield name.capitalize(), _table(naming.named(fit.table(name), first=True), sortable=True)
     if boundaries is not None:
-        figures = [fit.map(boundaries, key=key, at=at) for at in shown]
+        figures = [map_fit(fit, boundaries, key, at) for at in shown]
         yield "Maps", "".join(_picture(figure, "Maps of estimate and standard error") for figure in figures)
     if comparison is not None:
-        apart = naming.named(comparison._disagreements(), first=True)
-        names = _facts({name: one._estimation.title for name, one in contents.fits.items()})
+        apart = naming.named(comparison.disagreements(), first=True)
+        names = _facts({name: one.estimation.title for name, one in contents.fits.items()})
         overview = (
             f"<p>Medians over the sampled areas. The gain is 1 − se / direct se.</p>{_table(comparison.overview())}"
         )
         gaps = f"<p>{len(apart):,} estimates differ between the methods by more than half a standard error.</p>"
-        picture = "".join(_picture(comparison.plot(at=at), "The methods against the direct estimates") for at in shown)
+        picture = "".join(
+            _picture(plot_comparison(comparison, "estimates", at), "The methods against the direct estimates")
+            for at in shown
+        )
         yield (
             "Methods compared",
             names + overview + picture + gaps + (_table(apart.head(200), True) if len(apart) else ""),
         )
     words = "<p>Shrinkage is the weight that an area's estimate gives to the model, rather than to its own sample.</p>"
-    yield "Shrinkage", words + "".join(_picture(fit.plot(kind), kind) for kind in ("shrinkage", "direct", "precision"))
+    yield (
+        "Shrinkage",
+        words + "".join(_picture(plot_fit(fit, kind, None), kind) for kind in ("shrinkage", "direct", "precision")),
+    )
     checks = "".join(f"<h3>{escape(name)}</h3>{_table(table)}" for name, table in contents.checks.items())
-    kinds = ["residuals", *["predictive"] * bool(fit._diagnostics.discrepancies), *fit._estimation.tables]
+    kinds = ["residuals", *["predictive"] * bool(fit.diagnostics.discrepancies), *fit.estimation.tables]
     words = "<p>A check fails where a right model would give so extreme a result less than once in 250 times.</p>"
-    yield "Checks", words + checks + "".join(_picture(fit.plot(kind), kind) for kind in kinds)
+    yield "Checks", words + checks + "".join(_picture(plot_fit(fit, kind, None), kind) for kind in kinds)
     yield "Parameters", _table(fit.parameters())
     yield "How to repeat this", _facts(contents.facts)
 

@@ -1,7 +1,7 @@
 """The plots of a fit and of a comparison."""
 
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,11 @@ from bayessae.report import drawing as draw
 from bayessae.report.drawing import BLUE, COLOURS, GREY, ORANGE
 from bayessae.report.fonts import legible
 from bayessae.report.view import View, sliced
-
-if TYPE_CHECKING:
-    from bayessae.results.comparison import Comparison
-    from bayessae.results.fit import Fit
+from bayessae.results.comparison import SideBySide
+from bayessae.results.record import Record
 
 
-def plot_fit(fit: "Fit", kind: str, at: Any) -> Figure:
+def plot_fit(fit: Record, kind: str, at: Any) -> Figure:
     kinds = {
         "direct": _direct,
         "shrinkage": _shrinkage,
@@ -28,8 +26,8 @@ def plot_fit(fit: "Fit", kind: str, at: Any) -> Figure:
         "precision": _precision,
     }
     checks = {"residuals": check_plots.residuals, "predictive": check_plots.predictive}
-    title = f"{fit._areas.outcome}: {fit._estimation.title}"
-    if choose("kind", kind, [*kinds, *checks, *fit._table_names]) in kinds:
+    title = f"{fit.areas.outcome}: {fit.estimation.title}"
+    if choose("kind", kind, [*kinds, *checks, *fit.table_names]) in kinds:
         view = View(fit, at)
         figure, title = kinds[kind](view), view.title
     elif at is not None:
@@ -37,12 +35,12 @@ def plot_fit(fit: "Fit", kind: str, at: Any) -> Figure:
     elif kind in checks:
         figure = checks[kind](fit)
     else:
-        figure = table_plots.PLOTS[kind](*map(fit._areas.naming.titled, (fit._table(kind), fit._estimates())))
+        figure = table_plots.PLOTS[kind](*map(fit.areas.naming.titled, (fit.table(kind), fit.estimates())))
     figure.suptitle(draw.literal(title, 70), fontsize=11)
     return legible(figure)
 
 
-def plot_comparison(comparison: "Comparison", kind: str, at: Any) -> Figure:
+def plot_comparison(comparison: SideBySide, kind: str, at: Any) -> Figure:
     kinds = {"estimates": _compared_estimates, "shrinkage": _compared_shrinkage}
     return legible(kinds[choose("kind", kind, kinds)](comparison, at))
 
@@ -133,10 +131,10 @@ def _precision(view: View) -> Figure:
     return figure
 
 
-def _compared_estimates(comparison: "Comparison", at: Any) -> Figure:
-    table, at = sliced(comparison._estimates(), at)
+def _compared_estimates(comparison: SideBySide, at: Any) -> Figure:
+    table, at = sliced(comparison.estimates(), at)
     figure, (left, right) = draw.panels(2, size=(4.8, 4.8))
-    for name, colour, marker in zip(comparison._fits, cycle(COLOURS), cycle("ox+1234"), strict=False):
+    for name, colour, marker in zip(comparison.fits, cycle(COLOURS), cycle("ox+1234"), strict=False):
         style = {"marker": marker, "linewidths": 0 if marker == "o" else 1, "label": draw.literal(name)}
         draw.dots(left, table["estimate", "direct"], table["estimate", name], colour, **style)
         draw.dots(right, table["se", "direct"], table["se", name], colour, **style)
@@ -149,9 +147,9 @@ def _compared_estimates(comparison: "Comparison", at: Any) -> Figure:
     return figure
 
 
-def _compared_shrinkage(comparison: "Comparison", at: Any) -> Figure:
+def _compared_shrinkage(comparison: SideBySide, at: Any) -> Figure:
     figure, (axes,) = draw.panels(size=(6.4, 4.6))
-    for (name, fit), colour in zip(comparison._fits.items(), cycle(COLOURS), strict=False):
+    for (name, fit), colour in zip(comparison.fits.items(), cycle(COLOURS), strict=False):
         _draw_shrinkage(axes, View(fit, at), colour, draw.literal(name), draw.literal(f"{name}, 95% interval"))
     draw.legend(axes)
     return figure

@@ -37,10 +37,10 @@ def write_workbook(contents: Contents, path: Path) -> None:
     about += [*(("Warning", line) for line in contents.warnings), *contents.facts.items()]
     fit = contents.fit
     sheets = {
-        "Estimates": fit._areas.naming.named(contents.estimates),
+        "Estimates": fit.areas.naming.named(contents.estimates),
         "Parameters": pd.concat({name: one.parameters() for name, one in contents.fits.items()}, names=["fit"]),
         "Checks": pd.concat(contents.checks, names=["fit"]),
-        **{name.capitalize(): fit._areas.naming.named(fit._table(name)) for name in fit._estimation.combinations},
+        **{name.capitalize(): fit.areas.naming.named(fit.table(name)) for name in fit.estimation.combinations},
         "About": pd.DataFrame(about, columns=["item", "text"]).set_index("item"),
     }
     book = Workbook(write_only=True)

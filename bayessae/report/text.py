@@ -4,13 +4,11 @@ import math
 import textwrap
 from collections.abc import Mapping
 from html import escape
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
-if TYPE_CHECKING:
-    from bayessae.results.comparison import Comparison
-    from bayessae.results.fit import Fit
+from bayessae.results.comparison import SideBySide
+from bayessae.results.record import Record
 
 _WIDTH = 100
 _ROWS = 10
@@ -86,16 +84,16 @@ class CheckTable(pd.DataFrame):
             return _rounded(pd.DataFrame(self)).to_html(border=0)
 
 
-def summarise(fit: "Fit") -> Page:
-    estimation, table = fit._estimation, fit._estimates()
-    facts = {"Formula": fit.formula, "Data": str(fit._areas), **estimation.details}
+def summarise(fit: Record) -> Page:
+    estimation, table = fit.estimation, fit.estimates()
+    facts = {"Formula": fit.formula, "Data": str(fit.areas), **estimation.details}
     if estimation.log_likelihood is not None:
         facts["Fit"] = "log-likelihood {:.2f}, AIC {:.2f}, BIC {:.2f}".format(*fit.criteria())
     spread = table[["estimate", "se", "cv", "direct", "direct_se", "shrinkage"]].agg(["min", "median", "max"])
     if table.index.nlevels > 1:
         by_level = table.groupby(level=1, sort=False)
         spread = by_level["estimate"].agg(["min", "median", "max"]).assign(median_se=by_level["se"].median()).T
-    blocks: list[Block] = [facts, *(f"Warning: {message}" for message in fit.warnings)]
+    blocks: list[Block] = [facts, *(f"Warning: {message}" for message in fit.estimation.warnings)]
     blocks += [("Parameters, with 95% intervals", fit.parameters().rename_axis(None)), ("Across the areas", spread.T)]
     ratio = (table["se"] / table["direct_se"].where(table["direct_se"] > 0)).dropna()
     if len(ratio):
@@ -103,18 +101,18 @@ def summarise(fit: "Fit") -> Page:
             f"The standard error is below the direct one in {(ratio < 1).sum():,} of {len(ratio):,} areas. "
             f"Their median ratio is {ratio.median():.2f}."
         )
-    return page(f"{fit._model_name}: {estimation.title}", blocks)
+    return page(f"{fit.model_name}: {estimation.title}", blocks)
 
 
-def describe_comparison(comparison: "Comparison") -> Page:
+def describe_comparison(comparison: SideBySide) -> Page:
     fits, table, apart = (
-        comparison._fits,
-        comparison.estimates(),
-        comparison._naming.named(comparison._disagreements(), first=True),
+        comparison.fits,
+        comparison.naming.public(comparison.estimates()),
+        comparison.naming.named(comparison.disagreements(), first=True),
     )
-    blocks: list[Block] = [{name: f"{fit._estimation.title}, {fit.formula}" for name, fit in fits.items()}]
-    blocks += [f"Warning for {name}: {message}" for name, fit in fits.items() for message in fit.warnings]
-    caption = f"Medians over sampled areas (width: {comparison._level * 100:g}% interval; gain: 1 - se / direct se)"
+    blocks: list[Block] = [{name: f"{fit.estimation.title}, {fit.formula}" for name, fit in fits.items()}]
+    blocks += [f"Warning for {name}: {message}" for name, fit in fits.items() for message in fit.estimation.warnings]
+    caption = f"Medians over sampled areas (width: {comparison.level * 100:g}% interval; gain: 1 - se / direct se)"
     overview = comparison.overview()
     blocks.append((caption, overview.rename_axis([None] * overview.index.nlevels)))
     shown = table[["estimate", "se", "shrinkage"]].rename_axis(columns=[None, None])

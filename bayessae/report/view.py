@@ -1,14 +1,12 @@
 """One estimate per area, for plots. A fit over periods, outcomes or indicators is shown one of them at a time."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from bayessae.errors import InputError, listing
-
-if TYPE_CHECKING:
-    from bayessae.results.fit import Fit
+from bayessae.results.record import Record
 
 
 def highlights(index: pd.Index) -> list[Any]:
@@ -30,14 +28,14 @@ def sliced(table: pd.DataFrame, at: Any) -> tuple[pd.DataFrame, Any]:
 
 
 class View:
-    def __init__(self, fit: "Fit", at: Any) -> None:
-        self._fit, areas, (table, self._at) = fit, fit._areas, sliced(fit._estimates(), at)
+    def __init__(self, fit: Record, at: Any) -> None:
+        self._fit, areas, (table, self._at) = fit, fit.areas, sliced(fit.estimates(), at)
         self.keys, self.estimates = table.index, areas.naming.titled(table)
         self.outcome = areas.outcome if self._at is None else f"{areas.outcome} ({self._at})"
         if areas.labels.names[-1] == "outcome":
             self.outcome = self._at
-        self.title, self.unit_level = f"{self.outcome}: {fit._estimation.title}", "units" in fit._table_names
+        self.title, self.unit_level = f"{self.outcome}: {fit.estimation.title}", "units" in fit.table_names
 
     @cached_property
     def shrinkage(self) -> pd.DataFrame:
-        return sliced(self._fit._shrinkage(), self._at)[0].set_axis(self.estimates.index)
+        return sliced(self._fit.shrinkage(), self._at)[0].set_axis(self.estimates.index)

@@ -9,7 +9,7 @@ from scipy import sparse
 from bayessae.errors import InputError, choose, listing, naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Marginals
-from bayessae.results.parts import Areas, Benchmarked, Combination, Estimation
+from bayessae.results.parts import Adjusting, Areas, Benchmarked, Combination, Estimation
 from bayessae.results.ranges import moved_to, with_draws
 from bayessae.results.targets import Column, Figures, Groups, read_groups, read_targets
 
@@ -86,7 +86,7 @@ def benchmark(
     spread: bool,
 ) -> tuple[Estimation, list[str]]:
     """Return the adjusted result, and the warnings that adjusting added."""
-    groups, earlier = read_groups(areas, by, weights), fit.benchmarked or Benchmarked(fit.theta)
+    groups, earlier = read_groups(areas, by, weights), fit.adjusting.benchmarked or Benchmarked(fit.theta)
     figures, name = (total, "total") if mean is None else (mean, "mean")
     if (mean is not None and total is not None) or (figures is None and not spread):
         raise InputError("Give the published figure as either mean= or total=.")
@@ -103,8 +103,8 @@ def benchmark(
         return values if figures is None else adjust(values)
 
     current = fit.theta.estimate if fit.posterior is None else fit.posterior.areas["theta"]
-    if method == "constrained" and fit.constrained_fit is not None:
-        current = fit.constrained_fit(groups.weights, groups.codes, targets)
+    if method == "constrained" and fit.adjusting.constrained_fit is not None:
+        current = fit.adjusting.constrained_fit(groups.weights, groups.codes, targets)
     values = adjusted(current)
     unstretched = None if earlier.unstretched is None else adjusted(earlier.unstretched)
     if spread:
@@ -119,8 +119,7 @@ def benchmark(
         title=fit.title.removesuffix(", benchmarked") + ", benchmarked",
         details={**fit.details, "Benchmark": "; then ".join(filter(None, [fit.details.get("Benchmark"), described]))},
         warnings=list(dict.fromkeys([*fit.warnings, *doubts])),
-        constrained_fit=None,
-        benchmarked=Benchmarked(earlier.original, unstretched),
+        adjusting=Adjusting(fit.adjusting.ensemble, benchmarked=Benchmarked(earlier.original, unstretched)),
     )
     if fit.posterior is not None:
         return with_draws(result, values), doubts
@@ -148,7 +147,7 @@ def _fixed(part: Combination, groups: Groups, published: Array, before: Array, a
 
 def _refuse(areas: Areas, fit: Estimation, adjust: Adjustment, name: str) -> None:
     groups, estimate = adjust.groups, fit.theta.estimate
-    if adjust.method == "constrained" and fit.constrained_fit is None:
+    if adjust.method == "constrained" and fit.adjusting.constrained_fit is None:
         raise InputError(
             "method='constrained' refits M-quantile regressions, so it needs a fresh fit('mquantile'). For this fit, "
             "use method='difference'."
@@ -184,7 +183,10 @@ def _variance(groups: Groups, values: Array) -> Array:
 
 
 def _spread(fit: Estimation, adjust: Adjustment, estimate: Array) -> Array:
-    groups, (centres, variances) = adjust.groups, fit.ensemble or (adjust.original.estimate, adjust.original.se**2)
+    groups, (centres, variances) = (
+        adjust.groups,
+        fit.adjusting.ensemble or (adjust.original.estimate, adjust.original.se**2),
+    )
     if np.isnan(variances[adjust.free]).any():
         raise InputError("spread=True needs standard errors. Fit again with an mse.")
     return adjust.stretched(estimate, _variance(groups, centres) + groups.means((1 - groups.weights) * variances))

@@ -18,10 +18,10 @@ _NAMES = ("bias", "Wald", "coverage", "calibration")
 
 def brown_checks(areas: Areas, estimation: Estimation, scores: Array) -> list[Check]:
     """Return the four checks, or none with too few areas. ``scores`` are the sampled areas' residuals."""
-    regression = estimation.regression()
+    regression = estimation.checking.regression()
     if len(scores) < 5:
         return []
-    shrunk, direct_se = estimation.shrunk or _independent(regression, scores), np.sqrt(regression.noise)
+    shrunk, direct_se = estimation.checking.shrunk or _independent(regression, scores), np.sqrt(regression.noise)
     se = direct_se * np.sqrt(np.maximum(1 - regression.noise / regression.sd**2, 0.01))
     rng, observed = np.random.default_rng(0), _statistics(*shrunk(None, 1), direct_se, se)
     counts = (block.stop - block.start for block in blocks(_SIMULATIONS, len(scores)))
@@ -72,7 +72,10 @@ def _independent(regression: Regression, scores: Array) -> Shrunk:
 
 def _of_the_estimates(areas: Areas, estimation: Estimation, regression: Regression) -> Array | None:
     """Return the statistics of the model's own estimates, where those are on the scale of the checks."""
-    theta, rows = estimation.benchmarked.original if estimation.benchmarked else estimation.theta, areas.sampled
+    theta, rows = (
+        estimation.adjusting.benchmarked.original if estimation.adjusting.benchmarked else estimation.theta,
+        areas.sampled,
+    )
     if len(regression.observed) != rows.sum() or not np.allclose(regression.observed, areas.direct[rows]):
         return None
     rows = rows & (areas.direct_se > 0) & (theta.se > 0)
@@ -84,9 +87,9 @@ def _of_the_estimates(areas: Areas, estimation: Estimation, regression: Regressi
 def after_benchmark(checks: pd.DataFrame, areas: Areas, estimation: Estimation) -> pd.DataFrame:
     """The checks are of the model. A benchmark fails the last if the direct estimates' mean is at odds with it."""
     rows = areas.sampled & (areas.direct_se > 0) & areas.are_means
-    if estimation.benchmarked is None or checks.empty or not rows.any():
+    if estimation.adjusting.benchmarked is None or checks.empty or not rows.any():
         return checks
-    moved = (estimation.theta.estimate - estimation.benchmarked.original.estimate)[rows]
+    moved = (estimation.theta.estimate - estimation.adjusting.benchmarked.original.estimate)[rows]
     se, gap = (
         np.linalg.norm(areas.direct_se[rows]) / rows.sum(),
         (areas.direct - estimation.theta.estimate)[rows].mean(),

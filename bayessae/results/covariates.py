@@ -8,8 +8,8 @@ import pandas as pd
 
 from bayessae.data.readings import Readings
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.latent import Latent
 from bayessae.numerics.marginals import NormalMixture
+from bayessae.numerics.true_covariates import Latent
 from bayessae.results.parts import Areas
 
 

@@ -18,25 +18,29 @@ _SLIGHT = 0.005  # A departure that makes up less of the residuals' variance tha
 
 
 def diagnose(areas: Areas, estimation: Estimation) -> Diagnostics:
-    regression, titled, areas = estimation.regression(), areas.naming.titled, estimation.checked_areas or areas
+    regression, titled, areas = (
+        estimation.checking.regression(),
+        areas.naming.titled,
+        estimation.checking.areas or areas,
+    )
     discrepancies: dict[str, tuple[Array, Array]] = {}
     if estimation.posterior is None:
         checks, scores = residual_checks(regression)
     else:
         checks, scores, discrepancies = _predictive_checks(
-            estimation.posterior, regression, areas.direct[areas.sampled], estimation.left_out_scores
+            estimation.posterior, regression, areas.direct[areas.sampled], estimation.checking.left_out_scores
         )
     chances = 2 * special.ndtr(-np.abs(scores)) * len(scores)  # Bonferroni
     worst_first = np.argsort(chances)[: int((chances < ALARM).sum())]
     outlying = naming("area", titled(pd.DataFrame(index=areas.labels[areas.sampled][worst_first])).index)
     checks.append(judge("outlying areas", np.abs(scores).max(), min(1.0, chances.min()), detail=outlying))
-    checks += estimation.own_checks()
+    checks += estimation.checking.own_checks()
     if estimation.posterior is not None:
         checks.append(_convergence(estimation.posterior.convergence))
 
     columns = {"fitted": regression.fitted, "residual": scores, "pit": special.ndtr(scores), "outlier": chances < ALARM}
     return Diagnostics(
-        tabled(checks, estimation.remedies), areas.frame(columns, only_sampled=True), discrepancies, scores
+        tabled(checks, estimation.checking.remedies), areas.frame(columns, only_sampled=True), discrepancies, scores
     )
 
 

@@ -187,28 +187,49 @@ class Diagnostics:
 
 
 @dataclass(frozen=True)
+class Shrinkage:
+    """Each area's weight on the regression. A Bayesian fit has its posterior too, and the value that REML plugs in."""
+
+    estimate: Array
+    posterior: Callable[[], Marginals] | None = None
+    plug_in: Callable[[], Array] | None = None
+
+
+@dataclass(frozen=True)
+class Checking:
+    """What `Fit.check` needs of a model."""
+
+    regression: Callable[[], Regression]
+    left_out_scores: Callable[[], Array] | None = None  # exact leave-one-out PITs, as normal scores
+    shrunk: Shrunk | None = None  # where the areas are not independent
+    own_checks: Callable[[], list[Check]] = list  # those that only this model has
+    areas: Areas | None = None  # where the model is of something other than what is estimated
+    done: Diagnostics | None = None  # where the results do not follow from the rest
+    remedies: Mapping[str, str] = field(default_factory=dict)  # what this model offers when a check fails
+
+
+@dataclass(frozen=True)
+class Adjusting:
+    """What `Fit.benchmark` needs beyond the estimates."""
+
+    ensemble: tuple[Array, Array] | None = None  # the true values' means and variances, to restore their spread
+    constrained_fit: Callable[[Array, Array, Array], Array] | None = None  # of weights, groups and their targets
+    benchmarked: Benchmarked | None = None
+
+
+@dataclass(frozen=True)
 class Estimation:
     """One method's result. The callables put off work that `Fit.estimates` does not need."""
 
     title: str  # such as "EBLUP by REML"
     theta: Marginals
-    shrinkage: Array
     parameters: Sequence[tuple[Sequence[str], Marginals]]
-    regression: Callable[[], Regression]
+    shrinkage: Shrinkage
+    checking: Checking
     details: Mapping[str, str] = field(default_factory=dict)  # lines for the summary
     warnings: Sequence[str] = ()
-    log_likelihood: float | None = None
-    posterior: Posterior | None = None
-    left_out_scores: Callable[[], Array] | None = None  # exact leave-one-out PITs, as normal scores
-    shrinkage_posterior: Callable[[], Marginals] | None = None
-    plug_in_shrinkage: Callable[[], Array] | None = None
-    ensemble: tuple[Array, Array] | None = None  # the true values' means and variances, for `Fit.benchmark`'s spread
-    constrained_fit: Callable[[Array, Array, Array], Array] | None = None  # of weights, groups and their targets
-    benchmarked: Benchmarked | None = None
-    remedies: Mapping[str, str] = field(default_factory=dict)  # what this model offers when a check fails
-    shrunk: Shrunk | None = None  # where the areas are not independent
+    posterior: Posterior | None = None  # of a Bayesian fit
+    log_likelihood: float | None = None  # of a frequentist one
+    adjusting: Adjusting = Adjusting()
     combinations: Mapping[str, Combination] = field(default_factory=dict)
-    checked_areas: Areas | None = None  # where the model is of something other than what is estimated
-    diagnostics: Diagnostics | None = None  # where they do not follow from the rest
-    own_checks: Callable[[], list[Check]] = list  # those that only this model has
     tables: Mapping[str, Callable[[], pd.DataFrame]] = field(default_factory=dict)  # what only this model has

@@ -19,7 +19,9 @@ def confined(areas: Areas, fit: Estimation) -> Estimation:
     outside = (fit.theta.estimate < lower - 1e-9) | (fit.theta.estimate > upper + 1e-9)
     if outside.any():
         doubt = f"The linear model leaves the range from {lower[outside][0]:g} to {upper[outside][0]:g} in "
-        doubt += f"{naming('area', areas.labels[outside])}, where it was cut off. {fit.remedies.get('range', '')}"
+        doubt += (
+            f"{naming('area', areas.labels[outside])}, where it was cut off. {fit.checking.remedies.get('range', '')}"
+        )
         fit = replace(fit, warnings=[*fit.warnings, doubt.strip()])
     if fit.posterior is None:
         return replace(fit, theta=moved_to(fit.theta, np.clip(fit.theta.estimate, lower, upper), 1.0, areas.support))

@@ -10,7 +10,7 @@ from scipy import special
 
 from bayessae.errors import naming
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.mixed import Covariance
+from bayessae.numerics.estimating_equations import Covariance
 from bayessae.results.parts import Regression
 from bayessae.results.verdicts import ALARM, Check, judge
 from bayessae.unit.units import Units

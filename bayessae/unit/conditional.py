@@ -9,8 +9,8 @@ from bayessae.bayes.nuts import Run, Sample, Sampling
 from bayessae.bayes.posterior import Posterior, Predictive
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Empirical, Marginals, NormalMixture
-from bayessae.numerics.two_levels import TwoLevels
-from bayessae.results.parts import Estimation, Regression
+from bayessae.numerics.normal_shrinkage import TwoLevels
+from bayessae.results.parts import Checking, Estimation, Regression, Shrinkage
 from bayessae.unit.checks import UnitResiduals, normal_residuals
 from bayessae.unit.graph import DIMS
 from bayessae.unit.units import Units
@@ -104,7 +104,7 @@ class NormalPosterior(Posterior):
         theta = NormalMixture(np.full(count, 1 / count), lambda rows: self.theta(self.sample, rows), data.areas)
         shrinkage = data.rest * self._average(lambda levels: levels.shrinkage)
         result = self.assemble(priors, theta, shrinkage, self.parameters())
-        return replace(result, plug_in_shrinkage=plug_in_shrinkage, shrinkage_posterior=self.shrinkage)
+        return replace(result, shrinkage=Shrinkage(shrinkage, self.shrinkage, plug_in_shrinkage))
 
     def assemble(
         self, priors: str, theta: Marginals, shrinkage: Array, parameters: list[tuple[list[str], Marginals]]
@@ -113,12 +113,11 @@ class NormalPosterior(Posterior):
         return Estimation(
             title="hierarchical Bayes" + (" with survey weights" if self.data.records.weights is not None else ""),
             theta=theta,
-            shrinkage=shrinkage,
+            shrinkage=Shrinkage(shrinkage),
             parameters=parameters,
-            regression=self.regression,
+            checking=Checking(self.regression, own_checks=residuals.checks),
             details={"Priors": priors, "Engine": self.engine},
             warnings=[*self.data.doubts, *(self.convergence.problems() if self.convergence else ())],
             posterior=self,
-            own_checks=residuals.checks,
             tables={"units": residuals.table},
         )

@@ -12,7 +12,7 @@ from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Marginals, Normal, mapped
 from bayessae.numerics.resampling import Prediction
-from bayessae.results.parts import Estimation, Regression, zero_variance
+from bayessae.results.parts import Adjusting, Checking, Estimation, Regression, Shrinkage, zero_variance
 from bayessae.unit.checks import UnitResiduals, normal_residuals
 from bayessae.unit.units import Units
 
@@ -103,19 +103,18 @@ def estimation(solution: Solution, report: Report) -> Estimation:
     return Estimation(
         title=report.title,
         theta=Normal(data.centre + data.unit * solution.estimate, se),
-        shrinkage=data.rest * solution.shrinkage,
+        shrinkage=Shrinkage(data.rest * solution.shrinkage),
         parameters=[
             (data.terms, Normal(data.offset + data.to_terms @ coefficients, coefficient_se)),
             (["area_variance"], skewed(area, variance_se[0], data.unit**2, unit * data.sampled.sum() / len(data.y))),
             (["unit_variance"], skewed(unit, variance_se[1], data.unit_variance_scale)),
             *report.more_parameters,
         ],
-        regression=regression,
+        checking=Checking(regression, own_checks=residuals.checks),
         details=report.details,
         warnings=[*data.doubts, *solution.doubts, *[zero_variance(solution.shrinkage[data.sampled])] * bool(area == 0)],
         log_likelihood=None if report.log_likelihood is None else report.log_likelihood - jacobian,
-        ensemble=(data.centre + data.unit * centres, data.unit**2 * variances),
-        own_checks=residuals.checks,
+        adjusting=Adjusting(ensemble=(data.centre + data.unit * centres, data.unit**2 * variances)),
         tables={"units": residuals.table, **report.tables},
     )
 

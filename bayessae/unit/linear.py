@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.mixed import Covariance
+from bayessae.numerics.estimating_equations import Covariance
 from bayessae.unit.units import Units
 
 

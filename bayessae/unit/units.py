@@ -10,11 +10,11 @@ from bayessae.bayes.priors import CoefficientPrior, PriorChoice
 from bayessae.data.formula import refuse_singular
 from bayessae.errors import InputError, listing
 from bayessae.numerics.arrays import Array, group_sums
-from bayessae.numerics.mixed import Mixed
-from bayessae.numerics.nested import Layout, Summary
+from bayessae.numerics.estimating_equations import Mixed
 from bayessae.results.parts import Regression
 from bayessae.unit.multipliers import Multipliers
 from bayessae.unit.records import Records
+from bayessae.unit.sufficient_statistics import Layout, Summary
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ from bayessae.area.correlated.cells import Cells
 from bayessae.errors import InputError, choose
 from bayessae.model import Call
 from bayessae.numerics.arrays import Array, blocks
-from bayessae.numerics.ascent import newton_peak
 from bayessae.numerics.joint import Joint, Panel
 from bayessae.numerics.marginals import Custom, Empirical, Marginals, Normal, clipped
-from bayessae.results.parts import UNSETTLED, Estimation, zero_variance
+from bayessae.numerics.maximisation import newton_peak
+from bayessae.results.parts import UNSETTLED, Adjusting, Checking, Estimation, Shrinkage, zero_variance
 
 _MOST_CORRELATION = 0.999
 
@@ -110,18 +110,20 @@ def fit(
     return Estimation(
         title=f"EBLUP by {'REML' if restricted else 'maximum likelihood'}",
         theta=theta,
-        shrinkage=cells.shrinkage(blup.precision),
+        shrinkage=Shrinkage(cells.shrinkage(blup.precision)),
         parameters=[
             (cells.terms, Normal(cells.offset + cells.to_terms @ blup.coefficients, coefficient_se)),
             *_parameters(cells, blup.values, covariance),
         ],
-        regression=lambda: cells.regression(cells.flat(blup.joint.solve(blup.residuals)[0])[0, :, 0], blup.precision),
+        checking=Checking(
+            lambda: cells.regression(cells.flat(blup.joint.solve(blup.residuals)[0])[0, :, 0], blup.precision),
+            shrunk=partial(cells.shrunk, blup.values),
+        ),
         details={**cells.details, **call.describe(mse, plan)},
         warnings=[*cells.doubts, *_doubts(blup)],
         log_likelihood=float(blup.gls.log_likelihood(restricted=False)[0] - constant),
-        ensemble=link.moments(linear.estimate, g1),
+        adjusting=Adjusting(ensemble=link.moments(linear.estimate, g1)),
         combinations=combinations,
-        shrunk=partial(cells.shrunk, blup.values),
     )
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.latent import dot
+from bayessae.numerics.true_covariates import dot
 
 
 class Parameter(NamedTuple):

@@ -19,8 +19,8 @@ from bayessae.model import Call
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.joint import Joint
 from bayessae.numerics.marginals import Empirical, pooled_score
-from bayessae.numerics.plane import Plane, integrate_plane
-from bayessae.results.parts import UNSETTLED_INTEGRAL, Estimation, Regression
+from bayessae.numerics.quadrature_2d import Plane, integrate_plane
+from bayessae.results.parts import UNSETTLED_INTEGRAL, Checking, Estimation, Regression, Shrinkage
 
 _MOST_WORK = 1e9  # for the field's variances at every draw; past it they are interpolated
 
@@ -48,17 +48,19 @@ def fit(
     return Estimation(
         title="hierarchical Bayes",
         theta=Empirical(posterior.areas["theta"]),
-        shrinkage=shrinkage.mean(axis=0),
+        shrinkage=Shrinkage(
+            shrinkage.mean(axis=0), posterior=partial(Empirical, shrinkage), plug_in=partial(reml_shrinkage, cells)
+        ),
         parameters=posterior.parameters(),
-        regression=posterior.regression,
+        checking=Checking(
+            posterior.regression,
+            left_out_scores=posterior.left_out_scores,
+            shrunk=partial(cells.shrunk, np.median(posterior.sample["scaled_parameters"], axis=0)),
+        ),
         details={**cells.details, "Priors": str(priors), "Engine": posterior.engine},
         warnings=[*cells.doubts, *doubts],
         posterior=posterior,
-        left_out_scores=posterior.left_out_scores,
-        shrinkage_posterior=partial(Empirical, shrinkage),
-        plug_in_shrinkage=partial(reml_shrinkage, cells),
         combinations=cells.combinations,
-        shrunk=partial(cells.shrunk, np.median(posterior.sample["scaled_parameters"], axis=0)),
     )
 
 

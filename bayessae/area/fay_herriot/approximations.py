@@ -13,7 +13,7 @@ from bayessae.area.scaled import Scaled
 from bayessae.model import Call
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Custom, Marginals, Normal, clipped, tails
-from bayessae.results.parts import Estimation
+from bayessae.results.parts import Estimation, Shrinkage
 
 
 def adm(data: Scaled, call: Call, *, back_transform: str | None = None) -> Estimation:
@@ -57,4 +57,6 @@ def _estimation(blup: Blup, title: str, shrinkage: Marginals, back_transform: st
     variance = blup.g1 + shrinkage.estimate**2 * blup.mean_variance + (shrinkage.se * residuals) ** 2
     how = eblup.back_transform_choice(data, back_transform)
     result = eblup.estimation(blup, title, Normal(blup.estimate, np.sqrt(variance)), how, {"Priors": "flat"})
-    return replace(result, shrinkage_posterior=lambda: shrinkage, plug_in_shrinkage=partial(eblup.reml_shrinkage, data))
+    return replace(
+        result, shrinkage=Shrinkage(result.shrinkage.estimate, lambda: shrinkage, partial(eblup.reml_shrinkage, data))
+    )

@@ -16,7 +16,7 @@ from bayessae.model import Call, Estimators
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Custom, Marginals, Normal, rescaled
-from bayessae.results.parts import Estimation, zero_variance
+from bayessae.results.parts import Adjusting, Checking, Estimation, Shrinkage, zero_variance
 
 _INTERVAL_REPLICATES = 1000
 
@@ -95,17 +95,19 @@ def estimation(blup: Blup, title: str, scaled: Marginals, how: str, details: Map
     return Estimation(
         title=title,
         theta=theta,
-        shrinkage=blup.levels.shrinkage,
+        shrinkage=Shrinkage(blup.levels.shrinkage),
         parameters=[
             (data.terms, Normal(data.offset + data.to_terms @ gls.coefficients[0], coefficient_se)),
             (["area_variance"], Custom(variance[0], variance[1], variance_bounds)),
         ],
-        regression=partial(data.fitted, blup.levels.mean, area_variance + data.variance),
+        checking=Checking(partial(data.fitted, blup.levels.mean, area_variance + data.variance)),
         details={**details, **data.details},
         warnings=[*data.doubts, *[zero_variance(blup.levels.shrinkage[data.sampled])] * (area_variance == 0)],
-        ensemble=(
-            theta.estimate,
-            data.link.moments(data.centre + data.unit * blup.estimate, data.unit**2 * blup.g1)[1],
+        adjusting=Adjusting(
+            ensemble=(
+                theta.estimate,
+                data.link.moments(data.centre + data.unit * blup.estimate, data.unit**2 * blup.g1)[1],
+            )
         ),
         log_likelihood=float(gls.log_likelihood(restricted=False)[0] - constant),
     )

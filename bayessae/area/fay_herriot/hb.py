@@ -14,9 +14,9 @@ from bayessae.errors import choose
 from bayessae.model import Call
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Custom, Marginals, NormalMixture, pooled_score, tails
-from bayessae.numerics.quadrature import integrate
-from bayessae.numerics.two_levels import TwoLevels
-from bayessae.results.parts import UNSETTLED_INTEGRAL, Estimation, Regression
+from bayessae.numerics.normal_shrinkage import TwoLevels
+from bayessae.numerics.quadrature_1d import integrate
+from bayessae.results.parts import UNSETTLED_INTEGRAL, Checking, Estimation, Regression, Shrinkage
 
 
 def fit(
@@ -35,18 +35,15 @@ def fit(
     return Estimation(
         title="hierarchical Bayes",
         theta=data.link.posterior(NormalMixture(exact.weights, exact.theta_components, len(data.y))),
-        shrinkage=shrinkage.estimate,
+        shrinkage=Shrinkage(shrinkage.estimate, posterior=exact.shrinkage, plug_in=plug_in),
         parameters=[
             (data.terms, NormalMixture(exact.weights, exact.coefficient_components, len(data.terms))),
             (["area_variance"], exact.area_variance()),
         ],
-        regression=exact.regression,
+        checking=Checking(exact.regression, left_out_scores=exact.left_out_scores),
         details={"Priors": priors, "Engine": posterior.engine, **data.details},
         warnings=[*data.doubts, *[UNSETTLED_INTEGRAL] * (not exact.quadrature.converged)],
         posterior=posterior,
-        left_out_scores=exact.left_out_scores,
-        shrinkage_posterior=exact.shrinkage,
-        plug_in_shrinkage=plug_in,
     )
 
 

@@ -10,9 +10,9 @@ from bayessae.area.fay_herriot.variance import ESTIMATORS, search_grid
 from bayessae.area.scaled import Scaled
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Normal, tails
+from bayessae.numerics.normal_shrinkage import TwoLevels
 from bayessae.numerics.resampling import Resampling
-from bayessae.numerics.search import likelihood_interval
-from bayessae.numerics.two_levels import TwoLevels
+from bayessae.numerics.variance_search import likelihood_interval
 
 type Bounds = Callable[[float], tuple[Array, Array]]
 

@@ -11,11 +11,11 @@ from bayessae.errors import InputError, choose, positive_number
 from bayessae.model import Call
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
+from bayessae.numerics.estimating_equations import Estimate, Mixed, robust_effects, robust_solver
 from bayessae.numerics.huber import HUBER
 from bayessae.numerics.marginals import Marginals, Normal, clipped, rescaled
-from bayessae.numerics.mixed import Estimate, Mixed, robust_effects, robust_solver
 from bayessae.numerics.resampling import Prediction
-from bayessae.results.parts import UNSETTLED, Estimation, zero_variance
+from bayessae.results.parts import UNSETTLED, Adjusting, Checking, Estimation, Shrinkage, zero_variance
 
 
 def fit(
@@ -49,7 +49,7 @@ def fit(
     return Estimation(
         title="robust EBLUP" + ("" if bias_correction is None else ", bias-corrected"),
         theta=theta,
-        shrinkage=robust.shrinkage,
+        shrinkage=Shrinkage(robust.shrinkage),
         parameters=[
             (
                 data.terms,
@@ -57,14 +57,14 @@ def fit(
             ),
             (["area_variance"], clipped(rescaled(variance, 0, data.unit**2), 0, np.inf)),
         ],
-        regression=partial(data.fitted, robust.mean, area + data.variance),
+        checking=Checking(partial(data.fitted, robust.mean, area + data.variance)),
         details={"Huber": f"{constant:g}", **call.describe(mse, plan), **data.details},
         warnings=[
             *data.doubts,
             *[UNSETTLED] * (not robust.estimate.converged),
             *[zero_variance(robust.shrinkage[data.sampled])] * bool(area == 0),
         ],
-        ensemble=ensemble,
+        adjusting=Adjusting(ensemble=ensemble),
     )
 
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from bayessae.errors import InputError
-from bayessae.numerics import search
+from bayessae.numerics import variance_search
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.gls import AreaRegression
 
@@ -37,11 +37,11 @@ def search_grid(regression: AreaRegression, stretch: float = 1.01) -> Array:
     """
     square, variance = _least_squares(regression)[0], regression.sampling_variance
     bound = (square + np.sqrt(square**2 + 4 * square * variance.max())) / 2
-    return search.variance_grid(variance.min(), stretch * bound + variance.min())
+    return variance_search.variance_grid(variance.min(), stretch * bound + variance.min())
 
 
 def maximum_likelihood(regression: AreaRegression, restricted: bool) -> float:
-    return search.maximise(
+    return variance_search.maximise(
         lambda values: regression.at(values).log_likelihood(restricted),
         lambda values: regression.score(values, restricted),
         search_grid(regression),
@@ -70,7 +70,7 @@ def _adjusted_likelihood(regression: AreaRegression, restricted: bool, li_lahiri
         raise InputError(f"Too few areas: this adjusted likelihood has a maximum only from {terms + 3} sampled areas.")
     grid = search_grid(regression, stretch=12)
     grid[0] = 1e-3 * regression.sampling_variance.min() / areas**2
-    return search.maximise(
+    return variance_search.maximise(
         lambda values: regression.at(values).log_likelihood(restricted) + _adjustment(regression, values, li_lahiri)[0],
         lambda values: regression.score(values, restricted) + _adjustment(regression, values, li_lahiri)[1],
         grid,
@@ -91,7 +91,7 @@ def _moment(regression: AreaRegression) -> float:
     def excess(values: Array) -> Array:
         return regression.at(values).quadratic - (areas - terms)
 
-    return search.root(excess, 0.0, _least_squares(regression)[0]) if excess(np.zeros(1))[0] > 0 else 0.0
+    return variance_search.root(excess, 0.0, _least_squares(regression)[0]) if excess(np.zeros(1))[0] > 0 else 0.0
 
 
 def _moment_accuracy(regression: AreaRegression, value: float) -> tuple[float, float]:

@@ -9,8 +9,8 @@ import numpy as np
 from bayessae.area.scaled import Scaled
 from bayessae.data.readings import Readings
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.latent import Latent, dot
-from bayessae.numerics.two_levels import TwoLevels
+from bayessae.numerics.normal_shrinkage import TwoLevels
+from bayessae.numerics.true_covariates import Latent, dot
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ from bayessae.errors import choose
 from bayessae.model import Call
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.latent import Latent
 from bayessae.numerics.marginals import Normal, clipped
+from bayessae.numerics.normal_shrinkage import TwoLevels
 from bayessae.numerics.resampling import Prediction
-from bayessae.numerics.two_levels import TwoLevels
+from bayessae.numerics.true_covariates import Latent
 from bayessae.results.covariates import covariate_table
-from bayessae.results.parts import Estimation, zero_variance
+from bayessae.results.parts import Adjusting, Checking, Estimation, Shrinkage, zero_variance
 
 
 @dataclass(frozen=True)
@@ -62,13 +62,13 @@ def estimation(
     return Estimation(
         title=title,
         theta=Normal(scaled.centre + scaled.unit * full.estimate, scaled.unit * np.sqrt(error)),
-        shrinkage=levels.shrinkage,
+        shrinkage=Shrinkage(levels.shrinkage),
         parameters=[
             (scaled.terms, Normal(scaled.offset + scaled.to_terms @ solution.coefficients, coefficient_se)),
             (["area_variance"], clipped(variance, 0, np.inf)),
         ],
-        ensemble=(scaled.centre + scaled.unit * full.estimate, scaled.unit**2 * full.known_mse),
-        regression=partial(scaled.fitted, levels.mean, total),
+        adjusting=Adjusting(ensemble=(scaled.centre + scaled.unit * full.estimate, scaled.unit**2 * full.known_mse)),
+        checking=Checking(partial(scaled.fitted, levels.mean, total)),
         details=call.describe(mse, plan),
         warnings=[
             *scaled.doubts,

@@ -11,8 +11,8 @@ from bayessae.bayes.nuts import Run, Sample, Sampling, run_nuts
 from bayessae.bayes.priors import PriorLike
 from bayessae.model import Call
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.latent import Latent
-from bayessae.numerics.two_levels import TwoLevels
+from bayessae.numerics.normal_shrinkage import TwoLevels
+from bayessae.numerics.true_covariates import Latent
 from bayessae.results.covariates import covariate_table
 from bayessae.results.parts import Estimation
 

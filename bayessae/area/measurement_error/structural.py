@@ -8,8 +8,8 @@ from bayessae.area.measurement_error.frequentist import Solution, estimation
 from bayessae.errors import InputError
 from bayessae.model import Call
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.ascent import Peak, ascend
-from bayessae.numerics.latent import Latent
+from bayessae.numerics.maximisation import Peak, ascend
+from bayessae.numerics.true_covariates import Latent
 from bayessae.results.parts import Estimation
 
 _LEAST_SD = 0.01  # of a true covariate, beside that of its readings

@@ -14,7 +14,7 @@ from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorChoice, PriorLike
 from bayessae.bayes.regression import Structure, parameters
 from bayessae.errors import InputError
-from bayessae.numerics.operations import tensors
+from bayessae.numerics.backends import tensors
 
 
 def blueprint(data: Proportions, prior: PriorLike) -> tuple[Blueprint, Scaled, str]:

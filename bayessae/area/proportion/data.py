@@ -11,7 +11,7 @@ from bayessae.area.scaled import Scaled, scale
 from bayessae.area.survey import Survey
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.operations import ARRAYS
+from bayessae.numerics.backends import ARRAYS
 
 
 @dataclass(frozen=True)

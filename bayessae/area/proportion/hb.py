@@ -16,7 +16,7 @@ from bayessae.bayes.priors import PriorLike
 from bayessae.model import Call
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Empirical
-from bayessae.results.parts import Estimation, Regression
+from bayessae.results.parts import Checking, Estimation, Regression, Shrinkage
 
 
 def fit(
@@ -37,14 +37,14 @@ def fit(
     return Estimation(
         title="hierarchical Bayes",
         theta=theta,
-        shrinkage=shrinkage.estimate,
+        shrinkage=Shrinkage(
+            shrinkage.estimate, posterior=lambda: shrinkage, plug_in=lambda: reml_shrinkage(synthetic.smoothed(data))
+        ),
         parameters=posterior.parameters(),
-        regression=posterior.regression,
+        checking=Checking(posterior.regression),
         details={"Model": form, "Priors": priors, "Engine": posterior.engine, **data.details},
         warnings=[*data.doubts, *scaled.doubts, *run.convergence.problems()],
         posterior=posterior,
-        shrinkage_posterior=lambda: shrinkage,
-        plug_in_shrinkage=lambda: reml_shrinkage(synthetic.smoothed(data)),
         tables={"variances": partial(synthetic.variance_table, data, run.sample["sampled_theta"])},
     )
 

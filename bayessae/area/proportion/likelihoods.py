@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.operations import ARRAYS, Operations
+from bayessae.numerics.backends import ARRAYS, Operations
 
 
 @dataclass(frozen=True)

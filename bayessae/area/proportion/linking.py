@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.operations import Operations
+from bayessae.numerics.backends import Operations
 
 
 def working_values(y: Any, size: Any, logit: bool, ops: Operations) -> tuple[Any, Any]:

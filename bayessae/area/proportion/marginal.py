@@ -7,7 +7,7 @@ from bayessae.area.proportion import linking
 from bayessae.area.proportion.data import Proportions
 from bayessae.area.proportion.likelihoods import LIKELIHOODS
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.operations import ARRAYS
+from bayessae.numerics.backends import ARRAYS
 
 
 def inside(theta: Array) -> Array:

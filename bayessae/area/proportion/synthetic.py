@@ -14,9 +14,9 @@ from bayessae.area.proportion.marginal import residuals_at_peak
 from bayessae.area.scaled import Scaled, scale
 from bayessae.model import Call
 from bayessae.numerics.arrays import Array
+from bayessae.numerics.backends import ARRAYS
 from bayessae.numerics.marginals import Empirical
-from bayessae.numerics.operations import ARRAYS
-from bayessae.results.parts import Estimation, Regression
+from bayessae.results.parts import Checking, Estimation, Regression
 
 
 def synthetic_variance(data: Proportions) -> Array:
@@ -84,12 +84,12 @@ def reml(
 
     def regression() -> Regression:
         """Proportions are neither normal nor linear, and the EBLUP needs neither. The checks are of the model."""
-        linear = result.regression()
+        linear = result.checking.regression()
         return replace(linear, observed=linear.fitted + linear.sd * residuals_at_peak(data))
 
     return replace(
         result,
-        regression=cache(regression),
+        checking=Checking(cache(regression)),
         title=f"{result.title} on synthetic variances",
         details={
             "Model": "linear in the proportion, whatever the likelihood and link",

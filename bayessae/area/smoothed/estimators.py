@@ -16,7 +16,7 @@ from bayessae.bayes.priors import PriorLike
 from bayessae.model import Call
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Empirical, Normal
-from bayessae.numerics.two_levels import TwoLevels
+from bayessae.numerics.normal_shrinkage import TwoLevels
 from bayessae.results.parts import Estimation
 
 

@@ -16,16 +16,25 @@ from bayessae.data.naming import Naming
 from bayessae.data.table import key_of
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
-from bayessae.results.fit import Fit
-from bayessae.results.parts import Areas, Benchmarked, Combination, Diagnostics, Estimation, Regression
+from bayessae.results.parts import (
+    Adjusting,
+    Areas,
+    Benchmarked,
+    Checking,
+    Combination,
+    Diagnostics,
+    Estimation,
+    Regression,
+    Shrinkage,
+)
 from bayessae.results.quantity import Quantity
+from bayessae.results.record import Record
 from bayessae.results.storage.archive import ROOT, Archive, digest
 from bayessae.results.storage.migration import from_format_1
 from bayessae.results.storage.saving import FORMAT
 
 
-def load(path: str | PathLike[str]) -> Fit:
-    """Read a file that `Fit.save` wrote. Reading runs no code from the file."""
+def read_record(path: str | PathLike[str]) -> Record:
     path = Path(path)
     if not path.is_file():
         raise InputError(f"There is no file {str(path)!r}.")
@@ -45,7 +54,7 @@ def load(path: str | PathLike[str]) -> Fit:
         archive = Archive(groups)
         if version == 1:
             from_format_1(archive)
-        return _fit(archive)
+        return _record(archive)
     except (InputError, PermissionError):
         raise
     except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
@@ -54,7 +63,7 @@ def load(path: str | PathLike[str]) -> Fit:
         ) from error
 
 
-def _fit(archive: Archive) -> Fit:
+def _record(archive: Archive) -> Record:
     facts, arrays, table = archive.facts("fit"), archive.arrays("fit"), archive.frame("areas")
     direct, direct_se, n, sampled = (values.to_numpy() for _, values in table.items())
     columns, quantities = partial(archive.frame, "columns"), tuple(Quantity(**one) for one in facts["quantities"])
@@ -84,27 +93,31 @@ def _fit(archive: Archive) -> Fit:
     estimation = Estimation(
         title=facts["title"],
         theta=archive.marginals("theta"),
-        shrinkage=arrays["shrinkage"],
+        shrinkage=Shrinkage(
+            arrays["shrinkage"],
+            posterior=partial(archive.marginals, "shrinkage") if "shrinkage" in archive else None,
+            plug_in=arrays["plug_in"].copy if "plug_in" in arrays else None,
+        ),
         parameters=[(names, archive.marginals(f"parameters_{k}")) for k, names in enumerate(facts["parameters"])],
-        regression=lambda: regression,
+        checking=Checking(
+            lambda: regression,
+            done=Diagnostics(archive.frame("checks"), archive.frame("residuals"), discrepancies, scores, brown),
+            remedies=facts["remedies"],
+        ),
         details=facts["details"],
         warnings=facts["warnings"],
         log_likelihood=facts["log_likelihood"],
-        shrinkage_posterior=partial(archive.marginals, "shrinkage") if "shrinkage" in archive else None,
-        plug_in_shrinkage=arrays["plug_in"].copy if "plug_in" in arrays else None,
-        ensemble=tuple(arrays["ensemble"]) if "ensemble" in arrays else None,
+        adjusting=Adjusting(ensemble=tuple(arrays["ensemble"]) if "ensemble" in arrays else None),
         combinations={name: _combination(archive, name, len(table)) for name in facts["combinations"]},
-        diagnostics=Diagnostics(archive.frame("checks"), archive.frame("residuals"), discrepancies, scores, brown),
-        remedies=facts["remedies"],
         tables={name: partial(archive.frame, f"table_{name}") for name in facts["tables"]},
     )
     if "original" in archive:
         earlier = Benchmarked(archive.marginals("original"), archive.arrays("unstretched").get("values"))
-        estimation = replace(estimation, benchmarked=earlier)
+        estimation = replace(estimation, adjusting=replace(estimation.adjusting, benchmarked=earlier))
     if "posterior" in archive.groups:
         groups = {name: data for name, data in archive.groups.items() if name and not name.startswith(ROOT)}
         estimation = replace(estimation, posterior=Stored(groups, areas))
-    return Fit(facts["model"], facts["formula"], facts["method"], areas, estimation, facts["provenance"].copy)
+    return Record(facts["model"], facts["formula"], facts["method"], areas, estimation, facts["provenance"].copy)
 
 
 def _combination(archive: Archive, name: str, width: int) -> Combination:

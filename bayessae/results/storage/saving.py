@@ -11,23 +11,23 @@ import xarray as xr
 
 from bayessae.data.table import parts_of
 from bayessae.numerics.marginals import Normal
-from bayessae.results.fit import Fit
+from bayessae.results.record import Record
 from bayessae.results.storage.archive import Archive, digest
 from bayessae.writing import refuse_inputs, replacing
 
 FORMAT = 2
 
 
-def save(fit: Fit, path: str | PathLike[str]) -> None:
-    refuse_inputs([path], fit._inputs)
-    areas, estimation, archive = fit._areas, fit._estimation, Archive({})
+def save(fit: Record, path: str | PathLike[str]) -> None:
+    refuse_inputs([path], fit.inputs)
+    areas, estimation, archive = fit.areas, fit.estimation, Archive({})
     if estimation.posterior is not None:
         archive.groups |= {str(name): _storable(node.to_dataset()) for name, node in fit.idata.children.items()}
     facts = {
-        "model": fit._model_name,
+        "model": fit.model_name,
         "formula": fit.formula,
         "method": fit.method,
-        "provenance": fit._provenance,
+        "provenance": fit.provenance,
         "outcome": areas.outcome,
         "title": estimation.title,
         "details": dict(estimation.details),
@@ -38,17 +38,17 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
         "combinations": list(estimation.combinations),
         "key": list(parts_of(areas.naming.key)),
         "quantities": [asdict(quantity) for quantity in areas.quantities],
-        "remedies": dict(estimation.remedies),
-        "discrepancies": list(fit._diagnostics.discrepancies),
+        "remedies": dict(estimation.checking.remedies),
+        "discrepancies": list(fit.diagnostics.discrepancies),
     }
     optional = {} if areas.size is None else {"size": areas.size}
-    optional |= {} if estimation.ensemble is None else {"ensemble": np.array(estimation.ensemble)}
-    optional |= {} if estimation.plug_in_shrinkage is None else {"plug_in": estimation.plug_in_shrinkage()}
+    optional |= {} if estimation.adjusting.ensemble is None else {"ensemble": np.array(estimation.adjusting.ensemble)}
+    optional |= {} if estimation.shrinkage.plug_in is None else {"plug_in": estimation.shrinkage.plug_in()}
     archive.put(
         "fit",
         facts,
         order=areas.order,
-        shrinkage=estimation.shrinkage,
+        shrinkage=estimation.shrinkage.estimate,
         **optional,
     )
     survey = {"direct": areas.direct, "direct_se": areas.direct_se, "n": areas.n, "sampled": areas.sampled}
@@ -59,13 +59,13 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
         archive.put_frame("names", areas.naming.names.to_frame("name"))
     columns = areas.columns().select_dtypes(exclude="datetimetz").drop(columns="geometry", errors="ignore")
     archive.put_frame("columns", columns.loc[:, [not _has_bytes(column) for _, column in columns.items()]])
-    if (earlier := estimation.benchmarked) is not None:
+    if (earlier := estimation.adjusting.benchmarked) is not None:
         original = earlier.original
         archive.put_marginals("original", Normal(original.estimate, original.se) if estimation.posterior else original)
         archive.put("unstretched", **({} if earlier.unstretched is None else {"values": earlier.unstretched}))
     archive.put_marginals("theta", estimation.theta)
-    if estimation.shrinkage_posterior is not None:
-        archive.put_marginals("shrinkage", estimation.shrinkage_posterior())
+    if estimation.shrinkage.posterior is not None:
+        archive.put_marginals("shrinkage", estimation.shrinkage.posterior())
     for k, (_, values) in enumerate(estimation.parameters):
         archive.put_marginals(f"parameters_{k}", values)
     for name, table in estimation.tables.items():
@@ -77,14 +77,14 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
         if part.values is not None:
             archive.put_marginals(f"values_{name}", part.values())
         archive.put(f"matrix_{name}", data=part.matrix.data, indices=part.matrix.indices, indptr=part.matrix.indptr)
-    archive.put_frame("checks", fit._diagnostics.checks)
-    if estimation.shrunk is not None or fit._diagnostics.brown is not None:
-        archive.put_frame("brown", fit._brown)
-    archive.put_frame("residuals", fit._diagnostics.residuals)
+    archive.put_frame("checks", fit.diagnostics.checks)
+    if estimation.checking.shrunk is not None or fit.diagnostics.brown is not None:
+        archive.put_frame("brown", fit.brown)
+    archive.put_frame("residuals", fit.diagnostics.residuals)
     archive.put(
-        "discrepancies", values=np.array(list(fit._diagnostics.discrepancies.values())), scores=fit._diagnostics.scores
+        "discrepancies", values=np.array(list(fit.diagnostics.discrepancies.values())), scores=fit.diagnostics.scores
     )
-    regression = estimation.regression()
+    regression = estimation.checking.regression()
     arrays = {name: getattr(regression, name) for name in ("observed", "fitted", "sd", "design", "noise")}
     archive.put("regression", list(map(str, regression.terms)), **arrays)
 

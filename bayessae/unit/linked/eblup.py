@@ -6,7 +6,7 @@ from bayessae.errors import choose
 from bayessae.model import Call
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.mixed import Estimate
+from bayessae.numerics.estimating_equations import Estimate
 from bayessae.numerics.resampling import Prediction
 from bayessae.results.parts import UNSETTLED, Estimation
 from bayessae.unit import linear

@@ -12,12 +12,12 @@ from bayessae.data.reading import TableLike, as_frame
 from bayessae.data.table import Key, key_of
 from bayessae.errors import InputError, choose
 from bayessae.model import Estimators, Model
-from bayessae.results.sensitivity import Sensitivity
 from bayessae.unit.checks import unit_remedies
 from bayessae.unit.extrapolation import population_doubts
 from bayessae.unit.linked import eblup, estimators
 from bayessae.unit.linked.data import Linked
 from bayessae.unit.linked.quality import read_quality
+from bayessae.unit.linked.sensitivity import Sensitivity
 from bayessae.unit.multipliers import read_multipliers
 from bayessae.unit.population import read_population
 from bayessae.unit.records import read_records

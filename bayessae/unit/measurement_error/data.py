@@ -12,7 +12,7 @@ from bayessae.data.readings import Readings
 from bayessae.data.table import Table, parts_of
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.latent import Latent, dot
+from bayessae.numerics.true_covariates import Latent, dot
 from bayessae.unit.measurement_error.shares import Share
 from bayessae.unit.units import Units
 

@@ -9,15 +9,15 @@ from bayessae.errors import choose
 from bayessae.model import Call
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.latent import Latent
+from bayessae.numerics.estimating_equations import Estimate, Mixed
 from bayessae.numerics.marginals import Marginals, Normal, clipped
-from bayessae.numerics.mixed import Estimate, Mixed
-from bayessae.numerics.nested import Layout
 from bayessae.numerics.resampling import Prediction
+from bayessae.numerics.true_covariates import Latent
 from bayessae.results.covariates import covariate_table
 from bayessae.results.parts import UNSETTLED, Estimation
 from bayessae.unit.frequentist import Report, Solution, estimation
 from bayessae.unit.measurement_error.data import Surveyed
+from bayessae.unit.sufficient_statistics import Layout
 
 _LEAST_VARIANCE = 0.02  # of a true covariate, beside that of its readings
 _SWAMPED = (

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import optimize
 
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.nested import Layout, Summary
 from bayessae.unit.frequentist import Solution
 from bayessae.unit.multipliers import POWERS
+from bayessae.unit.sufficient_statistics import Layout, Summary
 from bayessae.unit.units import Units
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from bayessae.bayes.nuts import Sample, Sampling
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Custom, Marginals, NormalMixture, tails
-from bayessae.numerics.plane import integrate_plane
-from bayessae.results.parts import UNSETTLED_INTEGRAL, Estimation
+from bayessae.numerics.quadrature_2d import integrate_plane
+from bayessae.results.parts import UNSETTLED_INTEGRAL, Estimation, Shrinkage
 from bayessae.unit.conditional import NormalPosterior
 from bayessae.unit.graph import Priors
 from bayessae.unit.units import Units
@@ -100,5 +100,5 @@ class Exact:
         result = self.posterior.assemble(str(self.priors), theta, self.shrinkage().estimate, self.parameters())
         warnings = [*result.warnings, *[UNSETTLED_INTEGRAL] * (not self.plane.converged)]
         return replace(
-            result, warnings=warnings, shrinkage_posterior=self.shrinkage, plug_in_shrinkage=plug_in_shrinkage
+            result, warnings=warnings, shrinkage=Shrinkage(result.shrinkage.estimate, self.shrinkage, plug_in_shrinkage)
         )

@@ -16,7 +16,7 @@ from bayessae.data.table import Table, parts_of, plain
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.basis import Basis
-from bayessae.numerics.cluster import active_client, each
+from bayessae.numerics.dask_tasks import active_client, each
 from bayessae.unit.extrapolation import Span
 from bayessae.unit.population import census_design, is_constant
 

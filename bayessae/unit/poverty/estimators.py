@@ -15,7 +15,7 @@ from bayessae.model import Call
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.links import capped
 from bayessae.numerics.marginals import Custom, Empirical, Marginals, Normal
-from bayessae.results.parts import Areas, Estimation
+from bayessae.results.parts import Adjusting, Areas, Estimation, Shrinkage
 from bayessae.unit.conditional import NormalPosterior
 from bayessae.unit.nested_error import eblup, hb
 from bayessae.unit.nested_error.blup import Blup
@@ -94,7 +94,7 @@ def _squared_errors(
 def _by_indicator(prepared: Prepared, linear: Estimation, theta: Marginals, errors: bool) -> Estimation:
     """Turn the nested error fit of the transformed welfare into a result with one row per area and indicator."""
     repeat = partial(np.repeat, repeats=len(prepared.data.indicators))
-    posterior, plug_in, transform = linear.shrinkage_posterior, linear.plug_in_shrinkage, prepared.transform
+    posterior, plug_in, transform = linear.shrinkage.posterior, linear.shrinkage.plug_in, prepared.transform
 
     def shrinkage() -> Marginals:
         assert posterior is not None
@@ -110,7 +110,11 @@ def _by_indicator(prepared: Prepared, linear: Estimation, theta: Marginals, erro
     return replace(
         linear,
         theta=theta,
-        shrinkage=repeat(linear.shrinkage),
+        shrinkage=Shrinkage(
+            repeat(linear.shrinkage.estimate),
+            None if posterior is None else shrinkage,
+            None if plug_in is None else lambda: repeat(plug_in()),
+        ),
         parameters=[
             *linear.parameters,
             *(([k], Normal(np.array([getattr(transform, k)]), np.array([np.nan]))) for k in estimated),
@@ -121,11 +125,12 @@ def _by_indicator(prepared: Prepared, linear: Estimation, theta: Marginals, erro
             *linear.warnings,
             *_undefined(prepared.data.areas, theta.estimate + theta.se if errors else theta.estimate),
         ],
-        shrinkage_posterior=None if posterior is None else shrinkage,
-        plug_in_shrinkage=None if plug_in is None else lambda: repeat(plug_in()),
-        ensemble=None,
-        checked_areas=prepared.units.records.areas,
-        own_checks=lambda: linear.own_checks() + prepared.distribution_checks(),
+        adjusting=Adjusting(),
+        checking=replace(
+            linear.checking,
+            areas=prepared.units.records.areas,
+            own_checks=lambda: linear.checking.own_checks() + prepared.distribution_checks(),
+        ),
         tables={**linear.tables, "census": prepared.census_table, "distributions": prepared.distributions},
     )
 

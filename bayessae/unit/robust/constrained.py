@@ -4,10 +4,10 @@ import numpy as np
 
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array, blocks
-from bayessae.numerics.mquantile import Lines
 from bayessae.unit import linear
 from bayessae.unit.robust.correction import correction_weights
 from bayessae.unit.robust.mquantile import Mq
+from bayessae.unit.robust.quantile_lines import Lines
 
 
 def constrained_fit(mq: Mq, weights: Array, groups: Array, targets: Array) -> Array:

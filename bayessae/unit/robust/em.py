@@ -9,8 +9,8 @@ from bayessae.errors import InputError, choose, positive_number
 from bayessae.model import Call
 from bayessae.numerics import huber, resampling
 from bayessae.numerics.arrays import Array
+from bayessae.numerics.estimating_equations import Covariance, bounded_step
 from bayessae.numerics.marginals import Normal
-from bayessae.numerics.mixed import Covariance, bounded_step
 from bayessae.numerics.resampling import Prediction
 from bayessae.results.parts import UNSETTLED, Estimation
 from bayessae.unit import linear

@@ -71,7 +71,7 @@ def fit(
         return result
     return replace(
         result,
-        constrained_fit=partial(constrained.constrained_fit, robust),
+        adjusting=replace(result.adjusting, constrained_fit=partial(constrained.constrained_fit, robust)),
         tables={**result.tables, "orders": lambda: data.records.areas.frame({"order": robust.lines.orders})},
     )
 

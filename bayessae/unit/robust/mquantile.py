@@ -8,12 +8,12 @@ import numpy as np
 from scipy import special
 
 from bayessae.numerics.arrays import Array, blocks, interpolate
-from bayessae.numerics.mixed import Covariance
-from bayessae.numerics.mquantile import Lines, MQuantile, unit_orders
+from bayessae.numerics.estimating_equations import Covariance
 from bayessae.results.parts import UNSETTLED
 from bayessae.unit import linear
 from bayessae.unit.frequentist import Solution
 from bayessae.unit.robust.correction import Within, correction_weights
+from bayessae.unit.robust.quantile_lines import Lines, MQuantile, unit_orders
 from bayessae.unit.robust.reblup import Reblup
 from bayessae.unit.units import Units
 

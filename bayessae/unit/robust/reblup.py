@@ -6,7 +6,7 @@ import numpy as np
 
 from bayessae.numerics import huber
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.mixed import Estimate, robust_effects, robust_solver
+from bayessae.numerics.estimating_equations import Estimate, robust_effects, robust_solver
 from bayessae.results.parts import UNSETTLED
 from bayessae.unit import linear
 from bayessae.unit.frequentist import Solution

@@ -6,10 +6,10 @@ import numpy as np
 
 from bayessae.numerics import huber
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.mixed import Covariance
-from bayessae.numerics.nested import Layout
+from bayessae.numerics.estimating_equations import Covariance
 from bayessae.unit.nested_error.blup import Blup
 from bayessae.unit.sampled.components import Components, Owners, densities, owner_weights
+from bayessae.unit.sufficient_statistics import Layout
 from bayessae.unit.units import Units
 
 

@@ -11,7 +11,7 @@ from bayessae.bayes.nuts import Run, Sample, Sampling, run_nuts
 from bayessae.bayes.posterior import Posterior, Predictive
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Empirical, pooled_score
-from bayessae.results.parts import Estimation, Regression
+from bayessae.results.parts import Checking, Estimation, Regression, Shrinkage
 from bayessae.unit import graph
 from bayessae.unit.checks import UnitResiduals
 from bayessae.unit.nested_error.eblup import reml_shrinkage
@@ -34,16 +34,12 @@ def fit(data: Units, priors: graph.Priors, sampling: Sampling, owners: Owners | 
     return Estimation(
         title="hierarchical Bayes" + (f" with {named}" if named else ""),
         theta=Empirical(posterior.areas["theta"]),
-        shrinkage=shrinkage.estimate,
+        shrinkage=Shrinkage(shrinkage.estimate, posterior=lambda: shrinkage, plug_in=lambda: reml_shrinkage(data)),
         parameters=posterior.parameters(),
-        regression=posterior.regression,
+        checking=Checking(posterior.regression, left_out_scores=posterior.new_area_scores, own_checks=residuals.checks),
         details={"Priors": "; ".join(described), "Engine": posterior.engine},
         warnings=[*data.doubts, *run.convergence.problems()],
         posterior=posterior,
-        left_out_scores=posterior.new_area_scores,
-        shrinkage_posterior=lambda: shrinkage,
-        plug_in_shrinkage=lambda: reml_shrinkage(data),
-        own_checks=residuals.checks,
         tables={
             "units": lambda: posterior.unit_table(residuals),
             **({"areas": posterior.area_table} if data.mixture else {}),

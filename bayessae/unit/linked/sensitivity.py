@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bayessae.results.fit import Fit
+from bayessae.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,8 +21,8 @@ class Sensitivity:
         return self._naming.public(self._estimates())
 
     def _estimates(self) -> pd.DataFrame:
-        base = self._fits[0]._estimates()
-        tables = {shift: fit._estimates()[["estimate", "se"]] for shift, fit in self._fits.items()}
+        base = self._fits[0]._record.estimates()
+        tables = {shift: fit._record.estimates()[["estimate", "se"]] for shift, fit in self._fits.items()}
         for table in tables.values():
             table["change"] = ((table["estimate"] - base["estimate"]) / base["se"]).mask(base["se"] == 0, 0)
         return pd.concat(tables, names=["shift"])

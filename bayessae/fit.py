@@ -1,27 +1,19 @@
 """The result of fitting any model by any method."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
-from numbers import Real
+from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayessae.data.table import Key
-from bayessae.errors import InputError, choose, warn
-from bayessae.numerics.arrays import Array
-from bayessae.numerics.marginals import Marginals
+from bayessae.errors import InputError, warn
 from bayessae.results import questions
 from bayessae.results.benchmarking import benchmark
-from bayessae.results.brown import after_benchmark, brown_checks
-from bayessae.results.combinations import combined
-from bayessae.results.moran import moran_check
-from bayessae.results.parts import Areas, Diagnostics, Estimation
+from bayessae.results.record import Record, checked_level, summarised
 from bayessae.results.targets import Column, Figures
-from bayessae.results.verdicts import tabled
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -39,21 +31,12 @@ class Fit:
         The model's formula.
     """
 
-    def __init__(
-        self,
-        model_name: str,
-        formula: str,
-        method: str,
-        areas: Areas,
-        estimation: Estimation,
-        provenance: Callable[[], dict[str, str]],
-        inputs: Sequence[Path] = (),
-    ) -> None:
-        self.method, self.formula, self._trace, self._inputs = method, formula, provenance, inputs
-        self._model_name, self._areas, self._estimation = model_name, areas, estimation
+    def __init__(self, record: Record) -> None:
+        self.method, self.formula = record.method, record.formula
+        self._record, self._areas, self._estimation = record, record.areas, record.estimation
 
     def __repr__(self) -> str:
-        return f"<Fit of {self._model_name}({self.formula!r}): {self._estimation.title}, {self._areas}>"
+        return f"<Fit of {self._record.model_name}({self.formula!r}): {self._estimation.title}, {self._areas}>"
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -68,16 +51,7 @@ class Fit:
         describe the area's own sample, and ``sampled`` says whether it has one. Where the data name the
         areas beside their keys, the last column is ``name``.
         """
-        return self._areas.naming.named(self._estimates(level))
-
-    def _estimates(self, level: float = 0.95) -> pd.DataFrame:
-        """This and its like have the area in one level of the index, however many columns its key has."""
-        areas, columns = self._areas, _columns(self._estimation.theta, level)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            cv = columns["se"] / np.abs(columns["estimate"])
-        survey = {"direct": areas.direct, "direct_se": areas.direct_se}
-        rest = {"shrinkage": self._estimation.shrinkage, "n": areas.n, "sampled": areas.sampled}
-        return areas.frame(columns | {"cv": cv} | survey | rest)
+        return self._areas.naming.named(self._record.estimates(level))
 
     def totals(self, level: float = 0.95, *, size: Column = None) -> pd.DataFrame:
         """Return each area's total, which is its mean times its ``size``, with ``se``, ``lower`` and ``upper``.
@@ -86,14 +60,16 @@ class Fit:
         or a Gini coefficient has no total.
         """
         sizes = self._areas.sizes(size, "size")
-        columns, scale = _columns(self._estimation.theta, level), np.where(self._areas.means("totals()"), sizes, np.nan)
+        columns, scale = (
+            summarised(self._estimation.theta, level),
+            np.where(self._areas.means("totals()"), sizes, np.nan),
+        )
         table = self._areas.frame({name: values * scale for name, values in columns.items()} | {"size": sizes})
         return self._areas.naming.public(table)
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """Return the coefficients and variances: ``estimate``, ``se``, ``lower`` and ``upper``."""
-        parts = [pd.DataFrame(_columns(values, level), list(names)) for names, values in self._estimation.parameters]
-        return pd.concat(parts).rename_axis("parameter")
+        return self._record.parameters(level)
 
     def shrinkage(self, level: float = 0.95) -> pd.DataFrame:
         """Return each area's weight on the regression.
@@ -101,59 +77,32 @@ class Fit:
         ``estimate``, ``se``, ``lower`` and ``upper`` describe its posterior, and ``plug_in`` is the value that the
         EBLUP by REML takes as known. A frequentist fit gives its own value as both, and NaN for the rest.
         """
-        return self._areas.naming.public(self._shrinkage(level))
-
-    def _shrinkage(self, level: float = 0.95) -> pd.DataFrame:
-        estimation = self._estimation
-        if estimation.shrinkage_posterior is None:
-            unknown = np.full(len(estimation.shrinkage), np.nan)
-            columns = {"estimate": estimation.shrinkage, "se": unknown, "lower": unknown, "upper": unknown}
-        else:
-            columns = _columns(estimation.shrinkage_posterior(), level)
-        plug_in = estimation.shrinkage if estimation.plug_in_shrinkage is None else estimation.plug_in_shrinkage()
-        return self._areas.frame(columns | {"plug_in": plug_in})
+        return self._areas.naming.public(self._record.shrinkage(level))
 
     def table(self, name: str) -> pd.DataFrame:
         """Return a table that only some models have, such as "variances". The model's class lists them."""
-        return self._areas.naming.public(self._table(name))
-
-    def _table(self, name: str) -> pd.DataFrame:
-        estimation = self._estimation
-        if not self._table_names:
-            raise InputError(f"This fit has no table {name!r}, nor any other beyond estimates() and parameters().")
-        if choose("name", name, self._table_names) in estimation.tables:
-            return estimation.tables[name]()
-        part = estimation.combinations[name]
-        return pd.DataFrame(_columns(combined(part, estimation, self._areas), 0.95), part.index)
-
-    @property
-    def _table_names(self) -> list[str]:
-        return [*self._estimation.tables, *self._estimation.combinations]
-
-    @property
-    def _draws(self) -> Array:
-        if self._estimation.posterior is None:
-            raise NoDrawsError(f"A fit by {self.method!r} has no posterior draws. Use fit('hb').")
-        return self._estimation.posterior.areas["theta"]
+        return self._areas.naming.public(self._record.table(name))
 
     def exceedance(self, threshold: float | str | pd.Series) -> pd.Series:
         """Return each area's posterior probability of lying above ``threshold``: a number, a column or a Series."""
-        return self._areas.naming.public(questions.exceedance(self._areas, self._draws, threshold).to_frame())[
+        return self._areas.naming.public(questions.exceedance(self._areas, self._record.draws, threshold).to_frame())[
             "probability"
         ]
 
     def ranks(self, level: float = 0.95, *, ascending: bool = False) -> pd.DataFrame:
         """Return the ``rank`` of each area's expected rank, and a posterior interval. Rank 1 is the highest value."""
-        return self._areas.naming.public(questions.ranks(self._areas, self._draws, checked_level(level), ascending))
+        return self._areas.naming.public(
+            questions.ranks(self._areas, self._record.draws, checked_level(level), ascending)
+        )
 
     def aggregate(
         self, by: Column = None, *, weights: Column = None, total: bool = False, level: float = 0.95
     ) -> pd.DataFrame:
         """Return each group's posterior mean or ``total``. ``by`` and ``weights`` are as in `benchmark`."""
         labels, values = questions.aggregate(
-            self._areas, self._estimation.theta.estimate, self._draws, by, weights, total
+            self._areas, self._estimation.theta.estimate, self._record.draws, by, weights, total
         )
-        return pd.DataFrame(_columns(values, level), labels)
+        return pd.DataFrame(summarised(values, level), labels)
 
     def benchmark(
         self,
@@ -180,7 +129,7 @@ class Fit:
         """
         estimation, doubts = benchmark(self._areas, self._estimation, mean, total, weights, by, method, spread)
         warn(*doubts)
-        return Fit(self._model_name, self.formula, self.method, self._areas, estimation, self._trace, self._inputs)
+        return Fit(replace(self._record, estimation=estimation))
 
     def criteria(self) -> pd.Series:
         """Return figures for choosing between models of the same data.
@@ -188,42 +137,12 @@ class Fit:
         A frequentist fit gives ``log_likelihood``, ``aic`` and ``bic``, from the full likelihood at the method's own
         estimates, also under REML. A Bayesian fit gives ArviZ's ``elpd_loo``, its ``se``, and ``p_loo``.
         """
-        estimation = self._estimation
-        if estimation.posterior is not None:
-            from arviz_stats import loo
+        return self._record.criteria()
 
-            result = loo(self.idata)
-            return pd.Series({"elpd_loo": result.elpd, "se": result.se, "p_loo": result.p}, dtype=float)
-        if estimation.log_likelihood is None:
-            raise InputError(f"Method {self.method!r} has no likelihood, so it has no AIC or BIC.")
-        count = sum(len(names) for names, _ in estimation.parameters)
-        deviance = -2 * estimation.log_likelihood
-        bic = deviance + count * np.log(self._areas.sampled.sum())
-        return pd.Series({"log_likelihood": estimation.log_likelihood, "aic": deviance + 2 * count, "bic": bic})
-
-    @cached_property
+    @property
     def idata(self) -> "xr.DataTree":
         """The draws of a Bayesian fit, as ArviZ's DataTree."""
-        posterior, areas = self._estimation.posterior, self._areas
-        if posterior is None:
-            raise NoDrawsError(f"A fit by {self.method!r} has no posterior draws. Use fit('hb').")
-        return posterior.tree(areas.labels, areas.direct, areas.sampled, areas.order)
-
-    @cached_property
-    def _diagnostics(self) -> Diagnostics:
-        from bayessae.results.diagnostics import diagnose
-
-        return self._estimation.diagnostics or diagnose(self._areas, self._estimation)
-
-    @cached_property
-    def _brown(self) -> pd.DataFrame:
-        if self._diagnostics.brown is not None:
-            return self._diagnostics.brown
-        return tabled(brown_checks(self._areas, self._estimation, self._diagnostics.scores), {})
-
-    @cached_property
-    def _provenance(self) -> dict[str, str]:
-        return self._trace()
+        return self._record.idata
 
     def check(self, *, brown: bool = False, neighbours: Any = None) -> pd.DataFrame:
         """Test the model against its data. Each row has ``statistic``, ``p_value``, ``passed``, ``verdict``.
@@ -233,13 +152,7 @@ class Fit:
         """
         from bayessae.report.text import CheckTable
 
-        parts = [self._diagnostics.checks]
-        if brown:
-            parts.append(after_benchmark(self._brown, self._areas, self._estimation))
-        if neighbours is not None:
-            moran = moran_check(self._areas, self._diagnostics.residuals, neighbours)
-            parts.append(tabled([moran], self._estimation.remedies))
-        return CheckTable(pd.concat([part for part in parts if len(part)]), copy=True)
+        return CheckTable(self._record.checks(brown, neighbours), copy=True)
 
     def residuals(self) -> pd.DataFrame:
         """Return, for each sampled area, how far it lies from what the other areas predict.
@@ -247,13 +160,13 @@ class Fit:
         ``fitted`` is the regression's value, ``pit`` the probability of a lower direct estimate, ``residual`` that
         probability as a normal score, and ``outlier`` whether `check` flags the area.
         """
-        return self._areas.naming.public(self._diagnostics.residuals.copy())
+        return self._areas.naming.public(self._record.diagnostics.residuals.copy())
 
     def summary(self) -> str:
         """Describe the fit, as text that a notebook shows as HTML."""
         from bayessae.report.text import summarise
 
-        return summarise(self)
+        return summarise(self._record)
 
     def plot(self, kind: str = "direct", *, at: Any = None) -> "Figure":
         """Draw "direct", "shrinkage", "intervals", "precision", "residuals" or (Bayesian fits) "predictive".
@@ -263,7 +176,7 @@ class Fit:
         """
         from bayessae.report.plots import plot_fit
 
-        return plot_fit(self, kind, at)
+        return plot_fit(self._record, kind, at)
 
     def map(self, boundaries: Any, *, key: Key | None = None, at: Any = None) -> "Figure":
         """Map the estimates and their standard errors. Areas without an estimate are grey.
@@ -273,7 +186,7 @@ class Fit:
         """
         from bayessae.report.maps import map_fit
 
-        return map_fit(self, boundaries, key, at)
+        return map_fit(self._record, boundaries, key, at)
 
     def report(
         self,
@@ -300,9 +213,9 @@ class Fit:
         from bayessae.report.output import write_report
 
         write_report(
-            self,
+            self._record,
             path,
-            [compare] if isinstance(compare, Fit) else list(compare),
+            records_of([compare] if isinstance(compare, Fit) else list(compare)),
             title,
             cv_limits,
             se_limits,
@@ -314,19 +227,17 @@ class Fit:
         """Write one netCDF file, which `bayessae.load` reads back, and which ArviZ can open."""
         from bayessae.results.storage.saving import save
 
-        save(self, path)
+        save(self._record, path)
 
 
-class NoDrawsError(InputError, AttributeError):
-    """Also an AttributeError, so that ``hasattr(fit, "idata")`` and tab completion work on frequentist fits."""
+def load(path: str | PathLike[str]) -> Fit:
+    """Read a file that `Fit.save` wrote. Reading runs no code from the file."""
+    from bayessae.results.storage.loading import read_record
+
+    return Fit(read_record(path))
 
 
-def checked_level(level: float) -> float:
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return level
-
-
-def _columns(values: Marginals, level: float) -> dict[str, Array]:
-    lower, upper = values.interval(checked_level(level))
-    return {"estimate": values.estimate, "se": values.se, "lower": lower, "upper": upper}
+def records_of(fits: Sequence[Fit]) -> list[Record]:
+    if not all(isinstance(fit, Fit) for fit in fits):
+        raise InputError("compare takes one or more fits, as in compare(model.fit(), model.fit('reml')).")
+    return [fit._record for fit in fits]

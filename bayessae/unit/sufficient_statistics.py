@@ -11,7 +11,7 @@ from scipy import sparse
 
 from bayessae.numerics.arrays import Array, blocks, group_sums
 from bayessae.numerics.gls import Gls, NormalPrior, from_cross_products
-from bayessae.numerics.search import maximise
+from bayessae.numerics.variance_search import maximise
 
 
 @dataclass(frozen=True)

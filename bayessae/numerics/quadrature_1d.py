@@ -6,7 +6,7 @@ import numpy as np
 from scipy import interpolate
 
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.search import Curve
+from bayessae.numerics.variance_search import Curve
 
 _NEGLIGIBLE = 30.0  # a drop in log density
 _LIMIT = 150.0
