@@ -10,14 +10,14 @@ from bayessae.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
     from bayessae import datasets
-    from bayessae.area.correlated.multivariate import MultivariateFayHerriot
-    from bayessae.area.correlated.spatial import SpatialFayHerriot
-    from bayessae.area.correlated.sub_area import SubAreaFayHerriot
-    from bayessae.area.correlated.temporal import TemporalFayHerriot
-    from bayessae.area.fay_herriot.model import FayHerriot
-    from bayessae.area.measurement_error.model import MeasurementErrorFayHerriot
-    from bayessae.area.proportion.model import AreaProportion
-    from bayessae.area.smoothed.model import SmoothedFayHerriot
+    from bayessae.area.models import AreaCount, AreaProportion, FayHerriot, SmoothedFayHerriot
+    from bayessae.area.presets import (
+        MeasurementErrorFayHerriot,
+        MultivariateFayHerriot,
+        SpatialFayHerriot,
+        SubAreaFayHerriot,
+        TemporalFayHerriot,
+    )
     from bayessae.comparison import compare
     from bayessae.data.reading import read_table
     from bayessae.design.direct import direct
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "AreaCount",
     "AreaProportion",
     "FayHerriot",
     "Fit",
@@ -54,17 +55,18 @@ __all__ = [
 ]
 
 _HOMES = {
-    "FayHerriot": "area.fay_herriot.model",
-    "AreaProportion": "area.proportion.model",
-    "MeasurementErrorFayHerriot": "area.measurement_error.model",
-    "SmoothedFayHerriot": "area.smoothed.model",
+    "FayHerriot": "area.models",
+    "AreaCount": "area.models",
+    "AreaProportion": "area.models",
+    "MeasurementErrorFayHerriot": "area.presets",
+    "SmoothedFayHerriot": "area.models",
     "NestedError": "unit.nested_error.model",
     "MeasurementErrorNestedError": "unit.measurement_error.model",
     "LinkedNestedError": "unit.linked.model",
-    "MultivariateFayHerriot": "area.correlated.multivariate",
-    "SpatialFayHerriot": "area.correlated.spatial",
-    "SubAreaFayHerriot": "area.correlated.sub_area",
-    "TemporalFayHerriot": "area.correlated.temporal",
+    "MultivariateFayHerriot": "area.presets",
+    "SpatialFayHerriot": "area.presets",
+    "SubAreaFayHerriot": "area.presets",
+    "TemporalFayHerriot": "area.presets",
     "PovertyMap": "unit.poverty.model",
     "Fit": "fit",
     "compare": "comparison",

@@ -4,21 +4,20 @@ import inspect
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial, wraps
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from bayessae.bayes.blueprint import Blueprint
-from bayessae.bayes.nuts import Sampling
 from bayessae.bayes.priors import PriorLike
 from bayessae.data.naming import Naming, read_naming
 from bayessae.data.stream import Stream
 from bayessae.data.table import Table
+from bayessae.engines.call import Call
 from bayessae.errors import InputError, choose, collected, listing, noted, suggestion, warn, whole_number
 from bayessae.fit import Fit
-from bayessae.numerics.resampling import Resampling
 from bayessae.results.parts import Areas, Estimation
 from bayessae.results.provenance import input_paths, provenance
 from bayessae.results.ranges import confined
@@ -27,45 +26,6 @@ from bayessae.results.record import Record
 if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
-
-_REPLICATES = 200
-
-
-@dataclass(frozen=True)
-class Call:
-    """The arguments of `Model.fit` that every method takes. A seed left out has been replaced by a random one."""
-
-    method: str
-    seed: int
-    progress: bool
-
-    def sampling(self, draws: int, chains: int) -> Sampling:
-        return Sampling(whole_number("draws", draws, 10), whole_number("chains", chains, 1), self.seed, self.progress)
-
-    def nuts_only(self, engine: str, draws: int, chains: int) -> Sampling:
-        """Check the options of a model that has too many parameters to integrate numerically."""
-        if choose("engine", engine, ("exact", "nuts")) == "exact":
-            raise InputError("engine='exact' does not apply to this model, which has no closed form. Use 'nuts'.")
-        return self.sampling(draws, chains)
-
-    def resampling(self, kind: str | None, replicates: int | None, n_jobs: int | None, areas: int) -> Resampling:
-        """Check the options of an MSE of this ``kind``. ``areas`` counts the sampled ones."""
-        if kind is None or not kind.endswith(("jackknife", "bootstrap")):
-            for name, value in (("replicates", replicates), ("n_jobs", n_jobs)):
-                if value is not None:
-                    raise InputError(f"The option {name!r} does not apply without a jackknife or a bootstrap.")
-        count = whole_number("replicates", _REPLICATES if replicates is None else replicates, 2)
-        jobs = 1 if n_jobs is None else -1 if n_jobs == -1 else whole_number("n_jobs", n_jobs, 1)
-        return Resampling(count if kind == "bootstrap" else min(count, areas), jobs, self.seed, self.progress)
-
-    def describe(self, kind: str | None, plan: Resampling) -> dict[str, str]:
-        """Return the summary's line on the MSE."""
-        if kind == "bootstrap":
-            return {"MSE": f"bootstrap, {plan.replicates:,} replicates, seed {self.seed}"}
-        if kind is not None and kind.endswith("jackknife"):
-            return {"MSE": f"{kind.replace('_', ' ')}, {plan.replicates:,} replicates"}
-        return {"MSE": kind or "not computed"}
-
 
 type Estimators = Mapping[str, Callable[..., Estimation]]
 
@@ -120,10 +80,21 @@ class Model(ABC):
         constructor: Callable[..., Self] = type(self)
         return constructor(formula, **self._arguments | changes)
 
-    @classmethod
-    def _options(cls, method: str) -> list[str]:
-        estimator = cls._estimators[choose("method", method, cls._estimators)]
-        return [p.name for p in inspect.signature(estimator).parameters.values() if p.kind is p.KEYWORD_ONLY]
+    def _methods(self) -> Estimators:
+        """Return those of the class's estimators that suit this model's arguments."""
+        return self._estimators
+
+    def _estimator(self, method: str) -> Callable[..., Estimation]:
+        methods = self._methods()
+        if isinstance(method, str) and method in self._estimators and method not in methods:
+            raise InputError(
+                f"Method {method!r} does not apply with this model's effects and options. Choose from "
+                f"{listing(map(repr, methods))}."
+            )
+        return methods[choose("method", method, methods)]
+
+    def _extended(self, prior: PriorLike, extra: Callable[..., Any]) -> Blueprint:
+        raise InputError("Only area-level models take extra=. Add your variables to the model that build() returns.")
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.formula!r}): {self._areas}"
@@ -141,11 +112,13 @@ class Model(ABC):
             Whether long work shows a progress bar. By default it does in a terminal or a notebook.
         **options
             For ``"hb"``: ``prior`` (``"default"``, ``"flat"``, or a mapping such as ``{"area_sd": "HalfNormal(1)"}``),
-            ``engine`` (``"exact"`` where it applies, or ``"nuts"``), ``draws`` per chain and ``chains``.
-            Otherwise: ``mse`` (None for point estimates only), with ``replicates`` and ``n_jobs`` (-1 for every core)
-            where it resamples. The model's class lists the rest. An option that does not apply is an error.
+            ``engine`` (``"exact"`` where it applies, or ``"nuts"``), ``draws`` per chain and ``chains``. Area-level
+            models also take ``extra``: a function that is called inside the PyMC model with the table of areas, and
+            returns a term to add to the regression, with one value per row, on the link's scale. Otherwise: ``mse``
+            (None for point estimates only), with ``replicates`` and ``n_jobs`` (-1 for every core) where it resamples.
+            The model's class lists the rest. An option that does not apply is an error.
         """
-        accepted = self._options(method)
+        accepted = options_of(estimator := self._estimator(method))
         for name in options:
             if name not in accepted:
                 raise InputError(
@@ -153,7 +126,7 @@ class Model(ABC):
                     f"Its options are {listing(['seed', 'progress', *accepted])}."
                 )
         call = Call(method, _seed(seed), interactive() if progress is None else bool(progress))
-        estimation = self._estimators[method](self._data, call, **options)
+        estimation = estimator(self._data, call, **options)
         estimation = confined(
             self._areas, replace(estimation, checking=replace(estimation.checking, remedies=self._remedies()))
         )
@@ -173,9 +146,9 @@ class Model(ABC):
         )
         return Fit(record)
 
-    def build(self, *, prior: PriorLike = "default") -> "pm.Model":
-        """Return a new PyMC model, to inspect or extend. ``prior`` is as in `fit`."""
-        return self._blueprint(prior).model()
+    def build(self, *, prior: PriorLike = "default", extra: Callable[..., Any] | None = None) -> "pm.Model":
+        """Return a new PyMC model, to inspect or extend. ``prior`` and ``extra`` are as in `fit`."""
+        return (self._blueprint(prior) if extra is None else self._extended(prior, extra)).model()
 
     def prior_predictive(
         self, *, prior: PriorLike = "default", draws: int = 500, seed: int | None = None
@@ -191,6 +164,10 @@ class Model(ABC):
             raise InputError("Nothing can be drawn from a flat prior. Use prior='default', or give proper priors.")
         count, uncompiled = whole_number("draws", draws, 1), {"mode": UNCOMPILED}
         return pm.sample_prior_predictive(count, model=model, random_seed=_seed(seed), compile_kwargs=uncompiled)
+
+
+def options_of(estimator: Callable[..., Estimation]) -> list[str]:
+    return [p.name for p in inspect.signature(estimator).parameters.values() if p.kind is p.KEYWORD_ONLY]
 
 
 def _seed(seed: int | None) -> int:

@@ -8,8 +8,10 @@ from typing import Any
 import pandas as pd
 
 from bayessae.data.formula import split, written
+from bayessae.effects.reading import TERMS
+from bayessae.effects.terms import separate
 from bayessae.errors import InputError, choose, listing, suggestion, warn, whole_number
-from bayessae.model import Model, interactive
+from bayessae.model import Model, interactive, options_of
 
 type Subset = frozenset[str]
 
@@ -33,7 +35,8 @@ def select(
     criterion
         "aic" or "bic", of fits by ``method`` (by default REML, or else ML); or "loo", of hierarchical Bayes fits.
     keep
-        Terms that stay in every subset. The intercept always does, and an interaction needs its lower-order terms.
+        Terms that stay in every subset. The intercept and effects such as (1 | g) always do, and an interaction needs
+        its lower-order terms.
     most
         With more subsets than this, search stepwise instead, from the full model and from the smallest. The default is
         1,024, or 32 for "loo".
@@ -57,11 +60,11 @@ def select(
     if ";" in model.formula:
         raise InputError("select takes a model with one formula. Choose each outcome's covariates with FayHerriot.")
     bayesian = choose("criterion", criterion, ("aic", "bic", "loo")) == "loo"
-    method = method or ("hb" if bayesian else "reml" if "reml" in model._estimators else "ml")
+    method = method or ("hb" if bayesian else "reml" if "reml" in model._methods() and not _noisy(model) else "ml")
     if bayesian != (method == "hb"):
         raise InputError("criterion='loo' goes with method='hb', and 'aic' and 'bic' with the other methods.")
     limit = (32 if bayesian else 1024) if most is None else whole_number("most", most, 1)
-    options: dict[str, Any] = {"mse": None} if "mse" in model._options(method) else {}
+    options: dict[str, Any] = {"mse": None} if "mse" in options_of(model._estimator(method)) else {}
     column, sign = ("elpd_loo", -1) if bayesian else (criterion, 1)
     terms = _Terms(model.formula, [*([keep] if isinstance(keep, str) else keep), *model._required])
     rows: dict[Subset, dict[str, Any]] = {}
@@ -93,11 +96,19 @@ def select(
     return table
 
 
+def _noisy(model: Model) -> bool:
+    """Such an area-level model has a likelihood of its readings too, which only "ml" maximises."""
+    return "moment" in model._methods() and "ml" in model._methods() and bool(model._required)
+
+
 class _Terms:
     """A formula's terms, and the subsets in which every interaction has its lower-order terms."""
 
     def __init__(self, formula: str, keep: list[str]) -> None:
-        parsed = split(formula)[1]
+        regression, effects = separate(formula, TERMS)
+        parsed, self.effects = split(regression)[1], [effect.text for effect in effects]
+        keep = [*keep, *(name for effect in effects for name in effect.fixed)]
+        keep = [name for name in keep if name not in self.effects]
         self.left, self.intercept = formula.split("~")[0].strip(), any(term.degree == 0 for term in parsed)
         self.factors = {written(term): {factor.expr for factor in term.factors} for term in parsed if term.degree}
         names = {key: written(term) for term in parsed for key in (str(term), written(term)) if term.degree}
@@ -123,7 +134,7 @@ class _Terms:
         return list(filter(self.allows, (self.fixed.union(c) for size in sizes for c in combinations(self.free, size))))
 
     def formula(self, subset: Subset) -> str:
-        names = ["0"] * (not self.intercept) + [name for name in self.factors if name in subset]
+        names = ["0"] * (not self.intercept) + [name for name in self.factors if name in subset] + self.effects
         return f"{self.left} ~ {' + '.join(names) or '1'}"
 
 

@@ -59,6 +59,12 @@ def proportion_table():
     return {"data": table.drop(columns="se").assign(n=n, y=rng.binomial(n, theta) / n)}
 
 
+def count_table():
+    table, rng = area_table()["data"], np.random.default_rng(17)
+    counts = rng.poisson(table["n"] * np.exp(0.3 * table["x"] + rng.normal(0, 0.5, AREAS)))
+    return {"data": table.drop(columns="se").assign(y=np.where(table["n"] > 0, counts, np.nan))}
+
+
 def noisy_table():
     return {"data": area_table()["data"].assign(x_variance=np.linspace(0, 0.2, AREAS))}
 
@@ -122,6 +128,7 @@ CASES = {
     "LogFayHerriot": Case(sae.FayHerriot, area_table, SE | {"transform": "log"}, units={"x": UNITS["x"]}),
     "SmoothedFayHerriot": Case(sae.SmoothedFayHerriot, area_table, SE, smooths=True),
     "AreaProportion": Case(sae.AreaProportion, proportion_table, {"n": "n"}, units={"x": UNITS["x"]}),
+    "AreaCount": Case(sae.AreaCount, count_table, {"exposure": "n"}, units={"x": UNITS["x"]}),
     "MeasurementErrorFayHerriot": Case(
         sae.MeasurementErrorFayHerriot, noisy_table, SE | {"covariate_variance": {"x": "x_variance"}}
     ),

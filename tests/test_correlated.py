@@ -21,9 +21,6 @@ from support import (
 )
 
 import bayessae as sae
-from bayessae.area.correlated import hb
-from bayessae.area.correlated.accuracy import Parts
-from bayessae.area.correlated.base import settled
 
 
 def keyed(series, form="{}:{}"):
@@ -98,56 +95,43 @@ def test_outcomes_match_msae(variant, effects):
 @pytest.mark.parametrize("name", CASES)
 def test_algebra_matches_the_dense_model(name):
     case = CASES[name](np.random.default_rng(1))
-    cells, seen = case.model._data, case.model._areas.sampled
-    values = np.array(
-        [
-            case.values[p.name]
-            / (
-                cells.units[int(p.name[5:] or 0) if p.name.startswith("area") else 0] ** 2
-                if p.kind == "variance"
-                else 1
-            )
-            for p in cells.effects.parameters
-        ]
-    )
-    joint, scaling = cells.joint(np.tile(values, (3000, 1))), np.outer(cells.unit, cells.unit)
-    g, d = case.effects / scaling, case.sampling / scaling
+    statement = case.model._data.settled(False)
+    cells, seen, parameters = statement.cells, statement.cells.sampled, statement.form.parameters
+    values = np.array([case.values[p.key] for p in parameters])
+    values = values / np.where([p.kind == "variance" for p in parameters], statement.units**2, 1)
+    joint = statement.joint(values[None], cells.variance[None, seen])
+    g, d = (matrix / np.outer(*[cells.unit + np.zeros(len(seen))] * 2) for matrix in (case.effects, case.sampling))
     v, x, y = (g + d)[np.ix_(seen, seen)], cells.x[seen], cells.y[seen]
-    inverse, gls = np.linalg.inv(v), joint.gls()
+    inverse, gls = np.linalg.inv(v), joint.gls(cells.x, statement.everywhere(y)[None])
     beta = np.linalg.solve(x.T @ inverse @ x, x.T @ inverse @ y)
     density = stats.multivariate_normal(x @ beta, v).logpdf(y)
     assert gls.log_likelihood(False)[0] - len(y) * np.log(2 * np.pi) / 2 == pytest.approx(density, rel=1e-5)
 
-    mean, covariance = cells.x @ beta + g[:, seen] @ inverse @ (y - x @ beta), g - g[:, seen] @ inverse @ g[seen]
-    draws = cells.flat(joint.draw(gls.coefficients, np.random.default_rng(0)))
-    sd = np.sqrt(np.diag(covariance))
-    np.testing.assert_array_less(abs(draws.mean(axis=0) - mean), 4.5 * sd / np.sqrt(3000))
+    mean, covariance = g[:, seen] @ inverse @ (y - x @ beta), g - g[:, seen] @ inverse @ g[seen]
+    residuals, sd = statement.everywhere(y - x @ beta)[None, :, None], np.sqrt(np.diag(covariance))
+    draws = joint.draw(np.repeat(residuals, 3000, axis=2), np.random.default_rng(0))[0]
+    np.testing.assert_array_less(abs(draws.mean(axis=1) - mean), 4.5 * sd / np.sqrt(3000))
     np.testing.assert_allclose(
-        np.cov(draws.T) / np.outer(sd, sd), covariance / np.outer(sd, sd), atol=5 * np.sqrt(2 / 3000)
+        np.cov(draws) / np.outer(sd, sd), covariance / np.outer(sd, sd), atol=5 * np.sqrt(2 / 3000)
     )
 
-    joint = cells.joint(values[None])
-    variances, solved = joint.field.diagonal(), joint.solve(joint.residuals(beta[None]))[0]
-    np.testing.assert_allclose(cells.flat(joint.precision(variances))[0, seen], np.diag(inverse), 1e-5)
-    others = cells.group[seen] != cells.group[seen][3]
+    np.testing.assert_allclose(joint.variances()[0], sd**2, 1e-4)
+    np.testing.assert_allclose(joint.precision[0, seen], np.diag(inverse), 1e-5)
+    area = (statement.linking.layout.places // statement.linking.layout.shape[1])[seen]
+    others = area != area[3]
     rest = stats.multivariate_normal((x @ beta)[others], v[np.ix_(others, others)]).logpdf(y[others])
-    assert joint.group_log_densities(solved, variances)[0, cells.group[seen][3]] == pytest.approx(
-        density - rest, abs=1e-5
-    )
-    parts = Parts(cells)
-    np.testing.assert_allclose(parts.effects(values)[parts.part, parts.place, parts.place], np.diag(g), 1e-4)
+    assert joint.area_log_densities(joint.solve(residuals))[0, area[3], 0] == pytest.approx(density - rest, abs=1e-5)
 
 
 @pytest.mark.parametrize("name", ["ar1", "outcomes", "sub-areas"])
 def test_built_model_has_the_dense_likelihood(name):
     model = CASES[name](np.random.default_rng(1)).model
     (beta, values), terms = log_density(model.build(), ["scaled_coefficients", "scaled_parameters"])
-    cells, joint = model._data, model._data.joint(values[None])
-    residuals = joint.residuals(beta[None])
-    quadratic, unit = np.vdot(residuals, joint.solve(residuals)[0]), cells.unit[cells.sampled]
-    assert terms["y"] == pytest.approx(
-        -(quadratic + joint.gls().log_det_variance[0] + np.log(2 * np.pi * unit**2).sum()) / 2
-    )
+    statement, cells = model._data, model._data.cells
+    joint = statement.joint(values[None], cells.seen(cells.variance)[None])
+    residuals = statement.everywhere(cells.seen(cells.y - cells.x @ beta))[None, :, None]
+    quadratic, unit = np.vdot(residuals, joint.solve(residuals)), cells.seen(cells.unit + 0 * cells.y)
+    assert terms["y"] == pytest.approx(-(quadratic + joint.log_det[0] + np.log(2 * np.pi * unit**2).sum()) / 2)
 
 
 @pytest.mark.parametrize("name", ["bym2", "sar", "random_walk", "sub-areas"])
@@ -174,13 +158,6 @@ def test_combinations_agree_with_the_estimates_and_between_methods(name, table):
     assert fits[0].plot(table).axes[0].has_data()
 
 
-def test_field_variances_of_a_large_map_are_interpolated_closely(monkeypatch):
-    model = spatial(np.random.default_rng(0), "bym2", side=20).model
-    exact = model.fit(seed=1, draws=50).shrinkage()
-    monkeypatch.setattr(hb, "_MOST_WORK", 0)
-    assert 0 < (model.fit(seed=1, draws=50).shrinkage() - exact).abs().max().max() < 0.01
-
-
 def test_neighbours_in_any_form_and_moran():
     case = spatial(np.random.default_rng(0), "bym2", side=10, share=0.99)
     data, edges = case.model._arguments["data"], grid_edges(10)
@@ -200,7 +177,7 @@ def test_neighbours_in_any_form_and_moran():
     assert sae.FayHerriot(**shuffled).fit("reml").check(neighbours=edges).loc["spatial correlation", "passed"]
     with pytest.raises(sae.InputError, match="areas of neighbours are not in data: '500'"):
         sae.SpatialFayHerriot(**options, neighbours=edges.replace(5, 500))
-    assert settled(sae.SpatialFayHerriot(**options, neighbours=edges)._data, "hb").effects.across == "bym2"
+    assert "BYM2" in sae.SpatialFayHerriot(**options, neighbours=edges).fit(seed=1).summary()
 
 
 def test_periods_keep_their_gaps_and_their_order():

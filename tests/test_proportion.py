@@ -7,8 +7,8 @@ from scipy import integrate, special, stats
 from support import assert_passes_checks, covers, doubts_allowed, simple_model
 
 import bayessae as sae
-from bayessae.area.proportion.likelihoods import LIKELIHOODS
 from bayessae.numerics.backends import ARRAYS
+from bayessae.observations.share_likelihoods import LIKELIHOODS
 
 
 def rates(areas=30, seed=0):

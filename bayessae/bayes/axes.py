@@ -17,9 +17,9 @@ class Axes:
         self.rows, self.count, shown = rows, len(labels), labels[rows]
         codes, areas = shown.get_level_values(0).factorize()
         self.coords, self.cells = {"area": np.asarray(areas)}, codes
-        if labels.nlevels > 1:
-            self.coords[labels.names[1]] = np.asarray(labels.levels[1])
-            self.cells = codes * len(labels.levels[1]) + shown.codes[1]
+        for k in range(1, labels.nlevels):
+            self.coords[labels.names[k]] = np.asarray(labels.levels[k])
+            self.cells = self.cells * len(labels.levels[k]) + shown.codes[k]
         self.dims, self.shape = tuple(self.coords), tuple(map(len, self.coords.values()))
 
     def shaped(self, values: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The log density of many small normal vectors, with its gradient, in one compiled pass. Importing this imports PyMC.
+"""Algebra on many small matrices, with its gradients, each in one compiled pass. Importing this imports PyMC.
 
 PyTensor's own batched Cholesky calls LAPACK once per matrix, which costs far more than the arithmetic.
 """
@@ -59,3 +59,72 @@ class BlockNormal(Op):
 @register_funcify_default_op_cache_key(BlockNormal)
 def _compiled(op: BlockNormal, **_: Any) -> tuple[Any, int]:
     return numba_njit(_log_density), 1  # Raise the number whenever the function changes: it keys the cache on disk.
+
+
+def _inverse_root(matrices: Array) -> Array:
+    result, size = np.zeros(matrices.shape), matrices.shape[1]
+    row = np.empty(size)  # of the Cholesky factor
+    for g in range(len(matrices)):
+        root = result[g]
+        for i in range(size):
+            left = matrices[g, i, i]
+            for j in range(i):
+                row[j] = 0.0
+                for k in range(j + 1):
+                    row[j] += root[j, k] * matrices[g, i, k]
+                left -= row[j] ** 2
+            root[i, i] = 1 / np.sqrt(left) if left > 0 else np.nan
+            for j in range(i):
+                for k in range(j + 1):
+                    root[i, k] -= root[i, i] * row[j] * root[j, k]
+    return result
+
+
+def _inverse_root_slope(roots: Array, slopes: Array) -> Array:
+    """With R the root, return the symmetric part of −R' Φ(slopes R') R, where Φ is the lower half of a matrix."""
+    result, size = np.zeros(roots.shape), roots.shape[1]
+    row = np.empty(size)
+    for g in range(len(roots)):
+        root = roots[g]
+        for i in range(size):
+            row[:] = 0.0
+            for j in range(i + 1):
+                entry = 0.0
+                for k in range(j + 1):
+                    entry += slopes[g, i, k] * root[j, k]
+                for k in range(j + 1):
+                    row[k] += entry * root[j, k] * (0.25 if i == j else 0.5)
+            for j in range(i + 1):
+                for k in range(i + 1):
+                    result[g, j, k] -= root[i, j] * row[k]
+                    result[g, k, j] -= root[i, j] * row[k]
+    return result
+
+
+class _InverseRoot(Op):
+    """Maps matrices to the inverses of their lower Cholesky factors. The ``slope`` form is its gradient."""
+
+    __props__ = ("slope",)
+
+    def __init__(self, slope: bool) -> None:
+        self.slope = slope
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, list(map(pt.as_tensor_variable, inputs)), [pt.dtensor3()])
+
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        outputs[0][0] = _inverse_root_slope(*inputs) if self.slope else _inverse_root(*inputs)
+
+    def infer_shape(self, *given: Any) -> list[Any]:
+        return [given[-1][0]]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return [pt.specify_shape(_InverseRoot(True)(outputs[0], cotangents[0]), inputs[0].type.shape)]
+
+
+@register_funcify_default_op_cache_key(_InverseRoot)
+def _compiled_root(op: _InverseRoot, **_: Any) -> tuple[Any, int]:
+    return numba_njit(_inverse_root_slope if op.slope else _inverse_root), 1
+
+
+inverse_root = _InverseRoot(False)

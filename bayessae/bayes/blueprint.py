@@ -14,12 +14,24 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
+class Additions:
+    """What one part of a model adds to its `Blueprint`. Users see the variables in ``shown``, with those dimensions."""
+
+    data: dict[str, Any] = field(default_factory=dict)
+    keep: tuple[str, ...] = ()
+    shown: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    coords: dict[str, Any] = field(default_factory=dict)
+    start: dict[str, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Blueprint:
     """``define(tensors, structure)`` adds the variables to the current PyMC model.
 
     It must be a module-level function that takes every number from ``tensors``, the ``data`` wrapped in ``pm.Data``.
     Two blueprints with equal `key` then differ in data alone. ``keep`` names the variables that a fit needs, and
-    ``start`` gives unconstrained starting values that are not zero.
+    ``start`` gives unconstrained starting values that are not zero. One that runs the user's code is not ``reusable``,
+    and also keeps the variables that are tagged as the user's.
     """
 
     define: Callable[[Mapping[str, Any], Any], None]
@@ -29,6 +41,7 @@ class Blueprint:
     coords: Mapping[str, Any]
     keep: tuple[str, ...]
     start: Mapping[str, Array] = field(default_factory=dict)
+    reusable: bool = True
 
     @property
     def key(self) -> Hashable:

@@ -5,12 +5,13 @@ on disk keeps it between runs.
 """
 
 import threading
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_expression
 from pytensor.compile import Mode, SharedVariable
 from pytensor.graph import clone_replace, rewrite_graph, vectorize_graph
 from pytensor.graph.traversal import graph_inputs
@@ -38,6 +39,22 @@ def _view(variable: Any, vector: Any, wholes: Any, row: int) -> Any:
     return (pt.specify_shape(part, variable.type.shape) if any(variable.type.shape) else part).astype(variable.dtype)
 
 
+def _initial_point(model: Any, names: Collection[str]) -> dict[str, Array]:
+    expressions = make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+        return_transformed=True,
+    )
+    chosen = {v.name: value for v, value in zip(model.free_RVs, expressions, strict=True) if v.name in names}
+    return dict(zip(chosen, pytensor.function([], list(chosen.values()), mode=UNCOMPILED)(), strict=True))
+
+
+def _dims(model: Any, variable: Any) -> tuple[str, ...]:
+    given = model.named_vars_to_dims.get(variable.name) or [None] * variable.ndim
+    return tuple(dim or f"{variable.name}_dim_{k}" for k, dim in enumerate(given))
+
+
 class _Compiled:
     """Functions of one unconstrained point, the real data and the whole data, which start with the places of all."""
 
@@ -45,9 +62,16 @@ class _Compiled:
         model = blueprint.model()
         density = rewrite_graph(model.logp(), include=["canonicalize", "stabilize", "local_remove_check_parameter"])
         both = pt.concatenate([density[None], *(slope.ravel() for slope in pt.grad(density, model.value_vars))])
-        kept = model.replace_rvs_by_values([model[name] for name in blueprint.keep])
-        shapes = [variable.shape for variable in model.free_RVs]
+        own = {v.name: v for v in model.unobserved_RVs if getattr(v.tag, "users", False)}
+        self.keep, self.start = (*blueprint.keep, *own), {} if blueprint.reusable else _initial_point(model, own)
+        kept = model.replace_rvs_by_values([model[name] for name in self.keep])
+        shapes = [
+            pt.constant(self.start[v.name].shape, dtype="int64") if v.name in own else v.shape for v in model.free_RVs
+        ]
         data = _data_of([both, *kept, *shapes])
+        self.values = {} if blueprint.reusable else {variable.name: variable.get_value() for variable in data}
+        self.dims = {name: _dims(model, variable) for name, variable in own.items()}
+        self.coords = {dim: model.coords[dim] for dims in self.dims.values() for dim in dims if model.coords.get(dim)}
         self.names, self.data = [v.name for v in model.free_RVs], [(v.name, v.dtype.startswith("float")) for v in data]
 
         inputs = point, reals, wholes = pt.dvector("point"), pt.dvector("reals"), pt.lvector("wholes")
@@ -83,14 +107,14 @@ class Target:
         values = {name: len(labels) for name, labels in blueprint.coords.items()} | dict(blueprint.data)
         # With fast math, code from the cache rounds otherwise than fresh code, and a seed would not fix the draws.
         with _COMPILING, pytensor.config.change_flags(numba__fastmath=False):
-            compiled = _compiled.get(blueprint.key) or _Compiled(blueprint)
-            reals, wholes, places = compiled.pack(values)
+            compiled = (blueprint.reusable and _compiled.get(blueprint.key)) or _Compiled(blueprint)
+            reals, wholes, places = compiled.pack(values | compiled.values)
             self._data, self.centre = (reals, wholes), np.zeros(places[-1].stop)
             compiled.density(self.centre, reals, wholes)  # Numba compiles on the first call.
-        self._compiled = _compiled[blueprint.key] = compiled
-        self._keep = blueprint.keep
+        self._compiled, self.dims, self.coords = compiled, compiled.dims, compiled.coords
+        _compiled.update({blueprint.key: compiled} if blueprint.reusable else {})
         for name, place in zip(self._compiled.names, places, strict=True):
-            self.centre[place] = np.ravel(blueprint.start.get(name, 0))
+            self.centre[place] = np.ravel(blueprint.start.get(name, compiled.start.get(name, 0)))
 
     def for_nutpie(self) -> NativeModel:
         def start(seed: int) -> Array:
@@ -104,4 +128,4 @@ class Target:
         """Return the blueprint's kept variables at each point."""
         parts = (self._compiled.kept(points[rows], *self._data) for rows in blocks(*points.shape))
         columns = zip(*parts, strict=True)
-        return {name: np.concatenate(column) for name, column in zip(self._keep, columns, strict=True)}
+        return {name: np.concatenate(column) for name, column in zip(self._compiled.keep, columns, strict=True)}

@@ -32,9 +32,10 @@ _FAMILIES = {
     "LogNormal": _Family(
         {"mu": 0, "sigma": 0}, lambda x, mu, sigma: -np.log(x) - 0.5 * ((np.log(x) - mu) / sigma) ** 2
     ),
+    "Beta": _Family({"alpha": 0, "beta": 0}, None),
     "Uniform": _Family({"lower": 1, "upper": 1}, lambda x, lower, upper: 0 * x),
 }
-POSITIVE = tuple(name for name in _FAMILIES if name != "Normal")
+POSITIVE = tuple(name for name in _FAMILIES if name not in ("Normal", "Beta"))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from bayessae.data.readings import Readings
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.true_covariates import Latent
 
-KEEP = ("scaled_covariate_coefficients", "scaled_covariate_factor", "covariate_variance")
+KEEP = ("scaled_covariate_coefficients", "scaled_covariate_factor")
 DIMS = {"covariate_variance": ("covariate",)}
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
@@ -78,6 +78,8 @@ class Run:
     sample: Sample
     statistics: dict[str, Array]
     convergence: Convergence
+    dims: Mapping[str, tuple[str, ...]]  # of the user's own variables
+    coords: Mapping[str, Any]
 
 
 def run_nuts(blueprint: Blueprint, sampling: Sampling) -> Run:
@@ -118,7 +120,8 @@ def _sample(target: "Target", sampling: Sampling, attempt: int, acceptance: floa
     chains = {name: value.reshape(*points.shape[:2], -1) for name, value in sample.items()}
     statistics = {str(name): value.to_numpy() for name, value in trace["sample_stats"].items() if value.ndim == 2}
     convergence = diagnose(chains, int(statistics["diverging"].sum()))
-    return Run(sample, {name: value[:, ::thinning] for name, value in statistics.items()}, convergence)
+    statistics = {name: value[:, ::thinning] for name, value in statistics.items()}
+    return Run(sample, statistics, convergence, target.dims, target.coords)
 
 
 def diagnose(chains: Mapping[str, Array], divergences: int) -> Convergence:
@@ -126,7 +129,9 @@ def diagnose(chains: Mapping[str, Array], divergences: int) -> Convergence:
     from arviz_stats.base import array_stats
 
     flat = np.concatenate([value.reshape(*value.shape[:2], -1) for value in chains.values()], axis=2)
-    flat = np.moveaxis(flat, 2, 0)[flat.any(axis=(0, 1))]  # A triangular matrix has fixed zeros.
+    flat = np.moveaxis(flat, 2, 0)
+    varies = np.ptp(flat, axis=(1, 2)) != 0
+    flat = flat[varies] if varies.any() else flat  # Some entries are fixed, as in a triangular matrix.
     with np.errstate(invalid="ignore", divide="ignore"):
         r_hat = np.max(array_stats.rhat(flat)) if flat.shape[1] > 1 else np.nan
         return Convergence(float(r_hat), float(np.min(array_stats.ess(flat))), divergences, _most_r_hat(*flat.shape))

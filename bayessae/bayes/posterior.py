@@ -29,19 +29,29 @@ class Predictive:
     residuals: Array  # the observed one as a normal score: standard normal if the model is right
 
 
+@dataclass(frozen=True)
+class Independent:
+    """A function that makes so many independent draws, and the summary's words for the engine behind it."""
+
+    draw: Callable[[int, np.random.Generator], Sample]
+    engine: str = "exact (numerical integration)"
+
+
 class Posterior(ABC):
     """Draws of the parameters, from which a model's subclass recovers the areas.
 
-    ``source`` is a finished NUTS run, or a function that makes independent draws. Each stage has a random stream of
-    its own, so the numbers do not depend on what was asked for first.
+    Each stage has a random stream of its own,
+    so the numbers do not depend on what was asked for first.
     """
 
     #: The dimensions, beyond chain and draw, of the variables that users see. Others in the sample stay private.
     dims: Mapping[str, tuple[str, ...]] = MappingProxyType({"coefficients": ("term",), "area_variance": ()})
+    #: The same for variables that only `tree` shows.
+    unsummarised: Mapping[str, tuple[str, ...]] = MappingProxyType({})
 
     def __init__(
         self,
-        source: Run | Callable[[int, np.random.Generator], Sample],
+        source: Run | Independent,
         sampling: Sampling,
         coords: Mapping[str, Any],
     ) -> None:
@@ -67,8 +77,8 @@ class Posterior(ABC):
     def engine(self) -> str:
         """A line for the summary."""
         sampling = self.sampling
-        if self.convergence is None:
-            return f"exact (numerical integration); seed {sampling.seed} for draws and checks"
+        if isinstance(self.source, Independent):
+            return f"{self.source.engine}; seed {sampling.seed} for draws and checks"
         return f"NUTS, {sampling.chains} chains of {sampling.draws:,} draws, seed {sampling.seed}; {self.convergence}"
 
     def parameters(self) -> list[tuple[list[str], Marginals]]:
@@ -85,22 +95,29 @@ class Posterior(ABC):
     def sample(self) -> Sample:
         if isinstance(self.source, Run):
             return self.source.sample
-        return self.source(self.sampling.chains * self.sampling.draws, self.rng(1))
+        return self.source.draw(self.sampling.chains * self.sampling.draws, self.rng(1))
 
     @cached_property
     def areas(self) -> Sample:
         return self.recover(self.sample, self.rng(2))
 
-    def predictive_for_checks(self, areas: int) -> Predictive:
-        """Predict from evenly spaced draws: all of them, or as few as 400 where ``areas`` is large."""
+    def thinned(self, areas: int) -> Sample:
+        """Return evenly spaced draws: all of them, or as few as 400 where ``areas`` is large."""
         count = self.sampling.chains * self.sampling.draws
         step = max(1, min(count * areas // _CHECKED_CELLS, count // 400))
-        return self.predict({name: value[::step] for name, value in self.sample.items()}, self.rng(3))
+        return {name: value[::step] for name, value in self.sample.items()}
+
+    def predictive_for_checks(self, areas: int) -> Predictive:
+        return self.predict(self.thinned(areas), self.rng(3))
 
     def observed(self, labels: Any, direct: Array, sampled: Array, order: Array) -> tuple[Axes, Array, Axes]:
         """Return the layout and the values of what `predict` replicates, and the layout of its log-likelihood."""
         axes = Axes(labels[sampled], (np.cumsum(sampled) - 1)[order[sampled[order]]])
         return axes, direct[sampled], axes
+
+    def as_given(self, direct: Array) -> Array:
+        """Return direct estimates in the form in which the user gave them."""
+        return direct
 
     def tree(self, labels: Any, direct: Array, sampled: Array, order: Array) -> "xr.DataTree":
         """Assemble the DataTree, with the areas in the caller's ``order``."""
@@ -119,6 +136,10 @@ class Posterior(ABC):
         every, predictive = Axes(labels, order), self.predict(self.sample, self.rng(3))
         observed, observed_values, predicted = self.observed(labels, direct, sampled, order)
         variables = {name: (dims, self.sample[name]) for name, dims in self.dims.items()}
+        areas = labels.get_level_values(0).unique().get_indexer(every.coords["area"])
+        for name, dims in self.unsummarised.items():
+            own = self.sample[name]
+            variables[name] = dims, own.take(areas, 1 + dims.index("area")) if "area" in dims else own
         variables |= {name: (every.dims, every.shaped(value)) for name, value in self.areas.items()}
         groups = {
             "posterior": group(variables, {**self.coords, **every.coords}),
@@ -126,9 +147,11 @@ class Posterior(ABC):
                 {"y": (predicted.dims, predicted.shaped(predictive.log_likelihood()))}, predicted.coords
             ),
             "posterior_predictive": group(
-                {"y": (observed.dims, observed.shaped(predictive.replicated))}, observed.coords
+                {"y": (observed.dims, observed.shaped(self.as_given(predictive.replicated)))}, observed.coords
             ),
-            "observed_data": xr.Dataset({"y": (observed.dims, observed.shaped(observed_values))}, observed.coords),
+            "observed_data": xr.Dataset(
+                {"y": (observed.dims, observed.shaped(self.as_given(observed_values)))}, observed.coords
+            ),
         }
         if isinstance(self.source, Run):
             statistics = {name: ((), value.ravel()) for name, value in self.source.statistics.items()}

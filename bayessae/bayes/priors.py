@@ -1,11 +1,12 @@
 """The ``prior`` argument, resolved into priors on the scaled parameters that the engines work with."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from bayessae.bayes import horseshoe
 from bayessae.bayes.distributions import POSITIVE, Distribution, parse, random_variable
 from bayessae.errors import InputError, choose, listing, suggestion
 from bayessae.numerics.arrays import Array
@@ -65,6 +66,7 @@ class CoefficientPrior:
     rotation: Array
     independent: NormalPrior
     description: str
+    horseshoe: dict[str, Array] = field(default_factory=dict)  # its numbers, where that takes the normal's place
 
     def __str__(self) -> str:
         return self.description
@@ -77,27 +79,39 @@ class CoefficientPrior:
     def data(self) -> dict[str, Array]:
         if self.flat:
             return {}
-        return {"coefficient_mean": self.independent.mean, "coefficient_sd": self.independent.precision**-0.5}
+        return {
+            "coefficient_mean": self.independent.mean,
+            "coefficient_sd": self.independent.precision**-0.5,
+        } | self.horseshoe
 
 
 def coefficient_variable(data: Mapping[str, Any]) -> Any:
     """Add a `CoefficientPrior` to the current PyMC model and return z."""
     import pymc as pm
 
+    if "horseshoe_scale" in data:
+        return horseshoe.variable(data)
     if "coefficient_sd" not in data:
         return pm.Flat("scaled_coefficients", dims="direction")
     return pm.Normal("scaled_coefficients", data["coefficient_mean"], data["coefficient_sd"], dims="direction")
 
 
 class PriorChoice:
-    """The caller's ``prior``, checked against a model's coefficient ``terms`` and the ``stems`` of its variances."""
+    """The caller's ``prior``, checked against a model's coefficient ``terms`` and the ``stems`` of its variances.
 
-    def __init__(self, prior: PriorLike, terms: Iterable[str], stems: Iterable[str]) -> None:
+    ``others`` names whatever else may be given one.
+    """
+
+    def __init__(
+        self, prior: PriorLike, terms: Iterable[str], stems: Iterable[str], others: Iterable[str] = ()
+    ) -> None:
         self.overrides: Mapping[str, str] = prior if isinstance(prior, Mapping) else {}
         self.flat = not isinstance(prior, Mapping) and choose("prior", prior, ("default", "flat")) == "flat"
         self.terms = list(terms)
-        known = [*self.terms, *(f"{stem}_{kind}" for stem in stems for kind in ("sd", "variance"))]
+        known = [*self.terms, *(f"{stem}_{kind}" for stem in stems for kind in ("sd", "variance")), *others]
         for name in self.overrides:
+            if name == "coefficients" and name not in known:
+                raise InputError("Only area-level models take the horseshoe prior. Give priors by the terms' names.")
             if name not in known:
                 raise InputError(
                     f"There is no parameter {name!r} to give a prior.{suggestion(name, known)} "
@@ -122,17 +136,33 @@ class PriorChoice:
             return VariancePrior(stem, False, Distribution("HalfFlat"), unit)
         return VariancePrior(stem, True, Distribution("Gamma", (1.5, 0.5 / unit)), unit)
 
-    def coefficients(self, offset: Array, to_terms: Array, spread: float) -> CoefficientPrior:
+    def share(self, name: str, shape: float) -> Distribution:
+        given = name in self.overrides
+        return parse(name, self.overrides[name], ("Beta",)) if given else Distribution("Beta", (shape, shape))
+
+    @property
+    def horseshoe(self) -> bool:
+        if "coefficients" not in self.overrides or "coefficients" in self.terms:
+            return False
+        return bool(choose("The prior's coefficients", self.overrides["coefficients"], ("horseshoe",)))
+
+    def coefficients(self, offset: Array, to_terms: Array, spread: float, x: Array | None = None) -> CoefficientPrior:
         """Resolve the prior of coefficients g in an orthonormal basis, where the user's are offset + to_terms @ g.
 
         The default is spherical, with an SD of ten times the scaled outcome's ``spread``, so it does not depend on
         units or baseline levels. An override sets one coefficient's marginal prior, and leaves the rest given it.
+        The horseshoe needs the design ``x`` in that basis.
         """
         size = len(offset)
         if self.flat:
             return CoefficientPrior(np.eye(size), NormalPrior(np.zeros(size), np.zeros(size)), "coefficients flat")
         weak = np.full(size, (_COEFFICIENT_SPREADS * spread) ** -2.0)
         given = {name: parse(name, self.overrides[name], ("Normal",)) for name in self.terms if name in self.overrides}
+        if self.horseshoe and x is not None:
+            if given:
+                raise InputError(f"Give the horseshoe, or a prior for {listing(map(repr, given))}, not both.")
+            rotation, numbers = horseshoe.resolve(x, to_terms, self.terms, spread)
+            return CoefficientPrior(rotation, NormalPrior(np.zeros(size), weak), "coefficients horseshoe", numbers)
         if not given:
             return CoefficientPrior(np.eye(size), NormalPrior(np.zeros(size), weak), "coefficients weakly normal")
         rows = [self.terms.index(name) for name in given]

@@ -4,7 +4,7 @@ from itertools import count
 from pathlib import Path
 
 from bayessae import datasets
-from bayessae.area.fay_herriot.model import FayHerriot
+from bayessae.area.models import FayHerriot
 from bayessae.comparison import compare
 from bayessae.writing import replacing
 

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayessae.area.survey import MARGIN
 from bayessae.data.boundaries import is_boundary_file, read_boundaries
 from bayessae.data.keys import as_text, matches
 from bayessae.data.table import Table, key_of, plain
 from bayessae.errors import InputError
+from bayessae.observations.survey import MARGIN
 
 _KEY = re.compile(
     r"area|county|district|region|state|domain|municip|province|code|fips|geo|name|\bid\b|_id|tract|puma", re.I

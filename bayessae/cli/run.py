@@ -15,6 +15,8 @@ from bayessae.data.formula import split
 from bayessae.data.remarks import attach, remarks_on
 from bayessae.data.restricted import without_code
 from bayessae.data.table import Table, parts_of
+from bayessae.effects.reading import TERMS
+from bayessae.effects.terms import separate
 from bayessae.errors import InputError, collected, warn
 from bayessae.numerics.dask_tasks import each
 from bayessae.report.contents import Limits
@@ -59,7 +61,7 @@ def _arguments(analysis: Analysis, tables: Tables, outcome: str | None) -> dict[
     """Return the model's arguments, with its tables read and any direct estimates made."""
     arguments, first = for_outcome(analysis.arguments, outcome), None
     if analysis.direct is not None:
-        design, y = for_outcome(analysis.direct, outcome), split(arguments["formula"])[0]
+        design, y = for_outcome(analysis.direct, outcome), split(separate(arguments["formula"], TERMS)[0])[0]
         records = tables.frame(design.pop("data"), "[direct] data")
         with collected() as doubts:
             direct = sae.direct(records, y, area=tables.area, **design).rename(columns={"estimate": y}).reset_index()

@@ -10,7 +10,7 @@ from typing import Any
 import bayessae as sae
 from bayessae.data.files.decoding import read_text
 from bayessae.errors import InputError, choose, listing, suggestion, whole_number
-from bayessae.model import Model
+from bayessae.model import Model, options_of
 
 FORMATS = {"html": "report.html", "xlsx": "estimates.xlsx", "csv": "estimates.csv", "netcdf": "{method}.nc"}
 _MOST_BYTES = 5_000_000
@@ -101,8 +101,8 @@ def read_analysis(path: Path) -> Analysis:
     if bool(outcomes) != ("{outcome}" in str(arguments["formula"])):
         raise InputError('outcomes goes with a formula that has the placeholder, such as "{outcome} ~ x".')
     if direct is not None:
-        if "data" not in known or model.__name__ in ("MultivariateFayHerriot", "TemporalFayHerriot"):
-            raise InputError(f"[direct] makes one estimate per area, which {model.__name__} does not take.")
+        if "data" not in known or "exposure" in known or "time" in arguments or isinstance(arguments["formula"], list):
+            raise InputError(f"[direct] makes one estimate per area, which this {model.__name__} does not take.")
         direct = checked(direct, "[direct]", [k for k in parameters(sae.direct) if k not in ("y", "area")], ["data"])
 
     fit = checked(content.get("fit", {}), "[fit]", ["methods", *model._estimators])
@@ -119,7 +119,12 @@ def read_analysis(path: Path) -> Analysis:
         arguments=arguments,
         outcomes=outcomes,
         direct=direct,
-        fits={name: checked(fit.get(name, {}), f"[fit.{name}]", model._options(name)) for name in methods},
+        fits={
+            name: checked(
+                fit.get(name, {}), f"[fit.{name}]", [k for k in options_of(model._estimators[name]) if k != "extra"]
+            )
+            for name in methods
+        },
         seed=whole_number("seed", content.get("seed", 0), 0),
         benchmark=checked(content["benchmark"], "[benchmark]", parameters(sae.Fit.benchmark))
         if "benchmark" in content

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from itertools import pairwise
 from typing import Any
 
 from formulaic.parser import DefaultFormulaParser
@@ -20,6 +21,7 @@ def as_meant(formula: str) -> str:
     """Return the formula in formulaic's spelling, or refuse one that it would misread or take too long over."""
     if len(formula) > MOST_CHARACTERS:
         raise InputError(f"The formula is over {MOST_CHARACTERS:,} characters long. Use fewer terms.")
+    refuse_effects(formula)
     parts = _QUOTED.split(formula)
     parts[::2] = (_POWER.sub(r"\1**", _FACTOR.sub("C(", part)) for part in parts[::2])
     formula = "".join(parts)
@@ -80,3 +82,29 @@ def _refuse_logic(expression: str) -> None:
                 raise InputError(f"In {expression!r}, ^ is not a power. Write ** for one, as in I(x**2).")
             if isinstance(node.op, ast.Add) and truths:
                 raise InputError(f"In {expression!r}, + does not count the conditions. Write 1 * (a > 0) + (b > 0).")
+
+
+def summands(formula: Any) -> tuple[str, list[str]]:
+    """Return what stands before "~", and the parts of the sum after it, each with its sign."""
+    if not isinstance(formula, str) or len(formula) > MOST_CHARACTERS:
+        return "", []
+    masked = _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), formula)
+    depth, cuts = 0, [masked.find("~") + 1]
+    for sign in re.finditer(r"[-+(){}\[\]]", masked):
+        depth += (sign[0] in "({[") - (sign[0] in ")}]")
+        cuts += [sign.start()] * (sign[0] in "+-" and not depth and sign.start() > cuts[0])
+    parts = [formula[start:stop] for start, stop in pairwise([*cuts, len(formula)])]
+    return (formula[: cuts[0] - 1], parts) if cuts[0] else ("", [])
+
+
+def refuse_effects(formula: str) -> None:
+    """Refuse a grouped effect or a spline that no model has taken out of the formula."""
+    bare, count = _QUOTED.sub("_", formula), 1
+    spline = re.search(r"(?<![\w.])s\(", bare)
+    while count:  # Inside a call, a bar means "or".
+        bare, count = re.subn(r"(?<=[\w.])\((?:[^()]|\([^()]*\))*+\)|\{[^{}]*\}", "", bare)
+    if spline or re.search(r"\([^()|]*+\|", bare):
+        raise InputError(
+            f"The formula {formula!r} has a term such as (1 | g) or s(x). Only area-level models take those, each as "
+            "a term of its own. Otherwise write C(g), or cr(x, df=4)."
+        )

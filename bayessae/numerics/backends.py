@@ -1,7 +1,9 @@
 """One set of names for NumPy's and PyTensor's functions, so that a density is written once for both."""
 
+from collections.abc import Mapping
 from functools import cache
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -29,3 +31,14 @@ def tensors() -> Operations:
         gammaln=pt.gammaln,
         log_ndtr=lambda z: normal_lcdf(0, 1, z),
     )
+
+
+def sums(codes: Any, values: Any, like: Any) -> Any:
+    """Add up the tensor of ``values`` by their ``codes``, into one shaped ``like`` another."""
+    return like.zeros_like()[codes].inc(values)
+
+
+def decay(rho: Any, slots: Mapping[str, Any]) -> Any:
+    """Return ``rho`` to the power of the lag between slots, with a gradient that is finite at zero."""
+    same = slots["same_period"]
+    return same + (1 - same) * rho ** (slots["lags"] + same)

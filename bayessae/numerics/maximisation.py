@@ -1,7 +1,7 @@
 """Maximise a likelihood over several parameters."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import optimize
@@ -13,6 +13,7 @@ from bayessae.numerics.arrays import Array
 class Peak:
     point: Array
     converged: bool
+    curvature: Array = field(default_factory=lambda: np.zeros((0, 0)))  # minus the Hessian, where it was needed
 
 
 def ascend(objective: Callable[[Array], Array], start: Array, lower: Array) -> Peak:
@@ -47,7 +48,7 @@ def newton_peak(objective: Callable[[Array], Array], starts: Array) -> Peak:
 
     best = starts[np.argsort(-np.nan_to_num(objective(starts), nan=-np.inf))[:2]]
     climbs = [optimize.minimize(descent, start, jac=True, method="L-BFGS-B", options={"ftol": 1e-11}) for start in best]
-    point = climbs[int(climbs[1].fun < climbs[0].fun - 1e-6)].x
+    point = climbs[-int(climbs[-1].fun < climbs[0].fun - 1e-6)].x
     for _ in range(30):
         corners = np.array([a * steps[:, None] + b * steps for a in (1, -1) for b in (1, -1)])
         values = objective(point + np.vstack([steps, -steps, corners.reshape(-1, size)]))
@@ -64,4 +65,29 @@ def newton_peak(objective: Callable[[Array], Array], starts: Array) -> Peak:
         point = trials[np.argmax(heights >= heights[-1] - 1e-9)]
         if np.abs(step).max() < 1e-8 or (point == trials[-1]).all():
             break
-    return Peak(point, bool(slope @ step < 1e-4))
+    return Peak(point, bool(slope @ step < 1e-4), directions * curvature @ directions.T)
+
+
+def rough_peak(objective: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
+    """Find a log density's peak to a tenth of its spread, by Newton steps. Also return a positive curvature there."""
+    point, size, h = start, len(start), 0.02
+    steps, (first, second) = h * np.eye(size), np.triu_indices(size, 1)
+    for _ in range(40):
+        values = objective(point + np.vstack([0 * point, steps, -steps, steps[first] + steps[second]]))
+        up, down, both = np.split(values[1:] - values[0], [size, 2 * size])
+        curvature = np.diag(-(up + down))
+        curvature[first, second] = curvature[second, first] = up[first] + up[second] - both
+        spreads, directions = np.linalg.eigh(np.nan_to_num(curvature) / h**2)
+        curvature, slope = (
+            directions * np.maximum(np.abs(spreads), 0.05) @ directions.T,
+            np.nan_to_num(up - down) / (2 * h),
+        )
+        step = np.linalg.solve(curvature, slope)
+        if slope @ step < 0.01:
+            break
+        trials = point + step / max(1, np.abs(step).max() / 2) * np.array([[1], [0.4], [0.1]])
+        heights = np.nan_to_num(objective(trials), nan=-np.inf)
+        if not heights.max() > values[0]:
+            break
+        point = trials[heights.argmax()]
+    return point, curvature

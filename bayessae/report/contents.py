@@ -26,6 +26,10 @@ _MODELS = {
         "Each area's surveyed proportion is combined with a regression on the covariates. Its precision follows from "
         "the sample size and the proportion itself."
     ),
+    "AreaCount": (
+        "Each area's count of events is combined with a regression on the covariates. The fewer events an area can "
+        "expect, the more weight the regression gets. The estimates are rates per unit of exposure."
+    ),
     "MeasurementErrorFayHerriot": (
         "Each area's survey estimate is combined with a regression on covariates that are estimates themselves. The "
         "noisier an area's covariates, the less weight they get."

@@ -1,5 +1,7 @@
 """Plots of the tables that only some models have."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -95,17 +97,17 @@ def sensitivity(table: pd.DataFrame) -> Figure:
     return legible(figure)
 
 
-def ranked(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
+def ranked(table: pd.DataFrame, estimates: pd.DataFrame, differences: bool = True) -> Figure:
     """Sums or differences of the estimates, in order, with their intervals."""
     table = table.sort_values("estimate")
     figure, (axes,) = draw.panels(size=draw.ranked_panel(len(table)))
     rank, few = np.arange(len(table)), len(table) <= draw.MOST_NAMED
     axes.hlines(rank, table["lower"], table["upper"], BLUE, lw=1.4 if few else 0.5, alpha=0.8 if few else 0.3)
     axes.scatter(table["estimate"], rank, s=20 if few else 3, color=BLUE)
-    if table.index.nlevels > 1:
+    if differences:
         axes.axvline(0, color=GREY, linewidth=0.9, linestyle="--")
     draw.ranked_axis(axes, table.index)
-    axes.set_xlabel(f"{'Difference' if table.index.nlevels > 1 else 'Estimate'}, with 95% interval")
+    axes.set_xlabel(f"{'Difference' if differences else 'Estimate'}, with 95% interval")
     return figure
 
 
@@ -141,4 +143,4 @@ PLOTS = {
     "areas": areas,
     "orders": orders,
 }
-PLOTS |= dict.fromkeys(("changes", "differences", "parents"), ranked)
+PLOTS |= {"changes": ranked, "differences": ranked, "parents": partial(ranked, differences=False)}

@@ -91,7 +91,7 @@ def summarise(fit: Record) -> Page:
         facts["Fit"] = "log-likelihood {:.2f}, AIC {:.2f}, BIC {:.2f}".format(*fit.criteria())
     spread = table[["estimate", "se", "cv", "direct", "direct_se", "shrinkage"]].agg(["min", "median", "max"])
     if table.index.nlevels > 1:
-        by_level = table.groupby(level=1, sort=False)
+        by_level = table.groupby(level=list(range(1, table.index.nlevels)), sort=False)
         spread = by_level["estimate"].agg(["min", "median", "max"]).assign(median_se=by_level["se"].median()).T
     blocks: list[Block] = [facts, *(f"Warning: {message}" for message in fit.estimation.warnings)]
     blocks += [("Parameters, with 95% intervals", fit.parameters().rename_axis(None)), ("Across the areas", spread.T)]

@@ -10,10 +10,11 @@ from bayessae.results.record import Record
 
 
 def highlights(index: pd.Index) -> list[Any]:
-    """Return the values of the second level that a report shows: every outcome or indicator, or the last period."""
+    """Return what a report shows of the levels after the area: every outcome or indicator, in the last period."""
     if index.nlevels == 1:
         return [None]
-    return list(index.levels[1][:8] if index.names[1] in ("outcome", "indicator") else index.levels[1][-1:])
+    shown = list(index.levels[-1][:8] if index.names[-1] in ("outcome", "indicator") else index.levels[-1][-1:])
+    return shown if index.nlevels == 2 else [(index.levels[1][-1], outcome) for outcome in shown]
 
 
 def sliced(table: pd.DataFrame, at: Any) -> tuple[pd.DataFrame, Any]:
@@ -22,9 +23,13 @@ def sliced(table: pd.DataFrame, at: Any) -> tuple[pd.DataFrame, Any]:
         return table, None
     if table.index.nlevels == 1:
         raise InputError("at= does not apply to a fit with one estimate per area.")
-    if at not in table.index.levels[1]:
-        raise InputError(f"at must be one of {listing(map(repr, table.index.levels[1]))}, not {at!r}.")
-    return table.xs(at, level=1), at
+    if table.index.nlevels == 3:  # Either the period or the outcome may be left out.
+        period, outcome = highlights(table.index)[0]
+        at = at if isinstance(at, tuple) else (period, at) if at in table.index.levels[2] else (at, outcome)
+    choices = table.index.levels[1] if table.index.nlevels == 2 else table.index.droplevel(0).unique()
+    if at not in choices:
+        raise InputError(f"at must be one of {listing(map(repr, choices))}, not {at!r}.")
+    return table.xs(at, level=1 if table.index.nlevels == 2 else (1, 2)), at
 
 
 class View:
@@ -33,7 +38,7 @@ class View:
         self.keys, self.estimates = table.index, areas.naming.titled(table)
         self.outcome = areas.outcome if self._at is None else f"{areas.outcome} ({self._at})"
         if areas.labels.names[-1] == "outcome":
-            self.outcome = self._at
+            self.outcome = "{1} ({0})".format(*self._at) if isinstance(self._at, tuple) else self._at
         self.title, self.unit_level = f"{self.outcome}: {fit.estimation.title}", "units" in fit.table_names
 
     @cached_property

@@ -92,7 +92,7 @@ def benchmark(
         raise InputError("Give the published figure as either mean= or total=.")
     targets = np.where(groups.sums(1.0 * np.isnan(fit.theta.estimate)) > 0, np.nan, groups.means(fit.theta.estimate))
     if figures is not None:
-        optional = areas.labels.names[1] if isinstance(areas.labels, pd.MultiIndex) else None
+        optional = areas.labels.names[-1] if isinstance(areas.labels, pd.MultiIndex) else None
         targets = read_targets(groups, figures, name, optional) / (groups.sizes if name == "total" else 1)
         if (wrong := ~areas.are_means & ~np.isnan(targets)[groups.codes]).any():
             raise InputError(areas.not_means("A benchmark", wrong))

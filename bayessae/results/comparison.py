@@ -69,7 +69,7 @@ class SideBySide:
 
         if table.index.names[-1] not in ("outcome", "indicator") or table.index.nlevels == 1:
             return medians(table)
-        return pd.concat({key: medians(part) for key, part in table.groupby(level=1, sort=False)})
+        return pd.concat({key: medians(part) for key, part in table.groupby(level=-1, sort=False)})
 
     def disagreements(self, threshold: float = 0.5) -> pd.DataFrame:
         table = self.estimates()

@@ -78,8 +78,10 @@ class Areas:
     def __str__(self) -> str:
         unsampled = int((~self.sampled).sum())
         if isinstance(self.labels, pd.MultiIndex):
-            areas, kinds = map(len, self.labels.levels)
-            shape = f"{areas:,} areas by {kinds:,} value{'s' * (kinds > 1)} of {self.labels.names[1]}"
+            (areas, *kinds), names = map(len, self.labels.levels), self.labels.names[1:]
+            shape = f"{areas:,} areas" + "".join(
+                f" by {n:,} value{'s' * (n > 1)} of {name}" for n, name in zip(kinds, names, strict=True)
+            )
             return shape + (f", with {unsampled:,} estimates unsampled" if unsampled else "")
         return f"{len(self.labels):,} areas" + (f", {unsampled:,} of them unsampled" if unsampled else "")
 

@@ -42,12 +42,14 @@ def read_groups(areas: Areas, by: Column, weights: Column) -> Groups:
     """Group the areas ``by`` a column, or all together. Periods, outcomes and indicators are never mixed."""
     keys = [] if by is None else [encode(areas.lookup(by, "by"), by if isinstance(by, str) else "by")]
     names = [] if by is None else [by if isinstance(by, str) else by.name]
-    if isinstance(areas.labels, pd.MultiIndex) and areas.labels.names[1] not in names:
-        keys.append((np.asarray(areas.labels.codes[1]), areas.labels.levels[1]))
-        names.append(areas.labels.names[1])
+    for k in range(1, areas.labels.nlevels):
+        if areas.labels.names[k] not in names:
+            keys.append((np.asarray(areas.labels.codes[k]), areas.labels.levels[k]))
+            names.append(areas.labels.names[k])
     codes, labels = np.zeros(len(areas.labels), dtype=int), pd.Index(["all"])
     if keys:
-        codes, first = group_codes(keys[0][0], keys[-1][0])
+        for own, _ in keys:
+            codes, first = group_codes(codes, own)
         labels = pd.MultiIndex.from_arrays([values[own[first]] for own, values in keys], names=names)
         labels = labels if len(keys) > 1 else labels.get_level_values(0)
     if weights is None and (areas.size is None or not np.isfinite(areas.size).all()):

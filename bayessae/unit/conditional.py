@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayessae.bayes.nuts import Run, Sample, Sampling
-from bayessae.bayes.posterior import Posterior, Predictive
+from bayessae.bayes.posterior import Independent, Posterior, Predictive
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Empirical, Marginals, NormalMixture
 from bayessae.numerics.normal_shrinkage import TwoLevels
@@ -24,7 +24,7 @@ class NormalPosterior(Posterior):
     def __init__(
         self,
         data: Units,
-        source: Run | Callable[[int, np.random.Generator], Sample],
+        source: Run | Independent,
         sampling: Sampling,
         **coords: list[str],
     ) -> None:

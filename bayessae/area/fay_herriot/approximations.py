@@ -9,10 +9,10 @@ from scipy import special
 from bayessae.area.fay_herriot import eblup
 from bayessae.area.fay_herriot.blup import Blup
 from bayessae.area.fay_herriot.variance import ESTIMATORS
-from bayessae.area.scaled import Scaled
-from bayessae.model import Call
+from bayessae.engines.call import Call
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Custom, Marginals, Normal, clipped, tails
+from bayessae.observations.scaled import Scaled
 from bayessae.results.parts import Estimation, Shrinkage
 
 

@@ -5,11 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from bayessae.area.fay_herriot.variance import VarianceEstimator
-from bayessae.area.scaled import Scaled
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.gls import AreaRegression
 from bayessae.numerics.normal_shrinkage import TwoLevels
 from bayessae.numerics.resampling import Prediction
+from bayessae.observations.scaled import Scaled
 
 
 class Blup:

@@ -10,12 +10,13 @@ from bayessae.area.fay_herriot import intervals
 from bayessae.area.fay_herriot.blup import Blup
 from bayessae.area.fay_herriot.transform import carry_back, slud_maiti
 from bayessae.area.fay_herriot.variance import ESTIMATORS
-from bayessae.area.scaled import Scaled
+from bayessae.engines.call import Call
 from bayessae.errors import InputError, choose
-from bayessae.model import Call, Estimators
+from bayessae.model import Estimators
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Custom, Marginals, Normal, rescaled
+from bayessae.observations.scaled import Scaled
 from bayessae.results.parts import Adjusting, Checking, Estimation, Shrinkage, zero_variance
 
 _INTERVAL_REPLICATES = 1000

@@ -7,12 +7,12 @@ from scipy import interpolate, special
 
 from bayessae.area.fay_herriot.blup import Blup
 from bayessae.area.fay_herriot.variance import ESTIMATORS, search_grid
-from bayessae.area.scaled import Scaled
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Normal, tails
 from bayessae.numerics.normal_shrinkage import TwoLevels
 from bayessae.numerics.resampling import Resampling
 from bayessae.numerics.variance_search import likelihood_interval
+from bayessae.observations.scaled import Scaled
 
 type Bounds = Callable[[float], tuple[Array, Array]]
 

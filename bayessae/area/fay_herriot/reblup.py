@@ -6,15 +6,15 @@ from functools import partial
 import numpy as np
 
 from bayessae.area.fay_herriot.variance import ESTIMATORS
-from bayessae.area.scaled import Scaled
+from bayessae.engines.call import Call
 from bayessae.errors import InputError, choose, positive_number
-from bayessae.model import Call
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.estimating_equations import Estimate, Mixed, robust_effects, robust_solver
 from bayessae.numerics.huber import HUBER
 from bayessae.numerics.marginals import Marginals, Normal, clipped, rescaled
 from bayessae.numerics.resampling import Prediction
+from bayessae.observations.scaled import Scaled
 from bayessae.results.parts import UNSETTLED, Adjusting, Checking, Estimation, Shrinkage, zero_variance
 
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from bayessae.area.fay_herriot.blup import Blup
 from bayessae.area.fay_herriot.variance import ESTIMATORS
-from bayessae.area.scaled import Scaled
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Custom, Marginals
+from bayessae.observations.scaled import Scaled
 
 
 def carry_back(data: Scaled, blup: Blup, linear: Marginals, how: str) -> Marginals:

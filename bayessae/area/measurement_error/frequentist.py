@@ -6,17 +6,33 @@ from functools import partial
 
 import numpy as np
 
-from bayessae.area.measurement_error.data import Noisy
+from bayessae.engines.call import Call
+from bayessae.engines.covariates import true_covariates
+from bayessae.engines.statement import Statement
 from bayessae.errors import choose
-from bayessae.model import Call
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Normal, clipped
 from bayessae.numerics.normal_shrinkage import TwoLevels
 from bayessae.numerics.resampling import Prediction
 from bayessae.numerics.true_covariates import Latent
-from bayessae.results.covariates import covariate_table
+from bayessae.observations.base import LeftOut
 from bayessae.results.parts import Adjusting, Checking, Estimation, Shrinkage, zero_variance
+
+
+class Noisy:
+    """A statement with known variances, independent areas, and covariates that are read with error."""
+
+    def __init__(self, statement: Statement) -> None:
+        self.statement, covariates = statement.settled(by_likelihood=True), statement.linking.noisy
+        assert covariates is not None
+        self.scaled, self.covariates = statement.cells, covariates
+
+    def levels(self, coefficients: Array, area_variance: Array, true: Latent) -> TwoLevels:
+        """Return θ given the readings, for ``coefficients`` shaped (count, terms)."""
+        slopes = self.statement.slopes(coefficients)[0]
+        shift, more = self.covariates.alone(slopes, true, self.covariates.readings.values)
+        return TwoLevels(coefficients @ self.scaled.x.T + shift, area_variance + more, self.scaled.precision)
 
 
 @dataclass(frozen=True)
@@ -29,7 +45,7 @@ class Solution:
     doubts: tuple[str, ...] = ()
 
     def levels(self, data: Noisy) -> TwoLevels:
-        levels = data.levels(self.coefficients[None], np.array(self.area_variance), self.latent, slice(None))
+        levels = data.levels(self.coefficients[None], np.array(self.area_variance), self.latent)
         return TwoLevels(levels.mean[0], np.maximum(levels.variance[0], 0), levels.precision)
 
     def prediction(self, data: Noisy) -> Prediction:
@@ -58,7 +74,7 @@ def estimation(
     variance = Normal(scaled.unit**2 * full.parameters[-1:], scaled.unit**2 * np.sqrt(covariance[-1, -1:]))
     total = levels.variance + scaled.variance
     terms = np.log(2 * np.pi * scaled.unit**2 * total) + (scaled.y - levels.mean) ** 2 / total
-    informed = data.informed(solution.coefficients[None], levels, solution.latent, slice(None))
+    left_out = LeftOut(*(scaled.seen(part)[None] for part in (scaled.y, levels.mean, total, scaled.variance)))
     return Estimation(
         title=title,
         theta=Normal(scaled.centre + scaled.unit * full.estimate, scaled.unit * np.sqrt(error)),
@@ -76,5 +92,9 @@ def estimation(
             *[zero_variance(levels.shrinkage[scaled.sampled])] * (solution.area_variance == 0),
         ],
         log_likelihood=-0.5 * float(np.nansum(terms)),
-        tables={"covariates": partial(covariate_table, scaled.survey.bare, data.readings, informed.of_areas, 1)},
+        tables={
+            "covariates": partial(
+                true_covariates, data.statement, solution.coefficients[None], solution.latent, left_out
+            )
+        },
     )

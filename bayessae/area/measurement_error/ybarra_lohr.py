@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from bayessae.area.measurement_error.data import Noisy, functional
-from bayessae.area.measurement_error.frequentist import Solution, estimation
-from bayessae.model import Call
+from bayessae.area.measurement_error.frequentist import Noisy, Solution, estimation
+from bayessae.engines.call import Call
+from bayessae.engines.statement import Statement
 from bayessae.numerics.arrays import Array
 from bayessae.results.parts import Estimation
 
@@ -19,14 +19,16 @@ _UNSETTLED = "The moment equations did not converge. Try fit('hb')."
 
 
 def fit(
-    data: Noisy, call: Call, *, mse: str | None = "jackknife", replicates: int | None = None, n_jobs: int | None = None
+    statement: Statement,
+    call: Call,
+    *,
+    mse: str | None = "jackknife",
+    replicates: int | None = None,
+    n_jobs: int | None = None,
 ) -> Estimation:
+    data = Noisy(statement)
     solution, title = solve(data, data.scaled.sampled), "Ybarra-Lohr predictor, by moments"
     return estimation(data, call, title, solution, partial(solve, data), mse, replicates, n_jobs)
-
-
-def shrinkage(data: Noisy) -> Array:
-    return solve(data, data.scaled.sampled).levels(data).shrinkage
 
 
 def solve(data: Noisy, kept: Array) -> Solution:
@@ -34,8 +36,8 @@ def solve(data: Noisy, kept: Array) -> Solution:
 
     The correction C is scaled down where it would leave less than 1/m of the cross-product in some direction.
     """
-    regression, to_slopes = data.scaled.without(kept), data.to_slopes
-    x, y, errors = regression.x, regression.y, data.errors[:, kept & data.scaled.sampled]
+    regression, to_slopes = data.scaled.without(kept), data.statement.to_slopes[0]
+    x, y, errors = regression.x, regression.y, data.covariates.errors[:, kept & data.scaled.sampled]
     areas, terms = x.shape
     total, settled = np.ones(areas), False
     for step in range(1000):
@@ -48,5 +50,5 @@ def solve(data: Noisy, kept: Array) -> Solution:
         if settled := np.abs(change / total).max() < 1e-12:
             break
         total = total + change * (1 if step < 30 else 0.3)  # Damping ends an oscillation.
-    latent = functional(list(data.readings.values), list(data.errors))
+    latent = data.covariates.functional(data.covariates.readings.values, data.covariates.errors)
     return Solution(coefficients, area_variance, latent, (_UNSETTLED,) * (not settled) + (_SWAMPED,) * bool(excess > 1))

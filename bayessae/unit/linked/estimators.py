@@ -9,7 +9,7 @@ import numpy as np
 
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
-from bayessae.model import Call
+from bayessae.engines.call import Call
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Marginals, Normal, clipped
 from bayessae.results.parts import Estimation

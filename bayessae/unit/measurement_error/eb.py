@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from bayessae.engines.call import Call
 from bayessae.errors import choose
-from bayessae.model import Call
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.estimating_equations import Estimate, Mixed

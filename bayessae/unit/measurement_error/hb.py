@@ -11,7 +11,7 @@ from bayessae.bayes import latent
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.nuts import Run, Sample, Sampling, run_nuts
 from bayessae.bayes.priors import PriorLike
-from bayessae.model import Call
+from bayessae.engines.call import Call
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.normal_shrinkage import TwoLevels
 from bayessae.numerics.true_covariates import Latent, dot
@@ -49,7 +49,7 @@ def blueprint(data: Surveyed, prior: PriorLike) -> tuple[Blueprint, Surveyed, st
     arrays = graph.summary_arrays(units) | latent.arrays(data.readings) | {"to_slopes": data.to_slopes}
     arrays |= {"reading_df": df, "reading_scale": data.squares.sum(axis=1) / df, "per_reading": data.per_reading}
     arrays |= {"reading_squares": df} | dict(zip(("to_shares", "share_variances"), data.share_terms, strict=True))
-    keep = (*latent.KEEP, "reading_variance")
+    keep = (*latent.KEEP, *latent.DIMS, "reading_variance")
     return graph.blueprint(_define, units, priors, arrays, len(names), keep, covariate=names), data, str(priors)
 
 

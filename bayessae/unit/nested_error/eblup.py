@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayessae.engines.call import Call
 from bayessae.errors import choose
-from bayessae.model import Call
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Normal

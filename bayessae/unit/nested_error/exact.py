@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayessae.bayes.nuts import Sample, Sampling
+from bayessae.bayes.posterior import Independent
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Custom, Marginals, NormalMixture, tails
 from bayessae.numerics.quadrature_2d import integrate_plane
@@ -26,7 +27,7 @@ class Exact:
         self.area, self.unit = self._variances(self.plane.nodes[heavy])
         self.gls = self.summary.at(self.area, self.unit, priors.coefficients.independent)
         self.nodes = self._sample(self.gls.coefficients, self.area, self.unit)
-        self.posterior = NormalPosterior(data, self.draw, sampling)
+        self.posterior = NormalPosterior(data, Independent(self.draw), sampling)
 
     def _variances(self, points: Array) -> tuple[Array, Array]:
         return self.priors.area.from_log_scale(points[:, 0])[0], self.priors.unit.from_log_scale(points[:, 1])[0]

@@ -7,8 +7,8 @@ from typing import Any
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.nuts import run_nuts
 from bayessae.bayes.priors import PriorLike
+from bayessae.engines.call import Call
 from bayessae.errors import choose
-from bayessae.model import Call
 from bayessae.results.parts import Estimation
 from bayessae.unit import graph
 from bayessae.unit.conditional import NormalPosterior

@@ -10,8 +10,8 @@ from bayessae.bayes.axes import Axes
 from bayessae.bayes.nuts import Sample
 from bayessae.bayes.posterior import Posterior, Predictive
 from bayessae.bayes.priors import PriorLike
+from bayessae.engines.call import Call
 from bayessae.errors import choose, naming
-from bayessae.model import Call
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.links import capped
 from bayessae.numerics.marginals import Custom, Empirical, Marginals, Normal

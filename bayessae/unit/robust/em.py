@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from bayessae.engines.call import Call
 from bayessae.errors import InputError, choose, positive_number
-from bayessae.model import Call
 from bayessae.numerics import huber, resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.estimating_equations import Covariance, bounded_step

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from bayessae.engines.call import Call
 from bayessae.errors import InputError, choose, positive_number
-from bayessae.model import Call
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.huber import HUBER

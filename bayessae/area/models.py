@@ -1,0 +1,242 @@
+"""The four area-level models. They differ in how the data see the truth, and take the same effects."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+from bayessae.area import methods
+from bayessae.area.assembly import AreaModel, Arguments, KnownVariances, sampling_errors
+from bayessae.data.reading import TableLike
+from bayessae.data.table import Key
+from bayessae.effects.linking import Linking
+from bayessae.engines import frequentist
+from bayessae.errors import InputError
+from bayessae.model import Estimators
+from bayessae.observations.base import Observation, Reading
+from bayessae.observations.count import read_count
+from bayessae.observations.proportion import Truncated, read_proportion
+from bayessae.observations.smoothed import read_smoothed
+from bayessae.observations.survey import Survey
+
+type Formulas = str | Sequence[str]
+type Columns = Mapping[str, str] | Sequence[str] | str | None
+
+
+class FayHerriot(KnownVariances):
+    """The area-level model of Fay and Herriot (1979).
+
+    Area i has a direct estimate y_i ~ N(θ_i, D_i) with a known sampling variance D_i, and θ_i ~ N(x_i'β, A), where A is
+    the ``area_variance``. Each estimate gives the regression the weight B_i = D_i / (A + D_i), its ``shrinkage``.
+
+    The methods of `fit` are ``"hb"``, and the EBLUP by ``"reml"`` or ``"ml"``, with ``mse`` "analytic" or "bootstrap".
+
+    With one outcome and no further effect, there are also the approximations ``"adm"`` and ``"laplace"``, and the EBLUP
+    by ``"moment"``, ``"anova"`` or an adjusted likelihood: ``"ampl"``, ``"amrl"``, ``"ampl_yl"``, ``"amrl_yl"``. The
+    EBLUP then takes ``mse`` "jackknife" and "slud-maiti" too, ``interval`` ("normal", "bootstrap", "yoshimori-lahiri")
+    and, under a transform, ``back_transform`` ("mean", "crude", "naive"). The robust ``"reblup"`` takes ``mse``
+    ("analytic", "cct", "bootstrap"), ``huber`` and ``bias_correction``.
+
+    Parameters
+    ----------
+    formula
+        "outcome ~ covariates", where the outcome is the column of direct estimates. An area whose outcome is missing
+        is predicted from its covariates. ``(1 | g)`` adds an intercept for each group, ``(x | g)`` a slope too, and
+        ``s(x)`` a smooth curve. A list of formulas fits several outcomes together.
+    data
+        One row per area, or per area and period: a pandas frame, a Polars frame or a path.
+    area
+        The column or index that holds the area keys, or a list of columns that do together.
+    variance, se, moe
+        The column of sampling variances, of standard errors or of margins of error. Give one. Several outcomes need a
+        column each, as a mapping or in the formulas' order.
+    moe_level
+        The confidence level of the margins.
+    n
+        The column of sample sizes, to show beside the estimates.
+    transform
+        "log", "logit" or "arcsine": fit on that scale, and report on the outcome's. Give the data untransformed. With
+        ``n``, the arcsine takes its variances from these effective sample sizes, and needs no ``variance`` or ``se``.
+    neighbours
+        Makes the area effects alike among neighbours: a table of pairs, perhaps with a ``weight``; a square table; a
+        GAL file; a libpysal graph; or boundaries, as a file or a GeoDataFrame. An area that is in no pair is an island.
+    time
+        The column of periods: numbers, dates, codes such as 202409, "2024 Sep" or "2024Q3", or an ordered category.
+        Each area gets a series, and ``table("changes")`` has the change from its previous period.
+    parent
+        The column of larger areas, whose members share an effect. ``table("parents")`` has their means.
+    covariate_variance
+        For each covariate with error, the column of its error variances, as in ``{"income": "income_variance"}``.
+        The errors are independent of each other and of the direct estimate's.
+
+    Examples
+    --------
+    >>> import bayessae as sae
+    >>> model = sae.FayHerriot("spending ~ C(region)", sae.datasets.load("milk"), area="area", se="se")
+    >>> print(model.fit("reml").estimates().loc[1, "estimate"].round(3))
+    1.022
+    """
+
+    _estimators: ClassVar[Estimators] = methods.PLAIN
+
+    def __init__(
+        self,
+        formula: Formulas,
+        data: TableLike,
+        *,
+        area: Key,
+        variance: Columns = None,
+        se: Columns = None,
+        moe: Columns = None,
+        moe_level: float = 0.90,
+        n: Columns = None,
+        transform: str | None = None,
+        neighbours: Any = None,
+        time: str | None = None,
+        parent: str | None = None,
+        covariate_variance: Mapping[str, str] | None = None,
+    ) -> None:
+        self._assemble(locals())
+
+
+class SmoothedFayHerriot(AreaModel):
+    """The Fay-Herriot model for sampling variances that are themselves estimates.
+
+    Area i has y_i ~ N(θ_i, D_i) and θ_i ~ N(x_i'β, A). Its estimated variance is D_i χ²(df_i) / df_i, and
+    log D_i ~ N(z_i'γ, ω²), where γ holds the ``variance_coefficients`` and ω² is the ``dispersion_variance``. A zero or
+    missing variance says nothing of D_i.
+
+    ``fit("hb")`` fits all of this jointly. ``fit("reml")`` first moves each variance towards the fitted function, the
+    further the fewer its degrees of freedom, and takes ``mse`` as `FayHerriot` does. Both give
+    ``table("variances")`` and ``plot("variances")``.
+
+    Parameters
+    ----------
+    formula, data, area, variance, se, moe, moe_level, neighbours, time, parent, covariate_variance
+        As in `FayHerriot`.
+    n, df
+        The columns of sample sizes and of the variances' degrees of freedom, which default to n − 1. Give one or both.
+    variance_formula
+        The terms z of the variance function. The default is "~ log(n)", or a constant where n does not vary.
+    """
+
+    _estimators: ClassVar[Estimators] = {"hb": methods.bayes, "reml": methods.linear}
+
+    def __init__(
+        self,
+        formula: Formulas,
+        data: TableLike,
+        *,
+        area: Key,
+        variance: Columns = None,
+        se: Columns = None,
+        moe: Columns = None,
+        moe_level: float = 0.90,
+        n: Columns = None,
+        df: Columns = None,
+        variance_formula: Columns = None,
+        neighbours: Any = None,
+        time: str | None = None,
+        parent: str | None = None,
+        covariate_variance: Mapping[str, str] | None = None,
+    ) -> None:
+        self._assemble(locals())
+
+    def _read(self, survey: Survey, given: Arguments) -> Reading:
+        return read_smoothed(survey, sampling_errors(given), given["n"], given["df"], given["variance_formula"])
+
+
+class AreaProportion(AreaModel):
+    """Proportions, whose sampling variance θ (1 − θ) deff / n moves with the true value θ (Liu, 2009).
+
+    ``fit("hb")`` fits the ``likelihood`` and ``link``. ``fit("ml")`` fits the binomial and logit by maximum likelihood.
+    ``fit("reml")`` is the linear Fay-Herriot EBLUP on synthetic variances. The last two take ``mse`` as `FayHerriot`
+    does. Each gives ``table("variances")`` and ``plot("variances")``.
+
+    Parameters
+    ----------
+    formula, data, area, neighbours, time, parent, covariate_variance
+        As in `FayHerriot`. The outcome holds direct proportions, from 0 to 1.
+    n
+        The column of sample sizes.
+    deff
+        The design effect: a column, or one number for all areas. The default is 1.
+    df
+        The column of the design effects' degrees of freedom, if they are estimates. They are then smoothed.
+    likelihood
+        "binomial" (on n / deff trials), "normal" or "beta".
+    link
+        "logit": logit θ ~ N(x'β, A). "identity": θ ~ N(x'β, A), truncated to (0, 1), for independent areas only.
+    """
+
+    _estimators: ClassVar[Estimators] = {"hb": methods.bayes, "reml": methods.linear, "ml": frequentist.fit}
+
+    def __init__(
+        self,
+        formula: Formulas,
+        data: TableLike,
+        *,
+        area: Key,
+        n: Columns,
+        deff: Columns | float = None,
+        df: Columns = None,
+        likelihood: str = "binomial",
+        link: str = "logit",
+        neighbours: Any = None,
+        time: str | None = None,
+        parent: str | None = None,
+        covariate_variance: Mapping[str, str] | None = None,
+    ) -> None:
+        self._assemble(locals())
+
+    def _read(self, survey: Survey, given: Arguments) -> Reading:
+        if given["n"] is None:
+            raise InputError("Name the column of sample sizes with n=.")
+        return read_proportion(survey, given["deff"], given["df"], given["likelihood"], given["link"])
+
+    def _observed(self, observation: Observation, readings: list[Reading], linking: Linking) -> Observation:
+        if isinstance(observation, Truncated) and not linking.settled(False).separate:
+            raise InputError(
+                "link='identity' cuts each area off at 0 and 1 on its own, so it takes no effect that areas, periods "
+                "or outcomes share. Use link='logit'."
+            )
+        return observation
+
+
+class AreaCount(AreaModel):
+    """Counts of events, such as cases of a disease, whose mean is an exposure times the area's rate θ.
+
+    log θ_i ~ N(x_i'β, A). The estimates are rates per unit of exposure, and `Fit.totals` gives expected counts.
+
+    The methods of `fit` are ``"hb"``, and ``"ml"`` with ``mse`` "analytic" or "bootstrap".
+
+    Parameters
+    ----------
+    formula, data, area, neighbours, time, parent, covariate_variance
+        As in `FayHerriot`. The outcome holds whole numbers.
+    exposure
+        The column of people, person-years or expected counts. With the last, the rates are relative risks.
+    likelihood
+        "poisson", or "negative_binomial" for events that come in clumps. A count with the mean μ then has the variance
+        μ + ``dispersion_variance`` × μ².
+    """
+
+    _estimators: ClassVar[Estimators] = {"hb": methods.bayes, "ml": frequentist.fit}
+
+    def __init__(
+        self,
+        formula: Formulas,
+        data: TableLike,
+        *,
+        area: Key,
+        exposure: Columns,
+        likelihood: str = "poisson",
+        neighbours: Any = None,
+        time: str | None = None,
+        parent: str | None = None,
+        covariate_variance: Mapping[str, str] | None = None,
+    ) -> None:
+        self._assemble(locals())
+
+    def _read(self, survey: Survey, given: Arguments) -> Reading:
+        if given["exposure"] is None:
+            raise InputError("Name the column of exposures, such as populations or expected counts, with exposure=.")
+        return read_count(survey, given["exposure"], given["likelihood"])

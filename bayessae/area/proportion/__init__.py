@@ -1,1 +1,0 @@
-"""The area-level model for proportions."""

@@ -1,1 +1,0 @@
-"""The Fay-Herriot model with estimated sampling variances."""

@@ -1,0 +1,1 @@
+"""What an area shares with others, or has of its own, beyond the regression. No effect knows how data are seen."""

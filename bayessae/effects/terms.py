@@ -1,0 +1,64 @@
+"""Effects that are written as terms of a formula."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from bayessae.data import formula as formulas
+from bayessae.data.syntax import summands
+from bayessae.data.table import Table
+from bayessae.effects.base import Effect
+from bayessae.errors import InputError
+from bayessae.numerics.arrays import Array
+
+
+class Term(ABC):
+    """A term whose text has this ``form``. The ``parts`` are its match."""
+
+    form: ClassVar[re.Pattern[str]]
+
+    def __init__(self, parts: re.Match[str]) -> None:
+        self.parts, self.text = parts, parts[0]
+
+    @property
+    @abstractmethod
+    def covariates(self) -> list[str]:
+        """The expressions of which the effect is a function."""
+
+    @property
+    def fixed(self) -> list[str]:
+        """The terms that it adds to the regression."""
+        return []
+
+    @abstractmethod
+    def effects(self, table: Table, sampled: Array) -> list[Effect]: ...
+
+
+def separate(formula: str, kinds: Sequence[type[Term]]) -> tuple[str, list[Term]]:
+    """Return the formula of the regression, and the terms of these ``kinds``."""
+    (left, parts), rest, terms = summands(formula), [], []
+    for part in parts:
+        text = part.strip().removeprefix("+").strip()
+        found = [kind(match) for kind in kinds if (match := kind.form.fullmatch(text)) and _closes_last(text)]
+        terms += found[:1]
+        rest += [f"+ {fixed}" for fixed in found[0].fixed] if found else [text if text[:1] == "-" else f"+ {text}"]
+    return " ".join([f"{left}~ 1", *rest]) if terms else formula, terms
+
+
+def _closes_last(text: str) -> bool:
+    """Say whether the first bracket encloses the rest, unlike in "s(x):s(z)", and any bar stands directly in it."""
+    bare = re.sub(r"`[^`]*`", "", text)
+    depth = np.cumsum([(sign == "(") - (sign == ")") for sign in bare])
+    bars = [level for level, sign in zip(depth, bare, strict=True) if sign == "|"]
+    return bool(depth[bare.index("(") : -1].all()) and (bare[0] != "(" or 1 in bars)
+
+
+def covariate(expression: str, term: str, table: Table) -> Array:
+    """Evaluate an expression that must give one number for each row."""
+    design = formulas.design(formulas.right_side(f"0 + {expression}", term), table)
+    if len(design.names) > 1 or formulas.categories(design) or not np.ptp(design.matrix) > 0:
+        raise InputError(f"In {term}, {expression!r} must be one covariate of numbers that vary.")
+    return design.matrix[:, 0]

@@ -1,0 +1,1 @@
+"""Inference for any observation with any effects."""

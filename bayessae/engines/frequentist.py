@@ -1,0 +1,187 @@
+"""The empirical best predictor of any statement, by REML or by maximum likelihood, with its MSE."""
+
+import re
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+from scipy import sparse
+
+from bayessae.engines.call import Call
+from bayessae.engines.covariates import true_covariates
+from bayessae.engines.likelihood import Blup, shrunk
+from bayessae.engines.second_order import Accuracy, Parts
+from bayessae.engines.statement import Statement
+from bayessae.errors import InputError, choose, listing
+from bayessae.numerics.arrays import Array, blocks
+from bayessae.numerics.marginals import Custom, Empirical, Marginals, Normal, clipped
+from bayessae.observations.base import LeftOut
+from bayessae.results.parts import UNSETTLED, Adjusting, Checking, Estimation, Regression, Shrinkage, zero_variance
+
+
+def fit(
+    statement: Statement,
+    call: Call,
+    *,
+    mse: str | None = "analytic",
+    replicates: int | None = None,
+    n_jobs: int | None = None,
+) -> Estimation:
+    statement, restricted = statement.settled(by_likelihood=True), call.method == "reml"
+    cells, link, noisy = statement.cells, statement.cells.link, statement.linking.noisy
+    if noisy is not None and not noisy.structural:
+        raise InputError(f"Method {call.method!r} needs kind='structural'. Use that, or fit('hb').")
+    plan = call.resampling(choose("mse", mse, ("analytic", "bootstrap", None)), replicates, n_jobs, len(cells.y))
+    blup = Blup(statement, restricted)
+    _refuse_separated(blup)
+    matrices = [sparse.eye_array(len(cells.y), format="csr"), *(c.matrix for c in statement.combinations.values())]
+    matrices = [sparse.csr_array(matrix * cells.unit) for matrix in matrices]
+    errors: list[Array | None] = [np.full(matrix.shape[0], np.nan) for matrix in matrices]
+    covariance, coefficient_variance = (
+        np.full((len(blup.values),) * 2, np.nan),
+        blup.at.gls.prediction_variance(cells.to_terms)[0],
+    )
+    moves = np.zeros((0, len(cells.y)))
+    if mse == "bootstrap":
+        estimates, truths, values = map(np.array, zip(*plan.simulate(blup.replicate), strict=True))
+        errors, covariance = (
+            [((m @ (estimates - truths).T) ** 2).mean(axis=1) for m in matrices],
+            np.atleast_2d(np.cov(values.T)),
+        )
+    elif mse and (parts := Parts.of(statement)) is not None:
+        accuracy = Accuracy(parts, blup.values, restricted, blup.unseen | blup.at_bound)
+        errors, covariance = [accuracy.mse(matrix) for matrix in matrices], accuracy.covariance
+    elif mse:
+        moves, moved, covariance = _sensitivity(blup)
+        error = blup.g1 + blup.at.gls.prediction_variance(blup.contrast(blup.at))[0] + (moves**2).sum(axis=0)
+        errors = [cells.unit**2 * error, *[None] * len(statement.combinations)]
+        coefficient_variance += ((moved @ cells.to_terms.T) ** 2).sum(axis=0)
+    linear, g1 = (
+        Normal(cells.centre + cells.unit * blup.estimate, np.asarray(errors[0]) ** 0.5),
+        cells.unit**2 * blup.g1,
+    )
+    theta, combinations = link.predictor(linear, g1), {}
+    for (name, part), own in zip(statement.combinations.items(), errors[1:], strict=True):
+        estimate = part.matrix @ theta.estimate
+        if own is not None and (link.name == "identity" or mse is None):
+            combinations[name] = replace(part, values=partial(Normal, estimate, np.sqrt(own)))
+        else:
+            combinations[name] = replace(
+                part, values=cache(partial(_simulated, blup, linear, moves, part.matrix, estimate))
+            )
+    constant = 0 if blup.counted else np.log(np.sqrt(2 * np.pi) * (cells.unit + 0 * cells.y)[cells.sampled]).sum()
+    coefficients = Normal(cells.offset + cells.to_terms @ blup.at.coefficients[0], np.sqrt(coefficient_variance))
+    shrinkage, tables = np.ones(len(cells.y)), statement.observation.tables(cells, statement.areas, None, None)
+    shrinkage[cells.sampled] = np.minimum(blup.left_out.noise / blup.left_out.total, 1)[0]
+    if noisy is not None and noisy.traceable(statement.linking.layout):
+        tables["covariates"] = partial(
+            true_covariates, statement, blup.at.coefficients, noisy.calibrated[0], blup.left_out
+        )
+    method = "REML" if restricted else "maximum likelihood"
+    joined = not (blup.counted or noisy)
+    return Estimation(
+        title=f"empirical best predictor by {method}" if blup.counted else f"EBLUP by {method}",
+        theta=theta,
+        parameters=[(cells.terms, coefficients), *_parameters(statement, blup.values, covariance)],
+        shrinkage=Shrinkage(shrinkage),
+        checking=Checking(
+            cache(partial(regression, blup)), shrunk=partial(shrunk, statement, blup.values) if joined else None
+        ),
+        details={**statement.details, **call.describe(mse, plan)},
+        warnings=[*cells.doubts, *(noisy.calibrated[1] if noisy else ()), *_doubts(blup, shrinkage[cells.sampled])],
+        log_likelihood=float((blup.at.gls.log_likelihood(restricted=False) + blup.at.adjustment)[0] - constant),
+        adjusting=Adjusting(link.moments(linear.estimate, g1)),
+        combinations=combinations,
+        tables=tables,
+    )
+
+
+def _refuse_separated(blup: Blup) -> None:
+    variances, directions = np.linalg.eigh(blup.at.gls.covariance[0])
+    if blup.counted is not None and variances[-1] > 1e4:
+        sizes = np.abs(blup.cells.to_terms @ directions[:, -1]) * blup.cells.design.std(axis=0)
+        terms = [repr(term) for term, size in zip(blup.cells.terms, sizes, strict=True) if size >= 0.1 * sizes.max()]
+        raise InputError(
+            f"The areas without any case, or with nothing else, are separated from the rest by {listing(terms)}, so "
+            "maximum likelihood has no finite answer. Use fit('hb'), or merge those levels with others."
+        )
+
+
+def regression(blup: Blup) -> Regression:
+    """Describe each direct estimate given all the others. A share or a count goes by its normal score."""
+    cells, left_out = blup.cells, blup.left_out
+    if blup.counted is None:
+        return cells.described(*(part[0] for part in left_out))
+    (mean, sd), unit, values = blup.prior, cells.seen(cells.unit), blup.values[None]
+    scores = blup.counted.mean_residuals(cells.seen(cells.direct), blup.given(values), mean, sd)
+    mean, variance = (mean[0] - cells.seen(cells.centre)) / unit, (sd[0] / unit) ** 2
+    noise = blup.counted.noise(cells, blup.statement.reported(values), LeftOut(mean, mean, variance, 0 * mean)).ravel()
+    return cells.described(mean + scores * np.sqrt(variance + noise), mean, variance + noise, noise)
+
+
+def _sensitivity(blup: Blup) -> tuple[Array, Array, Array]:
+    """Refit one standard error to each side of the peak, along each axis of its curvature.
+
+    Return the moves of the predictions, whose squares add up to twice the g3 of Kackar and Harville (1984); those of
+    the coefficients, whose squares add up to their added variance; and the parameters' covariance.
+    """
+    curvature, directions = np.linalg.eigh(blup.peak.curvature)
+    steps = (directions / np.sqrt(np.maximum(curvature, 4))).T  # A flat likelihood says no more than the data's scale.
+    fits = [blup.solve(values[None]) for values in blup.to_values(blup.point + np.vstack([steps, -steps]))]
+    moves, moved = (
+        np.vstack([getattr(one, k) - getattr(blup.at, k) for one in fits]) for k in ("estimate", "coefficients")
+    )
+    slopes = (blup.to_values(blup.point + 1e-6) - blup.to_values(blup.point - 1e-6)) / 2e-6
+    root = (
+        (slopes * (np.abs(slopes) > 1e-4))[:, None]
+        * directions
+        * np.where(curvature > 1e-4, np.abs(curvature), np.inf) ** -0.5
+    )
+    return moves, moved / np.sqrt(2), root @ root.T
+
+
+def _simulated(blup: Blup, linear: Normal, moves: Array, matrix: sparse.csr_array, estimate: Array) -> Marginals:
+    """Carry the estimates' errors to a sum or a difference, by drawing them jointly, each with its own MSE."""
+    cells, rng, parts = blup.cells, np.random.default_rng(0), []
+    spread = np.vstack([np.linalg.cholesky(blup.at.gls.covariance[0]).T @ blup.contrast(blup.at).T, moves])
+    for rows in blocks(int(np.clip(2e7 // len(cells.y), 1000, 10_000)), len(cells.y)):
+        effects = blup.at.joint.draw(np.zeros((1, len(cells.y), rows.stop - rows.start)), rng)[0].T
+        parts.append(effects + rng.standard_normal((len(effects), len(spread))) @ spread)
+    draws = np.concatenate(parts)
+    draws = linear.estimate + linear.se * (draws - draws.mean(axis=0)) / draws.std(axis=0)
+    sums = Empirical((matrix @ cells.link.inverse(draws).T).T)
+    if cells.link.name == "identity":
+        return Normal(estimate, sums.se)
+    return Custom(estimate, np.hypot(sums.se, sums.estimate - estimate), sums.interval)
+
+
+def _parameters(statement: Statement, values: Array, covariance: Array) -> list[tuple[list[str], Marginals]]:
+    """Give each a Wald interval, by the delta method."""
+    steps, result = 1e-7 * np.eye(len(values)), []
+    least = {p.label: -(p.kind == "correlation") for p in statement.form.parameters}
+    for name, points in statement.reported(values + np.vstack([0 * values, steps])).items():
+        points = points.reshape(len(points), -1)
+        slopes = (points[1:] - points[0]) / 1e-7
+        se = np.sqrt(np.maximum(((covariance @ slopes) * slopes).sum(axis=0), 0))
+        names = [f"{name}[{label}]" for dim in statement.form.dims[name] for label in statement.coords[dim]] or [name]
+        ends = least.get(name, -1), np.inf if name.endswith("variance") else 1
+        result.append((names, clipped(Normal(points[0], np.where(se == 0, np.nan, se)), *ends)))
+    return result
+
+
+def _doubts(blup: Blup, shrinkage: Array) -> list[str]:
+    doubts, outcomes = [UNSETTLED] * (not (blup.peak.converged and blup.settled)), list(blup.statement.terms)
+    zero = (blup.kinds == "variance") & (blup.values == 0) & ~blup.unseen
+    for k, parameter in enumerate(blup.statement.form.parameters):
+        name = f"{parameter.name} variance" + (f" of {outcomes[parameter.outcome or 0]!r}" if parameter.each else "")
+        if blup.unseen[k] and not zero.any():
+            name = name if parameter.kind == "variance" else re.sub(r"partial.*", "correlation", parameter.name)
+            doubts.append(
+                f"These data say nothing of the {name}, so it is held at zero. What rests on it, such as the error of "
+                "an unsampled area or of a difference, is then too sure. Use fit('hb'), which allows for that."
+            )
+        elif zero[k] and not parameter.name.endswith("period"):  # Nobody asked for that effect.
+            doubts.append(zero_variance(shrinkage, name))
+        elif blup.at_bound[k]:
+            doubts.append("A correlation is estimated at its bound, so the intervals may be wrong. Try fit('hb').")
+    return list(dict.fromkeys(doubts))

@@ -1,0 +1,119 @@
+"""Adaptive importance sampling of a posterior over a few unbounded parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.maximisation import rough_peak
+
+_DF = 8  # of the proposal's tails
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """Points with weights that add up to one."""
+
+    points: Array
+    weights: Array
+
+    @property
+    def effective(self) -> float:
+        return float(1 / (self.weights @ self.weights))
+
+    @property
+    def pareto_k(self) -> float:
+        """Hill's estimate of the weights' tail index. Above 0.7, averages cannot be trusted."""
+        top = np.sort(self.weights)[-int(min(len(self.weights) / 5, 3 * len(self.weights) ** 0.5)) :]
+        return float(np.log(top[1:] / top[0]).mean()) if top[0] > 0 else np.inf
+
+    def resample(self, count: int, rng: np.random.Generator) -> Array:
+        """Pick points systematically, so that each is repeated as nearly in proportion as can be, in random order."""
+        order = np.argsort(self.points[:, 0])
+        picks = np.searchsorted(np.cumsum(self.weights[order]), (np.arange(count) + rng.random()) / count)
+        return rng.permutation(order[np.minimum(picks, len(order) - 1)])
+
+
+@dataclass(frozen=True)
+class _Proposal:
+    """A multivariate t, each of whose coordinates z is bent to z + skew (√(1 + z²) − 1), then scaled and moved."""
+
+    centre: Array
+    scale: Array
+    skew: Array
+    root: Array
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        uniform = _halton(count, len(self.centre) + 1, rng)
+        z = special.ndtri(uniform[:, :-1]) @ self.root.T / np.sqrt(special.chdtri(_DF, uniform[:, -1:]) / _DF)
+        return self.centre + self.scale * (z + self.skew * (np.hypot(1, z) - 1))
+
+    def straightened(self, points: Array) -> Array:
+        moved = (points - self.centre) / self.scale + self.skew
+        return (moved - self.skew * np.sqrt(moved**2 + 1 - self.skew**2)) / (1 - self.skew**2)
+
+    def log_density(self, points: Array) -> Array:
+        z = self.straightened(points)
+        slopes = self.scale * (1 + self.skew * z / np.hypot(1, z)) * np.diag(self.root)
+        distance = (np.linalg.solve(self.root, z.T) ** 2).sum(axis=0)
+        return -(_DF + len(self.centre)) / 2 * np.log1p(distance / _DF) - np.log(slopes).sum(axis=1)
+
+    @classmethod
+    def fitted(cls, sample: Weighted) -> "_Proposal":
+        """Match each coordinate's median and outer quantiles, and then the covariance."""
+        order, weights, reach = np.argsort(sample.points, axis=0), sample.weights, 1.7
+        pairs = zip(
+            np.cumsum(weights[order], axis=0).T - weights[order].T / 2, np.sort(sample.points, axis=0).T, strict=True
+        )
+        low, centre, high = np.array([np.interp([0.05, 0.5, 0.95], *pair) for pair in pairs]).T
+        scale = (high - low) / (2 * reach)
+        skew = np.clip((high + low - 2 * centre) / (2 * scale * (np.hypot(1, reach) - 1)), -0.7, 0.7)
+        z = cls(centre, scale, skew, np.eye(len(centre))).straightened(sample.points)
+        covariance = 0.9 * (z.T * weights) @ z + np.eye(len(centre)) * len(centre) / sample.effective
+        return cls(centre, scale, skew, np.linalg.cholesky(covariance))
+
+
+def _halton(count: int, size: int, rng: np.random.Generator) -> Array:
+    """Return scrambled points that fill the unit cube more evenly than random ones."""
+    primes = [n for n in range(2, 10 * size + 3) if all(n % k for k in range(2, int(n**0.5) + 1))][:size]
+    result = np.empty((count, size))
+    for k, base in enumerate(primes):
+        digits, value = int(np.log(count) / np.log(base)) + 1, rng.random(count)
+        for place in range(digits - 1, -1, -1):
+            value = (value + rng.permutation(base)[np.arange(count) // base**place % base]) / base
+        result[:, k] = value
+    return np.clip(result, 1e-12, 1 - 1e-12)
+
+
+def importance_sample(
+    log_density: Callable[[Array], Array], start: Array, wanted: float, rng: np.random.Generator
+) -> Weighted | None:
+    """Sample in rounds until there are the ``wanted`` effective points. Return None if the weights cannot be trusted.
+
+    The first proposal is at the peak, and each later one is fitted to all points so far. Every point is weighted
+    against the mixture of all proposals (Cornuet and others, 2012). ``log_density`` maps points to values.
+    """
+    peak, curvature = rough_peak(log_density, start)
+    covariance = 1.2 * np.linalg.inv(curvature)
+    scale = np.sqrt(np.diag(covariance))
+    proposals = [_Proposal(peak, scale, 0 * scale, np.linalg.cholesky(covariance) / scale[:, None])]
+    counts, points, heights = [int(max(wanted / 3, 30 * len(start)))], np.empty((0, len(start))), np.empty(0)
+    while True:
+        points = np.vstack([points, proposals[-1].draw(counts[-1], rng)])
+        heights = np.append(heights, np.nan_to_num(log_density(points[len(heights) :]), nan=-np.inf, neginf=-np.inf))
+        mixture = special.logsumexp(
+            [np.log(n) + one.log_density(points) for n, one in zip(counts, proposals, strict=True)], 0
+        )
+        sample = Weighted(points, special.softmax(heights - mixture))
+        if sample.effective >= wanted and sample.pareto_k < 0.7:
+            return sample
+        if len(points) > 12 * wanted or len(counts) > 15 or not sample.effective > 2:
+            return None
+        tempered = (
+            sample if sample.effective > 10 * len(start) else Weighted(points, special.softmax((heights - mixture) / 2))
+        )
+        proposals.append(_Proposal.fitted(tempered))
+        lacking = (wanted - sample.effective) * len(points) / sample.effective
+        counts.append(int(np.clip(1.05 * lacking, wanted / 4, wanted * (0.9 if len(counts) < 2 else 1.5))))

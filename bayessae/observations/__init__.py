@@ -1,0 +1,1 @@
+"""How the data see the true values. No observation knows the effects."""

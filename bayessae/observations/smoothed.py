@@ -1,0 +1,189 @@
+"""Normal direct estimates whose variances are estimates too, which scatter around a log-linear function."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from bayessae.bayes.blueprint import Additions
+from bayessae.bayes.nuts import Sample
+from bayessae.bayes.parameters import Parameter
+from bayessae.data import formula as formulas
+from bayessae.data.table import Table
+from bayessae.errors import InputError
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.backends import sums
+from bayessae.numerics.marginals import Empirical, Marginals, Normal
+from bayessae.observations.base import Reading, Tables
+from bayessae.observations.gaussian import VARIANCE_REMEDIES, Gaussian
+from bayessae.observations.moderation import moderated
+from bayessae.observations.normal_graph import seen
+from bayessae.observations.scaled import Scaled, blocked, interleaved, scale
+from bayessae.observations.survey import SamplingErrors, Survey
+from bayessae.results.parts import Areas
+
+FUNCTION_SD = 3.0  # of the prior on each direction of the function
+
+
+@dataclass(frozen=True)
+class VarianceFunction:
+    """The log of the function, in the user's units, is ``offset`` + z @ g. The first four arrays run over all cells.
+
+    Its coefficients on the ``terms`` are ``term_offset`` + to_terms @ g.
+    """
+
+    raw: Array
+    df: Array  # zero where the raw variance says nothing
+    offset: Array
+    z: Array
+    fitted: Array  # g
+    terms: tuple[str, ...]
+    term_offset: Array
+    to_terms: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Smoothed(Gaussian):
+    """The cells hold the variances that the EBLUP takes as known."""
+
+    function: VarianceFunction = field(compare=False)
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        """The unit puts the true variances within a factor of 2.7 of the function."""
+        return [*super().parameters, Parameter("dispersion", outcome=None, unit=0.5)]
+
+    def joined(self, parts: Sequence[Self], names: Sequence[str]) -> Self:
+        own = [part.function for part in parts]
+        raw, df, offset = (interleaved([getattr(f, k) for f in own], len(own[0].df)) for k in ("raw", "df", "offset"))
+        fitted, term_offset = (np.concatenate([getattr(f, k) for f in own]) for k in ("fitted", "term_offset"))
+        terms = tuple(f"{name}:{term}" for name, f in zip(names, own, strict=True) for term in f.terms)
+        z, to_terms = blocked([f.z for f in own]), linalg.block_diag(*(f.to_terms for f in own))
+        return replace(self, function=VarianceFunction(raw, df, offset, z, fitted, terms, term_offset, to_terms))
+
+    def additions(self, cells: Scaled, labels: pd.Index) -> Additions:
+        function, estimated = self.function, np.flatnonzero(cells.seen(self.function.df))
+        arrays = {
+            "variance_design": function.z[cells.sampled],
+            "variance_offset": cells.seen(function.offset),
+            "variance_term_offset": function.term_offset,
+            "variance_to_terms": function.to_terms,
+            "half_df": cells.seen(function.df) / 2,
+            "estimated": estimated,
+            "raw_variance": cells.seen(function.raw)[estimated],
+        }
+        return Additions(
+            super().additions(cells, labels).data | arrays,
+            keep=("scaled_variance_coefficients", "log_sampling_variance"),
+            shown={"variance_coefficients": ("variance_term",)},
+            coords={"variance_term": list(function.terms), "estimated_area": labels[estimated]},
+            start={"scaled_variance_coefficients": function.fitted},
+        )
+
+    def sampling_variance(self, data: Mapping[str, Any], values: Mapping[str, Any]) -> Any:
+        import pymc as pm
+
+        from bayessae.bayes.recentring import Recentred
+
+        function = pm.Normal("scaled_variance_coefficients", 0, FUNCTION_SD, dims="variance_term")
+        terms = data["variance_term_offset"] + data["variance_to_terms"] @ function
+        pm.Deterministic("variance_coefficients", terms, dims="variance_term")
+        half_df, estimated = data["half_df"], data["estimated"]
+
+        def place(mu: Any, sigma: Any) -> tuple[Any, Any]:
+            """As if the prior were the conjugate inverse gamma."""
+            shape, raw = sigma**-2 + half_df, sums(estimated, data["raw_variance"], half_df)
+            return pm.math.log((pm.math.exp(mu) * sigma**-2 + half_df * raw) / shape), shape**-0.5
+
+        mean, sd = data["variance_offset"] + data["variance_design"] @ function, values["dispersion"] ** 0.5
+        dims = pm.modelcontext(None).named_vars_to_dims["sampled"]
+        logs = pm.Normal("log_sampling_variance", mean, sd, dims=dims, default_transform=Recentred(place))
+        variance, shape = pm.math.exp(logs), half_df[estimated]
+        pm.Gamma(
+            "estimated_variance",
+            shape,
+            shape / variance[estimated],
+            observed=data["raw_variance"],
+            dims="estimated_area",
+        )
+        return variance / seen(data, data["unit"]) ** 2
+
+    def readings(self, cells: Scaled, sample: Sample) -> tuple[Array, Array]:
+        return cells.seen(cells.y)[None], np.exp(sample["log_sampling_variance"]) / cells.seen(cells.unit) ** 2
+
+    def tables(self, cells: Scaled, areas: Areas, sample: Sample | None, theta: Callable[[], Array] | None) -> Tables:
+        def variances() -> pd.DataFrame:
+            own, used = self.function, cells.seen(cells.unit**2 * cells.variance)
+            centre, offset = own.fitted[None] @ own.z.T, own.offset
+            smoothed: Marginals = Normal(used, np.nan * used)
+            if sample is not None:
+                centre = sample["scaled_variance_coefficients"] @ own.z.T + sample["dispersion_variance"][:, None] / 2
+                smoothed = Empirical(np.exp(sample["log_sampling_variance"]))
+            given = {"raw": own.raw, "df": own.df, "function": np.median(np.exp(offset + centre), axis=0)}
+            (lower, upper), columns = smoothed.interval(0.95), {k: cells.seen(v) for k, v in given.items()}
+            return areas.frame(columns | {"smoothed": smoothed.estimate, "lower": lower, "upper": upper}, True)
+
+        return {"variances": variances}
+
+    def remedies(self, cells: Scaled) -> dict[str, str]:
+        return VARIANCE_REMEDIES
+
+
+def read_smoothed(
+    survey: Survey, errors: SamplingErrors, n: str | None, df: str | None, formula: str | None
+) -> Reading:
+    if n is None and df is None:
+        raise InputError("Say how precise the variances are: name the sample sizes with n=, or give df=.")
+    raw, freedom = survey.sampling_variance(errors), np.maximum(survey.n - 1, 0)
+    if df is not None:
+        freedom = survey.table.numbers(df)
+        bad = survey.sampled & ((freedom < 0) | (np.isnan(freedom) & ((raw > 0) | (n is None))))
+        survey.table.refuse(bad, df, "is negative or missing", "Give 0 where a variance could not be estimated.")
+    if formula is None:
+        sizes = (freedom if n is None else survey.n)[(raw > 0) & (freedom > 0)]
+        name = str(n or df) if str(n or df).isidentifier() else f"`{n or df}`"
+        formula = "1" if len(set(sizes)) < 2 else f"log({name}{' + 1' * (n is None)})"
+    function, rows = _function(survey, raw, np.where(raw > 0, freedom, 0), formula), survey.sampled
+    used = np.full(len(raw), np.nan)
+    used[rows] = moderated(raw[rows], function.df[rows], np.exp(function.offset + function.z @ function.fitted)[rows])
+    unknown = int((function.df[rows] == 0).sum())
+    rest = f"; {unknown:,} areas have no usable variance of their own" if unknown else ""
+    observation = Smoothed(function=function, details={"Variances": f"log-linear in {', '.join(function.terms)}{rest}"})
+    return Reading(survey, scale(survey, survey.direct, used), survey.areas(raw), observation)
+
+
+def _function(survey: Survey, raw: Array, df: Array, formula: str) -> VarianceFunction:
+    """Fit by gamma regression, which unlike least squares on logarithms is unbiased for any ``df``."""
+    sampled, known = survey.sampled, df > 0
+    table, informative = Table(survey.table.frame[sampled], survey.table.name, "area"), known[sampled]
+    design = formulas.design(formulas.right_side(formula, "variance_formula"), table)
+    needed = len(design.names) + 2
+    if informative.sum() < needed:
+        raise InputError(
+            f"Too few areas: the variance function needs at least {needed} areas with a positive variance and degrees "
+            f"of freedom, and there are {informative.sum()}. Use a shorter variance_formula, or more areas."
+        )
+    formulas.refuse_unseen_levels(design, table, informative, "area with an estimated variance")
+    basis = formulas.full_rank_basis(design.matrix[informative], design.names)
+    if basis.constant is None:
+        raise InputError("variance_formula needs an intercept, since the variances would otherwise depend on units.")
+    z, offset = np.zeros((len(df), len(design.names))), float(np.log(np.average(raw[known], weights=df[known])))
+    z[sampled] = basis(design.matrix)
+    fitted, offsets = _gamma_regression(z[known], raw[known] / np.exp(offset), df[known]), np.full(len(df), offset)
+    return VarianceFunction(raw, df, offsets, z, fitted, design.names, offset * basis.constant, basis.to_terms)
+
+
+def _gamma_regression(z: Array, y: Array, weight: Array) -> Array:
+    """Minimise the convex Σ weight (y exp(−z'g) + z'g) by Newton steps of bounded length."""
+    g = np.linalg.lstsq(z, np.log(y))[0]
+    for _ in range(500):
+        ratio = y * np.exp(-z @ g)
+        step = np.linalg.solve(z.T * (weight * ratio) @ z, z.T @ (weight * (ratio - 1)))
+        length = np.abs(z @ step).max()
+        g += step / max(1, length)
+        if length < 1e-10:
+            return g
+    raise InputError("The variance function cannot be fitted. Use a shorter variance_formula.")

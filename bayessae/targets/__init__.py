@@ -1,0 +1,1 @@
+"""What is estimated, given the linear predictor."""
