@@ -17,7 +17,7 @@ DIMS = {"covariate_variance": ("covariate",)}
 def arrays(readings: Readings) -> dict[str, Array]:
     areas = {f"read_areas_{k}": np.flatnonzero(seen) for k, seen in enumerate(readings.seen)}
     values = {f"read_values_{k}": readings.values[k, seen] for k, seen in enumerate(readings.seen)}
-    whole = {"readings": readings.values, "seen": readings.seen.astype(float), "covariate_unit": readings.unit}
+    whole = {"readings": readings.values, "was_read": readings.seen.astype(float), "covariate_unit": readings.unit}
     return areas | values | whole | {"covariate_basis": readings.basis}
 
 
@@ -39,7 +39,7 @@ def true_covariates(data: Mapping[str, Any], errors: Sequence[Any]) -> Latent:
     pm.Deterministic("covariate_variance", data["covariate_unit"] ** 2 * (factor**2).sum(axis=1), dims="covariate")
     rows = [[factor[k, j] for j in range(k + 1)] for k in covariates]
     prior = Latent.from_factor([basis @ coefficients[k] for k in covariates], rows)
-    readings, seen = ([data[name][k] for k in covariates] for name in ("readings", "seen"))
+    readings, seen = ([data[name][k] for k in covariates] for name in ("readings", "was_read"))
     given, means, variances = prior.read(readings, errors, seen)
     for k in covariates:
         areas = data[f"read_areas_{k}"]

@@ -80,7 +80,7 @@ class NoisyCovariates:
             "errors": self.errors,
             "cell_reading": source,
             "cell_outcome": np.tile(np.eye(layout.outcomes), len(self.source)),
-            "slot_reading": np.arange(layout.shape[0])[:, None] if self.by_area else layout.grid(source),
+            "slot_reading": np.indices(layout.shape)[0] if self.by_area else layout.grid(source),
         }
 
     def variable(self, data: Values) -> Latent:

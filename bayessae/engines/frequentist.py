@@ -52,8 +52,8 @@ def fit(
         accuracy = Accuracy(parts, blup.values, restricted, blup.unseen | blup.at_bound)
         errors, covariance = [accuracy.mse(matrix) for matrix in matrices], accuracy.covariance
     elif mse:
-        moves, moved, covariance = _sensitivity(blup)
-        error = blup.g1 + blup.at.gls.prediction_variance(blup.contrast(blup.at))[0] + (moves**2).sum(axis=0)
+        moves, moved, growth, covariance = _sensitivity(blup)
+        error = blup.g1 + growth + blup.at.gls.prediction_variance(blup.contrast(blup.at))[0] + (moves**2).sum(axis=0)
         errors = [cells.unit**2 * error, *[None] * len(statement.combinations)]
         coefficient_variance += ((moved @ cells.to_terms.T) ** 2).sum(axis=0)
     linear, g1 = (
@@ -119,11 +119,12 @@ def regression(blup: Blup) -> Regression:
     return cells.described(mean + scores * np.sqrt(variance + noise), mean, variance + noise, noise)
 
 
-def _sensitivity(blup: Blup) -> tuple[Array, Array, Array]:
+def _sensitivity(blup: Blup) -> tuple[Array, Array, Array, Array]:
     """Refit one standard error to each side of the peak, along each axis of its curvature.
 
     Return the moves of the predictions, whose squares add up to twice the g3 of Kackar and Harville (1984); those of
-    the coefficients, whose squares add up to their added variance; and the parameters' covariance.
+    the coefficients, whose squares add up to their added variance; what g1 gains on average, as it does where a
+    variance is near zero; and the parameters' covariance.
     """
     curvature, directions = np.linalg.eigh(blup.peak.curvature)
     steps = (directions / np.sqrt(np.maximum(curvature, 4))).T  # A flat likelihood says no more than the data's scale.
@@ -131,13 +132,15 @@ def _sensitivity(blup: Blup) -> tuple[Array, Array, Array]:
     moves, moved = (
         np.vstack([getattr(one, k) - getattr(blup.at, k) for one in fits]) for k in ("estimate", "coefficients")
     )
+    sides = np.array([one.joint.variances()[0] for one in fits]).reshape(2, len(steps), -1)
+    growth = np.maximum((sides.mean(axis=0) - blup.g1).sum(axis=0), 0)
     slopes = (blup.to_values(blup.point + 1e-6) - blup.to_values(blup.point - 1e-6)) / 2e-6
     root = (
         (slopes * (np.abs(slopes) > 1e-4))[:, None]
         * directions
         * np.where(curvature > 1e-4, np.abs(curvature), np.inf) ** -0.5
     )
-    return moves, moved / np.sqrt(2), root @ root.T
+    return moves, moved / np.sqrt(2), growth, root @ root.T
 
 
 def _simulated(blup: Blup, linear: Normal, moves: Array, matrix: sparse.csr_array, estimate: Array) -> Marginals:
@@ -171,6 +174,11 @@ def _parameters(statement: Statement, values: Array, covariance: Array) -> list[
 
 def _doubts(blup: Blup, shrinkage: Array) -> list[str]:
     doubts, outcomes = [UNSETTLED] * (not (blup.peak.converged and blup.settled)), list(blup.statement.terms)
+    if blup.counted is not None and blup.counted.parameters:
+        doubts.append(
+            "Maximum likelihood can hardly tell clumped events from true differences between the areas, and takes its "
+            "split as known, so the intervals may be too narrow. Use fit('hb'), which allows for that."
+        )
     zero = (blup.kinds == "variance") & (blup.values == 0) & ~blup.unseen
     for k, parameter in enumerate(blup.statement.form.parameters):
         name = f"{parameter.name} variance" + (f" of {outcomes[parameter.outcome or 0]!r}" if parameter.each else "")

@@ -14,7 +14,7 @@ from bayessae.engines.statement import Statement
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.backends import ARRAYS
 from bayessae.numerics.gls import Gls, NormalPrior
-from bayessae.numerics.maximisation import newton_peak
+from bayessae.numerics.maximisation import follow_peak, newton_peak
 from bayessae.observations.base import LeftOut
 from bayessae.observations.counted import Counted
 from bayessae.observations.scaled import Scaled
@@ -63,18 +63,28 @@ class Blup:
             [np.where(self.kinds == "variance", sd, angle) for sd in (0.2, 0.7) for angle in (-0.5, 0.3, 1)]
         )
         starts, renews = starts if start is None else np.array([start, 0.7 * start]), bool(noisy or self.counted)
-        self.settled = not renews or self._renew(starts[1])
-        for _ in range(25):
-            self.peak = newton_peak(self.log_likelihood, starts)
-            self.settled = not renews or self._renew(self.peak.point)
-            if self.settled:
-                break
-            starts = self.peak.point[None] + 0.05 * (np.abs(self.peak.point) < 0.01)
+        if renews:
+            self._renew(starts[1])
+        self.peak = newton_peak(self.log_likelihood, starts)
+        self.settled = not renews or self._settle()
         self.unseen = self._unseen()
         self.point = np.where(self.unseen, 0, self.peak.point)
         self.values = self.to_values(self.point[None])[0]
         self.values[(self.kinds != "correlation") & (self.values < 1e-9)] = 0
         self.at = self.solve(self.values[None])
+
+    def _settle(self) -> bool:
+        """Renew and search in turn. A short move needs no full search."""
+        searched = self.peak.point
+        for _ in range(40):
+            last, still = self.peak.point, self._renew(self.peak.point)
+            self.peak = follow_peak(self.log_likelihood, self.peak)
+            if still and np.abs(self.peak.point - last).max() < 1e-5:
+                return True
+            if not np.abs(self.peak.point - searched).max() < 0.03:
+                self.peak = newton_peak(self.log_likelihood, last[None] + 0.05 * (np.abs(last) < 0.01))
+                searched = self.peak.point
+        return False
 
     def to_values(self, points: Array) -> Array:
         bounded = self.limits * np.where(self.kinds == "share", np.sin(points) ** 2, np.sin(points))

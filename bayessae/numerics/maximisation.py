@@ -68,6 +68,15 @@ def newton_peak(objective: Callable[[Array], Array], starts: Array) -> Peak:
     return Peak(point, bool(slope @ step < 1e-4), directions * curvature @ directions.T)
 
 
+def follow_peak(objective: Callable[[Array], Array], peak: Peak) -> Peak:
+    """Take one Newton step with the old curvature, after a small change in the ``objective``."""
+    steps = 1e-4 * np.eye(len(peak.point))
+    up, down = objective(peak.point + np.vstack([steps, -steps])).reshape(2, -1)
+    curvature, directions = np.linalg.eigh(peak.curvature)
+    along = directions.T @ (up - down) / 2e-4 / np.where(curvature > 1e-2, curvature, np.inf)
+    return Peak(peak.point + directions @ along, peak.converged, peak.curvature)
+
+
 def rough_peak(objective: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
     """Find a log density's peak to a tenth of its spread, by Newton steps. Also return a positive curvature there."""
     point, size, h = start, len(start), 0.02

@@ -34,9 +34,12 @@ def _poisson_draw(theta: Array, size: Array, rng: np.random.Generator) -> Array:
 
 
 def _negative_density(y: Any, theta: Any, size: Any, dispersion: Any, ops: Operations) -> Any:
-    count, mean, shape = y * size, theta * size, 1 / ops.maximum(dispersion, 1e-6)
-    ways = ops.gammaln(count + shape) - ops.gammaln(shape) - ops.gammaln(count + 1)
-    return ways + count * ops.log(mean / shape) - (count + shape) * ops.log1p(mean / shape)
+    """Near the Poisson limit, Stirling's series replaces a difference of huge numbers."""
+    count, mean, shape = y * size, theta * size, 1 / (dispersion + 1e-12)
+    exact = ops.gammaln(count + shape) - ops.gammaln(shape) - count * ops.log(shape)
+    series = (count + shape - 0.5) * ops.log1p(count / shape) - count - count / (12 * shape * (count + shape))
+    ways = ops.where(shape < 1000, exact, series) - ops.gammaln(count + 1)
+    return ways + count * ops.log(mean) - (count + shape) * ops.log1p(mean / shape)
 
 
 def _negative_below(y: Array, theta: Array, size: Array, dispersion: Array) -> tuple[Array, Array]:
