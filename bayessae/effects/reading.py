@@ -16,12 +16,13 @@ from bayessae.effects.linking import Linking
 from bayessae.effects.neighbours import Neighbours
 from bayessae.effects.noisy_covariates import NoisyCovariates
 from bayessae.effects.outcomes import Outcomes
+from bayessae.effects.spline import Spline
 from bayessae.effects.terms import Term
 from bayessae.effects.time import Series, common_level
 from bayessae.errors import InputError, note
 from bayessae.numerics.arrays import Array
 
-TERMS: tuple[type[Term], ...] = (GroupedTerm,)
+TERMS: tuple[type[Term], ...] = (GroupedTerm, Spline)
 
 
 @dataclass(frozen=True)
