@@ -214,6 +214,36 @@ def poverty(rng):
     return sae.PovertyMap("y ~ x", census[seen], area="area", census=census, **options), prior, truth, theta
 
 
+def combined(rng, observation, *parts):
+    from parts import draw
+
+    drawn = draw(rng, observation, parts)
+    return drawn.model, drawn.prior, drawn.truth, drawn.theta
+
+
+def horseshoe(rng):
+    """Only the areas and their variance are ranked. The scales of the prior depend a little on the data."""
+    x, se = rng.normal(size=(40, 30)), rng.uniform(0.5, 1, 40)
+    truth, prior = _truth(rng, "area", terms=())
+    sd = (
+        np.abs(rng.standard_cauchy(30) * rng.standard_cauchy() * 3 / 27 / 40**0.5) ** -2 + rng.gamma(2, 0.5) / 9
+    ) ** -0.5
+    theta = x @ rng.normal(0, sd) + rng.normal(0, truth["area_variance"] ** 0.5, 40)
+    table = pd.DataFrame(x).add_prefix("x").assign(area=range(40), se=se, y=rng.normal(theta, se))
+    model = sae.FayHerriot("y ~ " + " + ".join(table.columns[:30]), table, area="area", se="se")
+    return model, prior | {"coefficients": "horseshoe"}, truth, theta
+
+
+COMBINED = [
+    "count",
+    "clumped",
+    "known + time",
+    "known + intercepts + slopes + spline",
+    "share + neighbours + time + parent",
+    "smoothed + neighbours + time + error",
+    "count + outcomes + error + spline",
+    "share + outcomes + intercepts + slopes",
+]
 CASES = {
     "FayHerriot": fay_herriot,
     "log, unsampled areas": partial(fay_herriot, transform="log"),
@@ -226,6 +256,8 @@ CASES = {
     "space and time": partial(temporal, space="bym2"),
     "multivariate": multivariate,
     "sub-areas": sub_areas,
+    **{name: partial(lambda rng, words: combined(rng, *words), words=name.split(" + ")) for name in COMBINED},
+    "horseshoe": horseshoe,
     "NestedError": nested_error,
     "weights, finite population": partial(nested_error, weights="w"),
     "estimated power": partial(nested_error, variance_by="k", variance_power="estimate"),
@@ -237,10 +269,10 @@ CASES = {
 }
 
 
-def _scores(rng, case):
+def _scores(rng, case, engine="nuts"):
     """Return the mean and the mean square of the ranks' normal scores, for each parameter and over the areas."""
     model, prior, truth, theta = case(rng)
-    posterior = model.fit(engine="nuts", prior=prior, chains=1, draws=600, seed=int(rng.integers(2**31)))._estimation
+    posterior = model.fit(engine=engine, prior=prior, chains=1, draws=600, seed=int(rng.integers(2**31)))._estimation
     draws = {
         name: values.draws[:, k]
         for names, values in posterior.parameters
@@ -279,15 +311,13 @@ def builders(replicates=150):
 
 def broken(replicates=150):
     """The same test of a Fay-Herriot builder whose likelihood takes the sampling variances at half their size."""
-    from bayessae.area.fay_herriot import builder
+    from bayessae.engines import graph
 
-    def halved(*arguments, right=builder.blueprint):
+    def halved(*arguments, right=graph.blueprint):
         blueprint = right(*arguments)
-        return replace(
-            blueprint, data={**blueprint.data, "sampling_precision": 2 * blueprint.data["sampling_precision"]}
-        )
+        return replace(blueprint, data={**blueprint.data, "sampling_variance": blueprint.data["sampling_variance"] / 2})
 
-    with mock.patch.object(builder, "blueprint", halved):
+    with mock.patch.object(graph, "blueprint", halved):
         return pd.DataFrame([_verdict(repeat(_scores, replicates, fay_herriot, jobs=1))], ["broken"])
 
 

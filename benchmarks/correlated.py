@@ -66,18 +66,24 @@ def income():
         panel[f"x{k}"] = panel[f"y{k}_base"] * panel["bea_pci"] / panel["bea_pci_base"]
     year, options = panel.query("year == 1979"), {"area": "state_code", "se": "se4"}
     formulas = [f"y{k} ~ x{k} + y{k}_base" for k in (3, 4, 5)]
+    by_year = "y4 ~ C(year) * (log(x4) + log(y4_base))"
     models = {
         "plain": sae.FayHerriot(formulas[1], year, **options),
         "multivariate": sae.MultivariateFayHerriot(formulas, year, area="state_code", se=["se3", "se4", "se5"]),
-        "temporal": sae.TemporalFayHerriot(
-            "y4 ~ C(year) * (log(x4) + log(y4_base))", panel, time="year", transform="log", **options
+        "stationary": sae.TemporalFayHerriot(by_year, panel, time="year", transform="log", **options),
+        "time": sae.FayHerriot(by_year, panel, time="year", transform="log", **options),
+        "time, one slope": sae.FayHerriot(
+            "y4 ~ log(x4) + log(y4_base)", panel, time="year", transform="log", **options
         ),
+        "time, dollars": sae.FayHerriot("y4 ~ C(year) * (x4 + y4_base)", panel, time="year", **options),
     }
     truth, rows = census.loc[1979, "y4"], {}
     for name, model in models.items():
         for method in ("hb", "reml"):
             fit = model.fit(method, seed=1).estimates()
-            rows[f"{name} {method}"] = fit if name == "plain" else fit.xs(1979 if name == "temporal" else "y4", level=1)
+            rows[f"{name} {method}"] = (
+                fit if name == "plain" else fit.xs("y4" if name == "multivariate" else 1979, level=1)
+            )
     rows["direct"] = fit = rows["plain hb"].eval("estimate = direct").eval("se = direct_se")
     fit["lower"], fit["upper"] = fit["direct"] - 1.96 * fit["se"], fit["direct"] + 1.96 * fit["se"]
     return pd.DataFrame({name: errors(fit, truth[fit.index]) for name, fit in rows.items()}).T.eval("rmse = mse ** 0.5")

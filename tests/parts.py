@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from panels import field, grid_edges
-from scipy import special
+from scipy import interpolate, special
 
 import bayessae as sae
 
 OBSERVATIONS = ("known", "smoothed", "share", "count")
-PARTS = ("neighbours", "time", "parent", "error", "intercepts", "slopes", "outcomes")
+PARTS = ("neighbours", "time", "parent", "error", "intercepts", "slopes", "spline", "outcomes")
 YEARS = np.array([2001, 2002, 2003, 2005])
 
 
@@ -38,6 +38,17 @@ def _walk(steps):
     return covariance / np.exp(np.log(np.diag(covariance)).mean())
 
 
+def _bends(x, seen):
+    """The covariance of a natural spline's departure from a line, where the penalty is its integrated curvature."""
+    knots = np.quantile(x[seen], np.linspace(0, 1, 12))
+    knots[[0, -1]] = x.min(), x.max()
+    cardinal, fine = interpolate.CubicSpline(knots, np.eye(12), bc_type="natural"), np.linspace(x.min(), x.max(), 20001)
+    line = np.column_stack([x**0, x])
+    curves = cardinal(x) - line @ np.linalg.lstsq(line[seen], cardinal(x)[seen])[0]
+    covariance = curves @ np.linalg.pinv(cardinal(fine, 2).T @ cardinal(fine, 2), 1e-13, True) @ curves.T
+    return covariance / np.exp(np.log(np.diag(covariance)[seen]).mean())
+
+
 def _same(codes):
     return 1.0 * (codes.to_numpy()[:, None] == codes.to_numpy())
 
@@ -50,7 +61,7 @@ def draw(rng, observation, parts=(), side=5, sd=0.5, information=1.0, level=0.0)
         pd.Series(YEARS[: 4 if "time" in parts else 1], name="year"), how="cross"
     )
     rows, step = len(data), data["year"].to_numpy() - 2000
-    data = data.assign(x=rng.normal(size=rows), z=rng.normal(size=rows), w=rng.uniform(0, 3, rows))
+    data = data.assign(x=rng.normal(size=rows), z=rng.normal(size=rows), w=rng.uniform(-1, 1, rows))
     lag, area, several = abs(step[:, None] - step), _same(data["area"]), len(names) > 1
     truth, prior, terms, options = {}, {}, ["x"], {}
 
@@ -61,7 +72,6 @@ def draw(rng, observation, parts=(), side=5, sd=0.5, information=1.0, level=0.0)
         return truth.setdefault(f"{label}_variance" + f"[{outcome}]" * (own and not written), rng.gamma(6, sd / 6) ** 2)
 
     local, shared, means = {}, [], []  # The local effects have a variance by outcome, and a shape.
-    rho = truth.setdefault("autocorrelation", rng.uniform()) if "time" in parts else 0
     for name in names:
         own, across = variance("area", name), np.zeros((rows, rows))
         if "neighbours" in parts:
@@ -69,8 +79,8 @@ def draw(rng, observation, parts=(), side=5, sd=0.5, information=1.0, level=0.0)
             own, across = own * (1 - share), own * share * field(side, "bym2", 1)[np.ix_(data["area"], data["area"])]
         local.setdefault("area", ([], area))[0].append(own)
         if "time" in parts:
-            series = rho**lag * (1 - rho ** (2 * np.minimum.outer(step, step))) / (1 - rho**2)
-            local.setdefault("time", ([], area * series))[0].append(variance("time", name))
+            local.setdefault("time", ([], area * np.minimum.outer(step, step)))[0].append(variance("time", name))
+            local.setdefault("shock", ([], np.eye(rows)))[0].append(variance("shock", name))
             across += variance("period", name) * np.tile(_walk(YEARS), (count, count))
         if "parent" in parts:
             across += variance("parent", name) * _same(data["parent"])
@@ -78,12 +88,16 @@ def draw(rng, observation, parts=(), side=5, sd=0.5, information=1.0, level=0.0)
             across += variance("g", name, True) * _same(data["g"])
         if "slopes" in parts:
             across += variance("z|h", name, True) * _same(data["h"]) * np.outer(*[data["z"] - data["z"].mean()] * 2)
-        for term, centre in {"Intercept": level, "x": 0}.items():
+        if "spline" in parts:
+            across += variance("s(w)", name, True) * _bends(data["w"].to_numpy(), data["area"] < count - 1)
+        mean, columns = 0, {"Intercept": 1, "x": data["x"]} | ({"w": data["w"]} if "spline" in parts else {})
+        for term, column in columns.items():
+            centre = level * (term == "Intercept")
             key = f"{name}:{term}" if several else term
             truth[key], prior[key] = rng.normal(centre, 0.5), f"Normal({centre}, 0.5)"
-        coefficient = {key.rpartition(":")[2]: truth[key] for key in list(truth)[-2:]}
+            mean += truth[key] * column
         shared.append(across)
-        means.append(coefficient["Intercept"] + coefficient["x"] * data["x"].to_numpy())
+        means.append(mean)
     between = np.eye(len(names))
     if several:
         between[0, 1] = between[1, 0] = truth.setdefault("correlation[y, y2]", 2 * rng.beta(2, 2) - 1)
@@ -116,7 +130,11 @@ def draw(rng, observation, parts=(), side=5, sd=0.5, information=1.0, level=0.0)
         data["c"] = rng.uniform(0.05, 0.3, rows)
         data["x"], options["covariate_variance"] = rng.normal(data["x"], np.sqrt(data["c"])), {"x": "c"}
 
-    terms += [term for part, term in {"intercepts": "(1 | g)", "slopes": "(0 + z | h)"}.items() if part in parts]
+    terms += [
+        term
+        for part, term in {"intercepts": "(1 | g)", "slopes": "(0 + z | h)", "spline": "s(w)"}.items()
+        if part in parts
+    ]
     options |= {
         k: v for k, v in {"neighbours": grid_edges(side), "time": "year", "parent": "parent"}.items() if k in parts
     }

@@ -20,6 +20,7 @@ from bayessae.effects.base import Layout
 from bayessae.effects.linking import Linking
 from bayessae.effects.reading import TERMS, Equation, Kinds, read_linking
 from bayessae.effects.terms import separate
+from bayessae.effects.time import Series
 from bayessae.engines import graph
 from bayessae.engines.priors import resolve
 from bayessae.engines.statement import Form, Statement
@@ -51,8 +52,8 @@ class AreaModel(Model):
 
     def _observed(self, observation: Observation, readings: list[Reading], linking: Linking) -> Observation:
         """Return the observation as these effects need it. Unless a preset says otherwise, normal errors persist."""
-        drifts = any(getattr(effect, "kind", None) == "drifting" for effect in linking.effects)
-        return replace(observation, persist=True) if drifts and isinstance(observation, Gaussian) else observation
+        long = any(isinstance(effect, Series) and effect.periods > 2 for effect in linking.effects)
+        return replace(observation, persist=True) if long and isinstance(observation, Gaussian) else observation
 
     def _assemble(self, arguments: Arguments, kinds: Kinds = Kinds()) -> None:  # noqa: B008
         """``arguments`` are the constructor's ``locals()``."""

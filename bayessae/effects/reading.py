@@ -18,7 +18,7 @@ from bayessae.effects.noisy_covariates import NoisyCovariates
 from bayessae.effects.outcomes import Outcomes
 from bayessae.effects.spline import Spline
 from bayessae.effects.terms import Term
-from bayessae.effects.time import Series, common_level
+from bayessae.effects.time import Series, Shock, common_level
 from bayessae.errors import InputError, note
 from bayessae.numerics.arrays import Array
 
@@ -61,7 +61,8 @@ def read_linking(
     if parent is not None and any(_absorbed(effects[0], one) for one in equations):
         raise InputError(f"The formula has a coefficient for each {parent!r} already. Remove that term, or parent=.")
     if timed:
-        effects.append(Series.read(layout, sampled, kinds.time))
+        series = Series.read(layout, sampled, kinds.time)
+        effects += [series, *[Shock()] * (kinds.time is None and series.periods > 2)]
     taken = [layout.area, *(effect.codes for effect in effects if isinstance(effect, Parent))]
     for k, equation in enumerate(equations):
         own = _written(equation, layout, taken)

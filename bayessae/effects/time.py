@@ -20,17 +20,18 @@ KINDS = ("ar1", "random_walk", "independent")
 class Series(Effect):
     """u_t = ρ u_t−1 + an innovation, whose variance is the ``time_variance``.
 
-    "ar1" is stationary. The others start from zero one step before the first period: "independent" has ρ = 0,
-    "random_walk" has ρ = 1, and "drifting" has any ρ between.
+    "ar1" is stationary. The others start from zero one step before the first period: "independent" has ρ = 0, and
+    "random_walk" has ρ = 1. That is the default from three periods on, since areas drift away from their covariates.
     """
 
     kind: str
+    periods: int = field(compare=False)  # the most with a sample in any area
     described: str = field(compare=False)
 
     @classmethod
     def read(cls, layout: Layout, sampled: Array, kind: str | None) -> Self:
         counts = np.bincount(layout.area, sampled)
-        kind = kind or ("drifting" if counts.max() > 2 else "random_walk")
+        kind = kind or ("random_walk" if counts.max() > 2 else "independent")
         needed = 3 if kind == "ar1" else 2
         if np.count_nonzero(counts) < 3 or counts.max() < needed:
             raise InputError(
@@ -39,26 +40,31 @@ class Series(Effect):
             )
         placed = f", at steps {listing(layout.steps, 12)}" * bool((np.diff(layout.steps) > 1).any())
         periods = listing(layout.table.frame.index.levels[1], 12)
-        return cls("time", kind=kind, described=f"{periods}{placed}; {kind} effects")
+        return cls("time", kind=kind, periods=int(counts.max()), described=f"{periods}{placed}; {kind} effects")
 
     @property
     def parameters(self) -> list[Parameter]:
-        more = {  # They are common to all outcomes, since the matrix must be.
-            "ar1": [Parameter("autocorrelation", "correlation", limit=0.999, outcome=None)],
-            "drifting": [Parameter("autocorrelation", "share", limit=0.9999, outcome=None)],
-        }
-        return [Parameter("time", proper=False), *more.get(self.kind, [])]
+        common = Parameter("autocorrelation", "correlation", limit=0.999, outcome=None)  # as the matrix must be
+        return [Parameter("time", proper=False), *[common] * (self.kind == "ar1")]
 
     def local(self, values: Values, slots: Values) -> tuple[Any, Any]:
-        if self.kind in ("independent", "random_walk"):
+        if self.kind != "ar1":
             return values["time"], slots["same_period" if self.kind == "independent" else "elapsed"]
-        rho = values["autocorrelation"]
-        grown = 1 if self.kind == "ar1" else 1 - rho ** (2 * slots["elapsed"])
-        return values["time"], decay(rho, slots) * grown / (1 - rho**2)
+        return values["time"], decay(values["autocorrelation"], slots) / (1 - values["autocorrelation"] ** 2)
 
     @property
     def details(self) -> dict[str, str]:
         return {"Periods": self.described}
+
+
+@dataclass(frozen=True)
+class Shock(Effect):
+    """What happens to an area in one period, and is gone in the next."""
+
+    name: str = "shock"
+
+    def local(self, values: Values, slots: Values) -> tuple[Any, Any]:
+        return values["shock"], slots["same_period"]
 
 
 def common_level(layout: Layout) -> Effect:
