@@ -67,7 +67,7 @@ def linear(
         result,
         title=f"{result.title} on {'smoothed' if observation.normal else 'synthetic'} variances",
         details=details | dict(result.details),
-        tables={**result.tables, **observation.tables(statement.cells, statement.areas, None, None)},
+        tables={**result.tables, **observation.tables(statement.cells, statement.areas, None)},
     )
 
 

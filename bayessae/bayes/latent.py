@@ -12,6 +12,7 @@ from bayessae.numerics.true_covariates import Latent
 
 KEEP = ("scaled_covariate_coefficients", "scaled_covariate_factor")
 DIMS = {"covariate_variance": ("covariate",)}
+COEFFICIENT_SD, SD_PRIOR = 5, (1.5, 0.5)
 
 
 def arrays(readings: Readings) -> dict[str, Array]:
@@ -29,11 +30,13 @@ def true_covariates(data: Mapping[str, Any], errors: Sequence[Any]) -> Latent:
     import pymc as pm
 
     covariates, basis = range(len(errors)), data["covariate_basis"]
-    coefficients = pm.Normal("scaled_covariate_coefficients", 0, 5, shape=(data["readings"].shape[0], basis.shape[1]))
+    coefficients = pm.Normal(
+        "scaled_covariate_coefficients", 0, COEFFICIENT_SD, shape=(data["readings"].shape[0], basis.shape[1])
+    )
     if len(errors) == 1:
-        factor = pm.Gamma("scaled_covariate_sd", 1.5, 0.5).reshape((1, 1))
+        factor = pm.Gamma("scaled_covariate_sd", *SD_PRIOR).reshape((1, 1))
     else:
-        sd = pm.Gamma.dist(1.5, 0.5, shape=len(errors))
+        sd = pm.Gamma.dist(*SD_PRIOR, shape=len(errors))
         factor = pm.LKJCholeskyCov("scaled_covariates", n=len(errors), eta=2, sd_dist=sd, store_in_trace=False)[0]
     pm.Deterministic("scaled_covariate_factor", factor)
     pm.Deterministic("covariate_variance", data["covariate_unit"] ** 2 * (factor**2).sum(axis=1), dims="covariate")

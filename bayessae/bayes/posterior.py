@@ -1,11 +1,12 @@
 """A fit's draws, made when first asked for, and their assembly into ArviZ's DataTree."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import pairwise
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,19 @@ from bayessae.numerics.marginals import Empirical, Marginals
 if TYPE_CHECKING:
     import xarray as xr
 
-_CHECKED_CELLS = 6_000_000
+_CHECKED_CELLS, _BLOCK_CELLS = 6_000_000, 2_000_000
+
+type Groups = dict[str, xr.Dataset]
+
+
+class Piece(NamedTuple):
+    """Some draws of a variable by area. The ``rows`` are all draws, or lie within one chain."""
+
+    group: str
+    name: str
+    axes: Axes
+    rows: slice
+    values: Array
 
 
 @dataclass(frozen=True)
@@ -31,23 +44,32 @@ class Predictive:
 
 @dataclass(frozen=True)
 class Independent:
-    """A function that makes so many independent draws, and the summary's words for the engine behind it."""
+    """A function that makes so many independent draws, and the summary's words for the engine behind it.
+
+    With a ``summary`` of the areas and their mean shrinkage, the estimates need no draws.
+    """
 
     draw: Callable[[int, np.random.Generator], Sample]
     engine: str = "exact (numerical integration)"
+    summary: tuple[Marginals, Array] | None = None
 
 
 class Posterior(ABC):
     """Draws of the parameters, from which a model's subclass recovers the areas.
 
-    Each stage has a random stream of its own,
-    so the numbers do not depend on what was asked for first.
+    Each stage has a random stream of its own, so the numbers do not depend on what was asked for first.
     """
 
     #: The dimensions, beyond chain and draw, of the variables that users see. Others in the sample stay private.
     dims: Mapping[str, tuple[str, ...]] = MappingProxyType({"coefficients": ("term",), "area_variance": ()})
     #: The same for variables that only `tree` shows.
     unsummarised: Mapping[str, tuple[str, ...]] = MappingProxyType({})
+    #: The number of areas, if their draws may be made a few at a time.
+    width: int = 0
+    #: Whether no draw can leave the range of its quantity.
+    bounded: bool = False
+    #: Each area's, if the draws of the shrinkage are those of `shrinkage_of`.
+    precision: Array | None = None
 
     def __init__(
         self,
@@ -88,8 +110,13 @@ class Posterior(ABC):
             labels = list(self.coords[dims[0]]) if dims else [name]
             if dims and name != "coefficients":
                 labels = [f"{name}[{label}]" for label in labels]
-            summaries.append((labels, Empirical(self.sample[name].reshape(-1, len(labels)))))
+            summaries.append((labels, Drawn(self, name)))
         return summaries
+
+    def columns(self, name: str) -> Array:
+        """Return the draws of a variable, shaped (draws, elements)."""
+        values = self.sample[name] if name in self.dims else self.areas[name]
+        return values.reshape(len(values), -1)
 
     @cached_property
     def sample(self) -> Sample:
@@ -99,7 +126,32 @@ class Posterior(ABC):
 
     @cached_property
     def areas(self) -> Sample:
-        return self.recover(self.sample, self.rng(2))
+        whole: Sample = {}
+        for rows, own in self._recovered():
+            if (count := self.sampling.chains * self.sampling.draws) == rows.stop - rows.start:
+                return own
+            whole = whole or {name: np.empty((count, *value.shape[1:])) for name, value in own.items()}
+            for name, value in own.items():
+                whole[name][rows] = value
+        return whole
+
+    @property
+    def drawn(self) -> bool:
+        return "areas" in vars(self)
+
+    def _blocks(self) -> Iterator[tuple[slice, Sample]]:
+        """Yield the whole sample, or where that would take much memory, parts of a chain."""
+        draws, count = self.sampling.draws, self.sampling.chains * self.sampling.draws
+        if count * self.width <= _BLOCK_CELLS:
+            yield slice(0, count), self.sample
+            return
+        cuts = np.linspace(0, draws, 1 + max(1, min(draws // 100, draws * self.width // _BLOCK_CELLS)), dtype=int)
+        for rows in (slice(k + a, k + b) for k in range(0, count, draws) for a, b in pairwise(cuts.tolist())):
+            yield rows, {name: value[rows] for name, value in self.sample.items()}
+
+    def _recovered(self) -> Iterator[tuple[slice, Sample]]:
+        rng = self.rng(2)
+        return ((rows, self.recover(sample, rng)) for rows, sample in self._blocks())
 
     def thinned(self, areas: int) -> Sample:
         """Return evenly spaced draws: all of them, or as few as 400 where ``areas`` is large."""
@@ -119,8 +171,12 @@ class Posterior(ABC):
         """Return direct estimates in the form in which the user gave them."""
         return direct
 
-    def tree(self, labels: Any, direct: Array, sampled: Array, order: Array) -> "xr.DataTree":
-        """Assemble the DataTree, with the areas in the caller's ``order``."""
+    def _predicted(self) -> Iterator[tuple[slice, Predictive]]:
+        rng = self.rng(3)
+        return ((rows, self.predict(sample, rng)) for rows, sample in self._blocks())
+
+    def pieces(self, labels: Any, direct: Array, sampled: Array, order: Array) -> tuple[Groups, Iterator[Piece]]:
+        """Return the DataTree's groups without their variables by area, and then those in pieces."""
         import xarray as xr
 
         chains, draws = self.sampling.chains, self.sampling.draws
@@ -133,27 +189,59 @@ class Posterior(ABC):
             }
             return xr.Dataset(shaped, {**steps, **coords}, {"sample_dims": ["chain", "draw"]})
 
-        every, predictive = Axes(labels, order), self.predict(self.sample, self.rng(3))
-        observed, observed_values, predicted = self.observed(labels, direct, sampled, order)
+        every, (observed, values, predicted) = Axes(labels, order), self.observed(labels, direct, sampled, order)
         variables = {name: (dims, self.sample[name]) for name, dims in self.dims.items()}
         areas = labels.get_level_values(0).unique().get_indexer(every.coords["area"])
         for name, dims in self.unsummarised.items():
             own = self.sample[name]
             variables[name] = dims, own.take(areas, 1 + dims.index("area")) if "area" in dims else own
-        variables |= {name: (every.dims, every.shaped(value)) for name, value in self.areas.items()}
         groups = {
             "posterior": group(variables, {**self.coords, **every.coords}),
-            "log_likelihood": group(
-                {"y": (predicted.dims, predicted.shaped(predictive.log_likelihood()))}, predicted.coords
-            ),
-            "posterior_predictive": group(
-                {"y": (observed.dims, observed.shaped(self.as_given(predictive.replicated)))}, observed.coords
-            ),
+            "log_likelihood": group({}, predicted.coords),
+            "posterior_predictive": group({}, observed.coords),
             "observed_data": xr.Dataset(
-                {"y": (observed.dims, observed.shaped(self.as_given(observed_values)))}, observed.coords
+                {"y": (observed.dims, observed.shaped(self.as_given(values)))}, observed.coords
             ),
         }
         if isinstance(self.source, Run):
             statistics = {name: ((), value.ravel()) for name, value in self.source.statistics.items()}
             groups["sample_stats"] = group(statistics, {})
+
+        def rest() -> Iterator[Piece]:
+            for rows, own in [(slice(0, chains * draws), self.areas)] if self.drawn else self._recovered():
+                yield from (Piece("posterior", name, every, rows, value) for name, value in own.items())
+            for rows, predictive in self._predicted():
+                yield Piece("log_likelihood", "y", predicted, rows, predictive.log_likelihood())
+                yield Piece("posterior_predictive", "y", observed, rows, self.as_given(predictive.replicated))
+
+        return groups, rest()
+
+    def tree(self, labels: Any, direct: Array, sampled: Array, order: Array) -> "xr.DataTree":
+        import xarray as xr
+
+        self.areas  # noqa: B018 (made once, and shared with the tree)
+        (groups, pieces), steps = (
+            self.pieces(labels, direct, sampled, order),
+            (self.sampling.chains, self.sampling.draws),
+        )
+        for piece in pieces:
+            group, shape, values = groups[piece.group], (*steps, *piece.axes.shape), piece.axes.shaped(piece.values)
+            if len(values) == steps[0] * steps[1]:
+                group[piece.name] = ("chain", "draw", *piece.axes.dims), values.reshape(shape)
+                continue
+            if piece.name not in group:
+                group[piece.name] = ("chain", "draw", *piece.axes.dims), np.empty(shape, values.dtype)
+            group[piece.name].data.reshape(-1, *shape[2:])[piece.rows] = values
         return xr.DataTree.from_dict(groups)
+
+
+class Drawn(Empirical):
+    """Summaries of one of a posterior's own variables, which a saved fit need not store twice."""
+
+    def __init__(self, posterior: Posterior, variable: str) -> None:
+        super().__init__(partial(posterior.columns, variable))
+        self.variable = variable
+
+
+def shrinkage_of(area_variance: Array, precision: Array) -> Array:
+    return 1 / (1 + area_variance.reshape(-1, 1) * precision)

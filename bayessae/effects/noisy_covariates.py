@@ -12,6 +12,7 @@ from bayessae.bayes.nuts import Sample
 from bayessae.data.formula import Design
 from bayessae.data.readings import Readings, standardise
 from bayessae.effects.base import Layout, Values
+from bayessae.effects.outcomes import Outcomes
 from bayessae.errors import InputError, listing, note
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.maximisation import ascend
@@ -127,6 +128,25 @@ class NoisyCovariates:
         return true, np.sum(
             [(x - m) ** 2 / v + np.log(v) for x, m, v in zip(readings.values, *moments, strict=True)], 0
         )
+
+    @property
+    def start(self) -> Array:
+        """Of the coefficients, the logs of the SDs, and the logits of the partial correlations."""
+        return np.zeros(len(self.bounds[0]) * self.structural)
+
+    def from_real_line(self, points: Array) -> tuple[Sample, Array]:
+        """Name such points as `variable` does, and return the log density of their prior and of the readings."""
+        size, lkj, below = self.count * self.readings.basis.shape[1], Outcomes(self.count), np.tril_indices(self.count)
+        coefficients, logs, logits = np.split(points, [size, size + self.count], axis=1)
+        partials = {p.name: np.tanh(u / 2) for p, u in zip(lkj.parameters, logits.T, strict=True)}
+        sd, factor = np.exp(np.clip(logs, -20, 20)), np.zeros((len(points), self.count, self.count))
+        factor[:, *below] = np.transpose([sd[:, k] * v for k, row in enumerate(lkj.factor(partials)) for v in row])
+        log_prior = (graph.SD_PRIOR[0] * logs - graph.SD_PRIOR[1] * sd).sum(axis=1)
+        log_prior -= (coefficients**2).sum(axis=1) / (2 * graph.COEFFICIENT_SD**2)
+        log_prior += (logits - 2 * np.logaddexp(0, logits)) @ [p.shape for p in lkj.parameters]
+        named = dict(zip(graph.KEEP, (coefficients.reshape(len(points), self.count, -1), factor), strict=True))
+        deviance = self.at(np.hstack([coefficients, factor[:, *below]]))[1].sum(axis=1)
+        return named | {"covariate_variance": (self.readings.unit * sd) ** 2}, log_prior - deviance / 2
 
     def swamped(self, point: Array) -> list[str]:
         doubt = (

@@ -37,6 +37,11 @@ class Outcomes:
     def correlations(self, values: Values) -> dict[tuple[int, int], Any]:
         if self.kind != "unstructured":
             return {(i, j): values["autocorrelation"] ** (i - j) for i, j in self.pairs if self.kind == "ar1"}
+        rows = self.factor(values)
+        return {(i, j): dot(rows[i], rows[j]) for i, j in self.pairs}
+
+    def factor(self, values: Values) -> list[list[Any]]:
+        """Return the rows of the Cholesky factor of unstructured correlations, each up to its diagonal."""
         rows: list[list[Any]] = []
         for i in range(self.count):
             row, left = [], 1.0
@@ -44,7 +49,7 @@ class Outcomes:
                 row.append(values[f"partial_{i}_{j}"] * left)
                 left = left * (1 - values[f"partial_{i}_{j}"] ** 2) ** 0.5
             rows.append([*row, left])
-        return {(i, j): dot(rows[i], rows[j]) for i, j in self.pairs}
+        return rows
 
     def matrix(self, values: Values, slots: Values) -> Any:
         """Return the factor for the covariance of each pair of slots."""

@@ -20,10 +20,16 @@ class Call:
     def sampling(self, draws: int, chains: int) -> Sampling:
         return Sampling(whole_number("draws", draws, 10), whole_number("chains", chains, 1), self.seed, self.progress)
 
-    def nuts_only(self, engine: str, draws: int, chains: int) -> Sampling:
-        """Check the options of a model that has too many parameters to integrate numerically."""
-        if choose("engine", engine, ("exact", "nuts")) == "exact":
-            raise InputError("engine='exact' does not apply to this model, which has no closed form. Use 'nuts'.")
+    def engine(self, asked: str | None, fast: str | None) -> str:
+        """Return the engine to try. ``fast`` names the one beside NUTS that suits the model, if any does."""
+        if choose("engine", asked, ("exact", "approximate", "nuts", None)) not in (None, "nuts", fast):
+            why = "has no closed form" if asked == "exact" else "needs no approximation" if fast else "needs a sampler"
+            others = " or ".join(map(repr, filter(None, (fast, "nuts"))))
+            raise InputError(f"engine={asked!r} does not apply to this model, which {why}. Use {others}.")
+        return asked or fast or "nuts"
+
+    def nuts_only(self, engine: str | None, draws: int, chains: int) -> Sampling:
+        self.engine(engine, None)
         return self.sampling(draws, chains)
 
     def resampling(self, kind: str | None, replicates: int | None, n_jobs: int | None, areas: int) -> Resampling:

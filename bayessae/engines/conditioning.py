@@ -204,6 +204,11 @@ class Joint:
             own if self.panel.shared is None else np.maximum(own - self._through(self.gain), 1e-9 * own)
         )
 
+    @property
+    def precision_blocks(self) -> Array:
+        """Each area's own block of V⁻¹."""
+        return self.inverse - (0 if self.panel.shared is None else self.gain @ self._unit_covariance @ self.gain.mT)
+
     def area_log_densities(self, solved: Array) -> Array:
         """Return the log density of each area's readings given all other areas', from V⁻¹ times the residuals."""
         solved, shared = self.panel.layout.grid(solved, 1), self.panel.shared

@@ -1,48 +1,76 @@
 """The posterior of normal data and effects: the parameters by importance sampling, and the rest in closed form."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from bayessae.bayes.nuts import Sample, Sampling
 from bayessae.bayes.posterior import Independent
-from bayessae.engines.priors import Priors
-from bayessae.engines.statement import Statement
+from bayessae.engines.points import MANY_AREAS, Given, Space, picked, roots
 from bayessae.numerics.arrays import Array, blocks
-from bayessae.numerics.importance_sampling import importance_sample
+from bayessae.numerics.importance_sampling import Weighted
+from bayessae.numerics.marginals import Marginals, NormalMixture
 
 
-def integrate(statement: Statement, priors: Priors, sampling: Sampling) -> Independent | None:
-    """Return a source of draws, or None if the parameters could not be sampled well.
+class Closed:
+    """Direct estimates whose sampling variances are known. Subclasses first draw those."""
 
-    Several draws share each value of the parameters, the more so the more areas there are: the parameters then add
-    little to an area's uncertainty.
-    """
-    cells, fits = statement.cells, dict[bytes, tuple[Array, Array]]()
-    y, variance = statement.observation.readings(cells, {})
+    engine = "exact"
 
-    def log_density(points: Array) -> Array:
-        values, result = priors.from_real_line(points)
-        for rows in blocks(len(points), statement.panel.cost + cells.x.size):
-            joint = statement.joint(values[rows], variance)
-            gls = joint.gls(cells.x, statement.everywhere(y), priors.coefficients.independent)
-            result[rows] += gls.log_likelihood(restricted=True)
-            fits.update(zip(map(bytes, points[rows]), zip(gls.coefficients, gls.covariance, strict=True), strict=True))
+    def __init__(self, space: Space) -> None:
+        self.space, self.statement, self.cells = space, space.statement, space.statement.cells
+        self._fits: dict[bytes, tuple[Array, Array]] = {}
+
+    def _given(self, sample: Sample) -> Given:
+        return Given(self.space, sample, *self.statement.observation.readings(self.cells, sample))
+
+    def _log_likelihood(self, points: Array, sample: Sample) -> Array:
+        given = self._given(sample)
+        fits = zip(given.gls.coefficients, given.gls.covariance, strict=True)
+        self._fits.update(zip(map(bytes, points), fits, strict=True))
+        return given.log_likelihood
+
+    def _log_density(self, points: Array) -> Array:
+        result = np.empty(len(points))
+        for rows in blocks(len(points), self.space.cost):
+            sample, log_prior = self.space.at(points[rows])
+            result[rows] = log_prior + self._log_likelihood(points[rows], sample)
         return result
 
-    wanted = max(100, sampling.draws * sampling.chains * np.clip(100 / len(cells.y), 0.1, 0.25))
-    start = np.array([-1.5 if parameter.kind == "variance" else 0.3 for parameter in statement.form.parameters])
-    with np.errstate(all="ignore"):
-        weighted = importance_sample(log_density, start, wanted, np.random.default_rng([sampling.seed, 0]))
-    if weighted is None:
-        return None
+    def _filled(self, points: Array, rng: np.random.Generator) -> Sample:
+        """Return all that the effects depend on."""
+        return self.space.at(points)[0]
 
-    def draw(count: int, rng: np.random.Generator) -> Sample:
-        chosen, picks = np.unique(weighted.resample(count, rng), return_inverse=True)
-        mean, covariance = map(np.array, zip(*(fits[bytes(point)] for point in weighted.points[chosen]), strict=True))
-        noise = np.einsum("kij,kj->ki", np.linalg.cholesky(covariance)[picks], rng.standard_normal(mean[picks].shape))
-        return statement.sample(priors.from_real_line(weighted.points[chosen])[0][picks], mean[picks] + noise) | {
-            "point": picks
-        }
+    def _each(self, sample: Sample) -> Iterator[Given]:
+        return (self._given(picked(sample, rows)) for rows in blocks(len(sample["scaled_parameters"]), self.space.cost))
 
-    return Independent(
-        draw, f"exact (importance sampling of the variances, {weighted.effective:,.0f} effective points)"
-    )
+    def _coefficients(self, points: Array, sample: Sample) -> list[tuple[Array, Array]]:
+        return [self._fits[bytes(point)] for point in points]
+
+    def _holds(self, weighted: Weighted, rng: np.random.Generator) -> bool:
+        return True
+
+    def source(self, sampling: Sampling) -> Independent | None:
+        """Return None where this engine cannot be trusted."""
+        weighted, rng = self.space.explore(self._log_density, sampling), np.random.default_rng([sampling.seed, 9])
+        if weighted is None or not self._holds(weighted, rng):
+            return None
+
+        def draw(count: int, rng: np.random.Generator) -> Sample:
+            chosen, picks = np.unique(weighted.resample(count, rng), return_inverse=True)
+            sample = self._filled(weighted.points[chosen], rng)
+            mean, covariance = map(np.array, zip(*self._coefficients(weighted.points[chosen], sample), strict=True))
+            noise = np.einsum("kij,kj->ki", roots(covariance)[picks], rng.standard_normal(mean[picks].shape))
+            return self.space.completed(sample, mean[picks] + noise, picks)
+
+        many = self.statement.linking.separate and len(self.cells.y) > MANY_AREAS
+        return Independent(draw, f"{self.engine} ({weighted})", self._summary(weighted, rng) if many else None)
+
+    def _summary(self, weighted: Weighted, rng: np.random.Generator) -> tuple[Marginals, Array]:
+        cells, count = self.cells, max(48, 150_000 // len(self.cells.y))
+        sample = self._filled(weighted.points[weighted.resample(count, rng)], rng)
+        parts = [(*one.moments(), one.noise * cells.seen(one.joint.precision)) for one in self._each(sample)]
+        mean, variance, kept = map(np.concatenate, zip(*parts, strict=True))
+        mean, variance = cells.centre + cells.unit * mean, cells.unit**2 * variance
+        linear = NormalMixture(np.full(count, 1 / count), lambda rows: (mean[:, rows], variance[:, rows]), len(cells.y))
+        return cells.link.posterior(linear), 1 - self.statement.everywhere(1 - kept.mean(axis=0))

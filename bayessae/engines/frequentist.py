@@ -71,7 +71,7 @@ def fit(
             )
     constant = 0 if blup.counted else np.log(np.sqrt(2 * np.pi) * (cells.unit + 0 * cells.y)[cells.sampled]).sum()
     coefficients = Normal(cells.offset + cells.to_terms @ blup.at.coefficients[0], np.sqrt(coefficient_variance))
-    shrinkage, tables = np.ones(len(cells.y)), statement.observation.tables(cells, statement.areas, None, None)
+    shrinkage, tables = np.ones(len(cells.y)), statement.observation.tables(cells, statement.areas, None)
     shrinkage[cells.sampled] = np.minimum(blup.left_out.noise / blup.left_out.total, 1)[0]
     if noisy is not None and noisy.traceable(statement.linking.layout):
         tables["covariates"] = partial(

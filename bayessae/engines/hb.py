@@ -1,5 +1,6 @@
 """Hierarchical Bayes for any statement, by the fastest engine that is right."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -8,16 +9,19 @@ import numpy as np
 from bayessae.bayes.nuts import Run, run_nuts
 from bayessae.bayes.posterior import Independent
 from bayessae.bayes.priors import PriorLike
-from bayessae.engines import exact, graph, one_variance
+from bayessae.engines import graph, one_variance
+from bayessae.engines.approximate import Skewed
 from bayessae.engines.call import Call
+from bayessae.engines.exact import Closed
 from bayessae.engines.likelihood import shrunk
+from bayessae.engines.noisy_variances import NoisyVariances
+from bayessae.engines.points import Space
 from bayessae.engines.posterior import AreaPosterior
-from bayessae.engines.priors import resolve
+from bayessae.engines.priors import Priors, resolve
 from bayessae.engines.statement import Statement
-from bayessae.errors import choose
-from bayessae.numerics.marginals import Empirical
 from bayessae.observations.gaussian import Gaussian
-from bayessae.results.parts import Checking, Estimation, Shrinkage
+from bayessae.observations.proportion import Truncated
+from bayessae.results.parts import Checking, Estimation
 
 
 def fit(
@@ -30,31 +34,40 @@ def fit(
     chains: int = 4,
     extra: graph.Extra | None = None,
 ) -> Estimation:
-    (statement, priors), source = resolve(statement, prior), None
-    linking, observation, sampling = statement.linking, statement.observation, call.sampling(draws, chains)
-    normal = type(observation) is Gaussian and linking.noisy is None and not (extra or priors.coefficients.horseshoe)
-    if choose("engine", "exact" if engine is None else engine, ("exact", "nuts")) == "exact" and normal:
-        if statement.plain:
-            return one_variance.fit(statement, priors, sampling)
-        source = exact.integrate(statement, priors, sampling)
-    elif engine is not None:
-        call.nuts_only(engine, draws, chains)
+    (statement, priors), sampling = resolve(statement, prior), call.sampling(draws, chains)
+    linking, observation, source = statement.linking, statement.observation, None
+    own = "exact" if type(observation) is Gaussian else "approximate"
+    quick = call.engine(engine, None if extra is not None or priors.coefficients.horseshoe else own) != "nuts"
+    if quick and own == "exact" and statement.plain:
+        return one_variance.fit(statement, priors, sampling)
+    if quick:
+        source = next(filter(None, (attempt.source(sampling) for attempt in _attempts(statement, priors))), None)
     used: Run | Independent = source or run_nuts(graph.blueprint(statement, priors, extra), sampling)
     posterior, checking = AreaPosterior(statement, used, sampling), dict[str, Any]()
     if observation.normal and not linking.separate:
         checking["left_out_scores"] = posterior.left_out_scores
         if linking.noisy is None and extra is None and not statement.shortage:
             checking["shrunk"] = partial(shrunk, statement, np.median(posterior.sample["scaled_parameters"], axis=0))
-    shrinkage = posterior.areas["shrinkage"]
+    handed = f"; the {own} engine could not vouch for its result" * (quick and source is None)
     return Estimation(
         title="hierarchical Bayes",
         theta=posterior.theta,
         parameters=posterior.parameters(),
-        shrinkage=Shrinkage(shrinkage.mean(axis=0), partial(Empirical, shrinkage)),
+        shrinkage=posterior.shrinkage(),
         checking=Checking(posterior.regression, **checking),
-        details={**statement.details, "Priors": str(priors), "Engine": posterior.engine},
+        details={**statement.details, "Priors": str(priors), "Engine": posterior.engine + handed},
         warnings=[*statement.cells.doubts, *(used.convergence.problems() if isinstance(used, Run) else ())],
         posterior=posterior,
         combinations=statement.combinations,
         tables=posterior.tables(),
     )
+
+
+def _attempts(statement: Statement, priors: Priors) -> Iterator[Closed | Skewed]:
+    """Integrating the coefficients out is fast. Sampling them leaves nothing to approximate in independent areas."""
+    observation = statement.observation
+    engine = Skewed if not observation.normal else Closed if type(observation) is Gaussian else NoisyVariances
+    if not isinstance(observation, Truncated):
+        yield engine(Space.of(statement, priors))
+    if engine is not Closed and statement.linking.separate:
+        yield engine(Space.of(statement, priors, pin_all=True))

@@ -200,12 +200,8 @@ class Blup:
         """The scaled linear predictor. A share's or a count's is the mean, not the mode, given its own data."""
         estimate, cells = self.at.estimate[0].copy(), self.cells
         if self.counted is not None:
-            nodes, weights = self.counted.posterior(
-                cells.seen(cells.direct), self.given(self.values[None]), *self.prior
-            )
-            estimate[cells.sampled] = ((weights * nodes).sum(axis=0)[0] - cells.seen(cells.centre)) / cells.seen(
-                cells.unit
-            )
+            own = self.counted.posterior(cells.seen(cells.direct), self.given(self.values[None]), *self.prior)
+            estimate[cells.sampled] = (own.moments[0][0] - cells.seen(cells.centre)) / cells.seen(cells.unit)
         return estimate
 
     def replicate(self, rng: np.random.Generator) -> tuple[Array, Array, Array]:

@@ -9,17 +9,18 @@ import pandas as pd
 
 from bayessae.bayes.axes import Axes
 from bayessae.bayes.nuts import Run, Sample, Sampling
-from bayessae.bayes.posterior import Independent, Posterior, Predictive
+from bayessae.bayes.posterior import Drawn, Independent, Posterior, Predictive, shrinkage_of
 from bayessae.engines.conditioning import Joint
 from bayessae.engines.covariates import true_covariates
 from bayessae.engines.graph import additions
 from bayessae.engines.statement import Statement
-from bayessae.numerics.arrays import Array, blocks
-from bayessae.numerics.marginals import Empirical, Marginals, NormalMixture, pooled_score
+from bayessae.numerics.arrays import Array, repeats
+from bayessae.numerics.marginals import Marginals, NormalMixture, pooled_score
 from bayessae.numerics.normal_shrinkage import TwoLevels
 from bayessae.observations.base import LeftOut
 from bayessae.observations.counted import Counted
-from bayessae.results.parts import Regression
+from bayessae.observations.gaussian import Gaussian
+from bayessae.results.parts import Regression, Shrinkage
 
 
 class AreaPosterior(Posterior):
@@ -38,6 +39,9 @@ class AreaPosterior(Posterior):
         scalars = {name: dims for name, dims in users.items() if not dims}
         self.dims = {"coefficients": ("term",), **first, **own.shown, **statement.form.dims, **scalars}
         self.unsummarised = {name: dims for name, dims in users.items() if dims and name != "extra"}
+        self.width, self.bounded = len(self.cells.y) * statement.linking.separate, not self.observation.normal
+        if statement.plain and type(self.observation) is Gaussian:
+            self.precision = self.cells.precision / self.cells.unit**2
 
     def _regression(self, sample: Sample, rows: slice = slice(None)) -> Array:
         mean = sample["scaled_coefficients"] @ self.cells.x[rows].T
@@ -60,11 +64,7 @@ class AreaPosterior(Posterior):
 
         statement, noisy = self.statement, self.statement.linking.noisy
         points = sample.get("point", np.arange(len(sample["coefficients"])))
-        order, counts = np.argsort(points, kind="stable"), np.bincount(points)[np.sort(points)]
-        groups = [order[counts == count].reshape(-1, count) for count in np.unique(counts)]
-        parts = [
-            g[k] for g in groups for k in blocks(len(g), (statement.panel.cost + g.shape[1] * len(self.cells.y)) // 4)
-        ]
+        parts = repeats(points, statement.panel.cost, len(self.cells.y))
         for rows in tqdm(parts, "Drawing", leave=False) if progress else parts:
             first, every = (
                 {name: value[chosen] for name, value in sample.items()} for chosen in (rows[:, 0], rows.ravel())
@@ -96,17 +96,30 @@ class AreaPosterior(Posterior):
             levels = TwoLevels(*self._alone(sample), self.statement.everywhere(1 / noise))
             mean, variance = levels.given(cells.y)
             linear = cells.centre + cells.unit * (mean + np.sqrt(variance) * rng.standard_normal(mean.shape))
-            return {"theta": cells.link.draws(linear), "shrinkage": levels.shrinkage}
+            shrinkage = (
+                levels.shrinkage if self.precision is None else shrinkage_of(sample["area_variance"], self.precision)
+            )
+            return {"theta": cells.link.draws(linear), "shrinkage": shrinkage}
         noise = observation.noise(cells, sample, LeftOut(y, y, noise, noise), sample.get("sampled_linear"))
         shrinkage[:, cells.sampled] = noise / (noise + variance)
         return {"theta": cells.link.draws(linear), "shrinkage": shrinkage}
 
+    @property
+    def _summary(self) -> tuple[Marginals, Array] | None:
+        return self.source.summary if isinstance(self.source, Independent) else None
+
+    def shrinkage(self) -> Shrinkage:
+        draws = Drawn(self, "shrinkage")
+        return Shrinkage(draws.estimate if self._summary is None else self._summary[1], lambda: draws)
+
     @cached_property
     def theta(self) -> Marginals:
         """Where it can, this averages each draw's normal distribution, which removes much of the Monte Carlo error."""
+        if self._summary is not None:
+            return self._summary[0]
         cells, sample = self.cells, self.sample
         if not (self.statement.linking.separate and self.observation.normal):
-            return Empirical(self.areas["theta"])
+            return Drawn(self, "theta")
         precision, count = (
             self.statement.everywhere(1 / self.observation.readings(cells, sample)[1]),
             len(sample["coefficients"]),
@@ -187,7 +200,7 @@ class AreaPosterior(Posterior):
 
     def tables(self) -> dict[str, Any]:
         statement, noisy = self.statement, self.statement.linking.noisy
-        tables = self.observation.tables(self.cells, statement.areas, self.sample, lambda: self.areas["theta"])
+        tables = self.observation.tables(self.cells, statement.areas, self)
         return tables | (
             {"covariates": self._covariates} if noisy and noisy.traceable(statement.linking.layout) else {}
         )

@@ -17,6 +17,13 @@ def blocks(length: int, width: int) -> Iterator[slice]:
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
 
+def repeats(codes: Array, each: int, per_repeat: int) -> list[Array]:
+    """Return the positions of equal ``codes`` in blocks shaped (codes, repeats), given the numbers that each needs."""
+    order, counts = np.argsort(codes, kind="stable"), np.bincount(codes)[np.sort(codes)]
+    groups = [order[counts == count].reshape(-1, count) for count in np.unique(counts)]
+    return [group[k] for group in groups for k in blocks(len(group), (each + group.shape[1] * per_repeat) // 2)]
+
+
 def group_codes(outer: Array, inner: Array) -> tuple[Array, Array]:
     """Number the distinct pairs of two arrays of codes, in sorted order. Also return each pair's first position."""
     _, first, codes = np.unique(outer * (np.int64(inner.max()) + 1) + inner, return_index=True, return_inverse=True)

@@ -19,6 +19,9 @@ class Weighted:
     points: Array
     weights: Array
 
+    def __str__(self) -> str:
+        return f"importance sampling with {self.effective:,.0f} effective points, Pareto k {self.pareto_k:.2f}"
+
     @property
     def effective(self) -> float:
         return float(1 / (self.weights @ self.weights))

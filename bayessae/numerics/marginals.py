@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from scipy import special
 
-from bayessae.numerics.arrays import Array, blocks
+from bayessae.numerics.arrays import Array, blocks, interpolate
 
 
 class Marginals(Protocol):
@@ -70,15 +71,30 @@ def clipped(values: Marginals, lower: Array | float, upper: Array | float) -> Ma
 
 
 class Empirical:
-    """Summaries of ``draws``, shaped (draws, quantities)."""
+    """Summaries of ``draws``, shaped (draws, quantities). A function makes them when they are first needed."""
 
-    def __init__(self, draws: Array) -> None:
-        self.draws = draws
-        self.estimate: Array = draws.mean(axis=0)
-        self.se: Array = draws.std(axis=0, ddof=1)
+    def __init__(self, draws: Array | Callable[[], Array]) -> None:
+        self._draws = draws
+
+    @cached_property
+    def draws(self) -> Array:
+        return self._draws() if callable(self._draws) else self._draws
+
+    @cached_property
+    def estimate(self) -> Array:
+        return self.draws.mean(axis=0)
+
+    @cached_property
+    def se(self) -> Array:
+        return np.concatenate([self.draws[:, rows].std(axis=0, ddof=1) for rows in self._blocks])
+
+    @property
+    def _blocks(self) -> list[slice]:
+        return list(blocks(self.draws.shape[1], len(self.draws))) or [slice(0)]
 
     def interval(self, level: float) -> tuple[Array, Array]:
-        lower, upper = np.quantile(self.draws, tails(level), axis=0)
+        columns = (np.sort(self.draws[:, rows].T.copy()) for rows in self._blocks)  # Sorting first is faster.
+        lower, upper = np.hstack([interpolate(np.linspace(0, 1, len(self.draws)), c.T, tails(level)) for c in columns])
         return lower, upper
 
 

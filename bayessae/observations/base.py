@@ -11,7 +11,7 @@ import pandas as pd
 from bayessae.bayes.blueprint import Additions
 from bayessae.bayes.nuts import Sample
 from bayessae.bayes.parameters import Parameter
-from bayessae.bayes.posterior import Predictive
+from bayessae.bayes.posterior import Posterior, Predictive
 from bayessae.numerics.arrays import Array
 from bayessae.observations.scaled import Scaled
 from bayessae.observations.survey import Survey
@@ -58,6 +58,15 @@ class Observation(ABC):
     def parameters(self) -> list[Parameter]:
         return []
 
+    @property
+    def start(self) -> Array:
+        """Starting values of any coefficients of its own."""
+        return np.zeros(0)
+
+    def from_real_line(self, points: Array) -> tuple[Sample, Array]:
+        """Name values of those coefficients as `define` does, and return their log prior."""
+        return {}, np.zeros(len(points))
+
     def joined(self, parts: Sequence[Self], names: Sequence[str]) -> Self:
         """Return the observation of several outcomes, of which this is the first."""
         return self
@@ -85,7 +94,7 @@ class Observation(ABC):
     @abstractmethod
     def predict(self, cells: Scaled, sample: Sample, left_out: LeftOut, rng: np.random.Generator) -> Predictive: ...
 
-    def tables(self, cells: Scaled, areas: Areas, sample: Sample | None, theta: Callable[[], Array] | None) -> Tables:
+    def tables(self, cells: Scaled, areas: Areas, posterior: Posterior | None) -> Tables:
         """Return the tables that only this observation has. A frequentist fit has no draws."""
         return {}
 

@@ -14,6 +14,7 @@ from bayessae.bayes.nuts import Sample
 from bayessae.bayes.posterior import Predictive
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.backends import ARRAYS, Operations, tensors
+from bayessae.numerics.peaked_densities import Densities
 from bayessae.observations.base import LeftOut, Linear, Observation
 from bayessae.observations.normal_graph import seen
 from bayessae.observations.scaled import Scaled, interleaved
@@ -159,22 +160,20 @@ class Counted(Observation):
     def _prior(self, cells: Scaled, left_out: LeftOut) -> tuple[Array, Array]:
         return cells.unscaled(left_out.mean), cells.seen(cells.unit) * np.sqrt(left_out.total - left_out.noise)
 
-    def nodes(self, y: Array, given: Sequence[Array], mean: Array, sd: Array) -> tuple[Array, Array]:
-        """Return values of the linear predictor around its posterior, and the logs of their terms in its integral."""
-        centre, scale = self.place(mean, sd, y, given, ARRAYS)
-        t, step = np.linspace(-2.5, 2.5, 21, retstep=True)
-        linear, prior = self._at(centre + 2 * scale * np.sinh(t)[:, None, None], mean, sd)
-        terms = self.likelihood.log_density(y, self.inside(self.theta(linear, ARRAYS)), *given, ARRAYS)
-        return linear, terms + prior + np.log(2 * step * np.cosh(t))[:, None, None] + np.log(scale)
+    def posterior(self, y: Array, given: Sequence[Array], mean: Array, sd: Array, nodes: int = 21) -> Densities:
+        """Return the linear predictor given its prior and its own data, on the scale of `place`."""
 
-    def posterior(self, y: Array, given: Sequence[Array], mean: Array, sd: Array) -> tuple[Array, Array]:
-        """Return the same values, with weights that add up to one."""
-        linear, terms = self.nodes(y, given, mean, sd)
-        return linear, special.softmax(terms, axis=0)
+        def log_density(placed: Array) -> Array:
+            theta = self.inside(self.theta(self.from_place(placed), ARRAYS))
+            return self.likelihood.log_density(y, theta, *given, ARRAYS) + self._log_prior(placed, mean, sd)
 
-    def _at(self, placed: Array, mean: Array, sd: Array) -> tuple[Array, Array]:
-        """Return the linear predictor at points on the scale of `place`, and their prior's log density."""
-        return np.minimum(placed, 300), -0.5 * ((placed - mean) / sd) ** 2 - np.log(np.sqrt(2 * np.pi) * sd)
+        return Densities.of(log_density, *self.place(mean, sd, y, given, ARRAYS), nodes)
+
+    def from_place(self, placed: Array) -> Array:
+        return np.minimum(placed, 300)
+
+    def _log_prior(self, placed: Array, mean: Array, sd: Array) -> Array:
+        return (placed - mean) ** 2 * (-0.5 / sd**2) - np.log(np.sqrt(2 * np.pi) * sd)
 
     def _score(self, linear: Array, mean: Array, sd: Array) -> Array:
         return (linear - mean) / sd
@@ -193,8 +192,10 @@ class Counted(Observation):
 
     def mean_residuals(self, y: Array, given: Sequence[Array], mean: Array, sd: Array) -> Array:
         """Average the `residuals` over the posterior of θ."""
-        linear, weights = self.posterior(y, given, mean, sd)
-        return (weights * self.residuals(y, given, linear, mean, sd, np.random.default_rng(0))).sum(axis=0)[0]
+        own = self.posterior(y, given, mean, sd)
+        return (
+            own.weights * self.residuals(y, given, self.from_place(own.nodes), mean, sd, np.random.default_rng(0))
+        ).sum(axis=0)[0]
 
     def predict(self, cells: Scaled, sample: Sample, left_out: LeftOut, rng: np.random.Generator) -> Predictive:
         y, given, (mean, sd) = cells.seen(cells.direct), self.given(cells, sample), self._prior(cells, left_out)
@@ -203,9 +204,9 @@ class Counted(Observation):
 
         def log_likelihood() -> Array:
             parts = (
-                self.nodes(y, [given[0], *(more[k] for more in given[1:])], mean[k], sd[k])[1]
+                self.posterior(y, [given[0], *(more[k] for more in given[1:])], mean[k], sd[k]).log_total
                 for k in blocks(len(sd), 20 * len(y))
             )
-            return np.concatenate([special.logsumexp(terms, axis=0) for terms in parts])
+            return np.concatenate(list(parts))
 
         return Predictive(replicated, log_likelihood, residuals)

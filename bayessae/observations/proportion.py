@@ -1,6 +1,6 @@
 """Direct proportions, whose sampling variance moves with the true one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayessae.bayes.nuts import Sample
+from bayessae.bayes.posterior import Posterior
 from bayessae.errors import InputError, choose
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.backends import ARRAYS, Operations, tensors
@@ -62,14 +62,15 @@ class Proportion(Counted):
         ]
         return stacked(parts, [one.outcome for one in self.surveys], False)
 
-    def tables(self, cells: Scaled, areas: Areas, sample: Sample | None, theta: Callable[[], Array] | None) -> Tables:
+    def tables(self, cells: Scaled, areas: Areas, posterior: Posterior | None) -> Tables:
         def variances() -> pd.DataFrame:
             y, size, function = map(
                 cells.seen, (cells.direct, self.size, interleaved(self._synthetic(), len(cells.labels)))
             )
             estimate, lower, upper = function, np.nan * y, np.nan * y
-            if theta is not None:
-                variance = Empirical(cells.seen(theta() * (1 - theta())) / size)
+            if posterior is not None:
+                theta = posterior.areas["theta"]
+                variance = Empirical(cells.seen(theta * (1 - theta)) / size)
                 estimate, (lower, upper) = variance.estimate, variance.interval(0.95)
             given = {"raw": y * (1 - y) / size, "function": function}
             return areas.frame(given | {"smoothed": estimate, "lower": lower, "upper": upper}, only_sampled=True)
@@ -127,9 +128,12 @@ class Truncated(Proportion):
     def typical(self, mean: Array, sd: Array) -> Array:
         return self.inside(np.clip(mean, sd / (1 + 2 * sd), 1 - sd / (1 + 2 * sd)))
 
-    def _at(self, placed: Array, mean: Array, sd: Array) -> tuple[Array, Array]:
-        theta, density = super()._at(special.expit(placed), mean, sd)
-        return theta, density + special.log_expit(placed) + special.log_expit(-placed) - _log_mass(mean, sd)
+    def from_place(self, placed: Array) -> Array:
+        return special.expit(placed)
+
+    def _log_prior(self, placed: Array, mean: Array, sd: Array) -> Array:
+        density = super()._log_prior(special.expit(placed), mean, sd) - _log_mass(mean, sd)
+        return density + special.log_expit(placed) + special.log_expit(-placed)
 
     def _score(self, linear: Array, mean: Array, sd: Array) -> Array:
         sign, nearer, mass = np.where(mean < 0.5, 1, -1), np.minimum(mean, 1 - mean), _log_mass(mean, sd)

@@ -11,6 +11,7 @@ from scipy import linalg
 from bayessae.bayes.blueprint import Additions
 from bayessae.bayes.nuts import Sample
 from bayessae.bayes.parameters import Parameter
+from bayessae.bayes.posterior import Posterior
 from bayessae.data import formula as formulas
 from bayessae.data.table import Table
 from bayessae.errors import InputError
@@ -111,15 +112,42 @@ class Smoothed(Gaussian):
         )
         return variance / seen(data, data["unit"]) ** 2
 
+    @property
+    def start(self) -> Array:
+        return self.function.fitted
+
+    def from_real_line(self, points: Array) -> tuple[Sample, Array]:
+        terms = self.function.term_offset + points @ self.function.to_terms.T
+        named = {"scaled_variance_coefficients": points, "variance_coefficients": terms}
+        return named, -(points**2).sum(axis=1) / (2 * FUNCTION_SD**2)
+
+    def before_estimates(self, cells: Scaled, sample: Sample) -> tuple[Callable[[Array], Array], Array, Array]:
+        """Return the joint log density of each log variance and its raw one, with about its peak and width."""
+        own, variance = self.function, sample["dispersion_variance"][:, None]
+        mean = cells.seen(own.offset + sample["scaled_variance_coefficients"] @ own.z.T)
+        half_df, raw = cells.seen(own.df) / 2, cells.seen(np.where(own.df > 0, own.raw, 1))
+        log_raw, total = np.log(raw), 1 / variance + half_df
+        peak = (mean / variance + half_df * log_raw) / total
+        for _ in range(3):
+            ratio = half_df * np.exp(log_raw - peak)
+            peak = peak + ((mean - peak) / variance + ratio - half_df) / (1 / variance + ratio)
+
+        def log_density(logs: Array) -> Array:
+            gap = log_raw - logs
+            return half_df * (gap - np.exp(gap)) - (logs - mean) ** 2 * (0.5 / variance) - np.log(variance) / 2
+
+        return log_density, peak, (1 / variance + ratio) ** -0.5
+
     def readings(self, cells: Scaled, sample: Sample) -> tuple[Array, Array]:
         return cells.seen(cells.y)[None], np.exp(sample["log_sampling_variance"]) / cells.seen(cells.unit) ** 2
 
-    def tables(self, cells: Scaled, areas: Areas, sample: Sample | None, theta: Callable[[], Array] | None) -> Tables:
+    def tables(self, cells: Scaled, areas: Areas, posterior: Posterior | None) -> Tables:
         def variances() -> pd.DataFrame:
             own, used = self.function, cells.seen(cells.unit**2 * cells.variance)
             centre, offset = own.fitted[None] @ own.z.T, own.offset
             smoothed: Marginals = Normal(used, np.nan * used)
-            if sample is not None:
+            if posterior is not None:
+                sample = posterior.sample
                 centre = sample["scaled_variance_coefficients"] @ own.z.T + sample["dispersion_variance"][:, None] / 2
                 smoothed = Empirical(np.exp(sample["log_sampling_variance"]))
             given = {"raw": own.raw, "df": own.df, "function": np.median(np.exp(offset + centre), axis=0)}

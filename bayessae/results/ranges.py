@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayessae.bayes.posterior import Drawn
 from bayessae.errors import naming
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.marginals import Custom, Empirical, Marginals
+from bayessae.numerics.marginals import Custom, Marginals
 from bayessae.results.parts import Areas, Estimation
 
 
@@ -25,6 +26,8 @@ def confined(areas: Areas, fit: Estimation) -> Estimation:
         fit = replace(fit, warnings=[*fit.warnings, doubt.strip()])
     if fit.posterior is None:
         return replace(fit, theta=moved_to(fit.theta, np.clip(fit.theta.estimate, lower, upper), 1.0, areas.support))
+    if fit.posterior.bounded:
+        return fit
     draws = fit.posterior.areas["theta"]
     return with_draws(fit, np.clip(draws, lower, upper)) if ((draws < lower) | (draws > upper)).any() else fit
 
@@ -33,7 +36,7 @@ def with_draws(fit: Estimation, draws: Array) -> Estimation:
     assert fit.posterior is not None
     areas, posterior = fit.posterior.areas, copy.copy(fit.posterior)
     posterior.areas = {**areas, "theta": draws}
-    return replace(fit, posterior=posterior, theta=Empirical(draws))
+    return replace(fit, posterior=posterior, theta=Drawn(posterior, "theta"))
 
 
 def moved_to(

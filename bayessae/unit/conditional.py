@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from bayessae.bayes.nuts import Run, Sample, Sampling
-from bayessae.bayes.posterior import Independent, Posterior, Predictive
+from bayessae.bayes.posterior import Drawn, Independent, Posterior, Predictive
 from bayessae.numerics.arrays import Array, blocks
-from bayessae.numerics.marginals import Empirical, Marginals, NormalMixture
+from bayessae.numerics.marginals import Marginals, NormalMixture
 from bayessae.numerics.normal_shrinkage import TwoLevels
 from bayessae.results.parts import Checking, Estimation, Regression, Shrinkage
 from bayessae.unit.checks import UnitResiduals, normal_residuals
@@ -29,7 +29,7 @@ class NormalPosterior(Posterior):
         **coords: list[str],
     ) -> None:
         super().__init__(source, sampling, {"term": list(data.terms), **coords})
-        self.data, self.summary = data, data.weighted_summary
+        self.data, self.summary, self.width = data, data.weighted_summary, data.areas
 
     def unit_variance(self, sample: Sample) -> Array:
         return sample["unit_variance"][:, None] / self.data.unit_variance_scale
@@ -96,7 +96,7 @@ class NormalPosterior(Posterior):
         return normal_residuals(data, data.x @ coefficients + offset[data.codes], area, unit * data.multiplier)
 
     def shrinkage(self) -> Marginals:
-        return Empirical(self.data.rest * self.levels(self.sample, slice(None)).shrinkage)
+        return Drawn(self, "shrinkage")
 
     def estimation(self, priors: str, plug_in_shrinkage: Callable[[], Array]) -> Estimation:
         """Summarise a NUTS run. Averaging the conditional distributions removes much of the Monte Carlo error."""

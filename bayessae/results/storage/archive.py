@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse, special
 
+from bayessae.bayes.posterior import Drawn, Posterior
 from bayessae.errors import InputError
-from bayessae.numerics.arrays import Array, interpolate
+from bayessae.numerics.arrays import Array, blocks, interpolate
 from bayessae.numerics.marginals import Custom, Empirical, Marginals, Normal, NormalMixture
 
 ROOT = "bayessae"
@@ -28,14 +30,23 @@ def digest(tree: xr.DataTree) -> str:
         data = node.to_dataset(inherit=False)
         total.update(json.dumps([node.path, data.attrs.get("facts")]).encode())
         for name in sorted(map(str, data.variables)):
-            values = data[name].to_numpy()
-            total.update(json.dumps([name, data[name].dims, values.shape]).encode())
-            if values.dtype.kind in "OU":
-                total.update(json.dumps(list(map(str, values.ravel()))).encode())
-            else:
-                kind = {"M": "<M8[us]", "m": "<m8[us]", "f": "<f8"}.get(values.dtype.kind, "<i8")
-                total.update(np.ascontiguousarray(values, kind).ravel().view(np.uint8).data)
+            variable = data[name].variable
+            total.update(json.dumps([name, variable.dims, variable.shape]).encode())
+            if variable.dtype.kind in "OU":
+                total.update(json.dumps(list(map(str, variable.to_numpy().ravel()))).encode())
+                continue
+            kind = {"M": "<M8[us]", "m": "<m8[us]", "f": "<f8"}.get(variable.dtype.kind, "<i8")
+            for part in _parts(variable):
+                total.update(np.ascontiguousarray(part, kind).ravel().view(np.uint8).data)
     return total.hexdigest()
+
+
+def _parts(variable: xr.Variable) -> Iterator[Array]:
+    """Read the values in order, without holding many draws at once."""
+    if variable.dims[:2] != ("chain", "draw") or variable.size < 1e6:
+        return iter([variable.to_numpy()])
+    chains, draws = variable.shape[:2]
+    return (variable[k, rows].to_numpy() for k in range(chains) for rows in blocks(draws, variable[0, 0].size // 4))
 
 
 def _typed(values: Array, kind: str) -> Any:
@@ -115,7 +126,9 @@ class Archive:
 
     def put_marginals(self, group: str, values: Marginals) -> None:
         """Store what gives the same intervals at any level, or else the intervals at a range of levels."""
-        if isinstance(values, Empirical):
+        if isinstance(values, Drawn):
+            self.put(group, {"variable": values.variable})
+        elif isinstance(values, Empirical):
             self.put(group, "draws", draws=values.draws)
         elif isinstance(values, Normal):
             self.put(group, "normal", estimate=values.estimate, se=values.se)
@@ -126,8 +139,10 @@ class Archive:
             bounds = np.array([values.interval(level) for level in _LEVELS])
             self.put(group, "intervals", estimate=values.estimate, se=values.se, levels=_LEVELS, bounds=bounds)
 
-    def marginals(self, group: str) -> Marginals:
+    def marginals(self, group: str, posterior: Posterior | None = None) -> Marginals:
         kind, a = self.facts(group), self.arrays(group)
+        if isinstance(kind, dict) and posterior is not None:
+            return Drawn(posterior, kind["variable"])
         if kind == "draws":
             return Empirical(a["draws"])
         if kind == "normal":

@@ -1,5 +1,6 @@
 """Read a saved fit."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -11,7 +12,7 @@ import xarray as xr
 
 from bayessae.bayes.axes import Axes
 from bayessae.bayes.nuts import Sample
-from bayessae.bayes.posterior import Posterior, Predictive
+from bayessae.bayes.posterior import Groups, Piece, Posterior, Predictive, shrinkage_of
 from bayessae.data.naming import Naming
 from bayessae.data.table import key_of
 from bayessae.errors import InputError
@@ -90,15 +91,20 @@ def _record(archive: Archive) -> Record:
     regression = Regression(**archive.arrays("regression"), terms=archive.facts("regression"))
     scores = archive.arrays("discrepancies")["scores"]
     brown = archive.frame("brown") if "brown" in archive else None
+    groups = {name: data for name, data in archive.groups.items() if name and not name.startswith(ROOT)}
+    posterior = Stored(groups, areas, arrays.get("precision")) if "posterior" in groups else None
     estimation = Estimation(
+        posterior=posterior,
         title=facts["title"],
-        theta=archive.marginals("theta"),
+        theta=archive.marginals("theta", posterior),
         shrinkage=Shrinkage(
             arrays["shrinkage"],
-            posterior=partial(archive.marginals, "shrinkage") if "shrinkage" in archive else None,
+            posterior=partial(archive.marginals, "shrinkage", posterior) if "shrinkage" in archive else None,
             plug_in=arrays["plug_in"].copy if "plug_in" in arrays else None,
         ),
-        parameters=[(names, archive.marginals(f"parameters_{k}")) for k, names in enumerate(facts["parameters"])],
+        parameters=[
+            (names, archive.marginals(f"parameters_{k}", posterior)) for k, names in enumerate(facts["parameters"])
+        ],
         checking=Checking(
             lambda: regression,
             done=Diagnostics(archive.frame("checks"), archive.frame("residuals"), discrepancies, scores, brown),
@@ -114,9 +120,6 @@ def _record(archive: Archive) -> Record:
     if "original" in archive:
         earlier = Benchmarked(archive.marginals("original"), archive.arrays("unstretched").get("values"))
         estimation = replace(estimation, adjusting=replace(estimation.adjusting, benchmarked=earlier))
-    if "posterior" in archive.groups:
-        groups = {name: data for name, data in archive.groups.items() if name and not name.startswith(ROOT)}
-        estimation = replace(estimation, posterior=Stored(groups, areas))
     return Record(facts["model"], facts["formula"], facts["method"], areas, estimation, facts["provenance"].copy)
 
 
@@ -129,9 +132,17 @@ def _combination(archive: Archive, name: str, width: int) -> Combination:
 class Stored(Posterior):
     """Draws that were read back. They cannot predict anew, so the checks are stored too."""
 
-    def __init__(self, groups: dict[str, xr.Dataset], areas: Areas) -> None:
-        self._groups, self._axes = groups, Axes(areas.labels, areas.order)
+    def __init__(self, groups: Groups, areas: Areas, precision: Array | None) -> None:
+        self._groups, self._axes, self.precision = groups, Axes(areas.labels, areas.order), precision
         self.areas = {"theta": self._axes.flattened(groups["posterior"]["theta"].to_numpy())}
+
+    def columns(self, name: str) -> Array:
+        if name in self.areas:
+            return self.areas[name]
+        if name == "shrinkage" and self.precision is not None:
+            return shrinkage_of(self.columns("area_variance"), self.precision)
+        values = self._groups["posterior"][name].to_numpy()
+        return self._axes.flattened(values) if name == "shrinkage" else values.reshape(len(self.areas["theta"]), -1)
 
     def recover(self, sample: Sample, rng: np.random.Generator) -> Sample:
         return self.areas
@@ -139,9 +150,15 @@ class Stored(Posterior):
     def predict(self, sample: Sample, rng: np.random.Generator) -> Predictive:
         raise InputError("A saved fit has no model to predict from. Its replicates are in idata.")
 
+    def _with(self, **draws: Array) -> Groups:
+        posterior, theta = self._groups["posterior"].copy(), self._groups["posterior"]["theta"]
+        for name, values in draws.items():
+            posterior[name] = theta.copy(data=self._axes.shaped(values).reshape(theta.shape))
+        return self._groups | {"posterior": posterior}
+
+    def pieces(self, labels: Any, direct: Array, sampled: Array, order: Array) -> tuple[Groups, Iterator[Piece]]:
+        return self._with(**self.areas), iter(())
+
     def tree(self, labels: Any, direct: Array, sampled: Array, order: Array) -> xr.DataTree:
-        posterior = self._groups["posterior"].copy()
-        posterior["theta"] = posterior["theta"].copy(
-            data=self._axes.shaped(self.areas["theta"]).reshape(posterior["theta"].shape)
-        )
-        return xr.DataTree.from_dict(self._groups | {"posterior": posterior})
+        more = {} if self.precision is None else {"shrinkage": self.columns("shrinkage")}
+        return xr.DataTree.from_dict(self._with(**self.areas, **more))

@@ -1,18 +1,18 @@
 """Write every result of a fit, so that reading it back needs no model and no input."""
 
-import io
 from dataclasses import asdict
 from os import PathLike
 
-import h5netcdf
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayessae.bayes.posterior import Piece
 from bayessae.data.table import parts_of
 from bayessae.numerics.marginals import Normal
 from bayessae.results.record import Record
-from bayessae.results.storage.archive import Archive, digest
+from bayessae.results.storage import netcdf
+from bayessae.results.storage.archive import Archive
 from bayessae.writing import refuse_inputs, replacing
 
 FORMAT = 2
@@ -21,8 +21,12 @@ FORMAT = 2
 def save(fit: Record, path: str | PathLike[str]) -> None:
     refuse_inputs([path], fit.inputs)
     areas, estimation, archive = fit.areas, fit.estimation, Archive({})
-    if estimation.posterior is not None:
-        archive.groups |= {str(name): _storable(node.to_dataset()) for name, node in fit.idata.children.items()}
+    posterior, pieces, optional = estimation.posterior, iter(list[Piece]()), {}
+    if posterior is not None:
+        groups, pieces = posterior.pieces(areas.labels, areas.direct, areas.sampled, areas.order)
+        archive.groups |= {name: _storable(group) for name, group in groups.items()}
+        if posterior.precision is not None:  # The draws of the shrinkage follow from it.
+            optional["precision"], pieces = posterior.precision, (one for one in pieces if one.name != "shrinkage")
     facts = {
         "model": fit.model_name,
         "formula": fit.formula,
@@ -41,7 +45,7 @@ def save(fit: Record, path: str | PathLike[str]) -> None:
         "remedies": dict(estimation.checking.remedies),
         "discrepancies": list(fit.diagnostics.discrepancies),
     }
-    optional = {} if areas.size is None else {"size": areas.size}
+    optional |= {} if areas.size is None else {"size": areas.size}
     optional |= {} if estimation.adjusting.ensemble is None else {"ensemble": np.array(estimation.adjusting.ensemble)}
     optional |= {} if estimation.shrinkage.plug_in is None else {"plug_in": estimation.shrinkage.plug_in()}
     archive.put(
@@ -90,14 +94,8 @@ def save(fit: Record, path: str | PathLike[str]) -> None:
 
     tree = xr.DataTree.from_dict(archive.groups)
     tree.attrs["bayessae_format"] = FORMAT
-    content = io.BytesIO()  # HDF5 does not survive a failed write, so it writes to memory.
-    tree.to_netcdf(content, engine="h5netcdf")
-    with xr.open_datatree(content, engine="h5netcdf", cache=False) as written:
-        checksum = digest(written)
-    with h5netcdf.File(content, "r+") as file:
-        file.attrs["bayessae_sha256"] = checksum
     with replacing(path) as (scratch,):
-        scratch.write_bytes(content.getbuffer())
+        netcdf.write(scratch, tree, pieces)
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:

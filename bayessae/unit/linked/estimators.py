@@ -36,9 +36,7 @@ def bayesian(
         table = result.tables["units"]
         return replace(result, tables={**result.tables, "units": lambda: table().assign(false_link_probability=0.0)})
     units, priors, _ = graph.resolve(data.units, prior)
-    return posterior.fit(
-        units, priors, call.nuts_only(engine or "nuts", draws, chains), replace(data, units=units).owners
-    )
+    return posterior.fit(units, priors, call.nuts_only(engine, draws, chains), replace(data, units=units).owners)
 
 
 def blueprint(data: Linked, prior: PriorLike) -> Blueprint:

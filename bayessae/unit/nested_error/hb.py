@@ -8,7 +8,6 @@ from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.nuts import run_nuts
 from bayessae.bayes.priors import PriorLike
 from bayessae.engines.call import Call
-from bayessae.errors import choose
 from bayessae.results.parts import Estimation
 from bayessae.unit import graph
 from bayessae.unit.conditional import NormalPosterior
@@ -30,9 +29,9 @@ def fit(
 ) -> Estimation:
     data, priors, _ = graph.resolve(data, prior)
     if data.mixture or data.estimates_power:
-        return posterior.fit(data, priors, call.nuts_only(engine or "nuts", draws, chains))
+        return posterior.fit(data, priors, call.nuts_only(engine, draws, chains))
     sampling = call.sampling(draws, chains)
-    if choose("engine", engine or "exact", ("exact", "nuts")) == "exact":
+    if call.engine(engine, "exact") == "exact":
         return Exact(data, priors, sampling).estimation(partial(reml_shrinkage, data))
     run = run_nuts(blueprint(data, priors), sampling)
     return NormalPosterior(data, run, sampling).estimation(str(priors), partial(reml_shrinkage, data))

@@ -8,13 +8,13 @@ import numpy as np
 
 from bayessae.bayes.axes import Axes
 from bayessae.bayes.nuts import Sample
-from bayessae.bayes.posterior import Posterior, Predictive
+from bayessae.bayes.posterior import Drawn, Posterior, Predictive
 from bayessae.bayes.priors import PriorLike
 from bayessae.engines.call import Call
 from bayessae.errors import choose, naming
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.links import capped
-from bayessae.numerics.marginals import Custom, Empirical, Marginals, Normal
+from bayessae.numerics.marginals import Custom, Marginals, Normal
 from bayessae.results.parts import Adjusting, Areas, Estimation, Shrinkage
 from bayessae.unit.conditional import NormalPosterior
 from bayessae.unit.nested_error import eblup, hb
@@ -32,7 +32,7 @@ def bayesian(
     linear = hb.fit(prepared.units, call, prior=prior, engine=engine, draws=draws, chains=chains)
     assert isinstance(linear.posterior, NormalPosterior)
     posterior = PovertyPosterior(linear.posterior, prepared)
-    return replace(_by_indicator(prepared, linear, Empirical(posterior.areas["theta"]), True), posterior=posterior)
+    return replace(_by_indicator(prepared, linear, Drawn(posterior, "theta"), True), posterior=posterior)
 
 
 def best(

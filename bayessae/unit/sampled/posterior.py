@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from bayessae.bayes.nuts import Run, Sample, Sampling, run_nuts
-from bayessae.bayes.posterior import Posterior, Predictive
+from bayessae.bayes.posterior import Drawn, Posterior, Predictive
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Empirical, pooled_score
 from bayessae.results.parts import Checking, Estimation, Regression, Shrinkage
@@ -26,14 +26,14 @@ def fit(data: Units, priors: graph.Priors, sampling: Sampling, owners: Owners | 
     setting = Setting(data, owners, pilot(data, owners))
     run = run_nuts(builder.blueprint(data, priors, setting.pilot, owners), sampling)
     posterior = SampledPosterior(setting, run, sampling)
-    shrinkage, residuals = Empirical(posterior.areas["shrinkage"]), UnitResiduals(data, posterior.unit_residuals)
+    shrinkage, residuals = Drawn(posterior, "shrinkage"), UnitResiduals(data, posterior.unit_residuals)
     described = [str(priors), *[builder.OUTLIER_PRIORS] * data.mixture]
     described += ["variance_power ~ Normal(1, 2)"] * data.estimates_power
     features = {"outliers": data.mixture, "false links": owners, "survey weights": data.records.weights is not None}
     named = " and ".join(name for name, present in features.items() if present)
     return Estimation(
         title="hierarchical Bayes" + (f" with {named}" if named else ""),
-        theta=Empirical(posterior.areas["theta"]),
+        theta=Drawn(posterior, "theta"),
         shrinkage=Shrinkage(shrinkage.estimate, posterior=lambda: shrinkage, plug_in=lambda: reml_shrinkage(data)),
         parameters=posterior.parameters(),
         checking=Checking(posterior.regression, left_out_scores=posterior.new_area_scores, own_checks=residuals.checks),

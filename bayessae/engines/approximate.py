@@ -1,0 +1,117 @@
+"""The posterior of shares and counts, without a Markov chain.
+
+Cells are drawn jointly, given the normal readings of `propagation`. Each is then moved to the same quantile of its
+true distribution, which restores its skew, and the rest follow by their regressions on it. That is exact where the
+cells are independent, and otherwise right to the first order in how far they push one another.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from bayessae.bayes.nuts import Sample, Sampling
+from bayessae.bayes.posterior import Independent
+from bayessae.engines.points import MANY_AREAS, Space, picked
+from bayessae.engines.propagation import Propagation, Tilted
+from bayessae.numerics.arrays import Array, blocks, repeats
+from bayessae.numerics.backends import ARRAYS
+from bayessae.numerics.marginals import Custom, Marginals, tails
+from bayessae.numerics.peaked_densities import Densities
+from bayessae.observations.base import LeftOut
+from bayessae.observations.counted import Counted
+
+_NODES = 25
+_MOST_PUSH, _SLIGHT_PUSH = 0.25, 0.04  # in posterior SDs
+
+
+class Skewed:
+    def __init__(self, space: Space) -> None:
+        self.space, self.statement, self.cells = space, space.statement, space.statement.cells
+        self.propagation = Propagation(space)
+
+    def _readings(self, points: Array) -> Array:
+        return np.array([self.propagation.readings[bytes(point)] for point in points])
+
+    def _drawn(self, points: Array, picks: Array, rng: np.random.Generator) -> Iterator[tuple[Array, ...]]:
+        """Yield the rows of some draws; their coefficients and cells; and the squared pushes on those cells."""
+        for rows in repeats(picks, self.space.cost, len(self.cells.y)):
+            own = points[picks[rows[:, 0]]]
+            tilted = Tilted(self.space, self.space.at(own)[0], self._readings(own), _NODES)
+            (coefficients, linear), (mean, variance) = tilted.given.draw(rows.shape[1], rng), tilted.normal
+            sd = np.sqrt(variance)[..., None]
+            moves = tilted.scaled(tilted.densities.quantiles((linear - mean[..., None]) / sd)) - linear
+            followed, total = (0, moves) if self.space.separable else tilted.spread(moves)
+            yield (
+                rows,
+                (coefficients + followed).mT,
+                (linear + total).mT,
+                (((total - moves) / sd) ** 2).sum(axis=(0, 2)),
+            )
+
+    def source(self, sampling: Sampling) -> Independent | None:
+        """Return None where this engine cannot be trusted."""
+        weighted, rng = (
+            self.space.explore(self.propagation.log_density, sampling),
+            np.random.default_rng([sampling.seed, 9]),
+        )
+        if weighted is None:
+            return None
+        unsettled = weighted.weights @ [bytes(point) in self.propagation.unsettled for point in weighted.points]
+        trial = self._drawn(weighted.points[weighted.resample(8, rng)], np.repeat(np.arange(8), 16), rng)
+        self.doubt = push = float(np.sqrt(np.sum([part[3] for part in trial], axis=0).max() / 128))
+        if unsettled > 0.02 or not push < _MOST_PUSH:
+            return None
+
+        def draw(count: int, rng: np.random.Generator) -> Sample:
+            chosen, picks = np.unique(weighted.resample(count, rng), return_inverse=True)
+            coefficients, linear = np.empty((count, self.cells.x.shape[1])), np.empty((count, self.cells.sampled.sum()))
+            for rows, own, cells, _ in self._drawn(weighted.points[chosen], picks, rng):
+                coefficients[rows], linear[rows] = own, self.cells.unscaled(cells)
+            sample = self.space.completed(self.space.at(weighted.points[chosen])[0], coefficients, picks)
+            return sample | {"sampled_linear": linear}
+
+        many = self.statement.linking.separate and len(self.cells.y) > MANY_AREAS and not len(self.space.pins)
+        summary = self._summary(weighted.points[weighted.resample(24, rng)]) if many and push < _SLIGHT_PUSH else None
+        return Independent(draw, f"approximate ({weighted})", summary)
+
+    def _summary(self, points: Array) -> tuple[Marginals, Array]:
+        """Average independent areas' densities over the points."""
+        cells, counted, sample, readings = (
+            self.cells,
+            self.statement.observation,
+            self.space.at(points)[0],
+            self._readings(points),
+        )
+        assert isinstance(counted, Counted)
+        (mean, variance), (centre, spread) = np.empty((2, 2, len(points), len(cells.y)))
+        totals, given = np.zeros(mean.shape), [np.nan_to_num(counted.size, nan=1), *counted.given(cells, sample)[1:]]
+        for rows in blocks(len(points), self.space.cost):
+            tilted = Tilted(self.space, picked(sample, rows), readings[rows], 15)
+            mean[rows], variance[rows] = centre[rows], spread[rows] = tilted.given.moments()
+            mean[rows, cells.sampled], variance[rows, cells.sampled] = tilted.given.cavity
+            totals[rows, cells.sampled] = tilted.densities.log_total
+        y, totals = np.nan_to_num(cells.direct), totals + np.log(variance) / 2
+
+        def log_density(at: Array) -> Array:
+            theta = counted.inside(counted.theta(cells.centre + cells.unit * at[:, None], ARRAYS))
+            terms = cells.sampled * counted.likelihood.log_density(y, theta, *given, ARRAYS) - totals
+            return np.log(np.exp(terms - (at[:, None] - mean) ** 2 / (2 * variance)).sum(axis=1) + 1e-300)
+
+        middle, sd = centre.mean(axis=0), np.sqrt(spread.mean(axis=0) + centre.var(axis=0))
+        mixed = Densities.of(log_density, middle, sd, _NODES)
+        linear = cells.centre + cells.unit * np.minimum(mixed.nodes, middle + 6 * sd)
+        theta = counted.theta(linear, ARRAYS)
+        estimate = (mixed.weights * theta).sum(axis=0)
+
+        def bounds(level: float) -> tuple[Array, Array]:
+            lower, upper = counted.theta(
+                cells.centre + cells.unit * mixed.quantiles(special.ndtri(tails(level))).T, ARRAYS
+            )
+            return lower, upper
+
+        typical, blank = {name: value.mean(axis=0)[None] for name, value in sample.items()}, LeftOut(y, y, y, y)
+        noise = counted.noise(cells, typical, blank, cells.seen(linear))
+        kept = (cells.seen(mixed.weights) * noise / (noise + typical["scaled_parameters"][0, 0])).sum(axis=0)
+        se = np.sqrt((mixed.weights * (theta - estimate) ** 2).sum(axis=0))
+        return Custom(estimate, se, bounds), 1 - self.statement.everywhere(1 - kept)

@@ -1,0 +1,65 @@
+"""Write a netCDF file whose large variables arrive in pieces."""
+
+import io
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import xarray as xr
+
+from bayessae.bayes.posterior import Piece
+from bayessae.results.storage.archive import digest
+
+
+class _Patient(io.FileIO):
+    """HDF5 does not survive a failed write. This file keeps the error from it, until `check` is called."""
+
+    error: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        left = whole = memoryview(content).cast("B")
+        try:
+            while len(left) and self.error is None:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.error = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0
+
+    def check(self) -> None:
+        if self.error is not None:
+            raise self.error
+
+
+def write(path: Path, tree: xr.DataTree, pieces: Iterable[Piece]) -> None:
+    with _Patient(path, "w+") as target:
+        try:
+            tree.to_netcdf(target, engine="h5netcdf")
+        finally:
+            target.check()
+        with h5netcdf.File(target, "r+") as file:
+            for piece in pieces:
+                _add(file[piece.group], piece)
+                target.check()
+        target.check()
+        with xr.open_datatree(path, engine="h5netcdf", cache=False) as written:
+            checksum = digest(written)
+        with h5netcdf.File(target, "r+") as file:
+            file.attrs["bayessae_sha256"] = checksum
+        target.check()
+
+
+def _add(group: h5netcdf.Group, piece: Piece) -> None:
+    values, draws = piece.axes.shaped(piece.values), group.dimensions["draw"].size
+    if piece.name not in group.variables:
+        group.create_variable(piece.name, ("chain", "draw", *piece.axes.dims), values.dtype)
+    for start in range(0, len(values), draws):
+        chain, draw = divmod(piece.rows.start + start, draws)
+        group.variables[piece.name][chain, draw : draw + len(values[start:][:draws])] = values[start:][:draws]
