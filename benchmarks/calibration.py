@@ -309,6 +309,12 @@ def builders(replicates=150):
     return pd.DataFrame([_verdict(repeat(_scores, replicates, case)) for case in CASES.values()], list(CASES))
 
 
+def defaults(replicates=300):
+    """The same for the models that combine parts, by their default engines."""
+    names = ["smoothed", "proportion", "measurement error", *COMBINED]
+    return pd.DataFrame([_verdict(repeat(_scores, replicates, CASES[name], None)) for name in names], names)
+
+
 def broken(replicates=150):
     """The same test of a Fay-Herriot builder whose likelihood takes the sampling variances at half their size."""
     from bayessae.engines import graph
@@ -322,4 +328,4 @@ def broken(replicates=150):
 
 
 if __name__ == "__main__":
-    main(builders=builders, broken=broken)
+    main(builders=builders, defaults=defaults, broken=broken)

@@ -22,7 +22,7 @@ from bayessae.observations.base import LeftOut
 from bayessae.observations.counted import Counted
 
 _NODES = 25
-_MOST_PUSH, _SLIGHT_PUSH = 0.25, 0.04  # in posterior SDs
+_MOST_PUSH, _SLIGHT_PUSH = 0.1, 0.04  # in posterior SDs
 
 
 class Skewed:
@@ -38,16 +38,13 @@ class Skewed:
         for rows in repeats(picks, self.space.cost, len(self.cells.y)):
             own = points[picks[rows[:, 0]]]
             tilted = Tilted(self.space, self.space.at(own)[0], self._readings(own), _NODES)
-            (coefficients, linear), (mean, variance) = tilted.given.draw(rows.shape[1], rng), tilted.normal
-            sd = np.sqrt(variance)[..., None]
-            moves = tilted.scaled(tilted.densities.quantiles((linear - mean[..., None]) / sd)) - linear
-            followed, total = (0, moves) if self.space.separable else tilted.spread(moves)
-            yield (
-                rows,
-                (coefficients + followed).mT,
-                (linear + total).mT,
-                (((total - moves) / sd) ** 2).sum(axis=(0, 2)),
-            )
+            coefficients, linear = tilted.given.draw(rows.shape[1], rng)
+            followed, pushes = np.zeros((2, 1, 1, 1))
+            if not self.space.separable:
+                followed, total = tilted.spread(moves := tilted.skewed(linear) - linear)
+                pushes = total - moves
+            squares = (pushes**2 / tilted.normal[1][..., None]).sum(axis=(0, 2))
+            yield rows, (coefficients + followed).mT, tilted.skewed(linear + pushes).mT, squares
 
     def source(self, sampling: Sampling) -> Independent | None:
         """Return None where this engine cannot be trusted."""
@@ -99,7 +96,7 @@ class Skewed:
             return np.log(np.exp(terms - (at[:, None] - mean) ** 2 / (2 * variance)).sum(axis=1) + 1e-300)
 
         middle, sd = centre.mean(axis=0), np.sqrt(spread.mean(axis=0) + centre.var(axis=0))
-        mixed = Densities.of(log_density, middle, sd, _NODES)
+        mixed = Densities.of(log_density, middle, sd, int(_NODES * np.clip(cells.unit * sd.max() / 0.8, 1, 4)))
         linear = cells.centre + cells.unit * np.minimum(mixed.nodes, middle + 6 * sd)
         theta = counted.theta(linear, ARRAYS)
         estimate = (mixed.weights * theta).sum(axis=0)

@@ -13,7 +13,7 @@ from bayessae.effects.base import Values
 from bayessae.effects.linking import Linking
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.gls import Gls, NormalPrior, from_cross_products
-from bayessae.numerics.sparse_cholesky import Factors, Pattern
+from bayessae.numerics.sparse_cholesky import Pattern, factorise
 
 
 def _times(matrices: Array, values: Array) -> Array:
@@ -89,12 +89,12 @@ class SharedUnits:
 
     def prior_log_det(self, precision: Array) -> Array:
         if len(self.powers) > len(self.linking.pieces):
-            return Factors(self.pattern, precision, self.constraints).log_det
+            return factorise(self.pattern, precision, self.constraints).log_det
         return self._fixed_log_det
 
     @cached_property
     def _fixed_log_det(self) -> Array:
-        return Factors(self.pattern, self.from_powers.sum(axis=1)[None], self.constraints).log_det
+        return factorise(self.pattern, self.from_powers.sum(axis=1)[None], self.constraints).log_det
 
 
 class Panel:
@@ -129,7 +129,7 @@ class Joint:
             self.shown = _times(np.swapaxes(shared.loadings, 1, 2), self.gain)  # what each area shows of its units
             self.scaling = self.sd[:, shared.pattern.rows] * self.sd[:, shared.pattern.columns]
             precision = self.prior + self.scaling * (shared.from_areas @ self.shown.reshape(len(block), -1).T).T
-            self.factors = Factors(shared.pattern, precision, shared.constraints)
+            self.factors = factorise(shared.pattern, precision, shared.constraints)
 
     @cached_property
     def _log_dets(self) -> Array:

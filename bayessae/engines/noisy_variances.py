@@ -19,7 +19,7 @@ from bayessae.numerics.peaked_densities import Densities
 from bayessae.observations.smoothed import Smoothed
 
 _NODES = 9
-_MOST_INTERACTION = 0.12  # the SD, per cell, of the log-likelihood that is left out
+_MOST_INTERACTION = 0.07  # the SD, per cell, of the log-likelihood that is left out
 
 
 class NoisyVariances(Closed):

@@ -72,7 +72,12 @@ class Space:
         Several draws share each point, the more so the more areas there are: the parameters then add little to an
         area's uncertainty. Evenly spread points go further on a line.
         """
-        start, share = np.concatenate(self.starts), np.clip(1.2 / len(self.statement.cells.y) ** 0.4, 0.06, 0.25)
+        start, size = np.concatenate(self.starts), len(self.statement.cells.y)
+        share = (
+            np.clip(1.2 / size**0.4, 0.06, 0.25)
+            if self.statement.linking.separate
+            else np.clip(0.7 / size**0.4, 0.1, 0.25)
+        )
         wanted = max(200, sampling.draws * sampling.chains * share) / (3 if len(start) == 1 else 1)
         if len(start) > _MOST_DIMENSIONS:
             return None

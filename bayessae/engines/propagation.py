@@ -48,6 +48,11 @@ class Tilted:
         """Take points of the densities, with a last axis of columns, to the scaled linear predictor."""
         return ((self.counted.from_place(placed).mT - self.cells.seen(self.cells.centre)) / self.unit).mT
 
+    def skewed(self, linear: Array) -> Array:
+        """Take columns of normal draws to the same quantiles of the cells' true distributions."""
+        mean, variance = (part[..., None] for part in self.normal)
+        return self.scaled(self.densities.quantiles((linear - mean) / np.sqrt(variance)))
+
     def spread(self, moves: Array) -> tuple[Array, Array]:
         """Move each cell, and all else by its regression on that cell. Return the total moves, as `Given.response`."""
         return self.given.response(moves * (self.given.noise / self.normal[1])[..., None])

@@ -10,6 +10,8 @@ from scipy import sparse
 
 from bayessae.numerics.arrays import Array
 
+_SMALL = 36
+
 
 class Pattern:
     """The entries of a symmetric matrix's upper triangle that may differ from zero, with the whole diagonal."""
@@ -105,3 +107,32 @@ class Factors:
         for j in range(self.constraints.shape[0]):
             result -= self._along[:, j, self.pattern.rows] * self._gain[:, j, self.pattern.columns]
         return result
+
+
+class Inverses:
+    """The same as `Factors` for small matrices, where a call of the sparse solver costs more than its arithmetic."""
+
+    def __init__(self, pattern: Pattern, values: Array, constraints: sparse.csr_array) -> None:
+        self.pattern, dense, matrices = (
+            pattern,
+            constraints.toarray(),
+            np.zeros((len(values), pattern.size, pattern.size)),
+        )
+        matrices[:, pattern.rows, pattern.columns] = matrices[:, pattern.columns, pattern.rows] = values
+        self._free = np.linalg.svd(dense)[2][len(dense) :] if len(dense) else np.eye(pattern.size)
+        self._precision = self._free @ matrices @ self._free.T
+        self._covariance = self._free.T @ np.linalg.inv(self._precision) @ self._free
+        self.log_det = np.linalg.slogdet(self._precision)[1] + np.linalg.slogdet(dense @ dense.T)[1]
+
+    def solve(self, right: Array, rng: np.random.Generator | None = None) -> Array:
+        if rng is not None:
+            root = self._free.T @ np.linalg.cholesky(self._precision)
+            right = right + root @ rng.standard_normal((len(root), root.shape[2], right.shape[2]))
+        return self._covariance @ right
+
+    def inverse(self) -> Array:
+        return self._covariance[:, self.pattern.rows, self.pattern.columns]
+
+
+def factorise(pattern: Pattern, values: Array, constraints: sparse.csr_array) -> Factors | Inverses:
+    return (Inverses if pattern.size <= _SMALL else Factors)(pattern, values, constraints)

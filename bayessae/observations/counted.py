@@ -167,7 +167,9 @@ class Counted(Observation):
             theta = self.inside(self.theta(self.from_place(placed), ARRAYS))
             return self.likelihood.log_density(y, theta, *given, ARRAYS) + self._log_prior(placed, mean, sd)
 
-        return Densities.of(log_density, *self.place(mean, sd, y, given, ARRAYS), nodes)
+        centre, scale = self.place(mean, sd, y, given, ARRAYS)
+        # A wide density without cases ends abruptly, and needs a finer grid.
+        return Densities.of(log_density, centre, scale, int(nodes * np.clip(np.nan_to_num(scale).max() / 0.8, 1, 4)))
 
     def from_place(self, placed: Array) -> Array:
         return np.minimum(placed, 300)

@@ -1,0 +1,81 @@
+"""The engines that compile nothing, with NUTS as their referee."""
+
+import numpy as np
+import pandas as pd
+from harness import main
+
+SETTINGS = {
+    "": {},
+    "mostly zeros": {"level": -4},
+    "tiny samples": {"information": 0.05},
+    "9 areas": {"side": 3},
+    "no variance": {"sd": 0.02},
+    "9 areas, zeros, no variance": {"side": 3, "level": -2.5, "sd": 0.02},
+    "wide": {"sd": 1.5, "level": -2},
+}
+_HARD = ["", "neighbours", "time"]  # The map has an island, and a part that is cut off.
+_REST = ["parent + spline", "error", "outcomes + intercepts + slopes"]
+CASES = [
+    *[
+        (o, p, s, "")
+        for p in _HARD
+        for o in ("count", "share", "smoothed")
+        for s in SETTINGS
+        if o != "smoothed" or "zeros" not in s
+    ],
+    *[(o, p, "", "") for p in _REST for o in ("count", "share", "smoothed")],
+    *[("clumped", p, s, "") for p in _HARD[:2] for s in ("", "mostly zeros")],
+    *[("known", p, "", "") for p in ("error", "neighbours + time + error")],
+    *[
+        ("share", "", s, form)
+        for form in ("normal logit", "beta logit", "binomial identity")
+        for s in ("", "tiny samples")
+    ],
+    ("share", "neighbours + time + parent", "", ""),
+]
+
+
+def model_of(observation, parts, setting, form):
+    from parts import draw
+
+    drawn = draw(np.random.default_rng(3), observation, parts.split(" + "), **{"side": 7} | SETTINGS[setting])
+    return drawn.make(drawn.data, **dict(zip(("likelihood", "link"), form.split(), strict=False)))
+
+
+def referee(model):
+    """Return NUTS's summaries of the areas, and their Monte Carlo errors from 20 batches."""
+    fit = model.fit(engine="nuts", seed=1, chains=2, draws=5000)
+    return summaries(fit._record.draws)
+
+
+def summaries(draws):
+    def of(values):
+        return np.array([values.mean(axis=0), values.std(axis=0), *np.quantile(values, [0.025, 0.975], axis=0)])
+
+    return of(draws), np.std([of(batch) for batch in np.split(draws, 20)], axis=0, ddof=1) / 20**0.5
+
+
+def gaps(fit, theirs):
+    """The worst area's gaps in posterior SDs, less four Monte Carlo errors. The limits are 0.1, 0.05 and 0.15."""
+    (ours, error), (exact, their_error) = summaries(fit._record.draws), theirs
+    worst = (np.maximum(np.abs(ours - exact) - 4 * np.hypot(error, their_error), 0) / exact[1]).max(axis=1)
+    engine = fit._estimation.details["Engine"].split()[0].strip(",")
+    return {"engine": engine, "mean": worst[0], "sd": worst[1], "bounds": worst[2:].max()}
+
+
+def _agreement(case):
+    import warnings
+
+    warnings.simplefilter("ignore")
+    model = model_of(*case)
+    return gaps(model.fit(seed=1), referee(model))
+
+
+def agreement():
+    from joblib import Parallel, delayed
+
+    return pd.DataFrame(Parallel(-1)(map(delayed(_agreement), CASES)), pd.MultiIndex.from_tuples(CASES))
+
+
+if __name__ == "__main__":
+    main(agreement=agreement)
