@@ -82,13 +82,16 @@ class Run:
     coords: Mapping[str, Any]
 
 
-def run_nuts(blueprint: Blueprint, sampling: Sampling) -> Run:
-    """Sample, and start again if that goes badly: with smaller steps after a divergence, and for longer if slow."""
+def run_nuts(blueprint: Blueprint, sampling: Sampling, nearly_normal: bool = False) -> Run:
+    """Sample, and start again if that goes badly: with smaller steps after a divergence, and for longer if slow.
+
+    A ``nearly_normal`` posterior is first tried with longer steps.
+    """
     find_room()
     from bayessae.bayes.compiling import Target
 
     target, thinning = despite_damage(partial(Target, blueprint)), 1
-    for attempt, (acceptance, tuning) in enumerate(_ATTEMPTS):
+    for attempt, (acceptance, tuning) in enumerate(((0.65, 300),) * nearly_normal + _ATTEMPTS):
         run = _sample(target, sampling, attempt, acceptance, tuning, thinning)
         judged = run.convergence
         enough = sampling.chains > 1 and sampling.chains * sampling.draws >= 5 * _LEAST_ESS

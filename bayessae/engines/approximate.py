@@ -98,7 +98,8 @@ class Skewed:
         middle, sd = centre.mean(axis=0), np.sqrt(spread.mean(axis=0) + centre.var(axis=0))
         mixed = Densities.of(log_density, middle, sd, int(_NODES * np.clip(cells.unit * sd.max() / 0.8, 1, 4)))
         linear = cells.centre + cells.unit * np.minimum(mixed.nodes, middle + 6 * sd)
-        theta = counted.theta(linear, ARRAYS)
+        ceiling = counted.ceiling(lambda: cells.centre + cells.unit * mixed.quantiles(np.array([1.96]))[:, 0])
+        theta = counted.theta(np.minimum(linear, ceiling), ARRAYS)
         estimate = (mixed.weights * theta).sum(axis=0)
 
         def bounds(level: float) -> tuple[Array, Array]:

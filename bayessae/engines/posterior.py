@@ -15,7 +15,7 @@ from bayessae.engines.covariates import true_covariates
 from bayessae.engines.graph import additions
 from bayessae.engines.statement import Statement
 from bayessae.numerics.arrays import Array, repeats
-from bayessae.numerics.marginals import Marginals, NormalMixture, pooled_score
+from bayessae.numerics.marginals import Empirical, Marginals, NormalMixture, pooled_score
 from bayessae.numerics.normal_shrinkage import TwoLevels
 from bayessae.observations.base import LeftOut
 from bayessae.observations.counted import Counted
@@ -102,6 +102,8 @@ class AreaPosterior(Posterior):
             return {"theta": cells.link.draws(linear), "shrinkage": shrinkage}
         noise = observation.noise(cells, sample, LeftOut(y, y, noise, noise), sample.get("sampled_linear"))
         shrinkage[:, cells.sampled] = noise / (noise + variance)
+        if isinstance(observation, Counted):
+            np.minimum(linear, observation.ceiling(lambda: Empirical(linear).interval(0.95)[1]), out=linear)
         return {"theta": cells.link.draws(linear), "shrinkage": shrinkage}
 
     @property

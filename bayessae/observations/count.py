@@ -1,5 +1,6 @@
 """Counts of events in a known exposure. The direct estimate is their rate."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -81,6 +82,10 @@ class Count(Counted):
 
     def stand_in(self, y: Any, size: Any, ops: Operations) -> tuple[Any, Any]:
         return ops.log(y + 0.5 / size), size * y + 0.5
+
+    def ceiling(self, upper: Callable[[], Array]) -> Array | float:
+        """With few events a rate has no finite posterior mean, and one wild draw would set its estimate."""
+        return upper() + np.log(20)
 
     def per_unit(self, size: Any) -> Any:
         return size

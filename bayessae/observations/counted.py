@@ -137,6 +137,10 @@ class Counted(Observation):
         y = (sample["sampled_linear"] - cells.seen(cells.centre)) / cells.seen(cells.unit)
         return y, np.zeros((1, y.shape[1]))
 
+    def ceiling(self, upper: Callable[[], Array]) -> Array | float:
+        """Return the most that a draw of the linear predictor may be, given the ``upper`` end of its 95% interval."""
+        return np.inf
+
     def inside(self, theta: Array) -> Array:
         """Keep a true value off the bounds, where rounding may have put it."""
         return np.maximum(theta, 1e-300)

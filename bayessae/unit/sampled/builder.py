@@ -20,10 +20,11 @@ class Form(NamedTuple):
     mixture: bool
     power: bool  # estimated
     links: str | None  # "known" or "audited"
+    fused: bool  # whether the records' density is a compiled kernel, for sampling alone
 
 
-def blueprint(data: Units, priors: graph.Priors, pilot: Pilot, owners: Owners | None) -> Blueprint:
-    sampled, form = data.sampled, Form(data.mixture, data.estimates_power, None)
+def blueprint(data: Units, priors: graph.Priors, pilot: Pilot, owners: Owners | None, fused: bool = False) -> Blueprint:
+    sampled, form = data.sampled, Form(data.mixture, data.estimates_power, None, fused)
     arrays = {
         "x": data.x,
         "outcome": data.centre + data.unit * data.y,
@@ -64,6 +65,7 @@ def blueprint(data: Units, priors: graph.Priors, pilot: Pilot, owners: Owners | 
             arrays |= {"links_checked": owners.audit[0], "links_correct": owners.audit[1]}
             start["correct_link"] = np.log((owners.audit[1] + 1) / (owners.audit[0] - owners.audit[1] + 1))
             keep.append("correct_link")
+    arrays |= {"x_by_term": arrays["x"].T} if fused else {}
     return graph.blueprint(_define, data, priors, arrays, form, tuple(keep), start, **coords)
 
 
@@ -88,19 +90,31 @@ def _define(data: Mapping[str, Any], structure: graph.Structure) -> None:
     if form.mixture:
         share, shift, ratio = _outliers("unit", data, unit_variance)
         kinds = [pt.stack([1 - share, share]), pt.stack([0.0, shift]), pt.stack([1.0, ratio])]
-    fits = data["x"] @ coefficients
-    owners = [pt.ones((1, 1)), fits[None] + effect, pt.zeros((1, 1))]
+    fits, correct, between = (
+        (coefficients @ data["x_by_term"] if form.fused else data["x"] @ coefficients)[None],
+        pt.ones_like(effect),
+        pt.zeros(1),
+    )
+    own = share = spread = pt.zeros_like(fits)
     if form.links:
         if form.links == "audited":
             correct = pm.Beta("correct_link", 1, 1, dims="block")
             pm.Binomial("audit", data["links_checked"], correct, observed=data["links_correct"], dims="block")
         else:
             correct = data["correct_link"]
-        owners = [
-            owner_weights(data["owner_share"], correct[data["record_block"]], data["own"][:, None]),
-            fits.reshape(data["owner_share"].shape) + effect,
-            data["owner_spread"] * (coefficients * (data["owner_covariance"] @ coefficients)).sum(),
-        ]
+        own, share, spread = data["own"][:, None], data["owner_share"], data["owner_spread"]
+        fits, correct = fits.reshape(share.shape), correct[data["record_block"]]
+        between = (coefficients * (data["owner_covariance"] @ coefficients)).sum()[None]
+    if form.fused:
+        from bayessae.unit.sampled.kernels import RecordDensity
+
+        left = (data["outcome"] - data["centre"]) / data["unit"] - effect - fits
+        varying = left, unit_variance * multiplier, correct, pt.stack(kinds), between
+        pm.Potential("y", RecordDensity()(*varying, share, spread, data["survey_weight"])[0][0])
+        return
+    owners = [pt.ones((1, 1)), fits + effect, pt.zeros((1, 1))]
+    if form.links:
+        owners = [owner_weights(share, correct, own), fits + effect, spread * between[0]]
     pm.CustomDist(
         "y",
         data["centre"],

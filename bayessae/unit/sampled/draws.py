@@ -69,19 +69,22 @@ class Draws:
         given = densities(self.effect[:, None], *self.area_parts)[0]
         return np.where(self.data.sampled, given, self.area_parts[0])
 
+    @property
+    def _multiplier(self) -> Array:
+        if self.power is None or self.data.multipliers is None:
+            return self.data.multiplier
+        return np.exp(self.power[:, None] * self.data.multipliers.logs)
+
     @cached_property
     def components(self) -> Components:
         """The records' components, without the area effects."""
         data, owners, b = self.data, self.setting.owners, self.coefficients
-        multiplier = data.multiplier
-        if self.power is not None and data.multipliers is not None:
-            multiplier = np.exp(self.power[:, None] * data.multipliers.logs)
         weight, fits, spread = np.ones((1, 1)), (b @ data.x.T)[:, None], np.zeros((1, 1))
         if owners is not None:
             correct = self.sample.get("correct_link", owners.probability)[..., None, owners.block]
             weight, fits = owner_weights(owners.share, correct, np.eye(len(owners.x), 1)), np.inner(b, owners.x)
             spread = owners.spread * ((b @ owners.covariance) * b).sum(axis=1)[:, None, None]
-        return Components(*self.kinds("unit"), weight, fits, spread, self.unit * multiplier)
+        return Components(*self.kinds("unit"), weight, fits, spread, self.unit * self._multiplier)
 
     @cached_property
     def parts(self) -> tuple[Array, Array, Array]:
@@ -123,13 +126,15 @@ class Draws:
         return theta + np.sqrt(noise) * rng.standard_normal(theta.shape)
 
     def _swapped(self, rng: np.random.Generator) -> Array:
-        """Draw by how much the regression value of each outcome's owner exceeds that of its record."""
-        components, positions = self.components, pick(self.record_kinds, rng)
-        owner = positions % components.owner_mean.shape[1]
-        spread, total = chosen(components.owner_variance, owner), chosen(self.parts[2], positions)
-        own = spread / total * (self.net[:, 0] - chosen(self.parts[1], positions))
-        noise = np.sqrt(spread * (1 - spread / total)) * rng.standard_normal(own.shape)
-        return chosen(components.owner_mean, owner) + own + noise - components.owner_mean[:, 0]
+        from bayessae.unit.sampled.kernels import swaps
+
+        owners, net, b = self.setting.owners, self.net, self.coefficients
+        assert owners is not None
+        correct = self.sample.get("correct_link", owners.probability)[..., owners.block]
+        left = net - (b @ owners.x.reshape(-1, b.shape[1]).T).reshape(len(b), *owners.share.shape)
+        by_record = (np.broadcast_to(part, net[:, 0].shape) for part in (self.unit * self._multiplier, correct))
+        by_draw = np.stack(self.kinds("unit"), axis=1), ((b @ owners.covariance) * b).sum(axis=1)
+        return swaps(left, *by_record, *by_draw, owners.share, owners.spread, rng=rng)
 
     def shrinkage(self) -> Array:
         precision = (self.setting.pilot.size / self.unit)[:, None]

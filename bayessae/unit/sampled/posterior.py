@@ -24,7 +24,8 @@ from bayessae.unit.units import Units
 
 def fit(data: Units, priors: graph.Priors, sampling: Sampling, owners: Owners | None = None) -> Estimation:
     setting = Setting(data, owners, pilot(data, owners))
-    run = run_nuts(builder.blueprint(data, priors, setting.pilot, owners), sampling)
+    blueprint = builder.blueprint(data, priors, setting.pilot, owners, fused=True)
+    run = run_nuts(blueprint, sampling, nearly_normal=len(data.y) >= 2000 and not data.mixture)
     posterior = SampledPosterior(setting, run, sampling)
     shrinkage, residuals = Drawn(posterior, "shrinkage"), UnitResiduals(data, posterior.unit_residuals)
     described = [str(priors), *[builder.OUTLIER_PRIORS] * data.mixture]

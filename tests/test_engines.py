@@ -1,0 +1,130 @@
+"""The engines that compile nothing: against NUTS and against grids. `benchmarks/agreement.py` has every other case."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from parts import draw
+from scipy import sparse, special, stats
+from support import ROOT, assert_same_posterior, doubts_allowed
+
+import bayessae as sae
+from bayessae.engines import hb
+from bayessae.numerics import sparse_cholesky
+from bayessae.numerics.importance_sampling import importance_sample
+from bayessae.numerics.peaked_densities import Densities
+
+
+@pytest.mark.parametrize("case", ["count + neighbours + error", "smoothed + time", "share + outcomes + parent"])
+def test_nuts_agrees(case):
+    observation, *parts = case.split(" + ")
+    drawn = draw(np.random.default_rng(1), observation, parts, side=4)
+    ours = drawn.model.fit(seed=1, prior=drawn.prior, draws=5000)
+    with doubts_allowed():
+        theirs = drawn.model.fit(engine="nuts", seed=1, prior=drawn.prior, chains=2)
+    assert "approximate" in ours.summary()
+    assert_same_posterior(theirs, ours)
+    for group in ("posterior", "log_likelihood", "posterior_predictive", "observed_data"):
+        assert set(ours.idata[group].variables) == set(theirs.idata[group].variables)
+    weights = pd.Series(1.0, range(16))  # Only joint draws get a sum right.
+    np.testing.assert_allclose(*(fit.aggregate(weights=weights)["se"] for fit in (ours, theirs)), 0.1)
+
+
+@pytest.mark.parametrize("events", [[1, 0, 0, 0], [1, 0, 4, 9]])
+@pytest.mark.parametrize("copies", [3, 100])
+def test_counts_match_a_grid(events, copies):
+    """Many areas are summarised without draws, and those summaries must be the draws' too."""
+    table = pd.DataFrame({"y": events * copies, "e": 2.0}).rename_axis("area")
+    prior = {"Intercept": "Normal(0, 2)", "area_sd": "HalfNormal(1)"}
+    fit = sae.AreaCount("y ~ 1", table, area="area", exposure="e").fit(seed=1, prior=prior, draws=2500)
+    mean, sd, linear = (
+        np.linspace(-6, 3, 181)[:, None, None],
+        np.linspace(0.02, 3.5, 88)[:, None],
+        np.arange(-14, 4, 0.02),
+    )
+    normal, own = stats.norm.pdf(linear, mean, sd), stats.poisson.pmf(events, 2 * np.exp(linear)[:, None])
+    totals = normal @ own * 0.02 + 1e-300
+    weights = special.softmax(copies * np.log(totals).sum(axis=2) - mean[..., 0] ** 2 / 8 - sd[:, 0] ** 2 / 2)
+    density = own * np.einsum("abj,abk->jk", normal, weights[..., None] / totals, optimize=True) * 0.02
+    estimate, upper = (
+        np.exp(linear) @ density,
+        np.exp([np.interp(0.975, c, linear + 0.01) for c in density.cumsum(0).T]),
+    )
+    se, draws = (
+        np.sqrt(np.exp(2 * linear) @ density - estimate**2),
+        fit.idata["posterior"]["theta"].values.reshape(-1, 4),
+    )
+    ours = fit.estimates()[["estimate", "se", "upper"]].groupby(np.arange(len(table)) % 4).mean().to_numpy().T
+    for found in (ours, [draws.mean(axis=0), draws.std(axis=0), np.quantile(draws, 0.975, axis=0)]):
+        np.testing.assert_array_less(np.abs(found - np.array([estimate, se, upper])), np.outer([0.1, 0.05, 0.15], se))
+
+
+def test_summaries_of_many_smoothed_areas_are_those_of_their_draws():
+    fit = draw(np.random.default_rng(0), "smoothed", side=18).model.fit(seed=1)
+    table, posterior = fit.estimates(), fit.idata["posterior"]
+    assert ((posterior["theta"].mean(["chain", "draw"]).values - table["estimate"]).abs() / table["se"]).max() < 0.1
+    np.testing.assert_allclose(posterior["theta"].std(["chain", "draw"]), table["se"], 0.07)
+    np.testing.assert_allclose(posterior["shrinkage"].mean(["chain", "draw"]), table["shrinkage"], atol=0.02)
+
+
+def test_map_with_too_few_events_is_handed_to_nuts(monkeypatch):
+    def refuse(*_):
+        raise NotImplementedError
+
+    monkeypatch.setattr(hb, "run_nuts", refuse)
+    case = draw(np.random.default_rng(3), "count", ["neighbours"], side=3, level=-3.5)
+    assert case.data["y"].sum() == 4
+    with pytest.raises(NotImplementedError):
+        case.model.fit(seed=1)
+
+
+def test_engine_that_does_not_suit_is_refused():
+    rng = np.random.default_rng(0)
+    with pytest.raises(sae.InputError, match="Use 'approximate' or 'nuts'"):
+        draw(rng, "share").model.fit(engine="exact")
+    with pytest.raises(sae.InputError, match="Use 'exact' or 'nuts'"):
+        draw(rng, "known").model.fit(engine="approximate")
+    with pytest.raises(sae.InputError, match="Use 'nuts'"):
+        draw(rng, "share").model.fit(engine="approximate", prior={"coefficients": "horseshoe"})
+
+
+def test_default_fits_never_import_pymc():
+    script = """import sys, numpy, parts
+for name in parts.OBSERVATIONS:
+    parts.draw(numpy.random.default_rng(0), name, ["neighbours", "error"], 4).model.fit(seed=1, draws=50).summary()
+assert not {"pymc", "pytensor", "numba"} & set(sys.modules)"""
+    subprocess.run([sys.executable, "-c", script], cwd=ROOT / "tests", check=True)
+
+
+@pytest.mark.parametrize("kind", [sparse_cholesky.Factors, sparse_cholesky.Inverses])
+def test_constrained_precisions_match_dense_algebra(kind):
+    rng, constraints = np.random.default_rng(0), np.repeat(np.eye(2), 10, axis=1)
+    root = sparse.random_array((20, 20), density=0.1, rng=rng).toarray()
+    matrix = root @ root.T + np.eye(20)
+    pattern, inverse = sparse_cholesky.Pattern(*np.nonzero(matrix), 20), np.linalg.inv(matrix)
+    factors = kind(pattern, matrix[pattern.rows, pattern.columns][None], sparse.csr_array(constraints))
+    between = constraints @ inverse @ constraints.T
+    covariance = inverse - inverse @ constraints.T @ np.linalg.solve(between, constraints @ inverse)
+    assert factors.log_det[0] == pytest.approx(np.log(np.linalg.det(matrix) * np.linalg.det(between)))
+    np.testing.assert_allclose(factors.solve(np.eye(20)[None])[0], covariance, atol=1e-12)
+    np.testing.assert_allclose(factors.inverse()[0], covariance[pattern.rows, pattern.columns], atol=1e-12)
+    draws = factors.solve(np.zeros((1, 20, 20_000)), rng)[0]
+    np.testing.assert_allclose(np.cov(draws), covariance, atol=4.5 * np.sqrt(2 / 20_000))
+
+
+def test_importance_sampler_finds_a_skewed_density_and_gives_up_on_an_improper_one():
+    shapes, rng = np.array([1.5, 3, 20]), np.random.default_rng(0)
+    sample = importance_sample(lambda u: (shapes * u - np.exp(u)).sum(axis=1), np.zeros(3), 1000, rng)
+    np.testing.assert_array_less(abs(sample.weights @ np.exp(sample.points) - shapes), 3 * np.sqrt(shapes / 1000))
+    assert importance_sample(lambda u: np.abs(u).sum(axis=1), np.zeros(2), 200, rng) is None
+
+
+def test_densities_are_found_from_a_poor_guess():
+    shapes = np.array([1.0, 5, 1e4])
+    found = Densities.of(lambda u: shapes * u - np.exp(u), np.zeros(3), np.ones(3), 25)
+    np.testing.assert_allclose(found.log_total, special.gammaln(shapes), atol=1e-3)
+    expected = np.log(stats.gamma(shapes[:, None]).ppf([0.025, 0.5, 0.975]))
+    gaps = found.quantiles(special.ndtri([0.025, 0.5, 0.975])) - expected
+    assert np.abs(gaps / found.moments[1][:, None]).max() < 0.02
