@@ -28,8 +28,8 @@ def test_nuts_agrees(case):
     assert_same_posterior(theirs, ours)
     for group in ("posterior", "log_likelihood", "posterior_predictive", "observed_data"):
         assert set(ours.idata[group].variables) == set(theirs.idata[group].variables)
-    weights = pd.Series(1.0, range(16))  # Only joint draws get a sum right.
-    np.testing.assert_allclose(*(fit.aggregate(weights=weights)["se"] for fit in (ours, theirs)), 0.1)
+    sums = [np.arcsinh(fit.idata["posterior"]["theta"]).sum("area").std() for fit in (ours, theirs)]
+    assert sums[0] == pytest.approx(sums[1], rel=4.5 / np.sqrt(2000))  # Only joint draws get that right.
 
 
 @pytest.mark.parametrize("events", [[1, 0, 0, 0], [1, 0, 4, 9]])
@@ -61,12 +61,20 @@ def test_counts_match_a_grid(events, copies):
         np.testing.assert_array_less(np.abs(found - np.array([estimate, se, upper])), np.outer([0.1, 0.05, 0.15], se))
 
 
-def test_summaries_of_many_smoothed_areas_are_those_of_their_draws():
-    fit = draw(np.random.default_rng(0), "smoothed", side=18).model.fit(seed=1)
-    table, posterior = fit.estimates(), fit.idata["posterior"]
-    assert ((posterior["theta"].mean(["chain", "draw"]).values - table["estimate"]).abs() / table["se"]).max() < 0.1
-    np.testing.assert_allclose(posterior["theta"].std(["chain", "draw"]), table["se"], 0.07)
-    np.testing.assert_allclose(posterior["shrinkage"].mean(["chain", "draw"]), table["shrinkage"], atol=0.02)
+@pytest.mark.parametrize("case", ["smoothed", "known + time + parent", "share + neighbours + error"])
+def test_summaries_of_many_areas_are_those_of_their_draws(case):
+    observation, *parts = case.split(" + ")
+    fit = draw(np.random.default_rng(0), observation, parts, side=9 if "time" in parts else 18).model.fit(seed=1)
+    table = fit.estimates()
+    assert not fit._estimation.posterior.drawn
+    posterior = fit.idata["posterior"]
+    assert (
+        (posterior["theta"].mean(["chain", "draw"]).values.ravel() - table["estimate"]).abs() / table["se"]
+    ).max() < 0.1
+    np.testing.assert_allclose(posterior["theta"].std(["chain", "draw"]).values.ravel(), table["se"], 0.07)
+    np.testing.assert_allclose(
+        posterior["shrinkage"].mean(["chain", "draw"]).values.ravel(), table["shrinkage"], atol=0.02
+    )
 
 
 def test_map_with_too_few_events_is_handed_to_nuts(monkeypatch):

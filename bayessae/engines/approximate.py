@@ -12,17 +12,18 @@ from scipy import special
 
 from bayessae.bayes.nuts import Sample, Sampling
 from bayessae.bayes.posterior import Independent
-from bayessae.engines.points import MANY_AREAS, Space, picked
+from bayessae.engines.points import Space, picked
 from bayessae.engines.propagation import Propagation, Tilted
 from bayessae.numerics.arrays import Array, blocks, repeats
 from bayessae.numerics.backends import ARRAYS
+from bayessae.numerics.importance_sampling import Weighted
 from bayessae.numerics.marginals import Custom, Marginals, tails
 from bayessae.numerics.peaked_densities import Densities
 from bayessae.observations.base import LeftOut
 from bayessae.observations.counted import Counted
 
 _NODES = 25
-_MOST_PUSH, _SLIGHT_PUSH = 0.1, 0.04  # in posterior SDs
+_MOST_PUSH, _SLIGHT_PUSH = 0.1, 0.05  # in posterior SDs. Independent areas can afford the lower limit.
 
 
 class Skewed:
@@ -35,7 +36,7 @@ class Skewed:
 
     def _drawn(self, points: Array, picks: Array, rng: np.random.Generator) -> Iterator[tuple[Array, ...]]:
         """Yield the rows of some draws; their coefficients and cells; and the squared pushes on those cells."""
-        for rows in repeats(picks, self.space.cost, len(self.cells.y)):
+        for rows in repeats(picks, self.space.cost, len(self.cells.y) // self.statement.panel.batching):
             own = points[picks[rows[:, 0]]]
             tilted = Tilted(self.space, self.space.at(own)[0], self._readings(own), _NODES)
             coefficients, linear = tilted.given.draw(rows.shape[1], rng)
@@ -57,7 +58,7 @@ class Skewed:
         unsettled = weighted.weights @ [bytes(point) in self.propagation.unsettled for point in weighted.points]
         trial = self._drawn(weighted.points[weighted.resample(8, rng)], np.repeat(np.arange(8), 16), rng)
         self.doubt = push = float(np.sqrt(np.sum([part[3] for part in trial], axis=0).max() / 128))
-        if unsettled > 0.02 or not push < _MOST_PUSH:
+        if unsettled > 0.02 or not push < (_SLIGHT_PUSH if self.statement.linking.separate else _MOST_PUSH):
             return None
 
         def draw(count: int, rng: np.random.Generator) -> Sample:
@@ -68,12 +69,12 @@ class Skewed:
             sample = self.space.completed(self.space.at(weighted.points[chosen])[0], coefficients, picks)
             return sample | {"sampled_linear": linear}
 
-        many = self.statement.linking.separate and len(self.cells.y) > MANY_AREAS and not len(self.space.pins)
-        summary = self._summary(weighted.points[weighted.resample(24, rng)]) if many and push < _SLIGHT_PUSH else None
-        return Independent(draw, f"approximate ({weighted})", summary)
+        few = None if self.space.separable or push >= _SLIGHT_PUSH else self.space.summarising(weighted)
+        return Independent(draw, f"approximate ({weighted})", None if few is None else self._summary(few))
 
-    def _summary(self, points: Array) -> tuple[Marginals, Array]:
-        """Average independent areas' densities over the points."""
+    def _summary(self, few: Weighted) -> tuple[Marginals, Array]:
+        """Average the cells' densities over the points. That leaves out their pushes on one another."""
+        points = few.points
         cells, counted, sample, readings = (
             self.cells,
             self.statement.observation,
@@ -81,21 +82,24 @@ class Skewed:
             self._readings(points),
         )
         assert isinstance(counted, Counted)
-        (mean, variance), (centre, spread) = np.empty((2, 2, len(points), len(cells.y)))
+        mean, variance, centre, spread, given_rest = np.empty((5, len(points), len(cells.y)))
         totals, given = np.zeros(mean.shape), [np.nan_to_num(counted.size, nan=1), *counted.given(cells, sample)[1:]]
         for rows in blocks(len(points), self.space.cost):
             tilted = Tilted(self.space, picked(sample, rows), readings[rows], 15)
             mean[rows], variance[rows] = centre[rows], spread[rows] = tilted.given.moments()
             mean[rows, cells.sampled], variance[rows, cells.sampled] = tilted.given.cavity
+            exact = self.statement.joint(sample["scaled_parameters"][rows], 0 * readings[rows, 1], tilted.given.more)
+            given_rest[rows] = exact.precision  # of each true value given the others, as in the draws' shrinkage
             totals[rows, cells.sampled] = tilted.densities.log_total
-        y, totals = np.nan_to_num(cells.direct), totals + np.log(variance) / 2
+        y, totals = np.nan_to_num(cells.direct), totals + np.log(variance) / 2 - np.log(few.weights)[:, None]
 
         def log_density(at: Array) -> Array:
             theta = counted.inside(counted.theta(cells.centre + cells.unit * at[:, None], ARRAYS))
             terms = cells.sampled * counted.likelihood.log_density(y, theta, *given, ARRAYS) - totals
             return np.log(np.exp(terms - (at[:, None] - mean) ** 2 / (2 * variance)).sum(axis=1) + 1e-300)
 
-        middle, sd = centre.mean(axis=0), np.sqrt(spread.mean(axis=0) + centre.var(axis=0))
+        middle = few.weights @ centre
+        sd = np.sqrt(few.weights @ (spread + (centre - middle) ** 2))
         mixed = Densities.of(log_density, middle, sd, int(_NODES * np.clip(cells.unit * sd.max() / 0.8, 1, 4)))
         linear = cells.centre + cells.unit * np.minimum(mixed.nodes, middle + 6 * sd)
         ceiling = counted.ceiling(lambda: cells.centre + cells.unit * mixed.quantiles(np.array([1.96]))[:, 0])
@@ -108,8 +112,12 @@ class Skewed:
             )
             return lower, upper
 
-        typical, blank = {name: value.mean(axis=0)[None] for name, value in sample.items()}, LeftOut(y, y, y, y)
+        typical, blank = (
+            {name: np.tensordot(few.weights[None], value, 1) for name, value in sample.items()},
+            LeftOut(y, y, y, y),
+        )
         noise = counted.noise(cells, typical, blank, cells.seen(linear))
-        kept = (cells.seen(mixed.weights) * noise / (noise + typical["scaled_parameters"][0, 0])).sum(axis=0)
+        each = (1 - 1 / (1 + noise * precision) for precision in cells.seen(given_rest))
+        kept = few.weights @ [(cells.seen(mixed.weights) * shrinkage).sum(axis=0) for shrinkage in each]
         se = np.sqrt((mixed.weights * (theta - estimate) ** 2).sum(axis=0))
         return Custom(estimate, se, bounds), 1 - self.statement.everywhere(1 - kept)

@@ -109,9 +109,13 @@ class Panel:
     @property
     def cost(self) -> int:
         """About the numbers that one value of the parameters needs."""
-        return self.pairs.size + (
-            0 if self.shared is None else self.shared.loadings.size + len(self.shared.pattern.keys)
-        )
+        shared = 0 if self.shared is None else self.shared.loadings.size + len(self.shared.pattern.keys)
+        return (self.pairs.size + shared) // self.batching
+
+    @property
+    def batching(self) -> int:
+        """The sparse inverse costs much per call, so large maps take more values of the parameters at once."""
+        return 4 if self.shared is not None and self.shared.pattern.size > 300 else 1
 
 
 class Joint:

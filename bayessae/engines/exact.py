@@ -6,7 +6,7 @@ import numpy as np
 
 from bayessae.bayes.nuts import Sample, Sampling
 from bayessae.bayes.posterior import Independent
-from bayessae.engines.points import MANY_AREAS, Given, Space, picked, roots
+from bayessae.engines.points import Given, Space, picked, roots
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.importance_sampling import Weighted
 from bayessae.numerics.marginals import Marginals, NormalMixture
@@ -63,14 +63,15 @@ class Closed:
             noise = np.einsum("kij,kj->ki", roots(covariance)[picks], rng.standard_normal(mean[picks].shape))
             return self.space.completed(sample, mean[picks] + noise, picks)
 
-        many = self.statement.linking.separate and len(self.cells.y) > MANY_AREAS
-        return Independent(draw, f"{self.engine} ({weighted})", self._summary(weighted, rng) if many else None)
+        few = self.space.summarising(weighted)
+        return Independent(draw, f"{self.engine} ({weighted})", None if few is None else self._summary(few, rng))
 
-    def _summary(self, weighted: Weighted, rng: np.random.Generator) -> tuple[Marginals, Array]:
-        cells, count = self.cells, max(48, 150_000 // len(self.cells.y))
-        sample = self._filled(weighted.points[weighted.resample(count, rng)], rng)
-        parts = [(*one.moments(), one.noise * cells.seen(one.joint.precision)) for one in self._each(sample)]
+    def _summary(self, few: Weighted, rng: np.random.Generator) -> tuple[Marginals, Array]:
+        cells, sample = self.cells, self._filled(few.points, rng)
+        parts = [
+            (*one.moments(), np.minimum(one.noise * cells.seen(one.joint.precision), 1)) for one in self._each(sample)
+        ]
         mean, variance, kept = map(np.concatenate, zip(*parts, strict=True))
         mean, variance = cells.centre + cells.unit * mean, cells.unit**2 * variance
-        linear = NormalMixture(np.full(count, 1 / count), lambda rows: (mean[:, rows], variance[:, rows]), len(cells.y))
-        return cells.link.posterior(linear), 1 - self.statement.everywhere(1 - kept.mean(axis=0))
+        linear = NormalMixture(few.weights, lambda rows: (mean[:, rows], variance[:, rows]), len(cells.y))
+        return cells.link.posterior(linear), 1 - self.statement.everywhere(1 - few.weights @ kept)

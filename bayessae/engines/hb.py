@@ -1,10 +1,7 @@
 """Hierarchical Bayes for any statement, by the fastest engine that is right."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
-
-import numpy as np
 
 from bayessae.bayes.nuts import Run, run_nuts
 from bayessae.bayes.posterior import Independent
@@ -13,7 +10,6 @@ from bayessae.engines import graph, one_variance
 from bayessae.engines.approximate import Skewed
 from bayessae.engines.call import Call
 from bayessae.engines.exact import Closed
-from bayessae.engines.likelihood import shrunk
 from bayessae.engines.noisy_variances import NoisyVariances
 from bayessae.engines.points import Space
 from bayessae.engines.posterior import AreaPosterior
@@ -47,7 +43,7 @@ def fit(
     if observation.normal and not linking.separate:
         checking["left_out_scores"] = posterior.left_out_scores
         if linking.noisy is None and extra is None and not statement.shortage:
-            checking["shrunk"] = partial(shrunk, statement, np.median(posterior.sample["scaled_parameters"], axis=0))
+            checking["shrunk"] = posterior.shrunk
     handed = f"; the {own} engine could not vouch for its result" * (quick and source is None)
     return Estimation(
         title="hierarchical Bayes",

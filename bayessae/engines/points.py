@@ -13,7 +13,7 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.gls import Gls, from_cross_products
 from bayessae.numerics.importance_sampling import Weighted, importance_sample
 
-MANY_AREAS = 300  # from which independent areas are summarised without their draws
+_MANY_CELLS = 300
 _MOST_DIMENSIONS = 30
 
 
@@ -76,7 +76,7 @@ class Space:
         share = (
             np.clip(1.2 / size**0.4, 0.06, 0.25)
             if self.statement.linking.separate
-            else np.clip(0.7 / size**0.4, 0.1, 0.25)
+            else np.clip(0.7 / size**0.4, 0.1 if size < 1500 else 0.06, 0.25)
         )
         wanted = max(200, sampling.draws * sampling.chains * share) / (3 if len(start) == 1 else 1)
         if len(start) > _MOST_DIMENSIONS:
@@ -87,6 +87,11 @@ class Space:
             except np.linalg.LinAlgError:
                 return None
 
+    def summarising(self, weighted: Weighted) -> Weighted | None:
+        """Return the few points from which to summarise the cells, if they are so many that draws would be slow."""
+        size, dimensions = len(self.statement.cells.y), weighted.points.shape[1]
+        return weighted.strata(max(12 + 12 * dimensions, 100_000 // size)) if size > _MANY_CELLS else None
+
     def completed(self, sample: Sample, coefficients: Array, picks: Array) -> Sample:
         """Return draws as NUTS keeps them, from the points that they pick and their own scaled ``coefficients``."""
         drawn = picked(sample, picks)
@@ -95,7 +100,8 @@ class Space:
     @property
     def cost(self) -> int:
         """About the numbers that one point needs."""
-        return self.statement.panel.cost + self.statement.cells.x.size + 8 * len(self.statement.cells.y)
+        panel, x = self.statement.panel, self.statement.cells.x
+        return panel.cost + (x.size + 8 * len(x)) // panel.batching
 
 
 class Given:
@@ -104,11 +110,11 @@ class Given:
     def __init__(self, space: Space, sample: Sample, y: Array, noise: Array) -> None:
         statement, noisy, x = space.statement, space.statement.linking.noisy, space.statement.cells.x
         self.statement, self.x, self.y, self.noise = statement, x, y, noise
-        self.shift, more = np.zeros((1, len(x))), np.zeros(())
+        self.shift, self.more = np.zeros((1, len(x))), np.zeros(())
         if noisy is not None:
-            self.shift, more = statement.covariate_errors(sample["scaled_coefficients"], noisy.drawn(sample))
+            self.shift, self.more = statement.covariate_errors(sample["scaled_coefficients"], noisy.drawn(sample))
         self.joint, self.left = (
-            statement.joint(sample["scaled_parameters"], noise, more),
+            statement.joint(sample["scaled_parameters"], noise, self.more),
             statement.everywhere(y) - self.shift,
         )
         columns = np.concatenate([np.broadcast_to(x, (len(self.left), *x.shape)), self.left[..., None]], axis=-1)

@@ -10,6 +10,7 @@ import pandas as pd
 from bayessae.bayes.axes import Axes
 from bayessae.bayes.nuts import Run, Sample, Sampling
 from bayessae.bayes.posterior import Drawn, Independent, Posterior, Predictive, shrinkage_of
+from bayessae.engines import likelihood
 from bayessae.engines.conditioning import Joint
 from bayessae.engines.covariates import true_covariates
 from bayessae.engines.graph import additions
@@ -64,7 +65,7 @@ class AreaPosterior(Posterior):
 
         statement, noisy = self.statement, self.statement.linking.noisy
         points = sample.get("point", np.arange(len(sample["coefficients"])))
-        parts = repeats(points, statement.panel.cost, len(self.cells.y))
+        parts = repeats(points, statement.panel.cost, len(self.cells.y) // statement.panel.batching)
         for rows in tqdm(parts, "Drawing", leave=False) if progress else parts:
             first, every = (
                 {name: value[chosen] for name, value in sample.items()} for chosen in (rows[:, 0], rows.ravel())
@@ -190,6 +191,9 @@ class AreaPosterior(Posterior):
         z = (left_out.y - left_out.mean) / np.sqrt(left_out.total)
         log_weights = (z**2 + np.log(left_out.total)) / 2
         return pooled_score(np.minimum(log_weights, np.quantile(log_weights, 0.99, axis=0)), z)
+
+    def shrunk(self, rng: np.random.Generator | None, count: int) -> tuple[Array, Array]:
+        return likelihood.shrunk(self.statement, np.median(self.sample["scaled_parameters"], axis=0), rng, count)
 
     def regression(self) -> Regression:
         sample, left_out = self._thinned

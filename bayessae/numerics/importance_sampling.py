@@ -32,6 +32,26 @@ class Weighted:
         top = np.sort(self.weights)[-int(min(len(self.weights) / 5, 3 * len(self.weights) ** 0.5)) :]
         return float(np.log(top[1:] / top[0]).mean()) if top[0] > 0 else np.inf
 
+    def strata(self, count: int) -> "Weighted":
+        """Let a few points stand for all, with more of them in the tails of the first coordinate.
+
+        Their weights are calibrated, so that every coordinate keeps its mean, its spread and its exponential's mean.
+        """
+        order, edges = (
+            np.argsort(self.points[:, 0]),
+            special.ndtr(1.4 * special.ndtri(np.linspace(0, 1, 2 * count + 1))),
+        )
+        picks = order[np.searchsorted(np.cumsum(self.weights[order]), edges[1::2]).clip(max=len(order) - 1)]
+        centred, weights = self.points - self.weights @ self.points, np.diff(edges[::2])
+        features = np.hstack([centred, centred**2, np.exp(np.minimum(centred, 5))])
+        features -= self.weights @ features
+        features = features[picks] / np.sqrt(self.weights @ features**2)
+        for _ in range(8):
+            spread = (features.T * weights) @ features + 0.03 * np.eye(features.shape[1])
+            weights = weights * np.exp(np.clip(-features @ np.linalg.solve(spread, weights @ features), -0.5, 0.5))
+            weights /= weights.sum()
+        return Weighted(self.points[picks], weights)
+
     def resample(self, count: int, rng: np.random.Generator) -> Array:
         """Pick points systematically, so that each is repeated as nearly in proportion as can be, in random order."""
         order = np.argsort(self.points[:, 0])

@@ -173,7 +173,9 @@ class Counted(Observation):
 
         centre, scale = self.place(mean, sd, y, given, ARRAYS)
         # A wide density without cases ends abruptly, and needs a finer grid.
-        return Densities.of(log_density, centre, scale, int(nodes * np.clip(np.nan_to_num(scale).max() / 0.8, 1, 4)))
+        return Densities.of(
+            log_density, centre, scale, max(nodes, int(min(4, np.nan_to_num(scale).max()) * nodes**2 / 22))
+        )
 
     def from_place(self, placed: Array) -> Array:
         return np.minimum(placed, 300)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayessae.numerics.marginals import Empirical, Marginals
+from bayessae.numerics.marginals import Custom, Empirical, Marginals
 from bayessae.results.benchmarking import charged
 from bayessae.results.parts import Areas, Combination, Estimation
 from bayessae.results.ranges import moved_to
@@ -10,7 +10,8 @@ from bayessae.results.ranges import moved_to
 
 def combined(part: Combination, fit: Estimation, areas: Areas) -> Marginals:
     if fit.posterior is not None:
-        return Empirical((part.matrix @ fit.posterior.areas["theta"].T).T)
+        draws = Empirical((part.matrix @ fit.posterior.areas["theta"].T).T)
+        return Custom(part.matrix @ fit.theta.estimate, draws.se, draws.interval)
     assert part.values is not None
     (lower, upper), plus, minus = areas.support, part.matrix.maximum(0), part.matrix.minimum(0)
     plus.eliminate_zeros()
