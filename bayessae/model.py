@@ -112,8 +112,9 @@ class Model(ABC):
             Whether long work shows a progress bar. By default it does in a terminal or a notebook.
         **options
             For ``"hb"``: ``prior`` (``"default"``, ``"flat"``, or a mapping such as ``{"area_sd": "HalfNormal(1)"}``),
-            ``engine`` (``"exact"`` where it applies, or ``"nuts"``), ``draws`` per chain and ``chains``. Area-level
-            models also take ``extra``: a function that is called inside the PyMC model with the table of areas, and
+            ``engine`` (``"exact"``, ``"approximate"`` or ``"nuts"``; by default the fastest that is right), ``draws``
+            per chain and ``chains``. Area-level models also take
+            ``extra``: a function that is called inside the PyMC model with the table of areas, and
             returns a term to add to the regression, with one value per row, on the link's scale. Otherwise: ``mse``
             (None for point estimates only), with ``replicates`` and ``n_jobs`` (-1 for every core) where it resamples.
             The model's class lists the rest. An option that does not apply is an error.

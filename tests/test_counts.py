@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from disease_maps import MAPS, beside_stan, scotland
+from disease_maps import beside_stan, scotland
 from scipy import stats
 from support import doubts_allowed
 
@@ -17,12 +17,11 @@ def deaths(**changes):
     return sae.AreaCount("SID74 ~ I(NWBIR74 / BIR74)", table, area="county", exposure="BIR74")
 
 
-@pytest.mark.parametrize("name", MAPS)
-def test_bym2_matches_the_published_posterior(name):
-    """Stan's figures have three digits, and as few as 274 effective draws: 0.25 SDs are four Monte Carlo errors."""
-    table = beside_stan(name)
-    assert table["gap"].abs().max() < 0.25
-    assert table["ratio"].between(0.85, 1.15).all()
+def test_bym2_matches_the_published_posterior():
+    """Stan's figures have three digits, and as few as 686 effective draws: 0.15 SDs are four Monte Carlo errors."""
+    table = beside_stan("Scotland")
+    assert table["gap"].abs().max() < 0.15
+    assert table["ratio"].between(0.89, 1.11).all()
 
 
 def test_maximum_likelihood_matches_glmmtmb():

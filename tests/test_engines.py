@@ -40,9 +40,9 @@ def test_counts_match_a_grid(events, copies):
     prior = {"Intercept": "Normal(0, 2)", "area_sd": "HalfNormal(1)"}
     fit = sae.AreaCount("y ~ 1", table, area="area", exposure="e").fit(seed=1, prior=prior, draws=2500)
     mean, sd, linear = (
-        np.linspace(-6, 3, 181)[:, None, None],
+        np.linspace(-6, 3, 121)[:, None, None],
         np.linspace(0.02, 3.5, 88)[:, None],
-        np.arange(-14, 4, 0.02),
+        np.arange(-12, 3.5, 0.02),
     )
     normal, own = stats.norm.pdf(linear, mean, sd), stats.poisson.pmf(events, 2 * np.exp(linear)[:, None])
     totals = normal @ own * 0.02 + 1e-300

@@ -193,5 +193,5 @@ def test_divergent_disagreeing_and_stuck_chains_are_reported():
     assert diagnose({"a": noise}, 0).problems() == []
     assert "3 divergent" in diagnose({"a": noise}, 3).problems()[0]
     assert "disagree" in diagnose({"a": noise + np.arange(4)[:, None]}, 0).problems()[0]
-    assert "not finite" in diagnose({"a": noise, "stuck": noise * 0 + noise[:, :1]}, 0).problems()[0]
+    assert "not finite" in diagnose({"a": noise, "stuck": noise * 0 + 1.5}, 0).problems()[0]
     assert diagnose({"a": noise, "fixed zero of a matrix": noise * 0}, 0).problems() == []

@@ -19,7 +19,7 @@ from bayessae.data.table import Table
         ("spending + n ~ region", "one column name"),
         ("region", "outcome ~ terms"),
         ("spending ~ (n", "cannot be read"),
-        ("spending ~ n + (1 | region)", "formula"),
+        ("spending ~ n | region", "formula"),
         ("spending ~ 0", "no terms"),
         ("spending ~ spending", "both sides"),
         ("spending ~ nonsense(n)", "cannot be evaluated"),

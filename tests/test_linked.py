@@ -1,5 +1,7 @@
 """The nested error model for linked data."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -162,3 +164,26 @@ def test_sampled_cell_missing_from_the_population_is_named():
     block = sample.loc[60, "g"]
     with pytest.raises(sae.InputError, match=f"cells of sample are not in population: 1 in block {block}"):
         model_of(census.query("area != 1 or g != @block"), sample)
+
+
+@pytest.mark.parametrize("errors", ["normal", "mixture"])
+def test_compiled_kernel_has_the_density_and_slopes_of_the_built_model(errors):
+    from dataclasses import replace
+
+    from contract_cases import linked_tables
+
+    from bayessae.bayes.compiling import UNCOMPILED
+
+    tables, audit = linked_tables(), pd.DataFrame({"block": ["a", "b"], "checked": 20, "correct": [19, 15]})
+    options = {"area": "area", "block": "block", "size": "size", "audit": audit, "errors": errors, "weights": "w"}
+    plain = sae.LinkedNestedError("y ~ x", **tables, **options)._blueprint("default")
+    form = plain.structure._replace(extra=plain.structure.extra._replace(fused=True))
+    fused, found = replace(plain, structure=form, data={**plain.data, "x_by_term": plain.data["x"].T}), []
+    for model in (plain.model(), fused.model()):
+        rng, outputs = np.random.default_rng(0), [model.logp(), model.dlogp()]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            function, start = model.compile_fn(outputs, inputs=model.value_vars, mode=UNCOMPILED), model.initial_point()
+        one, other = (function({k: v + rng.normal(0, 0.3, v.shape) for k, v in start.items()}) for _ in range(2))
+        found.append([one[0] - other[0], *one[1]])
+    np.testing.assert_allclose(*found, rtol=1e-8, atol=1e-8)

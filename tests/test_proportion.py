@@ -119,7 +119,7 @@ def test_bad_input_is_explained():
         sae.AreaProportion("y ~ x", rates(), deff=0, **options)
     with pytest.raises(sae.InputError, match="no proper posterior"):
         sae.AreaProportion("y ~ x", rates(), link="identity", **options).fit(prior="flat")
-    with pytest.raises(sae.InputError, match="Use 'nuts'"):
+    with pytest.raises(sae.InputError, match="Use 'approximate' or 'nuts'"):
         sae.AreaProportion("y ~ x", rates(), **options).fit(engine="exact")
 
 

@@ -205,3 +205,17 @@ def test_periods_and_time_zones_survive_saving(periods, tmp_path):
     fit = model.fit(seed=1, draws=20)
     fit.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(sae.load(tmp_path / "fit.nc").estimates(), fit.estimates())
+
+
+def test_saved_fit_stores_no_draws_twice_and_restores_the_shrinkage(tmp_path):
+    fit = sae.load(ROOT / "tests" / "saved" / "format_2_plain.nc")
+    posterior, variances = fit.idata["posterior"], fit.estimates()["direct_se"].to_numpy() ** 2
+    np.testing.assert_allclose(
+        posterior["shrinkage"], variances / (variances + posterior["area_variance"].values[..., None])
+    )
+
+    fit = simple_model(simulate_areas(600)).fit(seed=1)  # so many that they are written in pieces
+    fit.save(tmp_path / "fit.nc")
+    assert not fit._estimation.posterior.drawn
+    assert (tmp_path / "fit.nc").stat().st_size < 3.2 * 8 * 600 * 4000
+    assert sae.load(tmp_path / "fit.nc").idata.equals(fit.idata)

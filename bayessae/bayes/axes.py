@@ -33,4 +33,4 @@ class Axes:
 
     def flattened(self, grid: Array) -> Array:
         """Undo `shaped`, for draws. The chains follow one another."""
-        return grid.reshape(-1, int(np.prod(self.shape)))[:, self.cells[np.argsort(self.rows)]]
+        return grid.reshape(-1, int(np.prod(self.shape))).take(self.cells[np.argsort(self.rows)], axis=1)

@@ -122,6 +122,8 @@ def _sample(target: "Target", sampling: Sampling, attempt: int, acceptance: floa
     sample = target.variables(points.reshape(-1, points.shape[-1]))
     chains = {name: value.reshape(*points.shape[:2], -1) for name, value in sample.items()}
     statistics = {str(name): value.to_numpy() for name, value in trace["sample_stats"].items() if value.ndim == 2}
+    for name in target.dims:  # The user's own variables may have fixed entries.
+        chains[name] = chains[name][..., np.ptp(chains[name], axis=(0, 1)) != 0]
     convergence = diagnose(chains, int(statistics["diverging"].sum()))
     statistics = {name: value[:, ::thinning] for name, value in statistics.items()}
     return Run(sample, statistics, convergence, target.dims, target.coords)
@@ -131,10 +133,9 @@ def diagnose(chains: Mapping[str, Array], divergences: int) -> Convergence:
     """Summarise arrays shaped (chains, draws, ...)."""
     from arviz_stats.base import array_stats
 
-    flat = np.concatenate([value.reshape(*value.shape[:2], -1) for value in chains.values()], axis=2)
+    flat = np.concatenate([value.reshape(*value.shape[:2], -1) for value in chains.values() if value.size], axis=2)
     flat = np.moveaxis(flat, 2, 0)
-    varies = np.ptp(flat, axis=(1, 2)) != 0
-    flat = flat[varies] if varies.any() else flat  # Some entries are fixed, as in a triangular matrix.
+    flat = flat[flat.any(axis=(1, 2))]  # A triangular matrix has fixed zeros.
     with np.errstate(invalid="ignore", divide="ignore"):
         r_hat = np.max(array_stats.rhat(flat)) if flat.shape[1] > 1 else np.nan
         return Convergence(float(r_hat), float(np.min(array_stats.ess(flat))), divergences, _most_r_hat(*flat.shape))

@@ -16,6 +16,7 @@ from bayessae.results.storage.archive import Archive
 from bayessae.writing import refuse_inputs, replacing
 
 FORMAT = 2
+_MOST_SHRINKAGE = 1_000_000  # draws to store for ArviZ, where they follow from the area variance
 
 
 def save(fit: Record, path: str | PathLike[str]) -> None:
@@ -25,7 +26,9 @@ def save(fit: Record, path: str | PathLike[str]) -> None:
     if posterior is not None:
         groups, pieces = posterior.pieces(areas.labels, areas.direct, areas.sampled, areas.order)
         archive.groups |= {name: _storable(group) for name, group in groups.items()}
-        if posterior.precision is not None:  # The draws of the shrinkage follow from it.
+        sizes = groups["posterior"].sizes
+        large = sizes["chain"] * sizes["draw"] * len(areas.labels) > _MOST_SHRINKAGE or "theta" in groups["posterior"]
+        if posterior.precision is not None and large:  # The same holds for a fit that was read back without them.
             optional["precision"], pieces = posterior.precision, (one for one in pieces if one.name != "shrinkage")
     facts = {
         "model": fit.model_name,
