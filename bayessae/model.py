@@ -113,11 +113,11 @@ class Model(ABC):
         **options
             For ``"hb"``: ``prior`` (``"default"``, ``"flat"``, or a mapping such as ``{"area_sd": "HalfNormal(1)"}``),
             ``engine`` (``"exact"``, ``"approximate"`` or ``"nuts"``; by default the fastest that is right), ``draws``
-            per chain and ``chains``. Area-level models also take
-            ``extra``: a function that is called inside the PyMC model with the table of areas, and
-            returns a term to add to the regression, with one value per row, on the link's scale. Otherwise: ``mse``
-            (None for point estimates only), with ``replicates`` and ``n_jobs`` (-1 for every core) where it resamples.
-            The model's class lists the rest. An option that does not apply is an error.
+            per chain and ``chains``. Area-level models also take ``extra``: a function that is called inside the PyMC
+            model with the table of areas, and returns a term to add to the regression, with one value per row, on the
+            link's scale. Otherwise: ``mse`` (None for point estimates only), with ``replicates`` and ``n_jobs`` (-1
+            for every core) where it resamples. The model's class lists the rest.
+            An option that does not apply is an error.
         """
         accepted = options_of(estimator := self._estimator(method))
         for name in options:

@@ -1,6 +1,7 @@
 """The four area-level models. They differ in how the data see the truth, and take the same effects."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from bayessae.area import methods
@@ -235,6 +236,8 @@ class AreaCount(AreaModel):
         covariate_variance: Mapping[str, str] | None = None,
     ) -> None:
         self._assemble(locals())
+        if isinstance(exposure, str):
+            self._areas = replace(self._areas, outcome=f"{self._areas.outcome} per {exposure}")
 
     def _read(self, survey: Survey, given: Arguments) -> Reading:
         if given["exposure"] is None:
