@@ -13,7 +13,7 @@ from support import ROOT, assert_same_posterior, doubts_allowed
 import bayessae as sae
 from bayessae.engines import hb
 from bayessae.numerics import sparse_cholesky
-from bayessae.numerics.importance_sampling import importance_sample
+from bayessae.numerics.importance_sampling import Warp, importance_sample
 from bayessae.numerics.peaked_densities import Densities
 
 
@@ -124,9 +124,13 @@ def test_constrained_precisions_match_dense_algebra(kind):
 
 def test_importance_sampler_finds_a_skewed_density_and_gives_up_on_an_improper_one():
     shapes, rng = np.array([1.5, 3, 20]), np.random.default_rng(0)
-    sample = importance_sample(lambda u: (shapes * u - np.exp(u)).sum(axis=1), np.zeros(3), 1000, rng)
+    sample = importance_sample(
+        lambda u: (shapes * u - np.exp(u)).sum(axis=1), np.zeros(3), Warp(shapes < 5, shapes < 0), 1000, rng
+    )
     np.testing.assert_array_less(abs(sample.weights @ np.exp(sample.points) - shapes), 3 * np.sqrt(shapes / 1000))
-    assert importance_sample(lambda u: np.abs(u).sum(axis=1), np.zeros(2), 200, rng) is None
+    assert (
+        importance_sample(lambda u: np.abs(u).sum(axis=1), np.zeros(2), Warp(*np.zeros((2, 2), bool)), 200, rng) is None
+    )
 
 
 def test_densities_are_found_from_a_poor_guess():

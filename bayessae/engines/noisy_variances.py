@@ -87,11 +87,11 @@ class NoisyVariances(Closed):
     def _holds(self, weighted: Weighted, rng: np.random.Generator) -> bool:
         """Set the exact likelihood of drawn variances beside the product of their own."""
         errors, size = [], int(self.cells.sampled.sum())
-        for point in weighted.points[weighted.resample(4, rng)]:
+        for point in weighted.points[weighted.resample(16 if size < 1000 else 3, rng)]:
             sample = self.space.at(point[None])[0]
             given, logs = self._variances(sample)
-            drawn = logs.quantiles(rng.standard_normal((1, size, 10)))[0].T
-            each = self._each(picked(sample, np.zeros(10, int)) | {"log_sampling_variance": drawn})
+            drawn = logs.quantiles(rng.standard_normal((1, size, 8)))[0].T
+            each = self._each(picked(sample, np.zeros(8, int)) | {"log_sampling_variance": drawn})
             exact = np.concatenate([one.log_likelihood for one in each])
             errors.append(np.var(exact - self._ratio(given)(drawn).sum(axis=1), ddof=1))
         self.doubt = np.sqrt(np.mean(errors) / size)

@@ -11,7 +11,7 @@ from bayessae.engines.priors import Priors
 from bayessae.engines.statement import Statement
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.gls import Gls, from_cross_products
-from bayessae.numerics.importance_sampling import Weighted, importance_sample
+from bayessae.numerics.importance_sampling import Warp, Weighted, importance_sample
 
 _MANY_CELLS = 300
 _MOST_DIMENSIONS = 30
@@ -81,9 +81,11 @@ class Space:
         wanted = max(200, sampling.draws * sampling.chains * share) / (3 if len(start) == 1 else 1)
         if len(start) > _MOST_DIMENSIONS:
             return None
+        variances = [parameter.kind == "variance" for parameter in self.statement.form.parameters]
+        warp = Warp(*(np.pad(marks, (0, len(start) - len(marks))) for marks in (variances, np.logical_not(variances))))
         with np.errstate(all="ignore"):
             try:
-                return importance_sample(log_density, start, wanted, np.random.default_rng([sampling.seed, 0]))
+                return importance_sample(log_density, start, warp, wanted, np.random.default_rng([sampling.seed, 0]))
             except np.linalg.LinAlgError:
                 return None
 

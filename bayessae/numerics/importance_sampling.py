@@ -60,6 +60,36 @@ class Weighted:
 
 
 @dataclass(frozen=True)
+class Warp:
+    """Marks the coordinates that are ``logs`` of variances, and ``logits`` of shares.
+
+    Where the data allow zero, their densities have long tails and bent ridges. Those of the variance's fourth root, and
+    of a share's cube root, are nearly normal. The proposals are of such roots.
+    """
+
+    logs: Array
+    logits: Array
+
+    def forward(self, points: Array) -> Array:
+        return np.where(
+            self.logs, np.exp(points * self.logs / 4), np.where(self.logits, special.expit(points / 3), points)
+        )
+
+    def log_slopes(self, points: Array) -> Array:
+        of_logits = special.log_expit(points / 3) + special.log_expit(-points / 3) - np.log(3)
+        return self.logs * (points / 4 - np.log(4)) + self.logits * of_logits
+
+    def back(self, roots: Array) -> Array:
+        """Leave out the points that are out of bounds."""
+        points = roots[~(((roots <= 0) & (self.logs | self.logits)) | ((roots >= 1) & self.logits)).any(axis=1)]
+        points[:, self.logs], points[:, self.logits] = (
+            4 * np.log(points[:, self.logs]),
+            3 * special.logit(points[:, self.logits]),
+        )
+        return points
+
+
+@dataclass(frozen=True)
 class _Proposal:
     """A multivariate t, each of whose coordinates z is bent to z + skew (√(1 + z²) − 1), then scaled and moved."""
 
@@ -82,6 +112,13 @@ class _Proposal:
         slopes = self.scale * (1 + self.skew * z / np.hypot(1, z)) * np.diag(self.root)
         distance = (np.linalg.solve(self.root, z.T) ** 2).sum(axis=0)
         return -(_DF + len(self.centre)) / 2 * np.log1p(distance / _DF) - np.log(slopes).sum(axis=1)
+
+    @classmethod
+    def at_peak(cls, log_density: Callable[[Array], Array], start: Array, warp: Warp) -> "_Proposal":
+        peak, curvature = rough_peak(lambda points: log_density(points) - warp.log_slopes(points).sum(axis=1), start)
+        scale = np.sqrt(np.diag(covariance := np.linalg.inv(curvature)))
+        root = np.linalg.cholesky(covariance) / scale[:, None]
+        return cls(warp.forward(peak), scale * np.exp(warp.log_slopes(peak)), 0 * scale, root)
 
     @classmethod
     def fitted(cls, sample: Weighted) -> "_Proposal":
@@ -111,32 +148,29 @@ def _halton(count: int, size: int, rng: np.random.Generator) -> Array:
 
 
 def importance_sample(
-    log_density: Callable[[Array], Array], start: Array, wanted: float, rng: np.random.Generator
+    log_density: Callable[[Array], Array], start: Array, warp: Warp, wanted: float, rng: np.random.Generator
 ) -> Weighted | None:
     """Sample in rounds until there are the ``wanted`` effective points. Return None if the weights cannot be trusted.
 
     The first proposal is at the peak, and each later one is fitted to all points so far. Every point is weighted
     against the mixture of all proposals (Cornuet and others, 2012). ``log_density`` maps points to values.
     """
-    peak, curvature = rough_peak(log_density, start)
-    covariance = 1.2 * np.linalg.inv(curvature)
-    scale = np.sqrt(np.diag(covariance))
-    proposals = [_Proposal(peak, scale, 0 * scale, np.linalg.cholesky(covariance) / scale[:, None])]
-    counts, points, heights = [int(max(wanted / 3, 30 * len(start)))], np.empty((0, len(start))), np.empty(0)
-    while True:
-        points = np.vstack([points, proposals[-1].draw(counts[-1], rng)])
-        heights = np.append(heights, np.nan_to_num(log_density(points[len(heights) :]), nan=-np.inf, neginf=-np.inf))
-        mixture = special.logsumexp(
-            [np.log(n) + one.log_density(points) for n, one in zip(counts, proposals, strict=True)], 0
-        )
-        sample = Weighted(points, special.softmax(heights - mixture))
+    proposals = [_Proposal.at_peak(log_density, start, warp)]
+    counts, points, heights = [int(max(wanted / 2, 30 * len(start)))], np.empty((0, len(start))), np.empty(0)
+    while len(new := warp.back(proposals[-1].draw(counts[-1], rng))):
+        own = np.nan_to_num(log_density(new), nan=-np.inf, neginf=-np.inf) - warp.log_slopes(new).sum(axis=1)
+        points, heights = np.vstack([points, new]), np.append(heights, own)
+        roots = warp.forward(points)
+        each = [np.log(count) + one.log_density(roots) for count, one in zip(counts, proposals, strict=True)]
+        sample = Weighted(points, special.softmax(log_weights := heights - special.logsumexp(each, axis=0)))
         if sample.effective >= wanted and sample.pareto_k < 0.7:
             return sample
-        if len(points) > 12 * wanted or len(counts) > 15 or not sample.effective > 2:
-            return None
-        tempered = (
-            sample if sample.effective > 10 * len(start) else Weighted(points, special.softmax((heights - mixture) / 2))
+        if len(points) > 12 * wanted or len(counts) > 15 or not np.isfinite(sample.effective):
+            break
+        tempered = special.softmax(
+            log_weights / (1 if sample.effective > 10 * len(start) else 2 if sample.effective > 5 else 4)
         )
-        proposals.append(_Proposal.fitted(tempered))
+        proposals.append(_Proposal.fitted(Weighted(roots, tempered)))
         lacking = (wanted - sample.effective) * len(points) / sample.effective
-        counts.append(int(np.clip(1.05 * lacking, wanted / 4, wanted * (0.9 if len(counts) < 2 else 1.5))))
+        counts.append(int(np.clip(lacking, wanted / 5, wanted * (0.8 if len(counts) < 3 else 1.5))))
+    return None

@@ -68,7 +68,7 @@ def _sections(contents: Contents, boundaries: Any, key: Key | None) -> Iterator[
         overview = (
             f"<p>Medians over the sampled areas. The gain is 1 − se / direct se.</p>{_table(comparison.overview())}"
         )
-        gaps = f"<p>{len(apart):,} estimates differ between the methods by more than half a standard error.</p>"
+        gaps = f"<p>Estimates that differ between the methods by more than half a standard error: {len(apart):,}.</p>"
         picture = "".join(
             _picture(plot_comparison(comparison, "estimates", at), "The methods against the direct estimates")
             for at in shown
