@@ -4,15 +4,18 @@ import io
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import alone, main
+from harness import alone, main, seconds
 from scipy import special
 
 import bayessae as sae
+
+_PATIENCE = 200  # seconds, after which a fit is given up, and its ratio is a lower bound
 
 
 def _table(areas, periods=1, seed=0):
@@ -59,11 +62,20 @@ def _timed(observation, parts, areas, engine=None):
         from bayessae.bayes.compiling import Target
 
         Target(model(*arguments, area="area", **options)._blueprint("default"))
-    start = time.perf_counter()
-    fit = model(*arguments, area="area", **options).fit(seed=1, engine=engine)
-    fit.estimates()
-    used = fit._estimation.details["Engine"].split()[0].strip(",")
-    return {"seconds": time.perf_counter() - start, "engine": used, "PyMC": "pymc" in sys.modules}
+    start, engines = time.perf_counter(), []
+
+    def run():
+        fit = model(*arguments, area="area", **options).fit(seed=1, engine=engine)
+        fit.estimates()
+        engines.append(fit._estimation.details["Engine"].split()[0].strip(","))
+
+    (worker := threading.Thread(target=run, daemon=True)).start()
+    worker.join(_PATIENCE)
+    return {
+        "seconds": time.perf_counter() - start,
+        "engine": [*engines, "unfinished"][0],
+        "PyMC": "pymc" in sys.modules,
+    }
 
 
 def _grid(areas):
@@ -81,14 +93,14 @@ assert not engines._timed({!r}, {!r}, 100)["PyMC"]
 def first_fits():
     """Whole new processes on 100 areas, as multiples of plain Fay-Herriot's. Time has 4 periods. Best of 3."""
 
-    def seconds(*case):
+    def whole(*case):
         start = time.perf_counter()
         subprocess.run([sys.executable, "-c", _FIRST.format(str(Path(__file__).parent), *case)], check=True)
         return time.perf_counter() - start
 
     parts = ["", "parent", "s(w)", "covariate_variance", "neighbours", "time", "neighbours time"]
     table = pd.DataFrame(
-        {o: [min(seconds(o, p) for _ in range(3)) for p in parts] for o in ("known", "smoothed", "share", "count")},
+        {o: [min(whole(o, p) for _ in range(3)) for p in parts] for o in ("known", "smoothed", "share", "count")},
         parts,
     )
     print(f"Plain Fay-Herriot takes {table.iloc[0, 0]:.2f} s.")
@@ -145,22 +157,41 @@ def glmmtmb():
     return pd.DataFrame(rows).T
 
 
-def _saved(observation):
-    table = _table(30_000)
-    known = observation == "known"
-    model = (
-        sae.FayHerriot("y ~ x", table, area="area", variance="v")
-        if known
-        else sae.AreaProportion("share ~ x", table, area="area", n="n")
-    )
+def _saved():
     with tempfile.TemporaryDirectory() as folder:
-        model.fit(seed=1).save(path := Path(folder, "fit.nc"))
+        sae.FayHerriot("y ~ x", _table(30_000), area="area", variance="v").fit(seed=1).save(
+            path := Path(folder, "f.nc")
+        )
         return {"file MB": path.stat().st_size / 1e6}
 
 
 def saving():
-    """A fit of 30,000 areas."""
-    return pd.DataFrame({name: alone(_saved, name) for name in ("known", "share")}).T
+    """A Fay-Herriot fit of 30,000 areas."""
+    return pd.DataFrame([alone(_saved)])
+
+
+def factorisations():
+    """Milliseconds to factorise the counties' precision again and solve once."""
+    import qdldl
+    from scipy import sparse
+    from scipy.sparse import linalg
+
+    table, pairs = _counties()
+    codes = pd.Index(table["area"]).get_indexer(pairs.to_numpy().ravel()).reshape(-1, 2).T
+    links = sparse.coo_array((np.ones(len(pairs)), codes), (len(table),) * 2)
+    matrix, ones = (
+        sparse.csc_matrix(sparse.csgraph.laplacian(links + links.T) + sparse.eye(len(table))),
+        np.ones(len(table)),
+    )
+    solver = qdldl.Solver(upper := sparse.triu(matrix, format="csc"), upper=True)
+    symmetric = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+    ways = {
+        "qdldl": lambda: (solver.update(upper, upper=True), solver.solve(ones))[1],
+        "SuperLU": lambda: linalg.splu(matrix, **symmetric).solve(ones),
+    }
+    return pd.DataFrame(
+        {name: {"ms": 1000 * seconds(way), "error": np.abs(way() - 1).max()} for name, way in ways.items()}
+    )
 
 
 if __name__ == "__main__":
@@ -172,4 +203,5 @@ if __name__ == "__main__":
         growth=growth,
         glmmtmb=glmmtmb,
         saving=saving,
+        factorisations=factorisations,
     )

@@ -87,7 +87,7 @@ def efficiency(model, warm_up=True, **options):
         model.fit(seed=1, draws=10)
     start = time.perf_counter()
     posterior = model.fit(seed=1, **options)._estimation.posterior
-    elapsed, theta = time.perf_counter() - start, posterior.areas["theta"]
+    theta, elapsed = posterior.areas["theta"], time.perf_counter() - start
     areas = diagnose({"theta": theta.reshape(4, len(theta) // 4, -1)}, 0)
     chains = posterior.convergence or areas
     r_hat = max(areas.r_hat, chains.r_hat)

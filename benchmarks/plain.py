@@ -139,7 +139,7 @@ def sample_pymc(form, arguments):
 
 _JAGS = """model {
   for (i in 1:max(area)) { u[i] ~ dnorm(0, pow(sd, -2)) }
-  for (j in 1:length(y)) { y[j] ~ dnorm(a + b * x[j] + u[area[j]], 1 / (d[j] + k * pow(unit_sd, 2))) }
+  for (j in 1:length(y)) { y[j] ~ dnorm(a + b * x[j] + u[area[j]], pow(unit_sd, -2)) }
   a ~ dnorm(0, 1e-4)
   b ~ dnorm(0, 1e-4)
   sd ~ dnorm(0, 0.04) T(0,)
@@ -147,15 +147,24 @@ _JAGS = """model {
 }"""
 
 
+_JAGS_AREAS = """model {
+  for (j in 1:length(y)) {
+    y[j] ~ dnorm(a + b * x[j], 1 / (d[j] + pow(sd, 2)))
+    kept[j] <- pow(sd, 2) / (d[j] + pow(sd, 2))
+    u[j] ~ dnorm(kept[j] * (y[j] - a - b * x[j]), 1 / (kept[j] * d[j]))
+  }
+  a ~ dnorm(0, 1e-4)
+  b ~ dnorm(0, 1e-4)
+  sd ~ dnorm(0, 0.04) T(0,)
+}"""
+
+
 def sample_jags(table):
-    """Return the seconds and the chains of Fay-Herriot if the table has variances, or else of nested error."""
-    columns = {
-        "y": table["y"],
-        "x": table["x"],
-        "area": table["area"] + 1,
-        "d": table.get("d", 0 * table["y"]),
-        "k": [int("d" not in table)],
-    }
+    """Return the seconds and the chains of Fay-Herriot if the table has variances, or else of nested error.
+
+    The first has its area effects integrated out, as ours has, and draws them afterwards.
+    """
+    columns = {"y": table["y"], "x": table["x"]} | ({"d": table["d"]} if "d" in table else {"area": table["area"] + 1})
     watched = ["a", "b", "sd", "u"]
     script = [
         "load glm",
@@ -166,7 +175,7 @@ def sample_jags(table):
         "update 1000",
     ]
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "model.bug").write_text(_JAGS)
+        Path(folder, "model.bug").write_text(_JAGS_AREAS if "d" in table else _JAGS)
         Path(folder, "data.R").write_text(
             "\n".join(f"{name} <- c({', '.join(map(str, v))})" for name, v in columns.items())
         )

@@ -122,7 +122,7 @@ def _models():
     yield "sub_areas", panels.sub_areas(rng).model
 
 
-def nuts():
+def nuts(only=None):
     """Effective draws per second of the slowest quantity, once compiled. Our time includes recovering the areas."""
     import plain
 
@@ -130,6 +130,8 @@ def nuts():
 
     rows = {}
     for name, model in _models():
+        if only and name not in only:
+            continue
         start = time.perf_counter()
         model.fit(engine="nuts", draws=10)
         middle = time.perf_counter()

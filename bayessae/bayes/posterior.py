@@ -39,7 +39,12 @@ class Predictive:
 
     replicated: Array  # a new direct estimate
     log_likelihood: Callable[[], Array]  # of the area's data
-    residuals: Array  # the observed one as a normal score: standard normal if the model is right
+    scores: Array | Callable[[], Array]
+
+    @cached_property
+    def residuals(self) -> Array:
+        """The observed one as a normal score: standard normal if the model is right."""
+        return self.scores() if callable(self.scores) else self.scores
 
 
 @dataclass(frozen=True)

@@ -93,9 +93,10 @@ class Skewed:
             totals[rows, cells.sampled] = tilted.densities.log_total
         y, totals = np.nan_to_num(cells.direct), totals + np.log(variance) / 2 - np.log(few.weights)[:, None]
 
+        own = counted.log_likelihood(y, given)
+
         def log_density(at: Array) -> Array:
-            theta = counted.inside(counted.theta(cells.centre + cells.unit * at[:, None], ARRAYS))
-            terms = cells.sampled * counted.likelihood.log_density(y, theta, *given, ARRAYS) - totals
+            terms = cells.sampled * own(counted.from_place(cells.centre + cells.unit * at[:, None])) - totals
             return np.log(np.exp(terms - (at[:, None] - mean) ** 2 / (2 * variance)).sum(axis=1) + 1e-300)
 
         middle = few.weights @ centre

@@ -55,7 +55,7 @@ def _negative_draw(theta: Array, size: Array, dispersion: Array, rng: np.random.
 
 
 LIKELIHOODS = {
-    "poisson": Likelihood(_poisson_density, _poisson_below, _poisson_draw),
+    "poisson": Likelihood(_poisson_density, _poisson_below, _poisson_draw, np.exp),
     "negative_binomial": Likelihood(_negative_density, _negative_below, _negative_draw),
 }
 

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -25,11 +26,13 @@ class Likelihood:
     """Functions of a direct estimate y, its mean θ, its sample's size, and then any parameters of their own.
 
     ``below`` returns P(Y < y) and P(Y ≤ y). ``log_density`` ends with the `Operations`, and ``simulate`` a generator.
+    If the likelihood is natural for its link, ``cumulant`` of the linear predictor gives a faster form of the density.
     """
 
     log_density: Callable[..., Any]
     below: Callable[..., tuple[Array, Array]]
     simulate: Callable[..., Array]
+    cumulant: Callable[[Array], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -164,24 +167,36 @@ class Counted(Observation):
     def _prior(self, cells: Scaled, left_out: LeftOut) -> tuple[Array, Array]:
         return cells.unscaled(left_out.mean), cells.seen(cells.unit) * np.sqrt(left_out.total - left_out.noise)
 
+    def log_likelihood(self, y: Array, given: Sequence[Array]) -> Callable[[Array], Array]:
+        """Return it as a function of the linear predictor."""
+
+        def general(linear: Array) -> Array:
+            return self.likelihood.log_density(y, self.inside(self.theta(linear, ARRAYS)), *given, ARRAYS)
+
+        if (cumulant := self.likelihood.cumulant) is None or self.link_name == "identity":
+            return general
+        cases, constant = y * given[0], general(np.zeros(1)) + given[0] * cumulant(np.zeros(1))
+        return lambda linear: cases * linear - given[0] * cumulant(linear) + constant
+
     def posterior(self, y: Array, given: Sequence[Array], mean: Array, sd: Array, nodes: int = 21) -> Densities:
         """Return the linear predictor given its prior and its own data, on the scale of `place`."""
 
-        def log_density(placed: Array) -> Array:
-            theta = self.inside(self.theta(self.from_place(placed), ARRAYS))
-            return self.likelihood.log_density(y, theta, *given, ARRAYS) + self._log_prior(placed, mean, sd)
+        own, (centre, scale) = self.log_likelihood(y, given), self.place(mean, sd, y, given, ARRAYS)
 
-        centre, scale = self.place(mean, sd, y, given, ARRAYS)
+        def log_density(placed: Array) -> Array:
+            return own(self.from_place(placed)) + self._log_prior(placed, mean, sd)
+
         # A wide density without cases ends abruptly, and needs a finer grid.
-        return Densities.of(
-            log_density, centre, scale, max(nodes, int(min(4, np.nan_to_num(scale).max()) * nodes**2 / 22))
-        )
+        count = max(nodes, int(min(4, np.nan_to_num(scale).max()) * nodes**2 / 22))
+        found = Densities.of(log_density, centre, scale, count)
+        return replace(found, log_total=found.log_total - np.log(np.sqrt(2 * np.pi) * sd))
 
     def from_place(self, placed: Array) -> Array:
         return np.minimum(placed, 300)
 
     def _log_prior(self, placed: Array, mean: Array, sd: Array) -> Array:
-        return (placed - mean) ** 2 * (-0.5 / sd**2) - np.log(np.sqrt(2 * np.pi) * sd)
+        """Without the normal's constant."""
+        return -0.5 * ((placed - mean) / sd) ** 2
 
     def _score(self, linear: Array, mean: Array, sd: Array) -> Array:
         return (linear - mean) / sd
@@ -207,12 +222,12 @@ class Counted(Observation):
 
     def predict(self, cells: Scaled, sample: Sample, left_out: LeftOut, rng: np.random.Generator) -> Predictive:
         y, given, (mean, sd) = cells.seen(cells.direct), self.given(cells, sample), self._prior(cells, left_out)
-        residuals = self.residuals(y, given, sample["sampled_linear"], mean, sd, rng)
+        residuals = partial(self.residuals, y, given, sample["sampled_linear"], mean, sd, rng)
         replicated = self.simulate(self.theta(self.draw(mean, sd, rng), ARRAYS), given, rng)
 
         def log_likelihood() -> Array:
             parts = (
-                self.posterior(y, [given[0], *(more[k] for more in given[1:])], mean[k], sd[k]).log_total
+                self.posterior(y, [given[0], *(more[k] for more in given[1:])], mean[k], sd[k], 13).log_total
                 for k in blocks(len(sd), 20 * len(y))
             )
             return np.concatenate(list(parts))

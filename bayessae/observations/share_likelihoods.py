@@ -34,6 +34,10 @@ def _binomial_draw(theta: Array, size: Array, rng: np.random.Generator) -> Array
     return rng.binomial(trials, theta) / trials
 
 
+def _softplus(linear: Array) -> Array:
+    return np.log1p(np.exp(linear))
+
+
 def _normal_density(y: Any, theta: Any, size: Any, ops: Operations) -> Any:
     """The normal, censored at 0 and 1."""
     sd = ops.sqrt(theta * (1 - theta) / size)
@@ -80,7 +84,7 @@ def _beta_draw(theta: Array, size: Array, rng: np.random.Generator) -> Array:
 
 
 LIKELIHOODS = {
-    "binomial": Likelihood(_binomial_density, _binomial_below, _binomial_draw),
+    "binomial": Likelihood(_binomial_density, _binomial_below, _binomial_draw, _softplus),
     "normal": Likelihood(_normal_density, _normal_below, _normal_draw),
     "beta": Likelihood(_beta_density, _beta_below, _beta_draw),
 }
