@@ -140,7 +140,7 @@ def transforms(replicates=400):
 
 
 def sampling():
-    """Seconds of a compiled fit at the defaults, and the least effective draws of any area."""
+    """Seconds of a default fit with all its draws, and the least effective draws of any area."""
     rows = {}
     for areas in (50, 3000):
         rng = np.random.default_rng(0)
@@ -148,7 +148,7 @@ def sampling():
         models |= {" ".join(form): _rate_model(_rates(rng, areas)[0], *form) for form in FORMS}
         models |= {kind: _error_model(_noisy_covariate(rng, areas)[0], kind) for kind in ("structural", "functional")}
         for name, model in models.items():
-            rows[areas, name] = efficiency(model, warm_up=areas == 50)
+            rows[areas, name] = efficiency(model, warm_up=False)
     return pd.DataFrame(rows).T
 
 

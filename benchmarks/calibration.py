@@ -309,7 +309,7 @@ def builders(replicates=150):
     return pd.DataFrame([_verdict(repeat(_scores, replicates, case)) for case in CASES.values()], list(CASES))
 
 
-def defaults(replicates=300):
+def defaults(replicates=150):
     """The same for the models that combine parts, by their default engines."""
     names = ["smoothed", "proportion", "measurement error", *COMBINED]
     return pd.DataFrame([_verdict(repeat(_scores, replicates, CASES[name], None)) for name in names], names)

@@ -94,8 +94,7 @@ class NoisyVariances(Closed):
             each = self._each(picked(sample, np.zeros(8, int)) | {"log_sampling_variance": drawn})
             exact = np.concatenate([one.log_likelihood for one in each])
             errors.append(np.var(exact - self._ratio(given)(drawn).sum(axis=1), ddof=1))
-        self.doubt = np.sqrt(np.mean(errors) / size)
-        return bool(self.doubt < _MOST_INTERACTION)
+        return bool(np.sqrt(np.mean(errors) / size) < _MOST_INTERACTION)
 
 
 def _both(one: Callable[[Array], Array], other: Callable[[Array], Array], logs: Array) -> Array:
