@@ -128,6 +128,10 @@ def _sensitivity(blup: Blup) -> tuple[Array, Array, Array, Array]:
     """
     curvature, directions = np.linalg.eigh(blup.peak.curvature)
     steps = (directions / np.sqrt(np.maximum(curvature, 4))).T  # A flat likelihood says no more than the data's scale.
+    for _ in range(3):  # Near a variance of zero it falls faster than its curvature says.
+        heights = blup.log_likelihood(blup.point + np.vstack([0 * steps[0], steps, -steps]))
+        drops = heights[0] - heights[1:].reshape(2, -1).mean(axis=0)
+        steps = steps * (0.6 / np.maximum(np.nan_to_num(drops, nan=10), 0.6))[:, None] ** 0.35
     fits = [blup.solve(values[None]) for values in blup.to_values(blup.point + np.vstack([steps, -steps]))]
     moves, moved = (
         np.vstack([getattr(one, k) - getattr(blup.at, k) for one in fits]) for k in ("estimate", "coefficients")
