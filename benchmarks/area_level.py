@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from fay_herriot import model_of, simulate
-from harness import QUICK, efficiency, errors, main, repeat, scores, with_intervals
+from harness import QUICK, errors, main, repeat, scores, with_intervals
 from scipy import special
 
 import bayessae as sae
@@ -139,19 +139,6 @@ def transforms(replicates=400):
     return pd.concat({name: scores(repeat(_transform, replicates, name), "reml") for name in names})
 
 
-def sampling():
-    """Seconds of a default fit with all its draws, and the least effective draws of any area."""
-    rows = {}
-    for areas in (50, 3000):
-        rng = np.random.default_rng(0)
-        models = {"smoothed": _noisy_variances(rng, areas)[2]}
-        models |= {" ".join(form): _rate_model(_rates(rng, areas)[0], *form) for form in FORMS}
-        models |= {kind: _error_model(_noisy_covariate(rng, areas)[0], kind) for kind in ("structural", "functional")}
-        for name, model in models.items():
-            rows[areas, name] = efficiency(model, warm_up=False)
-    return pd.DataFrame(rows).T
-
-
 if __name__ == "__main__":
     main(
         smoothing=smoothing,
@@ -160,5 +147,4 @@ if __name__ == "__main__":
         schools=schools,
         options=options,
         transforms=transforms,
-        sampling=sampling,
     )

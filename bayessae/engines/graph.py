@@ -62,10 +62,14 @@ def blueprint(statement: Statement, priors: Priors, extra: Extra | None) -> Blue
             "place": layout.grid((np.cumsum(cells.sampled) - 1) * cells.sampled),
             "seen": 1.0 * statement.panel.seen,
             "padding": statement.panel.padding,
+            "pairs": 1.0 * statement.panel.pairs,
             "sampled_place": layout.places[sampled],
             "sampled_slot": layout.places[sampled] % layout.shape[1],
             "slot_unit": np.tile(statement.outcome_units, len(layout.steps)),
         }
+        if form.observation.normal and not form.observation.parameters:  # It need not be worked out at every step.
+            noise = statement.joint(np.full((1, len(form.parameters)), 0.5), cells.seen(cells.variance)[None]).noise
+            data["fixed_noise"] = noise[0] * statement.panel.pairs + statement.panel.padding
     each = [
         replace(one, stem=p.key) if isinstance(one, VariancePrior) else one
         for p, one in zip(form.parameters, priors.each, strict=True)

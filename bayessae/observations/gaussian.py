@@ -39,9 +39,7 @@ class Gaussian(Observation):
         return [Parameter("sampling_correlation", "share", limit=0.95, outcome=None)] * self.persist
 
     def additions(self, cells: Scaled, labels: pd.Index) -> Additions:
-        matrices = self.given_correlation
-        given = {} if matrices is None else {"given_correlation": matrices[0] if len(matrices) == 1 else matrices}
-        return Additions({"direct": cells.unscaled(cells.seen(cells.y)), **given})
+        return Additions({"direct": cells.unscaled(cells.seen(cells.y))})
 
     def sampling_variance(self, data: Mapping[str, Any], values: Mapping[str, Any]) -> Any:
         return data["sampling_variance"]
@@ -49,8 +47,7 @@ class Gaussian(Observation):
     def define(self, data: Mapping[str, Any], values: Mapping[str, Any], linear: Linear) -> None:
         noise = self.sampling_variance(data, values)
         if linear.variance.ndim > 1:
-            correlation = data["given_correlation"] if "given_correlation" in data else self.correlation(values, data)
-            normal_graph.in_blocks(data, linear.mean, linear.variance, noise, correlation)
+            normal_graph.in_blocks(data, linear.mean, linear.variance, noise, self.correlation(values, data))
         elif linear.pooled is not None:
             normal_graph.with_parents(
                 data, linear.mean, normal_graph.seen(data, linear.variance) + noise, *linear.pooled

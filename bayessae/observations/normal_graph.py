@@ -58,8 +58,8 @@ def in_blocks(data: Mapping[str, Any], mean: Any, block: Any, noise: Any, correl
         return (np.linalg.cholesky(covariance) @ rng.standard_normal((*seen.shape, 1)))[seen > 0, 0]
 
     present, sd = data["seen"], noise[data["place"]] ** 0.5
-    total = block + sd[:, :, None] * sd[:, None, :] * correlation
-    covariance = total * (present[:, :, None] * present[:, None, :]) + data["padding"]
+    errors = sd[:, :, None] * sd[:, None, :] * correlation * data["pairs"] + data["padding"]
+    covariance = block * data["pairs"] + data.get("fixed_noise", errors)
     _observe(data, mean, [covariance, data["place"], present], "(g,t,t),(g,t),(g,t)", density, draw)
 
 
