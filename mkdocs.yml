@@ -79,6 +79,7 @@ nav:
       - api.md
       - reference/docstrings.md
       - reference/input.md
+      - reference/formulas.md
       - reference/published.md
       - reference/direct.md
       - reference/results.md
