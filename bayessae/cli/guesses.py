@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayessae.data.boundaries import is_boundary_file, read_boundaries
+from bayessae.data.column_names import spelling
 from bayessae.data.keys import as_text, matches
 from bayessae.data.table import Table, key_of, plain
 from bayessae.errors import InputError
@@ -31,13 +32,12 @@ SIZE = re.compile(r"n|sample.?size|n.?sample|sample", re.I)
 
 def spelled(table: Table, name: str) -> str:
     table.column(name)
-    return name if name in table.frame else next(c for c in table.frame if c.casefold() == name.strip().casefold())
+    return spelling(name, table.frame.columns)
 
 
 def best_key(keys: pd.Index, table: Table, area: list[str]) -> tuple[list[str], float]:
     """Return the column or columns of ``table`` that have most of these keys, and their share."""
-    names = {name.casefold(): name for name in table.frame}
-    same = [names.get(name.casefold(), "") for name in area]
+    same = [spelling(name, table.frame.columns) for name in area]
     choices = [[name] for name in table.frame] + [same] * (len(area) > 1 and all(same))
     choices += _pairs(table)
     shares = []

@@ -10,6 +10,7 @@ import pandas as pd
 from bayessae import datasets
 from bayessae.cli.settings import checked, parameters
 from bayessae.data.boundaries import Atlas
+from bayessae.data.column_names import caseless
 from bayessae.data.keys import by_area, encode, locate
 from bayessae.data.labels import aligned
 from bayessae.data.reading import read_table
@@ -101,7 +102,7 @@ def _rekeyed(table: Table, key: str, area: str) -> Table:
     columns = {new: table.column(old) for new, old in names.items()}
     frame = table.frame.drop(columns=[*names, *names.values()], errors="ignore").assign(**columns)
     frame.attrs["columns"] = Shared(
-        frame.attrs.get("columns", {}) | {new.casefold(): remarks_on(frame, old) for new, old in names.items()}
+        frame.attrs.get("columns", {}) | {new: remarks_on(table.frame, old) for new, old in names.items()}
     )
     return Table(frame, table.name)
 
@@ -123,17 +124,30 @@ def _join(left: Table, right: Table, area: str, keep_all: bool) -> Table:
     (codes, keys), (right, order) = encode(left, area), by_area(right, area)
     rows, own = locate(keys, right.frame.index, left.name, right.name)[codes], [area, *parts_of(area)]
     others = right.frame.drop(columns=own, errors="ignore")
-    spelled = {str(name).casefold(): name for name in left.frame}
-    shared = {name: spelled[str(name).casefold()] for name in others if str(name).casefold() in spelled}
-    differ = [name for name, ours in shared.items() if not _same(left.frame[ours], others[name].take(rows))]
-    frame = left.frame.drop(columns=[*own, *shared.values()], errors="ignore").reset_index(drop=True)
-    for name in differ:  # Neither can then be used by mistake for the other.
-        frame[f"{name} (1)"], others = left.frame[shared[name]].array, others.rename(columns={name: f"{name} (2)"})
+    frame, others = _told_apart(left.frame.drop(columns=own, errors="ignore").reset_index(drop=True), others, rows)
     rows = np.concatenate([rows, order[~np.isin(order, rows)]]) if keep_all else rows
     parts = [_keys(left, right, area, rows), frame, others.take(rows).reset_index(drop=True)]
     joined = pd.concat(parts, axis=1)
     joined.attrs = attrs
     return Table(joined, f"{left.name} joined to {right.name}")
+
+
+def _told_apart(left: pd.DataFrame, right: pd.DataFrame, rows: Array) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Keep one copy of a column that both tables have. ``rows`` are those of ``right`` that go with ``left``'s.
+
+    Different columns of one name are numbered, so that neither can be used by mistake for the other.
+    """
+    namesakes = {caseless(name): name for name in left if name not in right}
+    for name in list(right):
+        ours = name if name in left else namesakes.get(caseless(name))
+        if ours not in left:
+            continue
+        if _same(left[ours], right[name].take(rows)):
+            left = left.drop(columns=ours)
+        elif ours == name:
+            left = left.rename(columns={name: f"{name} (1)"})
+            right = right.rename(columns={name: f"{name} (2)"})
+    return left, right
 
 
 def _keys(left: Table, right: Table, area: str, rows: Array) -> pd.DataFrame:

@@ -6,7 +6,9 @@ from itertools import product, zip_longest
 import numpy as np
 import pandas as pd
 
-from bayessae.data.table import JOIN, Table, normalised, plain
+from bayessae.data.column_names import normalised
+from bayessae.data.spellings import warn_of_spellings
+from bayessae.data.table import JOIN, Table, plain
 from bayessae.errors import InputError, listing, nearest, note
 from bayessae.numerics.arrays import Array
 
@@ -48,6 +50,8 @@ def encode(table: Table, name: str) -> tuple[Array, pd.Index]:
     if text is not None and text.has_duplicates:
         alike = listing(map(repr, keys[text.duplicated(keep=False)]))
         raise InputError(f"Column {name!r} of {table.name} writes one key in several ways: {alike}. Make them alike.")
+    if text is not None:
+        warn_of_spellings(text, name, table.name)
     order = natural_order(keys)
     return np.argsort(order)[codes], keys[order]
 
@@ -67,6 +71,8 @@ def by_area(table: Table, area: str) -> tuple[Table, Array]:
             "Give each area one row: merge or remove the extra ones, or use a key that tells them apart, "
             "such as area=['state', 'county']."
         )
+    if keys.dtype.kind not in "iuf":
+        warn_of_spellings(keys, area, table.name)
     order = natural_order(keys)
     frame = table.frame
     levels = [name for name in frame.index.names if name not in (None, area) and name not in frame.columns]

@@ -6,8 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from bayessae.data.column_names import caseless
 from bayessae.data.remarks import value_labels
-from bayessae.data.table import Table, normalised
+from bayessae.data.table import Table
 from bayessae.errors import InputError, listing, note, warn
 
 
@@ -22,10 +23,6 @@ def aligned(table: Table, other: Table, names: Iterable[str]) -> Table:
             )
             changes |= {} if recoded is None else {name: recoded}
     return replace(table, frame=table.named(changes).frame.assign(**changes)) if changes else table
-
-
-def _folded(label: Any) -> str:
-    return normalised(label).casefold()
 
 
 def _has_words(column: pd.Series) -> bool:
@@ -43,17 +40,17 @@ def _recoded(
         note(f"{name!r} is a category, as its labels in {target} show")
         return ours.astype("category")
     if labels and not their_labels and _has_words(theirs):
-        known = {_folded(word): word for word in theirs.dropna().unique().tolist()}
-        if any(_folded(code) in known for code in used):
+        known = {caseless(word): word for word in theirs.dropna().unique().tolist()}
+        if any(caseless(code) in known for code in used):
             return None
         note(f"{name!r} matched by its labels in {source}")
-        return ours.astype(object).map({code: known.get(_folded(label), label) for code, label in labels.items()})
+        return ours.astype(object).map({code: known.get(caseless(label), label) for code, label in labels.items()})
     if not their_labels or (not labels and set(used) <= set(their_labels)):
         return None
     meant = {code: labels.get(code, code) for code in used}
-    differ = [code for code in used if _folded(their_labels.get(code, "")) != _folded(meant[code])]
-    codes = {_folded(label): code for code, label in their_labels.items()}
-    moved = [code for code in differ if _folded(meant[code]) in codes]
+    differ = [code for code in used if caseless(their_labels.get(code, "")) != caseless(meant[code])]
+    codes = {caseless(label): code for code, label in their_labels.items()}
+    moved = [code for code in differ if caseless(meant[code]) in codes]
     shown = listing(
         (f"{code} is {meant[code]!r} and {their_labels[code]!r}" for code in differ if code in their_labels), 5
     )
@@ -66,12 +63,12 @@ def _recoded(
             * bool(shown)
         )
         return None
-    lost = [meant[code] for code in used if _folded(meant[code]) not in codes]
-    if lost or len(codes) < len(their_labels) or len(set(map(_folded, meant.values()))) < len(meant):
+    lost = [meant[code] for code in used if caseless(meant[code]) not in codes]
+    if lost or len(codes) < len(their_labels) or len(set(map(caseless, meant.values()))) < len(meant):
         reason = f"{target} has no label {listing(map(repr, lost))}" if lost else "some labels are repeated"
         raise InputError(
             f"{source} and {target} code {name!r} differently{f' ({shown})' * bool(shown)}, and cannot be matched by "
             f"label, since {reason}. Recode one table."
         )
     note(f"{name!r} matched by label, since {source} and {target} code it differently")
-    return ours.astype(object).map({code: codes[_folded(meant[code])] for code in used}).astype("category")
+    return ours.astype(object).map({code: codes[caseless(meant[code])] for code in used}).astype("category")

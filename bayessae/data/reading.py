@@ -190,13 +190,8 @@ def _read_cells(
         raise InputError(f"{path.name} has no rows under a header.")
     if (parted := agencies.split_dimensions(columns)) is not None:
         columns, usual, notes = parted, ".", [*notes, "the first column parted at its commas"]
-    names, text = Table(pd.DataFrame(columns=list(columns)), path.name), [text] if isinstance(text, str | int) else text
-    text = [
-        label
-        for name in map(str, text)
-        for label in columns
-        if label.casefold() == str(names.column(name).name).casefold()
-    ]
+    names = Table(pd.DataFrame([list(columns)], columns=list(columns)), path.name)
+    text = [names.column(str(name)).iloc[0] for name in ([text] if isinstance(text, str | int) else text)]
     frame, remarks = typed(columns, lines, path.name, choose("decimal", decimal, (".", ",", None)), usual, text)
     for place in (0, -1):
         for column in list(columns.values())[:2]:

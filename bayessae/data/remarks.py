@@ -5,6 +5,8 @@ from typing import Any, Self, TypedDict
 
 import pandas as pd
 
+from bayessae.data.column_names import caseless, spelling
+
 
 class Remarks(TypedDict, total=False):
     note: str  # how cells were read
@@ -22,12 +24,22 @@ class Shared(dict[str, Any]):
 
 
 def attach(frame: pd.DataFrame, remarks: Mapping[str, Remarks]) -> None:
-    frame.attrs["columns"] = Shared({name.strip().casefold(): own for name, own in remarks.items() if own})
+    """A column without remarks is listed too if it has a namesake with some, so that it never inherits them."""
+    remarked = {caseless(name) for name, said in remarks.items() if said}
+    names = dict.fromkeys([*remarks, *map(str, frame.columns)])
+    frame.attrs["columns"] = Shared({name: remarks.get(name, {}) for name in names if caseless(name) in remarked})
 
 
 def remarks_on(frame: pd.DataFrame, name: str) -> Remarks:
-    columns = frame.attrs.get("columns")
-    return columns.get(name.strip().casefold(), {}) if isinstance(columns, dict) else {}
+    """Return the remarks on a column, also if the case of its name has changed since it was read."""
+    remarks = frame.attrs.get("columns")
+    if not isinstance(remarks, dict):
+        return {}
+    if name in remarks:
+        return remarks[name]
+    original = spelling(name, remarks)
+    is_another = name in frame.columns and original in frame.columns
+    return {} if is_another else remarks.get(original, {})
 
 
 def add_note(remarks: Remarks, text: str) -> None:

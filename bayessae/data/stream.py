@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from bayessae.data.column_names import spelling
 from bayessae.data.files.batches import Batches, converted
 from bayessae.data.files.delimited import Delimited
 from bayessae.data.reading import PARQUET, TEXT, TableLike, as_frame, checksum, options_explained
@@ -103,8 +104,7 @@ class Stream:
         """Return enough of those columns that it has to show how they are coded."""
         if isinstance(self.source, pd.DataFrame):
             return Table(self.source, self.name)
-        known = {name.casefold() for name in self.partitions[0].names}
-        kinds = {name: "key" for name in names if name.casefold() in known}
+        kinds = {name: "key" for name in names if spelling(name, self.partitions[0].names, names) is not None}
         return Table(next(self.partitions[0].batches(kinds, 2000), Table(pd.DataFrame())).frame, self.name)
 
 

@@ -1,7 +1,6 @@
 """Read columns with errors that name the column, the rows and the remedy."""
 
 import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,15 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bayessae.data.codes import suspects, without_census_codes, yes_or_no
+from bayessae.data.column_names import caseless, has_namesake, normalised, spelling
 from bayessae.data.remarks import remarks_on, value_labels
 from bayessae.errors import InputError, listing, naming, note, suggestion, warn
 from bayessae.numerics.arrays import Array, group_codes
-
-
-def normalised(value: Any) -> str:
-    """Return a name without its padding, and with its accents stored in one way."""
-    return unicodedata.normalize("NFC", str(value).strip())
-
 
 JOIN = " / "
 
@@ -70,18 +64,30 @@ class Table:
         """Name the rows where ``mask`` is true, as in "areas 3, 7"."""
         return naming(self.noun, self.frame.index[np.asarray(mask)])
 
-    def _spelling(self, name: str) -> Any:
-        """Return the one column that differs from ``name`` in case or padding alone, if there is one."""
-        found = [
-            column for column in self.frame.columns if normalised(column).casefold() == normalised(name).casefold()
-        ]
-        return found[0] if len(found) == 1 else None
+    def has(self, name: str) -> bool:
+        """Say whether `column` would find ``name``."""
+        return name in self.frame.index.names or spelling(name, self.frame.columns) is not None
+
+    def has_amounts(self, name: str) -> bool:
+        """Say whether the table has an optional column of amounts, which must agree with ``name`` in case too.
+
+        A wrong column of keys would fail to join. Nothing would show that a wrong column of amounts had been taken.
+        """
+        alike = [column for column in self.frame.columns if caseless(column) == caseless(name)]
+        if normalised(name) in map(normalised, alike):
+            return True
+        if alike and not has_namesake(name):
+            warn(
+                f"{self.name} has no column {name!r}, and its {alike[0]!r} is not taken for it. If they are the same "
+                f"thing, rename it to {name!r}. If not, give it another name."
+            )
+        return False
 
     def named(self, names: Iterable[str]) -> "Table":
-        """Respell the columns that differ from ``names`` in case or padding alone."""
-        names = list(names)
-        changes = {self._spelling(name): name for name in names if name not in self.frame.columns}
-        changes = {old: new for old, new in changes.items() if old is not None and old not in names}
+        """Give the columns that ``names`` stand for those very names."""
+        names, columns = list(names), self.frame.columns
+        absent = [name for name in names if name not in columns and name not in self.frame.index.names]
+        changes = {old: name for name in absent if (old := spelling(name, columns, names)) is not None}
         return replace(self, frame=self.frame.rename(columns=changes)) if changes else self
 
     def column(self, name: Any) -> pd.Series:
@@ -94,7 +100,7 @@ class Table:
             return self.frame[name]
         if name in self.frame.index.names:
             return pd.Series(self.frame.index.get_level_values(name), index=self.frame.index, name=name)
-        if (spelled := self._spelling(name)) is not None:
+        if (spelled := spelling(name, self.frame.columns)) is not None:
             return self.frame[spelled].rename(name)
         if isinstance(name, Joined):
             return self._joined(name)
