@@ -12,12 +12,14 @@ import numpy as np
 
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
+from bayessae.data.column_names import named_by
 from bayessae.data.naming import Naming, read_naming
 from bayessae.data.stream import Stream
 from bayessae.data.table import Table
 from bayessae.engines.call import Call
 from bayessae.errors import InputError, choose, collected, listing, noted, suggestion, warn, whole_number
 from bayessae.fit import Fit
+from bayessae.interrupts import interruptible
 from bayessae.results.parts import Areas, Estimation
 from bayessae.results.provenance import input_paths, provenance
 from bayessae.results.ranges import confined
@@ -52,7 +54,7 @@ class Model(ABC):
 
         @wraps(constructor)
         def construct(self: Model, *arguments: Any, **options: Any) -> None:
-            with collected() as self._doubts, noted() as self._notes:
+            with collected() as self._doubts, noted() as self._notes, named_by(*arguments, *options.values()):
                 constructor(self, *arguments, **options)
                 self._areas = replace(self._areas, naming=self._naming())
             warn(*self._doubts)
@@ -127,7 +129,8 @@ class Model(ABC):
                     f"Its options are {listing(['seed', 'progress', *accepted])}."
                 )
         call = Call(method, chosen_seed(seed), interactive() if progress is None else bool(progress))
-        estimation = estimator(self._data, call, **options)
+        with interruptible():
+            estimation = estimator(self._data, call, **options)
         estimation = confined(
             self._areas, replace(estimation, checking=replace(estimation.checking, remedies=self._remedies()))
         )

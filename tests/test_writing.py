@@ -6,10 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import bayessae as sae
 from bayessae.bayes import caches
+from bayessae.report.spreadsheets import write_csv
 from bayessae.writing import replacing
 
 
@@ -83,3 +85,42 @@ def test_a_full_disk_is_an_error_that_the_program_survives(tmp_path):
     """
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True)
     assert done.stdout.split() == ["43"] * 4
+
+
+def test_only_the_input_is_refused_on_a_drive_without_file_numbers(tmp_path, monkeypatch, milk):
+    milk.to_csv(tmp_path / "milk.csv", index=False)
+    fit = sae.FayHerriot("spending ~ 1", tmp_path / "milk.csv", area="area", se="se").fit("reml")
+    stat = os.stat
+
+    def without_number(*arguments, **options):
+        found = stat(*arguments, **options)
+        return os.stat_result((found.st_mode, 0, *found[2:]))
+
+    monkeypatch.setattr(os, "stat", without_number)
+    for _ in range(2):
+        fit.report(tmp_path / "estimates.csv")
+    with pytest.raises(sae.InputError, match="overwrite an input"):
+        fit.report(tmp_path / ".." / tmp_path.name / "milk.csv")
+
+
+def test_no_name_becomes_a_formula(tmp_path):
+    names = [" =2+2", "\t+2", "\r\n-2", "\uff1d2+2", "\u00a0@A1", "\u200b=1", "a=b", " plain"]
+    table = pd.DataFrame({"estimate": -1.0}, pd.Index(names, name=" =name"))
+    write_csv(table, tmp_path / "a.csv")
+    found = pd.read_csv(tmp_path / "a.csv")
+    assert found["' =name"].tolist() == [f"'{name}" for name in names[:6]] + names[6:]
+    assert (found["estimate"] == -1).all()
+
+
+@pytest.mark.parametrize("folder", [r"C:\Users\O'Neil\Temp", '/tmp/a "b", c#d'])
+def test_pytensor_is_given_its_folder_whatever_the_name(monkeypatch, tmp_path, folder):
+    from pytensor.configparser import parse_config_string
+
+    (tmp_path / "file").touch()
+    monkeypatch.setattr(Path, "home", lambda: tmp_path / "file")
+    monkeypatch.setattr(os, "environ", {"PYTENSOR_FLAGS": "floatX=float64"})
+    monkeypatch.setattr(caches.tempfile, "mkdtemp", lambda prefix: folder)
+    monkeypatch.setattr(caches.atexit, "register", lambda *_, **__: None)
+    monkeypatch.delitem(sys.modules, "pytensor")
+    caches.find_room.__wrapped__()
+    assert parse_config_string(os.environ["PYTENSOR_FLAGS"]) == {"base_compiledir": folder, "floatX": "float64"}

@@ -3,6 +3,7 @@
 import atexit
 import os
 import pickle
+import shlex
 import shutil
 import sys
 import tempfile
@@ -28,7 +29,8 @@ def find_room() -> None:
         if "PYTENSORRC" not in os.environ:
             folder = tempfile.mkdtemp(prefix="bayessae-")
             atexit.register(shutil.rmtree, folder, ignore_errors=True)
-            os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={folder},{flags}".rstrip(",")
+            quoted = shlex.quote(folder)  # PyTensor splits its flags by the rules of a POSIX shell, on every system.
+            os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={quoted},{flags}".rstrip(",")
 
 
 def despite_damage[T](compile_code: Callable[[], T]) -> T:

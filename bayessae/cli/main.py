@@ -5,12 +5,13 @@ import io
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from bayessae import FitWarning, InputError, __version__
 from bayessae.errors import optional
+from bayessae.interrupts import TERMINATING, interruptible
 
 _READING = ("sheet", "header", "encoding", "delimiter", "decimal")
 
@@ -69,14 +70,28 @@ def _carry_out(options: argparse.Namespace) -> None:
             run(options.analysis, options.output)
 
 
+@contextmanager
+def _stopped_by_signals() -> Iterator[None]:
+    """Treat a hang-up or a request to terminate as Ctrl-C, so that unfinished files are cleared away.
+
+    A signal that is ignored, as under ``nohup``, stays ignored.
+    """
+    with ExitStack() as stack:
+        for number in TERMINATING:
+            if signal.getsignal(number) not in (signal.SIG_IGN, None):
+                usual = signal.signal(number, signal.default_int_handler)
+                stack.callback(signal.signal, number, usual)
+        with interruptible((signal.SIGINT, *TERMINATING)):
+            yield
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     for stream in (sys.stdout, sys.stderr):  # Redirected output may be in a code page that lacks a name's letters.
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    usual = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that unfinished files are cleared away
     try:
-        with warnings.catch_warnings():
+        with _stopped_by_signals(), warnings.catch_warnings():
             warnings.simplefilter("default", FitWarning)
             warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
             _carry_out(options)
@@ -87,8 +102,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("bayessae: out of memory. Ask for fewer draws or replicates, or use a larger machine.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("bayessae: interrupted", file=sys.stderr)
+        with suppress(OSError):  # The terminal may be gone.
+            print("bayessae: interrupted", file=sys.stderr)
         return 130
-    finally:
-        signal.signal(signal.SIGTERM, usual)
     return 0

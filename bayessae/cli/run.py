@@ -5,6 +5,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -18,17 +19,20 @@ from bayessae.data.table import Table, parts_of
 from bayessae.effects.reading import TERMS
 from bayessae.effects.terms import separate
 from bayessae.errors import InputError, collected, warn
+from bayessae.interrupts import raise_if_interrupted
 from bayessae.model import Model
 from bayessae.numerics.dask_tasks import each
 from bayessae.report.contents import Limits
 from bayessae.report.validation import verdict
-from bayessae.writing import refuse_inputs, replacing
+from bayessae.writing import prepare_folders, refuse_inputs, replacing
 
 _TABLES = ("data", "sample", "population", "census", "audit", "neighbours")
 _WRITING = threading.Lock()  # A worker may run outcomes in threads, and pyplot serves one at a time.
 
 
 def say(message: str) -> None:
+    """Announce the next step, unless the user has asked to stop."""
+    raise_if_interrupted()
     print(message, file=sys.stderr, flush=True)
 
 
@@ -48,9 +52,12 @@ def run(path: Path, folder: Path | None) -> None:
     names = dict.fromkeys(FORMATS[kind].format(method=method) for kind in analysis.formats for method in analysis.fits)
     targets = [folder / place / name for place in places for name in names]
     refuse_inputs(targets, [path, *tables.paths])
-    with replacing(*targets, make_folders=True) as scratches:
+    prepare_folders(targets)
+    results = iter(each(_one_outcome, jobs, local=len(jobs) == 1))
+    first = next(results)  # Until there is something to write, a process that is killed leaves nothing behind.
+    with replacing(*targets) as scratches:
         staged = dict(zip(targets, scratches, strict=True))
-        for place, (files, lines) in zip(places, each(_one_outcome, jobs, local=len(jobs) == 1), strict=True):
+        for place, (files, lines) in zip(places, chain([first], results), strict=True):
             for name, content in files.items():
                 staged[folder / place / name].write_bytes(content)
             print("\n".join(lines), flush=True)

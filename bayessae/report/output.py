@@ -7,6 +7,7 @@ from typing import Any
 
 from bayessae.data.table import Key
 from bayessae.errors import InputError
+from bayessae.interrupts import interruptible
 from bayessae.report import spreadsheets
 from bayessae.report.contents import Contents, Limits
 from bayessae.report.validation import checked
@@ -15,6 +16,7 @@ from bayessae.results.record import Record
 from bayessae.writing import refuse_inputs, replacing
 
 
+@interruptible()
 def write_report(
     fit: Record,
     path: str | PathLike[str],

@@ -1,14 +1,21 @@
 """Excel and CSV output, in which no name can turn into a number, a date or a formula."""
 
 import csv
+import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayessae.interrupts import signals_deferred
 from bayessae.report.contents import Contents
 from bayessae.report.validation import verdict
+
+_FORMULA_SIGNS = ("=", "+", "-", "@")
+_UNSEEN = ("Zs", "Zl", "Zp", "Cc", "Cf")  # Unicode's categories of spaces, and of control and format characters
 
 
 def _flat(table: pd.DataFrame) -> pd.DataFrame:
@@ -17,23 +24,22 @@ def _flat(table: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([keys, table.reset_index(drop=True)], axis=1)
 
 
+def _as_text(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet might run: it may skip spaces, and read full-width signs."""
+    if not isinstance(value, str):
+        return value
+    first = next((letter for letter in value if unicodedata.category(letter) not in _UNSEEN), "")
+    runs = unicodedata.normalize("NFKC", first) in _FORMULA_SIGNS or value.startswith(("\t", "\r", "\n"))
+    return f"'{value}" if runs else value
+
+
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Quote all text. A name that a spreadsheet would run as a formula gets a leading apostrophe."""
-
-    def defused(value: Any) -> Any:
-        return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
-
-    flat = _flat(table).map(defused).rename(columns=defused)
+    flat = _flat(table).map(_as_text).rename(columns=_as_text)
     flat.to_csv(path, index=False, encoding="utf-8-sig", quoting=csv.QUOTE_NONNUMERIC)
 
 
 def write_workbook(contents: Contents, path: Path) -> None:
-    from openpyxl import Workbook
-    from openpyxl.cell import WriteOnlyCell
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
-    from openpyxl.styles import Font
-    from openpyxl.utils import get_column_letter
-
     about = [("Title", contents.title), *(("Summary", line) for line in contents.story)]
     about += [*(("Warning", line) for line in contents.warnings), *contents.facts.items()]
     about += [] if contents.validation is None else [("Validation", verdict(contents.validation))]
@@ -46,24 +52,51 @@ def write_workbook(contents: Contents, path: Path) -> None:
         **({} if contents.validation is None else {"Validation": contents.validation}),
         "About": pd.DataFrame(about, columns=["item", "text"]).set_index("item"),
     }
+    with _workbook() as book:
+        for name, table in sheets.items():
+            _fill(book.create_sheet(name), _flat(table))
+        book.save(path)
+
+
+@contextmanager
+def _workbook() -> Iterator[Any]:
+    """openpyxl streams each sheet to a temporary file, which it leaves behind if the book is not saved."""
+    from openpyxl import Workbook
+
     book = Workbook(write_only=True)
-    for name, table in sheets.items():
-        sheet, flat = book.create_sheet(name), _flat(table)
-        sheet.freeze_panes = "A2"
-        for place, (label, column) in enumerate(flat.items(), 1):
-            longest = 10 if column.dtype.kind in "biuf" else column.astype(str).str.len().max()
-            sheet.column_dimensions[get_column_letter(place)].width = min(max(longest, len(str(label))) + 2, 110)
+    try:
+        yield book
+    except BaseException:
+        with signals_deferred():
+            for sheet in book.worksheets:
+                with suppress(Exception):  # It may be half written, or closed already.
+                    sheet.close()
+                if sheet._writer is not None:
+                    Path(sheet._writer.out).unlink(missing_ok=True)
+        raise
 
-        def cell(value: Any, bold: bool = False, sheet: Any = sheet) -> Any:
-            if not isinstance(value, str):
-                return None if isinstance(value, float) and not np.isfinite(value) else value
-            text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
-            text.data_type, text.number_format = "s", "@" if len(value) < 256 else "General"
-            if bold:
-                text.font = Font(bold=True)
-            return text
 
-        sheet.append([cell(str(label), bold=True) for label in flat.columns])
-        for row in flat.itertuples(index=False, name=None):
-            sheet.append([cell(value) for value in row])
-    book.save(path)
+def _fill(sheet: Any, table: pd.DataFrame) -> None:
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+    from openpyxl.styles import Font
+    from openpyxl.utils import get_column_letter
+
+    def cell(value: Any, bold: bool = False) -> Any:
+        if not isinstance(value, str):
+            return None if isinstance(value, float) and not np.isfinite(value) else value
+        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
+        text.data_type = "s"
+        text.number_format = "@" if len(value) < 256 else "General"
+        if bold:
+            text.font = Font(bold=True)
+        return text
+
+    sheet.freeze_panes = "A2"
+    for place, (label, column) in enumerate(table.items(), 1):
+        longest = 10 if column.dtype.kind in "biuf" else column.astype(str).str.len().max()
+        sheet.column_dimensions[get_column_letter(place)].width = min(max(longest, len(str(label))) + 2, 110)
+    with signals_deferred():  # The first row makes the temporary file.
+        sheet.append([cell(str(label), bold=True) for label in table.columns])
+    for row in table.itertuples(index=False, name=None):
+        sheet.append([cell(value) for value in row])

@@ -16,6 +16,7 @@ from bayessae.bayes.posterior import Groups, Piece, Posterior, Predictive, shrin
 from bayessae.data.naming import Naming
 from bayessae.data.table import key_of
 from bayessae.errors import InputError
+from bayessae.interrupts import interruptible
 from bayessae.numerics.arrays import Array
 from bayessae.results.cells import LazyCells
 from bayessae.results.parts import (
@@ -38,6 +39,7 @@ from bayessae.results.storage.pools import read_pools
 from bayessae.results.storage.saving import FORMAT
 
 
+@interruptible()
 def read_record(path: str | PathLike[str]) -> Record:
     path = Path(path)
     if not path.is_file():

@@ -1,7 +1,7 @@
 """Write a netCDF file whose large variables arrive in pieces."""
 
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ import h5netcdf
 import xarray as xr
 
 from bayessae.bayes.posterior import Piece
+from bayessae.interrupts import raise_if_interrupted, signals_deferred
 from bayessae.results.storage.archive import digest
 
 
@@ -61,21 +62,33 @@ class _Patient(io.FileIO):
 
 
 def write(path: Path, tree: xr.DataTree, pieces: Iterable[Piece]) -> None:
-    with _Patient(path, "w+") as target:
+    """HDF5 calls back into Python to write, and does not survive an exception there. So signals wait for it."""
+    with signals_deferred(), _Patient(path, "w+") as target:
         try:
             tree.to_netcdf(target, engine="h5netcdf")
         finally:
             target.check()
         with h5netcdf.File(target, "r+") as file:
-            for piece in pieces:
+            for piece in _interruptibly(iter(pieces)):
                 _add(file[piece.group], piece)
                 target.check()
         target.check()
-        with xr.open_datatree(path, engine="h5netcdf", cache=False) as written:
+        with xr.open_datatree(path, engine="h5netcdf", cache=False) as written, signals_deferred(False):
             checksum = digest(written)
         with h5netcdf.File(target, "r+") as file:
             file.attrs["bayessae_sha256"] = checksum
         target.check()
+
+
+def _interruptibly(pieces: Iterator[Piece]) -> Iterator[Piece]:
+    """Let signals in while each piece is computed."""
+    while True:
+        with signals_deferred(False):
+            raise_if_interrupted()
+            piece = next(pieces, None)
+        if piece is None:
+            return
+        yield piece
 
 
 def _add(group: h5netcdf.Group, piece: Piece) -> None:

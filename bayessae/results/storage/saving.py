@@ -9,6 +9,7 @@ import xarray as xr
 
 from bayessae.bayes.posterior import Piece
 from bayessae.data.table import parts_of
+from bayessae.interrupts import interruptible
 from bayessae.numerics.marginals import Normal
 from bayessae.results.record import Record
 from bayessae.results.storage import netcdf
@@ -21,6 +22,7 @@ FORMAT = 3
 _MOST_SHRINKAGE = 1_000_000  # draws to store for ArviZ, where they follow from the area variance
 
 
+@interruptible()
 def save(fit: Record, path: str | PathLike[str]) -> None:
     refuse_inputs([path], fit.inputs)
     areas, estimation, archive = fit.areas, fit.estimation, Archive({})
