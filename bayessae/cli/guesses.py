@@ -11,7 +11,7 @@ from bayessae.data.boundaries import is_boundary_file, read_boundaries
 from bayessae.data.column_names import spelling
 from bayessae.data.keys import as_text, matches
 from bayessae.data.table import Table, key_of, plain
-from bayessae.errors import InputError
+from bayessae.errors import InputError, collected
 from bayessae.observations.survey import MARGIN
 
 _KEY = re.compile(
@@ -126,6 +126,6 @@ def boundaries_for(keys: pd.Index, area: str, given: list[Path], folder: Path) -
         return given[0]
     found = []
     for path in sorted(filter(is_boundary_file, folder.iterdir()))[:10]:
-        with suppress(InputError):
+        with suppress(InputError), collected():
             found += [path] * bool(len(set(read_boundaries(path).areas(keys, area).tolist()) - {-1}) >= 0.9 * len(keys))
     return found[0] if len(found) == 1 else None

@@ -1,6 +1,7 @@
 """Area boundaries from GeoJSON, a shapefile, a GeoPackage or a GeoDataFrame, and their join to the area keys."""
 
 import json
+import re
 import warnings
 import zipfile
 from contextlib import suppress
@@ -12,9 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayessae.data.column_names import caseless, spelling
 from bayessae.data.files.archives import unpacked
 from bayessae.data.files.decoding import read_text
-from bayessae.data.keys import matches
+from bayessae.data.keys import matches, natural_order
+from bayessae.data.row_numbers import are_running, vet_running_numbers
 from bayessae.data.table import Key, Table, key_of, parts_of, plain
 from bayessae.errors import InputError, choose, listing, optional
 from bayessae.numerics.arrays import Array
@@ -22,41 +25,54 @@ from bayessae.numerics.arrays import Array
 KINDS = (".geojson", ".json", ".shp", ".gpkg")
 _SIGNATURES = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite format 3\0"}
 _MOST_BYTES = 200_000_000
+_ROW_COUNTER = re.compile(r"(ogc_|feature )?[fgo]?id(_\d)?|(object|cartodb_|poly_)id(_\d)?|index|cat", re.IGNORECASE)
+_ENOUGH = 0.9  # the share of the areas that a property must have, to be taken for their keys
 
 
 @dataclass(frozen=True)
 class Boundaries:
-    """Each feature's ``properties``, and its polygons, each a list of rings with the outer one first."""
+    """Each feature's ``properties``, and its polygons, each a list of rings with the outer one first.
+
+    The features' own identifiers are among the properties. If they only number the rows, ``row_id`` is their name.
+    """
 
     properties: pd.DataFrame
     polygons: list[list[list[Array]]]
+    row_id: str | None = None
 
     def areas(self, labels: pd.Index, area: str, key: Key | None = None) -> Array:
         """Return the position of each feature in ``labels``, or −1. Without a ``key``, find its property."""
-        table, key = (
-            Table(self.properties, "the boundaries"),
-            self.key(labels, area) if key is None else key_of(key, "key"),
-        )
-        found = positions(table.column(key), labels)
+        name = self.key(labels, area) if key is None else key_of(key, "key")
+        column = Table(self.properties, "the boundaries").column(name)
+        found = positions(column, labels)
         if (found < 0).all():
             raise InputError(
-                f"No {key!r} of the boundaries ({listing(table.column(key), 3)}) is an area key ({listing(labels, 3)})."
+                f"No {name!r} of the boundaries ({listing(column, 3)}) is an area key ({listing(labels, 3)})."
             )
         return found
 
     def key(self, labels: pd.Index, area: str) -> str:
-        table = Table(self.properties).named(parts_of(area))
+        """Return the property that is named as the ``area`` is, or else the one that has most of the keys."""
+        table = Table(self.properties.drop(columns=self.row_id or [])).named(parts_of(area))
         if set(parts_of(area)) <= set(table.frame) and (positions(table.column(area), labels) >= 0).any():
             return area
         found = {name: positions(column, labels) for name, column in self.properties.items()}
-        counts = pd.Series({name: len(set(own.tolist()) - {-1}) for name, own in found.items()})
-        best = list(counts.index[counts == counts.max()])
-        if any((found[name] != found[best[0]]).any() for name in best) or counts.max() < 0.9 * len(labels):
+        shares = {name: len(set(places.tolist()) - {-1}) / len(labels) for name, places in found.items()}
+        counters = [name for name in found if self._counts_rows(name)]
+        best = max(found, key=lambda name: (shares[name], name not in counters))
+        rivals = [name for name in found if shares[name] >= (_ENOUGH if best in counters else shares[best])]
+        if shares[best] < _ENOUGH or any((found[name] != found[best]).any() for name in rivals):
             raise InputError(
                 f"Which property of the boundaries holds the area keys is not plain: {listing(map(repr, found), 20)}. "
                 f"For a map, name it with key=. For neighbours, it must be called {area!r}."
             )
-        return best[0]
+        if best in counters:
+            numbers = plain(self.properties[best])
+            vet_running_numbers(numbers[natural_order(numbers)], labels, area, "the boundaries")
+        return best
+
+    def _counts_rows(self, name: str) -> bool:
+        return name == self.row_id or (bool(_ROW_COUNTER.fullmatch(str(name))) and are_running(self.properties[name]))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -132,7 +148,8 @@ def read_boundaries(source: Any) -> Boundaries:
     collection = source.geojson if isinstance(source, Atlas) else getattr(source, "__geo_interface__", source)
     try:
         features = list(collection["features"])
-        properties = pd.DataFrame([{"id": one.get("id"), **(one.get("properties") or {})} for one in features])
+        properties = pd.DataFrame([dict(one.get("properties") or {}) for one in features], range(len(features)))
+        identifiers = pd.Series([one.get("id") for one in features])
         polygons = [_polygons(one.get("geometry")) for one in features]
     except (KeyError, TypeError, AttributeError, IndexError, ValueError) as error:
         if isinstance(error, InputError):
@@ -142,7 +159,15 @@ def read_boundaries(source: Any) -> Boundaries:
         raise InputError(
             "boundaries must be a GeoJSON feature collection, a shapefile, a GeoPackage or a GeoDataFrame."
         )
-    return Boundaries(properties, polygons)
+    name = "feature id" if "id" in map(caseless, properties) else "id"
+    properties.insert(0, name, identifiers)
+    index = source.index if isinstance(source, pd.DataFrame | pd.Series) else pd.Index([])
+    levels = [level for level in index.names if isinstance(level, str)]
+    for level in levels:
+        if spelling(level, properties.columns) is None:
+            properties[level] = index.get_level_values(level)
+    numbered = not levels and are_running(identifiers, in_order=index.empty)  # A frame keeps its numbers when sorted.
+    return Boundaries(properties, polygons, name if numbered else None)
 
 
 def _geojson(path: Path) -> Any:

@@ -1,7 +1,6 @@
-"""Which areas border each other: from pairs, a square table, a GAL file, a libpysal graph or boundaries."""
+"""Which areas border each other: from a table, a file of neighbours, a libpysal graph or boundaries."""
 
 import re
-import warnings
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,24 +10,33 @@ import pandas as pd
 from scipy import sparse
 
 from bayessae.data.boundaries import is_boundary_file, positions, read_boundaries
-from bayessae.data.keys import encode, locate, matches
+from bayessae.data.column_names import caseless
+from bayessae.data.files.graphs import FORMATS, Graph, read_graph
+from bayessae.data.keys import encode, locate
+from bayessae.data.pairs import CENSUS_PAIR, read_pairs, read_square
 from bayessae.data.reading import as_frame, read_table
-from bayessae.data.table import JOIN, Table, key_of, parts_of, plain
+from bayessae.data.row_numbers import are_running, vet_running_numbers
+from bayessae.data.table import Table
 from bayessae.errors import InputError, listing, naming, note, optional, warn
 
 _OLD_CENSUS = re.compile(rb'"[^"]*"\t\d{5}\t"')
+_MOST_MUTUAL = 4  # No more regions of a plane than this can all border each other.
+_PIVOTS = 10  # areas through which the triangle inequality is tried
 
 
 def edge_list(neighbours: Any, area: str, labels: pd.Index) -> pd.DataFrame:
-    """Return the columns ``from``, ``to`` and perhaps ``weight``. Other libraries' objects are known by their form."""
+    """Return the columns ``from``, ``to`` and perhaps ``weight``. Other libraries' objects are known by their form.
+
+    ``labels`` are the areas' keys, in the caller's order where there is one.
+    """
     path = Path(neighbours) if isinstance(neighbours, str | PathLike) else None
     geographic = hasattr(neighbours, "__geo_interface__") or (isinstance(neighbours, dict) and "features" in neighbours)
     if geographic or (path is not None and is_boundary_file(path)):
         edges = _touching(neighbours, area, labels)
     elif hasattr(neighbours, "neighbors") and hasattr(neighbours, "weights"):
-        edges = _within(_of_graph(neighbours), labels)
-    elif path is not None and path.suffix.lower() == ".gal" and path.is_file():
-        edges = _within(_of_graph(_read_gal(path)), labels)
+        edges = _of_graph(_from_libpysal(neighbours), area, labels)
+    elif path is not None and path.suffix.lower() in FORMATS and path.is_file():
+        edges = _of_graph(read_graph(path), area, labels)
     elif isinstance(neighbours, np.ndarray) or sparse.issparse(neighbours):
         raise InputError("A matrix of neighbours needs its areas' keys. Give pd.DataFrame(matrix, keys, keys).")
     else:
@@ -41,10 +49,17 @@ def _touching(source: Any, area: str, labels: pd.Index) -> pd.DataFrame:
     """Areas are neighbours if they share a point, give or take rounding, also across longitude 180."""
     shapely, boundaries = optional("shapely", "geo"), read_boundaries(source)
     found = boundaries.areas(labels, area)
-    parts = [(k, rings) for k, polygons in zip(found, boundaries.polygons, strict=True) if k >= 0 for rings in polygons]
-    owner = np.array([k for k, _ in parts], dtype=int)
-    if len(lost := labels.delete(owner)):
+    if len(lost := labels.delete(found[found >= 0])):
         raise InputError(f"The boundaries in neighbours lack {naming('area', lost)}. Correct the keys, or add them.")
+    parts = [(k, rings) for k, polygons in zip(found, boundaries.polygons, strict=True) if k >= 0 for rings in polygons]
+    if not parts:
+        raise InputError("The boundaries in neighbours have an empty outline for every area. Use others.")
+    owner = np.array([k for k, _ in parts], dtype=int)
+    if len(empty := labels.delete(owner)):
+        warn(
+            f"The boundaries in neighbours have an empty outline for {naming('area', empty)}, taken to have no "
+            "neighbours. Simplifying a map can erase small areas: use finer boundaries, or a table of pairs."
+        )
     shapes = np.array([shapely.Polygon(rings[0], rings[1:]) for _, rings in parts])
     box = shapely.bounds(shapes)
     western = np.isclose(box[:, 0], -180, rtol=0, atol=1e-5) & (box[:, 2].max() < 180.001)
@@ -63,26 +78,23 @@ def _touching(source: Any, area: str, labels: pd.Index) -> pd.DataFrame:
     return edges
 
 
-def _read_gal(path: Path) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of islands, which the summary names
-        reader = optional("libpysal.io", "geo").open(str(path), "r", "gal")
-        try:
-            return reader.read()
-        except (ValueError, KeyError, IndexError, StopIteration) as error:
-            raise InputError(
-                f"{path.name} cannot be read as a GAL file: after its header, each area needs a line with its key and "
-                "count, and a line with its neighbours. Keys cannot have spaces."
-            ) from error
-        finally:
-            reader.close()
+def _from_libpysal(graph: Any) -> Graph:
+    neighbours, weights = graph.neighbors, graph.weights
+    pairs = [
+        (key, other, weight)
+        for key, others in neighbours.items()
+        for other, weight in zip(others, weights[key], strict=True)
+        if other != key
+    ]
+    return Graph(pd.Index(list(neighbours), tupleize_cols=False), pd.DataFrame(pairs, columns=["from", "to", "weight"]))
 
 
-def _of_graph(graph: Any) -> pd.DataFrame:
-    weights, rows = graph.weights, []
-    for key, others in graph.neighbors.items():
-        rows += [(key, key, 0.0), *((key, o, w) for o, w in zip(others, weights[key], strict=True) if o != key)]
-    return pd.DataFrame(rows, columns=["from", "to", "weight"])
+def _of_graph(graph: Graph, area: str, labels: pd.Index) -> pd.DataFrame:
+    """List every area with itself at weight 0, so that the islands are known too."""
+    if caseless(graph.key_name) != caseless(area) and are_running(graph.keys):
+        vet_running_numbers(graph.keys, labels, area, "neighbours")
+    own = pd.DataFrame({"from": graph.keys, "to": graph.keys, "weight": 0.0})
+    return _within(pd.concat([own, graph.pairs], ignore_index=True) if len(graph.pairs) else own, labels)
 
 
 def _within(edges: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
@@ -98,7 +110,7 @@ def _read(path: Path) -> pd.DataFrame:
     if path.is_file():
         with path.open("rb") as file:
             if _OLD_CENSUS.match(file.read(200)):  # It has no header, and names each county only in its first row.
-                names = ["name", "County GEOID", "other", "Neighbor GEOID"]
+                names = ["name", CENSUS_PAIR[0], "other", CENSUS_PAIR[1]]
                 return pd.read_csv(path, sep="\t", names=names, dtype=str, encoding="latin-1").ffill()
     try:
         return as_frame(path, "neighbours")
@@ -112,60 +124,15 @@ def _read(path: Path) -> pd.DataFrame:
 
 
 def _of_table(frame: pd.DataFrame, area: str, labels: pd.Index) -> pd.DataFrame:
-    table = Table(frame, "neighbours").named(["from", "to", "weight"])
-    if {"from", "to"} <= set(table.frame):
-        edges = table.frame
-    elif len(frame) > 2 and frame.shape[1] - len(frame) in (0, 1) and (edges := _of_square(frame)) is not None:
-        return _within(edges, labels)
-    else:
-        first, second = _pair_columns(table, len(parts_of(area)), labels)
-        note(f"neighbours are the pairs in {first!r} and {second!r}")
-        ends = {"from": table.column(first), "to": table.column(second)}
-        edges = table.frame.filter(["weight"]).assign(**ends)
-        if "Neighbor GEOID" in (first, second):
-            return _within(edges, labels)
+    table = Table(frame)
+    if not (table.has("from") and table.has("to")) and (square := read_square(frame, area, labels)) is not None:
+        edges = _of_graph(square, area, labels)
+        edges.attrs = frame.attrs
+        return edges
+    edges = read_pairs(frame, area, labels)
     own = edges["from"].astype(str) == edges["to"].astype(str)
-    return _within(edges, labels) if 0 < own.sum() == edges["from"].nunique() else edges
-
-
-def _of_square(frame: pd.DataFrame) -> pd.DataFrame | None:
-    """Return the pairs, if the columns are headed by the keys of the rows."""
-    frame = frame.set_index(frame.columns[0]) if frame.shape[1] > len(frame) else frame
-    keys, heads = plain(frame.index.to_flat_index()), plain(frame.columns.to_flat_index())
-    if frame.index.nlevels > 1:
-        keys, heads = (pd.Index([JOIN.join(map(str, key)) for key in side]) for side in (keys, heads))
-    keys = heads if isinstance(frame.index, pd.RangeIndex) and (matches(heads, keys) < 0).any() else keys
-    places = matches(heads, keys)
-    places = (
-        matches(heads.astype(str).str.removeprefix("X"), keys) if (places < 0).any() else places
-    )  # as R writes codes
-    if (places < 0).any() or not all(pd.api.types.is_numeric_dtype(kind) for kind in frame.dtypes):
-        return None
-    values = frame.to_numpy(float, na_value=0)
-    rows, columns = np.nonzero(values)
-    note("neighbours is a square table")
-    pairs = pd.DataFrame({"from": keys[rows], "to": keys[places[columns]], "weight": values[rows, columns]})
-    return pd.concat([pd.DataFrame({"from": keys, "to": keys, "weight": 0.0}), pairs], ignore_index=True)
-
-
-def _pair_columns(table: Table, width: int, labels: pd.Index) -> tuple[str, str]:
-    """Find the two columns that hold area keys, or the two runs of as many columns as the key has."""
-    table.frame.columns = list(map(str, table.frame.columns))
-    names = [name for name in table.frame.columns if name != "weight"]
-    if len(names) in (2, 2 * width):
-        return key_of(names[: len(names) // 2]), key_of(names[len(names) // 2 :])
-    if {"County GEOID", "Neighbor GEOID"} <= set(names) and (positions(table.frame["County GEOID"], labels) >= 0).any():
-        return "County GEOID", "Neighbor GEOID"
-    keyed = [name for name in names[:50] if (positions(table.frame[name], labels) >= 0).mean() > 0.9]
-    if len(keyed) > 2:  # A constant, or a column of row numbers, can look like keys.
-        many = len(table) > len(labels) / 2
-        keyed = [k for k in keyed if table.frame[k].nunique() > 1 and not (many and table.frame[k].is_unique)]
-    if len(keyed) != 2:
-        raise InputError(
-            f"Which two columns of neighbours hold the pairs of areas is not plain: {listing(map(repr, names))}. Call "
-            "them 'from' and 'to'. A square table needs the areas' keys as its index and its columns."
-        )
-    return keyed[0], keyed[1]
+    whole_map = CENSUS_PAIR[1] in frame or 0 < own.sum() == edges["from"].nunique()
+    return _within(edges, labels) if whole_map else edges
 
 
 def adjacency(edges: pd.DataFrame, labels: pd.Index) -> sparse.csr_array:
@@ -187,4 +154,26 @@ def adjacency(edges: pd.DataFrame, labels: pd.Index) -> sparse.csr_array:
         raise InputError("neighbours has no pair of areas. Without any, use FayHerriot.")
     reverse = pairs.rename(columns={"a": "b", "b": "a"})
     pairs = pd.concat([pairs, reverse]).drop_duplicates(["a", "b"]).sort_values(["a", "b"])
-    return sparse.csr_array((pairs["weight"], (pairs["a"], pairs["b"])), shape=(len(labels),) * 2)
+    weights = sparse.csr_array((pairs["weight"], (pairs["a"], pairs["b"])), shape=(len(labels),) * 2)
+    _vet_complete(weights)
+    return weights
+
+
+def _vet_complete(weights: sparse.csr_array) -> None:
+    """Warn if all areas are neighbours, with weights that are equal or are distances.
+
+    Both obey the triangle inequality, w(i, j) ≤ w(i, k) + w(k, j). Weights that fall with distance do not.
+    """
+    count = weights.shape[0]
+    if count <= _MOST_MUTUAL or weights.nnz < count * (count - 1):
+        return
+    pairs, slack = weights.tocoo(), 0.05 * weights.max()  # for rounding, and for travel times
+    for pivot in np.linspace(0, count - 1, _PIVOTS).astype(int):
+        to_pivot = weights[[pivot]].toarray()[0]
+        if (pairs.data > to_pivot[pairs.row] + to_pivot[pairs.col] + slack).any():
+            return
+    warn(
+        "In neighbours every area is a neighbour of every other, with weights that are equal or look like distances, "
+        "so near areas count no more than far ones. Keep only the near pairs, or give a 'weight' that falls with "
+        "distance."
+    )

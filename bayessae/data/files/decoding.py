@@ -58,7 +58,12 @@ def encoding_of(path: Path, name: str, given: str | None = None) -> str:
 
 
 def read_text(path: Path) -> str:
-    return path.read_text(encoding_of(path, path.name)).lstrip("\ufeff").rstrip("\x00\x1a")
+    """Read a file of a kind that has no option for its encoding."""
+    try:
+        encoding = encoding_of(path, path.name)
+    except InputError as error:
+        raise InputError(f"{str(error).partition(' Give ')[0]} Save it as UTF-8.") from None
+    return path.read_text(encoding).lstrip("\ufeff").rstrip("\x00\x1a")
 
 
 def _pieces(path: Path) -> Iterator[tuple[int, bytes]]:
