@@ -2,13 +2,15 @@
 
 import inspect
 import tomllib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import bayessae as sae
 from bayessae.data.files.decoding import read_text
+from bayessae.data.restricted import refuse_code
+from bayessae.data.tokens import quoted
 from bayessae.errors import InputError, choose, listing, suggestion, whole_number
 from bayessae.model import Model, options_of
 
@@ -65,11 +67,37 @@ def _words(value: Any, name: str) -> list[str]:
     return values
 
 
+def _parts(value: Any) -> Iterable[Any]:
+    """Return what a table or a list holds."""
+    if isinstance(value, dict):
+        return value.values()
+    return value if isinstance(value, list) else ()
+
+
 def _refuse_nested(value: Any, depth: int = 0) -> None:
     if depth > 10:
         raise RecursionError
-    for part in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+    for part in _parts(value):
         _refuse_nested(part, depth + 1)
+
+
+def _refuse_code_in_formulas(content: dict[str, Any], outcomes: list[str]) -> None:
+    """Hold the formulas of the model and its rivals to the grammar, for each outcome, before any table is read."""
+    validate = content.get("validate")
+    others = validate.get("others") if isinstance(validate, dict) else None
+    models = [content["model"], *(others.values() if isinstance(others, dict) else ())]
+    for arguments in (model for model in models if isinstance(model, dict)):
+        formulas = {key: value for key, value in arguments.items() if key.endswith("formula")}
+        for outcome in outcomes or [None]:
+            for formula in _texts(for_outcome(formulas, outcome)):
+                refuse_code(formula)
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    for part in _parts(value):
+        yield from _texts(part)
 
 
 def read_analysis(path: Path) -> Analysis:
@@ -102,6 +130,7 @@ def read_analysis(path: Path) -> Analysis:
     outcomes = _words(arguments.pop("outcomes"), "outcomes") if "outcomes" in arguments else []
     if bool(outcomes) != ("{outcome}" in str(arguments["formula"])):
         raise InputError('outcomes goes with a formula that has the placeholder, such as "{outcome} ~ x".')
+    _refuse_code_in_formulas(content, outcomes)
     if direct is not None:
         if "data" not in known or "exposure" in known or "time" in arguments or isinstance(arguments["formula"], list):
             raise InputError(f"[direct] makes one estimate per area, which this {model.__name__} does not take.")
@@ -154,13 +183,12 @@ def _validation(section: Any, arguments: list[str]) -> dict[str, Any] | None:
     return section
 
 
-def for_outcome(value: Any, outcome: str | None, key: str = "") -> Any:
-    """Fill in the placeholder {outcome} throughout some settings."""
+def for_outcome(value: Any, outcome: str | None, in_formula: bool = False) -> Any:
+    """Fill in the placeholder {outcome} throughout some settings. In a formula it is one column's name."""
     if isinstance(value, Mapping):
-        return {name: for_outcome(part, outcome, name) for name, part in value.items()}
+        return {key: for_outcome(part, outcome, in_formula or key.endswith("formula")) for key, part in value.items()}
     if isinstance(value, list):
-        return [for_outcome(part, outcome, key) for part in value]
+        return [for_outcome(part, outcome, in_formula) for part in value]
     if isinstance(value, str) and outcome is not None:
-        quoted = key.endswith("formula") and not outcome.isidentifier()
-        value = value.replace("{outcome}", f"`{outcome}`" if quoted else outcome)
+        return value.replace("{outcome}", quoted(outcome) if in_formula else outcome)
     return value

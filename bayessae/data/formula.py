@@ -1,36 +1,28 @@
 """Formulas: from text and a table to a validated design matrix."""
 
-import ast
-import math
-import re
 import warnings
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, field
 from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
-from formulaic.transforms import TRANSFORMS
+from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from bayessae.data.codes import without_census_codes
-from bayessae.data.restricted import FUNCTIONS, is_plain, refuse_code
-from bayessae.data.syntax import as_meant, python_syntax
-from bayessae.data.table import Table, normalised
+from bayessae.data.column_names import normalised
+from bayessae.data.design_size import count_columns, refuse_large, width_of
+from bayessae.data.evaluation import States, evaluate, not_evaluated
+from bayessae.data.expressions import Expression
+from bayessae.data.spellings import spelling_variants, warn_of_spellings
+from bayessae.data.syntax import Computed, is_column, parse
+from bayessae.data.syntax import written as written
+from bayessae.data.table import Table
+from bayessae.data.tokens import quoted
 from bayessae.errors import InputError, listing, naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.basis import Basis, CollinearError, orthonormal_basis
 
-MOST_COEFFICIENTS = 5000
 FAR = 5  # A value that lies this many times the sampled range outside that range is suspect.
-_parsed = lru_cache(maxsize=64)(lambda formula: formulaic.Formula(as_meant(formula)))
-_FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}  # beyond formulaic's own
-_REMEDIES = {  # by a sign in the reason that formulaic gives
-    "is not defined": f"Formulas know {listing(FUNCTIONS, 20)}. Write cr(x, df=4) for a natural spline.",
-    "truth value of a": "Put brackets round each condition, as in I((a > 1) & (b < 2)).",
-    "bound": "Give the spline room for every table, as in bs(x, df=4, lower_bound=0, upper_bound=100).",
-}
 
 
 @dataclass(frozen=True)
@@ -41,72 +33,37 @@ class Design:
     names: tuple[str, ...]
     columns: dict[Any, list[int]]
     spec: Any = None  # None if the terms are plain numeric columns
+    states: dict[str, States] = field(default_factory=dict)  # by computed factor
+    labels: dict[str, list[Any]] = field(default_factory=dict)  # the distinct values of each column of text
 
 
 def split(formula: str) -> tuple[str, Any]:
     """Return the outcome's column name and the parsed right side of "outcome ~ terms"."""
-    parsed = parse(formula)
-    if not hasattr(parsed, "lhs") or not isinstance(parsed.rhs, formulaic.SimpleFormula):
+    left, right = parse(formula)
+    if left is None:
         raise InputError(f"The formula {formula!r} must read 'outcome ~ terms', as in 'income ~ age + C(region)'.")
-    factors = [factor for term in parsed.lhs for factor in getattr(term, "factors", [None, None])]
-    if len(factors) != 1 or factors[0].eval_method.value != "lookup":
+    factors = [factor for term in left for factor in term.factors]
+    if len(factors) != 1 or not is_column(factors[0]):
         raise InputError(
             f"The left side of {formula!r} must be one column name. An expression there would change the scale of "
             "the outcome but not that of its errors."
         )
-    return factors[0].expr, parsed.rhs
+    return factors[0].expr, right
 
 
 def right_side(formula: str, name: str) -> Any:
     """Parse the argument ``name``, which has terms alone, with or without a leading "~"."""
-    parsed = parse(formula)
-    if not isinstance(parsed, formulaic.SimpleFormula):
+    left, right = parse(formula)
+    if left is not None:
         raise InputError(f"{name} takes terms alone, such as '~ log(n)', not {formula!r}.")
-    return parsed
-
-
-def parse(formula: str) -> Any:
-    if not isinstance(formula, str):
-        raise InputError(f"The formula must be text such as 'income ~ age', not a {type(formula).__name__}.")
-    try:
-        return _parsed(formula)
-    except (FormulaicError, SyntaxError, RecursionError, MemoryError, NotImplementedError) as error:
-        reason = str(error).partition("\n")[0].rstrip(".")
-        raise InputError(
-            f"The formula {formula!r} cannot be read: {reason}. Put `backticks` round names with spaces or symbols."
-        ) from error
-
-
-def written(term: Any) -> str:
-    """Return text that parses back to ``term``."""
-
-    def factor_text(factor: Any) -> str:
-        if factor.eval_method.value == "lookup":
-            return factor.expr if factor.expr.isidentifier() else f"`{factor.expr}`"
-        plain = factor.eval_method.value != "python" or _is_call(factor.expr)
-        return factor.expr if plain else f"{{{factor.expr}}}"
-
-    return ":".join(map(factor_text, term.factors))
-
-
-def _is_call(expression: str) -> bool:
-    return isinstance(python_syntax(expression), ast.Call)
+    return right
 
 
 def factor_columns(factor: Any) -> list[str]:
     """List the columns that one factor of a term reads."""
-    if factor.eval_method.value != "python":
-        return [factor.expr] if factor.eval_method.value == "lookup" else []
-    quoted = re.findall(r"`([^`]*)`", factor.expr)
-    nodes = list(ast.walk(python_syntax(factor.expr)))
-    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-    called |= {id(node.value) for node in nodes if isinstance(node, ast.Attribute) and _is_library(node.value)}
-    names = [node.id for node in nodes if isinstance(node, ast.Name) and id(node) not in called]
-    return quoted + [name for name in names if not (name in TRANSFORMS and name[0].isupper() and len(name) > 1)]
-
-
-def _is_library(node: ast.expr) -> bool:
-    return isinstance(node, ast.Name) and node.id in ("np", "contr")
+    if isinstance(factor, Computed):
+        return list(factor.expression.columns)
+    return [factor.expr] if is_column(factor) else []
 
 
 def columns_of(terms: Any) -> list[str]:
@@ -114,27 +71,29 @@ def columns_of(terms: Any) -> list[str]:
     return list(dict.fromkeys(name for term in terms for factor in term.factors for name in factor_columns(factor)))
 
 
+def _expressions(terms: Any) -> list[Expression]:
+    factors = (factor for term in terms for factor in term.factors if isinstance(factor, Computed))
+    return list(dict.fromkeys(factor.expression for factor in factors))
+
+
+def _bare_columns(terms: Any) -> list[str]:
+    return list(dict.fromkeys(factor.expr for term in terms for factor in term.factors if is_column(factor)))
+
+
 def design(terms: Any, table: Table, like: Design | None = None) -> Design:
     """Build the design matrix for every row of ``table``, coded ``like`` another if given. No row is ever dropped."""
-    refuse_code(terms)  # before its names are taken for columns
-    factors = {factor.expr: factor for term in terms for factor in term.factors}
-    whole = {
-        name for text, factor in factors.items() if re.search(r"C\(|[&|~]", text) for name in factor_columns(factor)
-    }
-    columns = {name: _covariate(table, name, name in factors, name in whole) for name in columns_of(terms)}
-    spec = None if like is None else like.spec
-    if like is None:
-        _refuse_wide(terms, columns, table)
-        for name in columns:
-            if name not in whole and columns[name].dtype.kind == "f":
-                table.vet(name, columns[name])
-    for name in () if like is None else set(categories(like)) & set(factors):  # Bare codes would be taken for amounts.
-        columns[name] = columns[name].astype(object) if columns[name].dtype.kind != "O" else columns[name]
-    built = (spec is None and _stacked(terms, columns, len(table))) or _evaluated(terms, spec, columns, table)
+    if like is not None:
+        refuse_large({str(term): len(columns) for term, columns in like.columns.items()}, table)
+    columns = _covariates(terms, table, like)
+    built = _stacked(terms, columns, table) if like is None or like.spec is None else None
+    built = built or _evaluated(terms, columns, table, like)
     if like is not None and built.names != like.names:
         raise InputError(f"The formula gives other terms on {table.name} than on the sample. Store its columns alike.")
     if not built.names:
         raise InputError("The formula has no terms. Write 'outcome ~ 1' for a model with no covariates.")
+    if len(set(built.names)) < len(built.names):
+        repeated = next(name for name in built.names if built.names.count(name) > 1)
+        raise InputError(f"Two coefficients of the formula would be named {repeated!r}. Rename that column.")
     finite = np.isfinite(built.matrix)
     if not finite.all():
         term = int(np.argmin(finite.all(axis=0)))
@@ -145,65 +104,86 @@ def design(terms: Any, table: Table, like: Design | None = None) -> Design:
     return built
 
 
-def _refuse_wide(terms: Any, columns: dict[str, Any], table: Table) -> None:
-    """Count the least number of coefficients that the terms can have, before any memory goes on them."""
-    widths = {}
-    for factor in {factor for term in terms for factor in term.factors}:
-        names, call = factor_columns(factor), re.match(r"(\w+)\(", factor.expr)
-        coded = not call or call[1] in ("C", "I")
-        text = [name for name in names if columns[name].dtype.kind == "O" or factor.expr.startswith("C(")]
-        spline = call and call[1] in ("bs", "cr", "poly") and re.search(r", (?:df=|degree=)?(\d+)", factor.expr)
-        levels = (
-            len(pd.unique(columns[text[0]])) if coded and len(text) == len(names) == 1 and _is_simple(factor) else 2
-        )
-        widths[factor] = int(spline[1]) if spline else max(levels - 1, 1)
-    counts = {term: math.prod(widths[factor] for factor in term.factors) for term in terms}
-    total = sum(counts.values())
-    if total > MOST_COEFFICIENTS or (total > 200 and total >= len(table)):
-        widest = max(counts, key=counts.__getitem__)
-        limit = f"the limit is {MOST_COEFFICIENTS:,}" if total < len(table) else f"{table.name} has {len(table):,} rows"
-        raise InputError(
-            f"{'Too few areas or units: the' if total >= len(table) else 'The'} formula has at least {total:,} "
-            f"coefficients, {counts[widest]:,} of them for {str(widest)!r}, and {limit}. Use fewer covariates, or "
-            "merge levels. Names and keys are not covariates."
-        )
+def _covariates(terms: Any, table: Table, like: Design | None) -> dict[str, Any]:
+    """Read and check the columns that the terms use."""
+    expressions, bare = _expressions(terms), set(_bare_columns(terms))
+    for word in (word for expression in expressions for word in expression.attributes):
+        if table.has(word):
+            raise InputError(
+                f"In the formula, {word} may be the column of {table.name} or an attribute of another column. Write "
+                f"`{word}`, in backticks, for the column."
+            )
+    whole = {name for expression in expressions if expression.needs_integers for name in expression.columns}
+    columns = {name: _covariate(table, name, name in bare, name in whole) for name in columns_of(terms)}
+    if like is None:
+        for name, values in columns.items():
+            if name not in whole and values.dtype.kind == "f":
+                table.vet(name, values)
+    else:
+        for name in bare.intersection(categories(like)):  # Bare codes would be taken for amounts.
+            if columns[name].dtype.kind != "O":
+                columns[name] = columns[name].astype(object)
+    return columns
 
 
-def _is_simple(factor: Any) -> bool:
-    """Say whether a factor is a column as it stands, perhaps inside C() or I()."""
-    node = python_syntax(factor.expr) if factor.eval_method.value == "python" else None
-    node = node.args[0] if isinstance(node, ast.Call) and node.args else node
-    return node is None or isinstance(node, ast.Name | ast.Constant)
-
-
-def _stacked(terms: Any, columns: dict[str, Any], rows: int) -> Design | None:
+def _stacked(terms: Any, columns: dict[str, Any], table: Table) -> Design | None:
     """Return the design if every term is the intercept or a numeric column. Formulaic takes longer than a small fit."""
-    matrix, names = np.empty((rows, len(terms)), order="F"), []
-    for k, term in enumerate(terms):
+    names, stack = [], []
+    for term in terms:
         factor, *others = term.factors
-        kind, values = factor.eval_method.value, columns.get(factor.expr)
-        numeric = kind == "lookup" and isinstance(values, np.ndarray) and values.dtype.kind in "if"
-        if others or not (numeric or (kind, factor.expr) == ("literal", "1")):
+        if others:
             return None
-        matrix[:, k] = values if numeric else 1
-        names.append(factor.expr if numeric else "Intercept")
+        if factor.expr == "1":
+            names.append("Intercept")
+            stack.append(1.0)
+        elif is_column(factor) and columns[factor.expr].dtype.kind in "if":
+            names.append(factor.expr)
+            stack.append(columns[factor.expr])
+        else:
+            return None
+    refuse_large(dict.fromkeys(names, 1), table)
+    matrix = np.empty((len(table), len(names)), order="F")
+    for k, values in enumerate(stack):
+        matrix[:, k] = values
     return Design(matrix, tuple(names), {term: [k] for k, term in enumerate(terms)})
 
 
-def _evaluated(terms: Any, like: Any, columns: dict[str, Any], table: Table) -> Design:
-    """This is the one place where a formula's Python runs."""
-    refuse_code(terms, [name for name, values in columns.items() if values.dtype.kind == "O"])
+def _evaluated(terms: Any, columns: dict[str, Any], table: Table, like: Design | None) -> Design:
+    """Compute the factors, and have formulaic code the categories and multiply out the terms."""
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)), copy=False)
+    states = {} if like is None else like.states
+    widths = {name: width_of(frame[name]) for name in _bare_columns(terms)}
+    computed, held = {}, {}
+    for expression in _expressions(terms):
+        values = evaluate(expression, frame, states.setdefault(expression.text, {}), table)
+        computed[expression.text] = values
+        widths[expression.text] = width_of(values)
+        held[expression.text] = max(widths[expression.text].columns - 1, 1)
+        refuse_large(held, table, estimated=like is None)  # Many splines could fill the memory before all are counted.
+    if like is None:
+        refuse_large(count_columns(terms, widths), table, estimated=True)
+    labels = _labels(frame, table, like)
+
+    coding = terms if like is None or like.spec is None else like.spec
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-            built = (like or terms).get_model_matrix(frame, output="numpy", na_action="ignore", context=_FUNCTIONS)
-        spec = built.model_spec
-        return Design(np.asarray(built, dtype=float), tuple(spec.column_names), spec.term_indices, spec)
-    except (FormulaicError, formulaic.errors.DataMismatchWarning, ValueError, TypeError) as error:
-        reason = str(error).partition("\n")[0]
-        remedy = next((text for sign, text in _REMEDIES.items() if sign in reason), "")
-        raise InputError(f"The formula cannot be evaluated on {table.name}: {reason} {remedy}".strip()) from error
+            warnings.simplefilter("error", DataMismatchWarning)
+            built = coding.get_model_matrix(frame, output="numpy", na_action="ignore", context=computed)
+        matrix, spec = np.asarray(built, dtype=float), built.model_spec
+    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+        raise not_evaluated("The formula", table, error) from error
+    return Design(matrix, tuple(spec.column_names), spec.term_indices, spec, states, labels)
+
+
+def _labels(frame: pd.DataFrame, table: Table, like: Design | None) -> dict[str, list[Any]]:
+    """Return the distinct values of each column of text, with a warning if one is written in two ways."""
+    labels = {str(name): column.unique().tolist() for name, column in frame.items() if column.dtype.kind == "O"}
+    for name, own in labels.items():
+        if like is None:
+            warn_of_spellings(own, name, table.name)
+        elif not set(own) <= set(sampled := like.labels.get(name, own)):
+            warn_of_spellings(list(dict.fromkeys([*sampled, *own])), name, f"the sample and {table.name}")
+    return labels
 
 
 def _covariate(table: Table, name: str, bare: bool, whole: bool) -> Any:
@@ -226,7 +206,7 @@ def _covariate(table: Table, name: str, bare: bool, whole: bool) -> Any:
         where = f", with {column[text].iloc[0]!r} in {table.rows(text)}" if text.any() else ""
         raise InputError(
             f"Column {name!r} of {table.name} holds numbers stored as text{where}. Convert it to numbers, or write "
-            f"C({name}) if it is a category."
+            f"C({quoted(name)}) if it is a category."
         )
     return column.astype(object).to_numpy()
 
@@ -240,7 +220,7 @@ def _widened(values: Array) -> Array:
 def refuse_collective(terms: Any, like: Design, table: Table) -> None:
     """Refuse a term whose value in one row depends on the others, since it would mean something else in a census."""
     for term, columns in like.columns.items():
-        if all(factor.eval_method.value != "python" or is_plain(factor.expr) for factor in term.factors):
+        if all(expression.plain for expression in _expressions([term])):
             continue
         values = like.matrix[:, columns]
         for row in {int(pick(values[:, k])) for pick in (np.argmin, np.argmax) for k in (0, -1)}:
@@ -274,17 +254,16 @@ def refuse_levels_outside(table: Table, name: str, known: Any, those: str) -> No
     )
     if levels and {normalised(level) for level in levels} <= {normalised(level) for level in known}:
         remedy = "It differs only in padding, in being text, or in how Unicode stores an accent. Make them alike."
+    elif levels and (variants := [own for own in spelling_variants([*known, *levels]) if set(own) & set(levels)]):
+        remedy = f"It seems to be one label in several spellings: {listing(map(repr, variants[0]))}. Make them alike."
     table.refuse(unseen, name, f"has level {listing(map(repr, levels))}, which no {those} has,", remedy)
 
 
 def categories(design: Design) -> list[str]:
     """List the columns that enter the design as categories, bare or through C()."""
-    return [
-        name
-        for factor in (() if design.spec is None else design.spec.factor_contrasts)
-        for name in factor_columns(factor)
-        if factor.expr == name or re.match(rf"C\(`?{re.escape(name)}`?[,)]", factor.expr)
-    ]
+    factors = () if design.spec is None else design.spec.factor_contrasts
+    names = (factor.expression.category if isinstance(factor, Computed) else factor.expr for factor in factors)
+    return [name for name in names if name is not None]
 
 
 def full_rank_basis(matrix: Array, names: tuple[str, ...]) -> Basis:

@@ -1,22 +1,52 @@
-"""Formulas that come from files may use columns, arithmetic and listed functions, and no other Python."""
+"""The grammar of formulas that come from files: columns, arithmetic and listed functions, and no other Python.
 
-import ast
+    formula    = [terms] ["~" [terms]]
+    terms      = term {("+" | "-" | "*" | "/" | ":" | "**" | "^" | "%in%") term}
+    term       = {sign} (column | number | call | "{" expression "}" | "[" terms "]" | "s(" terms settings ")"
+                 | "(" terms [("|" | "||") terms] ")")
+    expression = operand {("+" | "-" | "*" | "/" | "&" | "|" | "^") operand | comparison (label | operand)}
+    operand    = {sign | "~"} (column | number | call | "(" expression ")") ["**" constant]
+    label      = text {text} | "None"
+    call       = function "(" expression settings ")"
+    settings   = {"," [word "="] constant} [","]
+    constant   = {sign} (number | "True" | "False" | "(" constant ")")
+
+Each rule is a method of `_Grammar`. Precedence is left out, since it does not decide what is accepted.
+"""
+
+import keyword
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
+from bayessae.data.tokens import Kind, Token, depths, tokenise
 from bayessae.errors import InputError, listing
 
-FUNCTIONS = ("C", "I", "abs", "bs", "center", "cr", "exp", "log", "log10", "log1p", "log2", "poly", "scale", "sqrt")
-_OPERATORS = ast.Add | ast.Sub | ast.Mult | ast.Div
+ELEMENTWISE = ("I", "abs", "exp", "log", "log10", "log1p", "log2", "sqrt")
+FUNCTIONS = tuple(sorted((*ELEMENTWISE, "C", "bs", "cc", "center", "cr", "poly", "scale")))
+R_SPELLINGS = {"factor": "C", "as.factor": "C"}
+MOST_DEPTH = 100  # of brackets; well inside Python's limit on recursion
+MOST_POWER = 100
+
+_SIGNS = ("+", "-")
+_TERM_OPERATORS = (*_SIGNS, "*", "/", ":", "**", "^", "%in%")
+_OPERATORS = (*_SIGNS, "*", "/", "&", "|", "^")
+_COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+_TRUTH_VALUES = ("True", "False")
+_PLAIN_TEXT = re.compile(r"""[rRuU]?['"]""")  # Bytes are no label, and an f-string holds code.
+_END = Token(Kind.SYMBOL, "", -1)
+_FROM_R = {
+    "offset": "Formulas take no offset. For counts, give the column itself, not its logarithm, as exposure=. "
+    "Otherwise subtract it from the outcome, or make it a covariate.",
+    "ns": "Write cr(x, df=4) for a natural spline.",
+}
 _restricted = ContextVar("restricted", default=False)
 
 
 @contextmanager
 def without_code() -> Iterator[None]:
-    """Restrict every formula that is evaluated in this block, by whichever route it arrived."""
+    """Restrict every formula that is read or evaluated in this block, by whichever route it arrived."""
     token = _restricted.set(True)
     try:
         yield
@@ -24,58 +54,197 @@ def without_code() -> Iterator[None]:
         _restricted.reset(token)
 
 
-def refuse_code(terms: Any, text: Collection[str] = ()) -> None:
-    """Under `without_code`, raise an error unless the terms only compute on columns. Those of ``text`` hold words."""
-    for factor in (factor for term in terms for factor in term.factors) if _restricted.get() else ():
-        if factor.eval_method.value == "python" and not is_plain(factor.expr, text):
-            raise InputError(
-                f"The term {factor.expr!r} is not allowed in an analysis file. Terms may use columns, numbers, + - * / "
-                f"** on numbers, comparisons and {listing(FUNCTIONS, 20)}."
-            )
+def is_restricted() -> bool:
+    return _restricted.get()
 
 
-def is_plain(expression: str, text: Collection[str] = ()) -> bool:
-    if "`" in expression and re.search(r"""['"\\#]""", expression):  # Quotes could hide code between two backticks.
-        return False
+def refuse_code(formula: str) -> None:
+    """Raise an error unless the grammar accepts the whole of a formula."""
+    tokens = tokenise(formula)
     try:
-        named = re.sub(r"`([^`]*)`", lambda name: "_text" if name[1] in text else "_column", expression)
-        tree = ast.parse(named.strip(), mode="eval").body
-        return _computes(tree) and not any(_repeats(node, {*text, "_text"}) for node in ast.walk(tree))
-    except (SyntaxError, RecursionError):
+        _Grammar(tokens).formula()
+    except _Rejected as rejection:
+        raise InputError(
+            f"The formula {formula!r:.300} is not allowed in an analysis file: {rejection} Terms may use columns, "
+            f"numbers, + - * / ** on numbers, comparisons, & | ~ on conditions, and {listing(FUNCTIONS, 20)}. Put "
+            "`backticks` round names with spaces or symbols."
+        ) from None
+
+
+def is_plain(tokens: Sequence[Token]) -> bool:
+    """Say whether the tokens are one expression of the grammar."""
+    try:
+        grammar = _Grammar(tokens)
+        grammar.expression()
+        grammar.expect(_END.text)
+    except _Rejected:
         return False
+    return True
 
 
-def _computes(node: ast.expr) -> bool:
-    match node:
-        case ast.Name(id=name):
-            return not name.startswith("__")
-        case ast.Constant(value=value):
-            return isinstance(value, int | float)
-        case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=operand):
-            return _computes(operand)
-        case ast.BinOp(op=ast.Pow(), left=base, right=power):
-            return _computes(base) and any(isinstance(n, ast.Name) for n in ast.walk(base)) and _setting(power)
-        case ast.BinOp(op=operator, left=left, right=right):
-            return isinstance(operator, _OPERATORS) and _computes(left) and _computes(right)
-        case ast.Compare(left=left, comparators=[right]):
-            return _computes(left) and (isinstance(right, ast.Constant) or _computes(right))
-        case ast.Call(func=ast.Name(id=name), args=[first, *rest], keywords=keywords) if name in FUNCTIONS:
-            return _computes(first) and all(map(_setting, [*rest, *(keyword.value for keyword in keywords)]))
-    return False
+def unknown_function(name: str) -> str:
+    """Say that there is no such function, and what to write in place of one of R's."""
+    return f"there is no function {name!r}. {_FROM_R.get(name, '')}".strip()
 
 
-def _repeats(node: ast.AST, text: Collection[str]) -> bool:
-    """Say whether this multiplies text, which would fill the memory."""
-
-    def is_text(part: ast.AST) -> bool:
-        if isinstance(part, ast.Name):
-            return part.id in text
-        return not isinstance(part, ast.Compare) and any(map(is_text, ast.iter_child_nodes(part)))
-
-    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult) and is_text(node)
+class _Rejected(Exception):
+    """The tokens are not in the grammar. The message says where."""
 
 
-def _setting(node: ast.expr) -> bool:
-    """Accept a small number or a truth value, such as a spline's degrees of freedom."""
-    node = node.operand if isinstance(node, ast.UnaryOp) else node
-    return isinstance(node, ast.Constant) and isinstance(node.value, int | float) and node.value <= 100
+class _Grammar:
+    """A recursive-descent recogniser. Each method takes the tokens of its rule, or raises `_Rejected`."""
+
+    def __init__(self, tokens: Sequence[Token]) -> None:
+        if max(depths(tokens), default=0) > MOST_DEPTH:
+            raise _Rejected(f"its brackets are over {MOST_DEPTH} deep.")
+        self.tokens = [token for token in tokens if token.kind is not Kind.COMMENT]
+        self.place = 0
+
+    def peek(self, ahead: int = 0) -> Token:
+        return self.tokens[self.place + ahead] if self.place + ahead < len(self.tokens) else _END
+
+    def take(self) -> Token:
+        token = self.peek()
+        self.place += 1
+        return token
+
+    def accept(self, *texts: str) -> bool:
+        found = "".join(self.peek().text.split()) in texts  # "% in %" may have spaces.
+        if found:
+            self.take()
+        return found
+
+    def skip(self, *texts: str) -> None:
+        while self.accept(*texts):
+            pass
+
+    def expect(self, text: str) -> None:
+        if not self.accept(text):
+            raise self.unexpected()
+
+    def unexpected(self) -> _Rejected:
+        token = self.peek()
+        if token is _END:
+            return _Rejected("it ends too soon.")
+        return _Rejected(f"{token.text!r:.40} cannot stand at character {token.start + 1}.")
+
+    def at_call(self) -> bool:
+        return self.peek().kind is Kind.WORD and self.peek(1).text == "("
+
+    def formula(self) -> None:
+        if self.peek().text not in ("~", _END.text):
+            self.terms()
+        if self.accept("~") and self.peek() is not _END:
+            self.terms()
+        self.expect(_END.text)
+
+    def terms(self) -> None:
+        self.term()
+        while self.accept(*_TERM_OPERATORS):
+            self.term()
+
+    def term(self) -> None:
+        self.skip(*_SIGNS)
+        if self.at_call() and self.accept("s"):
+            self.expect("(")
+            self.terms()
+            self.settings()
+            self.expect(")")
+        elif self.at_call():
+            self.call()
+        elif self.accept("("):
+            self.terms()
+            if self.accept("|", "||"):
+                self.terms()
+            self.expect(")")
+        elif self.accept("["):
+            self.terms()
+            self.expect("]")
+        elif self.accept("{"):
+            self.expression()
+            self.expect("}")
+        elif self.peek().kind in (Kind.QUOTED, Kind.WORD, Kind.NUMBER):
+            self.take()
+        else:
+            raise self.unexpected()
+
+    def expression(self) -> bool:
+        """Also say whether it reads a column."""
+        reads_column = self.operand()
+        while True:
+            if self.accept(*_COMPARISONS):
+                if self.label():
+                    continue
+            elif not self.accept(*_OPERATORS):
+                return reads_column
+            reads_column |= self.operand()
+
+    def operand(self) -> bool:
+        """Also say whether it reads a column. Only then may it have a power, since Python's integers have no limit."""
+        self.skip(*_SIGNS, "~")
+        if self.at_call():
+            reads_column = self.call()
+        elif self.accept("("):
+            reads_column = self.expression()
+            self.expect(")")
+        elif self.peek().kind is Kind.NUMBER or self.peek().text in _TRUTH_VALUES:
+            self.take()
+            reads_column = False
+        else:
+            self.column()
+            reads_column = True
+        if reads_column and self.accept("**") and self.constant() > MOST_POWER:
+            raise _Rejected(f"it has a power above {MOST_POWER}.")
+        return reads_column
+
+    def column(self) -> None:
+        token = self.peek()
+        special = keyword.iskeyword(token.text) or any(part.startswith("__") for part in token.text.split("."))
+        if not (token.kind is Kind.QUOTED or (token.kind is Kind.WORD and not special)):
+            raise self.unexpected()
+        self.take()
+
+    def label(self) -> bool:
+        """Take one if it is there."""
+        start = self.place
+        while self.peek().kind is Kind.TEXT and _PLAIN_TEXT.match(self.peek().text):
+            self.take()
+        return self.place > start or self.accept("None")
+
+    def call(self) -> bool:
+        """Also say whether it reads a column."""
+        name = self.take().text
+        if R_SPELLINGS.get(name, name) not in FUNCTIONS:
+            raise _Rejected(unknown_function(name))
+        self.expect("(")
+        reads_column = self.expression()
+        if name in ELEMENTWISE:  # NumPy's further arguments say where in memory to write.
+            self.accept(",")
+        else:
+            self.settings()
+        self.expect(")")
+        return reads_column
+
+    def settings(self) -> None:
+        while self.accept(",") and self.peek().text != ")":
+            if self.peek(1).text == "=":
+                name = self.peek().text
+                if not (name.isascii() and name.isidentifier()) or name.startswith("_"):
+                    raise self.unexpected()
+                self.take()
+                self.expect("=")
+            self.constant()
+
+    def constant(self) -> float:
+        """Return its absolute value."""
+        self.skip(*_SIGNS)
+        if self.accept("("):
+            size = self.constant()
+            self.expect(")")
+            return size
+        if self.accept(*_TRUTH_VALUES):
+            return 1
+        if self.peek().kind is not Kind.NUMBER:
+            raise self.unexpected()
+        text = self.take().text
+        return int(text, 0) if text[:2].lower() in ("0x", "0o", "0b") else float(text)

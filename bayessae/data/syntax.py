@@ -1,52 +1,171 @@
-"""The text of a formula, before it is expanded: R's spellings, terms that would be misread, and its size."""
+"""From the text of a formula to its terms. Nothing is evaluated.
+
+Formulaic's parser runs calls while it reads them, so it is given only a skeleton: "y ~ log(x) * g" becomes
+"f0 ~ f1 * f2". It expands that into terms, and the factors are then put back.
+"""
 
 import ast
 import re
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import Factor, Term
 
+from bayessae.data.expressions import Expression, read_expression
+from bayessae.data.restricted import is_restricted, refuse_code
+from bayessae.data.tokens import Kind, Token, depths, quoted, tokenise, unreadable
 from bayessae.errors import InputError
 
-MOST_CHARACTERS = 50_000
 MOST_TERMS = 20_000  # products, counted before those that repeat are merged
 
-_QUOTED = re.compile(r"""(`[^`]*`|'[^']*'|"[^"]*")""")
-_FACTOR = re.compile(r"(?<![\w.])(?:as\.)?factor\s*\(")
-_POWER = re.compile(r"\^(?=[\s(]*[-+]?\.?\d)|(?<![\w.])([\d.]+\s*)\^")
+_OPERATORS = ("~", "+", "-", "*", "/", ":", "**", "^", "%in%", "(", ")", "[", "]")
+_LITERAL = re.compile(r"[0-9.]+")
 
 
-def as_meant(formula: str) -> str:
-    """Return the formula in formulaic's spelling, or refuse one that it would misread or take too long over."""
-    if len(formula) > MOST_CHARACTERS:
-        raise InputError(f"The formula is over {MOST_CHARACTERS:,} characters long. Use fewer terms.")
-    refuse_effects(formula)
-    parts = _QUOTED.split(formula)
-    parts[::2] = (_POWER.sub(r"\1**", _FACTOR.sub("C(", part)) for part in parts[::2])
-    formula = "".join(parts)
-    if (tree := DefaultFormulaParser().get_ast(formula)) is not None:
-        _count_terms(tree)
-    return formula
+class Computed(Factor):
+    """A factor that is computed from columns. Formulaic looks its values up by its text, and so never runs it."""
+
+    def __init__(self, expression: Expression) -> None:
+        super().__init__(expression.text, eval_method="lookup")
+        self.expression = expression
+
+    def __repr__(self) -> str:
+        return self.expr
 
 
-def python_syntax(expression: str) -> ast.expr:
-    return ast.parse(re.sub(r"`[^`]*`", "None", expression).strip(), mode="eval").body
+class Sides(NamedTuple):
+    left: SimpleFormula | None
+    right: SimpleFormula
 
 
-def _count_terms(tree: Any) -> None:
-    """Work from the leaves up, without recursion, since a long sum is a deep tree."""
+def is_column(factor: Factor) -> bool:
+    return factor.eval_method is Factor.EvalMethod.LOOKUP and not isinstance(factor, Computed)
+
+
+def parse(formula: str) -> Sides:
+    """Return a formula's terms. Under `without_code`, the grammar of analysis files must first accept all of it."""
+    if not isinstance(formula, str):
+        raise InputError(f"The formula must be text such as 'income ~ age', not a {type(formula).__name__}.")
+    if is_restricted():
+        refuse_code(formula)
+    try:
+        return _parse(formula)
+    except InputError:
+        raise
+    except (FormulaicError, SyntaxError, ValueError, TypeError, RecursionError, MemoryError) as error:
+        reason = str(error).partition("\n")[0].rstrip(".").removesuffix(" (<unknown>, line 1)")
+        if reason.startswith("Missing operator"):  # Formulaic would name the skeleton's factors.
+            reason = "two terms have no operator between them"
+        raise unreadable(formula, reason) from error
+
+
+@lru_cache(maxsize=64)
+def _parse(formula: str) -> Sides:
+    placeholders: dict[tuple[type, str], str] = {}
+    factors: dict[str, Factor] = {}
+    words = []
+    for item in _items(formula):
+        if isinstance(item, Factor):
+            word = placeholders.setdefault((type(item), item.expr), f"f{len(placeholders)}")
+            factors[word] = item
+        else:
+            word = item
+        words.append(word)
+    _refuse_namesakes(list(factors.values()), words)
+
+    skeleton = " ".join(words)
+    if (tree := DefaultFormulaParser().get_ast(skeleton)) is not None:
+        _count_terms(tree, factors)
+    expanded: Any = Formula(skeleton)
+
+    def filled(terms: SimpleFormula) -> SimpleFormula:
+        return SimpleFormula([Term([factors.get(factor.expr, factor) for factor in term.factors]) for term in terms])
+
+    if isinstance(expanded, SimpleFormula):
+        return Sides(None, filled(expanded))
+    return Sides(filled(expanded.lhs), filled(expanded.rhs))
+
+
+def _items(formula: str) -> Iterator[Factor | str]:
+    """Yield a formula's factors, and the operators and numbers between them."""
+    tokens = tokenise(formula)
+    depth = depths(tokens)
+    place = 0
+    while place < len(tokens):
+        token, end = tokens[place], _end_of_factor(tokens, depth, place)
+        symbol = "".join(token.text.split())
+        if end > place + 1 and token.text != "s":
+            inside = tokens[place + 1 : end - 1] if token.text == "{" else tokens[place:end]
+            expression = read_expression(inside)
+            yield Factor(expression.columns[0]) if expression.is_column else Computed(expression)
+        elif end > place + 1 or (symbol in ("|", "||") and depth[place] > 0):
+            raise InputError(
+                f"The formula {formula!r} has (1 | g) or s(x) where it cannot stand. Each must be added to the model's "
+                "formula as a term of its own. Inside an interaction or in variance_formula, write C(g) or cr(x, df=4)."
+            )
+        elif token.text == ".":
+            raise InputError("A formula cannot have '.' for the other columns. List the covariates, as in 'y ~ x + z'.")
+        elif symbol in _OPERATORS or (token.kind is Kind.NUMBER and _LITERAL.fullmatch(symbol)):
+            yield symbol
+        elif token.kind in (Kind.QUOTED, Kind.WORD, Kind.NUMBER):
+            yield Factor(token.name)
+        else:
+            raise unreadable(formula, f"{token.text!r:.40} cannot stand at character {token.start + 1}")
+        place = end
+
+
+def _end_of_factor(tokens: Sequence[Token], depth: list[int], start: int) -> int:
+    """Return the place after the braces or the call that start here, with any further calls, indices and attributes."""
+    if tokens[start].text == "{":
+        return depth.index(depth[start] - 1, start) + 1
+    end = start + 1
+    while tokens[start].kind is Kind.WORD and end < len(tokens):
+        if tokens[end].text in ("(", "["):
+            end = depth.index(depth[start], end) + 1
+        elif end > start + 1 and tokens[end].kind is Kind.WORD and tokens[end].text.startswith("."):
+            end += 1
+        else:
+            break
+    return end
+
+
+def _refuse_namesakes(factors: list[Factor], words: list[str]) -> None:
+    """Refuse a column such as `1` or `log(x)` beside the number or the term that is written alike."""
+    taken = {"1", *filter(_LITERAL.fullmatch, words), *(own.expr for own in factors if isinstance(own, Computed))}
+    for factor in factors:
+        if is_column(factor) and factor.expr in taken:
+            raise InputError(f"The column {factor.expr!r} has the name of another term of the formula. Rename it.")
+
+
+def written(term: Term) -> str:
+    """Return text that parses back to ``term``."""
+    return ":".join(map(_written_factor, term.factors))
+
+
+def _written_factor(factor: Factor) -> str:
+    if isinstance(factor, Computed):
+        is_call = isinstance(factor.expression.tree, ast.Call) and factor.expr[0].isidentifier()
+        return factor.expr if is_call else f"{{{factor.expr}}}"
+    return quoted(factor.expr) if is_column(factor) else factor.expr
+
+
+def _count_terms(tree: Any, factors: dict[str, Factor]) -> None:
+    """Refuse a formula that would take too long to expand. A long sum is a deep tree, so this does not recurse."""
     counts: dict[int, int] = {}
     nodes = [tree]
     for node in nodes:
         nodes += getattr(node, "args", ())
     for node in reversed(nodes):
         if hasattr(node, "args"):
+            _refuse_crossing_itself(node, factors)
             counts[id(node)] = _count(node, [counts[id(part)] for part in node.args])
         else:
             counts[id(node)] = 1
-            if node.kind.value == "python":
-                _refuse_logic(node.token)
         if counts[id(node)] > MOST_TERMS:
             raise InputError(
                 f"The formula expands to over {MOST_TERMS:,} products of terms. Ask for interactions of a lower order, "
@@ -54,57 +173,52 @@ def _count_terms(tree: Any) -> None:
             )
 
 
+def _operands(node: Any) -> list[str]:
+    """Return the skeleton's word for each operand, or nothing where that is itself an operation."""
+    return [getattr(part, "token", "") for part in node.args]
+
+
 def _count(node: Any, counts: list[int]) -> int:
-    symbol, words = node.operator.symbol, [getattr(part, "token", None) for part in node.args]
-    if symbol == ".":
-        raise InputError("A formula cannot have '.' for the other columns. List the covariates, as in 'y ~ x + z'.")
-    power = words[1] if symbol in ("**", "^") else "2" if symbol in ("*", ":") and words[0] == words[1] else None
-    if power and power != "1" and words[0] is not None and node.args[0].kind.value != "value":
-        name = words[0] if words[0].isidentifier() or node.args[0].kind.value == "python" else f"`{words[0]}`"
-        raise InputError(
-            f"In a formula {symbol} crosses terms, so {words[0]!r} crossed with itself adds nothing. For its power, "
-            f"write I({name}**{power})."
-        )
+    """Return the number of products that an operator forms from operands with these ``counts`` of terms."""
+    symbol = node.operator.symbol
     if symbol in ("**", "^"):
-        order = int(power) if power and power.isdecimal() else 1
-        return max(order, counts[0] ** min(order, 20))
-    if symbol in ("*", ":", "/", "in"):
-        return counts[0] * counts[1] + sum(counts) * (symbol != ":")
+        power = _operands(node)[1]
+        if not power.isdecimal():
+            raise InputError(f"In a formula {symbol} crosses terms, and takes a whole number, as in (a + b + c)**2.")
+        order = int(power)
+        return max(order, counts[0] ** min(order, MOST_TERMS.bit_length()))
+    if symbol == ":":
+        return counts[0] * counts[1]
+    if symbol in ("*", "/", "in"):
+        return counts[0] * counts[1] + sum(counts)
     return sum(counts)
 
 
-def _refuse_logic(expression: str) -> None:
-    """Refuse operators that Python reads as logic, where R and most readers see arithmetic."""
-    for node in ast.walk(python_syntax(expression)):
-        if isinstance(node, ast.BinOp):
-            truths = isinstance(node.left, ast.Compare) and isinstance(node.right, ast.Compare)
-            if isinstance(node.op, ast.BitXor) and not truths:
-                raise InputError(f"In {expression!r}, ^ is not a power. Write ** for one, as in I(x**2).")
-            if isinstance(node.op, ast.Add) and truths:
-                raise InputError(f"In {expression!r}, + does not count the conditions. Write 1 * (a > 0) + (b > 0).")
+def _refuse_crossing_itself(node: Any, factors: dict[str, Factor]) -> None:
+    """Refuse x**2 and x * x, which formulaic reduces to x."""
+    symbol, operands = node.operator.symbol, _operands(node)
+    if symbol in ("**", "^"):
+        power = _written_factor(factors[operands[1]]) if operands[1] in factors else operands[1]
+    else:
+        power = "2" if symbol in ("*", ":") and operands[0] == operands[1] else "1"
+    if power not in ("", "1") and operands[0] in factors:
+        factor = factors[operands[0]]
+        base = _written_factor(factor)
+        base = f"({factor.expr})" if base.startswith("{") else base
+        raise InputError(
+            f"In a formula {symbol} crosses terms, so {factor.expr!r} crossed with itself adds nothing. For its power, "
+            f"write I({base}**{power})."
+        )
 
 
 def summands(formula: Any) -> tuple[str, list[str]]:
     """Return what stands before "~", and the parts of the sum after it, each with its sign."""
-    if not isinstance(formula, str) or len(formula) > MOST_CHARACTERS:
+    if not isinstance(formula, str):
         return "", []
-    masked = _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), formula)
-    depth, cuts = 0, [masked.find("~") + 1]
-    for sign in re.finditer(r"[-+(){}\[\]]", masked):
-        depth += (sign[0] in "({[") - (sign[0] in ")}]")
-        cuts += [sign.start()] * (sign[0] in "+-" and not depth and sign.start() > cuts[0])
-    parts = [formula[start:stop] for start, stop in pairwise([*cuts, len(formula)])]
-    return (formula[: cuts[0] - 1], parts) if cuts[0] else ("", [])
-
-
-def refuse_effects(formula: str) -> None:
-    """Refuse a grouped effect or a spline that no model has taken out of the formula."""
-    bare, count = _QUOTED.sub("_", formula), 1
-    spline = re.search(r"(?<![\w.])s\(", bare)
-    while count:  # Inside a call, a bar means "or".
-        bare, count = re.subn(r"(?<=[\w.])\((?:[^()]|\([^()]*\))*+\)|\{[^{}]*\}", "", bare)
-    if spline or re.search(r"\([^()|]*+\|", bare):
-        raise InputError(
-            f"The formula {formula!r} has a term such as (1 | g) or s(x). Only area-level models take those, each as "
-            "a term of its own. Otherwise write C(g), or cr(x, df=4)."
-        )
+    tokens = tokenise(formula)
+    outside = [token for token, depth in zip(tokens, depths(tokens), strict=True) if depth == 0]
+    tilde = next((token.start for token in outside if token.text == "~"), None)
+    if tilde is None:
+        return "", []
+    signs = [token.start for token in outside if token.text in ("+", "-") and token.start > tilde + 1]
+    return formula[:tilde], [formula[start:stop] for start, stop in pairwise([tilde + 1, *signs, len(formula)])]

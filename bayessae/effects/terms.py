@@ -10,6 +10,7 @@ import numpy as np
 from bayessae.data import formula as formulas
 from bayessae.data.syntax import summands
 from bayessae.data.table import Table
+from bayessae.data.tokens import depths, tokenise
 from bayessae.effects.base import Effect
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
@@ -60,10 +61,11 @@ def separate(formula: str, kinds: Sequence[type[Term]]) -> tuple[str, list[Term]
 
 def _closes_last(text: str) -> bool:
     """Say whether the first bracket encloses the rest, unlike in "s(x):s(z)", and any bar stands directly in it."""
-    bare = re.sub(r"`[^`]*`", "", text)
-    depth = np.cumsum([(sign == "(") - (sign == ")") for sign in bare])
-    bars = [level for level, sign in zip(depth, bare, strict=True) if sign == "|"]
-    return bool(depth[bare.index("(") : -1].all()) and (bare[0] != "(" or 1 in bars)
+    tokens = tokenise(text)
+    texts, depth = [token.text for token in tokens], depths(tokens)
+    if "(" not in texts or not all(depth[texts.index("(") : -1]):
+        return False
+    return texts[0] != "(" or any(own in ("|", "||") and level == 1 for own, level in zip(texts, depth, strict=True))
 
 
 def covariate(expression: str, term: str, table: Table) -> Array:
