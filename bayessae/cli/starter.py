@@ -16,6 +16,7 @@ from bayessae.data.files.statistical import READERS
 from bayessae.data.nesting import larger_areas
 from bayessae.data.reading import read_table
 from bayessae.data.table import Table, key_of
+from bayessae.data.totals import total_labels
 from bayessae.errors import InputError, collected, listing
 from bayessae.writing import replacing
 
@@ -67,7 +68,8 @@ def write_starter(
     records = bool(first.column(key_of(key)).duplicated().any())
     entries, omitted = [], dict[str, None]()
     for path, given, table, its in zip(paths, own, (first, *others), keys, strict=True):
-        omit = list(map(str, larger_areas(guesses.keys_of(table, its).rename(key_of(its)))))
+        listed = guesses.keys_of(table, its).rename(key_of(its))
+        omit = list(dict.fromkeys(map(str, [*larger_areas(listed), *total_labels(listed)])))
         omitted |= dict.fromkeys(omit)
         entries.append(
             _entry(path, target, given | ({} if its == key else {"key": _one(its)}) | ({"omit": omit} if omit else {}))

@@ -13,10 +13,10 @@ from bayessae.data.boundaries import Atlas
 from bayessae.data.column_names import caseless
 from bayessae.data.keys import by_area, encode, locate
 from bayessae.data.labels import aligned
-from bayessae.data.reading import read_table
+from bayessae.data.reading import LOOKS_LIKE_A_TOTAL, read_table
 from bayessae.data.remarks import Shared, merged, remarks_on
 from bayessae.data.table import Key, Table, key_of, parts_of, plain
-from bayessae.errors import InputError, listing, noted
+from bayessae.errors import InputError, collected, listing, noted, warn
 from bayessae.numerics.arrays import Array
 
 
@@ -59,7 +59,9 @@ class Tables:
                 table = Table(loaded, entry["dataset"])
             else:
                 path = self.path(entry.pop("path"))
-                table = Table(read_table(path, **entry), path.name)
+                with collected() as doubts:
+                    table = Table(read_table(path, **entry), path.name)
+                warn(*(doubt for doubt in doubts if not (omit and LOOKS_LIKE_A_TOTAL in doubt)))
             self._read[label] = _without(_rekeyed(table, key, self.area), self.area, omit)
         return self._read[label]
 

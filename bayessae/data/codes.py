@@ -21,7 +21,14 @@ _ANSWERS |= dict.fromkeys(["no", "n", "false", "non", "não", "nao", "nein", "ne
 _SPECIAL = np.array(
     [10**digits - k for digits in range(2, 11) for k in (1, 2, 3, 4)] + [77, 88, 777, 888, 7777, 8888, 77777, 88888]
 )
-_SPECIAL = np.concatenate([_SPECIAL, -_SPECIAL, [99.9, 999.9, -99.9, -999.9, -9, -8, -7]])
+_FRACTIONAL = np.array([99.9, 999.9, 99.99, 999.99, -99.9, -999.9, -99.99, -999.99])
+_SPECIAL = np.concatenate([_SPECIAL, -_SPECIAL, _FRACTIONAL, _FRACTIONAL.astype(np.float32), [-9, -8, -7]])
+_CENSUS_AS_STORED = {float(kind(code)): code for code in CENSUS_CODES for kind in (float, np.float32)}
+
+
+def as_written(code: float) -> str:
+    """Write a code as it was typed: 99.9, also where single precision has made it 99.90000153."""
+    return str(np.float32(code)) if code % 1 and float(np.float32(code)) == code else f"{code:.10g}"
 
 
 def yes_or_no(words: list[object]) -> list[float] | None:
@@ -33,9 +40,9 @@ def yes_or_no(words: list[object]) -> list[float] | None:
 
 def without_census_codes(values: Array) -> tuple[Array, list[int]]:
     """Return the values with NaN for those codes, and the codes that were there."""
-    if not (values <= CENSUS_CODES[0]).any() or not (coded := np.isin(values, CENSUS_CODES)).any():
+    if not (values <= CENSUS_CODES[0]).any() or not (coded := np.isin(values, list(_CENSUS_AS_STORED))).any():
         return values, []
-    return np.where(coded, np.nan, values), np.unique(values[coded]).astype(int).tolist()
+    return np.where(coded, np.nan, values), [_CENSUS_AS_STORED[float(value)] for value in np.unique(values[coded])]
 
 
 def suspects(values: Array) -> Array:

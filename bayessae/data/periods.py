@@ -1,14 +1,17 @@
 """Tables with one row per area and period."""
 
 import re
+from calendar import MONDAY, SUNDAY
 from datetime import date
 
 import numpy as np
 import pandas as pd
 
 from bayessae.data.keys import encode, refuse_blank
+from bayessae.data.spellings import warn_of_spellings
 from bayessae.data.table import Table
-from bayessae.errors import InputError, listing
+from bayessae.data.totals import total_labels
+from bayessae.errors import InputError, listing, note, warn
 from bayessae.numerics.arrays import Array, group_codes
 
 _YEAR = r"((?:18|19|20|21)\d\d)"
@@ -23,8 +26,11 @@ def by_area_and_period(table: Table, area: str, time: str) -> tuple[Table, Array
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
         used = column.cat.remove_unused_categories().cat
         inner, periods = used.codes.to_numpy(), pd.Index(used.categories)
+        warn_of_spellings(periods, time, table.name)
     else:
         inner, periods = encode(table, time)
+        if totals := [word for word in total_labels(periods) if not re.match(_YEAR, word)]:
+            raise InputError(f"Column {time!r} has {totals[0]!r} among its periods. Remove the rows of totals.")
         if (times := _times(periods)[0]) is not None and len(set(times)) == len(times):
             inner, periods = np.argsort(np.argsort(times))[inner], periods[np.argsort(times)]
         elif times is not None or not periods.astype(str).str.match(r"\d{4}|\d+$").all():
@@ -32,6 +38,8 @@ def by_area_and_period(table: Table, area: str, time: str) -> tuple[Table, Array
                 f"The order of the periods in column {time!r} is not plain: {listing(periods, 5)}. Use numbers, dates, "
                 "text such as '2024 Sep' or '2024Q3', or an ordered category, and write each period in one way."
             )
+    if totals := total_labels(periods):
+        warn(f"Column {time!r} has {totals[0]!r} among its periods, so the same units count twice. Remove those rows.")
     cells, first = group_codes(codes, inner)
     labels = pd.MultiIndex([areas, periods], [codes[first], inner[first]], names=[area, time])
     if len(first) < len(cells):
@@ -119,11 +127,44 @@ def _year_and_part(word: str) -> tuple[int, int, int] | None:
     return (int(year[0]), month[0], 12) if year and month else None
 
 
+def _weeks_in(years: Array, first_weekday: int) -> Array:
+    """Count each year's weeks, 52 or 53. Week 1 is the one with 4 January, and starts on the ``first_weekday``."""
+
+    def start(year: int) -> int:
+        fourth = date(year, 1, 4)
+        return fourth.toordinal() - (fourth.weekday() - first_weekday) % 7
+
+    return np.array([(start(year + 1) - start(year)) // 7 for year in years.tolist()])
+
+
+def _week_numbers(years: Array, weeks: Array) -> Array:
+    """Number weeks across years. Those of ISO 8601 start on Monday, and epidemiological (MMWR) weeks on Sunday.
+
+    The two calendars give a week 53 to different years. The second is taken if the first lacks a week that the data
+    have, or if it alone leaves no gap. A year whose data have a week 53 has one in any case.
+    """
+    span = np.arange(years.min(), years.max() + 1)
+    shown = np.where(np.isin(span, years[weeks == 53]), 53, 52)
+
+    def numbered(lengths: Array) -> Array:
+        lengths = np.maximum(lengths, shown)
+        return 1.0 * (np.cumsum(lengths) - lengths)[years - span[0]] + weeks
+
+    def fit(lengths: Array) -> tuple[bool, bool]:
+        """Whether a calendar has every week of the data, and whether the data then have every week."""
+        return bool((lengths >= shown).all()), bool(np.ptp(numbered(lengths)) == len(weeks) - 1)
+
+    iso, epidemiological = _weeks_in(span, MONDAY), _weeks_in(span, SUNDAY)
+    if fit(epidemiological) > fit(iso):
+        note("the weeks are those of the epidemiological calendar, which start on Sunday")
+        return numbered(epidemiological)
+    return numbered(iso)
+
+
 def _within_years(years: Array, parts: Array, counts: Array) -> tuple[Array, str]:
     """Where the words do not say how many parts a year has, take the fewest of the usual that hold them all."""
     count = int(counts.max()) or next(usual for usual in (2, 3, 4, 12, 53) if parts.max() <= usual)
     if count == 53:
-        starts = np.array([date.fromisocalendar(year, 1, 1).toordinal() for year in years])
-        return (starts - starts.min()) / 7 + parts, ""
+        return _week_numbers(years, parts), ""
     sure = counts.any() or np.ptp(years) == 0 or (count in (4, 12) and parts.max() == count)
     return 1.0 * years * count + parts, "" if sure else f"are read as a year and one of its {count} parts"

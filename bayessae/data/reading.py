@@ -17,8 +17,10 @@ from bayessae.data.files.delimited import Delimited
 from bayessae.data.files.layout import Block, Layout, distinct_names
 from bayessae.data.files.missing import Codes, Missing
 from bayessae.data.files.workbook import workbook_rows
+from bayessae.data.number_types import with_plain_numbers
 from bayessae.data.remarks import Remarks, Shared, attach, merged
 from bayessae.data.table import Table
+from bayessae.data.totals import is_total
 from bayessae.errors import InputError, choose, listing, note, warn
 
 type TableLike = pd.DataFrame | str | PathLike[str] | Any  # Any: a Polars frame
@@ -27,7 +29,7 @@ TEXT, _WORKBOOKS = (".csv", ".tsv", ".tab", ".txt"), (".xlsx", ".xlsm", ".xls", 
 PARQUET = (".parquet", ".pq")
 _KINDS = (*TEXT, *_WORKBOOKS, *PARQUET, *statistical.READERS, ".json")
 _MOST_BYTES = dict.fromkeys((*TEXT, ".json"), 200_000_000) | dict.fromkeys(_WORKBOOKS, 50_000_000)
-_TOTAL = re.compile(r"(grand )?totals?|all|sum|insgesamt|gesamt|summe|totale|totaal", re.IGNORECASE)
+LOOKS_LIKE_A_TOTAL = "looks like a total"
 
 
 def as_frame(data: TableLike, name: str = "data") -> pd.DataFrame:
@@ -55,7 +57,7 @@ def as_frame(data: TableLike, name: str = "data") -> pd.DataFrame:
     )
     if frame.empty:
         raise InputError(f"{name} has no rows.")
-    return frame
+    return with_plain_numbers(frame)
 
 
 @contextmanager
@@ -123,8 +125,14 @@ def _most_bytes(suffix: str) -> int:
     return _MOST_BYTES.get(suffix, 4_000_000_000) if suffix in _KINDS else 200_000_000
 
 
-def _refuse(path: Path, options: Mapping[str, Any]) -> None:
+def _kind(path: Path) -> str:
+    """Return the ending that says how the file is to be read."""
     suffix = path.suffix.lower()
+    return ".tsv" if suffix == ".xls" and agencies.is_wonder_text(path) else suffix
+
+
+def _refuse(path: Path, options: Mapping[str, Any]) -> None:
+    suffix = _kind(path)
     if suffix not in _KINDS:
         raise InputError(
             f"{path.name} is not one of the kinds {listing(_KINDS, 20)}. Read it yourself and pass the frame."
@@ -153,7 +161,8 @@ def _read(
     else:
         (frame, metadata, notes), remarks = statistical.read_statistical(path, options["encoding"]), {}
     frame.attrs = {}
-    Missing(missing, frame.columns, path.name).clear(frame, remarks)
+    singles = [] if metadata is None else statistical.in_single_precision(metadata)
+    Missing(missing, frame.columns, path.name).clear(frame, remarks, singles)
     agencies.clear_census_codes(frame, remarks)
     if metadata is not None:
         statistical.apply_labels(frame, metadata, remarks)
@@ -175,7 +184,7 @@ def _read_cells(
     missing: Codes | Mapping[str, Codes],
     text: Sequence[str],
 ) -> tuple[pd.DataFrame, list[str], dict[str, Remarks]]:
-    if path.suffix.lower() not in TEXT:
+    if _kind(path) not in TEXT:
         rows, notes = workbook_rows(path, sheet) if path.suffix.lower() in _WORKBOOKS else (agencies.api_rows(path), [])
         layout, usual = Layout(rows, path.name, header), "."
         blocks: Iterable[Block] = [layout.block(rows, 0, True, layout.names)]
@@ -190,12 +199,13 @@ def _read_cells(
         raise InputError(f"{path.name} has no rows under a header.")
     if (parted := agencies.split_dimensions(columns)) is not None:
         columns, usual, notes = parted, ".", [*notes, "the first column parted at its commas"]
+    columns, lines, skipped = agencies.without_wonder_totals(columns, lines)
     names = Table(pd.DataFrame([list(columns)], columns=list(columns)), path.name)
     text = [names.column(str(name)).iloc[0] for name in ([text] if isinstance(text, str | int) else text)]
     frame, remarks = typed(columns, lines, path.name, choose("decimal", decimal, (".", ",", None)), usual, text)
     for place in (0, -1):
         for column in list(columns.values())[:2]:
             code = column.codes[place]
-            if _TOTAL.fullmatch(column.distinct[code]) and (column.codes == code).sum() == 1:
-                warn(f"Row {lines[place]} of {path.name} looks like a total. If it is no area, delete it.")
-    return frame, notes + layout.notes, remarks
+            if is_total(column.distinct[code]) and (column.codes == code).sum() == 1:
+                warn(f"Row {lines[place]} of {path.name} {LOOKS_LIKE_A_TOTAL}. If it is no area, delete it.")
+    return frame, notes + layout.notes + skipped, remarks

@@ -13,6 +13,7 @@ class Remarks(TypedDict, total=False):
     doubt: str  # a warning for one who takes the column as amounts
     key_doubt: str  # and for one who takes it as keys
     labels: dict[str, str]  # of each category, in order
+    marks: list[str]  # that stood in place of figures, other than the caller's own codes
     percent: float  # the largest value, if the cells had percent signs
 
 

@@ -15,6 +15,7 @@ import pyarrow as pa
 from bayessae.data.column_names import spelling
 from bayessae.data.files.batches import Batches, converted
 from bayessae.data.files.delimited import Delimited
+from bayessae.data.number_types import with_plain_numbers
 from bayessae.data.reading import PARQUET, TEXT, TableLike, as_frame, checksum, options_explained
 from bayessae.data.table import Table
 from bayessae.errors import InputError
@@ -75,7 +76,8 @@ class Partition:
                 start = 0
                 for batch in file.iter_batches(size, self.row_groups, list(kinds), use_threads=False):
                     rows = pd.RangeIndex(start, start := start + batch.num_rows)
-                    yield batch.to_pandas(ignore_metadata=True).set_axis(rows) if kinds else pd.DataFrame(index=rows)
+                    frame = batch.to_pandas(ignore_metadata=True).set_axis(rows) if kinds else pd.DataFrame(index=rows)
+                    yield with_plain_numbers(frame)
         except (pa.ArrowException, UnicodeError) as error:
             raise InputError(f"{self.name} cannot be read: {error}. Is it damaged?") from error
 

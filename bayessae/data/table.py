@@ -3,18 +3,21 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from bayessae.data.codes import suspects, without_census_codes, yes_or_no
+from bayessae.data.codes import as_written, suspects, without_census_codes, yes_or_no
 from bayessae.data.column_names import caseless, has_namesake, normalised, spelling
+from bayessae.data.files.marks import are_marks
 from bayessae.data.remarks import remarks_on, value_labels
+from bayessae.data.spellings import warn_of_spellings
 from bayessae.errors import InputError, listing, naming, note, suggestion, warn
 from bayessae.numerics.arrays import Array, group_codes
 
 JOIN = " / "
+_FIGURE = r"[-+−]?\d+(?:[., ]\d+)*"  # with any decimal mark and thousands separator
 
 
 class Joined(str):
@@ -120,6 +123,8 @@ class Table:
         for place, name in enumerate(key.parts):
             own, found = pd.factorize(self.keys(name))
             words = [*map(normalised, plain(pd.Index(np.asarray(found))).tolist()), ""]
+            if place == 0:  # Later parts are told apart by the first, as two states' De Kalb and DeKalb are.
+                warn_of_spellings({word: None for word in words if not word.isdigit()}, name, self.name)
             blank |= (np.array(words) == "")[own]
             pairs, first = group_codes(codes, own + 1)
             codes, texts = (
@@ -177,7 +182,7 @@ class Table:
         if doubt := remarks_on(self.frame, name).get("doubt"):
             warn(f"Column {name!r} of {self.name} {doubt}")
         elif len(codes := suspects(values)):
-            shown = listing(f"{code:.10g}" for code in codes)
+            shown = listing(map(as_written, codes))
             warn(
                 f"Column {name!r} of {self.name} has {shown} in {self.rows(np.isin(values, codes))}, far from its "
                 f"other values. If that stands for no answer, read the file with missing={{{name!r}: [{shown}]}}."
@@ -190,16 +195,26 @@ class Table:
             parsed = pd.to_numeric(column.astype(object), errors="coerce")
             text = (parsed.isna() & column.notna()).to_numpy()
             if text.any():
-                raise InputError(
-                    f"Column {name!r} of {self.name} must hold numbers, but has {column[text].iloc[0]!r} "
-                    f"({self.rows(text)}). Correct those cells, or empty them if the value is missing."
-                )
+                self._refuse_text(name, column, text)
             column = parsed
         values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
         self.refuse(np.isinf(values), name, "is infinite", "Correct those cells.")
         values, codes = without_census_codes(values)
         note(*[f"{listing(codes)} in {name!r} read as missing"] * bool(codes))
         return values
+
+    def _refuse_text(self, name: str, column: pd.Series, text: Array) -> NoReturn:
+        """Quote the cells that kept a file's column from being numbers. A decimal comma or a mark would not have."""
+        cells = column.astype(str).str.strip()
+        odd = text & ~(cells.str.fullmatch(_FIGURE) | are_marks(cells.str.lower())).to_numpy(bool)
+        blamed = odd if odd.any() else text
+        remedy = "Correct those cells, or empty them if the value is missing."
+        if re.fullmatch(rf"\(\s*{_FIGURE}\s*\)", cells[blamed].iloc[0]):
+            remedy = "Brackets may mark a weak figure, or a negative one. Remove them, or write a minus sign."
+        raise InputError(
+            f"Column {name!r} of {self.name} must hold numbers, but has {column[blamed].iloc[0]!r} "
+            f"({self.rows(blamed)}). {remedy}"
+        )
 
     def complete(self, name: str) -> Array:
         """Return a column of numbers in which none is missing."""

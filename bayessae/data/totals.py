@@ -54,7 +54,7 @@ def total_labels(labels: Iterable[Any]) -> list[Any]:
 
 
 def summing_rows(amounts: Array, rounding: float = _ROUNDING) -> Array:
-    """Mark a grand total, and subtotals that each stand above or below their parts. ``amounts`` are in the table's order."""
+    """Mark a grand total, and subtotals above or below their parts. The ``amounts`` are in the table's order."""
     marked = np.zeros(len(amounts), dtype=bool)
     rows = np.flatnonzero(amounts > 0)
     if len(rows) <= _FEWEST_PARTS:

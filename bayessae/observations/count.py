@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from bayessae.bayes.parameters import Parameter
+from bayessae.data.suppression import warn_of_hidden_counts
 from bayessae.errors import InputError, choose
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.backends import ARRAYS, Operations
@@ -137,6 +138,8 @@ def read_count(survey: Survey, exposure: str, likelihood: str, effects: DesignEf
     table.refuse(survey.sampled & ~(size > 0), exposure, "is zero or missing", remedy)
     if not np.nansum(counts):
         raise InputError(f"Column {survey.outcome!r} is 0 in every area, which says nothing of how the rates differ.")
+    if effects is None:
+        warn_of_hidden_counts(table, survey.outcome, counts, size)
     survey = replace(survey, direct=counts / size, n=survey.n if effects else np.where(survey.sampled, size, 0))
     details = {"Model": f"{choose('likelihood', likelihood, LIKELIHOODS)} counts; rates per unit of {exposure!r}"}
     seen, more, doubts = (

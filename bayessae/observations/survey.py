@@ -14,7 +14,9 @@ from bayessae.data.keys import by_area
 from bayessae.data.nesting import larger_areas
 from bayessae.data.periods import by_area_and_period
 from bayessae.data.remarks import remarks_on
+from bayessae.data.suppression import warn_of_suppression
 from bayessae.data.table import Table
+from bayessae.data.totals import warn_of_a_pooled_estimate, warn_of_totals
 from bayessae.errors import InputError, naming, note, warn
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.basis import Basis
@@ -93,6 +95,7 @@ class Survey:
                 f"will be shrunk too far."
             )
         values = values if errors.variance is not None else values**2
+        warn_of_a_pooled_estimate(self.table, self.order, self.direct, values)
         return np.where(values < 1e-20 * np.nanmax(values, initial=0), 0, values)
 
     def from_percent(self) -> "Survey":
@@ -130,6 +133,7 @@ def read_survey(
     outcome, terms = formulas.split(formula)
     table, order = by_area(Table(source), area) if time is None else by_area_and_period(Table(source), area, time)
     direct = table.outcome(outcome)
+    warn_of_suppression(table, outcome, direct)
     if exposure is not None and (idle := (direct == 0) & (table.numbers(exposure) == 0)).any():
         note(
             f"{exposure!r} and {outcome!r} are both 0 in {naming('area', table.frame.index[idle])}, taken as no sample"
@@ -145,6 +149,7 @@ def read_survey(
     if outcome in formulas.columns_of(terms):
         raise InputError(f"The outcome {outcome!r} is on both sides of the formula. Remove it from the right.")
     design = formulas.design(terms, table)
+    warn_of_totals(table, order, [n, exposure], known=larger)
     basis, shortage = basis_of(design, table, outcome, sampled)
     return Survey(source, table, order, outcome, direct, _sample_sizes(table, n, sampled), design, basis, shortage)
 

@@ -12,6 +12,7 @@ from bayessae.data.means import term_means
 from bayessae.data.periods import by_area_and_period
 from bayessae.data.reading import TableLike, as_frame
 from bayessae.data.table import Table
+from bayessae.data.totals import warn_of_totals
 from bayessae.errors import InputError, listing, naming, note, suggestion
 from bayessae.numerics.arrays import Array, group_codes, group_sums
 
@@ -185,6 +186,7 @@ def read_population(
     counts = None if count is None else read_counts(table, count)
     if census is None and block is None:
         table, order = by_area(table, area) if time is None else by_area_and_period(table, area, time)
+        warn_of_totals(table, order, [size])
         return Population(table, table.frame.index, order, np.arange(len(table)), _sizes(table, size))
     codes, labels = encode(table, area)
     if time is not None:
@@ -192,6 +194,8 @@ def read_population(
         one_each, places = by_area_and_period(Table(table.frame.take(first), name), area, time)
         codes, labels = places[pairs], one_each.frame.index
     order = np.arange(len(labels))
+    sums = {} if count is None else {count: np.bincount(codes, counts)}
+    warn_of_totals(Table(pd.DataFrame(sums, labels), name), order, sums)
     if block is None:
         return Population(table, labels, order, order, _counted(codes, counts, labels, count), codes, counts=counts)
     inner, blocks = encode(table, block)

@@ -13,11 +13,13 @@ from bayessae.data.files.cells import Column, column_of
 from bayessae.data.files.decoding import read_text
 from bayessae.data.files.marks import bound_doubt
 from bayessae.data.remarks import Remarks, add_note
-from bayessae.errors import InputError, listing
+from bayessae.errors import InputError, listing, naming
+from bayessae.numerics.arrays import Array
 
 ACS_ESTIMATE = re.compile(r"([A-Z]+\d+[A-Z]*(?:_C\d+)?_\d+P?)E")
 _ACS_TOP_CODES = (250_001, 1_000_001, 2_000_001)
 _MEDIANS = re.compile(r"B19013|B19049|B19113|B19202|B20002|B25077|B25119|DP03_0062|DP04_0089|S190[13]")
+_WONDER_START = re.compile(rb'(\xef\xbb\xbf)?"?Notes"?\t')
 _PACKED = re.compile(r"(\w+(?:,\w+)*)\\\w+")
 
 
@@ -41,6 +43,22 @@ def split_dimensions(columns: dict[str, Column]) -> dict[str, Column] | None:
         return None
     own = {name: column_of(pa.array(parts.str[k].tolist()).take(first.codes)) for k, name in enumerate(names)}
     return own | {name: column for name, column in columns.items() if name != label}
+
+
+def is_wonder_text(path: Path) -> bool:
+    """Say whether a file is the text that CDC WONDER exports under the ending .xls."""
+    with path.open("rb") as file:
+        return bool(_WONDER_START.match(file.read(20)))
+
+
+def without_wonder_totals(columns: dict[str, Column], lines: Array) -> tuple[dict[str, Column], Array, list[str]]:
+    """Leave out the rows that CDC WONDER calls "Total" in its first column. Also return their numbers, and a note."""
+    (label, first), *others = columns.items()
+    if label != "Notes" or set(first.distinct) != {"", "Total"} or not others:
+        return columns, lines, []
+    kept = (first.distinct == "").to_numpy()[first.codes]
+    note = f"totals in {naming('row', lines[~kept])} skipped"
+    return {name: column.of_rows(kept) for name, column in columns.items()}, lines[kept], [note]
 
 
 def clear_census_codes(frame: pd.DataFrame, remarks: dict[str, Remarks]) -> None:

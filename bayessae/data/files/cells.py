@@ -76,6 +76,14 @@ class Column:
     def is_marks(self) -> bool:
         return bool(are_marks(self.distinct.str.lower()).all())
 
+    def of_rows(self, kept: np.ndarray) -> "Column":
+        """Return the column of the rows that are ``kept``. The other rows' cells then have no say in its type."""
+        used, codes = np.unique(self.codes[kept], return_inverse=True)
+        distinct, blank, marks = (
+            one.take(used).reset_index(drop=True) for one in (self.distinct, self.blank, self.marks)
+        )
+        return Column(distinct, codes, blank, marks)
+
     def _bare(self, decimal: str) -> pd.Series:
         bare = self.values.str.replace(f"{_GAP}|[{'.' if decimal == ',' else ','}+]", "", regex=True)
         return bare.str.replace("−", "-").str.replace(",", ".")
@@ -185,6 +193,8 @@ def _remarks(label: str, column: Column, values: pd.Series) -> Remarks:
         add_note(remarks, f"{listing(map(repr, marks))} in {label!r} read as missing")
     for text in read.notes:
         add_note(remarks, f"in {label!r}, {text}")
+    if printed := column.distinct[column.marks & ~column.blank].tolist():
+        remarks["marks"] = printed
     if read.bounds:
         remarks["doubt"] = bound_doubt(read.bounds)
     if read.percent:

@@ -16,9 +16,9 @@ from bayessae.data.files.marks import are_marks
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 
-_NOTE = re.compile(r"(sources?|notes?|quelle|fuente|fonte|bron)\b|[*†©#]", re.IGNORECASE)
+_NOTE = re.compile(r"(sources?|(foot)?notes?|caveats|quelle|fuente|fonte|bron)\b|[*†©#]|[-_=]{3,}$", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d")
-_FIGURE = re.compile(r"[-+±<>$€£/ ]*[\d.,]*\d[%+*-]?( [a-z]{1,3})?")
+_FIGURE = re.compile(r"[-+±<>$€£/ *]*[\d.,]*\d[%+*-]?( [a-z]{1,3})?")
 _LABEL = re.compile(r"^\s*(geography|id|geo ?\(?(codes|labels)\)?|units?)\s*$", re.IGNORECASE)
 _SUBHEAD = re.compile(r"(?i)estimate|moe|margin of error|.*!!.*")
 _YEAR = re.compile(r"(18|19|20|21)\d\d")

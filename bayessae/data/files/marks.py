@@ -1,5 +1,7 @@
 """What agencies print in place of a figure, and beside one."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -7,14 +9,36 @@ import pandas as pd
 from bayessae.errors import listing
 
 ABSENT = {"", "n/a", "#n/a", "null", "nan", "<na>", "\\n"}
-_MARKS = ABSENT | {"na", "n.a.", "n.a", "n.d.", "nd", "none", "missing", "suppressed", "-", "--", "–", "—", ".", ".."}
-_MARKS |= {"...", "…", ":", "?", "x", "c", "s", "n", "f", "np", "/", "†", "‡", "~", "s/d", "n/d", "#", "dsu"}
-_MARKS |= {"unreliable", "not applicable", "not available", "confidential"}
+_UNKNOWN = {"na", "n.a.", "n.a", "n.d.", "nd", "missing", "..", "...", "…", ":", "?", "n", "s/d", "n/d"}
+_UNKNOWN |= {"not applicable", "not available", "not stated"}
+_NIL = {"none", "nil", "-", "--", "---", "–", "—", "."}  # Among counts, these often mean zero, or a secret.
+_WITHHELD = {"suppressed", "data suppressed", "supp", "confidential", "withheld", "masked", "redacted", "censored"}
+_WITHHELD |= {
+    "unreliable",
+    "not published",
+    "np",
+    "n.p.",
+    "n.p",
+    "dsu",
+    "x",
+    "c",
+    "s",
+    "f",
+    "/",
+    "†",
+    "‡",
+    "~",
+    "#",
+    "^",
+}
+_MARKS = ABSENT | _UNKNOWN | _NIL | _WITHHELD
 _FLAGS = "[bcdefimnprsuz]{1,3}"  # Eurostat's, which others share
 _OTHER_MARKS = rf"[(\[](?:na|low|[bcdnsuwxz])[)\]]|\*{{1,5}}|: ?@?{_FLAGS}"
+_OTHER_WITHHELD = r"[(\[](?:low|[cdsuw])[)\]]|\*{1,3}|: ?@?[a-z]*[cu][a-z]*"
 _BOUND = r"(?:[<>≤≥]=? ?[$€£]?[\d.,]+%?|[$€£]?[\d.,]+%? ?\+|[$€£]?\d{1,3}(?:,\d{3})+-|\d+\.\d+-)"
 _SIGNS = {  # Each is removed in turn, and described by its key.
-    "flag": rf" ?[*†‡!]{{1,3}}$| ?[(\[](?:{_FLAGS}|[A-Z]|[Uu]nreliable)[)\]]$",
+    "caution": r"^(?:\*{1,3}|[#^†‡~]) ?",  # which the Australian Bureau of Statistics puts first
+    "flag": rf" ?[*†‡!#^]{{1,3}}$| ?[(\[](?:{_FLAGS}|[A-Z]|[Uu]nreliable)[)\]]$",
     "letter": rf" (?:{_FLAGS}|[A-F])$",
     "sign": r"^(?:±|\+/-) ?|[$€£] ?| [$€£]$",
     "percent": r" ?%$",
@@ -24,6 +48,15 @@ _ATTACHED = r"([.,]\d+)([bepruE])$"
 
 def are_marks(lower: pd.Series) -> pd.Series:
     return lower.isin(_MARKS) | lower.str.fullmatch(_OTHER_MARKS)
+
+
+def are_withheld(marks: Iterable[str]) -> list[str]:
+    """Return the marks that stand for a figure that exists, but is confidential or too weak to show."""
+    return [mark for mark in marks if mark.lower() in _WITHHELD or re.fullmatch(_OTHER_WITHHELD, mark.lower())]
+
+
+def are_nil(marks: Iterable[str]) -> list[str]:
+    return [mark for mark in marks if mark.lower() in _NIL]
 
 
 @dataclass
@@ -42,7 +75,7 @@ def figures(values: pd.Series, rows: int, marked: bool) -> Figures | None:
 
     ``marked`` says whether the column has marks too, which suggests figures.
     """
-    if not values[:20].str.fullmatch(r"[-+−±<>≤≥=$€£/ ]*[\d.,].{0,30}").all():
+    if not values[:20].str.fullmatch(r"[-+−±<>≤≥=$€£/ *#^†‡~]*[\d.,].{0,30}").all():
         return None
     bounded = values.str.fullmatch(_BOUND)
     result = Figures(values[~bounded].str.replace(_ATTACHED, r"\1 \2", regex=True), values[bounded].tolist())
@@ -56,8 +89,9 @@ def figures(values: pd.Series, rows: int, marked: bool) -> Figures | None:
     classes = small and (all(bound.endswith("+") for bound in result.bounds) or len(values) <= min(12, rows / 5))
     whole = not result.cells.str.contains("[.,]").any()
     codes = "letter" in found and not marked and whole and (small or found["letter"].all())
+    ranks = "caution" in found and whole and found["caution"].all()  # as in #1, #2
     mixed = "percent" in found and (~found["percent"] & (result.cells != "0")).any()
-    if (result.bounds and classes) or codes or mixed or result.cells.empty:
+    if (result.bounds and classes) or codes or ranks or mixed or result.cells.empty:
         return None
     result.percent, result.english = "percent" in found, bool(values.str.match(r"[±$£]|\+/-").any())
     return result

@@ -1,5 +1,6 @@
 """Files that store their own types: Parquet, Stata, SPSS and SAS."""
 
+import codecs
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from bayessae.data.codes import NO_ANSWER
+from bayessae.data.number_types import with_plain_numbers
 from bayessae.data.remarks import Remarks, add_note
 from bayessae.data.table import plain
 from bayessae.errors import InputError, listing, optional
@@ -21,6 +23,7 @@ READERS = {
     ".xpt": "read_xport",
 }
 MOST_CELLS = 500_000_000
+_ICONV_NAMES = {"utf-8-sig": "utf-8", "mac-roman": "macintosh"}
 _NUMBERS = ("integer", "integer-na", "floating", "mixed-integer-float", "empty")
 _MISREAD = re.compile("[ÃÅÄÐÑ][\x80-\xbf‚ƒ„…†‡ˆ‰Š‹ŒŽ‘’“”•–—˜™š›œžŸ]|á[º»]")
 _OPEN = re.compile(r"\d ?\+|or (more|over|older|above)|and (over|above|older)|top.?code", re.IGNORECASE)
@@ -38,7 +41,7 @@ def read_parquet(path: Path) -> pd.DataFrame:
 
     metadata = parquet.read_metadata(path)
     _refuse_large(path, metadata.num_rows, metadata.num_columns)
-    return pd.read_parquet(path)
+    return with_plain_numbers(pd.read_parquet(path))
 
 
 def read_statistical(path: Path, encoding: str | None) -> tuple[pd.DataFrame, Any, list[str]]:
@@ -47,7 +50,7 @@ def read_statistical(path: Path, encoding: str | None) -> tuple[pd.DataFrame, An
     reader = getattr(library, READERS[path.suffix.lower()])
 
     def read(encoding: str | None) -> tuple[pd.DataFrame, Any]:
-        options = {"encoding": encoding} if encoding else {}
+        options = {"encoding": _iconv_name(encoding)} if encoding else {}
         metadata = reader(str(path), metadataonly=True, **options)[1]
         _refuse_large(path, metadata.number_rows, metadata.number_columns)
         return reader(str(path), **options)
@@ -55,6 +58,8 @@ def read_statistical(path: Path, encoding: str | None) -> tuple[pd.DataFrame, An
     try:
         found = read(encoding)
     except (library.ReadstatError, UnicodeError) as error:
+        if encoding and "unsupported character set" in str(error):
+            raise InputError(f"encoding={encoding!r} is not known. Try 'utf-8', 'cp1252' or 'latin1'.") from None
         if not isinstance(error, UnicodeError) and "encoding" not in str(error):
             raise
         found = None
@@ -71,6 +76,20 @@ def read_statistical(path: Path, encoding: str | None) -> tuple[pd.DataFrame, An
         elif column.dtype == object and pd.api.types.infer_dtype(column) in _NUMBERS:
             frame[name] = column.astype(float)
     return frame, metadata, notes
+
+
+def _iconv_name(encoding: str) -> str:
+    """Spell an encoding as pyreadstat's iconv does, which knows "latin1" but not Python's "latin-1"."""
+    try:
+        name = codecs.lookup(encoding).name
+    except (LookupError, TypeError):
+        return str(encoding)
+    return _ICONV_NAMES.get(name, name.replace("iso8859", "iso-8859").replace("euc_", "euc-"))
+
+
+def in_single_precision(metadata: Any) -> list[str]:
+    """Name the columns of Stata's type float, which pyreadstat returns as doubles."""
+    return [name for name, kind in metadata.readstat_variable_types.items() if kind == "float"]
 
 
 def _garbled(frame: pd.DataFrame, metadata: Any) -> bool:
