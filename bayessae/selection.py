@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bayessae.data.formula import split, written
+from bayessae.data.syntax import summands
 from bayessae.effects.reading import TERMS
 from bayessae.effects.terms import separate
 from bayessae.errors import InputError, choose, listing, suggestion, warn, whole_number
@@ -109,7 +110,8 @@ class _Terms:
         parsed, self.effects = split(regression)[1], [effect.text for effect in effects]
         keep = [*keep, *(name for effect in effects for name in effect.fixed)]
         keep = [name for name in keep if name not in self.effects]
-        self.left, self.intercept = formula.split("~")[0].strip(), any(term.degree == 0 for term in parsed)
+        self.left = summands(formula)[0].strip()
+        self.intercept = any(term.degree == 0 for term in parsed)
         self.factors = {written(term): {factor.expr for factor in term.factors} for term in parsed if term.degree}
         names = {key: written(term) for term in parsed for key in (str(term), written(term)) if term.degree}
         for name in keep:

@@ -15,7 +15,8 @@ from bayessae.errors import InputError
 MOST_COEFFICIENTS = 5000
 MOST_CELLS = 500_000_000  # rows × coefficients: 4 GB, and as many cells as a Parquet file may have
 WIDE = 200  # More coefficients than this nearly always come of a key or an amount that is taken for a category.
-MOST_WIDE_CELLS = 50_000_000  # 400 MB, of which a fit holds several copies
+MOST_WIDE_CELLS = 250_000_000  # 1,000 coefficients on one batch of a streamed census
+MOST_WIDE_SAMPLE_CELLS = 50_000_000  # 400 MB, of which a fit holds several copies
 
 _MOST_CATEGORIES = int(math.log2(MOST_COEFFICIENTS))  # in one term: each at least doubles its columns
 
@@ -77,7 +78,9 @@ def refuse_large(counts: Mapping[str, int], table: Table, estimated: bool = Fals
     Where the coefficients are ``estimated`` from that table, a wide design also needs more rows than columns.
     """
     total, rows = sum(counts.values()), len(table)
-    most_cells = MOST_WIDE_CELLS if total > WIDE else MOST_CELLS
+    most_cells = MOST_CELLS
+    if total > WIDE:
+        most_cells = MOST_WIDE_SAMPLE_CELLS if estimated else MOST_WIDE_CELLS
     opening = "The"
     if estimated and total > WIDE and total >= rows:
         opening, limit = "Too few areas or units: the", f"{table.name} has {rows:,} rows"

@@ -1,6 +1,7 @@
 """The values of a computed factor. This is the only place where a formula's Python runs.
 
-Under `without_code` none does: `_interpret` carries out the arithmetic itself, and knows no other operation.
+None runs for a plain expression, in any thread or process: `_interpret` carries out the arithmetic itself, and knows no
+other operation. Under `without_code` it is given every expression.
 """
 
 import ast
@@ -73,7 +74,9 @@ def evaluate(expression: Expression, frame: pd.DataFrame, states: States, table:
     names |= {alias(position): frame[column] for position, column in enumerate(expression.columns)}
     try:
         with np.errstate(all="ignore"):
-            return _interpret(expression.tree, names) if is_restricted() else eval(expression.code, names)
+            if expression.plain or is_restricted():
+                return _interpret(expression.tree, names)
+            return eval(expression.code, names)
     except InputError as error:
         raise InputError(f"In the term {expression.text!r}: {error}") from None
     except NameError as error:
@@ -94,9 +97,10 @@ def _stateful(name: str, transform: Any, calls: Iterator[dict[str, Any]], table:
 
     def call(values: Any, *arguments: Any, **keywords: Any) -> Any:
         settings = dict(zip(_BASES.get(name, ()), arguments, strict=False)) | keywords
+        state = next(calls)
         if name in _BASES:
-            _refuse_large_basis(name, values, settings, table)
-        result = transform(values, *arguments, **keywords, _state=next(calls))
+            _refuse_large_basis(name, values, settings, table, estimated=not state)
+        result = transform(values, *arguments, **keywords, _state=state)
         if name in _CUBIC_SPLINES and settings.get("constraints") is None and settings.get("extrapolation") != "zero":
             # The columns add up to 1, like a category's. Beside an intercept the first is left out.
             return FactorValues(result, spans_intercept=True, drop_field=next(iter(result)))
@@ -105,14 +109,14 @@ def _stateful(name: str, transform: Any, calls: Iterator[dict[str, Any]], table:
     return call
 
 
-def _refuse_large_basis(name: str, values: Any, settings: Mapping[str, Any], table: Table) -> None:
+def _refuse_large_basis(name: str, values: Any, settings: Mapping[str, Any], table: Table, estimated: bool) -> None:
     if isinstance(values, dict) or np.size(values) > len(table):
         raise InputError(f"{name} takes one column, and is given several. Give it one covariate.")
     sizes = {key: value for key in ("df", "degree") if isinstance(value := settings.get(key), Real)}
     if float(sizes.get("degree", 0)) > MOST_DEGREE:
         raise InputError(f"The degree may be at most {MOST_DEGREE}. Use a lower one.")
     if sizes:
-        refuse_large({name: int(max(sizes.values()))}, table)
+        refuse_large({name: int(max(sizes.values()))}, table, estimated)
 
 
 def _interpret(node: ast.expr, names: Mapping[str, Any]) -> Any:
@@ -136,7 +140,8 @@ def _interpret(node: ast.expr, names: Mapping[str, Any]) -> Any:
 
 def _combine(sign: ast.AST, left: Any, right: Any) -> Any:
     """Apply an operator, unless its result could fill the memory."""
-    if isinstance(sign, ast.Mult | ast.Pow) and any(np.asarray(side).dtype.kind in "OSU" for side in (left, right)):
+    has_text = any(np.asarray(side).dtype.kind in "OSU" for side in (left, right))
+    if is_restricted() and has_text and isinstance(sign, ast.Mult | ast.Pow):
         raise InputError("Multiplying text is not allowed in an analysis file. Compare it, as in (g == 'a').")
     if {np.ndim(left), np.ndim(right)} == {1, 2}:  # NumPy would make a matrix of rows × rows.
         raise InputError("A basis cannot be combined with a column. Write an interaction, as in poly(x, 2):z.")

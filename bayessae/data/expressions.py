@@ -26,7 +26,7 @@ class Expression:
     code: str  # Python, in which `alias` (k) stands for columns[k]
     columns: tuple[str, ...]
     attributes: tuple[str, ...]  # dotted words that were read as a column's attribute, such as "x.values"
-    plain: bool  # in the grammar of analysis files
+    plain: bool  # only the columns, arithmetic and functions that an analysis file may use
 
     @property
     def tree(self) -> ast.expr:
@@ -74,9 +74,12 @@ def read_expression(tokens: Sequence[Token]) -> Expression:
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = names.get(node.id, node.id)
+        elif isinstance(node, ast.arg):
+            node.arg = names.get(node.arg, node.arg)
     text = ast.unparse(tree)
     _refuse_logic(tree, text)
-    return Expression(text, code, tuple(aliases), tuple(attributes), is_plain(tokens))
+    plain = is_plain(tokens) and not any(isinstance(node, ast.Attribute) for node in ast.walk(tree))
+    return Expression(text, code, tuple(aliases), tuple(attributes), plain)
 
 
 def _column_in(token: Token, before: str, after: str) -> str | None:
@@ -87,7 +90,9 @@ def _column_in(token: Token, before: str, after: str) -> str | None:
     word = token.text
     if token.kind is Kind.QUOTED:
         return token.name
-    if token.kind is not Kind.WORD or keyword.iskeyword(word) or word in _CONTRASTS or after == "=":
+    if token.kind is not Kind.WORD or keyword.iskeyword(word) or after == "=":
+        return None
+    if word in _CONTRASTS and before in (",", "="):
         return None
     if word.startswith(".") and (before in CLOSING or before.endswith(("`", "'", '"'))):
         return None

@@ -170,7 +170,7 @@ def _evaluated(terms: Any, columns: dict[str, Any], table: Table, like: Design |
             warnings.simplefilter("error", DataMismatchWarning)
             built = coding.get_model_matrix(frame, output="numpy", na_action="ignore", context=computed)
         matrix, spec = np.asarray(built, dtype=float), built.model_spec
-    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+    except (FormulaicError, DataMismatchWarning, ValueError, TypeError, NotImplementedError) as error:
         raise not_evaluated("The formula", table, error) from error
     return Design(matrix, tuple(spec.column_names), spec.term_indices, spec, states, labels)
 

@@ -212,9 +212,14 @@ def _refuse_crossing_itself(node: Any, factors: dict[str, Factor]) -> None:
 
 
 def summands(formula: Any) -> tuple[str, list[str]]:
-    """Return what stands before "~", and the parts of the sum after it, each with its sign."""
+    """Return what stands before "~", and the parts of the sum after it, each with its sign.
+
+    The parts are parsed one by one, so under `without_code` the grammar must first accept the whole.
+    """
     if not isinstance(formula, str):
         return "", []
+    if is_restricted():
+        refuse_code(formula)
     tokens = tokenise(formula)
     outside = [token for token, depth in zip(tokens, depths(tokens), strict=True) if depth == 0]
     tilde = next((token.start for token in outside if token.text == "~"), None)

@@ -10,9 +10,10 @@ from bayessae.bayes.parameters import Parameter
 from bayessae.data import formula as formulas
 from bayessae.data.keys import encode
 from bayessae.data.table import Table, key_of
+from bayessae.data.tokens import quoted
 from bayessae.effects.base import Effect, Layout, Shared, members
 from bayessae.effects.structures import Independent
-from bayessae.effects.terms import Term, covariate
+from bayessae.effects.terms import Term
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 
@@ -72,8 +73,20 @@ class GroupedTerm(Term):
             )
         return [name.strip("`") for name in re.findall(_NAME, self.parts[2])]
 
+    @property
+    def _written_groups(self) -> str:
+        return ":".join(map(quoted, self.groups))
+
+    def for_category(self, name: str) -> str:
+        groups = self._written_groups
+        return (
+            f"To let its effect differ by group, write (1 | {groups}) + (1 | {quoted(name)}:{groups}). For a slope on "
+            "one level, store that level as a column of 0 and 1."
+        )
+
     def effects(self, table: Table, sampled: Array) -> list[Effect]:
-        codes, name, slopes = encode(table, key_of(self.groups))[0], ":".join(self.groups), self.covariates
+        codes = encode(table, key_of(self.groups))[0]
+        name, slopes = ":".join(self.groups), self.covariates
         counts = np.bincount(codes, sampled)
         if np.count_nonzero(counts) < 2 or counts.max() < 2:
             raise InputError(
@@ -82,6 +95,6 @@ class GroupedTerm(Term):
             )
         intercept = any(not term.degree for term in formulas.right_side(self.parts[1], self.text))
         if not intercept and not slopes:
-            raise InputError(f"{self.text} has neither an intercept nor a slope. Write (1 | {name}).")
-        effects: list[Effect] = [Grouped.of(name, codes, implied=bool(slopes))] * intercept
-        return effects + [Grouped.of(f"{x.strip('`')}|{name}", codes, covariate(x, self.text, table)) for x in slopes]
+            raise InputError(f"{self.text} has neither an intercept nor a slope. Write (1 | {self._written_groups}).")
+        effects: list[Effect] = [Grouped.of(name, codes, implied=bool(slopes))] if intercept else []
+        return effects + [Grouped.of(f"{x.strip('`')}|{name}", codes, self.covariate(x, table)) for x in slopes]

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from bayessae.data.table import Table
+from bayessae.data.tokens import quoted
 from bayessae.effects.base import Effect, Shared
 from bayessae.effects.structures import Independent
-from bayessae.effects.terms import Term, covariate
+from bayessae.effects.terms import Term
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 
@@ -33,8 +34,11 @@ class Spline(Term):
             raise InputError(f"{self.text} must hold one covariate and no options, as in s(income).")
         return self.covariates
 
+    def for_category(self, name: str) -> str:
+        return f"Write C({quoted(name)}), or (1 | {quoted(name)}) to shrink its levels together."
+
     def effects(self, table: Table, sampled: Array) -> list[Effect]:
-        x = covariate(self.covariates[0], self.text, table)
+        x = self.covariate(self.covariates[0], table)
         x = (x - x.min()) / np.ptp(x)
         if len(values := np.unique(x[sampled].round(6))) < _LEAST:
             raise InputError(

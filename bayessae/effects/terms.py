@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
+import pandas as pd
 
 from bayessae.data import formula as formulas
 from bayessae.data.syntax import summands
@@ -47,6 +48,33 @@ class Term(ABC):
     @abstractmethod
     def effects(self, table: Table, sampled: Array) -> list[Effect]: ...
 
+    @abstractmethod
+    def for_category(self, name: str) -> str:
+        """Say what to write in place of this term, given that the column ``name`` is a category."""
+
+    def covariate(self, expression: str, table: Table) -> Array:
+        """Evaluate one of the `covariates`, which must give one number for each row."""
+        design = formulas.design(formulas.right_side(f"0 + {expression}", self.text), table)
+        if categories := formulas.categories(design):
+            raise self._not_numbers(categories[0])
+        if len(design.names) > 1 or not np.ptp(design.matrix) > 0:
+            raise InputError(f"In {self.text}, {expression!r} must be one covariate of numbers that vary.")
+        return design.matrix[:, 0]
+
+    def refuse_text(self, table: Table) -> None:
+        """Refuse a column of labels. Where most cells are numbers, the fault is in the others and not in the term."""
+        for name in self.columns:
+            column = table.column(name)
+            if pd.api.types.is_numeric_dtype(column):
+                continue
+            if pd.to_numeric(column.dropna().astype(object), errors="coerce").isna().mean() > 0.5:
+                raise self._not_numbers(name)
+
+    def _not_numbers(self, name: str) -> InputError:
+        return InputError(
+            f"In {self.text}, {name!r} must be one covariate of numbers, but is a category. {self.for_category(name)}"
+        )
+
 
 def separate(formula: str, kinds: Sequence[type[Term]]) -> tuple[str, list[Term]]:
     """Return the formula of the regression, and the terms of these ``kinds``."""
@@ -66,11 +94,3 @@ def _closes_last(text: str) -> bool:
     if "(" not in texts or not all(depth[texts.index("(") : -1]):
         return False
     return texts[0] != "(" or any(own in ("|", "||") and level == 1 for own, level in zip(texts, depth, strict=True))
-
-
-def covariate(expression: str, term: str, table: Table) -> Array:
-    """Evaluate an expression that must give one number for each row."""
-    design = formulas.design(formulas.right_side(f"0 + {expression}", term), table)
-    if len(design.names) > 1 or formulas.categories(design) or not np.ptp(design.matrix) > 0:
-        raise InputError(f"In {term}, {expression!r} must be one covariate of numbers that vary.")
-    return design.matrix[:, 0]

@@ -14,6 +14,7 @@ from bayessae.bayes.parameters import Parameter
 from bayessae.bayes.posterior import Posterior
 from bayessae.data import formula as formulas
 from bayessae.data.table import Table
+from bayessae.data.tokens import quoted
 from bayessae.errors import InputError
 from bayessae.numerics import variance_search
 from bayessae.numerics.arrays import Array
@@ -174,7 +175,7 @@ def read_smoothed(
         survey.table.refuse(bad, df, "is negative or missing", "Give 0 where a variance could not be estimated.")
     if formula is None:
         sizes = (freedom if n is None else survey.n)[(raw > 0) & (freedom > 0)]
-        name = str(n or df) if str(n or df).isidentifier() else f"`{n or df}`"
+        name = quoted(str(n or df))
         formula = "1" if len(set(sizes)) < 2 else f"log({name}{' + 1' * (n is None)})"
     read, frame = formulas.columns_of(formulas.right_side(formula, "variance_formula")), survey.table.frame
     own = _LEVEL in {str(name).strip().casefold() for name in (*frame.columns, *frame.index.names)}

@@ -78,6 +78,7 @@ def _both_tables(records: Records, terms: Sequence[Term], linear: bool) -> Table
     """Put the population's rows below the sample's, with each level written as the population writes it."""
     population, sample, columns = records.population, records.table, {}
     for term in terms:
+        term.refuse_text(sample)
         plain = linear and bool(term.groups) and [text.strip("`") for text in term.covariates] == term.columns
         fixed = {*records.constant, *population.labels.names, *getattr(population.labels.names[0], "parts", ())}
         varying = [name for name in [*term.groups, *term.columns * (not plain)] if name not in fixed]
