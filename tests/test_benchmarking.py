@@ -48,7 +48,7 @@ def test_table_3_up_to_the_estimated_spread(variant, tolerance):
 @pytest.mark.parametrize("method", ["difference", "ratio", "uncertainty"])
 def test_regions_meet_their_means(milk_model, milk, method):
     milk = milk.set_index("area")
-    means = (milk["spending"] * milk["n"]).groupby(milk["region"]).sum() / milk.groupby("region")["n"].sum()
+    means = pd.Series({1: 1.0, 2: 1.17, 3: 1.2, 4: 0.73})
     options = {"mean": means.rename(str)[::-1], "weights": "n", "by": "region", "method": method}
     shares = (milk["n"] / milk.groupby("region")["n"].transform("sum")).to_numpy()
     members = np.eye(4)[milk["region"] - 1] * shares[:, None]

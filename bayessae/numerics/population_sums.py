@@ -74,6 +74,7 @@ class Population:
     seen: Array
     noise: Array
     finite: bool
+    multipliers: tuple[Array, Array] | None = None  # of the variances of the census's and the sample's rows, if unequal
 
 
 class Pieces:
@@ -106,7 +107,28 @@ class Pieces:
             self.lump = np.bincount(owners, sizes**2, count) / np.maximum(
                 np.bincount(owners, sizes, count) ** 2, 1e-300
             )
-        self.noise, self._typical = self.rest * population.noise[self.area] * self.finite, typical
+        self.noise = self._noise(population) * self.finite
+        self._typical = typical
+
+    def _noise(self, population: Population) -> Array:
+        """Return the variance of the sum of each piece's unsampled errors, over the unit variance.
+
+        An area's is shared among its pieces in proportion to the multipliers of their unsampled units.
+        """
+        even = self.rest * population.noise[self.area]
+        if population.multipliers is None:
+            return even
+        count = len(self.size)
+        sums = [
+            np.bincount(piece, rows.weight * multiplier, count)
+            for (piece, rows), multiplier in zip(self._sets, population.multipliers, strict=False)
+        ]
+        unsampled = np.sum(sums, axis=0)  # The sample's rows have negative weights.
+        # Where the two tables disagree on the sizes, the unsampled units get the census's mean multiplier.
+        typical = sums[0] * self.rest / np.maximum(self.size, 1e-300)
+        unsampled = np.where((unsampled > 0) & (self.rest > 0), unsampled, typical)
+        shares = unsampled / np.maximum(np.bincount(self.area, unsampled), 1e-300)[self.area]
+        return shares * np.bincount(self.area, even)[self.area]
 
     @cached_property
     def loadings(self) -> tuple[Array, sparse.csr_array, sparse.csr_array, Array]:

@@ -4,17 +4,20 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bayessae.data.table import Table, key_of, parts_of
-from bayessae.errors import InputError
+from bayessae.errors import InputError, warn
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Custom, Empirical, Marginals, Normal, around, clipped, either, taken
-from bayessae.results.benchmarking import charged, group_errors, known_exactly, unadjusted
+from bayessae.results.benchmarking import charged
 from bayessae.results.cells import Breakdown
+from bayessae.results.figures import given_figures, model_variance, unadjusted
+from bayessae.results.omitted import omitted_groups
 from bayessae.results.parts import Sets
 from bayessae.results.ranges import moved_to
 from bayessae.results.record import Record
-from bayessae.results.targets import By, Column, Groups, read_groups
+from bayessae.results.targets import By, Column, Groups, read_groups, unknown_sizes
 
 
 def aggregate(fit: Record, by: By, weights: Column, total: bool) -> tuple[pd.Index, Marginals]:
@@ -24,6 +27,7 @@ def aggregate(fit: Record, by: By, weights: Column, total: bool) -> tuple[pd.Ind
     if estimation.adjusting.cells is not None and not all(_by_area(fit, name) for name in names):
         return _by_cells(fit, names, weights, total)
     groups = read_groups(areas, by, weights)
+    warn(*unknown_sizes(areas, weights))
     pooled = None if total or weights is not None else _pooled(fit, groups)
     means = groups.means(1.0 * (areas.means("aggregate()") if pooled is None else areas.are_means)) > 0
     values = _means(fit, groups, np.where(means, groups.sizes if total else 1, np.nan))
@@ -55,14 +59,20 @@ def _means(fit: Record, groups: Groups, scale: Array) -> Marginals:
         sums = Empirical(groups.means(fit.draws) * scale)
         return Custom(estimate, sums.se, sums.interval)
     lower, upper = (end[groups.first] * scale for end in areas.support)
-    values: Marginals = Normal(
-        groups.means(unadjusted(estimation).estimate) * scale, group_errors(estimation, groups) * scale
-    )
-    values, earlier = charged(values, estimate, (lower, upper)), estimation.adjusting.benchmarked
-    if earlier is None or earlier.exact is None:
-        return values
-    sums = groups.matrix(groups.weights)
-    return moved_to(values, estimate, np.where(known_exactly(sums, earlier.exact), 0, 1), (lower, upper))
+    sums = groups.matrix(groups.weights * np.nan_to_num(scale)[groups.codes])
+    values = charged(_unadjusted_means(fit, groups, scale, sums), estimate, (lower, upper))
+    return given_figures(values, estimation, sums, (lower, upper))
+
+
+def _unadjusted_means(fit: Record, groups: Groups, scale: Array, sums: sparse.csr_array) -> Marginals:
+    """The intervals are normal, or have the shape of the fit's draws of the true values."""
+    estimation = fit.estimation
+    estimate = groups.means(unadjusted(estimation).estimate) * scale
+    se = np.where(np.isnan(scale), np.nan, np.sqrt(model_variance(estimation, sums)))
+    if estimation.adjusting.truths is None:
+        return Normal(estimate, se)
+    skewed = around(estimate, groups.means(estimation.adjusting.truths()) * scale)
+    return moved_to(skewed, estimate, se / np.where(skewed.se > 0, skewed.se, np.inf), (-np.inf, np.inf))
 
 
 def _by_area(fit: Record, name: str) -> bool:
@@ -78,6 +88,7 @@ def _by_cells(fit: Record, by: Sequence[str], weights: Column, total: bool) -> t
         raise InputError("weights= does not apply to groups of the census's rows, which count as their units do.")
     if total and not cells.population.finite:
         raise InputError("The census has no trials or exposure, so the groups have no totals. Add that column.")
+    warn(*omitted_groups(cells, by))
     scale = np.where(total, 1, 1 / np.where(own.sizes > 0, own.sizes, np.nan))
     means = fit.draws if cells.plugged is None else cells.plugged[1]
     drawn = own.totals(cells.predictors(), means, np.random.default_rng(3)) * scale

@@ -5,16 +5,18 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from bayessae.errors import InputError, choose, listing, naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Marginals
-from bayessae.results.parts import Areas, Benchmarked, Combination, Estimation
+from bayessae.results.figures import are_the_surveys, benchmarked_variance, undone
+from bayessae.results.parts import Areas, Benchmarked, BenchmarkStep, Estimation
 from bayessae.results.ranges import moved_to, with_draws
-from bayessae.results.targets import Column, Figures, Groups, read_groups, read_targets
+from bayessae.results.targets import Column, Figures, Groups, read_groups, read_targets, unknown_sizes
 
 METHODS = ("difference", "ratio", "uncertainty", "constrained")
+_STREAM = 20_011  # of random numbers, apart from those of any fit; each further benchmark has its own
+_MOST_PASSES = 50  # to bring back the mean of draws that a bound has stopped
 
 
 @dataclass(frozen=True)
@@ -28,25 +30,68 @@ class Adjustment:
     support: tuple[Array, Array]
     pull: Array | float = 1.0  # the share of the way to an uncertain target
     se: Array | float = 0.0  # of the targets
+    same_survey: bool = False  # whether the targets come from the data that the fit has used
+    earlier_steps: int = 0
 
     @property
     def free(self) -> Array:
         return (self.original.se != 0) & ~np.isnan(self.targets)[self.groups.codes]
 
     def __call__(self, values: Array) -> Array:
+        gap = self.targets - self.groups.means(values)
+        if values.ndim == 1:
+            return self._moved(values, self.pull * gap)
+        rng = np.random.default_rng([_STREAM, self.earlier_steps])
+        if self.same_survey:
+            return self._shifted(values, self.pull * gap.mean(axis=0), rng)
+        if np.any(self.se):
+            noise = rng.standard_normal(gap.shape)
+            gap = gap + self.se * (noise - noise.mean(axis=0))
+        return self._moved(values, self.pull * gap)
+
+    def _shifted(self, draws: Array, shift: Array, rng: np.random.Generator) -> Array:
+        """Move the groups' posterior means by ``shift``, without taking the figures for new information.
+
+        The posterior MSE of a moved estimate is its posterior variance plus the square of its move. So each draw
+        moves by (1 + z) × shift, where z has mean 0 and variance 1, and is the same in all groups.
+        """
+        wanted = self.groups.means(draws.mean(axis=0)) + shift
+        z = rng.standard_normal((len(draws), 1))
+        z = (z - z.mean()) / max(z.std(), 1e-300)
+        draws = self._moved(draws, (1 + z) * shift)
+        for _ in range(_MOST_PASSES):
+            short = wanted - self.groups.means(draws.mean(axis=0))
+            if not (np.abs(short) > 1e-12 * np.abs(wanted)).any():
+                break
+            draws = self._moved(draws, np.broadcast_to(short, (len(draws), len(short))))
+        return draws
+
+    def _direction(self, values: Array) -> Array:
+        """Return each area's move, when its group's mean moves by one."""
         groups, direction = self.groups, np.ones(1)
         if self.method == "uncertainty":
             direction = groups.weights * self.original.se**2
         elif self.method == "ratio":  # A draw that can be negative may have a group mean near zero to divide by.
             direction = np.where(self.support[0] >= 0, values, values.mean(axis=0) if values.ndim > 1 else values)
         direction = np.where(self.free, direction, 0)
-        reach, gap = groups.means(direction), self.targets - groups.means(values)
-        if values.ndim > 1 and np.any(self.se):
-            noise = np.random.default_rng(0).standard_normal(gap.shape)
-            gap = gap + self.se * (noise - noise.mean(axis=0))
-        gap = np.nan_to_num(self.pull * gap)
-        moved = values + direction * (gap / np.where(reach == 0, np.inf, reach))[..., groups.codes]
-        return self.inside(values, moved)
+        reach = groups.means(direction)
+        return direction / np.where(reach == 0, np.inf, reach)[..., groups.codes]
+
+    def _moved(self, values: Array, gap: Array) -> Array:
+        return self.inside(values, values + self._direction(values) * np.nan_to_num(gap)[..., self.groups.codes])
+
+    def step(self, estimate: Array) -> BenchmarkStep:
+        """Describe what this does to the ``estimate``."""
+        groups, shape = self.groups, self.targets.shape
+        pull = np.broadcast_to(0.0 if self.same_survey else self.pull, shape)
+        se = np.broadcast_to(self.se, shape)
+        return BenchmarkStep(
+            means=groups.matrix(groups.weights),
+            moves=groups.matrix(pull[groups.codes] * self._direction(estimate)),
+            targets=self.targets,
+            se=se,
+            exact=se == 0,
+        )
 
     def inside(self, start: Array, end: Array) -> Array:
         """Return ``end``, but for groups in which it leaves the range. They keep their means.
@@ -106,6 +151,8 @@ def benchmark(
             raise InputError(areas.not_means("A benchmark", wrong))
     adjust = Adjustment(groups, targets, choose("method", method, METHODS), earlier.original, areas.support)
     _refuse(areas, fit, adjust, name)
+    same_survey = figures is not None and are_the_surveys(areas, groups, targets)
+    adjust = replace(adjust, same_survey=same_survey, earlier_steps=len(earlier.steps))
     if se is not None:
         adjust = _uncertain(adjust, areas, fit, se, None if figures is None else name)
 
@@ -121,25 +168,47 @@ def benchmark(
         unstretched = values if unstretched is None else unstretched
         stretched = _spread(fit, adjust, unstretched) if values.ndim == 1 else _spread_draws(adjust, unstretched)
         values = np.where(adjust.free, stretched, values)
-    doubts = [] if figures is None else _doubts(fit.theta, adjust, name)
-    words = [] if figures is None else [f"to the {name}{'s' * (len(targets) > 1)}, by {method}"]
-    words += ["allowing for a standard error"] * bool(np.any(adjust.se))
-    published = ~np.isnan(targets) & (figures is not None) & (adjust.se == 0)
-    exact = groups.matrix(groups.weights * published[groups.codes])
-    described = ", ".join([*words, *["with the spread restored"] * bool(spread), groups.described])
+    latest = adjust.step(fit.theta.estimate)
+    if figures is None:
+        latest = replace(latest, targets=np.full(len(targets), np.nan))
+    steps, doubts = undone(earlier.steps, latest, np.atleast_2d(values).mean(axis=0), areas)
+    described = _described(adjust, None if figures is None else name, spread)
+    if any(
+        np.isnan(new.targets).sum() > np.isnan(old.targets).sum() for old, new in zip(earlier.steps, steps, strict=True)
+    ):
+        described += ", in place of earlier figures"
+    doubts += unknown_sizes(areas, weights)
+    if figures is not None:
+        steps.append(latest)
+        doubts += _doubts(fit.theta, adjust, name)
     result = replace(
         fit,
         title=fit.title.removesuffix(", benchmarked") + ", benchmarked",
         details={**fit.details, "Benchmark": "; then ".join(filter(None, [fit.details.get("Benchmark"), described]))},
         warnings=list(dict.fromkeys([*fit.warnings, *doubts])),
         adjusting=replace(
-            fit.adjusting, constrained_fit=None, benchmarked=Benchmarked(earlier.original, unstretched, exact)
+            fit.adjusting, constrained_fit=None, benchmarked=Benchmarked(earlier.original, unstretched, steps)
         ),
     )
     if fit.posterior is not None:
         return with_draws(result, values), doubts
-    combinations = {k: _fixed(c, exact, fit.theta.estimate, values) for k, c in fit.combinations.items()}
+    combinations = {key: replace(part, fixed=None) for key, part in fit.combinations.items()}
     return replace(result, theta=charged(earlier.original, values, areas.support), combinations=combinations), doubts
+
+
+def _described(adjust: Adjustment, name: str | None, spread: bool) -> str:
+    """Return the summary's words for a benchmark to the figure of this ``name``, or to none."""
+    words = []
+    if name is not None:
+        words.append(f"to the {name}{'s' if len(adjust.targets) > 1 else ''}, by {adjust.method}")
+    if np.any(adjust.se):
+        words.append("allowing for a standard error")
+    if spread:
+        words.append("with the spread restored")
+    words.append(adjust.groups.described)
+    if adjust.same_survey:
+        words.append("taken for the survey's own direct estimates, which narrow no interval")
+    return ", ".join(words)
 
 
 def _uncertain(adjust: Adjustment, areas: Areas, fit: Estimation, se: Figures, name: str | None) -> Adjustment:
@@ -151,50 +220,21 @@ def _uncertain(adjust: Adjustment, areas: Areas, fit: Estimation, se: Figures, n
     errors = read_targets(groups, given, "se", optional) / (groups.sizes if name == "total" else 1)
     if not (errors[~np.isnan(adjust.targets)] >= 0).all():
         raise InputError(f"se must give each {name} a standard error that is not negative.")
-    own = group_errors(fit, groups) if fit.posterior is None else groups.means(fit.posterior.areas["theta"]).std(axis=0)
-    if np.isnan(own[errors > 0]).any():
+    if fit.posterior is None:
+        variance = benchmarked_variance(fit, groups.matrix(groups.weights))
+    else:
+        variance = groups.means(fit.posterior.areas["theta"]).var(axis=0)
+    if np.isnan(variance[errors > 0]).any():
         raise InputError("se= needs the fit's own standard errors. Fit again with an mse.")
     errors = np.nan_to_num(errors)
-    return replace(adjust, pull=np.where(errors > 0, own**2 / np.maximum(own**2 + errors**2, 1e-300), 1), se=errors)
-
-
-def group_errors(fit: Estimation, groups: Groups) -> Array:
-    """Return the root MSE of a frequentist fit's group means, before any benchmark.
-
-    Each area keeps its own MSE. What the shared errors leave of it is independent of the other areas'.
-    """
-    se, errors = unadjusted(fit).se, fit.adjusting.errors
-    if np.isnan(se).all():
-        return np.full(len(groups.labels), np.nan)
-    if errors is None:
-        raise InputError("This saved fit does not say how its areas' errors go together. Fit again, or use fit('hb').")
-    shared = errors() * se
-    own = np.maximum(se**2 - (shared**2).sum(axis=0), 0)
-    return np.sqrt((groups.means(shared) ** 2).sum(axis=0) + groups.means(groups.weights * own))
-
-
-def unadjusted(fit: Estimation) -> Marginals:
-    return fit.theta if fit.adjusting.benchmarked is None else fit.adjusting.benchmarked.original
+    pull = np.where(errors > 0, variance / np.maximum(variance + errors**2, 1e-300), 1)
+    return replace(adjust, pull=pull, se=errors)
 
 
 def charged(original: Marginals, estimate: Array, support: tuple[Array | float, Array | float]) -> Marginals:
     """Add the square of the whole adjustment to the MSE, and widen the intervals to match."""
     widening = np.hypot(1, (estimate - original.estimate) / np.where(original.se == 0, np.inf, original.se))
     return moved_to(original, estimate, widening, support)
-
-
-def known_exactly(sums: sparse.csr_array, means: sparse.csr_array) -> Array:
-    """Say which ``sums`` of the estimates are made of the group ``means`` that were published."""
-    shares = sums @ means.T @ sparse.diags_array(1 / np.maximum(means.power(2).sum(axis=1), 1e-300))
-    whole = sums.power(2).sum(axis=1)
-    return whole - (shares.power(2) @ means.power(2).sum(axis=1)) < 1e-10 * whole
-
-
-def _fixed(part: Combination, means: sparse.csr_array, before: Array, after: Array) -> Combination:
-    fixed = known_exactly(part.matrix, means)
-    if part.fixed is not None:
-        fixed |= part.fixed & np.isclose(part.matrix @ before, part.matrix @ after, rtol=1e-10, atol=0)
-    return replace(part, fixed=fixed)
 
 
 def _refuse(areas: Areas, fit: Estimation, adjust: Adjustment, name: str) -> None:
@@ -266,7 +306,7 @@ def _doubts(old: Marginals, adjust: Adjustment, name: str) -> list[str]:
             f"the weights and the units, and that a total was not given as a mean, or a mean as a total."
         )
     alone = (groups.sums(adjust.free * 1.0) == 1) & (adjust.se == 0)
-    if alone.any():
+    if alone.any() and not adjust.same_survey:
         doubts.append(
             f"The published figure alone fixes the only uncertain area of {naming('group', groups.labels[alone])}, so "
             "its interval does not show that figure's own error. Give se=, or try larger groups."

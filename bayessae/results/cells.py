@@ -30,6 +30,7 @@ class Cells:
     typical: Sequence[Array]
     predictors: Callable[[], Iterable[list[Predictor]]]
     plugged: tuple[Sequence[Predictor], Array] | None
+    survey_weights: Array | None = None  # of the sample's rows
 
 
 class LazyCells(NamedTuple):

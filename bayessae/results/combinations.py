@@ -4,6 +4,7 @@ import numpy as np
 
 from bayessae.numerics.marginals import Custom, Empirical, Marginals
 from bayessae.results.benchmarking import charged
+from bayessae.results.figures import given_figures
 from bayessae.results.parts import Areas, Combination, Estimation
 from bayessae.results.ranges import moved_to
 
@@ -18,4 +19,6 @@ def combined(part: Combination, fit: Estimation, areas: Areas) -> Marginals:
     minus.eliminate_zeros()
     support = plus @ lower + minus @ upper, plus @ upper + minus @ lower
     values = charged(part.values(), part.matrix @ fit.theta.estimate, support)
-    return values if part.fixed is None else moved_to(values, values.estimate, np.where(part.fixed, 0, 1), support)
+    if part.fixed is not None:
+        return moved_to(values, values.estimate, np.where(part.fixed, 0, 1), support)
+    return given_figures(values, fit, part.matrix, support)

@@ -15,6 +15,7 @@ from bayessae.results.parts import Areas, Diagnostics, Estimation, Regression
 from bayessae.results.verdicts import ALARM, Check, judge, tabled
 
 _SLIGHT = 0.005  # A departure that makes up less of the residuals' variance than this changes no interval.
+_NEGLIGIBLE = 0.1  # Sampling variances that make up less of a variance than this cannot explain a failed check of it.
 
 
 def diagnose(areas: Areas, estimation: Estimation) -> Diagnostics:
@@ -30,6 +31,7 @@ def diagnose(areas: Areas, estimation: Estimation) -> Diagnostics:
         checks, scores, discrepancies = _predictive_checks(
             estimation.posterior, regression, areas.direct[areas.sampled], estimation.checking.left_out_scores
         )
+    checks = [_without_blame(check, areas, regression) for check in checks]
     chances = 2 * special.ndtr(-np.abs(scores)) * len(scores)  # Bonferroni
     worst_first = np.argsort(chances)[: int((chances < ALARM).sum())]
     outlying = naming("area", titled(pd.DataFrame(index=areas.labels[areas.sampled][worst_first])).index)
@@ -42,6 +44,18 @@ def diagnose(areas: Areas, estimation: Estimation) -> Diagnostics:
     return Diagnostics(
         tabled(checks, estimation.checking.remedies), areas.frame(columns, only_sampled=True), discrepancies, scores
     )
+
+
+def _without_blame(check: Check, areas: Areas, regression: Regression) -> Check:
+    """Where the data vary too little, point to the sampling variances only if those are large enough to matter."""
+    if check.needs != "calmer":
+        return check
+    known = areas.sampled & np.isfinite(areas.direct_se)
+    if check.check == "spread" and known.any():
+        negligible = np.mean(areas.direct_se[known] ** 2) < _NEGLIGIBLE * np.var(areas.direct[known])
+    else:
+        negligible = np.mean(regression.noise / regression.sd**2) < _NEGLIGIBLE
+    return check._replace(needs="narrower") if negligible else check
 
 
 def residual_checks(regression: Regression, prefix: str = "") -> tuple[list[Check], Array]:

@@ -48,6 +48,7 @@ class Areas:
     size: Array | None = None  # the number of units; infinite where it is not given
     quantities: tuple[Quantity, ...] = (Quantity(),)  # one for all, or one for each value of the labels' last level
     naming: Naming = field(default_factory=Naming)
+    survey_weights: Array | None = None  # the sum of each area's, by which the survey's own figures weigh it
 
     def _each(self, name: str) -> Array:
         values = np.array([getattr(quantity, name) for quantity in self.quantities])
@@ -163,8 +164,8 @@ type Shrunk = Callable[[np.random.Generator | None, int], tuple[Array, Array]]
 class Combination:
     """Sums or differences of the estimates: ``matrix`` @ θ.
 
-    A Bayesian fit has draws of them. A frequentist one gives their ``values`` before any benchmarking, which may since
-    have ``fixed`` some.
+    A Bayesian fit has draws of them. A frequentist one gives their ``values`` before any benchmarking. A file of
+    format 3 or earlier says which of them a benchmark has ``fixed``.
     """
 
     index: pd.Index
@@ -174,12 +175,23 @@ class Combination:
 
 
 @dataclass(frozen=True)
+class BenchmarkStep:
+    """One call of `Fit.benchmark`. The matrices have a row for each group, and a column for each estimate."""
+
+    means: sparse.csr_array  # the weights of the group's mean
+    moves: sparse.csr_array  # of the estimates, per unit of the figure's gap; zero if it is no new information
+    targets: Array  # NaN where there is no figure, or a later benchmark has undone it
+    se: Array  # of the figures
+    exact: Array  # whether the estimates were to meet the figure in full
+
+
+@dataclass(frozen=True)
 class Benchmarked:
     """What a further benchmark starts from: the model's own estimates, and the adjusted ones before any stretching."""
 
     original: Marginals
     unstretched: Array | None = None  # estimates, or draws
-    exact: sparse.csr_array | None = None  # the weights of the group means that the last benchmark fixed
+    steps: Sequence[BenchmarkStep] = ()
 
 
 @dataclass(frozen=True)
@@ -225,6 +237,7 @@ class Adjusting:
     errors: Callable[[], Array] | None = None  # E, where E'E has the correlations between frequentist errors
     cells: LazyCells | None = None
     pooled: Callable[[Sets], Marginals | None] | None = None  # by set and indicator, for those that are not means
+    truths: Callable[[], Array] | None = None  # draws of the true values, where a frequentist fit's errors are skewed
 
 
 def correlated(errors: Array, se: Array | float = 0.0) -> Array:

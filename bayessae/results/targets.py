@@ -74,6 +74,16 @@ def read_groups(areas: Areas, by: By, weights: Column) -> Groups:
     return Groups(codes, labels, values / sizes[codes], sizes, described)
 
 
+def unknown_sizes(areas: Areas, weights: Column) -> list[str]:
+    """Warn where a model of a population's units lacks their number, so that its areas count alike."""
+    if weights is not None or areas.size is None or np.isfinite(areas.size).all():
+        return []
+    return [
+        "The areas' sizes are not known, so large and small areas count alike, and a total is the sum of their means. "
+        "Give weights=, a column or a Series with each area's size."
+    ]
+
+
 def read_targets(groups: Groups, figures: Figures, name: str, optional: str | None) -> Array:
     """Return each group's figure. Whole values of the index level ``optional`` may be left out, and get NaN."""
     labels = groups.labels

@@ -24,6 +24,8 @@ class Check(NamedTuple):
 REMEDIES = {
     "noisier": "Look for outliers, or a prior that holds the area variance down.",
     "calmer": "Look for a prior that holds a variance up.",
+    "narrower": "The sampling variances are too small to explain that. Try another transform, or look for outliers or "
+    "a prior that holds a variance up.",
     "shape": "Look for outliers, or add a covariate that explains them.",
     "curve": "Add a squared term or an interaction, or transform a covariate.",
     "units": "Check the data there, or add a covariate that explains them.",

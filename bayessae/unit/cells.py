@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
 
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.mixed_solution import roots
-from bayessae.numerics.population_sums import Population, Predictor, Rows
+from bayessae.numerics.population_sums import Pieces, Population, Predictor, Rows
 from bayessae.results.cells import Cells, LazyCells
 from bayessae.results.parts import Estimation
+from bayessae.unit.multipliers import Multipliers
 from bayessae.unit.records import Records
 from bayessae.unit.units import Units
 
@@ -24,10 +25,16 @@ def cells_of(
     typical: Sequence[Array],
     predictors: Callable[[], Iterable[list[Predictor]]],
     plugged: tuple[Sequence[Predictor], Array] | None = None,
+    multipliers: Multipliers | None = None,
 ) -> Cells:
+    """Join the tables to the model's rows. ``multipliers`` are those of ``variance_by``, at the fit's power."""
     census, sample = records.population.table.frame, records.table.frame
     sample = sample.loc[:, sample.columns.isin(census.columns)].iloc[records.rows]
-    return Cells(census, sample, population, typical, predictors, plugged)
+    if multipliers is not None and multipliers.population_logs is not None and multipliers.power:
+        of_census = np.exp(multipliers.power * multipliers.population_logs)
+        of_sample = np.exp(multipliers.power * multipliers.logs)
+        population = replace(population, multipliers=(of_census, of_sample))
+    return Cells(census, sample, population, typical, predictors, plugged, records.weights)
 
 
 def regression_slopes(data: Units, shrinkage: Array) -> Array:
@@ -40,37 +47,96 @@ def with_cells(data: Units, fit: Estimation, covariance: Array | None = None) ->
 
     A frequentist fit needs the ``covariance`` of its scaled coefficients.
     """
-    records, own = data.records, data.records.population
-
-    def rows(area: Array, x: Array, weight: Array) -> Rows:
-        return Rows(area, x, sparse.csr_array((len(x), 0)), np.full(len(x), -1), weight)
-
-    def predictor(coefficients: Array, variance: Array) -> list[Predictor]:
-        none, zeros = np.zeros((len(variance), 0)), np.zeros((len(variance), 1))
-        shift, variance = (
-            np.broadcast_to(zeros, (len(variance), data.areas)),
-            variance * data.unit**2 / data.unit_variance_scale,
-        )
-        return [Predictor(coefficients, none, shift, none, zeros, variance.reshape(-1, 1))]
-
-    def make() -> Cells:
-        census = rows(own.area[own.row_cells], records.population_design(), own.row_sizes)
-        sample, none = rows(records.codes, records.matrix, data.counts), np.zeros(data.areas)
-        noise = data.noise * records.size / np.maximum(data.rest, 1e-300)
-        population = Population("normal", census, sample, data.counts * records.y, 0, none, none, noise, True)
-        if fit.posterior is not None:
-            drawn = predictor(fit.posterior.sample["coefficients"], fit.posterior.sample["unit_variance"])
-            return cells_of(records, population, [], lambda: [drawn])
-        assert covariance is not None
-        rng, (_, coefficients), (_, variance) = np.random.default_rng(0), fit.parameters[0], fit.parameters[2]
-        moves = rng.standard_normal((_DRAWS, len(covariance))) @ roots(np.nan_to_num(covariance)[None])[0]
-        drawn = predictor(coefficients.estimate + moves @ data.to_terms.T, np.repeat(variance.estimate, _DRAWS))
-        shared = data.unit * moves @ regression_slopes(data, fit.shrinkage.estimate).T
-        own_sd = np.sqrt(np.maximum(fit.theta.se**2 - shared.var(axis=0), 0))
-        truths = fit.theta.estimate + shared + own_sd * rng.standard_normal(shared.shape)
-        best = predictor(coefficients.estimate[None], variance.estimate)
-        return cells_of(records, population, [], lambda: [drawn], (best, truths))
-
-    if own.members is None or records.imputed:
+    population = data.records.population
+    if population.members is None or data.records.imputed:
         return fit
-    return replace(fit, adjusting=replace(fit.adjusting, cells=LazyCells(cache(make), own.counts is not None)))
+    make = partial(_bayesian, data, fit) if covariance is None else partial(_frequentist, data, fit, covariance)
+    cells = LazyCells(cache(make), counted=population.counts is not None)
+    return replace(fit, adjusting=replace(fit.adjusting, cells=cells))
+
+
+def _bayesian(data: Units, fit: Estimation) -> Cells:
+    assert fit.posterior is not None
+    sample = fit.posterior.sample
+    variance = sample["unit_variance"]
+    if data.estimates_power:
+        assert data.multipliers is not None
+        # The cells take the power's posterior mean. Each draw keeps its own variance at the sample's typical size.
+        powers = sample["variance_power"]
+        variance = variance * np.exp((powers - powers.mean()) * data.multipliers.centre)
+        data = data.at_power(float(powers.mean()))
+    population, drawn = _population(data), _predictor(data, sample["coefficients"], variance)
+    if data.multipliers is not None:
+        drawn = _with_area_effects(population, drawn, fit.posterior.areas["theta"])
+    return cells_of(data.records, population, [], lambda: [[drawn]], multipliers=data.multipliers)
+
+
+def _frequentist(data: Units, fit: Estimation, covariance: Array) -> Cells:
+    """Draw the coefficients' errors, and the areas' true means with them. The rest of an area's MSE is its own."""
+    rng = np.random.default_rng(0)
+    coefficients = fit.parameters[0][1].estimate
+    variance = next(values.estimate for names, values in fit.parameters[1:] if list(names) == ["unit_variance"])
+    moves = rng.standard_normal((_DRAWS, len(covariance))) @ roots(np.nan_to_num(covariance)[None])[0]
+    drawn = _predictor(data, coefficients + moves @ data.to_terms.T, np.repeat(variance, _DRAWS))
+    shared = data.unit * moves @ regression_slopes(data, fit.shrinkage.estimate).T
+    independent_sd = np.sqrt(np.maximum(fit.theta.se**2 - shared.var(axis=0), 0))
+    truths = fit.theta.estimate + shared + independent_sd * rng.standard_normal(shared.shape)
+    population, best = _population(data), _predictor(data, coefficients[None], variance)
+    if data.multipliers is not None:
+        drawn = _with_area_effects(population, drawn, truths)
+        best = _with_area_effects(population, best, fit.theta.estimate[None])
+    return cells_of(data.records, population, [], lambda: [[drawn]], ([best], truths), data.multipliers)
+
+
+def _with_area_effects(population: Population, predictor: Predictor, means: Array) -> Predictor:
+    """Draw the area effects that go with draws of the areas' ``means``.
+
+    Beyond the regression, an area's unsampled units have the mean r = v + ē. They share the effect v alike, while
+    ē falls mostly on those of large variance. With k = 1 − Var(ē) / Var(r), v given r is normal, with the mean
+    E(r) + k (r − E(r)) and the variance k (1 − k) Var(r).
+    """
+    areas = Pieces(population, population.census.area, population.sample.area)
+    totals, noise = areas.totals([predictor], None)
+    unsampled = np.where(areas.rest > 0, areas.rest, np.inf)
+    residuals = (means * areas.size - totals) / unsampled
+    mean, variance = residuals.mean(axis=0), residuals.var(axis=0)
+    error_variance = noise.mean(axis=0) / unsampled**2
+    share = np.maximum(variance - error_variance, 0) / np.maximum(variance, 1e-300)
+    normal = np.random.default_rng(1).standard_normal(residuals.shape)
+    effects = mean + share * (residuals - mean) + np.sqrt(share * (1 - share) * variance) * normal
+    return replace(predictor, shift=effects)
+
+
+def _population(data: Units) -> Population:
+    records = data.records
+    census, zeros = records.population, np.zeros(data.areas)
+    return Population(
+        family="normal",
+        census=_rows(census.area[census.row_cells], records.population_design(), census.row_sizes),
+        sample=_rows(records.codes, records.matrix, data.counts),
+        y=data.counts * records.y,
+        named=0,
+        lump=zeros,
+        seen=zeros,
+        noise=data.noise * records.size / np.maximum(data.rest, 1e-300),
+        finite=True,
+    )
+
+
+def _rows(area: Array, x: Array, weight: Array) -> Rows:
+    return Rows(area=area, x=x, z=sparse.csr_array((len(x), 0)), cluster=np.full(len(x), -1), weight=weight)
+
+
+def _predictor(data: Units, coefficients: Array, unit_variance: Array) -> Predictor:
+    """The area effects are left out: making an area's parts add up to its mean restores them."""
+    draws = len(unit_variance)
+    empty, zeros = np.zeros((draws, 0)), np.zeros((draws, 1))
+    at_typical_size = unit_variance * data.unit**2 / data.unit_variance_scale
+    return Predictor(
+        dense=coefficients,
+        units=empty,
+        shift=np.broadcast_to(zeros, (draws, data.areas)),
+        clusters=empty,
+        cluster_variance=zeros,
+        dispersion=at_typical_size.reshape(-1, 1),
+    )

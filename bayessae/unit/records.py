@@ -107,7 +107,8 @@ class Records:
         population, (direct, se) = self.population, self.direct(self.y)
         labels, n = population.labels, self.n.astype(float)
         known = population.area_table, self.size, (SHARE if self.binary else Quantity(),)
-        return Areas(labels, population.order, self.outcome, direct, se, n, n > 0, *known)
+        sums = None if self.weights is None else np.bincount(self.codes, self.weights, len(n))
+        return Areas(labels, population.order, self.outcome, direct, se, n, n > 0, *known, survey_weights=sums)
 
     @cached_property
     def area_design(self) -> tuple[Array, list[str]]:

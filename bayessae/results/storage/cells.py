@@ -14,6 +14,10 @@ def put_cells(archive: Archive, cells: Cells) -> None:
     facts = {name: getattr(population, name) for name in ("family", "named", "finite")}
     arrays = {name: getattr(population, name) for name in ("y", "lump", "seen", "noise")}
     arrays |= {"typical": np.array(cells.typical)} | ({} if cells.plugged is None else {"truths": cells.plugged[1]})
+    if cells.survey_weights is not None:
+        arrays["survey_weights"] = cells.survey_weights
+    if population.multipliers is not None:
+        archive.put("cells_multipliers", census=population.multipliers[0], sample=population.multipliers[1])
     archive.put("cells", facts | {"parts": len(parts), "units": population.census.z.shape[1]}, **arrays)
     for name in ("census", "sample"):
         rows = getattr(population, name)
@@ -36,8 +40,12 @@ def read_cells(archive: Archive) -> Cells:
         return [Predictor(**archive.arrays(f"{name}_{k}")) for k in range(facts["parts"])]
 
     typical = list(arrays.pop("typical"))
+    survey_weights = arrays.pop("survey_weights", None)
     plugged = (predictors("plugged"), arrays.pop("truths")) if "truths" in arrays else None
     given: dict[str, Any] = {name: facts[name] for name in ("family", "named", "finite")} | arrays
+    if "cells_multipliers" in archive:
+        multipliers = archive.arrays("cells_multipliers")
+        given["multipliers"] = multipliers["census"], multipliers["sample"]
     population = Population(census=rows("census"), sample=rows("sample"), **given)
     tables = archive.frame("cells_census"), archive.frame("cells_sample")
-    return Cells(*tables, population, typical, lambda: [predictors("drawn")], plugged)
+    return Cells(*tables, population, typical, lambda: [predictors("drawn")], plugged, survey_weights)

@@ -1,7 +1,6 @@
 """Read a saved fit."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -22,7 +21,6 @@ from bayessae.results.cells import LazyCells
 from bayessae.results.parts import (
     Adjusting,
     Areas,
-    Benchmarked,
     Checking,
     Combination,
     Diagnostics,
@@ -32,6 +30,7 @@ from bayessae.results.parts import (
 )
 from bayessae.results.quantity import Quantity
 from bayessae.results.record import Record
+from bayessae.results.storage.adjustments import with_adjustments
 from bayessae.results.storage.archive import ROOT, Archive, digest
 from bayessae.results.storage.cells import read_cells
 from bayessae.results.storage.migration import from_format_1
@@ -127,11 +126,8 @@ def _record(archive: Archive) -> Record:
         combinations={name: _combination(archive, name, len(table)) for name in facts["combinations"]},
         tables={name: partial(archive.frame, f"table_{name}") for name in facts["tables"]},
     )
-    if "original" in archive:
-        exact = archive.matrix("exact", len(table)) if "exact" in archive else None
-        earlier = Benchmarked(archive.marginals("original"), archive.arrays("unstretched").get("values"), exact)
-        estimation = replace(estimation, adjusting=replace(estimation.adjusting, benchmarked=earlier))
-    return Record(facts["model"], facts["formula"], facts["method"], areas, estimation, facts["provenance"].copy)
+    record = Record(facts["model"], facts["formula"], facts["method"], areas, estimation, facts["provenance"].copy)
+    return with_adjustments(archive, record)
 
 
 def _combination(archive: Archive, name: str, width: int) -> Combination:

@@ -10,15 +10,15 @@ import xarray as xr
 from bayessae.bayes.posterior import Piece
 from bayessae.data.table import parts_of
 from bayessae.interrupts import interruptible
-from bayessae.numerics.marginals import Normal
 from bayessae.results.record import Record
 from bayessae.results.storage import netcdf
+from bayessae.results.storage.adjustments import put_adjustments
 from bayessae.results.storage.archive import Archive
 from bayessae.results.storage.cells import put_cells
 from bayessae.results.storage.pools import put_pools
 from bayessae.writing import refuse_inputs, replacing
 
-FORMAT = 3
+FORMAT = 4
 _MOST_SHRINKAGE = 1_000_000  # draws to store for ArviZ, where they follow from the area variance
 
 
@@ -69,12 +69,7 @@ def save(fit: Record, path: str | PathLike[str]) -> None:
     if areas.naming.names is not None:
         archive.put_frame("names", areas.naming.names.to_frame("name"))
     archive.put_frame("columns", _plain(areas.columns()))
-    if (earlier := estimation.adjusting.benchmarked) is not None:
-        original = earlier.original
-        archive.put_marginals("original", Normal(original.estimate, original.se) if estimation.posterior else original)
-        archive.put("unstretched", **({} if earlier.unstretched is None else {"values": earlier.unstretched}))
-        if earlier.exact is not None:
-            archive.put_matrix("exact", earlier.exact)
+    put_adjustments(archive, fit)
     archive.put_marginals("theta", estimation.theta)
     if estimation.shrinkage.posterior is not None:
         archive.put_marginals("shrinkage", estimation.shrinkage.posterior())

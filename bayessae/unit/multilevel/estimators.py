@@ -155,8 +155,11 @@ def likelihood(
         widening = np.sqrt((errors**2).mean(axis=0)) / np.maximum(theta.se, 1e-300)
         theta = Normal(estimate, widening * theta.se) if normal else moved_to(theta, estimate, widening, areas.support)
 
+    def truths() -> Array:
+        return fit.truths[: max(200, 2_000_000 // len(estimate))]
+
     def shared() -> Array:
-        return correlated(fit.truths[: max(200, 2_000_000 // len(estimate))] - estimate if errors is None else errors)
+        return correlated(truths() - estimate if errors is None else errors)
 
     def combined(matrix: Any) -> Marginals:
         if mse is None:
@@ -183,7 +186,9 @@ def likelihood(
         warnings=[*data.doubts, *(text for one in fit.maxima for text in _doubts(one, shrinkage[areas.sampled]))],
         log_likelihood=sum(one.log_likelihood for one in fit.maxima),
         adjusting=Adjusting(
-            errors=shared, cells=_cells(data, lambda: (fit.prediction, fit.draws), 0, lambda: (best, fit.truths))
+            errors=shared,
+            cells=_cells(data, lambda: (fit.prediction, fit.draws), 0, lambda: (best, fit.truths)),
+            truths=None if normal or mse is None else truths,
         ),
         combinations={
             name: replace(c, values=partial(combined, c.matrix)) for name, c in hierarchy.combinations.items()

@@ -95,6 +95,7 @@ class Poverty:
             sampled=records.n[area] > 0,
             columns=lambda: records.population.table.frame.take(area),
             size=self.people[area],
+            survey_weights=np.bincount(records.codes, weights, len(records.n))[area],
             quantities=tuple(indicator.quantity(least, records.y, weights) for indicator in self.indicators),
         )
 

@@ -13,6 +13,7 @@ from bayessae.numerics.estimating_equations import Covariance, bounded_step
 from bayessae.numerics.marginals import Normal
 from bayessae.numerics.resampling import Prediction
 from bayessae.results.parts import UNSETTLED, Estimation
+from bayessae.results.shared_errors import with_shared_bias
 from bayessae.unit import linear
 from bayessae.unit.checks import UnitResiduals
 from bayessae.unit.frequentist import Report, Solution, estimation, refuse_for_robust
@@ -52,7 +53,7 @@ def fit(
         unit_variances=n2.solution.variances[1] * data.multiplier * (1 + n2.outlying * (n2.ratio - 1)),
         tables={"units": lambda: UnitResiduals(data, n2.scores).table(outlier_probability=n2.outlying)},
     )
-    return estimation(n2.solution, report)
+    return with_shared_bias(estimation(n2.solution, report), data.unit * data.rest * np.sqrt(n2.squared_bias))
 
 
 class N2:
@@ -89,14 +90,18 @@ class N2:
         extra = unit * share * (ratio - 1) * data.multiplier
         self.solution = Solution(data, coefficients, variances, estimate, v.shrinkage, unit_extra=extra, doubts=doubts)
 
+    @property
+    def squared_bias(self) -> float:
+        """What the correction leaves of the errors' mean, and its own noise. All areas share both."""
+        return float(np.mean(self.errors - self.influence) ** 2 + np.var(self.influence) / len(self.y))
+
     def mse(self) -> Array:
         """Return Prasad and Rao's MSE at the final weights, with the outliers' share of the unsampled units."""
         data, v = self.data, self.v
         contrast = linear.contrast(data, v.g1[data.codes] * v.weight)
-        left = np.mean(self.errors - self.influence) ** 2 + np.var(self.influence) / len(self.y)
         unsampled = data.noise * self.solution.variances[1] * (1 + self.share * (self.ratio - 1))
         return (
-            data.rest**2 * (v.g1 + 2 * linear.variance_term(v) + left)
+            data.rest**2 * (v.g1 + 2 * linear.variance_term(v) + self.squared_bias)
             + linear.forms(contrast, self.covariance)
             + unsampled
         )

@@ -13,6 +13,7 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.huber import HUBER
 from bayessae.numerics.resampling import Prediction
 from bayessae.results.parts import Estimation
+from bayessae.results.shared_errors import with_shared_bias
 from bayessae.unit.frequentist import Report, estimation, refuse_for_robust
 from bayessae.unit.robust import constrained
 from bayessae.unit.robust.correction import too_narrow
@@ -63,6 +64,7 @@ def fit(
     if mse in ("cct", "ccst", "bianchi-salvati") and (mse, kind, correction) != ("ccst", Reblup, None):
         doubts += too_narrow(data, mse, 0.75)
     result = estimation(replace(solution, doubts=(*doubts, *solution.doubts)), report)
+    result = with_shared_bias(result, data.unit * robust.shared_bias)
     if not isinstance(robust, Mq):
         return result
     return replace(

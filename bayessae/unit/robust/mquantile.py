@@ -141,10 +141,21 @@ class Mq:
         return error + linear.forms(solved, self.by_area(lambda w, *_: self.model.cross(w**2 * within.squares)))
 
     @property
+    def shared_bias(self) -> Array:
+        """The mean error of the sample, which the unsampled units share and the estimates leave out."""
+        data = self.data
+        corrected = np.mean(self.errors - data.sums(self.added * self.errors)[data.codes])
+        return data.rest * np.where(data.sampled, corrected, self._median_bias)
+
+    @property
+    def _median_bias(self) -> float:
+        effects = self.working.fellner.effects[self.data.codes]
+        return float(np.mean(self.y - self.data.x @ self.coefficients - effects))
+
+    @property
     def _error_without_sample(self) -> Array:
         """The area variance, and the median line's own bias."""
-        effects = self.working.fellner.effects[self.data.codes]
-        return self.working.v.area + np.mean(self.y - self.data.x @ self.coefficients - effects) ** 2
+        return self.working.v.area + self._median_bias**2
 
     def _order_variance(self) -> Array:
         """Return the variance that estimating each area's order gives its regression value."""

@@ -70,6 +70,12 @@ class Reblup:
         return self.v.area + np.mean(self.residuals - self.fellner.effects[self.data.codes]) ** 2
 
     @property
+    def shared_bias(self) -> Array:
+        """The mean error of the sample, which the unsampled units share and the estimates leave out."""
+        corrected = np.mean(self.residuals - self.effects[self.data.codes])
+        return self.data.rest * np.where(self.data.sampled, corrected, np.mean(self.errors))
+
+    @property
     def ensemble(self) -> tuple[Array, Array]:
         """The true means given the data. A bias correction adds noise, so they are taken from before it."""
         data, shrinkage = self.data, self.v.shrinkage
