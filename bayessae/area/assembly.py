@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from itertools import combinations
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -128,11 +128,6 @@ class AreaModel(Model):
     def _unsplittable(self) -> str:
         """Name the data, if `validate` cannot split them into independent parts."""
         return ""
-
-    def _restate(self, formula: str | list[str], **changes: Any) -> Self:
-        if "data" in changes and (kind := self._unsplittable()):
-            raise InputError(f"validate cannot split {kind}. Compare such fits by their criteria().")
-        return super()._restate(formula, **changes)
 
     def _methods(self) -> Estimators:
         return methods.applicable(self._statement, self._estimators)

@@ -1,17 +1,20 @@
 """`validate`: refit each model without a part of the data, and score it against that part."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayessae.area.assembly import AreaModel
 from bayessae.errors import InputError, collected, warn, whole_number
 from bayessae.model import Model, chosen_seed, interactive, options_of
 from bayessae.numerics.arrays import Array
 from bayessae.report.validation import Validation
 from bayessae.validation.folds import folds
+from bayessae.validation.sampling_errors import Pilot
 from bayessae.validation.splits import FOLDS, Splitting
 from bayessae.validation.thinning import thinning
 
@@ -58,8 +61,9 @@ def validate(
     if not methods or len(set(methods)) < len(methods):
         raise InputError("methods must list one or more different methods, such as ['hb', 'reml'].")
     fits = [(model, method, _options(model, method)) for model in models for method in methods]
-    splitting, seed, by_units = _splitting(models), chosen_seed(seed), "sample" in models[0]._arguments
+    seed, by_units = chosen_seed(seed), "sample" in models[0]._arguments
     rounds = whole_number("repeats", (2 if by_units else 4) if repeats is None else repeats, 1)
+    splitting = _splitting(models, partial(_pilot, "hb" if "hb" in methods else methods[0], seed))
     if (scored := np.isfinite(splitting.variance)).sum() < _LEAST_AREAS:
         raise InputError(
             f"validate needs at least {_LEAST_AREAS} areas whose direct estimates have a standard error, and there are "
@@ -123,7 +127,13 @@ def _options(model: Model, method: str) -> dict[str, Any]:
     return {"draws": 150} if "draws" in accepted else {"replicates": 50} if "line" in model._arguments else {}
 
 
-def _splitting(models: Sequence[Model]) -> Splitting:
+def _pilot(method: str, seed: int, model: Model, parameter: str) -> float:
+    with collected():
+        fit = model.fit(method, seed=seed, progress=False, **_options(model, method))
+    return float(fit.parameters().loc[parameter, "estimate"])
+
+
+def _splitting(models: Sequence[Model], pilot: Pilot) -> Splitting:
     if len({"sample" in model._arguments for model in models}) > 1:
         raise InputError("Area-level and unit-level models cannot leave out the same data. Validate each kind apart.")
     if "sample" in models[0]._arguments:
@@ -133,7 +143,7 @@ def _splitting(models: Sequence[Model]) -> Splitting:
         same = first.labels.map(str).equals(areas.labels.map(str))
         if not same or not np.allclose(first.direct, areas.direct, rtol=1e-9, atol=0, equal_nan=True):
             raise InputError("The models must have the same areas, with the same keys and the same direct estimates.")
-    return thinning(models)
+    return thinning([model for model in models if isinstance(model, AreaModel)], pilot)
 
 
 def _estimates(model: Model, method: str, options: dict[str, Any], seed: int, labels: pd.Index) -> Array:
