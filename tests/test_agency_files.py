@@ -114,3 +114,34 @@ def test_weeks_follow_the_calendar_that_fits_them(weeks, distances):
     periods = by_area_and_period(table, "area", "week")[0].frame.index.levels[1]
     found, doubts = steps(periods, table.column("week"))
     assert (periods.tolist(), found.tolist(), doubts) == (weeks, distances, [])
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ["15/12/2020", "15/01/2021", "15/03/2021"],
+        ["12/15/2020", "1/15/2021", "3/15/2021"],
+        ["1 Dec 2020", "1 Jan 2021", "1 Mar 2021"],
+        ["01DEC2020", "01JAN2021", "01MAR2021"],
+        ["December 1, 2020", "January 1, 2021", "March 1, 2021"],
+        ["2020-12-01", "2021-01-01", "2021-03-01"],
+    ],
+)
+def test_dates_with_one_reading_are_periods(dates):
+    table = Table(pd.DataFrame({"area": 1, "date": dates}))
+    periods = by_area_and_period(table, "area", "date")[0].frame.index.levels[1]
+    assert (periods.tolist(), steps(periods, table.column("date"))[0].tolist()) == (dates, [0, 1, 3])
+
+
+def test_dates_with_two_readings_are_refused():
+    table = Table(pd.DataFrame({"area": 1, "date": ["01/12/2020", "01/01/2021", "01/03/2021"]}))
+    with pytest.raises(sae.InputError, match="2024-09-30"):
+        by_area_and_period(table, "area", "date")
+
+
+def test_accountants_negatives_are_read_or_named(tmp_path):
+    lines = ["area,y,variance,x", "1,1.5-,1,(0.5)", "2,0.25-,1,1.5", "3,12-,1,(0.5)", "4,3.5,1,1.5", "5,4,1,(2.5)"]
+    path = written(tmp_path / "t.csv", *lines)
+    assert sae.read_table(path)["y"].tolist() == [-1.5, -0.25, -12, 3.5, 4]
+    with pytest.raises(sae.InputError, match=r"numbers stored as text, with '\(0.5\)'"):
+        simple_model(path)

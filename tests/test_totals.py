@@ -24,6 +24,7 @@ def test_labels_of_totals():
     others = ["All Saints", "National Capital Region", "Sumter", "Totalán", "All other areas", "Allen", 7]
     assert total_labels(totals + others) == totals
     assert total_labels(["Kent total", "Essex total"]) == []
+    assert (total_labels(["F", "M", "T"]), total_labels(["A", "M", "T"])) == (["T"], [])
 
 
 @pytest.mark.parametrize(

@@ -199,7 +199,7 @@ def _covariate(table: Table, name: str, bare: bool, whole: bool) -> Any:
             table.refuse(np.isin(values, codes), name, f"has {listing(codes)}, a code for a missing figure,", remedy)
         floats = values.dtype.kind in "iu" and (not whole or np.abs(values).max() > 30_000)
         return values.astype(float) if floats else _widened(values)
-    bare_numbers = pd.Series(column.unique(), dtype=str).str.replace(r"[%$€£±,\s]|\+/-", "", regex=True)
+    bare_numbers = pd.Series(column.unique(), dtype=str).str.replace(r"[%$€£±,()*\s]|\+/-", "", regex=True)
     levels = pd.to_numeric(bare_numbers, errors="coerce")
     if bare and levels.notna().mean() > 0.5 and (len(levels) > 10 or (levels.dropna() % 1 != 0).any()):
         text = pd.to_numeric(column.astype(object), errors="coerce").isna().to_numpy()

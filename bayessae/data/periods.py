@@ -35,8 +35,9 @@ def by_area_and_period(table: Table, area: str, time: str) -> tuple[Table, Array
             inner, periods = np.argsort(np.argsort(times))[inner], periods[np.argsort(times)]
         elif times is not None or not periods.astype(str).str.match(r"\d{4}|\d+$").all():
             raise InputError(
-                f"The order of the periods in column {time!r} is not plain: {listing(periods, 5)}. Use numbers, dates, "
-                "text such as '2024 Sep' or '2024Q3', or an ordered category, and write each period in one way."
+                f"The order of the periods in column {time!r} is not plain: {listing(periods, 5)}. Use numbers, dates "
+                "such as '2024-09-30', text such as '2024 Sep' or '2024Q3', or an ordered category, and write each "
+                "period in one way."
             )
     if totals := total_labels(periods):
         warn(f"Column {time!r} has {totals[0]!r} among its periods, so the same units count twice. Remove those rows.")
@@ -88,6 +89,8 @@ def _times(periods: pd.Index) -> tuple[Array | None, str]:
         dates = pd.to_datetime(text.str.slice(0, 19), errors="coerce", format="mixed", yearfirst=True)
         if dates.notna().all():
             return _date_steps(pd.DatetimeIndex(dates)), ""
+    if (spelled := _dates_with_the_year_last(text)) is not None:
+        return _date_steps(spelled), ""
     numbers = pd.to_numeric(text, errors="coerce").to_numpy(float)
     even = np.isfinite(numbers).all() and len(set(np.diff(np.sort(numbers)).round(9))) < 2
     spans = text.str.extract(rf"^{_YEAR}\s*[-–/_]?\s*(\d\d|\d{{4}})$").astype(float)
@@ -99,6 +102,20 @@ def _times(periods: pd.Index) -> tuple[Array | None, str]:
         values = years.to_numpy() if np.isnan(numbers).any() and years.is_unique else numbers
         return (None if np.isnan(values).any() else values), ""
     return _within_years(*map(np.array, zip(*parts, strict=True)))
+
+
+def _dates_with_the_year_last(text: pd.Series) -> pd.DatetimeIndex | None:
+    """Read dates such as 31/01/2024 and 31 Jan 2024, unless day and month could be the other way round."""
+    parts = text.str.lower().str.extract(rf"^(\d\d?(?!\d)|[a-z]{{3,9}})\W*(\d\d?(?!\d)|[a-z]{{3,9}})\W*{_YEAR}$")
+    if parts.isna().any(axis=None):
+        return None
+    names = {name[:end]: str(number) for number, name in enumerate(_MONTHS, 1) for end in range(3, 10)}
+    readings = [
+        pd.to_datetime(parts[2] + "-" + month.replace(names) + "-" + day, errors="coerce", format="%Y-%m-%d")
+        for day, month in ((parts[0], parts[1]), (parts[1], parts[0]))
+    ]
+    valid = [pd.DatetimeIndex(dates) for dates in readings if dates.notna().all()]
+    return valid[0] if valid and valid[0].equals(valid[-1]) else None
 
 
 def _date_steps(dates: pd.DatetimeIndex) -> Array:

@@ -27,6 +27,8 @@ _TOTAL = re.compile(
     rf"{_WHOLE}|all (?:\w+ )?(?:{_DIVISIONS})(?: combined)?|national average|(?:{_SUM})(?:\W.*)?|.*\W(?:{_SUM})\)?",
     re.IGNORECASE,
 )
+_SEXES = ("f", "m", "female", "male", "females", "males", "women", "men")
+_BOTH_SEXES = ("t", "p", "persons", "people")  # which mean a total only beside those
 _REMAINDER = re.compile(r"all (?:other|remaining)\b", re.IGNORECASE)
 
 _ROUNDING = 1e-3  # relative: a published total and the sum of its rounded parts differ by less
@@ -49,7 +51,11 @@ def is_total(label: Any) -> bool:
 def total_labels(labels: Iterable[Any]) -> list[Any]:
     """Return those of a column's distinct ``labels`` that name a total of the others. If all do, none does."""
     labels = list(labels)
-    found = [label for label in labels if is_total(label)]
+    words = pd.Series([label if isinstance(label, str) else "" for label in labels], dtype=str).str.lower()
+    candidates = np.flatnonzero(words.str.contains(rf"{_SUM}|\b(?:{_WHOLE})\b"))  # a screen, which is far faster
+    found = [labels[place] for place in candidates if is_total(labels[place])]
+    if len(labels) == 3 and not found and words.isin(_SEXES).sum() == 2:
+        found = [label for label, word in zip(labels, words, strict=True) if word in _BOTH_SEXES]
     return found if len(found) < len(labels) else []
 
 

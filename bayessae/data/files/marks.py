@@ -43,6 +43,8 @@ _SIGNS = {  # Each is removed in turn, and described by its key.
     "sign": r"^(?:±|\+/-) ?|[$€£] ?| [$€£]$",
     "percent": r" ?%$",
 }
+_MINUS_LAST = r"\d[\d.,]*-"  # a negative number in accounts, but "or less" in the ACS
+_MOST_LOWER_BOUNDS = 2  # different ones in a column. More are negative numbers.
 _ATTACHED = r"([.,]\d+)([bepruE])$"
 
 
@@ -77,8 +79,13 @@ def figures(values: pd.Series, rows: int, marked: bool) -> Figures | None:
     """
     if not values[:20].str.fullmatch(r"[-+−±<>≤≥=$€£/ *#^†‡~]*[\d.,].{0,30}").all():
         return None
-    bounded = values.str.fullmatch(_BOUND)
-    result = Figures(values[~bounded].str.replace(_ATTACHED, r"\1 \2", regex=True), values[bounded].tolist())
+    negative = values.str.fullmatch(_MINUS_LAST)
+    negative &= negative.sum() > _MOST_LOWER_BOUNDS and values.str.contains("[.,]").any()
+    bounded = values.str.fullmatch(_BOUND) & ~negative
+    cells = values.mask(negative, "-" + values.str.removesuffix("-"))[~bounded]
+    result = Figures(cells.str.replace(_ATTACHED, r"\1 \2", regex=True), values[bounded].tolist())
+    if negative.any():
+        result.notes.append(f"cells such as {values[negative.idxmax()]!r} read as negative")
     found = {}
     for kind, pattern in _SIGNS.items():
         if (has := result.cells.str.contains(pattern)).any():
