@@ -21,6 +21,8 @@ class Surveyed:
     size: Array
     weights: Array
     noise: Array  # by area: the variance of a weighted total, over the unit variance and the total weight
+    multiples: Array  # by record: how many clusters like its own the weights make known
+    cluster_sizes: Array | None = None  # the census's units in each area's sampled clusters, if the multiples need them
 
 
 @dataclass(frozen=True)
@@ -62,23 +64,35 @@ class Census:
         return share * (share > 1e-9)
 
     @cached_property
-    def _unnamed(self) -> tuple[sparse.csr_array, Array]:
+    def _pooled(self) -> tuple[sparse.csr_array, Array]:
+        """`own`, and the variance of what that leaves of the mean cluster effect, if the census names no clusters."""
         sample, count = self.sample, len(self.size)
-        if sample.clusters is None or self.clusters is not None or not self.finite:
+        if sample.clusters is not None and self.clusters is None and self.finite:
+            return unnamed_clusters(sample.cells, sample.clusters, sample.size, sample.multiples, self.size)
+        if sample.clusters is None or sample.cluster_sizes is None:
             return sparse.csr_array((count, self._sampled_clusters)), np.zeros(count)
-        return unnamed_clusters(sample.cells, sample.clusters, sample.size, self.size)
+        first = group_codes(sample.cells, sample.clusters)[1]
+        areas, others = sample.cells[first], (sample.multiples[first] - 1) * sample.cluster_sizes
+        unsampled = (self.rest * self.size)[areas]
+        shares = np.divide(others, unsampled, out=np.zeros(len(first)), where=unsampled > 0)
+        own = sparse.csr_array((shares, (areas, sample.clusters[first])), (count, self._sampled_clusters))
+        return own, np.zeros(count)
 
     @property
     def own(self) -> sparse.csr_array:
-        """The share of each area's unsampled units that is put in each sampled cluster, where none is named."""
-        return self._unnamed[0]
+        """The share of each area's unsampled units that gets each sampled cluster's effect, beyond those named in it.
+
+        A cluster of N units that makes k like it known lends its effect to (k − 1) N more units. If the clusters with
+        high effects were the likelier to be sampled, this gives the others the lower effects that they then have.
+        """
+        return self._pooled[0]
 
     def population(self, designs: Designs, sample_designs: Designs) -> Population:
         sample, unknown = self.sample, (np.full(len(own), -1) for own in (self.cells, self.sample.cells))
         theirs, ours = unknown if self.clusters is None or sample.clusters is None else (self.clusters, sample.clusters)
         census = Rows(self.cells, *designs, theirs, self.weight)
         known = Rows(sample.cells, *sample_designs, ours, self.counts * sample.size)
-        by_area = self._unnamed[1], self.own.power(2).sum(axis=1), self.noise
+        by_area = self._pooled[1], self.own.power(2).sum(axis=1), self.noise
         return Population(self.family, census, known, self.y, self.named, *by_area, self.finite)
 
     def of_sample(self, designs: Designs) -> Population:
@@ -89,21 +103,25 @@ class Census:
         return Population(self.family, rows, rows, self.y, 0, none, none, sample.noise, True)
 
 
-def unnamed_clusters(cells: Array, clusters: Array, amounts: Array, sizes: Array) -> tuple[sparse.csr_array, Array]:
+def unnamed_clusters(
+    cells: Array, clusters: Array, amounts: Array, multiples: Array, sizes: Array
+) -> tuple[sparse.csr_array, Array]:
     """Allow for clusters whose sizes in the population are not known.
 
     An area's clusters are taken to be of one size, anywhere on a log scale from that of the sample's clusters to that
     at which its sampled clusters would be all that it has. Return the sampled clusters' mean shares of the unsampled
-    units, and the variance of what those leave of the units' mean cluster effect, over the cluster variance.
+    units, and the variance of what those leave of the units' mean cluster effect, over the cluster variance. Each
+    sampled cluster counts as often as its records' ``multiples`` say.
     """
     codes, first = group_codes(cells, clusters)
     taken, area, count = np.bincount(codes, amounts), cells[first], len(sizes)
-    number, rest = np.bincount(area, minlength=count), np.maximum(sizes - np.bincount(area, taken, count), 1e-9)
+    number, multiple = np.bincount(area, minlength=count), multiples[first]
+    rest = np.maximum(sizes - np.bincount(area, multiple * taken, count), 1e-9)
     most = sizes / np.maximum(number, 1)
     least = np.minimum(taken @ taken / taken.sum(), most)
     steps, shares, squares = (np.arange(16) + 0.5) / 16, np.zeros(len(taken)), np.zeros(count)
     for size in least * (most / least) ** steps[:, None]:
-        own = np.maximum(size[area] - taken, 0) / rest[area]
+        own = multiple * np.maximum(size[area] - taken, 0) / rest[area]
         own /= np.maximum(np.bincount(area, own, count), 1)[area]
         new = np.maximum(1 - np.bincount(area, own, count), 0)
         shares += own / len(steps)

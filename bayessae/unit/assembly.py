@@ -120,6 +120,7 @@ def records_of(
     if parts.cluster is None and unused and unused[0] not in parts.columns:
         note(f"the units are taken as independent: if {unused[0]!r} holds clusters, give cluster={unused[0]!r}")
     options |= {"cluster": parts.cluster, "amount": parts.amount, "also": parts.columns}
+    options |= {"trials": parts.family == "binomial", "count": parts.count}
     return read_records(regression, given["sample"], given["area"], population, given.get("weights"), **options)
 
 

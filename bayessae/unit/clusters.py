@@ -66,6 +66,15 @@ def census_clusters(records: Records, sampled: Array, sizes: Array | None) -> Ar
     return numbers[lasting[groups]]
 
 
+def sampled_cluster_sizes(records: Records, named: Array) -> Array:
+    """Return the census's units, trials or exposure in each of `Records.groups`, given its rows' ``named`` clusters."""
+    assert records.clusters is not None
+    population, first = records.population, records.groups[1]
+    areas = np.append(records.codes[first], population.area[population.row_cells])
+    groups = group_codes(areas, np.append(records.clusters[first], named))[0]
+    return np.bincount(groups[len(first) :], records.amounts.population)[groups[: len(first)]]
+
+
 def refuse_larger_clusters(records: Records, keys: Iterable[Any], areas: Array) -> None:
     pairs = zip(keys, records.population.labels[areas], strict=True)
     raise InputError(

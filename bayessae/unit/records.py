@@ -18,6 +18,7 @@ from bayessae.numerics.arrays import Array, group_codes
 from bayessae.numerics.basis import Basis
 from bayessae.results.parts import Areas
 from bayessae.results.quantity import SHARE, Quantity
+from bayessae.unit.amounts import ROUNDING, Amounts, read_amounts, single_units
 from bayessae.unit.population import Population
 
 _SORTED_UP_TO = 200_000  # units; sorting more would take longer than the fit
@@ -47,6 +48,7 @@ class Records:
     cluster: str | None = None  # the column
     clusters: Array | None = None  # numbered within the areas in turn
     imputed: bool = False  # whether `matrix` has predictions, where the tables have only stand-ins
+    stated_amounts: Amounts | None = None  # if the records have trials or exposure
 
     @cached_property
     def codes(self) -> Array:
@@ -60,6 +62,20 @@ class Records:
     @cached_property
     def size(self) -> Array:
         return np.bincount(self.population.area, self.population.size)
+
+    @cached_property
+    def amounts(self) -> Amounts:
+        return self.stated_amounts or single_units(len(self.y), self.population)
+
+    @cached_property
+    def total_amount(self) -> Array:
+        """Each area's units, trials or exposure; infinite where the population does not give them."""
+        return self.size if self.stated_amounts is None else _total_amounts(self.population, self.stated_amounts)
+
+    @cached_property
+    def whole(self) -> Array:
+        """Whether the sample has all of each area."""
+        return _sampled_whole(self.population, self.codes, self.stated_amounts)
 
     @cached_property
     def shares(self) -> Array:
@@ -136,6 +152,7 @@ class Records:
         """Return some of the units, in the same basis."""
         rows = np.arange(len(kept))[self.rows][kept]
         weights = None if self.weights is None else self.weights[kept]
+        amounts = self.stated_amounts
         return replace(
             self,
             table=Table(self.table.frame.take(np.sort(rows)), self.table.name),
@@ -145,6 +162,7 @@ class Records:
             matrix=self.matrix[kept],
             weights=weights,
             clusters=None if self.clusters is None else np.unique(self.clusters[kept], return_inverse=True)[1],
+            stated_amounts=None if amounts is None else replace(amounts, sample=amounts.sample[kept]),
         )
 
     def frame(self, columns: dict[str, Array]) -> pd.DataFrame:
@@ -166,11 +184,14 @@ def read_records(
     join: bool = True,
     cluster: str | None = None,
     amount: str | None = None,
+    trials: bool = False,
+    count: str | None = None,
     also: Sequence[str] = (),
 ) -> Records:
     """Unless ``join`` is false, a covariate that only the population has is joined to the sample.
 
-    ``amount`` is the column of trials or exposure. Effects ``also`` read some columns.
+    ``amount`` is the column of ``trials`` or else of exposure, and ``count`` that of the units in a row of the census.
+    Effects ``also`` read some columns.
     """
     outcome, terms = formulas.split(formula)
     source = as_frame(sample, "sample")
@@ -189,7 +210,12 @@ def read_records(
         raise InputError(f"The outcome {outcome!r} is on both sides of the formula. Remove it from the right.")
     y, cells = table.outcome(outcome), population.cells_of(table, area, block)
     table.refuse(np.isnan(y), outcome, "is missing", "Fill it in, or remove those rows.")
-    _refuse_oversampling(population, cells)
+    amounts = None
+    if amount is not None:
+        unshared = [*parts_of(area), *(name for name in (outcome, weights, amount) if name is not None)]
+        amounts = read_amounts(table, cells, population, amount, trials=trials, count=count, unshared=unshared)
+    if amounts is None or not amounts.finite:
+        _refuse_oversampling(population, cells)
     table, constant = population.join(table, cells, names if join else [])
     design = formulas.design(terms, table)
     formulas.refuse_collective(terms, design, table)
@@ -198,7 +224,9 @@ def read_records(
             f"Too few areas and units: {len(design.names)} coefficients and two variances need at least "
             f"{len(design.names) + 3} units, and there are {len(y)}. Use fewer covariates, or a larger sample."
         )
-    survey_weights = None if weights is None else _weights(table, weights, population, population.area[cells])
+    survey_weights = None
+    if weights is not None:
+        survey_weights = _comparable_weights(table.positive(weights), population, population.area[cells], amounts)
     rows: Array | slice = slice(None)
     places = population.places[population.area]
     clusters = None if cluster is None else group_codes(places[cells], encode(table, cluster)[0])[0]
@@ -209,30 +237,50 @@ def read_records(
     basis = formulas.full_rank_basis(matrix, design.names)
     survey_weights = None if survey_weights is None else survey_weights[rows]
     return Records(
-        source,
-        used,
-        table,
-        rows,
-        outcome,
-        terms,
-        design,
-        constant,
-        population,
-        cells[rows],
-        y[rows],
-        matrix,
-        basis,
-        survey_weights,
-        cluster,
-        None if clusters is None else clusters[rows],
+        source=source,
+        used=used,
+        table=table,
+        rows=rows,
+        outcome=outcome,
+        terms=terms,
+        design=design,
+        constant=constant,
+        population=population,
+        cells=cells[rows],
+        y=y[rows],
+        matrix=matrix,
+        basis=basis,
+        weights=survey_weights,
+        cluster=cluster,
+        clusters=None if clusters is None else clusters[rows],
+        stated_amounts=None if amounts is None else replace(amounts, sample=amounts.sample[rows]),
     )
 
 
-def _weights(table: Table, name: str, population: Population, codes: Array) -> Array:
-    """In an area that is sampled whole, every unit counts alike."""
-    weights, n = table.positive(name), np.bincount(codes, minlength=len(population.labels))
-    whole = n == np.bincount(population.area, population.size)
-    return np.where(whole[codes], np.bincount(codes, weights)[codes] / n[codes], weights) if whole.any() else weights
+def _total_amounts(population: Population, amounts: Amounts) -> Array:
+    if not amounts.finite:
+        return np.full(len(population.labels), np.inf)
+    return np.bincount(population.area[population.row_cells], amounts.population)
+
+
+def _sampled_whole(population: Population, areas: Array, amounts: Amounts | None) -> Array:
+    """Say which areas have all their units, trials or exposure in the sample, whose records lie in ``areas``."""
+    count = len(population.labels)
+    if amounts is None:
+        return np.bincount(areas, minlength=count) == np.bincount(population.area, population.size)
+    return np.bincount(areas, amounts.sample, count) >= _total_amounts(population, amounts) * (1 - ROUNDING)
+
+
+def _comparable_weights(weights: Array, population: Population, areas: Array, amounts: Amounts | None) -> Array:
+    """Give each period's weights a mean of 1. In an area that is sampled whole, every unit counts alike."""
+
+    def means_by(groups: Array, values: Array) -> Array:
+        return np.bincount(groups, values)[groups] / np.bincount(groups)[groups]
+
+    if isinstance(population.labels, pd.MultiIndex):
+        weights = weights / means_by(np.asarray(population.labels.codes[1])[areas], weights)
+    whole = _sampled_whole(population, areas, amounts)
+    return np.where(whole[areas], means_by(areas, weights), weights) if whole.any() else weights
 
 
 def _sorted(cells: Array, y: Array, tie_breakers: list[Array]) -> Array:

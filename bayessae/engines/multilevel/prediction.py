@@ -46,8 +46,8 @@ class Prediction:
                     gain = variance / (noise + variance * fitted.solution.sums.size)
                     clusters = cluster_means(fitted.solution.sums, gain, dense[..., None], units[..., None])[..., 0].T
                     clusters += 0 if rng is None else np.sqrt(gain * noise).T * rng.standard_normal(clusters.shape)
-                if not hierarchy.census.named:
-                    shift, clusters = (hierarchy.census.own @ clusters.T).T, clusters[:, :0]
+                shift = (hierarchy.census.own @ clusters.T).T
+                clusters = clusters[:, : hierarchy.census.named]
             shift = part.outcome.centre + unit * shift + _added(sample) + (0 if new else sample.get("allowance", 0))
             spreads = (
                 unit**2 * variance[:, None] * sample.get("cluster_scale", 1),

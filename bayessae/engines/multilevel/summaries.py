@@ -15,8 +15,8 @@ from bayessae.numerics.population_sums import Pieces
 def linear_moments(hierarchy: Hierarchy, pieces: Pieces, fitted: Fitted, values: Array) -> tuple[Array, Array]:
     """Return the mean and variance of the areas' means of a normal outcome, shaped (cases, areas)."""
     (part,), (x, z, clusters, loose) = hierarchy.parts, pieces.loadings
-    if not pieces.named:
-        clusters = sparse.csr_array(hierarchy.census.own * loose[:, None])
+    pooled = sparse.csr_array(hierarchy.census.own * pieces.rest[:, None])
+    clusters = clusters + pooled if pieces.named else pooled
     mean, variance = (own.T for own in fitted.solution.moments(x, z, clusters))
     variance += part.column(values, "cluster", 0.0)[:, None] * loose**2 * pieces.lump
     variance = part.outcome.unit**2 * (variance + part.noise(values)[:, None] * pieces.noise)

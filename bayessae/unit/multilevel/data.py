@@ -19,8 +19,9 @@ from bayessae.targets import area_values
 from bayessae.targets.finite import Census, Surveyed
 from bayessae.unit import clusters
 from bayessae.unit.multilevel import outcomes
+from bayessae.unit.multilevel.direct import read_areas
 from bayessae.unit.multilevel.effects import read_effects
-from bayessae.unit.multilevel.weighting import Weighting, read_weighting
+from bayessae.unit.multilevel.weighting import Weighting, cluster_multiples, read_weighting
 from bayessae.unit.records import Records
 from bayessae.unit.units import Units
 
@@ -77,36 +78,21 @@ def read_multilevel(
     """``rows`` is the design of the population's table."""
     rows = records.basis(rows)
     population, family = records.population, parts.family
-    x, cells = records.basis(records.matrix) if units is None else units.x, population.area[population.row_cells]
+    x = records.basis(records.matrix) if units is None else units.x
     if units is None:
         outcomes.refuse_outcomes(records, family, parts.amount)
         outcomes.refuse_too_few(records, x)
     clusters.refuse_unseen(records, family == "poisson" or parts.amount is not None)
-    amounts = outcomes.read_amounts(records, family, parts.amount, parts.count)
-    weighting, means = read_weighting(records, x, amounts.sample), population.by_area(population.cell_means(rows))
+    amounts, weighting = records.amounts, read_weighting(records, x, family == "binomial")
+    means = population.by_area(population.cell_means(rows))
     linking, by_row = read_effects(records, x, means, parts.terms, parts.neighbours, parts.parent, units is not None)
     if units is None:
         own = outcomes.read_outcomes(records, family, amounts.sample, weighting.within)
-        areas = outcomes.read_areas(records, family, amounts)
+        areas = read_areas(records, family, parts.amount)
     else:
         own, areas = [_normal(units, weighting)], records.areas
     refuse_namesakes([*linking.parameters, *own[0].family.parameters])
-    named = clusters.census_clusters(records, amounts.sample, amounts.population if amounts.finite else None)
-    noise, multiplier = np.ones(len(records.n)), np.ones(len(x)) if units is None else units.multiplier
-    if units is not None and units.multipliers is not None:
-        noise = units.multipliers.of_rest(units.power)
-    squares, sums = (
-        np.bincount(records.codes, v, len(noise)) for v in (weighting.overall**2 * multiplier, weighting.overall)
-    )
-    sample = Surveyed(
-        records.codes,
-        records.clusters,
-        amounts.sample,
-        weighting.overall,
-        weighting.effect * squares / np.maximum(sums, 1e-300),
-    )
-    known = weighting.within, weighting.within * records.y
-    census = Census(family, rows, cells, named, amounts.population, amounts.finite, noise, sample, *known)
+    census = _census(records, rows, family, units, weighting)
     hierarchy = Hierarchy(
         linking,
         by_row,
@@ -119,9 +105,49 @@ def read_multilevel(
         census,
         areas,
         _combinations(linking, areas, parts),
-        _FAMILIES[family] | clusters.described(records, named is not None, amounts.finite),
+        _FAMILIES[family] | clusters.described(records, census.clusters is not None, amounts.finite),
     )
     return Multilevel(hierarchy, records, units, doubts if units is None else units.doubts)
+
+
+def _census(records: Records, rows: Array, family: str, units: Units | None, weighting: Weighting) -> Census:
+    """Return the population, with the part of it that the sample makes known."""
+    population, amounts, count = records.population, records.amounts, len(records.n)
+    areas = population.area[population.row_cells]
+    noise, multiplier = np.ones(count), np.ones(len(records.y))
+    if units is not None and units.multipliers is not None:
+        noise, multiplier = units.multipliers.of_rest(units.power), units.multiplier
+    squares = np.bincount(records.codes, weighting.overall**2 * multiplier, count)
+    sums = np.bincount(records.codes, weighting.overall, count)
+    named = clusters.census_clusters(records, amounts.sample, amounts.population if amounts.finite else None)
+    multiples, cluster_sizes = np.ones(len(records.y)), None
+    if records.clusters is not None and records.weights is not None:
+        if named is not None:
+            cluster_sizes = clusters.sampled_cluster_sizes(records, named)
+        area_sizes = records.total_amount if named is None else np.bincount(areas, amounts.population)
+        multiples = cluster_multiples(records, cluster_sizes, area_sizes)[records.groups[0]]
+    sample = Surveyed(
+        cells=records.codes,
+        clusters=records.clusters,
+        size=amounts.sample,
+        weights=weighting.overall,
+        noise=weighting.effect * squares / np.maximum(sums, 1e-300),
+        multiples=multiples,
+        cluster_sizes=cluster_sizes,
+    )
+    counts = weighting.within * multiples
+    return Census(
+        family=family,
+        x=rows,
+        cells=areas,
+        clusters=named,
+        weight=amounts.population,
+        finite=amounts.finite,
+        noise=noise,
+        sample=sample,
+        counts=counts,
+        y=counts * records.y,
+    )
 
 
 _FAMILIES: dict[str, dict[str, str]] = {

@@ -16,7 +16,7 @@ from bayessae.results.parts import Areas
 from bayessae.unit.clusters import refuse_larger_clusters
 from bayessae.unit.extrapolation import Span
 from bayessae.unit.multilevel.data import Parts
-from bayessae.unit.multilevel.weighting import read_weighting
+from bayessae.unit.multilevel.weighting import cluster_multiples, read_weighting
 from bayessae.unit.nested_error.blup import Blup
 from bayessae.unit.poverty.census import BINS, COUNT, PEOPLE, Columns, Recipe, Tally, tally_census
 from bayessae.unit.poverty.groups import Groups
@@ -190,28 +190,46 @@ class Prepared:
             self._households[exact] = self._grouped(1 if exact else _MERGED_FOR_DRAWS)
         return self._households[exact]
 
+    @cached_property
+    def _known(self) -> tuple[Array, Array]:
+        """Return how many households like it each sampled one makes known, and that multiple for each place.
+
+        A place is an area's unsampled clusters, or one of its sampled ones. A household of one of those makes the
+        product of the two known.
+        """
+        data, records = self.data, self.data.records
+        by_place = np.ones(len(self.place_areas))
+        if records.clusters is None:
+            return (data.plain if self.apart else self.units).counts, by_place
+        welfare = self.transform.forward(np.where(self.kept, records.y, np.median(records.y)))
+        within = read_weighting(replace(records, y=welfare), data.plain.x).within
+        if self.lump is None:
+            return within * cluster_multiples(records, None, records.size)[records.groups[0]], by_place
+        numbers, sums = self.tally.clusters
+        households = sums[pd.Index(numbers).get_indexer(self.recipe.sampled_clusters), 0]
+        by_place[len(records.n) :] = cluster_multiples(records, households, records.size)
+        return within, by_place
+
     def _grouped(self, merged: int) -> Households:
         data, records, areas = self.data, self.data.records, self.place_areas
         places = records.codes if self.lump is None else len(records.n) + records.groups[0]
-        counts = (data.plain if self.apart else self.units).counts
-        if records.clusters is not None:
-            counts = read_weighting(
-                replace(records, y=self.transform.forward(np.where(self.kept, records.y, np.median(records.y)))),
-                data.plain.x,
-                np.ones(len(counts)),
-            ).within
-        ones, counts = np.full(len(counts), 1.0 * data.in_census), counts * data.in_census
-        sample, known = (
-            self.recipe.of_rows(records.codes, records.matrix, own, data.sizes, places) for own in (ones, counts)
-        )
+        counts, multiples = self._known
+        if not data.in_census:
+            counts = np.zeros(len(counts))
+        once = np.full(len(counts), float(data.in_census))
+        sample = self.recipe.of_rows(records.codes, records.matrix, once, data.sizes, places)
+        known = self.recipe.of_rows(records.codes, records.matrix, counts, data.sizes, places)
+        counts = counts * multiples[places]
         people = counts * data.sizes
         sampled, partial = data.plain.sums(people), (records.n < records.size) | (not data.in_census)
         left = np.maximum(data.people - sampled, records.size - data.plain.sums(counts)) * partial
         whole = np.bincount(self.tally.keys // BINS, self.tally.sums[:, PEOPLE], len(areas))
-        rest = np.maximum(whole - np.bincount(places, people, len(areas)), 1e-9 * whole)
+        # The first places are the areas' unsampled clusters, which give up what the sampled ones stand for.
+        given_up = np.bincount(areas, (multiples - 1) * whole, len(areas))
+        rest = np.maximum(multiples * whole - given_up - np.bincount(places, people, len(areas)), 1e-9 * whole)
         rest *= (rest > 1e-8 * whole) | (np.bincount(areas, rest > 1e-8 * whole) == 0)[areas]
         totals = left[areas] * rest / np.bincount(areas, rest)[areas]
-        groups = Groups.unsampled(self.tally, sample, known, totals, areas, self.recipe.slopes, merged)
+        groups = Groups.unsampled(self.tally, sample, known, totals, areas, multiples, self.recipe.slopes, merged)
         indicators = self.transform, data.line, data.indicators
         return Households(groups, self.bin_width, sampled + left, records.codes, people, *indicators)
 

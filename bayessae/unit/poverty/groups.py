@@ -21,14 +21,23 @@ class Groups:
 
     @classmethod
     def unsampled(
-        cls, census: Tally, sample: Tally, known: Tally, totals: Array, areas: Array, slopes: Array, merged: int
+        cls,
+        census: Tally,
+        sample: Tally,
+        known: Tally,
+        totals: Array,
+        areas: Array,
+        multiples: Array,
+        slopes: Array,
+        merged: int,
     ) -> "Groups":
         """Take the sample out of the census, and merge neighbouring bins.
 
         ``areas`` has each place's. Where a place's sampled households are not all found in its bins, every bin gives up
         its share. The groups are then scaled to each place's ``totals`` of unsampled people, which makes up for
         incomplete rows. Under survey weights the ``known`` part of a place is not its sample, and the groups move to
-        keep the census's mean.
+        keep the census's mean. So do those of an area's unsampled clusters, where its sampled ones count ``multiples``
+        times.
         """
         _, whole = add_up(census.keys // merged, census.sums)
         weighted = whole[:, X].T / np.where(whole[:, PEOPLE] > 0, whole[:, PEOPLE], 1)
@@ -49,8 +58,10 @@ class Groups:
             np.concatenate([keys[kept], census.keys[lost]]) // merged, np.vstack([sums[kept], census.sums[lost]])
         )
         area = keys * merged // BINS
-        if not np.array_equal(known.sums, sample.sums):
+        if not np.array_equal(known.sums, sample.sums) or (multiples != 1).any():
             surplus = group_sums(sample.keys[found] // BINS, (known.sums - sample.sums)[found], len(totals))
+            places = census.keys // BINS
+            surplus += group_sums(areas[places], (multiples[places, None] - 1) * census.sums, len(totals))
             _keep_means(sums, area, surplus, slopes)
         sums, order = (
             sums * (totals[area] / np.bincount(area, sums[:, PEOPLE])[area])[:, None],
