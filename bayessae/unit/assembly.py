@@ -3,7 +3,7 @@
 import re
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from typing import Any
 
 from bayessae.bayes.blueprint import Blueprint
@@ -19,10 +19,12 @@ from bayessae.errors import choose, note
 from bayessae.model import Estimators, Model
 from bayessae.results.parts import Estimation
 from bayessae.unit.clusters import CLUSTER
+from bayessae.unit.margins import warn_of_percentages, without_totals
 from bayessae.unit.multilevel.data import Multilevel, Parts
 from bayessae.unit.multilevel.outcomes import FAMILIES, amount_of
 from bayessae.unit.population import Population, in_every_period, read_population
 from bayessae.unit.records import Records, read_records
+from bayessae.unit.stages import sampling_cluster
 
 
 class UnitModel(Model):
@@ -96,7 +98,9 @@ def read_parts(formula: str, given: dict[str, Any], block: str | None = None) ->
     """Return the regression's formula, the population, and the model's other parts."""
     (regression, terms), time = separate(formula, TERMS), given.get("time")
     family = choose("family", given.get("family", "normal"), FAMILIES)
-    amount, tables = amount_of(family, given.get("trials"), given.get("exposure")), dict(given)
+    amount = amount_of(family, given.get("trials"), given.get("exposure"))
+    given |= _tables_of_cells(given, amount)
+    tables = dict(given)
     if time is not None:
         periods = Table(given["sample"], "sample").column(time)
         tables |= {name: in_every_period(given.get(name), name, periods) for name in ("population", "census")}
@@ -113,15 +117,37 @@ def read_parts(formula: str, given: dict[str, Any], block: str | None = None) ->
     )
 
 
+def _tables_of_cells(given: Mapping[str, Any], amount: str | None) -> dict[str, Any]:
+    """Return those of the tables whose rows are cells, without any rows of totals."""
+    keys, tables = [key for key in (given["area"], given.get("time")) if key is not None], {}
+    sample = Table(given["sample"], "sample")
+    if amount is not None:
+        tables["sample"] = without_totals(sample, keys, amount, None)
+        sample = Table(tables["sample"], "sample")
+    name, count = ("population", given.get("size")) if given.get("census") is None else ("census", given.get("count"))
+    if given.get(name) is None:
+        return tables
+    table = Table(given[name], name)
+    if count is None and amount is not None and amount in table.frame:
+        count = amount
+    if count is not None:
+        tables[name] = without_totals(table, keys, count, sample)
+        warn_of_percentages(Table(tables[name], name), keys, count)
+    return tables
+
+
 def records_of(
     regression: str, given: Mapping[str, Any], population: Population, parts: Parts, **options: Any
 ) -> Records:
     unused = [name for name in given["sample"] if CLUSTER.fullmatch(str(name).casefold()) and name != given["area"]]
     if parts.cluster is None and unused and unused[0] not in parts.columns:
         note(f"the units are taken as independent: if {unused[0]!r} holds clusters, give cluster={unused[0]!r}")
-    options |= {"cluster": parts.cluster, "amount": parts.amount, "also": parts.columns}
+    options |= {"amount": parts.amount, "also": parts.columns}
     options |= {"trials": parts.family == "binomial", "count": parts.count}
-    return read_records(regression, given["sample"], given["area"], population, given.get("weights"), **options)
+    read = partial(read_records, regression, given["sample"], given["area"], population, given.get("weights"))
+    records = read(cluster=parts.cluster, **options)
+    cluster = sampling_cluster(records, parts.columns, parts.each_may_be_a_cluster)
+    return records if cluster == parts.cluster else read(cluster=cluster, **options)
 
 
 def given_data(estimator: Callable[..., Estimation], make: Callable[[Any], Any]) -> Callable[..., Estimation]:

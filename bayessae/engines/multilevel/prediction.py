@@ -1,11 +1,13 @@
 """From draws of the coefficients and effects, by any method, to the population's means and to new samples."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from bayessae.bayes.nuts import Sample
+from bayessae.effects.grouped import Grouped
 from bayessae.engines.multilevel.fitting import Fitted
 from bayessae.engines.multilevel.replicates import Replicated
 from bayessae.engines.multilevel.statement import Hierarchy
@@ -15,6 +17,7 @@ from bayessae.numerics.mixed_solution import cluster_means
 from bayessae.numerics.population_sums import Pieces, Predictor
 
 _CEILING = 20  # times an area's upper bound. With a log link and few areas, the mean of the draws would not settle.
+_FEW_GROUPS = 8  # with amounts, to estimate their variance from
 
 
 class Prediction:
@@ -33,6 +36,8 @@ class Prediction:
         hierarchy, result = self.hierarchy, []
         for k, (part, fitted) in enumerate(zip(hierarchy.parts, self.central, strict=True)):
             values, dense, units = (sample[f"scaled_{name}_{k}"] for name in ("parameters", "dense", "units"))
+            if part.family.name == "gamma":
+                units = _with_usual_amounts(hierarchy, units)
             variance, noise, unit = part.column(values, "cluster", 0.0), part.noise(values), part.outcome.unit
             shift, clusters = np.zeros((len(values), len(hierarchy.areas.labels))), np.zeros((len(values), 0))
             if new:
@@ -92,6 +97,15 @@ class Prediction:
         codes = (np.cumsum(self.hierarchy.areas.sampled) - 1)[self.hierarchy.cells]
         return Pieces(population, codes, None, self.typical)
 
+    def in_new_clusters(self, sample: Sample) -> Array:
+        """Return the expected direct estimates of the sampled areas, had their records lain in other clusters."""
+        pairs = zip(self.predictors(sample, None), self.hierarchy.outcomes, strict=True)
+        predictors = [
+            replace(predictor, shift=np.full_like(predictor.shift, outcome.centre) + _added(sample))
+            for predictor, outcome in pairs
+        ]
+        return _means(self._sample_pieces, predictors, None)
+
     def replicated(self, sample: Sample, rng: np.random.Generator) -> "Replicated":
         """Draw the sampled areas' direct estimates afresh."""
         drawn, expected, pieces = [], [], self._sample_pieces
@@ -110,6 +124,24 @@ class Prediction:
             shift = np.broadcast_to(_added(sample) / part.outcome.unit, (len(values), len(hierarchy.areas.labels)))
             total = total + log_densities(part, fitted, values, dense, units, shift)
         return total[:, hierarchy.areas.sampled]
+
+
+def _with_usual_amounts(hierarchy: Hierarchy, units: Array) -> Array:
+    """Give a group whose sampled units are all zeros the mean effect of the positive amounts, if the groups are few.
+
+    Their variance then has so heavy a tail that a draw from it would swamp the mean, however small the chance of having
+    an amount. A fixed effect of such a level is treated alike.
+    """
+    z, stacked = hierarchy.designs[1], hierarchy.stacked
+    sampled = np.bincount(z.indices, minlength=z.shape[1])
+    positive = np.bincount(hierarchy.parts[0].design.z.indices, minlength=z.shape[1])
+    units = units.copy()
+    for piece, start, end in zip(stacked.scattered, stacked.starts[:-1], stacked.starts[1:], strict=True):
+        counts, effects = positive[start:end], units[:, start:end]
+        if isinstance(piece.effect, Grouped) and np.count_nonzero(counts) < _FEW_GROUPS:
+            only_zeros = (counts == 0) & (sampled[start:end] > 0)
+            effects[:, only_zeros] = (effects @ counts / counts.sum())[:, None]
+    return units
 
 
 def _added(sample: Sample) -> Array:

@@ -48,6 +48,11 @@ class Parts:
         )
 
     @property
+    def each_may_be_a_cluster(self) -> bool:
+        """Whether the family fixes a record's variance, so that an effect of its own can be told from its error."""
+        return self.family == "poisson" or self.amount is not None
+
+    @property
     def columns(self) -> list[str]:
         return [name for term in self.terms for name in (*term.groups, *term.columns)]
 
@@ -82,7 +87,7 @@ def read_multilevel(
     if units is None:
         outcomes.refuse_outcomes(records, family, parts.amount)
         outcomes.refuse_too_few(records, x)
-    clusters.refuse_unseen(records, family == "poisson" or parts.amount is not None)
+    clusters.refuse_unseen(records, parts.each_may_be_a_cluster)
     amounts, weighting = records.amounts, read_weighting(records, x, family == "binomial")
     means = population.by_area(population.cell_means(rows))
     linking, by_row = read_effects(records, x, means, parts.terms, parts.neighbours, parts.parent, units is not None)

@@ -31,6 +31,7 @@ from bayessae.unit.cells import cells_of
 from bayessae.unit.checks import UnitResiduals
 from bayessae.unit.frequentist import refuse_mixture, skewed
 from bayessae.unit.multilevel.data import Multilevel
+from bayessae.unit.multilevel.log_link import log_link_doubts
 from bayessae.unit.multilevel.residuals import LeftOut, OutcomeResiduals
 from bayessae.unit.nested_error.eblup import TITLES
 
@@ -64,6 +65,9 @@ def summarised(data: Multilevel, posterior: UnitPosterior, handed: str = "") -> 
     fits = cache(lambda: list(zip(posterior.prediction.central, posterior.typical, strict=True)))
     residuals = posterior.unit_residuals if isinstance(posterior, NonNormalPosterior) else None
     checking, tables = _checking(data, hierarchy, lambda: posterior.replicated, fits, residuals)
+    doubts = [*data.doubts, *(posterior.convergence.problems() if posterior.convergence else ())]
+    if data.units is None:
+        doubts += log_link_doubts(data.records, posterior.prediction, posterior.sample, theta)
     return Estimation(
         title="hierarchical Bayes" + " with survey weights" * (data.records.weights is not None),
         theta=theta,
@@ -71,7 +75,7 @@ def summarised(data: Multilevel, posterior: UnitPosterior, handed: str = "") -> 
         shrinkage=Shrinkage(shrinkage, partial(Drawn, posterior, "shrinkage"), partial(_plug_in, data.sampled)),
         checking=replace(checking, left_out_scores=lambda: posterior.replicated.left_out),
         details={**hierarchy.details, "Priors": words, "Engine": posterior.engine + handed},
-        warnings=[*data.doubts, *(posterior.convergence.problems() if posterior.convergence else ())],
+        warnings=doubts,
         posterior=posterior,
         adjusting=Adjusting(
             cells=_cells(data, lambda: (posterior.prediction, posterior.sample), posterior.sampling.seed)
@@ -173,6 +177,8 @@ def likelihood(
     shrinkage, best = fit.prediction.shrinkage(fit.sample)[0], fit.prediction.predictors(fit.sample, None)
     coefficient_se = np.concatenate([one.coefficient_se for one in fit.maxima])
     weighted = " with survey weights" * (data.records.weights is not None)
+    doubts = [*data.doubts, *(text for one in fit.maxima for text in _doubts(one, shrinkage[areas.sampled]))]
+    doubts += log_link_doubts(data.records, fit.prediction, fit.sample, None)
     return Estimation(
         title=f"{'EBLUP' if normal else 'plug-in predictor'}{weighted} by {TITLES[call.method]}",
         theta=theta,
@@ -183,7 +189,7 @@ def likelihood(
         shrinkage=Shrinkage(shrinkage),
         checking=checking,
         details={**hierarchy.details, **call.describe(mse, plan)},
-        warnings=[*data.doubts, *(text for one in fit.maxima for text in _doubts(one, shrinkage[areas.sampled]))],
+        warnings=doubts,
         log_likelihood=sum(one.log_likelihood for one in fit.maxima),
         adjusting=Adjusting(
             errors=shared,

@@ -47,11 +47,16 @@ def refuse_outcomes(records: Records, family: str, amount: str | None) -> None:
         raise InputError(f"Column {name!r} of sample is {'never a failure' if y.any() else 'always zero'}. Check it.")
     if family == "zero_inflated" and y.all():
         raise InputError(f"Column {name!r} of sample has no zeros. Use family='normal', or PovertyMap if it is skewed.")
-    if family == "zero_inflated" and len(np.unique(y)) < len(records.design.names) + 4:
+    if family == "zero_inflated" and not has_enough_amounts(records):
         raise InputError(
             f"Column {name!r} of sample has too few different values above zero for family='zero_inflated'. For yes "
             "or no use 'binomial', and for counts 'poisson'."
         )
+
+
+def has_enough_amounts(records: Records) -> bool:
+    """Say whether the outcome has enough different values to fit a regression and two variances to those above zero."""
+    return len(np.unique(records.y)) >= len(records.design.names) + 4
 
 
 def refuse_too_few(records: Records, x: Array) -> None:

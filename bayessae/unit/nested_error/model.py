@@ -22,6 +22,7 @@ from bayessae.unit.flexible import estimators as flexible
 from bayessae.unit.flexible.parts import Flexible
 from bayessae.unit.multilevel import estimators
 from bayessae.unit.multilevel.data import Multilevel, read_multilevel
+from bayessae.unit.multilevel.log_link import overdispersion_remedy
 from bayessae.unit.multilevel.outcomes import refuse_means
 from bayessae.unit.multipliers import read_multipliers
 from bayessae.unit.nested_error import eblup, hb
@@ -64,8 +65,9 @@ class NestedError(UnitModel):
         A unit's variance is the unit variance times this column to this power: 1 by default, or "estimate".
 
     cluster
-        The column of sampling clusters within areas, or a list of columns. Each cluster has an effect, with the
-        ``cluster_variance``. If the census has the column too, a sampled cluster informs its own units.
+        The column of sampling clusters within areas, or a list of columns that name one together. Of several stages,
+        give the first. Each cluster has an effect, with the ``cluster_variance``. If the census has the column too, a
+        sampled cluster informs its own units.
     family, trials, exposure
         "normal"; "binomial" for 0 or 1, or for successes out of ``trials``; "poisson" for counts, whose estimates are
         rates per unit of ``exposure``; or "zero_inflated" for zeros beside positive amounts. The last three have
@@ -186,5 +188,5 @@ class NestedError(UnitModel):
         remedies = {} if self._data is None else unit_remedies(self._data, options=not fixed)
         if self._records.population.members is not None and not self._records.imputed:
             remedies["curve"] = "Add a spline, as in s(x), or an interaction."
-        remedies["clumped"] = "Give the model cluster=. A column that numbers the records gives each its own effect."
+        remedies["clumped"] = overdispersion_remedy(self._records, self._parts.family)
         return self._advised(remedies)

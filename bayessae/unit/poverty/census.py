@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,11 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.basis import Basis
 from bayessae.numerics.dask_tasks import active_client, each
 from bayessae.unit.extrapolation import Span
+from bayessae.unit.margins import warn_of_margins, warn_of_percentages, without_totals
 from bayessae.unit.population import census_design, is_constant
 
 BINS = 2**20  # per place: an area, or one of its sampled clusters
+_SCREENED_ROWS = 100_000
 _CLASSES = 16  # of the chance of having nothing, each with its own run of bins
 COUNT, PEOPLE, PEOPLE_SQUARED, VALUE_SQUARED, X = 0, 1, 2, 3, slice(4, None)  # the columns of `Tally.sums`
 
@@ -53,6 +55,24 @@ class Columns:
 
     def sizes(self, table: Table) -> Array:
         return np.ones(len(table)) if self.household_size is None else table.positive(self.household_size)
+
+
+def screened(census: Stream, columns: Columns, sample: Table) -> Stream:
+    """Look for totals and percentages in a census of cells: all of a frame, or the first rows of a file."""
+    if columns.count is None or not census.partitions:
+        return census
+    keys, count = [columns.area], columns.count
+    if isinstance(census.source, pd.DataFrame):
+        frame = without_totals(Table(census.source, "census"), keys, count, sample)
+        warn_of_percentages(Table(frame, "census"), keys, count)
+        return census if frame is census.source else Stream(frame, "census")
+    first, used = census.partitions[0], {name.casefold() for name in columns.kinds}
+    others = [name for name in first.names if name.strip().casefold() not in used]
+    for head in islice(first.batches(dict.fromkeys(others, "key") | columns.kinds, _SCREENED_ROWS), 1):
+        warn_of_margins(head, keys, count, sample)
+        if len(head) < _SCREENED_ROWS and len(census.partitions) == 1:
+            warn_of_percentages(head, keys, count)
+    return census
 
 
 def _steady(table: Table, codes: Array, names: Iterable[str]) -> list[str]:

@@ -20,6 +20,7 @@ from bayessae.unit.multilevel.weighting import cluster_multiples, read_weighting
 from bayessae.unit.nested_error.blup import Blup
 from bayessae.unit.poverty.census import BINS, COUNT, PEOPLE, Columns, Recipe, Tally, tally_census
 from bayessae.unit.poverty.groups import Groups
+from bayessae.unit.poverty.household_size import household_size_doubts
 from bayessae.unit.poverty.households import Households
 from bayessae.unit.poverty.indicators import Indicator
 from bayessae.unit.poverty.transform import Transform, estimated
@@ -253,7 +254,10 @@ class Prepared:
         )
         bent = self.transform.power is not None
         outside = self.recipe.span.doubts(self.data.records, self.tally.outside, self.complete, bent)
-        return [*self.data.doubts, *[message] * bool(self.tally.incomplete.any()), *outside]
+        lacking = [message] if self.tally.incomplete.any() else []
+        sizes, column = self.data.sizes[self.kept], self.data.columns.household_size
+        by_size = household_size_doubts(self.units.records, sizes, column)
+        return [*self.data.doubts, *lacking, *outside, *by_size]
 
     def misfit(self) -> list[str]:
         """Warn where the model cannot give back the sample's own mean welfare or poverty rate."""

@@ -25,7 +25,7 @@ from bayessae.unit.multilevel.data import Parts
 from bayessae.unit.multilevel.effects import area_layout
 from bayessae.unit.population import Population
 from bayessae.unit.poverty import estimators
-from bayessae.unit.poverty.census import Columns, count_areas
+from bayessae.unit.poverty.census import Columns, count_areas, screened
 from bayessae.unit.poverty.data import Poverty, has_zeros
 from bayessae.unit.poverty.indicators import line_doubts, read_indicators, read_line
 from bayessae.unit.poverty.transform import read_transform
@@ -99,14 +99,10 @@ class PovertyMap(Model):
                 f"PovertyMap does not take the term {terms[0].text}. Its flexible errors have a curve and slopes by "
                 "area already. Write C(g) for a category and cr(x, df=4) for a spline, or give parent=."
             )
-        wanted, stream, columns = (
-            read_indicators(indicators),
-            Stream(census, "census"),
-            Columns(area, count, household_size),
-        )
+        wanted, columns = read_indicators(indicators), Columns(area, count, household_size)
+        sample = as_frame(sample, "sample")
+        stream = screened(Stream(census, "census"), columns, Table(sample, "sample"))
         totals, described = count_areas(stream, columns)
-        if cluster is not None and names_clusters(Table(pd.DataFrame(columns=stream.partitions[0].names)), cluster):
-            columns = replace(columns, cluster=cluster)
         if (empty := totals["households"] < 1).any():
             raise InputError(f"census counts no household in {naming('area', totals.index[empty])}. Remove those rows.")
         order, table = (
@@ -114,13 +110,16 @@ class PovertyMap(Model):
             Table(pd.concat([totals.add_prefix("census "), described], axis=1), "census", "area"),
         )
         population = Population(table, totals.index, order, order, totals["households"].to_numpy())
-        names = [*parts_of(area), *parts_of(columns.cluster or area), *formulas.columns_of(formulas.split(formula)[1])]
-        sample = aligned(Table(as_frame(sample, "sample"), "sample"), stream.head(names), names).frame
+        names = [*parts_of(area), *parts_of(cluster or area), *formulas.columns_of(formulas.split(formula)[1])]
+        sample = aligned(Table(sample, "sample"), stream.head(names), names).frame
         edges = None if neighbours is None else edge_list(neighbours, area, population.labels)
         parts = Parts(cluster=cluster, neighbours=edges, parent=parent, flexible=errors == "flexible")
         records = records_of(
             formula, {"sample": sample, "area": area, "weights": weights}, population, parts, join=False
         )
+        header = Table(pd.DataFrame(columns=stream.partitions[0].names))
+        if records.cluster is not None and names_clusters(header, records.cluster):
+            columns = replace(columns, cluster=records.cluster)
         refuse_unseen(records, each_may_be_alone=False)
         area_layout(records, parent)
         if isinstance(stream.source, pd.DataFrame):
