@@ -14,6 +14,7 @@ _LEAST_EXCESS = 0.05  # relative
 _STANDARD_ERRORS = 2.0  # of the sample's mean. The model's mean moves with it, so their gap varies far less.
 _WIDTH_IN_ERRORS = 3.92  # of a normal 95% interval
 _MOST_INFLATION = 1.5  # of a standard error, over the one that its interval implies
+_MANY = 0.1  # of the sampled areas
 
 
 def log_link_doubts(records: Records, prediction: Prediction, sample: Sample, theta: Marginals | None) -> list[str]:
@@ -76,9 +77,10 @@ def overdispersion_remedy(records: Records, family: str) -> str:
 
 
 def _heavy_tails(records: Records, theta: Marginals) -> list[str]:
+    """An unsampled area is skewed by its own effect, and one wild draw may inflate any. Many show a shared cause."""
     lower, upper = theta.interval(0.95)
     inflated = (theta.se > _MOST_INFLATION * (upper - lower) / _WIDTH_IN_ERRORS) & (upper > lower)
-    if not inflated.any():
+    if inflated[records.n > 0].sum() < max(2, _MANY * np.count_nonzero(records.n)):
         return []
     return [
         f"The posterior has so long a tail in {naming('area', records.population.labels[inflated])} that the standard "
