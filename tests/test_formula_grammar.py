@@ -7,7 +7,6 @@ import sys
 from pathlib import Path
 
 import formula_fuzz
-import h5netcdf
 import numpy as np
 import pytest
 from formula_fuzz import CALL_AS_NAME, CODE
@@ -18,7 +17,6 @@ from bayessae.cli.main import main
 from bayessae.data import evaluation
 from bayessae.data import formula as formulas
 from bayessae.data.restricted import without_code
-from bayessae.results.storage.archive import ROOT
 
 TABLE = formula_fuzz.example_table()
 X, Z, K, G = (TABLE.frame[name].to_numpy() for name in "xzkg")
@@ -85,13 +83,19 @@ def test_a_column_named_like_code_is_a_column():
     assert run_analysis(quick, {"n": CALL_AS_NAME}, formula=f"y ~ log(`{CALL_AS_NAME}`)", n=CALL_AS_NAME) == 0
 
 
+def test_advice_on_the_sections_of_a_file_can_be_followed(capsys):
+    assert run_analysis('[fit]\nmethods = ["hb"]\n[fit.reml]') == 1
+    assert "Add it, or remove them" in capsys.readouterr().err
+    assert run_analysis('[fit]\nmethods = ["reml"]\n[fit.reml]', outcomes=["y"]) == 1
+    assert '"{outcome} ~ x"' in capsys.readouterr().err
+    assert run_analysis('[fit]\nmethods = ["reml"]\n[fit.reml]', outcomes=["y"], formula="{outcome} ~ x") == 0
+
+
 def test_the_formula_of_a_saved_fit_is_only_text():
-    simple_model(simulate_areas()).fit("reml").save("fit.nc")
-    formula = f"I({CODE} or y) ~ x"
-    with h5netcdf.File("fit.nc", "a") as file:
-        attributes = file[f"{ROOT}/fit"].attrs
-        attributes["facts"] = attributes["facts"].replace("y ~ x", formula)
-    assert formula in str(sae.load("fit.nc").summary())
+    model = simple_model(simulate_areas())
+    model.formula = f"I({CODE} or y) ~ x"
+    model.fit("reml").save("fit.nc")
+    assert model.formula in str(sae.load("fit.nc").summary())
 
 
 def test_a_worker_needs_no_eval_for_a_formula_from_a_file(monkeypatch):

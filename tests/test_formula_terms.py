@@ -47,6 +47,14 @@ def test_a_name_in_a_term_is_the_column(name):
     np.testing.assert_array_equal(design(f"I(x / {name}) + log({name}):g", frame).matrix, expected)
 
 
+def test_a_bar_in_a_name_does_not_split_a_grouped_term():
+    columns = {"a|b": AREAS["z"], "c|d": AREAS["g"], "y": AREAS["y"] + 2 * (ROWS % 3) * AREAS["z"]}
+    found, expected = (
+        area_model(terms, **columns).fit("reml").estimates() for terms in ("(0 + `a|b` | `c|d`)", "(0 + z | g)")
+    )
+    pd.testing.assert_frame_equal(found, expected)
+
+
 def test_a_column_that_could_be_an_attribute_needs_backticks():
     frame = AREAS.assign(**{"x.values": AREAS["z"]})
     assert "Write `x.values`" in refusal(design, "I(x.values)", frame)
@@ -230,3 +238,30 @@ def test_the_remedies_for_too_few_parents():
     table = AREAS.assign(half=ROWS % 2)
     assert "C(half)" in refusal(simple_model, table, parent="half")
     simple_model(table, "y ~ x + C(half)")
+
+
+def test_a_parent_that_changes_between_periods_can_be_a_grouped_term():
+    table = AREAS.assign(area=ROWS // 3, year=2020 + ROWS % 3)
+    assert "(1 | k)" in refusal(simple_model, table, time="year", parent="k")
+    simple_model(table, "y ~ x + (1 | k)", time="year")
+
+
+def test_a_parent_and_its_coefficients_each_work_alone():
+    assert "Remove that term, or parent=" in refusal(simple_model, AREAS, "y ~ C(h)", parent="h")
+    simple_model(AREAS, "y ~ 1", parent="h")
+    simple_model(AREAS, "y ~ C(h)")
+
+
+@pytest.mark.parametrize(
+    ("wrong", "advice", "right"),
+    [
+        ("horseshoe", "'flat'", "flat"),
+        ({"area": "HalfNormal(1)"}, "'area_sd'", {"area_sd": "HalfNormal(1)"}),
+        ({"area_sd": "HalfNormal(1)", "area_variance": "HalfNormal(1)"}, "not both", {"area_sd": "HalfNormal(1)"}),
+        ({"coefficients": "horseshoe", "x": "Normal(0, 1)"}, "not both", {"x": "Normal(0, 1)"}),
+    ],
+)
+def test_advice_on_a_prior_can_be_followed(wrong, advice, right):
+    model = area_model("x + z")
+    assert advice in refusal(model.fit, prior=wrong)
+    model.fit(prior=right, seed=1)

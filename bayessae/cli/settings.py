@@ -86,9 +86,10 @@ def _refuse_code_in_formulas(content: dict[str, Any], outcomes: list[str]) -> No
     validate = content.get("validate")
     others = validate.get("others") if isinstance(validate, dict) else None
     models = [content["model"], *(others.values() if isinstance(others, dict) else ())]
+    placeholders: list[str | None] = [*outcomes] or [None]
     for arguments in (model for model in models if isinstance(model, dict)):
         formulas = {key: value for key, value in arguments.items() if key.endswith("formula")}
-        for outcome in outcomes or [None]:
+        for outcome in placeholders:
             for formula in _texts(for_outcome(formulas, outcome)):
                 refuse_code(formula)
 

@@ -112,8 +112,8 @@ def _stateful(name: str, transform: Any, calls: Iterator[dict[str, Any]], table:
 def _refuse_large_basis(name: str, values: Any, settings: Mapping[str, Any], table: Table, estimated: bool) -> None:
     if isinstance(values, dict) or np.size(values) > len(table):
         raise InputError(f"{name} takes one column, and is given several. Give it one covariate.")
-    sizes = {key: value for key in ("df", "degree") if isinstance(value := settings.get(key), Real)}
-    if float(sizes.get("degree", 0)) > MOST_DEGREE:
+    sizes = {key: float(value) for key in ("df", "degree") if isinstance(value := settings.get(key), Real)}
+    if sizes.get("degree", 0) > MOST_DEGREE:
         raise InputError(f"The degree may be at most {MOST_DEGREE}. Use a lower one.")
     if sizes:
         refuse_large({name: int(max(sizes.values()))}, table, estimated)

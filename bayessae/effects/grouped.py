@@ -58,7 +58,7 @@ class Parent(Grouped):
 class GroupedTerm(Term):
     """As in lme4, a slope comes with an intercept unless it is written (0 + x | g). The two are independent."""
 
-    form = re.compile(r"\((.+?)\|\|?([^|]+)\)", re.S)
+    form = re.compile(r"\((.+?)\|\|?((?:`[^`]*`|[^|`])+)\)", re.S)
 
     @property
     def covariates(self) -> list[str]:
