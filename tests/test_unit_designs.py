@@ -167,6 +167,22 @@ def test_rows_of_totals_among_cells_are_left_out(kind, labels):
     pd.testing.assert_frame_equal(estimates(model, mse=None), estimates(clean, mse=None))
 
 
+def test_a_poverty_map_warns_of_an_area_that_adds_up_the_others():
+    cells, sample = published()
+    with pytest.warns(sae.FitWarning, match="totals among its areas, in area 99"):
+        from_cells("PovertyMap", with_margin(cells, "area", 99), sample)
+
+
+def test_many_records_of_trials_may_lie_in_one_row_of_a_census():
+    sample = crossed(area=range(10), record=range(3)).assign(
+        asked=10, y=lambda table: table["area"] + table["record"] // 2
+    )
+    census = crossed(area=range(10)).assign(asked=1000)
+    model = sae.NestedError("y ~ 1", sample, area="area", census=census, family="binomial", trials="asked")
+    table = estimates(model, "ml", mse=None)
+    np.testing.assert_allclose(table["direct_se"] ** 2, 0.97 * table["direct"] * (1 - table["direct"]) / 29)
+
+
 def test_totals_that_cannot_be_left_out_warn(tmp_path):
     cells, sample = published()
     table = with_margin(cells, "age", "Total")

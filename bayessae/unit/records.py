@@ -114,7 +114,8 @@ class Records:
         if self.clusters is not None:
             codes, parts = self.codes[self.groups[1]], np.bincount(self.groups[0], parts)
             draws = np.bincount(codes, minlength=count)
-        squares = (1 - self.effective_n / self.size) * np.bincount(codes, parts**2, count)
+        unsampled = np.maximum(1 - self.effective_n / self.size, 0)
+        squares = unsampled * np.bincount(codes, parts**2, count)
         variance = np.where(draws > 1, squares * draws / np.maximum(draws - 1, 1), np.nan)
         return mean, np.sqrt(np.where(n == self.size, 0, variance))
 
@@ -298,5 +299,5 @@ def _refuse_oversampling(population: Population, cells: Array) -> None:
         raise InputError(
             f"The sample has more units than {population.table.name} in "
             f"{naming('area', population.labels[population.area[over]].unique())} ({counts}). Correct the sizes, or "
-            "remove repeated records. The population must include the sampled units."
+            "remove repeated records. The population must include the sampled units, and count them: not in percent."
         )

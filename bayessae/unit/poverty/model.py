@@ -15,6 +15,7 @@ from bayessae.data.neighbours import edge_list
 from bayessae.data.reading import TableLike, as_frame
 from bayessae.data.stream import Stream
 from bayessae.data.table import Key, Table, key_of, parts_of
+from bayessae.data.totals import warn_of_totals
 from bayessae.effects.reading import TERMS
 from bayessae.effects.terms import separate
 from bayessae.errors import InputError, choose, naming
@@ -109,6 +110,8 @@ class PovertyMap(Model):
             np.arange(len(totals)),
             Table(pd.concat([totals.add_prefix("census "), described], axis=1), "census", "area"),
         )
+        counted = {} if count is None else {count: totals["households"]}
+        warn_of_totals(Table(pd.DataFrame(counted, totals.index), "census"), order, counted)
         population = Population(table, totals.index, order, order, totals["households"].to_numpy())
         names = [*parts_of(area), *parts_of(cluster or area), *formulas.columns_of(formulas.split(formula)[1])]
         sample = aligned(Table(sample, "sample"), stream.head(names), names).frame
