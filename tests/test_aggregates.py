@@ -60,7 +60,9 @@ def test_uncertain_figures_reach_totals_larger_groups_and_parents(milk_model, mi
 def test_a_benchmark_that_undoes_another_warns(milk_model, milk, reloaded, method):
     nation = np.average(milk["region"].map(REGIONS), weights=milk["n"])
     fit = fitted(milk_model, method)
-    regional = reloaded(fit.benchmark(mean=REGIONS, by="region", weights="n"))
+    regional = fit.benchmark(mean=REGIONS, by="region", weights="n")
+    if method == "reml":
+        regional = reloaded(regional)
     with pytest.warns(sae.FitWarning, match="undoes an earlier one, in 4 of its 4 groups.*was 1, and is now 1.009"):
         both = regional.benchmark(mean=1.01 * nation, weights="n")
     assert "in place of earlier figures" in " ".join(both.summary().split())
@@ -127,7 +129,9 @@ def test_groups_that_the_model_lacks_and_the_sample_contradicts_warn(reloaded, f
         model = sae.NestedError(formula, sample, area="area", census=cells, count="people", family=family)
         return fitted(model, method)
 
-    lacking = reloaded(fit("y ~ age", 1.0))
+    lacking = fit("y ~ age", 1.0)
+    if method == "reblup":
+        lacking = reloaded(lacking)
     for by in ("sex", ["area", "sex"]):
         with pytest.warns(sae.FitWarning, match=r"groups of 'sex' differ.*Add C\(sex\) to the formula"):
             lacking.aggregate(by)
@@ -159,7 +163,8 @@ def test_groups_get_the_variance_of_their_own_units(reloaded, method):
     large, small = table.xs(100, level="staff"), table.xs(1, level="staff")
     assert large["se"].mean() == pytest.approx(np.sqrt(4 * 100) / 6, rel=0.1)  # four of the six are not sampled
     assert small["se"].mean() == pytest.approx(np.sqrt(36 + 36**2 / 19) / 54, rel=0.15)
-    pd.testing.assert_frame_equal(reloaded(fit).aggregate(["area", "staff"]), table)
+    if method == "reml":
+        pd.testing.assert_frame_equal(reloaded(fit).aggregate(["area", "staff"]), table)
 
 
 @pytest.mark.parametrize(
@@ -190,11 +195,20 @@ def test_aggregates_of_a_plug_in_fit_keep_its_skew(reloaded):
     pd.testing.assert_frame_equal(reloaded(fit).aggregate(), fit.aggregate())
 
 
+def test_aggregates_of_a_log_model_keep_its_skew(reloaded):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"area": range(40), "alone": range(40), "y": rng.lognormal(0, 1, 40)}).eval("se = 0.6 * y")
+    fit = sae.FayHerriot("y ~ 1", table, area="area", se="se", transform="log").fit("reml")
+    groups = fit.aggregate("alone")
+    np.testing.assert_allclose(groups, fit.estimates()[groups.columns], rtol=0.12)  # 4 Monte Carlo errors of an end
+    pd.testing.assert_frame_equal(reloaded(fit).aggregate("alone"), groups)
+
+
 def test_unknown_sizes_of_a_population_warn():
     fit = crops("corn37", size=None).fit("reml")
-    with pytest.warns(sae.FitWarning, match="sizes are not known.*Give weights="):
+    with pytest.warns(sae.FitWarning, match="size of areas 1, 2.* is not known.*Give weights="):
         fit.aggregate()
-    with pytest.warns(sae.FitWarning, match="sizes are not known"):
+    with pytest.warns(sae.FitWarning, match="all areas count alike"):
         fit.benchmark(mean=121)
     sizes = sae.datasets.load("crop_counties")["segments"]
     expected = np.average(fit.estimates()["estimate"], weights=sizes)

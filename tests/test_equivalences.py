@@ -409,7 +409,7 @@ def test_groups_may_be_columns_or_series(name, method):
     assert_same(everywhere, fit.aggregate(weights=weights))
 
 
-@fits("weighted, reml", "clusters, reml", "yes or no, hb", "events, ml")
+@fits("units, hb", "weighted, reml", "clusters, reml", "yes or no, hb", "events, ml")
 def test_groups_of_cells_add_up_to_groups_of_areas(name, method):
     fit = baseline(name, method)
     cells = fit.aggregate(["region", "tenure"], total=True)["estimate"]

@@ -12,6 +12,7 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Custom, Empirical, Marginals, Normal, around, clipped, either, taken
 from bayessae.results.benchmarking import charged
 from bayessae.results.cells import Breakdown
+from bayessae.results.copula import deviations
 from bayessae.results.figures import given_figures, model_variance, unadjusted
 from bayessae.results.omitted import omitted_groups
 from bayessae.results.parts import Sets
@@ -65,14 +66,18 @@ def _means(fit: Record, groups: Groups, scale: Array) -> Marginals:
 
 
 def _unadjusted_means(fit: Record, groups: Groups, scale: Array, sums: sparse.csr_array) -> Marginals:
-    """The intervals are normal, or have the shape of the fit's draws of the true values."""
+    """The intervals are normal, unless the areas' own are skewed by a link or a transform."""
     estimation = fit.estimation
-    estimate = groups.means(unadjusted(estimation).estimate) * scale
+    theta, adjusting = unadjusted(estimation), estimation.adjusting
+    estimate = groups.means(theta.estimate) * scale
     se = np.where(np.isnan(scale), np.nan, np.sqrt(model_variance(estimation, sums)))
-    if estimation.adjusting.truths is None:
+    if adjusting.truths is not None:
+        skewed = around(estimate, groups.means(adjusting.truths()) * scale)
+        return moved_to(skewed, estimate, se / np.where(skewed.se > 0, skewed.se, np.inf), (-np.inf, np.inf))
+    linear = all(quantity.scale == "identity" for quantity in fit.areas.quantities)
+    if linear or adjusting.errors is None or np.isnan(se).all():
         return Normal(estimate, se)
-    skewed = around(estimate, groups.means(estimation.adjusting.truths()) * scale)
-    return moved_to(skewed, estimate, se / np.where(skewed.se > 0, skewed.se, np.inf), (-np.inf, np.inf))
+    return Custom(estimate, se, around(estimate, estimate + deviations(theta, adjusting.errors(), sums)).interval)
 
 
 def _by_area(fit: Record, name: str) -> bool:
@@ -90,7 +95,10 @@ def _by_cells(fit: Record, by: Sequence[str], weights: Column, total: bool) -> t
         raise InputError("The census has no trials or exposure, so the groups have no totals. Add that column.")
     warn(*omitted_groups(cells, by))
     scale = np.where(total, 1, 1 / np.where(own.sizes > 0, own.sizes, np.nan))
-    means = fit.draws if cells.plugged is None else cells.plugged[1]
+    if cells.plugged is None:  # The estimates may be exact, and the groups add up to those.
+        means = fit.draws + (estimation.theta.estimate - fit.draws.mean(axis=0))
+    else:
+        means = cells.plugged[1]
     drawn = own.totals(cells.predictors(), means, np.random.default_rng(3)) * scale
     if cells.plugged is None:
         return own.labels, Empirical(drawn)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from bayessae.data.keys import encode, locate
 from bayessae.data.table import Table, key_of, parts_of, plain
-from bayessae.errors import InputError, listing
+from bayessae.errors import InputError, listing, naming
 from bayessae.numerics.arrays import Array, group_codes
 from bayessae.results.parts import Areas
 
@@ -75,12 +75,13 @@ def read_groups(areas: Areas, by: By, weights: Column) -> Groups:
 
 
 def unknown_sizes(areas: Areas, weights: Column) -> list[str]:
-    """Warn where a model of a population's units lacks their number, so that its areas count alike."""
+    """Warn where a model that weighs its areas by their sizes lacks some, so that they count alike."""
     if weights is not None or areas.size is None or np.isfinite(areas.size).all():
         return []
+    lacking = areas.labels[~np.isfinite(areas.size)].unique(0)
     return [
-        "The areas' sizes are not known, so large and small areas count alike, and a total is the sum of their means. "
-        "Give weights=, a column or a Series with each area's size."
+        f"The size of {naming('area', lacking)} is not known, so all areas count alike, and a total is the sum of "
+        "their means. Give weights=, a column or a Series with each area's size."
     ]
 
 
