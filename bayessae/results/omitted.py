@@ -44,7 +44,7 @@ def omitted_groups(cells: Cells, by: Sequence[str]) -> list[str]:
     for names, codes in groupings.items():
         scores = _scores(cells, residuals, codes)
         worst = int(np.argmax(np.abs(scores)))
-        tests = max(np.count_nonzero(scores) - 1, 1) * len(groupings)  # Bonferroni
+        tests = max(int(np.count_nonzero(scores)) - 1, 1) * len(groupings)  # Bonferroni
         if 2 * special.ndtr(-abs(scores[worst])) * tests < ALARM:
             unit = int(np.argmax(codes == worst))
             group = " and ".join(f"{name} is {labels[name][groupings[name,][unit]]}" for name in names)
