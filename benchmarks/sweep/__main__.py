@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import sys
 from collections import Counter
 
 import numpy as np
@@ -39,7 +40,7 @@ def sweep(seed, numbers, jobs):
         for flag in trial.flags:
             figures = f"coverage {flag.coverage:.0%}, bias {flag.bias:+.2f} se, root MSE {flag.rmse_over_se:.2f} se"
             print(f"{'':16}{flag.symptom} of {flag.target}: {figures}")
-        print(end="", flush=True)
+        sys.stdout.flush()
 
     show("Options whose sets are off when pooled", pooled_flags(trials))
     show("Warnings, refusals and crashes", messages(trials))

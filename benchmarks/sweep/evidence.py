@@ -13,6 +13,8 @@ LEVEL = 0.95
 LEAST_COVERAGE = 0.90
 MOST_BIAS = 0.65  # in standard errors. It takes a normal interval's coverage from 95% to 90%.
 LEAST_MSE = 0.25  # over the squared standard error: intervals twice as wide as they need be
+MOST_MSE = 1.42  # over the squared standard error. It too takes the coverage to 90%.
+SUSPECT_P_VALUE = 0.005
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,20 @@ class Finding:
     coverage: float
     bias: float
     rmse_over_se: float
+
+
+def suspects_in(scores):
+    """Return the targets and symptoms that a screen's few replicates make worth a closer look.
+
+    A few intervals say little about coverage. So squared errors well above the stated variances count against it too,
+    by their χ² test.
+    """
+    found = {(one.target, one.symptom) for one in findings(scores, lenient=True) if one.p_value < SUSPECT_P_VALUE}
+    for target, rows in scores.groupby("target", sort=False):
+        mse, intervals = rows["mse"].mean(), rows["rows"].sum()
+        if mse > MOST_MSE and stats.chi2.sf(intervals * mse, intervals) < SUSPECT_P_VALUE:
+            found.add((target, "coverage"))
+    return found
 
 
 def findings(scores, lenient=False):

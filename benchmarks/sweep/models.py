@@ -7,20 +7,26 @@ import pandas as pd
 
 import bayessae as sae
 
-from .population import AREAS, draw_areas, draw_units, neighbour_pairs
+from .population import AREAS, YEARS, draw_areas, draw_units, neighbour_pairs
 from .sampling import draw_sample
 
 POVERTY_LINE = 850
 CORRECT_LINK = {0: 0.95, 1: 0.8}  # by block
 READINGS = 6  # of each area's covariate, in the other survey
+GAP_SHARE = 0.25  # of the units, whose x is missing at random
+OUTCOMES = dict(zip(YEARS, ["y", "y2"], strict=False))
 AREA_COLUMNS = ["area", "region", "zone", "kind", "z"]
 
 
 @dataclass(frozen=True)
 class Study:
-    """A model, and the population's ``total`` and ``size`` in each cell. Their ratio is the true value."""
+    """A model, and the population's ``total`` and ``size`` in each cell. Their ratio is the true value.
+
+    A median or a Gini coefficient is no such ratio, and comes from the ``units``.
+    """
 
     model: object
+    units: pd.DataFrame
     cells: pd.DataFrame
     levels: list[str]  # of the estimates' index, after the area
 
@@ -29,12 +35,28 @@ def draw_study(rng, options):
     areas = draw_areas(rng, options)
     units = draw_units(rng, options, areas)
     levels = ["year"] if options.time else []
-    cells = _true_cells(options, units).merge(areas[["area", "region", "zone"]])
-    if options.area_level:
-        return Study(_area_model(rng, options, areas, units), cells, levels)
+    groups = areas.set_index("area")[["region", "zone"]]
+    cells = _true_cells(options, units).join(groups, on="area")
+    if options.two_outcomes:
+        levels = ["outcome"]
+        cells["outcome"] = cells["year"].map(OUTCOMES)
     if options.model == "PovertyMap":
         levels = ["indicator"]
-    return Study(_unit_model(rng, options, areas, units), cells, levels)
+    model = (_area_model if options.area_level else _unit_model)(rng, options, areas, units)
+    return Study(model=model, units=units.join(groups, on="area"), cells=cells, levels=levels)
+
+
+def true_inequality(units, by):
+    """Return each group's median and Gini coefficient, over its people.
+
+    With N people's welfare in order, the Gini coefficient is 2 Σ i y₍ᵢ₎ / (N Σ y) - (N + 1) / N.
+    """
+    values = {}
+    for group, welfare in units.loc[units.index.repeat(units["members"])].groupby(by)["y"]:
+        ordered, people = np.sort(welfare), len(welfare)
+        values[group, "median"] = np.median(ordered)
+        values[group, "gini"] = 2 * np.arange(1, people + 1) @ ordered / (people * ordered.sum()) - 1 - 1 / people
+    return pd.Series(values)
 
 
 def fit_study(rng, options, study):
@@ -103,12 +125,35 @@ def _area_model(rng, options, areas, units):
             arguments |= {"n": "n", "deff": "deff", "df": "df"}
             arguments |= {"likelihood": options.likelihood or "binomial", "link": options.link or "logit"}
         case "AreaCount" if options.register:
-            arguments["exposure"] = "people"
+            arguments |= {"exposure": "people", "likelihood": options.likelihood or "poisson"}
         case "AreaCount":
             table["deff"] = table["n"] * table["se"] ** 2 / table["y"]
             table["y"] *= table["people"]
             arguments |= {"exposure": "people", "n": "n", "deff": "deff", "df": "df"}
-    return getattr(sae, options.model)(_formula(options, ["z"]), table, **arguments)
+    model, formula = getattr(sae, options.model), _formula(options, ["z"])
+    if options.two_outcomes:
+        return _two_outcome_model(model, formula, table, arguments)
+    if options.preset:
+        return _preset_model(options, formula, table, arguments)
+    return model(formula, table, **arguments)
+
+
+def _two_outcome_model(model, formula, table, arguments):
+    """Put the second year's figures beside the first's, in columns whose names end in 2."""
+    errors = [name for name in ("se", "n", "deff", "df") if name in arguments]
+    first, second = (table[table["year"] == year].set_index("area") for year in OUTCOMES)
+    wide = first.join(second[["y", *errors]], rsuffix="2").reset_index()
+    columns = {name: [name, f"{name}2"] for name in errors}
+    return model([formula, formula.replace("y ~", "y2 ~")], wide, **arguments | columns)
+
+
+def _preset_model(options, formula, table, arguments):
+    if options.time:
+        effects = "random_walk" if options.time == "walk" else "ar1"
+        return sae.TemporalFayHerriot(f"{formula} + C(year)", table, effects=effects, **arguments)
+    if options.parent:
+        return sae.SubAreaFayHerriot(formula, table, size="people", **arguments)
+    return sae.SpatialFayHerriot(formula, table, **arguments)
 
 
 def _direct(options, sample):
@@ -124,8 +169,11 @@ def _unit_model(rng, options, areas, units):
     units = units.join(areas[AREA_COLUMNS].set_index("area"), on="area")
     covariates = ["x", "old", "z", "members"] if options.household_size else ["x", "old", "z"]
     known = _known_columns(options)
-    arguments = _effects(options) | _population(options, units, known)
     sample = draw_sample(rng, options, units)
+    if options.gaps:
+        lacking = units.loc[rng.random(len(units)) < GAP_SHARE, "x"]
+        units, sample = (table.assign(x=table["x"].mask(table["x"].isin(lacking))) for table in (units, sample))
+    arguments = _effects(options) | _population(options, units, known)
 
     design = {"cluster": ("psu", options.cluster), "weights": ("weight", options.weights)}
     design |= {"variance_by": ("spread", options.variance_by), "household_size": ("members", options.household_size)}
@@ -139,9 +187,13 @@ def _unit_model(rng, options, areas, units):
 
     match options.model:
         case "NestedError":
-            arguments["family"] = options.outcome
+            arguments |= {"family": options.outcome, "missing_covariates": "impute" if options.gaps else "error"}
+            if options.method == "em":
+                arguments["errors"] = "mixture"
         case "PovertyMap":
             arguments |= {"line": POVERTY_LINE, "errors": options.errors}
+            if options.inequality:
+                arguments["indicators"] = ("median", "gini")
         case "LinkedNestedError":
             arguments |= {"block": "block", "correct_link": CORRECT_LINK}
         case "MeasurementErrorNestedError":

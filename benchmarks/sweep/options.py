@@ -23,6 +23,7 @@ class Options:
     neighbours: bool = False
     parent: bool = False
     time: str | None = None  # how areas change: "walk" or "shock"
+    two_outcomes: bool = False  # each from a sample of its own
     term: str | None = None  # a grouped effect or a curve, as the formula has it
     cluster: bool = False
     variance_by: bool = False
@@ -37,6 +38,7 @@ class Options:
     panel: bool = False  # the same units are sampled in every period
 
     # The model's statement
+    preset: bool = False  # the class is named for its effect, as SpatialFayHerriot is
     transform: str | None = None
     likelihood: str | None = None
     link: str | None = None
@@ -46,6 +48,8 @@ class Options:
     population: str | None = None  # "census", "cells" or "means"
     census_clusters: bool = False  # the census says which cluster each unit is in
     sample_cells: bool = False  # like records of the sample are added up, as trials
+    gaps: bool = False  # the census lacks a covariate for some units
+    inequality: bool = False  # a poverty map has the median and the Gini coefficient, in place of its means
     bias_correction: bool = False
 
     # The benchmarks
@@ -56,6 +60,11 @@ class Options:
     @property
     def area_level(self):
         return self.model in AREA_MODELS
+
+    @property
+    def has_effects(self):
+        """Whether the model has any effect but the area's own."""
+        return bool(self.neighbours or self.parent or self.time or self.term or self.two_outcomes)
 
     def labels(self):
         """Name the model, the method, and each other option that is not at its default."""
@@ -80,7 +89,7 @@ def draw_options(rng):
         equal_samples=rng.random() < 0.3,
         unsampled=rng.random() < 0.4,
         benchmark=pick(rng, {"difference": 2, "ratio": 1, "uncertainty": 1}),
-        benchmark_by=pick(rng, {None: 1, "zone": 2}),
+        benchmark_by=pick(rng, {None: 1, "zone": 1, "region": 1}),
         benchmark_total=rng.random() < 0.3,
     )
     _DRAW[options.model](rng, options)
@@ -108,7 +117,9 @@ def _selection(rng, options, weighted=True):
 
 def _area_level(rng, options, frequentist):
     options.method = pick(rng, {"hb": 1, frequentist: 1})
-    _effects(rng, options, terms=("(1 | kind)", "(z | kind)", "s(z)"))
+    options.two_outcomes = rng.random() < 0.12
+    if not options.two_outcomes:
+        _effects(rng, options, terms=("(1 | kind)", "(z | kind)", "s(z)"))
     options.covariate_variance = options.term in (None, "(1 | kind)") and rng.random() < 0.25
     if not options.register:
         _selection(rng, options)
@@ -119,6 +130,10 @@ def _fay_herriot(rng, options):
     options.outcome = {None: "normal", "log": "lognormal"}.get(options.transform, "binomial")
     _area_level(rng, options, pick(rng, {"reml": 3, "ml": 1}))
     options.panel = options.time is not None and options.outcome != "binomial" and rng.random() < 0.4
+    if options.neighbours or options.parent or options.time:
+        options.preset = not options.panel and rng.random() < 0.4
+    elif options.method != "hb" and not options.has_effects and not options.covariate_variance:
+        options.method = pick(rng, dict.fromkeys(["reml", "moment", "amrl", "ampl_yl", "adm", "reblup"], 1))
 
 
 def _smoothed(rng, options):
@@ -131,7 +146,7 @@ def _proportion(rng, options):
     options.rare = rng.random() < 0.4
     options.cluster = rng.random() < 0.5
     _area_level(rng, options, pick(rng, {"ml": 3, "reml": 1}))
-    if options.method == "hb":
+    if options.method == "hb" and not options.two_outcomes:
         options.likelihood = pick(rng, {None: 6, "normal": 1, "beta": 1})
     if options.method != "ml" and options.likelihood is None:
         options.link = pick(rng, {None: 3, "arcsine": 1})
@@ -142,6 +157,8 @@ def _count(rng, options):
     options.register = rng.random() < 0.6
     options.rare = options.register or rng.random() < 0.5
     _area_level(rng, options, "ml")
+    if options.register and options.method == "hb":
+        options.likelihood = pick(rng, {None: 2, "negative_binomial": 1})
 
 
 def _nested_error(rng, options):
@@ -158,6 +175,8 @@ def _nested_error(rng, options):
     options.census_clusters = options.cluster and options.population == "census" and rng.random() < 0.6
     options.variance_by = normal and rng.random() < 0.2
     _selection(rng, options, weighted=not options.variance_by)
+    plain = normal and not (options.has_effects or options.cluster or options.weights or options.variance_by)
+    options.gaps = plain and options.population == "census" and rng.random() < 0.7
     if options.outcome in ("binomial", "poisson"):
         options.rare = rng.random() < 0.3
         if options.population == "census" and rng.random() < 0.5:
@@ -166,7 +185,7 @@ def _nested_error(rng, options):
 
 
 def _robust(rng, options):
-    options.method = pick(rng, {"reblup": 1, "mquantile": 1})
+    options.method = pick(rng, {"reblup": 2, "mquantile": 2, "em": 1})
     options.population = pick(rng, {"census": 1, "means": 1})
     options.outliers = rng.random() < 0.5
     options.bias_correction = rng.random() < 0.5
@@ -184,6 +203,7 @@ def _poverty(rng, options):
     options.cluster = rng.random() < 0.35
     options.census_clusters = options.cluster and options.population == "census" and rng.random() < 0.6
     options.household_size = rng.random() < 0.4
+    options.inequality = rng.random() < 0.25
     _selection(rng, options)
 
 

@@ -13,6 +13,7 @@ CLUSTER_SIZE = 12
 KINDS = JOBS = 8  # levels of the grouped effects, of areas and of units
 PANEL_CORRELATION = 0.6  # of a unit's errors, one year apart
 OUTLIER_SHARE = 0.05
+DISPERSION = 0.1  # the variance of the factor by which clumps multiply an area's expected count
 
 
 @cache
@@ -68,13 +69,13 @@ def draw_units(rng, options, areas):
     """Return a row for each unit and year, sorted by year, area and cluster.
 
     ``y`` is out of ``base`` trials or exposure, and has the mean ``expected``. ``residual`` and ``cluster_effect`` are
-    standardised, for the sampling design to select on.
+    standardised, for the sampling design to select on. Two outcomes are drawn as two years.
     """
     units = _covariates(rng, options, areas)
     area = units["area"].to_numpy()
     lasting = areas["level"].to_numpy()[area] + _unit_regression(rng, options, units)
-    years = YEARS if options.time else YEARS[:1]
-    changes = _changes(rng, options.time, len(years))
+    years = YEARS if options.time else YEARS[: 2 if options.two_outcomes else 1]
+    changes = _changes(rng, "shock" if options.two_outcomes else options.time, len(years))
 
     error = rng.normal(size=len(units))
     correlation = PANEL_CORRELATION if options.panel else 0
@@ -153,7 +154,9 @@ def _outcome(rng, options, units, linear, error):
             residual = (y - expected) / np.sqrt(expected * (1 - share))
         case "poisson":
             expected = base * np.exp(linear - (4 if options.register else 2 if options.rare else 0))
-            y = rng.poisson(expected)
+            clumped = options.likelihood == "negative_binomial"
+            clumps = rng.gamma(1 / DISPERSION, DISPERSION, AREAS)[units["area"]] if clumped else 1
+            y = rng.poisson(expected * clumps)
             residual = (y - expected) / np.sqrt(expected)
         case "zero_inflated":
             share = expit(0.5 + 0.5 * units["x"].to_numpy() + rng.normal(0, 0.4, AREAS)[units["area"]])

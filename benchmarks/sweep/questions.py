@@ -4,9 +4,10 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 import bayessae as sae
+
+from .models import true_inequality
 
 ROUNDING = 1e-7  # relative to the true value. A figure this near, with no standard error, is exact and is not scored.
 
@@ -38,11 +39,11 @@ def score(target, table, truth):
     else:
         parts = {None: table}
     for name, part in parts.items():
-        true = truth.reindex(part.index).to_numpy()
+        true = truth.loc[part.index].to_numpy()
         estimate, se, lower, upper = (part[column].to_numpy() for column in ("estimate", "se", "lower", "upper"))
         slack = ROUNDING * np.abs(true)
         error = estimate - true
-        scored = ~np.isnan(true) & ~((np.abs(error) <= slack) & (se <= slack))
+        scored = ~((np.abs(error) <= slack) & (se <= slack))
         if scored.any():
             covered = (lower <= true + slack) & (true - slack <= upper)
             scaled = error[scored] / max(np.sqrt(np.mean(se[scored] ** 2)), slack.max())
@@ -60,9 +61,13 @@ class Examination:
         self.rng, self.options, self.study, self.targets = rng, options, study, targets
         self.scores, self.warned, self.refused = [], {}, {}
         self.weights = "people" if options.area_level else None  # Unit-level models know their areas' sizes.
-        self.has_cells = options.population in ("census", "cells") and options.model != "PovertyMap"
+        listed = options.population in ("census", "cells")
+        self.has_cells = listed and options.model != "PovertyMap" and not options.gaps
 
     def examine(self, fit):
+        if self.options.inequality:
+            self._inequality(fit)
+            return
         self._estimates(fit)
         self._aggregates(fit)
         self._benchmarks(fit)
@@ -95,16 +100,28 @@ class Examination:
         if table is not None:
             self.scores.extend(score(target, table, truth))
 
-    def _estimates(self, fit):
-        table, truth = fit.estimates(), self._truth("area")
+    def _areas(self, fit, truth):
+        table = fit.estimates()
         self.scores.extend(score("estimates", table[table["sampled"]], truth))
         self.scores.extend(score("unsampled", table[~table["sampled"]], truth))
+
+    def _inequality(self, fit):
+        """A median or a Gini coefficient has no total, and cannot be benchmarked."""
+        self._areas(fit, true_inequality(self.study.units, "area"))
+        self._ask("zones", lambda: fit.aggregate("zone"), true_inequality(self.study.units, "zone"))
+
+    def _estimates(self, fit):
+        truth = self._truth("area")
+        self._areas(fit, truth)
         self._ask("totals", lambda: fit.totals(size=self.weights), self._sums(["area"])["total"])
         if self.options.time:
             self._ask("changes", lambda: fit.table("changes"), truth.groupby("area").diff())
+        if self.options.two_outcomes:
+            gaps = truth.xs("y2", level="outcome") - truth.xs("y", level="outcome")
+            self._ask("differences", lambda: fit.table("differences").droplevel("difference"), gaps)
         if self.options.parent and self.options.model != "PovertyMap":
             # Without sizes, an area-level model's parent is the plain mean of its areas.
-            plain = self.options.area_level and self.options.model != "AreaCount"
+            plain = self.options.area_level and not isinstance(self.study.model, (sae.AreaCount, sae.SubAreaFayHerriot))
             parents = self._plain_parents() if plain else self._truth("region")
             self._ask("parents", lambda: fit.table("parents"), parents)
 
@@ -135,7 +152,9 @@ class Examination:
         if groups is not None:
             # As precise as the fit's own sum, where the two sources matter most.
             se = groups["se"].reindex(truth.index)
-            self._benchmark(fit, "noisy figure", by, truth + se * self.rng.normal(size=len(se)), se)
+            moved = self._benchmark(fit, "noisy figure", by, truth + se * self.rng.normal(size=len(se)), se)
+            if moved is not None:
+                self._benchmark(moved, "noisy figure and another", by, truth + se * self.rng.normal(size=len(se)), se)
         design_based = self.options.weights or self.options.selection == "simple"
         if design_based and not self.options.unsampled and not self.options.register:
             self._benchmark(fit, "survey's figure", by, self._direct(fit, by))
@@ -148,8 +167,9 @@ class Examination:
         return sums["total"] / sums["size"]
 
     def _benchmark(self, fit, name, by, means, se=None):
+        """Score the fit once it is benchmarked, and return it. There is none if that warned, or was not wanted."""
         if not self._wanted(name):
-            return
+            return None
         scale = self._sums(by)["size"] if self.options.benchmark_total else 1
         figures = {"total" if self.options.benchmark_total else "mean": means * scale}
         if se is not None:
@@ -159,11 +179,13 @@ class Examination:
         settings = {"by": self.options.benchmark_by, "weights": self.weights, "method": self.options.benchmark}
         moved = self._answer(name, lambda: fit.benchmark(**figures, **settings))
         if moved is None:
-            return
+            return None
         self._ask(f"{name}, estimates", moved.estimates, self._truth("area"))
-        if se is not None or not by:  # Groups whose figures are stated as exact have no error to score.
+        # Groups whose figures are stated as exact have no error to score.
+        if se is not None or by != ["zone"]:
             self._ask(f"{name}, zones", lambda: moved.aggregate("zone", weights=self.weights), self._truth("zone"))
         if self.options.time:
             self._ask(f"{name}, changes", lambda: moved.table("changes"), self._truth("area").groupby("area").diff())
         if self.has_cells and name == "true figure":
             self._ask(f"{name}, cells by age", lambda: moved.aggregate("old"), self._truth("old"))
+        return moved

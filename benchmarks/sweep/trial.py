@@ -12,13 +12,12 @@ import pandas as pd
 import bayessae as sae
 import bayessae.bayes.nuts
 
-from .evidence import Finding, findings
+from .evidence import Finding, findings, suspects_in
 from .models import draw_study, fit_study
 from .options import Options, draw_options
 from .questions import Examination, Score, with_warnings
 
-SCREEN = 3  # replicates
-SUSPECT_P_VALUE = 0.005
+SCREEN = 4  # replicates
 LOOKS = (4, 8, 16, 32)  # the numbers of fresh replicates at which a suspect is tested
 FLAG_P_VALUE = 0.002  # shared among the looks, by Bonferroni's rule
 FUTILE_P_VALUE = 0.2  # above which a suspect is let go
@@ -86,9 +85,7 @@ def run_trial(seed, number):
     options = options_of(seed, number)
     screen = [run_replicate(seed, number, replicate, options) for replicate in range(SCREEN)]
     screened = scores_of(screen)
-    noticed = findings(screened, lenient=True)
-    suspects = {(one.target, one.symptom) for one in noticed if one.p_value < SUSPECT_P_VALUE}
-    fresh, flags = _confirm(seed, number, options, suspects)
+    fresh, flags = _confirm(seed, number, options, suspects_in(screened))
 
     statuses = Counter(replicate.status for replicate in screen + fresh)
     if statuses["crashed"]:
