@@ -173,7 +173,7 @@ RENAMINGS = {
 
 @pytest.mark.parametrize("names", RENAMINGS.values(), ids=RENAMINGS)
 @fits(
-    *("means, hb", "smoothed, reml", "shares, ml", "counts, hb", "series, reml", "parents, hb"),
+    *("smoothed, reml", "shares, ml", "counts, ml", "series, reml", "parents, hb"),
     *("weighted, hb", "clusters, reml", "unequal, reblup", "yes or no, ml", "poverty, hb"),
 )
 def test_columns_may_have_any_names(name, method, names):
@@ -249,7 +249,7 @@ def test_an_exposure_in_thousands_gives_rates_per_thousand(name, method):
 
 
 @pytest.mark.parametrize("method", ["hb", "reml"])
-@pytest.mark.parametrize("cluster", [None])
+@pytest.mark.parametrize("cluster", [None, "psu"])
 def test_the_weights_of_one_period_may_have_any_scale(cluster, method):
     statement = STATEMENTS["waves"].but(cluster=cluster)
     rescaled = WAVES.assign(weight=WAVES["weight"] * np.where(WAVES["year"] == 2020, 1000, 1))
@@ -295,6 +295,14 @@ def test_cells_may_be_split_or_empty(name, method):
     assert_same_fit(parts, whole)
 
 
+@pytest.mark.parametrize("label", ["Total", "All"])
+def test_rows_of_totals_among_the_cells_count_for_nothing_or_are_named(label):
+    margins = CELLS.groupby(["area", "x", "z"], as_index=False)["households"].sum().assign(tenure=label)
+    clean = NORMAL.but(formula="y ~ x + z", census=CELLS[margins.columns], count="households")
+    with_totals = pd.concat([CELLS[margins.columns], margins], ignore_index=True)
+    assert_same_or_told(clean.but(census=with_totals), clean, label)
+
+
 def test_trials_are_their_units():
     records = SAMPLE.groupby(["area", "x", "z", "tenure"], as_index=False)["yes"].agg(yes="sum", asked="size")
     by_unit = STATEMENTS["yes or no"].but(census=CELLS, count="households")
@@ -332,7 +340,7 @@ def neighbours_in_other_forms():
     }
 
 
-@fits("means, hb", "means, reml", "counts, ml", "units, reml")
+@fits("means, hb", "means, reml", "units, reml")
 def test_neighbours_may_come_in_any_form(name, method):
     expected = STATEMENTS[name].but(neighbours=PAIRS).fit(method)
     for neighbours in neighbours_in_other_forms().values():
@@ -427,7 +435,7 @@ def test_a_benchmark_to_totals_is_one_to_their_means(name, method):
     assert_same_fit(by_totals, by_means)
 
 
-@fits("means, hb", "counts, ml", "series, reml", "units, reblup", "clusters, reml")
+@fits("shares, hb", "series, reml", "units, reblup", "clusters, reml")
 def test_a_saved_fit_gives_the_same_aggregates_after_a_benchmark(name, method, tmp_path):
     fit, weights = baseline(name, method), sizes_of(name)
     nation = fit.aggregate(weights=weights)

@@ -12,7 +12,7 @@ from joblib import Parallel, delayed
 from .evidence import findings
 from .trial import options_of, run_replicate, run_trial, scores_of
 
-STATUSES = ("passed", "flagged", "warned", "refused", "needs NUTS", "crashed")
+STATUSES = ("passed", "flagged", "too wide", "warned", "refused", "needs NUTS", "crashed")
 LEAST_POOLED_SETS = 5
 POOLED_P_VALUE = 1e-4  # small, since there are some 50 options and 20 targets
 

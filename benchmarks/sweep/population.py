@@ -10,6 +10,7 @@ ROWS, COLUMNS = 6, 6  # of the map. Each block of 2 × 2 areas is a region.
 AREAS = ROWS * COLUMNS
 YEARS = (2021, 2022, 2023)
 CLUSTER_SIZE = 12
+CLUSTERS_PER_SAMPLED = 3.5
 KINDS = JOBS = 8  # levels of the grouped effects, of areas and of units
 PANEL_CORRELATION = 0.6  # of a unit's errors, one year apart
 OUTLIER_SHARE = 0.05
@@ -33,6 +34,13 @@ def _spatial_factor():
     values, vectors = np.linalg.eigh(np.diag(adjacency.sum(axis=1)) - adjacency)
     factor = vectors[:, 1:] / np.sqrt(values[1:])
     return factor / np.sqrt(np.sum(factor**2) / AREAS)
+
+
+def sampled_clusters(options):
+    """Return the size of a typical area's sample in one year, in clusters. A series of units is slow, so has fewer."""
+    if options.area_level:
+        return 16
+    return 3 if options.time else 6
 
 
 def draw_areas(rng, options):
@@ -59,7 +67,7 @@ def draw_areas(rng, options):
     if options.term == "s(z)":
         level += 0.4 * np.sin(1.5 * z)
 
-    typical_clusters = 60 if options.area_level else 20
+    typical_clusters = CLUSTERS_PER_SAMPLED * sampled_clusters(options)
     clusters = np.round(typical_clusters * np.exp(0.3 * np.tanh(z) + rng.uniform(-0.3, 0.3, AREAS))).astype(int)
     columns = {"area": area, "region": region, "zone": area % 3, "kind": kind, "z": z, "level": level}
     return pd.DataFrame(columns).assign(people=clusters * CLUSTER_SIZE)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .population import AREAS, CLUSTER_SIZE
+from .population import AREAS, CLUSTER_SIZE, sampled_clusters
 
 UNITS_PER_CLUSTER = 4
 UNSAMPLED_AREAS = 6
@@ -28,9 +28,8 @@ def draw_sample(rng, options, units):
 def _select(rng, options, units):
     """Return whether each unit is sampled, and its chance of that. Each area and year is a stratum."""
     stratum = units.groupby(["year", "area"]).ngroup().to_numpy()
-    typical = 16 if options.area_level else 6
     relative = np.ones(AREAS) if options.equal_samples else rng.uniform(0.5, 1.5, AREAS)
-    clusters = np.round(typical * relative)[units["area"]]
+    clusters = np.round(sampled_clusters(options) * relative)[units["area"]]
 
     seen = {"covariate": "x", "outcome": "residual"}.get(options.selection)
     size = np.ones(len(units)) if seen is None else _favour(rng, units[seen].to_numpy())

@@ -38,7 +38,7 @@ class Replicate:
 
 @dataclass
 class Trial:
-    """Its ``status`` is "flagged", "passed", or what kept most of its replicates from being scored."""
+    """Its ``status`` is "flagged", "too wide", "passed", or what kept most of its replicates from being scored."""
 
     number: int
     options: Options
@@ -91,7 +91,7 @@ def run_trial(seed, number):
     if statuses["crashed"]:
         status = "crashed"
     elif flags:
-        status = "flagged"
+        status = "too wide" if all(flag.symptom == "width" for flag in flags) else "flagged"
     elif 2 * statuses["silent"] >= statuses.total():
         status = "passed"
     else:
