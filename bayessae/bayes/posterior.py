@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from bayessae.bayes.axes import Axes
+from bayessae.bayes.axes import Axes, storable_name
 from bayessae.bayes.nuts import Convergence, Run, Sample, Sampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Empirical, Marginals
@@ -180,6 +180,13 @@ class Posterior(ABC):
         rng = self.rng(3)
         return ((rows, self.predict(sample, rng)) for rows, sample in self._blocks())
 
+    def _names_taken(self, axes: Axes) -> set[str]:
+        """Return the names of the variables, and of their dimensions but for those that the estimates share."""
+        variables = {**self.dims, **self.unsummarised}
+        dims = {*self.coords, *(dim for dims in variables.values() for dim in dims)}
+        shared = {dim for dim in self.coords if list(self.coords[dim]) == list(axes.coords.get(dim, ()))}
+        return {*variables, *(dims - shared)}
+
     def pieces(self, labels: Any, direct: Array, sampled: Array, order: Array) -> tuple[Groups, Iterator[Piece]]:
         """Return the DataTree's groups without their variables by area, and then those in pieces."""
         import xarray as xr
@@ -189,12 +196,14 @@ class Posterior(ABC):
 
         def group(variables: Mapping[str, tuple[tuple[str, ...], Array]], coords: Mapping[str, Any]) -> xr.Dataset:
             shaped = {
-                name: (("chain", "draw", *dims), value.reshape(chains, draws, *value.shape[1:]))
+                storable_name(name): (("chain", "draw", *dims), value.reshape(chains, draws, *value.shape[1:]))
                 for name, (dims, value) in variables.items()
             }
             return xr.Dataset(shaped, {**steps, **coords}, {"sample_dims": ["chain", "draw"]})
 
         every, (observed, values, predicted) = Axes(labels, order), self.observed(labels, direct, sampled, order)
+        taken = self._names_taken(every)
+        every, observed, predicted = (axes.avoiding(taken) for axes in (every, observed, predicted))
         variables = {name: (dims, self.sample[name]) for name, dims in self.dims.items()}
         areas = labels.get_level_values(0).unique().get_indexer(every.coords["area"])
         for name, dims in self.unsummarised.items():

@@ -14,6 +14,7 @@ from bayessae.bayes.posterior import Drawn, Posterior
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array, blocks, interpolate
 from bayessae.numerics.marginals import Custom, Empirical, Marginals, Normal, NormalMixture
+from bayessae.results.storage import labels
 
 ROOT = "bayessae"
 _LEVELS = np.array(
@@ -49,7 +50,37 @@ def _parts(variable: xr.Variable) -> Iterator[Array]:
     return (variable[k, rows].to_numpy() for k in range(chains) for rows in blocks(draws, variable[0, 0].size // 4))
 
 
-def _typed(values: Array, kind: str) -> Any:
+def _stored(values: Any) -> tuple[str, Array, Array | None]:
+    """Return a column's kind, its values as numbers or text, and for text, which of them are missing."""
+    column = pd.Series(np.asarray(values)).infer_objects()
+    if column.dtype.kind in "biuf":
+        return str(column.dtype), np.asarray(column), None
+    if _is_timed(column.dtype):
+        return str(column.dtype), column.array.asi8, None
+    missing = column.isna().to_numpy()
+    if pd.api.types.infer_dtype(column) in ("string", "empty"):
+        return "text", column.astype(str).fillna("").str.replace("\0", "\ufffd").to_numpy(object), missing
+    texts = ["null" if absent else labels.written(label) for label, absent in zip(column, missing, strict=True)]
+    return "labels", np.array(texts, dtype=object), None
+
+
+def _is_timed(dtype: Any) -> bool:
+    """Whether the type is of dates, durations or periods, and its name says all about it."""
+    if dtype.kind not in "Mm" and not isinstance(dtype, pd.PeriodDtype):
+        return False
+    try:
+        pd.api.types.pandas_dtype(str(dtype))
+    except TypeError:  # Not every time zone has a name.
+        return False
+    return True
+
+
+def _restored(kind: str, values: Array, missing: Array | None) -> Any:
+    if kind == "text":
+        return pd.Series(values, dtype=str).mask(missing).array
+    if kind == "labels":
+        codes, texts = pd.factorize(values)
+        return pd.Series(list(map(labels.read, texts)), dtype=object).infer_objects().array.take(codes)
     dtype = pd.api.types.pandas_dtype(kind)
     if isinstance(dtype, pd.PeriodDtype):
         return pd.PeriodIndex.from_ordinals(values, freq=dtype.freq)
@@ -60,7 +91,7 @@ def _typed(values: Array, kind: str) -> Any:
 
 def _index(parts: list[Any], names: list[str | None], codes: Array | None) -> pd.Index:
     if codes is None:
-        return pd.Index(parts[0], name=names[0])
+        return pd.Index(parts[0], name=names[0], tupleize_cols=False)
     found = [np.unique(row, return_index=True, return_inverse=True) for row in codes]
     levels = [part[first] for part, (_, first, _) in zip(parts, found, strict=True)]
     return pd.MultiIndex(levels, [places for *_, places in found], names=names)
@@ -88,19 +119,12 @@ class Archive:
     def put_frame(self, group: str, frame: pd.DataFrame) -> None:
         """Store the levels of the index, then the columns."""
         index, arrays, kinds = frame.index, {}, []
-        for k, values in enumerate(
-            [*map(index.get_level_values, range(index.nlevels)), *(v for _, v in frame.items())]
-        ):
-            column = pd.Series(np.asarray(values)).infer_objects()
-            timed = column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
-            kinds.append(str(column.dtype) if timed or column.dtype.kind in "biuf" else "text")
-            if kinds[-1] == "text":
-                arrays[f"c{k}"], arrays[f"missing{k}"] = (
-                    column.astype(str).fillna("").str.replace("\0", "\ufffd").to_numpy(object),
-                    column.isna().to_numpy(),
-                )
-            else:
-                arrays[f"c{k}"] = column.array.asi8 if timed else np.asarray(column)
+        levels = map(index.get_level_values, range(index.nlevels))
+        for k, values in enumerate([*levels, *(column for _, column in frame.items())]):
+            kind, arrays[f"c{k}"], missing = _stored(values)
+            kinds.append(kind)
+            if missing is not None:
+                arrays[f"missing{k}"] = missing
         if isinstance(index, pd.MultiIndex):  # Periods and indicators have an order of their own.
             arrays["codes"] = np.array(index.codes)
         names = [None if name is None else str(name) for name in index.names]
@@ -108,12 +132,7 @@ class Archive:
 
     def frame(self, group: str) -> pd.DataFrame:
         facts, arrays = self.facts(group), self.arrays(group)
-        parts = [
-            pd.Series(arrays[f"c{k}"], dtype=str).mask(arrays[f"missing{k}"]).array
-            if kind == "text"
-            else _typed(arrays[f"c{k}"], kind)
-            for k, kind in enumerate(facts["kinds"])
-        ]
+        parts = [_restored(kind, arrays[f"c{k}"], arrays.get(f"missing{k}")) for k, kind in enumerate(facts["kinds"])]
         names = facts["index"]
         index = _index(parts[: len(names)], names, arrays.get("codes"))
         return pd.DataFrame(dict(zip(facts["columns"], parts[len(names) :], strict=True)), index)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayessae.bayes.axes import Axes
+from bayessae.bayes.axes import Axes, storable_name
 from bayessae.bayes.nuts import Sample
 from bayessae.bayes.posterior import Groups, Piece, Posterior, Predictive, shrinkage_of
 from bayessae.data.naming import Naming
@@ -148,7 +148,7 @@ class Stored(Posterior):
             return self.areas[name]
         if name == "shrinkage" and self.precision is not None:
             return shrinkage_of(self.columns("area_variance"), self.precision)
-        values = self._groups["posterior"][name].to_numpy()
+        values = self._groups["posterior"][storable_name(name)].to_numpy()
         return self._axes.flattened(values) if name == "shrinkage" else values.reshape(len(self.areas["theta"]), -1)
 
     def recover(self, sample: Sample, rng: np.random.Generator) -> Sample:

@@ -108,17 +108,19 @@ def save(fit: Record, path: str | PathLike[str]) -> None:
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:
-    """netCDF has no periods and no time zones, so such coordinates become text."""
-    odd = (
-        name
-        for name, index in group.indexes.items()
-        if isinstance(index[0], pd.Period) or getattr(index[0], "tzinfo", None)
-    )
-    return group.assign_coords({name: list(map(str, group.indexes[name])) for name in odd})
+    """Make text of the coordinates that netCDF has no type for. The fit's own tables keep their labels as they are."""
+    odd = {name: index for name, index in group.indexes.items() if not _suits_netcdf(index)}
+    return group.assign_coords({name: list(map(str, index)) for name, index in odd.items()})
+
+
+def _suits_netcdf(index: pd.Index) -> bool:
+    if isinstance(index, pd.DatetimeIndex):  # xarray reads dates back in nanoseconds.
+        return index.tz is None and pd.Timestamp.min <= index.min() and index.max() <= pd.Timestamp.max
+    return index.dtype.kind in "biuf" or index.inferred_type == "string"
 
 
 def _plain(table: pd.DataFrame) -> pd.DataFrame:
-    table = table.select_dtypes(exclude="datetimetz").drop(columns="geometry", errors="ignore")
+    table = table.drop(columns="geometry", errors="ignore")
     return table.loc[:, [not _has_bytes(column) for _, column in table.items()]]
 
 
