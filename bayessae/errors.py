@@ -90,10 +90,12 @@ def choose[T](name: str, value: T, choices: Collection[Any]) -> T:
     return value
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
-    """Return ``value`` if it is an integer of at least ``least``."""
+def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
+    """Return ``value`` if it is an integer from ``least`` to ``most``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise InputError(f"{name} must be at most {most:,}, not {int(value):,}.")
     return int(value)
 
 

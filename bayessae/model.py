@@ -16,7 +16,7 @@ from bayessae.data.column_names import named_by
 from bayessae.data.naming import Naming, read_naming
 from bayessae.data.stream import Stream
 from bayessae.data.table import Table
-from bayessae.engines.call import Call
+from bayessae.engines.call import Call, checked_count
 from bayessae.errors import InputError, choose, collected, listing, noted, suggestion, warn, whole_number
 from bayessae.fit import Fit
 from bayessae.interrupts import interruptible
@@ -128,7 +128,8 @@ class Model(ABC):
                     f"The option {name!r} does not apply to method {method!r}.{suggestion(name, accepted)} "
                     f"Its options are {listing(['seed', 'progress', *accepted])}."
                 )
-        call = Call(method, chosen_seed(seed), interactive() if progress is None else bool(progress))
+        shown = interactive() if progress is None else bool(progress)
+        call = Call(method, chosen_seed(seed), shown, estimates=len(self._areas.labels))
         with interruptible():
             estimation = estimator(self._data, call, **options)
         estimation = confined(
@@ -158,6 +159,8 @@ class Model(ABC):
         self, *, prior: PriorLike = "default", draws: int = 500, seed: int | None = None
     ) -> "xr.DataTree":
         """Draw parameters and data from the prior alone, as a DataTree for ArviZ. The prior must be proper."""
+        rows = max(len(self._areas.labels), len(self._arguments.get("sample", ())))
+        count = checked_count("draws", whole_number("draws", draws, 1), rows)
         model = self.build(prior=prior)
 
         import pymc as pm
@@ -166,7 +169,7 @@ class Model(ABC):
 
         if any(isinstance(variable.owner.op, pm.Flat | pm.HalfFlat) for variable in model.free_RVs):
             raise InputError("Nothing can be drawn from a flat prior. Use prior='default', or give proper priors.")
-        count, uncompiled = whole_number("draws", draws, 1), {"mode": UNCOMPILED}
+        uncompiled = {"mode": UNCOMPILED}
         for survey_weights in [one for one in model.potentials if one.name.endswith("_weights")]:
             model.potentials.remove(survey_weights)  # They are no part of the prior.
         return pm.sample_prior_predictive(count, model=model, random_seed=chosen_seed(seed), compile_kwargs=uncompiled)

@@ -11,10 +11,10 @@ import bayessae as sae
     ("method", "options", "message"),
     [
         ("hb", {"draws": 10**9}, "draws × chains is 4,000,000,000, and the limit is 4,000,000"),
-        ("hb", {"draws": 10, "chains": 10**5}, "chains .* at most 1,000,"),
+        ("hb", {"draws": 10, "chains": 10**5}, "chains must be at most 1,000,"),
         ("reml", {"mse": "bootstrap", "replicates": 10**9}, "replicates is 1,000,000,000, and the limit is 100,000"),
         ("reml", {"interval": "bootstrap", "replicates": 10**9}, "the limit is 100,000"),
-        ("reml", {"mse": "bootstrap", "n_jobs": 10**6}, "n_jobs .* at most"),
+        ("reml", {"mse": "bootstrap", "n_jobs": 10**6}, "n_jobs must be at most"),
     ],
 )
 def test_too_many_are_refused_by_name(milk_model, method, options, message):
@@ -36,7 +36,7 @@ def test_a_jackknife_takes_any_number_for_all_areas(milk_model):
 def test_other_counts_have_limits_too(milk_model):
     with pytest.raises(sae.InputError, match="draws is 1,000,000,000"):
         milk_model.prior_predictive(draws=10**9)
-    with pytest.raises(sae.InputError, match=r"repeats .* at most 1,000,"):
+    with pytest.raises(sae.InputError, match="repeats must be at most 1,000,"):
         sae.validate(milk_model, repeats=10**9)
 
 

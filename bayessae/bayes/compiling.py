@@ -106,7 +106,8 @@ class Target:
     def __init__(self, blueprint: Blueprint) -> None:
         values = {name: len(labels) for name, labels in blueprint.coords.items()} | dict(blueprint.data)
         # With fast math, code from the cache rounds otherwise than fresh code, and a seed would not fix the draws.
-        with _COMPILING, pytensor.config.change_flags(numba__fastmath=False):
+        # nutpie and the packed data are in double precision, whatever the user's PyTensor is set to.
+        with _COMPILING, pytensor.config.change_flags(numba__fastmath=False, floatX="float64", warn_float64="ignore"):
             compiled = (blueprint.reusable and _compiled.get(blueprint.key)) or _Compiled(blueprint)
             reals, wholes, places = compiled.pack(values | compiled.values)
             self._data, self.centre = (reals, wholes), np.zeros(places[-1].stop)

@@ -7,6 +7,23 @@ from bayessae.errors import InputError, choose, whole_number
 from bayessae.numerics.resampling import Resampling
 
 _REPLICATES = 200
+_MOST_DRAWS = 4_000_000  # over all chains. Their Monte Carlo error is 0.0005 posterior SD.
+_MOST_CHAINS = 1000
+_MOST_REPLICATES = 100_000
+_MOST_JOBS = 1024
+_MOST_VALUES = 1_000_000_000  # draws × estimates, which take 8 GB
+_ALWAYS_ALLOWED = 4000  # the default number of draws
+
+
+def checked_count(name: str, count: int, estimates: int, most: int = _MOST_DRAWS) -> int:
+    """Return a number of draws or replicates, if it is within the limit for so many ``estimates``."""
+    limit = min(most, max(_MOST_VALUES // max(estimates, 1), _ALWAYS_ALLOWED))
+    if count > limit:
+        reason = f" for {estimates:,} estimates" if limit < most else ""
+        raise InputError(
+            f"{name} is {count:,}, and the limit is {limit:,}{reason}. Ask for fewer: a few thousand usually do."
+        )
+    return count
 
 
 @dataclass(frozen=True)
@@ -16,9 +33,12 @@ class Call:
     method: str
     seed: int
     progress: bool
+    estimates: int = 1  # how many the model has, which limits the draws
 
     def sampling(self, draws: int, chains: int) -> Sampling:
-        return Sampling(whole_number("draws", draws, 10), whole_number("chains", chains, 1), self.seed, self.progress)
+        draws, chains = whole_number("draws", draws, 10), whole_number("chains", chains, 1, _MOST_CHAINS)
+        checked_count("draws × chains", draws * chains, self.estimates)
+        return Sampling(draws, chains, self.seed, self.progress)
 
     def engine(self, asked: str | None, fast: str | None) -> str:
         """Return the engine to try. ``fast`` names the one beside NUTS that suits the model, if any does."""
@@ -42,7 +62,9 @@ class Call:
                 if value is not None:
                     raise InputError(f"The option {name!r} does not apply without a jackknife or a bootstrap.")
         count = whole_number("replicates", _REPLICATES if replicates is None else replicates, 2)
-        jobs = 1 if n_jobs is None else -1 if n_jobs == -1 else whole_number("n_jobs", n_jobs, 1)
+        if kind == "bootstrap":
+            checked_count("replicates", count, self.estimates, _MOST_REPLICATES)
+        jobs = 1 if n_jobs is None else -1 if n_jobs == -1 else whole_number("n_jobs", n_jobs, 1, _MOST_JOBS)
         return Resampling(count if kind == "bootstrap" else min(count, areas), jobs, self.seed, self.progress)
 
     def describe(self, kind: str | None, plan: Resampling) -> dict[str, str]:

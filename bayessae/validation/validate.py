@@ -19,6 +19,7 @@ from bayessae.validation.splits import FOLDS, Splitting
 from bayessae.validation.thinning import thinning
 
 _LEAST_AREAS = 5
+_MOST_ROUNDS = 1000
 
 
 def validate(
@@ -62,7 +63,7 @@ def validate(
         raise InputError("methods must list one or more different methods, such as ['hb', 'reml'].")
     fits = [(model, method, _options(model, method)) for model in models for method in methods]
     seed, by_units = chosen_seed(seed), "sample" in models[0]._arguments
-    rounds = whole_number("repeats", (2 if by_units else 4) if repeats is None else repeats, 1)
+    rounds = whole_number("repeats", (2 if by_units else 4) if repeats is None else repeats, 1, _MOST_ROUNDS)
     splitting = _splitting(models, partial(_pilot, "hb" if "hb" in methods else methods[0], seed))
     if (scored := np.isfinite(splitting.variance)).sum() < _LEAST_AREAS:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Labels of the types that netCDF lacks, such as dates, decimals and bands, as JSON from which they can be made again."""
+"""Labels of the types that netCDF lacks, such as dates, decimals and bands, as JSON that gives them back."""
 
 import datetime as dt
 import json
