@@ -85,6 +85,7 @@ nav:
       - reference/results.md
       - reference/reports.md
       - reference/analysis-files.md
+      - reference/limits.md
       - reference/datasets.md
       - from-r.md
   - The package:
