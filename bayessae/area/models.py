@@ -259,7 +259,7 @@ class AreaProportion(AreaModel):
                 "link='identity' cuts each area off at 0 and 1 on its own, so it takes no effect that areas, periods "
                 "or outcomes share. Use link='logit'."
             )
-        return observation
+        return super()._observed(observation, readings, linking)
 
 
 class AreaCount(AreaModel):

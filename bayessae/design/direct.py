@@ -23,7 +23,7 @@ def direct(
     *,
     area: Key,
     weights: str | None = None,
-    strata: str | None = None,
+    strata: Columns = None,
     cluster: Columns = None,
     fpc: Columns = None,
     replicate_weights: Sequence[str] | None = None,
@@ -42,8 +42,8 @@ def direct(
         The outcome's column. A column of 0 and 1, of booleans, or of yes and no gives proportions. Records without
         a value are left out of the estimates, with a warning, and stay in the design.
     area, weights, strata
-        Column names; for ``area``, also a list. Without ``weights``, they follow from ``fpc``, or are equal.
-        A record of weight zero counts only in the design.
+        Column names; for ``area`` and ``strata``, also a list of columns that make up the key together. Without
+        ``weights``, they follow from ``fpc``, or are equal. A record of weight zero counts only in the design.
     cluster, fpc
         One column per stage: the sampling units, and the number of them in the population. Without ``fpc``, the first
         stage counts as drawn with replacement.

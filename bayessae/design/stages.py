@@ -23,7 +23,7 @@ def as_list(columns: Columns) -> list[str]:
     )
 
 
-def read_stages(table: Table, strata: str | None, cluster: Columns, fpc: Columns, lonely: str | None) -> list[Stage]:
+def read_stages(table: Table, strata: Columns, cluster: Columns, fpc: Columns, lonely: str | None) -> list[Stage]:
     """A cluster's label counts within its stratum, or within the cluster of the stage before."""
     labels = [encode(table, name)[0] for name in as_list(cluster)] or [np.arange(len(table))]
     counts = as_list(fpc)
@@ -32,7 +32,9 @@ def read_stages(table: Table, strata: str | None, cluster: Columns, fpc: Columns
             f"fpc names {len(counts)} columns, but the design has {len(labels)} stage(s). "
             "Name each stage's sampling units in cluster=."
         )
-    stratum = np.zeros(len(table), dtype=np.intp) if strata is None else encode(table, strata)[0]
+    stratum = np.zeros(len(table), dtype=np.intp)
+    for name in as_list(strata):
+        stratum = group_codes(stratum, encode(table, name)[0])[0]
     stages = []
     for number, label in enumerate(labels):
         unit, first = group_codes(stratum, label)

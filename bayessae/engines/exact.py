@@ -31,7 +31,7 @@ class Closed:
         self._fits.update(zip(map(bytes, points), fits, strict=True))
         return given.log_likelihood
 
-    def _log_density(self, points: Array) -> Array:
+    def log_density(self, points: Array) -> Array:
         result = np.empty(len(points))
         for rows in blocks(len(points), self.space.cost):
             sample, log_prior = self.space.at(points[rows])
@@ -53,7 +53,7 @@ class Closed:
 
     def source(self, sampling: Sampling) -> Independent | None:
         """Return None where this engine cannot be trusted."""
-        weighted, rng = self.space.explore(self._log_density, sampling), np.random.default_rng([sampling.seed, 9])
+        weighted, rng = self.space.explore(self.log_density, sampling), np.random.default_rng([sampling.seed, 9])
         if weighted is None or not self._holds(weighted, rng):
             return None
 

@@ -11,6 +11,7 @@ from bayessae.engines.call import Call
 from bayessae.engines.covariates import true_covariates
 from bayessae.engines.likelihood import Blup, shrunk
 from bayessae.engines.second_order import Accuracy, Parts
+from bayessae.engines.several_modes import rival_warning
 from bayessae.engines.statement import Statement
 from bayessae.errors import InputError, choose, listing
 from bayessae.numerics.arrays import Array, blocks
@@ -27,6 +28,9 @@ from bayessae.results.parts import (
     through_regression,
     zero_variance,
 )
+
+_MOST_MSE_RATIO = 3.0  # at which a 95% interval covers 74%
+_RIVAL_DRAWS = 50
 
 
 def fit(
@@ -96,6 +100,9 @@ def fit(
         return correlated(_errors(blup, moves, int(np.clip(2e6 // len(cells.y), 300, 2000))))
 
     method = "REML" if restricted else "maximum likelihood"
+    doubts = _doubts(blup, shrinkage[cells.sampled])
+    if mse and not doubts:
+        doubts = _rival_warnings(blup, matrices, errors, moves)
     joined = not (blup.counted or noisy)
     return Estimation(
         title=f"empirical best predictor by {method}" if blup.counted else f"EBLUP by {method}",
@@ -106,7 +113,7 @@ def fit(
             cache(partial(regression, blup)), shrunk=partial(shrunk, statement, blup.values) if joined else None
         ),
         details={**statement.details, **call.describe(mse, plan)},
-        warnings=[*cells.doubts, *(noisy.calibrated[1] if noisy else ()), *_doubts(blup, shrinkage[cells.sampled])],
+        warnings=[*cells.doubts, *(noisy.calibrated[1] if noisy else ()), *doubts],
         log_likelihood=float((blup.at.gls.log_likelihood(restricted=False) + blup.at.adjustment)[0] - constant),
         adjusting=Adjusting(link.moments(linear.estimate, g1), errors=shared),
         combinations=combinations,
@@ -173,6 +180,33 @@ def _errors(blup: Blup, moves: Array, count: int) -> Array:
         effects = blup.at.joint.draw(np.zeros((1, len(cells.y), rows.stop - rows.start)), rng)[0].T
         parts.append(effects + rng.standard_normal((len(effects), len(spread))) @ spread)
     return np.concatenate(parts)
+
+
+def _rival_warnings(
+    blup: Blup, matrices: list[sparse.csr_array], errors: list[Array | None], moves: Array
+) -> list[str]:
+    """Warn if the MSE would be far above the one shown, were the parameters those of a plausible rival.
+
+    Under the rival's values ψ, the estimate of Mθ has the MSE (M θ̂(ψ) − M θ̂)² + Var(Mθ | y, ψ). Each table of
+    estimates, changes or sums has its matrix M, and is judged by its mean MSE.
+    """
+    if not blup.rivals:
+        return []
+    own_errors = _errors(blup, moves, _RIVAL_DRAWS).T
+    shown = [
+        np.mean((matrix @ own_errors) ** 2 if mse is None else mse) for matrix, mse in zip(matrices, errors, strict=True)
+    ]
+    rng = np.random.default_rng(0)
+    ratios = []
+    for values in blup.rivals:
+        rival = blup.solve(values[None])
+        spread = rival.joint.draw(np.zeros((1, len(blup.cells.y), _RIVAL_DRAWS)), rng)[0]
+        rival_errors = (rival.estimate - blup.at.estimate).T + spread
+        ratios.append(max(np.mean((m @ rival_errors) ** 2) / mse for m, mse in zip(matrices, shown, strict=True)))
+    worst = int(np.argmax(ratios))
+    if not ratios[worst] > _MOST_MSE_RATIO:
+        return []
+    return [rival_warning(blup.statement.form.parameters, blup.values, blup.rivals[worst], ratios[worst])]
 
 
 def _simulated(blup: Blup, linear: Normal, moves: Array, matrix: sparse.csr_array, estimate: Array) -> Marginals:

@@ -14,6 +14,7 @@ from bayessae.engines.noisy_variances import NoisyVariances
 from bayessae.engines.points import Space
 from bayessae.engines.posterior import AreaPosterior
 from bayessae.engines.priors import Priors, resolve
+from bayessae.engines.several_modes import unvisited_mode_warnings
 from bayessae.engines.statement import Statement
 from bayessae.observations.gaussian import Gaussian
 from bayessae.observations.proportion import Truncated
@@ -44,6 +45,12 @@ def fit(
         checking["left_out_scores"] = posterior.left_out_scores
         if linking.noisy is None and extra is None and not statement.shortage:
             checking["shrunk"] = posterior.shrunk
+    warnings = list(statement.cells.doubts)
+    if isinstance(used, Run):
+        warnings += used.convergence.problems()
+        if own == "exact" and extra is None and not priors.coefficients.horseshoe:
+            exact = Closed(Space.of(statement, priors))
+            warnings += unvisited_mode_warnings(exact.space, exact.log_density, used.sample)
     handed = f"; the {own} engine could not vouch for its result" * (quick and source is None)
     return Estimation(
         title="hierarchical Bayes",
@@ -52,7 +59,7 @@ def fit(
         shrinkage=posterior.shrinkage(),
         checking=Checking(posterior.regression, **checking),
         details={**statement.details, "Priors": str(priors), "Engine": posterior.engine + handed},
-        warnings=[*statement.cells.doubts, *(used.convergence.problems() if isinstance(used, Run) else ())],
+        warnings=warnings,
         posterior=posterior,
         combinations=statement.combinations,
         tables=posterior.tables(),

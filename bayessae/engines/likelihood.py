@@ -12,6 +12,7 @@ import numpy as np
 
 from bayessae.bayes.parameters import Parameter
 from bayessae.engines.conditioning import Joint
+from bayessae.engines.several_modes import plausible_rivals
 from bayessae.engines.statement import Statement
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.backends import ARRAYS
@@ -22,6 +23,7 @@ from bayessae.observations.counted import Counted
 from bayessae.observations.scaled import Scaled
 
 _RIDGE = 1e-8  # keeps a coefficient finite where its covariate separates the cases from the rest
+_HIGHER = 0.01  # in log-likelihood: more than the error of a search
 
 
 @dataclass(frozen=True)
@@ -75,11 +77,22 @@ class Blup:
             self._renew(starts[1])
         self.peak = newton_peak(self.log_likelihood, starts)
         self.settled = not renews or self._settle()
+        self.rivals = self._highest_maximum(renews) if start is None else []
         self.unseen = self._unseen()
         self.point = np.where(self.unseen, 0, self.peak.point)
         self.values = self.to_values(self.point[None])[0]
         self.values[(self.kinds != "correlation") & (self.values < 1e-9)] = 0
         self.at = self.solve(self.values[None])
+
+    def _highest_maximum(self, renews: bool) -> list[Array]:
+        """Move to a higher maximum, if there is one. Return other values of the parameters that the data allow."""
+        parameters = self.statement.form.parameters
+        rivals = plausible_rivals(self.log_likelihood, self.peak, parameters)
+        if rivals and rivals[0].log_ratio > _HIGHER:
+            self.peak = newton_peak(self.log_likelihood, rivals[0].point[None])
+            self.settled = not renews or self._settle()
+            rivals = plausible_rivals(self.log_likelihood, self.peak, parameters)
+        return [self.to_values(rival.point[None])[0] for rival in rivals]
 
     def _settle(self) -> bool:
         """Renew and search in turn. A short move needs no full search."""

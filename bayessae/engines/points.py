@@ -23,6 +23,13 @@ def picked(sample: Sample, rows: Array | slice) -> Sample:
     return {name: values[rows] for name, values in sample.items()}
 
 
+def warp_of(parameters: Sequence[Parameter], dimensions: int) -> Warp:
+    """Mark the logs and the logits in points whose first coordinates are the ``parameters``."""
+    is_variance = np.array([parameter.kind == "variance" for parameter in parameters])
+    rest = (0, dimensions - len(parameters))
+    return Warp(logs=np.pad(is_variance, rest), logits=np.pad(~is_variance, rest))
+
+
 def explored(
     log_density: Callable[[Array], Array],
     start: Array,
@@ -33,11 +40,9 @@ def explored(
     """Sample points whose first coordinates are the ``parameters``. Return None if that goes badly."""
     if len(start) > _MOST_DIMENSIONS:
         return None
-    variances = [parameter.kind == "variance" for parameter in parameters]
-    warp = Warp(*(np.pad(marks, (0, len(start) - len(marks))) for marks in (variances, np.logical_not(variances))))
     with np.errstate(all="ignore"):
         try:
-            return importance_sample(log_density, start, warp, wanted, rng)
+            return importance_sample(log_density, start, warp_of(parameters, len(start)), wanted, rng)
         except np.linalg.LinAlgError:
             return None
 

@@ -1,26 +1,35 @@
 """Adaptive importance sampling of a posterior over a few unbounded parameters."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.maximisation import rough_peak
+from bayessae.numerics.modes import LogDensity, Mode, Probe, all_modes
 
 _DF = 8  # of the proposal's tails
+_MOST_TAIL_INDEX = 0.7  # of the weights (Vehtari and others, 2024)
+_MOST_ROUNDS = 15
+_MOST_POINTS = 12  # for each effective one that is wanted
+_LEAST_SHARE = 0.1  # of a round's points, for a mode with little mass
+_FAR_LOG = 4.0  # A variance is probed at 1 / 55 of its value at the mode.
+_FAR_LOGIT = 3.0  # A share is probed at 0.05 and at 0.95, and a correlation at ±0.9.
 
 
 @dataclass(frozen=True)
 class Weighted:
-    """Points with weights that add up to one."""
+    """Points with weights that add up to one. Where the density has several modes, ``basin`` is each point's own."""
 
     points: Array
     weights: Array
+    basin: Array | None = None
 
     def __str__(self) -> str:
-        return f"importance sampling with {self.effective:,.0f} effective points, Pareto k {self.pareto_k:.2f}"
+        modes = "" if self.basin is None else f" around {len(np.unique(self.basin))} modes"
+        return f"importance sampling with {self.effective:,.0f} effective points{modes}, Pareto k {self.pareto_k:.2f}"
 
     @property
     def effective(self) -> float:
@@ -33,6 +42,20 @@ class Weighted:
         return float(np.log(top[1:] / top[0]).mean()) if top[0] > 0 else np.inf
 
     def strata(self, count: int) -> "Weighted":
+        """Let ``count`` points stand for all those around each mode."""
+        if self.basin is None:
+            return self._strata(count)
+        points, weights = [], []
+        for basin in np.unique(self.basin):
+            inside = self.basin == basin
+            mass = self.weights[inside].sum()
+            if mass * self.effective > 1:
+                few = Weighted(self.points[inside], self.weights[inside] / mass)._strata(count)
+                points.append(few.points)
+                weights.append(mass * few.weights)
+        return Weighted(np.vstack(points), np.concatenate(weights) / np.sum(weights))
+
+    def _strata(self, count: int) -> "Weighted":
         """Let a few points stand for all, with more of them in the tails of the first coordinate.
 
         Their weights are calibrated, so that every coordinate keeps its mean, its spread and its exponential's mean.
@@ -54,7 +77,7 @@ class Weighted:
 
     def resample(self, count: int, rng: np.random.Generator) -> Array:
         """Pick points systematically, so that each is repeated as nearly in proportion as can be, in random order."""
-        order = np.argsort(self.points[:, 0])
+        order = np.argsort(self.points[:, 0]) if self.basin is None else np.lexsort((self.points[:, 0], self.basin))
         picks = np.searchsorted(np.cumsum(self.weights[order]), (np.arange(count) + rng.random()) / count)
         return rng.permutation(order[np.minimum(picks, len(order) - 1)])
 
@@ -78,6 +101,20 @@ class Warp:
     def log_slopes(self, points: Array) -> Array:
         of_logits = special.log_expit(points / 3) + special.log_expit(-points / 3) - np.log(3)
         return self.logs * (points / 4 - np.log(4)) + self.logits * of_logits
+
+    def on_roots(self, log_density: LogDensity) -> LogDensity:
+        """Return the log density of the roots, as a function of the points themselves."""
+        return lambda points: log_density(points) - self.log_slopes(points).sum(axis=1)
+
+    def probes(self, mode: Array) -> list[Probe]:
+        """Let each variance nearly vanish, and let it equal the sum of all. Take each share near to both its ends."""
+        probes = []
+        for coordinate in np.flatnonzero(self.logs):
+            probes.append(Probe(coordinate, mode[coordinate] - _FAR_LOG))
+            probes.append(Probe(coordinate, special.logsumexp(mode[self.logs])))
+        for coordinate in np.flatnonzero(self.logits):
+            probes += [Probe(coordinate, -_FAR_LOGIT), Probe(coordinate, _FAR_LOGIT)]
+        return probes
 
     def back(self, roots: Array) -> Array:
         """Leave out the points that are out of bounds."""
@@ -114,11 +151,15 @@ class _Proposal:
         return -(_DF + len(self.centre)) / 2 * np.log1p(distance / _DF) - np.log(slopes).sum(axis=1)
 
     @classmethod
-    def at_peak(cls, log_density: Callable[[Array], Array], start: Array, warp: Warp) -> "_Proposal":
-        peak, curvature = rough_peak(lambda points: log_density(points) - warp.log_slopes(points).sum(axis=1), start)
-        scale = np.sqrt(np.diag(covariance := np.linalg.inv(curvature)))
-        root = np.linalg.cholesky(covariance) / scale[:, None]
-        return cls(warp.forward(peak), scale * np.exp(warp.log_slopes(peak)), 0 * scale, root)
+    def at_mode(cls, mode: Mode, warp: Warp) -> "_Proposal":
+        """Match the curvature at the ``mode``."""
+        correlation_root = np.linalg.cholesky(np.linalg.inv(mode.curvature)) / mode.sd[:, None]
+        return cls(
+            centre=warp.forward(mode.point),
+            scale=mode.sd * np.exp(warp.log_slopes(mode.point)),
+            skew=np.zeros(len(mode.point)),
+            root=correlation_root,
+        )
 
     @classmethod
     def fitted(cls, sample: Weighted) -> "_Proposal":
@@ -147,30 +188,72 @@ def _halton(count: int, size: int, rng: np.random.Generator) -> Array:
     return np.clip(result, 1e-12, 1 - 1e-12)
 
 
+class _Batch(NamedTuple):
+    """The ``count`` points that one proposal drew for the mode numbered ``basin``."""
+
+    proposal: _Proposal
+    count: int
+    basin: int
+
+
+def posterior_modes(log_density: LogDensity, start: Array, warp: Warp) -> list[Mode]:
+    """Return the modes of the roots' density. A lone variance has no other to trade against, and is not probed."""
+    density = warp.on_roots(log_density)
+    first = Mode.reached_from(start, density)
+    if np.count_nonzero(warp.logs | warp.logits) < 2:
+        return [first]
+    return all_modes(density, first, warp.probes(first.point))
+
+
 def importance_sample(
-    log_density: Callable[[Array], Array], start: Array, warp: Warp, wanted: float, rng: np.random.Generator
+    log_density: LogDensity, start: Array, warp: Warp, wanted: float, rng: np.random.Generator
 ) -> Weighted | None:
     """Sample in rounds until there are the ``wanted`` effective points. Return None if the weights cannot be trusted.
 
-    The first proposal is at the peak, and each later one is fitted to all points so far. Every point is weighted
-    against the mixture of all proposals (Cornuet and others, 2012). ``log_density`` maps points to values.
+    Each mode has a proposal in each round. The first matches its curvature, and each later one is fitted to its points
+    so far. A point x has the weight p(x) / Σ n_k q_k(x), over all proposals q_k and their counts n_k (Cornuet and
+    others, 2012).
     """
-    proposals = [_Proposal.at_peak(log_density, start, warp)]
-    counts, points, heights = [int(max(wanted / 2, 30 * len(start)))], np.empty((0, len(start))), np.empty(0)
-    while len(new := warp.back(proposals[-1].draw(counts[-1], rng))):
-        own = np.nan_to_num(log_density(new), nan=-np.inf, neginf=-np.inf) - warp.log_slopes(new).sum(axis=1)
-        points, heights = np.vstack([points, new]), np.append(heights, own)
+    modes = posterior_modes(log_density, start, warp)
+    root_density = warp.on_roots(log_density)
+    proposals = [_Proposal.at_mode(mode, warp) for mode in modes]
+    masses = special.softmax([mode.log_mass for mode in modes])
+    count = int(max(wanted / 2, 30 * len(start)))
+    batches: list[_Batch] = []
+    points, densities = np.empty((0, len(start))), np.empty(0)
+    for finished in range(1, _MOST_ROUNDS + 2):
+        counts = np.ceil(count * np.maximum(masses, _LEAST_SHARE)).astype(int)
+        drawn = [_Batch(proposal, counts[basin], basin) for basin, proposal in enumerate(proposals)]
+        new = np.vstack([warp.back(batch.proposal.draw(batch.count, rng)) for batch in drawn])
+        if len(new) == 0:
+            return None
+        batches += drawn
+        points = np.vstack([points, new])
+        densities = np.append(densities, np.nan_to_num(root_density(new), nan=-np.inf, neginf=-np.inf))
+
         roots = warp.forward(points)
-        each = [np.log(count) + one.log_density(roots) for count, one in zip(counts, proposals, strict=True)]
-        sample = Weighted(points, special.softmax(log_weights := heights - special.logsumexp(each, axis=0)))
-        if sample.effective >= wanted and sample.pareto_k < 0.7:
+        proposed = np.array([np.log(batch.count) + batch.proposal.log_density(roots) for batch in batches])
+        log_weights = densities - special.logsumexp(proposed, axis=0)
+        basins = np.array([batch.basin for batch in batches])[proposed.argmax(axis=0)]
+        sample = Weighted(points, special.softmax(log_weights), basins if len(modes) > 1 else None)
+        if sample.effective >= wanted and sample.pareto_k < _MOST_TAIL_INDEX:
             return sample
-        if len(points) > 12 * wanted or len(counts) > 15 or not np.isfinite(sample.effective):
-            break
-        tempered = special.softmax(
-            log_weights / (1 if sample.effective > 10 * len(start) else 2 if sample.effective > 5 else 4)
-        )
-        proposals.append(_Proposal.fitted(Weighted(roots, tempered)))
+        if len(points) > _MOST_POINTS * wanted or not np.isfinite(sample.effective):
+            return None
+
+        masses = np.bincount(basins, sample.weights, len(modes))
+        for basin in range(len(modes)):
+            inside = (basins == basin) & np.isfinite(log_weights)
+            if inside.sum() > 2 * len(start):
+                proposals[basin] = _Proposal.fitted(_tempered(roots[inside], log_weights[inside]))
         lacking = (wanted - sample.effective) * len(points) / sample.effective
-        counts.append(int(np.clip(lacking, wanted / 5, wanted * (0.8 if len(counts) < 3 else 1.5))))
+        count = int(np.clip(lacking, wanted / 5, wanted * (0.8 if finished < 3 else 1.5)))
     return None
+
+
+def _tempered(roots: Array, log_weights: Array) -> Weighted:
+    """Flatten weights that rest on too few points to fit a proposal to, by taking their square or fourth root."""
+    sample = Weighted(roots, special.softmax(log_weights))
+    if sample.effective > 10 * roots.shape[1]:
+        return sample
+    return Weighted(roots, special.softmax(log_weights / (2 if sample.effective > 5 else 4)))
