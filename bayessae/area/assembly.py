@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bayessae.area import methods
+from bayessae.area.assumptions import contradictions
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
 from bayessae.data.formula import split
@@ -100,7 +101,7 @@ class AreaModel(Model):
         sums, described = self._combinations(layout, names)
         self._data = self._statement = Statement(
             form,
-            replace(cells, doubts=(*cells.doubts, *doubts, *_apart(readings, kinds))),
+            replace(cells, doubts=(*cells.doubts, *doubts, *_apart(readings, kinds), *contradictions(form, readings))),
             self._areas,
             {one.survey.outcome: one.cells.terms for one in readings},
             sums,

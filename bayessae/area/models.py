@@ -16,8 +16,8 @@ from bayessae.model import Estimators
 from bayessae.observations.base import Observation, Reading
 from bayessae.observations.categories import steps, with_rest
 from bayessae.observations.count import read_count
+from bayessae.observations.design_effects import DesignEffects, effective_sizes
 from bayessae.observations.proportion import Truncated, as_proportions, read_proportion
-from bayessae.observations.share_variances import DesignEffects, effective_sizes
 from bayessae.observations.smoothed import read_smoothed
 from bayessae.observations.survey import Survey
 from bayessae.results.quantity import Quantity
@@ -236,10 +236,8 @@ class AreaProportion(AreaModel):
 
     def _estimate_categories(self) -> None:
         """Make the categories' shares the target, in place of their steps."""
-        names, size = (
-            [one.outcome for one in self._whole],
-            effective_sizes(self._whole[0], _design_effects(self._arguments))[0],
-        )
+        names = [one.outcome for one in self._whole]
+        size = effective_sizes(self._whole[0], _design_effects(self._arguments), shares=True).sizes
         areas = area_values.by_outcome([one.areas(one.direct * (1 - one.direct) / size) for one in self._whole])
         self._areas = replace(areas, quantities=(Quantity(True, 0, 1, "simplex"),))
         sums = self._combinations(self._statement.linking.layout, names)[0]

@@ -19,6 +19,7 @@ from bayessae.numerics.maximisation import ascend
 from bayessae.numerics.true_covariates import Latent, dot
 
 _LEAST_SD = 0.01  # of a true covariate, beside that of its readings
+_MOST_REVISION = 0.1  # of its standard error: a reading that moves by less is the same reading
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,8 @@ class NoisyCovariates:
             table.refuse(~(error >= 0), columns[name], "is negative or missing", remedy)
         free = np.hstack([design.matrix[:, [name not in values for name in design.names]] for design in designs])
         first, source = np.unique(layout.area, return_index=True)[1], np.arange(len(table))
-        constant = (readings == readings[:, first[layout.area]]).all(axis=1) & (len(first) < len(table))
+        revisions = np.abs(readings - readings[:, first[layout.area]])
+        constant = (revisions <= _MOST_REVISION * np.sqrt(errors)).all(axis=1) & (len(first) < len(table))
         if constant.any() and not constant.all():
             raise InputError(
                 f"Of the covariates with error, only {listing(repr(n) for n in np.array(names)[constant].tolist())} "

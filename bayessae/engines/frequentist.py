@@ -194,7 +194,8 @@ def _rival_warnings(
         return []
     own_errors = _errors(blup, moves, _RIVAL_DRAWS).T
     shown = [
-        np.mean((matrix @ own_errors) ** 2 if mse is None else mse) for matrix, mse in zip(matrices, errors, strict=True)
+        np.mean((matrix @ own_errors) ** 2 if mse is None else mse)
+        for matrix, mse in zip(matrices, errors, strict=True)
     ]
     rng = np.random.default_rng(0)
     ratios = []

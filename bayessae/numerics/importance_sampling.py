@@ -1,6 +1,5 @@
 """Adaptive importance sampling of a posterior over a few unbounded parameters."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 

@@ -15,8 +15,8 @@ from bayessae.numerics.backends import ARRAYS, Operations
 from bayessae.numerics.links import LINKS
 from bayessae.observations.base import Reading
 from bayessae.observations.counted import Counted, Likelihood
+from bayessae.observations.design_effects import DesignEffects, effective_sizes
 from bayessae.observations.scaled import Scaled, scale
-from bayessae.observations.share_variances import DesignEffects, effective_sizes
 from bayessae.observations.survey import Survey
 from bayessae.results.quantity import Quantity
 
@@ -143,7 +143,7 @@ def read_count(survey: Survey, exposure: str, likelihood: str, effects: DesignEf
     survey = replace(survey, direct=counts / size, n=survey.n if effects else np.where(survey.sampled, size, 0))
     details = {"Model": f"{choose('likelihood', likelihood, LIKELIHOODS)} counts; rates per unit of {exposure!r}"}
     seen, more, doubts = (
-        effective_sizes(survey, effects) if effects else (np.where(survey.sampled, size, np.nan), {}, [])
+        effective_sizes(survey, effects, shares=False) if effects else (np.where(survey.sampled, size, np.nan), {}, [])
     )
     observation = (EstimatedCount if effects else Count)(LIKELIHOODS[likelihood], seen, details=details | more)
     value, precision = observation.stand_in(survey.direct, observation.size, ARRAYS)

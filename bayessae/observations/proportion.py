@@ -16,11 +16,12 @@ from bayessae.numerics.links import IDENTITY, LINKS
 from bayessae.numerics.marginals import Empirical
 from bayessae.observations.base import Reading, Tables
 from bayessae.observations.counted import Counted
+from bayessae.observations.design_effects import DesignEffects, effective_sizes
 from bayessae.observations.gaussian import Gaussian
 from bayessae.observations.known import on_arcsine_scale
 from bayessae.observations.scaled import Scaled, interleaved, scale, stacked
 from bayessae.observations.share_likelihoods import LIKELIHOODS
-from bayessae.observations.share_variances import DesignEffects, effective_sizes, synthetic_variance
+from bayessae.observations.share_variances import synthetic_variance
 from bayessae.observations.survey import Survey
 from bayessae.results.parts import Areas
 from bayessae.results.quantity import SHARE, Quantity
@@ -172,7 +173,7 @@ def as_proportions(survey: Survey) -> Survey:
 def read_proportion(survey: Survey, effects: DesignEffects, likelihood: str, link: str) -> Reading:
     """The ``survey`` has been through `as_proportions`."""
     kind = Proportion if choose("link", link, ("logit", "identity", "arcsine")) == "logit" else Truncated
-    y, (size, details, doubts) = survey.direct, effective_sizes(survey, effects)
+    y, (size, details, doubts) = survey.direct, effective_sizes(survey, effects, shares=True)
     areas = replace(survey.areas(np.abs(y * (1 - y)) / size), quantities=(SHARE,))
     if link == "arcsine":
         if likelihood != "binomial":

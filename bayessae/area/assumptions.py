@@ -1,0 +1,170 @@
+"""Warnings where the table contradicts what an area-level model assumes, in ways that its fit would not show."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from bayessae.effects.base import Layout
+from bayessae.effects.grouped import Parent
+from bayessae.effects.noisy_covariates import NoisyCovariates
+from bayessae.engines.statement import Form
+from bayessae.errors import listing, naming
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.separation import separation
+from bayessae.observations.base import Reading
+from bayessae.observations.gaussian import Gaussian
+from bayessae.observations.scaled import Scaled
+
+_CLEAR_Z = 4.0  # Sound data pass this once in 16,000 tables.
+_NOTABLE_BIAS = 0.25  # of a typical estimate's standard error
+_LEAST_CASES = 3.0  # expected in a cell, for its share or rate to be roughly normal
+_TOO_STEADY = 0.7  # of the variance of a change that sampling alone would give
+_LEAST_RELIABILITY_RATIO = 0.9
+
+
+def contradictions(form: Form, readings: Sequence[Reading]) -> list[str]:
+    """Return a warning for each assumption that the ``readings`` of the outcomes clearly break."""
+    observation, layout = form.observation, form.linking.layout
+    errors_persist = isinstance(observation, Gaussian) and observation.persist
+    independent_errors = not errors_persist and observation.given_correlation is None
+    found = []
+    for reading in readings:
+        if reading.survey.shortage:
+            continue
+        if observation.normal:
+            found += _variances_follow_estimates(reading, layout)
+        else:
+            found += _separated_areas(reading)
+        if independent_errors and len(layout.steps) > 1:
+            found += _steady_series(reading, layout, observation.normal)
+    if form.linking.noisy is not None and not form.linking.noisy.by_area:
+        found += _lasting_covariates(form, form.linking.noisy)
+    return found
+
+
+def _variances_follow_estimates(reading: Reading, layout: Layout) -> list[str]:
+    """Test whether shrinkage moves the estimates one way, as it does if high estimates have the large variances.
+
+    The mean move is −Σ B_i r_i / m, for shrinkages B_i = D_i / (A + D_i) and GLS residuals r. If the D_i are
+    independent of the errors, it has the mean zero and the variance c'(V − X (X'V⁻¹X)⁻¹ X') c, with c = B / m. Periods
+    of one area may all be alike, so they count as one.
+    """
+    cells, regression = reading.cells, reading.cells.regression
+    x, y, sampling_variance = regression.x, regression.y, regression.sampling_variance
+    area_variance = _area_variance(cells)
+    total = area_variance + sampling_variance
+    gls = regression.at(area_variance)
+    residuals = y - x @ gls.coefficients[0]
+    shrinkage = sampling_variance / total
+    contrast = shrinkage / len(y)
+    move = -contrast @ residuals
+    move_variance = contrast**2 @ total - gls.prediction_variance((contrast @ x)[None])[0, 0]
+    rows_per_area = len(y) / len(np.unique(layout.area[cells.sampled]))
+    typical_se = np.sqrt(np.mean(area_variance * shrinkage) + gls.prediction_variance(x).mean())
+    is_clear = move**2 > _CLEAR_Z**2 * rows_per_area * move_variance
+    if not (is_clear and abs(move) > _NOTABLE_BIAS * typical_se):
+        return []
+    high, low = ("high", "low") if move < 0 else ("low", "high")
+    return [
+        f"The {high} direct estimates of {reading.survey.outcome!r} have the larger sampling variances, so they get "
+        f"less weight, and the estimates are too {low} by about {abs(move) / typical_se:.1f} standard errors on "
+        "average. For shares use AreaProportion, and for amounts try transform='log'. Or give variances that depend "
+        "on the sample size alone."
+    ]
+
+
+def _area_variance(cells: Scaled) -> float:
+    """Solve Σ r_i² / (A + D_i) = m − p roughly for A, on a grid (Fay and Herriot, 1979)."""
+    regression = cells.regression
+    grid = np.geomspace(1e-3, 2, 12)
+    excess = regression.at(grid).quadratic - (len(regression.y) - regression.x.shape[1])
+    return float(np.exp(np.interp(0, -excess, np.log(grid))))
+
+
+def _separated_areas(reading: Reading) -> list[str]:
+    """Name the areas without cases that the formula sets apart. The likelihood then bounds their value on one side."""
+    cells = reading.cells
+    direct = cells.seen(cells.direct)
+    is_share = reading.areas.quantities[0].upper == 1
+    found = separation(cells.x[cells.sampled], at_lower=direct == 0, at_upper=(direct == 1) & is_share)
+    if found is None:
+        return []
+    sizes = np.abs(cells.to_terms @ found.direction) * cells.design.std(axis=0)
+    terms = [repr(term) for term, size in zip(cells.terms, sizes, strict=True) if size >= 0.1 * sizes.max()]
+    return [
+        f"The formula separates {naming('area', cells.labels[cells.sampled][found.rows])}, where "
+        f"{reading.survey.outcome!r} has no case{', or nothing else' if is_share else ''}, from the rest by "
+        f"{listing(terms)}. Their estimates then rest on the prior, and their intervals are too narrow. Merge that "
+        "category with another, or write it as (1 | column), so that it borrows from the others."
+    ]
+
+
+def _steady_series(reading: Reading, layout: Layout, normal: bool) -> list[str]:
+    """Test whether successive direct estimates differ by less than independent sampling errors would make them.
+
+    With independent errors, (y_t − y_t−1)² / (D_t + D_t−1) has a mean of one or more, whatever the true series.
+    """
+    cells = reading.cells
+    usable = cells.sampled[1:] & cells.sampled[:-1] & (np.diff(layout.area) == 0)
+    if not normal:
+        information = cells.precision / cells.unit**2
+        usable &= information[1:] + information[:-1] > 2 * _LEAST_CASES
+    if not usable.any():
+        return []
+    ratio = np.mean((np.diff(cells.y) ** 2 / (cells.variance[1:] + cells.variance[:-1]))[usable])
+    df = usable.sum() / 1.5  # Successive differences are correlated by −½.
+    if ratio > _TOO_STEADY or special.chdtr(df, df * ratio) > special.ndtr(-_CLEAR_Z):
+        return []
+    return [
+        f"From one period to the next, {reading.survey.outcome!r} changes by only {np.sqrt(ratio):.0%} of what "
+        "independent sampling errors would give. The periods seem to share their samples, as in a panel or in "
+        "multi-year averages, so the intervals are too narrow. Use periods that do not overlap, or TemporalFayHerriot "
+        "with sampling_correlation=. From three periods on, FayHerriot and link='arcsine' estimate it."
+    ]
+
+
+def _lasting_covariates(form: Form, noisy: NoisyCovariates) -> list[str]:
+    """Test whether a covariate with error is less reliable within the groups that share an effect than overall.
+
+    The model takes the true values to be independent, with the reliability λ = 1 − C / Var(X). But a group's effect
+    leaves the slope to the differences within groups, whose reliability is λ_w = 1 − C / Var(X | group). The slope
+    then tends to λ_w / λ of the true one.
+    """
+    layout = form.linking.layout
+    groupings = {"an area's periods": layout.area}
+    for effect in form.linking.effects:
+        if isinstance(effect, Parent):
+            groupings["a parent's areas"] = effect.codes
+    found = []
+    for name, values, errors in zip(noisy.readings.names, noisy.readings.values, noisy.errors, strict=True):
+        for members, groups in groupings.items():
+            if _less_reliable_within(values, float(errors.mean()), groups):
+                found.append(
+                    f"The readings of {name!r} are much alike among {members}, but the model takes each one's true "
+                    "value and error to be independent. So its slope is too flat, and the intervals are too narrow. "
+                    + (_ONE_READING if groups is layout.area else _NO_PARENT)
+                )
+                break
+    return found
+
+
+_ONE_READING = (
+    "Repeat one reading in all of an area's periods: their mean, with that mean's variance. If the covariate really "
+    "changes, fit each period alone."
+)
+_NO_PARENT = "Leave out parent=, and get the parents' means from fit.aggregate."
+
+
+def _less_reliable_within(values: Array, error_variance: float, groups: Array) -> bool:
+    """``values`` are standardised readings. A one-way analysis of variance must also show that the groups differ."""
+    counts = np.bincount(groups)
+    between_df, within_df = len(counts) - 1, len(values) - len(counts)
+    if within_df == 0 or error_variance == 0:
+        return False
+    means = np.bincount(groups, values) / counts
+    within = np.sum((values - means[groups]) ** 2) / within_df
+    between = counts @ means**2 / between_df
+    if within > 0 and special.fdtrc(between_df, within_df, between / within) > special.ndtr(-_CLEAR_Z):
+        return False
+    return within <= error_variance or 1 - error_variance / within < _LEAST_RELIABILITY_RATIO * (1 - error_variance)
