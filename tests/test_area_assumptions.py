@@ -1,5 +1,7 @@
 """Tables that break an area-level model's assumptions give the right answer, or a warning whose remedy does."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -125,26 +127,28 @@ def test_a_covariate_that_parents_share_warns():
 
 
 @pytest.mark.parametrize("shares", [False, True])
-def test_a_region_without_events_warns_and_a_grouped_effect_gives_it_a_limit(shares):
+def test_a_region_without_events_warns_and_merging_gives_it_a_limit(shares):
     rng = np.random.default_rng(1)
     table = pd.DataFrame({"area": range(40), "region": np.repeat(list("ABCD"), 10), "people": 1000})
     table["cases"] = rng.poisson(2, 40) * (table["region"] != "A")
     table["share"] = table["cases"] / 1000
 
-    def fitted(terms):
+    def model(rows):
         if shares:
-            return sae.AreaProportion(f"share ~ {terms}", table, area="area", n="people").fit(**QUICK)
-        return sae.AreaCount(f"cases ~ {terms}", table, area="area", exposure="people").fit(**QUICK)
+            return sae.AreaProportion("share ~ region", rows, area="area", n="people")
+        return sae.AreaCount("cases ~ region", rows, area="area", exposure="people")
 
-    with pytest.warns(sae.FitWarning, match=r"separates areas 0, 1, 2, .* 9, where .* by 'region"):
-        fitted("region")
-    assert fitted("(1 | region)").aggregate("region", weights="people", total=True).loc["A", "upper"] > 1.5
+    (warning,) = model(table)._statement.cells.doubts  # Every fit repeats these. This one would need NUTS.
+    assert re.search(r"separates areas 0, 1, 2, .* 9, where .* by 'region", warning)
+    merged = model(table.replace({"region": {"A": "B"}})).fit(**QUICK)
+    assert merged.estimates()["upper"].iloc[:10].sum() * 1000 > 1.5
 
 
 def test_strata_may_be_several_columns():
     schools = sae.datasets.load("schools_stratified")
-    schools["both"] = schools["stype"].astype(str) + schools["awards"].astype(str)
+    schools["poor"] = schools["meals"] > 50
+    schools["both"] = schools["stype"].astype(str) + schools["poor"].astype(str)
     design = {"area": "sch.wide", "weights": "pw"}
-    listed = sae.direct(schools, "api00", strata=["stype", "awards"], **design)
+    listed = sae.direct(schools, "api00", strata=["stype", "poor"], **design)
     pd.testing.assert_frame_equal(listed, sae.direct(schools, "api00", strata="both", **design))
     assert not np.allclose(listed["se"], sae.direct(schools, "api00", strata="stype", **design)["se"])

@@ -96,7 +96,7 @@ def _separated_areas(reading: Reading) -> list[str]:
         f"The formula separates {naming('area', cells.labels[cells.sampled][found.rows])}, where "
         f"{reading.survey.outcome!r} has no case{', or nothing else' if is_share else ''}, from the rest by "
         f"{listing(terms)}. Their estimates then rest on the prior, and their intervals are too narrow. Merge that "
-        "category with another, or write it as (1 | column), so that it borrows from the others."
+        "category with another, or drop the term."
     ]
 
 

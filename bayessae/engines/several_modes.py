@@ -71,7 +71,7 @@ def _probes(point: Array, parameters: Sequence[Parameter]) -> list[Probe]:
 
 
 def rival_warning(parameters: Sequence[Parameter], best: Array, rival: Array, mse_ratio: float) -> str:
-    """``best`` and ``rival`` are the parameters' scaled values. Under the second, the MSE is ``mse_ratio`` times ours."""
+    """``best`` and ``rival`` are the parameters' scaled values. The second raises the MSE by ``mse_ratio``."""
     is_variance = np.array([parameter.kind == "variance" for parameter in parameters])
     scale = np.where(is_variance, np.maximum(best, rival) + _SMALL_ROOT**2, 1)
     gaps = np.abs(best - rival) / scale

@@ -21,9 +21,7 @@ type LogDensity = Callable[[Array], Array]
 
 _NEAR = 2.5  # in SDs of a mode's normal approximation. A sampler or a Wald interval reaches this far unaided.
 _NEGLIGIBLE = 9.0  # A mode this much lower in log density has about 1e-4 of the mass.
-_WAYPOINTS = np.array(
-    [0.2, 0.4, 0.6, 0.8]
-)  # the shares of the way from a probe to a mode at which to look for a valley
+_WAYPOINTS = np.array([0.2, 0.4, 0.6, 0.8])  # where to look for a valley, on the way from a probe to a mode
 _FLAT = 0.1  # A smaller dip in log density is no valley.
 _PROFILE_STEPS = 5
 _STEP_LENGTHS = np.array([0.3, 1.0, 4.0])  # multiples of Newton's step, whose curvature is that of the known mode
