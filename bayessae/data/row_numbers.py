@@ -27,12 +27,13 @@ def vet_running_numbers(numbers: pd.Index, labels: pd.Index, area: str, source: 
     counted = f"The areas of {source} are numbered {numbers[0]} to {numbers[-1]}"
     remedy = f"Give {source} the areas' keys, or give the data a column of those numbers and name it with area=."
     places = matches(labels, numbers)
-    if (places < 0).any():
+    joined = places[places >= 0]
+    if len(joined) < min(len(labels), len(numbers)):  # Areas that a graph merely lacks are islands.
         raise InputError(f"{counted}, and {area!r} has other keys, such as {listing(labels[places < 0], 3)}. {remedy}")
     taken = f"{counted}, which are taken as keys of {area!r}"
     if len(numbers) > len(labels):
         warn(f"{taken}, though the data have only {len(labels):,} of them. They may be mere row numbers. {remedy}")
-    elif (np.diff(places) < 0).any():
+    elif (np.diff(joined) < 0).any():
         warn(f"{taken}. If that is right, sort the data by {area!r} to say so. They may be mere row numbers. {remedy}")
     else:
         note(f"the numbers {numbers[0]} to {numbers[-1]} in {source} taken as keys")

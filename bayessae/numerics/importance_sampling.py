@@ -221,7 +221,7 @@ def importance_sample(
     batches: list[_Batch] = []
     points, densities = np.empty((0, len(start))), np.empty(0)
     for finished in range(1, _MOST_ROUNDS + 2):
-        counts = np.ceil(count * np.maximum(masses, _LEAST_SHARE)).astype(int)
+        counts = np.round(count * np.maximum(masses, _LEAST_SHARE)).astype(int)
         drawn = [_Batch(proposal, counts[basin], basin) for basin, proposal in enumerate(proposals)]
         new = np.vstack([warp.back(batch.proposal.draw(batch.count, rng)) for batch in drawn])
         if len(new) == 0:
