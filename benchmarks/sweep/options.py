@@ -211,7 +211,7 @@ def _linked(rng, options):
     options.method = "reml"
     options.population = pick(rng, {"census": 1, "means": 1})
     options.parent = rng.random() < 0.3
-    options.weights = rng.random() < 0.3
+    _selection(rng, options, weighted=False)
 
 
 def _other_survey(rng, options):
