@@ -1,7 +1,8 @@
 """Rank subsets of a model's covariates."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import combinations
 from typing import Any
 
@@ -58,21 +59,24 @@ def select(
 
     if not isinstance(model, Model):
         raise InputError(f"select takes a model, such as sae.FayHerriot(...), not a {type(model).__name__}.")
-    if ";" in model.formula:
-        raise InputError("select takes a model with one formula. Choose each outcome's covariates with FayHerriot.")
+    if "outcome" in model._areas.labels.names[1:] and ";" in model.formula:
+        raise InputError(
+            "select takes a model with one formula. Choose each outcome's covariates in a model of that outcome alone."
+        )
     bayesian = choose("criterion", criterion, ("aic", "bic", "loo")) == "loo"
     method = method or ("hb" if bayesian else "reml" if "reml" in model._methods() and not _noisy(model) else "ml")
     if bayesian != (method == "hb"):
         raise InputError("criterion='loo' goes with method='hb', and 'aic' and 'bic' with the other methods.")
     limit = (32 if bayesian else 1024) if most is None else whole_number("most", most, 1)
-    options: dict[str, Any] = {"mse": None} if "mse" in options_of(model._estimator(method)) else {}
+    with _advising_loo():
+        options: dict[str, Any] = {"mse": None} if "mse" in options_of(model._estimator(method)) else {}
     column, sign = ("elpd_loo", -1) if bayesian else (criterion, 1)
     terms = _Terms(model.formula, [*([keep] if isinstance(keep, str) else keep), *model._required])
     rows: dict[Subset, dict[str, Any]] = {}
 
     def loss(subset: Subset) -> float:
         if subset not in rows:
-            with warnings.catch_warnings(record=True) as caught:  # ArviZ's too
+            with _advising_loo(), warnings.catch_warnings(record=True) as caught:  # ArviZ's too
                 warnings.simplefilter("always", UserWarning)
                 fit = model._restate(terms.formula(subset)).fit(method, seed=seed, progress=False, **options)
                 criteria = fit.criteria()
@@ -95,6 +99,17 @@ def select(
     if table["warning"].iloc[0]:
         warn(f"In the best model, {table.index[0]}: {table['warning'].iloc[0]}")
     return table
+
+
+@contextmanager
+def _advising_loo() -> Iterator[None]:
+    """A model's own advice is for `fit`. Say what hierarchical Bayes is called here."""
+    try:
+        yield
+    except InputError as error:
+        if "'hb'" not in str(error):
+            raise
+        raise InputError(f"{error} To select by hierarchical Bayes, give criterion='loo'.") from None
 
 
 def _noisy(model: Model) -> bool:

@@ -10,7 +10,7 @@ import bayessae as sae
 @pytest.mark.parametrize(
     ("method", "options", "message"),
     [
-        ("hb", {"draws": 10**9}, "draws × chains is 4,000,000,000, and the limit is 4,000,000"),
+        ("hb", {"draws": 10**9}, "draws × chains is 4,000,000,000, and the limit is 1,000,000"),
         ("hb", {"draws": 10, "chains": 10**5}, "chains must be at most 1,000,"),
         ("reml", {"mse": "bootstrap", "replicates": 10**9}, "replicates is 1,000,000,000, and the limit is 100,000"),
         ("reml", {"interval": "bootstrap", "replicates": 10**9}, "the limit is 100,000"),

@@ -128,3 +128,23 @@ def test_counts_that_a_survey_estimated_are_refused_at_once_and_have_criteria():
     with pytest.raises(sae.InputError, match=r"^validate cannot split counts.*criteria"):
         scores(model, method="ml")
     assert np.isfinite(model.fit("ml").criteria()["aic"])
+
+
+def test_models_of_one_sample_are_asked_for_and_then_taken():
+    rng, census = np.random.default_rng(0), pd.DataFrame({"area": np.arange(1200) % 12})
+    census["members"] = rng.integers(1, 7, 1200)
+    sample = census[:240].assign(y=rng.lognormal(rng.normal(0, 0.4, 12)[census["area"][:240]], 0.5), weight=5.0)
+    sample.loc[0, "weight"] = 0
+
+    def pair(sample):
+        return [sae.NestedError("y ~ 1", sample, area="area", census=census, weights=w) for w in (None, "weight")]
+
+    with pytest.raises(sae.InputError, match="Remove from it any records of weight zero"):
+        scores(*pair(sample))
+    assert scores(*pair(sample[1:]))["difference"].max() == pytest.approx(0, abs=1e-3)
+    maps = [
+        sae.PovertyMap("y ~ 1", sample, area="area", census=census, line=1, household_size=size)
+        for size in (None, "members")
+    ]
+    with pytest.raises(sae.InputError, match="the same household_size"):
+        scores(*maps, method="hb")

@@ -7,7 +7,7 @@ from bayessae.errors import InputError, choose, whole_number
 from bayessae.numerics.resampling import Resampling
 
 _REPLICATES = 200
-_MOST_DRAWS = 4_000_000  # over all chains. Their Monte Carlo error is 0.0005 posterior SD.
+_MOST_DRAWS = 1_000_000  # over all chains. Their Monte Carlo error is 0.001 posterior SD.
 _MOST_CHAINS = 1000
 _MOST_REPLICATES = 100_000
 _MOST_JOBS = 1024

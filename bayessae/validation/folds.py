@@ -86,6 +86,11 @@ def _refuse_other_samples(every: Sequence[_Sampled]) -> None:
             raise InputError(
                 "The models must have the same outcome and the same sample, with its rows in the same order."
             )
+        if one.amount == first.amount and not np.allclose(one.in_order_of(first, one.sizes), first.sizes):
+            raise InputError(
+                "The models count their records differently, so they estimate different things. Give each the same "
+                "household_size, trials or exposure."
+            )
 
 
 def _with_design(sample: _Sampled, every: Sequence[_Sampled]) -> Records:
