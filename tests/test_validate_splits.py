@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special
+from support import doubts_allowed
 
 import bayessae as sae
 
@@ -108,7 +109,8 @@ def rare_shares():
 def test_a_share_of_one_case_stays_inside_the_logits_range():
     table = rare_shares()
     model = sae.FayHerriot("p ~ 1", table, area="area", se="se", transform="logit")
-    real = np.sqrt(np.mean((model.fit("reml").estimates()["estimate"].to_numpy() - table["truth"]) ** 2))
+    with doubts_allowed():
+        real = np.sqrt(np.mean((model.fit("reml").estimates()["estimate"].to_numpy() - table["truth"]) ** 2))
     assert scores(model)["rmse"].item() == pytest.approx(real, rel=0.2)
 
 
