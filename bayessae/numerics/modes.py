@@ -9,6 +9,7 @@ That is a point of the profile density. Where a valley parts it from the known m
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -70,6 +71,7 @@ def all_modes(log_density: LogDensity, known: Mode, probes: Sequence[Probe]) -> 
     far = [one for one in probes if abs(one.value - known.point[one.coordinate]) > _NEAR * sd[one.coordinate]]
     if not far:
         return [known]
+    log_density = partial(_where_solvable, log_density)
     points, values = profile(log_density, known, far)
     high = values > known.log_density - _NEGLIGIBLE
     points, values = points[high], values[high]
@@ -84,6 +86,16 @@ def all_modes(log_density: LogDensity, known: Mode, probes: Sequence[Probe]) -> 
     if len(modes) == 1 or not np.isfinite(highest):
         return [known]
     return [mode for mode in modes if mode.log_density > highest - _NEGLIGIBLE]
+
+
+def _where_solvable(log_density: LogDensity, points: Array) -> Array:
+    """Take the density to be zero at a point so far out that its equations are singular."""
+    try:
+        return log_density(points)
+    except np.linalg.LinAlgError:
+        if len(points) == 1:
+            return np.array([-np.inf])
+        return np.concatenate([_where_solvable(log_density, point[None]) for point in points])
 
 
 def _uphill(log_density: LogDensity, point: Array, value: float, mode: Mode) -> bool:
