@@ -6,6 +6,7 @@ import pytest
 from scipy import special
 
 import bayessae as sae
+from bayessae.unit.multilevel.outcomes import separation_doubts
 
 
 def crossed(**levels):
@@ -246,3 +247,18 @@ def test_the_advice_for_clumped_counts_keeps_their_mean():
     with pytest.warns(sae.FitWarning, match="too high.*family='zero_inflated'"):
         fit(family="poisson", cluster="unit")
     assert fit(family="zero_inflated").estimates()["estimate"].mean() == pytest.approx(sample["y"].mean(), rel=0.03)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_region_without_cases_is_named_until_it_is_merged(family):
+    """Such a fit needs NUTS, which is too slow here, so this asks for its warnings directly."""
+    sample = crossed(area=range(12), unit=range(10)).assign(region=lambda table: table["area"] // 4)
+    sample["y"] = 1 * (sample["region"] > 0) * (sample["unit"] <= sample["area"] % 4)
+
+    def doubts(table):
+        areas = table.groupby("area", as_index=False)["region"].first()
+        model = sae.NestedError("y ~ C(region)", table, area="area", population=areas, family=family)
+        return separation_doubts(model._records, family)
+
+    assert "separates areas 0, 1, 2, 3, where" in doubts(sample)[0]
+    assert not doubts(sample.assign(region=sample["region"].clip(lower=1)))

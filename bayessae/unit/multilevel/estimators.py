@@ -32,6 +32,7 @@ from bayessae.unit.checks import UnitResiduals
 from bayessae.unit.frequentist import refuse_mixture, skewed
 from bayessae.unit.multilevel.data import Multilevel
 from bayessae.unit.multilevel.log_link import log_link_doubts
+from bayessae.unit.multilevel.outcomes import separation_doubts
 from bayessae.unit.multilevel.residuals import LeftOut, OutcomeResiduals
 from bayessae.unit.nested_error.eblup import TITLES
 
@@ -67,6 +68,7 @@ def summarised(data: Multilevel, posterior: UnitPosterior, handed: str = "") -> 
     checking, tables = _checking(data, hierarchy, lambda: posterior.replicated, fits, residuals)
     doubts = [*data.doubts, *(posterior.convergence.problems() if posterior.convergence else ())]
     if data.units is None:
+        doubts += separation_doubts(data.records, hierarchy.census.family)
         doubts += log_link_doubts(data.records, posterior.prediction, posterior.sample, theta)
     return Estimation(
         title="hierarchical Bayes" + " with survey weights" * (data.records.weights is not None),

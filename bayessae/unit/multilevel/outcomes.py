@@ -5,8 +5,9 @@ from scipy import special
 
 from bayessae.data import formula as formulas
 from bayessae.engines.multilevel.statement import Outcome
-from bayessae.errors import InputError, listing
+from bayessae.errors import InputError, listing, naming
 from bayessae.numerics.arrays import Array
+from bayessae.numerics.separation import separation
 from bayessae.observations.families import Binomial, Family, Gamma, Poisson
 from bayessae.unit.records import Records
 
@@ -69,6 +70,24 @@ def refuse_too_few(records: Records, x: Array) -> None:
             f"Too few areas: the area variance and {needed - 2} area-level coefficients need at least {needed} sampled "
             f"areas, and there are {sampled}. Use fewer area-level covariates, or more areas."
         )
+
+
+def separation_doubts(records: Records, family: str) -> list[str]:
+    """Name the areas without cases that area-level terms set apart. The likelihood bounds them on one side only."""
+    sampled, (x, names) = records.n > 0, records.area_design
+    if not names:
+        return []
+    cases, amounts = (np.bincount(records.codes, v, len(sampled))[sampled] for v in (records.y, records.amounts.sample))
+    basis = np.linalg.qr(x)[0] * np.sqrt(len(x))
+    found = separation(basis, at_lower=cases == 0, at_upper=(cases == amounts) & (family == "binomial"))
+    if found is None:
+        return []
+    return [
+        f"The formula separates {naming('area', records.population.labels[sampled][found.rows])}, where "
+        f"{records.outcome!r} has no case{', or nothing else' if family == 'binomial' else ''}, from the rest. Their "
+        "estimates then rest on the prior, and their intervals are too narrow. Merge their category with another, or "
+        "drop the term."
+    ]
 
 
 def read_outcomes(records: Records, family: str, sizes: Array, weight: Array) -> list[Outcome]:
