@@ -317,7 +317,7 @@ def defaults(replicates=150):
 
 def broken(replicates=150):
     """The same test of a Fay-Herriot builder whose likelihood takes the sampling variances at half their size."""
-    from bayessae.engines import graph
+    from bayessae.engines.area import graph
 
     def halved(*arguments, right=graph.blueprint):
         blueprint = right(*arguments)

@@ -8,7 +8,7 @@ from support import doubts_allowed, fay_herriot, simple_model
 from units import crops, simulate_units
 
 import bayessae as sae
-from bayessae.unit.robust.constrained import _reweighted
+from bayessae.unit.classical.robust.constrained import _reweighted
 
 # Table 3 of Fabrizi, Salvati and Pratesi: CEB, MQ and CBMQ.
 PRINTED = {

@@ -11,7 +11,7 @@ from scipy import sparse, special, stats
 from support import ROOT, assert_same_posterior, doubts_allowed
 
 import bayessae as sae
-from bayessae.engines import hb
+from bayessae.engines.area import hb
 from bayessae.numerics import sparse_cholesky
 from bayessae.numerics.importance_sampling import Warp, importance_sample
 from bayessae.numerics.peaked_densities import Densities

@@ -18,9 +18,9 @@ from units import TERMS, crops, dense, simulate_units, variances
 
 import bayessae as sae
 from bayessae.numerics import huber
-from bayessae.unit.robust import mquantile
-from bayessae.unit.robust.em import N2
-from bayessae.unit.robust.reblup import Reblup
+from bayessae.unit.classical.robust import mquantile
+from bayessae.unit.classical.robust.em import N2
+from bayessae.unit.classical.robust.reblup import Reblup
 
 every_variant = pytest.mark.parametrize("variant", ["corn37", "corn36", "soy37", "soy36"])
 

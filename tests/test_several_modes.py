@@ -6,10 +6,10 @@ import pytest
 from scipy import special
 
 import bayessae as sae
-from bayessae.engines.exact import Closed
-from bayessae.engines.points import Space
-from bayessae.engines.priors import resolve
-from bayessae.engines.several_modes import unvisited_mode_warnings
+from bayessae.engines.area.exact import Closed
+from bayessae.engines.area.points import Space
+from bayessae.engines.area.priors import resolve
+from bayessae.engines.area.several_modes import unvisited_mode_warnings
 from bayessae.numerics.importance_sampling import Warp, importance_sample
 
 

@@ -9,8 +9,8 @@ from support import doubts_allowed, log_density
 
 import bayessae as sae
 from bayessae.numerics.estimating_equations import Estimate
-from bayessae.unit.measurement_error.eb import Best, given
-from bayessae.unit.measurement_error.shares import estimate_share
+from bayessae.unit.classical.calibrated_eb import Best, given
+from bayessae.unit.inputs.unknown_shares import estimate_share
 
 SIZES = np.array([1, 5, 1, 2, 4, 3, 1, 3, 2, 3, 2, 1])
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import bayessae as sae
-from bayessae.unit.multilevel.outcomes import separation_doubts
+from bayessae.unit.inputs.outcomes import separation_doubts
 
 
 def crossed(**levels):

@@ -22,9 +22,9 @@ from bayessae.effects.linking import Linking
 from bayessae.effects.reading import TERMS, Equation, Kinds, read_linking, refuse_namesakes
 from bayessae.effects.terms import separate
 from bayessae.effects.time import Series
-from bayessae.engines import graph
-from bayessae.engines.priors import resolve
-from bayessae.engines.statement import Form, Statement
+from bayessae.engines.area import graph
+from bayessae.engines.area.priors import resolve
+from bayessae.engines.area.statement import Form, Statement
 from bayessae.errors import InputError, listing
 from bayessae.model import Estimators, Model
 from bayessae.numerics.arrays import Array

@@ -8,7 +8,7 @@ from scipy import special
 from bayessae.effects.base import Layout
 from bayessae.effects.grouped import Parent
 from bayessae.effects.noisy_covariates import NoisyCovariates
-from bayessae.engines.statement import Form
+from bayessae.engines.area.statement import Form
 from bayessae.errors import listing, naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.separation import separation
@@ -167,4 +167,6 @@ def _less_reliable_within(values: Array, error_variance: float, groups: Array) -
     between = counts @ means**2 / between_df
     if within > 0 and special.fdtrc(between_df, within_df, between / within) > special.ndtr(-_CLEAR_Z):
         return False
-    return within <= error_variance or 1 - error_variance / within < _LEAST_RELIABILITY_RATIO * (1 - error_variance)
+    if within <= error_variance:
+        return True
+    return bool(1 - error_variance / within < _LEAST_RELIABILITY_RATIO * (1 - error_variance))

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import optimize, special
 
 from bayessae.area.fay_herriot.approximations import beta_shrinkage
+from bayessae.engines.area.statement import Statement
 from bayessae.engines.call import Call
-from bayessae.engines.statement import Statement
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.links import LINKS

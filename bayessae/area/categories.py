@@ -10,9 +10,9 @@ import numpy as np
 from bayessae.bayes.axes import Axes
 from bayessae.bayes.nuts import Sample
 from bayessae.bayes.posterior import Drawn, Posterior, Predictive
-from bayessae.engines import hb
+from bayessae.engines.area import hb
+from bayessae.engines.area.statement import Statement
 from bayessae.engines.call import Call
-from bayessae.engines.statement import Statement
 from bayessae.numerics.arrays import Array
 from bayessae.observations.categories import from_steps
 from bayessae.results.parts import Combination, Estimation, Shrinkage

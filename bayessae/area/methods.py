@@ -9,10 +9,10 @@ import numpy as np
 
 from bayessae.area.fay_herriot import approximations, eblup, reblup
 from bayessae.area.measurement_error import structural, ybarra_lohr
-from bayessae.engines import frequentist, hb
+from bayessae.engines.area import frequentist, hb
+from bayessae.engines.area.likelihood import Blup
+from bayessae.engines.area.statement import Form, Statement
 from bayessae.engines.call import Call
-from bayessae.engines.likelihood import Blup
-from bayessae.engines.statement import Form, Statement
 from bayessae.errors import InputError
 from bayessae.model import Estimators
 from bayessae.numerics.arrays import Array

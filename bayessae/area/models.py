@@ -10,7 +10,7 @@ from bayessae.area.assembly import AreaModel, Arguments, KnownVariances, samplin
 from bayessae.data.reading import TableLike
 from bayessae.data.table import Key
 from bayessae.effects.linking import Linking
-from bayessae.engines import frequentist
+from bayessae.engines.area import frequentist
 from bayessae.errors import InputError
 from bayessae.model import Estimators
 from bayessae.observations.base import Observation, Reading

@@ -1,6 +1,11 @@
 """The parameters of effects and observations, apart from the regression's coefficients."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayessae.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -26,3 +31,9 @@ class Parameter:
     @property
     def label(self) -> str:
         return f"{self.name}_variance" if self.kind == "variance" else self.name
+
+
+def from_roots(parameters: Sequence[Parameter], points: Array) -> Array:
+    """Return the parameters' values, from SDs and angles."""
+    kinds, limits = (np.array([getattr(p, name) for p in parameters]) for name in ("kind", "limit"))
+    return np.where(kinds == "variance", points**2, limits * np.sin(points) ** (1 + (kinds == "share")))

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bayessae.unit.clusters import CLUSTER
+from bayessae.unit.inputs.clusters import CLUSTER
 
 
 @dataclass(frozen=True)

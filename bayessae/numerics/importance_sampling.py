@@ -108,10 +108,10 @@ class Warp:
     def probes(self, mode: Array) -> list[Probe]:
         """Let each variance nearly vanish, and let it equal the sum of all. Take each share near to both its ends."""
         probes = []
-        for coordinate in np.flatnonzero(self.logs):
+        for coordinate in np.flatnonzero(self.logs).tolist():
             probes.append(Probe(coordinate, mode[coordinate] - _FAR_LOG))
             probes.append(Probe(coordinate, special.logsumexp(mode[self.logs])))
-        for coordinate in np.flatnonzero(self.logits):
+        for coordinate in np.flatnonzero(self.logits).tolist():
             probes += [Probe(coordinate, -_FAR_LOGIT), Probe(coordinate, _FAR_LOGIT)]
         return probes
 
@@ -188,10 +188,10 @@ def _halton(count: int, size: int, rng: np.random.Generator) -> Array:
 
 
 class _Batch(NamedTuple):
-    """The ``count`` points that one proposal drew for the mode numbered ``basin``."""
+    """The ``size`` points that one proposal drew for the mode numbered ``basin``."""
 
     proposal: _Proposal
-    count: int
+    size: int
     basin: int
 
 
@@ -223,7 +223,7 @@ def importance_sample(
     for finished in range(1, _MOST_ROUNDS + 2):
         counts = np.round(count * np.maximum(masses, _LEAST_SHARE)).astype(int)
         drawn = [_Batch(proposal, counts[basin], basin) for basin, proposal in enumerate(proposals)]
-        new = np.vstack([warp.back(batch.proposal.draw(batch.count, rng)) for batch in drawn])
+        new = np.vstack([warp.back(batch.proposal.draw(batch.size, rng)) for batch in drawn])
         if len(new) == 0:
             return None
         batches += drawn
@@ -231,7 +231,7 @@ def importance_sample(
         densities = np.append(densities, np.nan_to_num(root_density(new), nan=-np.inf, neginf=-np.inf))
 
         roots = warp.forward(points)
-        proposed = np.array([np.log(batch.count) + batch.proposal.log_density(roots) for batch in batches])
+        proposed = np.array([np.log(batch.size) + batch.proposal.log_density(roots) for batch in batches])
         log_weights = densities - special.logsumexp(proposed, axis=0)
         basins = np.array([batch.basin for batch in batches])[proposed.argmax(axis=0)]
         sample = Weighted(points, special.softmax(log_weights), basins if len(modes) > 1 else None)

@@ -14,17 +14,17 @@ from bayessae.data.table import Table, key_of
 from bayessae.effects.reading import TERMS
 from bayessae.effects.terms import separate
 from bayessae.engines.call import Call
-from bayessae.engines.multilevel.graph import Extra
+from bayessae.engines.unit.graph import Extra
 from bayessae.errors import choose, note
 from bayessae.model import Estimators, Model
 from bayessae.results.parts import Estimation
-from bayessae.unit.clusters import CLUSTER
-from bayessae.unit.margins import warn_of_percentages, without_totals
-from bayessae.unit.multilevel.data import Multilevel, Parts
-from bayessae.unit.multilevel.outcomes import FAMILIES, amount_of
-from bayessae.unit.population import Population, in_every_period, read_population
-from bayessae.unit.records import Records, read_records
-from bayessae.unit.stages import sampling_cluster
+from bayessae.unit.general.data import Multilevel, Parts
+from bayessae.unit.inputs.clusters import CLUSTER
+from bayessae.unit.inputs.margins import warn_of_percentages, without_totals
+from bayessae.unit.inputs.outcomes import FAMILIES, amount_of
+from bayessae.unit.inputs.population import Population, in_every_period, read_population
+from bayessae.unit.inputs.records import Records, read_records
+from bayessae.unit.inputs.stages import sampling_cluster
 
 
 class UnitModel(Model):

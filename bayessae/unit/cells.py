@@ -12,9 +12,9 @@ from bayessae.numerics.mixed_solution import roots
 from bayessae.numerics.population_sums import Pieces, Population, Predictor, Rows
 from bayessae.results.cells import Cells, LazyCells
 from bayessae.results.parts import Estimation
-from bayessae.unit.multipliers import Multipliers
-from bayessae.unit.records import Records
-from bayessae.unit.units import Units
+from bayessae.unit.inputs.multipliers import Multipliers
+from bayessae.unit.inputs.records import Records
+from bayessae.unit.inputs.units import Units
 
 _DRAWS = 2000
 

@@ -13,7 +13,7 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.estimating_equations import Covariance
 from bayessae.results.parts import Regression
 from bayessae.results.verdicts import ALARM, Check, judge
-from bayessae.unit.units import Units
+from bayessae.unit.inputs.units import Units
 
 
 @dataclass(frozen=True)

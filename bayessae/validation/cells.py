@@ -13,7 +13,7 @@ from bayessae.data.table import Table
 from bayessae.model import Model
 from bayessae.numerics.arrays import Array
 from bayessae.unit.assembly import UnitModel
-from bayessae.unit.records import Records
+from bayessae.unit.inputs.records import Records
 from bayessae.validation.splits import FOLDS, Split, Splitting
 
 _MOST_DEALT = 10**9  # NumPy's multivariate hypergeometric takes fewer.

@@ -11,9 +11,9 @@ from bayessae.errors import InputError
 from bayessae.model import Model
 from bayessae.numerics.arrays import Array
 from bayessae.unit.assembly import UnitModel
+from bayessae.unit.inputs.records import Records
 from bayessae.unit.poverty.data import Poverty
 from bayessae.unit.poverty.indicators import Indicator
-from bayessae.unit.records import Records
 from bayessae.validation.cells import are_cells, split_cells
 from bayessae.validation.splits import FOLDS, Split, Splitting
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayessae.area.assembly import AreaModel
 from bayessae.effects.base import Layout
-from bayessae.engines.statement import Statement
+from bayessae.engines.area.statement import Statement
 from bayessae.errors import InputError, warn
 from bayessae.numerics.arrays import Array
 from bayessae.observations.count import Count

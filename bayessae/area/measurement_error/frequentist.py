@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from bayessae.engines.area.covariates import true_covariates
+from bayessae.engines.area.statement import Statement
 from bayessae.engines.call import Call
-from bayessae.engines.covariates import true_covariates
-from bayessae.engines.statement import Statement
 from bayessae.errors import choose
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array

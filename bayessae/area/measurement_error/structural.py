@@ -4,8 +4,8 @@ import numpy as np
 
 from bayessae.area.fay_herriot.variance import ESTIMATORS
 from bayessae.area.measurement_error.frequentist import Noisy, Solution, estimation
+from bayessae.engines.area.statement import Statement
 from bayessae.engines.call import Call
-from bayessae.engines.statement import Statement
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.maximisation import Peak, ascend

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from bayessae.area.measurement_error.frequentist import Noisy, Solution, estimation
+from bayessae.engines.area.statement import Statement
 from bayessae.engines.call import Call
-from bayessae.engines.statement import Statement
 from bayessae.numerics.arrays import Array
 from bayessae.results.parts import Estimation
 

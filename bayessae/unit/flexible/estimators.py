@@ -10,17 +10,17 @@ from bayessae.bayes.blueprint import Additions, Blueprint
 from bayessae.bayes.nuts import Run, Sample, Sampling, run_nuts
 from bayessae.bayes.priors import PriorLike, VariancePrior
 from bayessae.engines.call import Call
-from bayessae.engines.multilevel import graph
-from bayessae.engines.multilevel.posterior import NonNormalPosterior
-from bayessae.engines.multilevel.statement import resolve
-from bayessae.engines.multilevel.summaries import own_effects, shrinkage
 from bayessae.engines.priors import Priors
+from bayessae.engines.unit import graph
+from bayessae.engines.unit.posterior import NonNormalPosterior
+from bayessae.engines.unit.statement import resolve
+from bayessae.engines.unit.summaries import own_effects, shrinkage
 from bayessae.numerics.arrays import Array
 from bayessae.results.parts import Estimation
 from bayessae.unit.flexible import gibbs, shape
 from bayessae.unit.flexible.parts import STRETCH_DF, TRENDS, Flexible
-from bayessae.unit.multilevel.data import Multilevel
-from bayessae.unit.multilevel.estimators import summarised
+from bayessae.unit.general.data import Multilevel
+from bayessae.unit.general.estimators import summarised
 
 _SHAPE = ("scaled_shares", "scaled_area_shares", "scaled_means", "scaled_sds")
 _KEPT = (*_SHAPE, "scaled_area_scales", "scaled_trends", "scale_variance")

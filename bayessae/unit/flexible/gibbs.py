@@ -11,8 +11,8 @@ from scipy import linalg
 
 from bayessae.bayes.nuts import Convergence, Run, Sample, Sampling, diagnose
 from bayessae.bayes.priors import VariancePrior
-from bayessae.engines.multilevel.fitting import Closed
 from bayessae.engines.priors import Priors
+from bayessae.engines.unit.fitting import Closed
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.maximisation import rough_peak
 from bayessae.numerics.mixed_solution import Solution

@@ -9,10 +9,10 @@ from scipy import sparse
 from bayessae.effects.base import Effect, Shared, members
 from bayessae.effects.spline import curves
 from bayessae.effects.structures import Independent
-from bayessae.engines.multilevel.statement import Hierarchy
+from bayessae.engines.unit.statement import Hierarchy
 from bayessae.numerics.arrays import Array, group_sums
-from bayessae.unit.multilevel.data import Multilevel
-from bayessae.unit.nested_error.blup import Blup
+from bayessae.unit.classical.blup import Blup
+from bayessae.unit.general.data import Multilevel
 
 STRETCH_DF = 5  # An area stretches the variance of its effect, and that of its clusters, by inverse gammas of mean 1.
 _MOST_SLOPES, _KNOTS = 7, 6

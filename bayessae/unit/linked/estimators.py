@@ -13,9 +13,8 @@ from bayessae.engines.call import Call
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Marginals, Normal, clipped
 from bayessae.results.parts import Estimation
-from bayessae.unit import graph
-from bayessae.unit.linked.data import Linked
-from bayessae.unit.nested_error import hb
+from bayessae.unit.inputs.links import Linked
+from bayessae.unit.one_way import graph, hb
 from bayessae.unit.sampled import builder, posterior
 from bayessae.unit.sampled.pilot import pilot
 

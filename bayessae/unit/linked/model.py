@@ -11,22 +11,23 @@ from bayessae.bayes.priors import PriorLike
 from bayessae.data.reading import TableLike, as_frame
 from bayessae.data.table import Key
 from bayessae.engines.call import Call
-from bayessae.engines.multilevel.graph import Extra
+from bayessae.engines.unit.graph import Extra
 from bayessae.errors import InputError, choose
 from bayessae.model import Estimators
 from bayessae.results.parts import Estimation
 from bayessae.unit.assembly import UnitModel, kept, read_parts, records_of
 from bayessae.unit.checks import unit_remedies
-from bayessae.unit.extrapolation import population_doubts
-from bayessae.unit.linked import eblup, estimators, with_parts
-from bayessae.unit.linked.data import Linked
-from bayessae.unit.linked.quality import read_quality
-from bayessae.unit.linked.sensitivity import Sensitivity
-from bayessae.unit.multilevel.data import Multilevel, read_multilevel
-from bayessae.unit.multipliers import read_multipliers
-from bayessae.unit.robust import methods
+from bayessae.unit.classical import linked_eblup as eblup
+from bayessae.unit.classical.robust import methods
+from bayessae.unit.general.data import Multilevel, read_multilevel
+from bayessae.unit.inputs.extrapolation import population_doubts
+from bayessae.unit.inputs.link_quality import read_quality
+from bayessae.unit.inputs.links import Linked
+from bayessae.unit.inputs.multipliers import read_multipliers
+from bayessae.unit.inputs.units import scale
+from bayessae.unit.linked import estimators, with_parts
 from bayessae.unit.sampled import with_effects
-from bayessae.unit.units import scale
+from bayessae.unit.sensitivity import Sensitivity
 
 
 class LinkedNestedError(UnitModel):

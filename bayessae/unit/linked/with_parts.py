@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from bayessae.engines.call import Call
-from bayessae.engines.multilevel.likelihood import Maximum
+from bayessae.engines.unit.likelihood import Maximum
 from bayessae.errors import InputError, listing
 from bayessae.numerics.marginals import Normal
 from bayessae.results.parts import Estimation
-from bayessae.unit.multilevel import estimators
-from bayessae.unit.multilevel.data import Multilevel, Parts
-from bayessae.unit.population import is_constant
-from bayessae.unit.records import Records
-from bayessae.unit.units import Units
+from bayessae.unit.general import estimators
+from bayessae.unit.general.data import Multilevel, Parts
+from bayessae.unit.inputs.population import is_constant
+from bayessae.unit.inputs.records import Records
+from bayessae.unit.inputs.units import Units
 
 
 def refuse_terms(parts: Parts, records: Records) -> None:

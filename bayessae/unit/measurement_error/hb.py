@@ -17,10 +17,10 @@ from bayessae.numerics.normal_shrinkage import TwoLevels
 from bayessae.numerics.true_covariates import Latent, dot
 from bayessae.results.covariates import covariate_table
 from bayessae.results.parts import Estimation
-from bayessae.unit import graph
-from bayessae.unit.conditional import NormalPosterior
-from bayessae.unit.measurement_error.data import Surveyed
-from bayessae.unit.measurement_error.eb import Best
+from bayessae.unit.classical.calibrated_eb import Best
+from bayessae.unit.inputs.surveys import Surveyed
+from bayessae.unit.one_way import graph
+from bayessae.unit.one_way.conditional import NormalPosterior
 
 _DIMS: dict[str, tuple[str, ...]] = {**latent.DIMS, "reading_variance": ("covariate",)}
 

@@ -18,20 +18,21 @@ from bayessae.data.table import Key, Table, parts_of
 from bayessae.effects.reading import TERMS
 from bayessae.effects.terms import separate
 from bayessae.engines.call import Call
-from bayessae.engines.multilevel.graph import Extra
+from bayessae.engines.unit.graph import Extra
 from bayessae.errors import InputError
 from bayessae.model import Estimators
 from bayessae.results.parts import Estimation
 from bayessae.unit.assembly import UnitModel, kept, read_parts, records_of
 from bayessae.unit.checks import unit_remedies
-from bayessae.unit.extrapolation import population_doubts
-from bayessae.unit.measurement_error import eb, hb, with_parts
-from bayessae.unit.measurement_error.data import Surveyed, Surveys, read_surveys
-from bayessae.unit.measurement_error.shares import Share, estimate_share
-from bayessae.unit.multilevel.data import Multilevel, read_multilevel
-from bayessae.unit.population import Population
-from bayessae.unit.records import Records
-from bayessae.unit.units import scale
+from bayessae.unit.classical import calibrated_eb as eb
+from bayessae.unit.general.data import Multilevel, read_multilevel
+from bayessae.unit.inputs.extrapolation import population_doubts
+from bayessae.unit.inputs.population import Population
+from bayessae.unit.inputs.records import Records
+from bayessae.unit.inputs.surveys import Surveyed, Surveys, read_surveys
+from bayessae.unit.inputs.units import scale
+from bayessae.unit.inputs.unknown_shares import Share, estimate_share
+from bayessae.unit.measurement_error import hb, with_parts
 
 
 class MeasurementErrorNestedError(UnitModel):

@@ -14,18 +14,19 @@ from bayessae.bayes.priors import PriorLike
 from bayessae.effects.base import Effect, Shared, Values, members
 from bayessae.effects.structures import Independent
 from bayessae.engines.call import Call
-from bayessae.engines.multilevel import graph
-from bayessae.engines.multilevel.likelihood import Maximum
-from bayessae.engines.multilevel.posterior import UnitPosterior
-from bayessae.engines.multilevel.statement import resolve
+from bayessae.engines.unit import graph
+from bayessae.engines.unit.likelihood import Maximum
+from bayessae.engines.unit.posterior import UnitPosterior
+from bayessae.engines.unit.statement import resolve
 from bayessae.numerics.marginals import Normal
 from bayessae.numerics.true_covariates import Latent
 from bayessae.results.covariates import covariate_table
 from bayessae.results.parts import Estimation
-from bayessae.unit.measurement_error import eb, hb
-from bayessae.unit.measurement_error.data import Surveyed
-from bayessae.unit.multilevel import estimators
-from bayessae.unit.multilevel.data import Multilevel
+from bayessae.unit.classical import calibrated_eb as eb
+from bayessae.unit.general import estimators
+from bayessae.unit.general.data import Multilevel
+from bayessae.unit.inputs.surveys import Surveyed
+from bayessae.unit.measurement_error import hb
 
 
 def blueprint(data: Surveyed, parts: Multilevel, prior: PriorLike, extra: graph.Extra | None) -> Blueprint:

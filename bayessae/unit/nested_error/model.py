@@ -10,25 +10,26 @@ from bayessae.bayes.priors import PriorLike
 from bayessae.data.reading import TableLike
 from bayessae.data.table import Key
 from bayessae.engines.call import Call
-from bayessae.engines.multilevel.graph import Extra
+from bayessae.engines.unit.graph import Extra
 from bayessae.errors import InputError, choose
 from bayessae.model import Estimators
 from bayessae.results.parts import Estimation
-from bayessae.unit import graph, incomplete
 from bayessae.unit.assembly import UnitModel, given_data, kept, read_parts, records_of
 from bayessae.unit.checks import unit_remedies
-from bayessae.unit.extrapolation import population_doubts
+from bayessae.unit.classical import eblup
+from bayessae.unit.classical.robust import em, methods
 from bayessae.unit.flexible import estimators as flexible
 from bayessae.unit.flexible.parts import Flexible
-from bayessae.unit.multilevel import estimators
-from bayessae.unit.multilevel.data import Multilevel, read_multilevel
-from bayessae.unit.multilevel.log_link import overdispersion_remedy
-from bayessae.unit.multilevel.outcomes import refuse_means
-from bayessae.unit.multipliers import read_multipliers
-from bayessae.unit.nested_error import eblup, hb
-from bayessae.unit.robust import em, methods
+from bayessae.unit.general import estimators
+from bayessae.unit.general.data import Multilevel, read_multilevel
+from bayessae.unit.general.log_link import overdispersion_remedy
+from bayessae.unit.inputs import incomplete
+from bayessae.unit.inputs.extrapolation import population_doubts
+from bayessae.unit.inputs.multipliers import read_multipliers
+from bayessae.unit.inputs.outcomes import refuse_means
+from bayessae.unit.inputs.units import scale
+from bayessae.unit.one_way import graph, hb
 from bayessae.unit.sampled import with_effects
-from bayessae.unit.units import scale
 
 
 class NestedError(UnitModel):

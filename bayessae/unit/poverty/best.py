@@ -6,15 +6,15 @@ from typing import Protocol
 
 import numpy as np
 
-from bayessae.engines.multilevel.likelihood import Plugged
+from bayessae.engines.unit.likelihood import Plugged
 from bayessae.numerics.arrays import Array
 from bayessae.results.parts import Sets
-from bayessae.unit.multilevel.data import Multilevel
-from bayessae.unit.nested_error.blup import Blup
+from bayessae.unit.classical.blup import Blup
+from bayessae.unit.general.data import Multilevel
+from bayessae.unit.inputs.units import Units
 from bayessae.unit.poverty.data import Prepared
 from bayessae.unit.poverty.households import Households
 from bayessae.unit.poverty.parts import Placed
-from bayessae.unit.units import Units
 
 type Replicate = Callable[[Sets | None, np.random.Generator], Array]
 EFFORT, REPLICATE_EFFORT = 40_000, 1000

@@ -17,9 +17,9 @@ from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.basis import Basis
 from bayessae.numerics.dask_tasks import active_client, each
-from bayessae.unit.extrapolation import Span
-from bayessae.unit.margins import warn_of_margins, warn_of_percentages, without_totals
-from bayessae.unit.population import census_design, is_constant
+from bayessae.unit.inputs.extrapolation import Span
+from bayessae.unit.inputs.margins import warn_of_margins, warn_of_percentages, without_totals
+from bayessae.unit.inputs.population import census_design, is_constant
 
 BINS = 2**20  # per place: an area, or one of its sampled clusters
 _SCREENED_ROWS = 100_000

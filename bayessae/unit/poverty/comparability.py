@@ -7,7 +7,7 @@ from scipy import special
 from bayessae.errors import listing
 from bayessae.numerics.arrays import Array, group_sums
 from bayessae.results.verdicts import Check, judge
-from bayessae.unit.records import Records
+from bayessae.unit.inputs.records import Records
 
 
 def distributions(records: Records, moments: Array) -> pd.DataFrame:

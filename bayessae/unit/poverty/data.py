@@ -13,21 +13,21 @@ from bayessae.errors import InputError, listing, naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.huber import HUBER
 from bayessae.results.parts import Areas
-from bayessae.unit.clusters import refuse_larger_clusters
-from bayessae.unit.extrapolation import Span
-from bayessae.unit.multilevel.data import Parts
-from bayessae.unit.multilevel.weighting import cluster_multiples, read_weighting
-from bayessae.unit.nested_error.blup import Blup
+from bayessae.unit.classical.blup import Blup
+from bayessae.unit.classical.robust.methods import solved
+from bayessae.unit.classical.robust.reblup import Reblup
+from bayessae.unit.general.data import Parts
+from bayessae.unit.inputs.clusters import refuse_larger_clusters
+from bayessae.unit.inputs.extrapolation import Span
+from bayessae.unit.inputs.records import Records
+from bayessae.unit.inputs.units import Units, scale
+from bayessae.unit.inputs.weighting import cluster_multiples, read_weighting
 from bayessae.unit.poverty.census import BINS, COUNT, PEOPLE, Columns, Recipe, Tally, tally_census
 from bayessae.unit.poverty.groups import Groups
 from bayessae.unit.poverty.household_size import household_size_doubts
 from bayessae.unit.poverty.households import Households
 from bayessae.unit.poverty.indicators import Indicator
 from bayessae.unit.poverty.transform import Transform, estimated
-from bayessae.unit.records import Records
-from bayessae.unit.robust.methods import solved
-from bayessae.unit.robust.reblup import Reblup
-from bayessae.unit.units import Units, scale
 
 _BINS_PER_SD = 32  # of the unit error. Point estimates use them all; draws merge them.
 _MERGED_FOR_DRAWS = 16

@@ -11,26 +11,26 @@ from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.posterior import Drawn
 from bayessae.bayes.priors import PriorLike, asks_for_horseshoe
 from bayessae.engines.call import Call
-from bayessae.engines.multilevel.graph import Extra
+from bayessae.engines.unit.graph import Extra
 from bayessae.errors import choose, listing, naming, positive_number
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.huber import HUBER
 from bayessae.numerics.marginals import Empirical, Marginals, Normal, taken
 from bayessae.numerics.resampling import Resampling
 from bayessae.results.parts import Adjusting, Areas, Estimation, Sets, Shrinkage, correlated
-from bayessae.unit import graph
+from bayessae.unit.classical import eblup
+from bayessae.unit.classical.frequentist import refuse_for_robust
+from bayessae.unit.classical.robust import methods
 from bayessae.unit.flexible import estimators as flexible
 from bayessae.unit.flexible.parts import Flexible
-from bayessae.unit.frequentist import refuse_for_robust
-from bayessae.unit.multilevel import estimators as multilevel
-from bayessae.unit.nested_error import eblup, hb
+from bayessae.unit.general import estimators as multilevel
+from bayessae.unit.one_way import graph, hb
 from bayessae.unit.poverty.best import AnyEffects, AreaEffects, Best
 from bayessae.unit.poverty.comparability import distribution_checks, distributions
 from bayessae.unit.poverty.data import Poverty, Prepared
 from bayessae.unit.poverty.parts import with_parts
 from bayessae.unit.poverty.posterior import PovertyPosterior
 from bayessae.unit.poverty.robust import Robust, Smearing
-from bayessae.unit.robust import methods
 
 _SHAPES_DIFFER = (
     "The bootstrap gives every area the same spread of errors. Where areas differ in that, the intervals of {} are too "

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from bayessae.numerics.arrays import Array
-from bayessae.unit.records import Records
+from bayessae.unit.inputs.records import Records
 
 _LEVEL = 0.002  # of the test
 _LEAST_GAP = 0.02  # in SDs of the residuals: less moves a poverty rate by under one point

@@ -10,11 +10,11 @@ from scipy import sparse, special
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.links import normal_nodes
 from bayessae.results.parts import Sets
+from bayessae.unit.inputs.units import Units
 from bayessae.unit.poverty.census import BINS, PEOPLE, PEOPLE_SQUARED
 from bayessae.unit.poverty.groups import Groups
 from bayessae.unit.poverty.indicators import Indicator
 from bayessae.unit.poverty.transform import Transform
-from bayessae.unit.units import Units
 
 _SIMULATED = 1000  # people who stand for a large area
 _SMALL = 250  # people, up to which an area's expected quantiles are not those of its distribution

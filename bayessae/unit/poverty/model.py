@@ -21,10 +21,10 @@ from bayessae.effects.terms import separate
 from bayessae.errors import InputError, choose, naming
 from bayessae.model import Estimators, Model
 from bayessae.unit.assembly import records_of
-from bayessae.unit.clusters import names_clusters, refuse_unseen
-from bayessae.unit.multilevel.data import Parts
-from bayessae.unit.multilevel.effects import area_layout
-from bayessae.unit.population import Population
+from bayessae.unit.general.data import Parts
+from bayessae.unit.inputs.clusters import names_clusters, refuse_unseen
+from bayessae.unit.inputs.effects import area_layout
+from bayessae.unit.inputs.population import Population
 from bayessae.unit.poverty import estimators
 from bayessae.unit.poverty.census import Columns, count_areas, screened
 from bayessae.unit.poverty.data import Poverty, has_zeros

@@ -6,13 +6,13 @@ import numpy as np
 from scipy import special
 
 from bayessae.bayes.nuts import Sample
-from bayessae.engines.multilevel.likelihood import Plugged
-from bayessae.engines.multilevel.statement import Hierarchy
+from bayessae.engines.unit.likelihood import Plugged
+from bayessae.engines.unit.statement import Hierarchy
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.population_sums import Predictor
-from bayessae.unit import clusters
 from bayessae.unit.flexible.estimators import FlexiblePosterior
-from bayessae.unit.multilevel.data import Multilevel, read_multilevel
+from bayessae.unit.general.data import Multilevel, read_multilevel
+from bayessae.unit.inputs import clusters
 from bayessae.unit.poverty.census import BINS
 from bayessae.unit.poverty.data import Prepared
 from bayessae.unit.poverty.households import Welfare

@@ -9,13 +9,13 @@ import numpy as np
 from bayessae.bayes.axes import Axes
 from bayessae.bayes.nuts import Sample
 from bayessae.bayes.posterior import Posterior, Predictive
-from bayessae.engines.multilevel.posterior import UnitPosterior
+from bayessae.engines.unit.posterior import UnitPosterior
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.links import capped
 from bayessae.numerics.marginals import Empirical, Marginals
 from bayessae.results.parts import Sets
-from bayessae.unit.conditional import NormalPosterior
 from bayessae.unit.flexible.estimators import FlexiblePosterior
+from bayessae.unit.one_way.conditional import NormalPosterior
 from bayessae.unit.poverty.data import Prepared
 from bayessae.unit.poverty.households import Welfare
 from bayessae.unit.poverty.parts import Placed

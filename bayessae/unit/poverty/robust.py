@@ -11,14 +11,14 @@ import numpy as np
 
 from bayessae.numerics.arrays import Array
 from bayessae.results.parts import Sets
-from bayessae.unit.linear import variance_term
-from bayessae.unit.nested_error.blup import Blup
+from bayessae.unit.classical.blup import Blup
+from bayessae.unit.classical.linear import variance_term
+from bayessae.unit.classical.robust.methods import solved
+from bayessae.unit.classical.robust.reblup import Reblup
+from bayessae.unit.inputs.units import Units
 from bayessae.unit.poverty.best import EFFORT, REPLICATE_EFFORT, Replicate
 from bayessae.unit.poverty.data import Prepared
 from bayessae.unit.poverty.households import Households, Welfare
-from bayessae.unit.robust.methods import solved
-from bayessae.unit.robust.reblup import Reblup
-from bayessae.unit.units import Units
 
 _COMPONENTS = 24  # the most residuals that count one by one
 _LEAST_VARIANCE = 1e-8  # of a component, in the scaled outcome

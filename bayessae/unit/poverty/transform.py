@@ -10,8 +10,8 @@ from scipy import optimize, special
 from bayessae.errors import InputError, choose
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.links import capped_moments, normal_nodes
-from bayessae.unit.records import Records
-from bayessae.unit.sufficient_statistics import Layout
+from bayessae.unit.inputs.records import Records
+from bayessae.unit.one_way.sufficient_statistics import Layout
 
 
 @dataclass(frozen=True)

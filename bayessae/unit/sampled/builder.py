@@ -7,10 +7,10 @@ import numpy as np
 
 from bayessae.bayes.blueprint import Additions, Blueprint
 from bayessae.numerics.arrays import Array
-from bayessae.unit import graph
+from bayessae.unit.inputs.units import Units
+from bayessae.unit.one_way import graph
 from bayessae.unit.sampled.components import Components, Owners, chosen, owner_weights, pick
 from bayessae.unit.sampled.pilot import Pilot
-from bayessae.unit.units import Units
 
 OUTLIERS = tuple(f"{level}_outlier_{name}" for level in ("unit", "area") for name in ("share", "shift", "ratio"))
 OUTLIER_PRIORS = "outlier shares ~ Beta(1, 19), shifts ~ Normal(0, 5 SD), variance ratios ~ 1 + LogNormal(log 10, 0.7)"

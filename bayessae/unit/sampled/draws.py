@@ -8,10 +8,10 @@ from scipy import sparse, special
 
 from bayessae.bayes.nuts import Sample
 from bayessae.numerics.arrays import Array
+from bayessae.unit.inputs.units import Units
 from bayessae.unit.sampled.builder import record_weights
 from bayessae.unit.sampled.components import Components, Owners, chosen, densities, owner_weights, pick
 from bayessae.unit.sampled.pilot import Pilot
-from bayessae.unit.units import Units
 
 
 @dataclass(frozen=True)

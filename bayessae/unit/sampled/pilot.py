@@ -7,10 +7,10 @@ import numpy as np
 from bayessae.numerics import huber
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.estimating_equations import Covariance
-from bayessae.unit.nested_error.blup import Blup
+from bayessae.unit.classical.blup import Blup
+from bayessae.unit.inputs.units import Units
+from bayessae.unit.one_way.sufficient_statistics import Layout
 from bayessae.unit.sampled.components import Components, Owners, densities, owner_weights
-from bayessae.unit.sufficient_statistics import Layout
-from bayessae.unit.units import Units
 
 
 @dataclass(frozen=True)

@@ -12,14 +12,14 @@ from bayessae.bayes.posterior import Drawn, Posterior, Predictive
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Empirical, pooled_score
 from bayessae.results.parts import Checking, Estimation, Regression, Shrinkage
-from bayessae.unit import graph
 from bayessae.unit.checks import UnitResiduals
-from bayessae.unit.nested_error.eblup import reml_shrinkage
+from bayessae.unit.classical.eblup import reml_shrinkage
+from bayessae.unit.inputs.units import Units
+from bayessae.unit.one_way import graph
 from bayessae.unit.sampled import builder
 from bayessae.unit.sampled.components import Owners
 from bayessae.unit.sampled.draws import Draws, Setting
 from bayessae.unit.sampled.pilot import pilot
-from bayessae.unit.units import Units
 
 
 def fit(data: Units, priors: graph.Priors, sampling: Sampling, owners: Owners | None = None) -> Estimation:

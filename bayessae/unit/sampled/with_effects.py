@@ -9,16 +9,16 @@ from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.nuts import Run, Sample, Sampling, run_nuts
 from bayessae.bayes.priors import PriorLike
 from bayessae.engines.call import Call
-from bayessae.engines.multilevel import graph
-from bayessae.engines.multilevel.posterior import NonNormalPosterior
-from bayessae.engines.multilevel.replicates import Replicated
-from bayessae.engines.multilevel.statement import resolve
 from bayessae.engines.priors import Priors
+from bayessae.engines.unit import graph
+from bayessae.engines.unit.posterior import NonNormalPosterior
+from bayessae.engines.unit.replicates import Replicated
+from bayessae.engines.unit.statement import resolve
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.mixed_sums import gathering
 from bayessae.results.parts import Estimation
-from bayessae.unit.multilevel.data import Multilevel
-from bayessae.unit.multilevel.estimators import summarised
+from bayessae.unit.general.data import Multilevel
+from bayessae.unit.general.estimators import summarised
 from bayessae.unit.sampled import builder
 from bayessae.unit.sampled.components import Owners, densities
 from bayessae.unit.sampled.draws import RecordDraws

@@ -1,0 +1,1 @@
+"""The engines for area-level models, which work with covariances."""

@@ -1,0 +1,17 @@
+"""The true values of noisy covariates, given their readings and the direct estimates."""
+
+import pandas as pd
+
+from bayessae.engines.area.statement import Statement
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.true_covariates import Latent
+from bayessae.observations.base import LeftOut
+from bayessae.results.covariates import covariate_table
+
+
+def true_covariates(statement: Statement, coefficients: Array, true: Latent, left_out: LeftOut) -> pd.DataFrame:
+    """``true`` is given the readings alone. Each argument has a row for every draw, or one in all."""
+    assert statement.linking.noisy is not None
+    residuals, precision = map(statement.everywhere, (left_out.y - left_out.mean, 1 / left_out.total))
+    informed = true.given_outcome(statement.slopes(coefficients)[0], residuals, precision)
+    return covariate_table(statement.areas, statement.linking.noisy.readings, informed.of_areas, len(coefficients))

@@ -1,0 +1,106 @@
+"""Guard the two methods that look at one mode of the variances: a search for the likelihood's maximum, and NUTS.
+
+Importance sampling needs no guard, as it gives every mode its own proposal.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bayessae.bayes.nuts import Sample
+from bayessae.bayes.parameters import Parameter
+from bayessae.engines.area.points import Space
+from bayessae.engines.exploration import warp_of
+from bayessae.errors import listing
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.importance_sampling import posterior_modes
+from bayessae.numerics.maximisation import Peak
+from bayessae.numerics.modes import LogDensity, Mode, Probe, profile
+
+_SMALL_ROOT = 0.02  # an SD or an angle that is as good as zero, on the scale of the data
+_WIDE_ANGLE = 1.2  # whose sine is 0.93
+_LEAST_CURVATURE = 1.0  # A flat likelihood says no more than the data's scale.
+_NOT_REJECTED = 3.0  # half the 95% point of χ²(2): two parameters at least are traded against each other
+_NOTABLE_MASS = 0.1
+_REACH = 3.0  # in SDs of a mode's normal approximation
+_NO_VISIT = 0.005  # of the draws
+
+
+class Rival(NamedTuple):
+    """A point of SDs and angles, with its log-likelihood less that at the maximum."""
+
+    point: Array
+    log_ratio: float
+
+
+def plausible_rivals(log_likelihood: LogDensity, peak: Peak, parameters: Sequence[Parameter]) -> list[Rival]:
+    """Return far points of the profile likelihood that a likelihood ratio test would not reject, highest first.
+
+    They lie near other maxima, or along a ridge from this one. The curvature at the ``peak`` knows of neither.
+    """
+    if len(parameters) < 2:
+        return []
+    eigenvalues, axes = np.linalg.eigh(peak.curvature)
+    curvature = axes * np.maximum(eigenvalues, _LEAST_CURVATURE) @ axes.T
+    point = _folded(peak.point, parameters)
+    mirror = np.where(np.isclose(point, peak.point), 1, -1)
+    known = Mode(point, curvature * np.outer(mirror, mirror), float(log_likelihood(point[None])[0]))
+    with np.errstate(all="ignore"):
+        points, values = profile(log_likelihood, known, _probes(point, parameters))
+    rivals = [Rival(*pair) for pair in zip(points, values - known.log_density, strict=True)]
+    return sorted((one for one in rivals if one.log_ratio > -_NOT_REJECTED), key=lambda one: -one.log_ratio)
+
+
+def _folded(point: Array, parameters: Sequence[Parameter]) -> Array:
+    """Return the equivalent point whose SDs are positive, and whose angles are within a quarter turn."""
+    kinds = np.array([parameter.kind for parameter in parameters])
+    reduced = np.where(kinds == "variance", point, np.arcsin(np.sin(point)))
+    return np.where(kinds == "correlation", reduced, np.abs(reduced))
+
+
+def _probes(point: Array, parameters: Sequence[Parameter]) -> list[Probe]:
+    """Let each variance vanish, and let it equal the sum of all. Take each share and correlation near to both ends."""
+    total_sd = float(np.linalg.norm(point[[parameter.kind == "variance" for parameter in parameters]]))
+    far_values = {
+        "variance": (_SMALL_ROOT, total_sd),
+        "share": (_SMALL_ROOT, _WIDE_ANGLE),
+        "correlation": (-_WIDE_ANGLE, _WIDE_ANGLE),
+    }
+    return [Probe(k, value) for k, parameter in enumerate(parameters) for value in far_values[parameter.kind]]
+
+
+def rival_warning(parameters: Sequence[Parameter], best: Array, rival: Array, mse_ratio: float) -> str:
+    """``best`` and ``rival`` are the parameters' scaled values. The second raises the MSE by ``mse_ratio``."""
+    is_variance = np.array([parameter.kind == "variance" for parameter in parameters])
+    scale = np.where(is_variance, np.maximum(best, rival) + _SMALL_ROOT**2, 1)
+    gaps = np.abs(best - rival) / scale
+    names = dict.fromkeys(one.label for one, gap in zip(parameters, gaps, strict=True) if gap > gaps.max() / 2)
+    return (
+        f"The data fit nearly as well with other values of {listing(names)}, and the errors would then be "
+        f"{np.sqrt(mse_ratio):.1f} times the standard errors shown. Use fit('hb'), which weighs all such values."
+    )
+
+
+def unvisited_mode_warnings(space: Space, log_density: LogDensity, draws: Sample) -> list[str]:
+    """Warn if the posterior has a mode with a tenth of the mass or more, near which NUTS has next to no ``draws``."""
+    parameters, start = space.statement.form.parameters, np.concatenate(space.starts)
+    with np.errstate(all="ignore"):
+        try:
+            modes = posterior_modes(log_density, start, warp_of(parameters, len(start)))
+        except np.linalg.LinAlgError:
+            return []
+    if len(modes) == 1:
+        return []
+    values = draws["scaled_parameters"]
+    for mode, mass in zip(modes, special.softmax([mode.log_mass for mode in modes]), strict=True):
+        corners = mode.point + _REACH * np.array([-mode.sd, mode.sd])
+        lower, upper = space.priors.from_real_line(corners[:, : len(parameters)])[0]
+        visits = ((lower <= values) & (values <= upper)).all(axis=1).mean()
+        if mass > _NOTABLE_MASS and visits < _NO_VISIT:
+            return [
+                f"The variances' posterior has {len(modes)} modes, and NUTS missed one that holds about {mass:.0%} of "
+                "it, so the intervals may be far too narrow. Leave out engine=, or run more chains."
+            ]
+    return []

@@ -1,0 +1,200 @@
+"""The peak of the likelihood of a model of units, the predictions there, and their errors."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from bayessae.bayes.nuts import Sample
+from bayessae.bayes.parameters import from_roots
+from bayessae.engines.unit.fitting import Closed, Fitted, Laplace, drawn
+from bayessae.engines.unit.prediction import Prediction
+from bayessae.engines.unit.replicates import Replicated
+from bayessae.engines.unit.statement import Hierarchy, Part
+from bayessae.engines.unit.summaries import linear_moments
+from bayessae.errors import InputError, listing
+from bayessae.numerics.arrays import Array, blocks
+from bayessae.numerics.maximisation import Peak, newton_peak, rough_peak
+from bayessae.numerics.mixed_solution import factors_of
+from bayessae.numerics.population_sums import Predictor
+
+_DRAWS = 2000
+
+
+class Maximum:
+    """One part's. The search runs over SDs and angles, so that a bound is a peak like any other."""
+
+    def __init__(self, part: Part, restricted: bool, start: Array | None = None) -> None:
+        self.part, self.fitter = part, (Closed if part.outcome.normal else Laplace)(part, None, restricted)
+        self.variances = np.array([parameter.kind == "variance" for parameter in part.parameters])
+        with np.errstate(all="ignore"):
+            self.peak = self._search(np.array([0.9 if p.name == "unit" else 0.4 for p in part.parameters]), start)
+            self.values = from_roots(part.parameters, self.peak.point[None])
+            self.values[:, self.variances & (self.values[0] < 1e-9)] = 0
+            self.fitted = self.fitter.at(self.values)
+
+    def _height(self, points: Array) -> Array:
+        return self.fitter.log_likelihood(from_roots(self.part.parameters, points))
+
+    def _search(self, start: Array, known: Array | None) -> Peak:
+        if known is not None:  # A refit need not be found as finely.
+            point, curvature = rough_peak(self._height, known + 0.1 * (np.abs(known) < 0.1))
+            return Peak(point, True, curvature)
+
+        def on_logs(points: Array) -> Array:
+            return self._height(np.where(self.variances, np.exp(points), points))
+
+        rough = rough_peak(on_logs, np.where(self.variances, np.log(start), start))[0]
+        rough = np.where(self.variances, np.maximum(np.exp(rough), 0.03), rough)
+        return newton_peak(self._height, rough[None], climb=False)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The full one, also where the restricted one was maximised."""
+        own = self.fitted if self.fitter.fixed else type(self.fitter)(self.part, None, False).at(self.values)
+        return float(own.log_likelihood[0])
+
+    @property
+    def coefficient_se(self) -> Array:
+        to_terms, terms = self.part.outcome.to_terms, self.part.terms
+        return np.sqrt(((to_terms @ self.fitted.solution.covariance[0, :terms, :terms]) * to_terms).sum(axis=1))
+
+    @property
+    def value_se(self) -> Array:
+        """By the delta method. A value on its bound has none."""
+        ends = [from_roots(self.part.parameters, self.peak.point[None] + step)[0] for step in (-1e-6, 1e-6)]
+        slopes, variances = (
+            np.abs(ends[1] - ends[0]) / 2e-6,
+            np.diag(np.linalg.pinv(self.peak.curvature, hermitian=True)),
+        )
+        return np.where((slopes > 1e-4) & (variances > 0), slopes * np.sqrt(np.abs(variances)), np.nan)
+
+    @cached_property
+    def steps(self) -> Array:
+        """Moves of one standard error in independent directions, shortened where the likelihood falls faster."""
+        spreads, directions = np.linalg.eigh(self.peak.curvature)
+        steps, point = (directions / np.sqrt(np.maximum(spreads, 1.0))).T, self.peak.point
+        with np.errstate(all="ignore"):
+            for _ in range(5):
+                heights = self._height(np.vstack([point, point + steps, point - steps]))
+                fall = np.nan_to_num(heights[0] - heights[1:].reshape(2, -1).mean(axis=0), nan=10)
+                if (fall < 0.7).all():
+                    break
+                steps = steps * np.where(fall < 0.7, 1, (0.5 / fall) ** 0.35)[:, None]
+        return steps
+
+    @cached_property
+    def nearby(self) -> Array:
+        """The parameters' values a step to either side, shaped (2 × directions, parameters)."""
+        return from_roots(self.part.parameters, self.peak.point + np.vstack([self.steps, -self.steps]))
+
+    def each_nearby(self) -> Iterator[tuple[Array, Fitted]]:
+        parts = blocks(len(self.nearby), self.fitter.cost + len(self.part.design.power))
+        return ((self.nearby[rows], self.fitter.at(self.nearby[rows])) for rows in parts)
+
+    def errors(self, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """Draw the parameters, the dense coefficients and the units, around their estimates.
+
+        They vary as the errors of prediction do: at the estimated parameters, plus twice what estimating those adds.
+        """
+        solution, count = self.fitted.solution, len(self.nearby)
+        nearby = [(own.solution.dense[..., 0], own.solution.units[..., 0]) for _, own in self.each_nearby()]
+        moves = [np.vstack(own) for own in zip(*nearby, strict=True)]
+        noise, (dense, units) = rng.standard_normal((_DRAWS, count)), drawn(self.fitted, _DRAWS, rng)
+        dense = dense[0].T + noise @ (moves[0] - solution.dense[..., 0])
+        units = units[0].T + noise @ (moves[1] - solution.units[..., 0])
+        return np.repeat(self.values, _DRAWS, axis=0), dense, units
+
+
+class Plugged:
+    """The predictions with the estimated parameters and effects plugged in."""
+
+    def __init__(self, hierarchy: Hierarchy, restricted: bool, like: "Plugged | None" = None) -> None:
+        self.hierarchy, self.restricted = hierarchy, restricted
+        for part in hierarchy.parts if like is None else ():
+            _refuse_separation(part, hierarchy.terms)
+        self.maxima: list[Maximum] = [
+            Maximum(part, restricted, None if like is None else like.maxima[k].peak.point)
+            for k, part in enumerate(hierarchy.parts)
+        ]
+        self.prediction = Prediction(hierarchy, [one.fitted for one in self.maxima])
+        each = (
+            (one.values, one.fitted.solution.dense[..., 0], one.fitted.solution.units[..., 0]) for one in self.maxima
+        )
+        self.sample = hierarchy.sample(*zip(*each, strict=True))
+
+    @cached_property
+    def estimate(self) -> Array:
+        return self.prediction.expected(self.sample)[0]
+
+    @cached_property
+    def draws(self) -> Sample:
+        rng = np.random.default_rng(0)
+        return self.hierarchy.sample(*zip(*(one.errors(rng) for one in self.maxima), strict=True))
+
+    @cached_property
+    def truths(self) -> Array:
+        """Values of the areas' means that lie around the estimates as the true ones would."""
+        return self.prediction.means(self.draws, 0, np.random.default_rng(1))
+
+    def replicated(self) -> Replicated:
+        return self.prediction.replicated({k: v[::2] for k, v in self.draws.items()}, np.random.default_rng(2))
+
+    def linear_mse(self) -> Array:
+        """Return g1 + g2 + 2 g3 of a normal outcome, with the last from the estimates a standard error away."""
+        hierarchy, (maximum,), pieces = self.hierarchy, self.maxima, self.prediction.pieces
+        means = [linear_moments(hierarchy, pieces, own, values)[0] for values, own in maximum.each_nearby()]
+        known = linear_moments(hierarchy, pieces, maximum.fitted, maximum.values)[1][0]
+        return known + ((np.vstack(means) - self.estimate) ** 2).sum(axis=0)
+
+    def again(self, rng: np.random.Generator) -> tuple[list[Predictor], "Plugged"]:
+        """Draw a population and its sample from the fit. Return the population's predictors, and a refit."""
+        hierarchy, outcomes, truths = self.hierarchy, [], []
+        for part, maximum in zip(hierarchy.parts, self.maxima, strict=True):
+            linear, truth = _simulated(hierarchy, maximum, rng)
+            size = part.outcome.size if isinstance(part.outcome.records, slice) else np.ones(len(linear))
+            outcomes.append(part.family.simulate(size, linear, part.dispersion(maximum.values), rng))
+            truths.append(truth)
+        return truths, Plugged(hierarchy.observing(outcomes), self.restricted, self)
+
+    def replicate(self, rng: np.random.Generator) -> Array:
+        """Return such a population's means, less their estimates."""
+        truths, refit = self.again(rng)
+        known = np.bincount(refit.hierarchy.cells, refit.hierarchy.census.y, len(self.estimate))
+        pieces, predictors = self.prediction.pieces.with_known(known), refit.prediction.predictors(refit.sample, None)
+        return (pieces.totals(truths, rng)[0] - pieces.totals(predictors, None)[0])[0] / pieces.size
+
+
+def _simulated(hierarchy: Hierarchy, maximum: Maximum, rng: np.random.Generator) -> tuple[Array, Predictor]:
+    """Draw new effects. Return every record's predictor, and the population's."""
+    part, solution, (x, z) = maximum.part, maximum.fitted.solution, hierarchy.designs
+    spreads, outcome = solution.spreads, part.outcome
+    dense = spreads.dense_sd * rng.standard_normal(spreads.dense_sd.shape)
+    dense[:, : part.terms] = solution.dense[:, : part.terms, 0]
+    prior = factors_of(part.design, spreads.precision, spreads.constraints)
+    units = spreads.sd * prior.solve(np.zeros((*spreads.sd.shape, 1)), rng)[..., 0]
+    clusters = np.sqrt(spreads.cluster) * rng.standard_normal((1, len(hierarchy.powers)))
+    linear = x @ dense[0] + z @ units[0] + (0 if hierarchy.clusters is None else clusters[0, hierarchy.clusters])
+    shift = outcome.centre + outcome.unit * (hierarchy.census.own @ clusters.T).T
+    effects = outcome.unit * dense, outcome.unit * units
+    variances = outcome.unit**2 * spreads.cluster[:, None], part.dispersion(maximum.values)[:, None]
+    truth = Predictor(*effects, shift, outcome.unit * clusters[:, : hierarchy.census.named], *variances)
+    return outcome.centre + outcome.unit * linear, truth
+
+
+def _refuse_separation(part: Part, terms: Sequence[str]) -> None:
+    if part.family.parameters:
+        return
+    with np.errstate(all="ignore"):
+        solution = Laplace(part, None).at(np.full((1, len(part.parameters)), 0.1)).solution
+    spreads, directions = np.linalg.eigh(solution.covariance[0, : part.terms, : part.terms])
+    if not spreads[-1] < 1e4:
+        to_terms = part.outcome.to_terms
+        shares = np.abs(to_terms @ directions[:, spreads >= 1e4]).max(axis=1, initial=0) / np.linalg.norm(
+            to_terms, axis=1
+        )
+        names = [repr(name) for name, share in zip(terms, shares, strict=True) if share > 0.1 and name != "Intercept"]
+        raise InputError(
+            f"The outcome is separated by {listing(names) or 'the covariates'}: on one side it is always zero, or "
+            "never. The likelihood then has no peak. Merge levels, drop the covariate, or use fit('hb')."
+        )

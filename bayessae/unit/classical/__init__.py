@@ -1,0 +1,1 @@
+"""Frequentist estimators for area effects alone, each as its paper has it."""

@@ -1,0 +1,1 @@
+"""Fits of a unit-level model with any effects, family and components."""

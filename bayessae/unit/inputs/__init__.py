@@ -1,0 +1,1 @@
+"""From a unit-level model's tables to validated arrays."""

@@ -1,0 +1,205 @@
+"""Covariates that part of a census lacks.
+
+As in Erciulescu, Franco and Lahiri, the units that lack a covariate are modelled without it. Its terms are replaced by
+their predictions from the other covariates and the area, and the error of those predictions adds to the units' own.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayessae.data import formula as formulas
+from bayessae.data.table import Table
+from bayessae.errors import InputError, listing, naming, note
+from bayessae.numerics.arrays import Array, group_sums
+from bayessae.unit.classical.linear import forms
+from bayessae.unit.inputs.multipliers import Multipliers
+from bayessae.unit.inputs.population import Population
+from bayessae.unit.inputs.records import Records
+from bayessae.unit.one_way.sufficient_statistics import Layout
+
+OPTION = "missing_covariates='impute'"
+ONLY_PLAIN = (
+    f"{OPTION} needs census=, normal errors and area effects alone, with no weights, variance_by, extra= or horseshoe, "
+    "and validate cannot score it. Leave those out, or fill the covariates in."
+)
+_TERM = "incomplete"  # the shift of the units that lack a covariate
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """Which of the covariates ``names`` each row of the ``sample`` and of the ``census`` lacks."""
+
+    names: list[str]
+    sample: Array
+    census: Array
+
+
+@dataclass(frozen=True)
+class ImputedVariances(Multipliers):
+    """``rest`` is the mean multiplier that gives each area's unsampled units the variance of their total error."""
+
+    rest: Array
+
+    def of_rest(self, power: float) -> Array:
+        return self.rest
+
+
+def read_gaps(formula: str, given: Mapping[str, Any], population: Population) -> Gaps | None:
+    """Find the gaps, if there are any. Those of a census are an error unless they are to be imputed."""
+    if population.members is None:
+        return None
+    names = formulas.columns_of(formulas.split(formula)[1])
+    sample, census = Table(given["sample"], "sample").named(names), population.table
+    names = [name for name in names if name in sample.frame and name in census.frame]
+    gaps = Gaps(names, *(table.frame[names].isna().to_numpy(bool) for table in (sample, census)))
+    if given["missing_covariates"] == "impute":
+        return gaps if gaps.sample.any() or gaps.census.any() else None
+    for name, lacking in zip(names, gaps.census.T, strict=True):
+        if lacking.any():
+            areas = naming("area", population.labels[np.unique(population.members[lacking])])
+            remedy = f"Those are in {areas}. Fill it in, drop the covariate, or give {OPTION}."
+            census.refuse(lacking, name, "is missing", remedy)
+    return None
+
+
+def with_stand_ins(given: Mapping[str, Any], population: Population, gaps: Gaps) -> tuple[dict[str, Any], Population]:
+    """Fill each gap with a value that its table has, so that the formula can be evaluated. `impute` replaces them."""
+
+    def filled(table: Table) -> pd.DataFrame:
+        values = {}
+        for name in gaps.names:
+            seen = table.frame[name].dropna()
+            if seen.empty:
+                raise InputError(f"Column {name!r} of {table.name} is missing in every row. Drop the covariate.")
+            values[name] = table.frame[name].fillna(seen.mode().iloc[0]).infer_objects()
+        return table.frame.assign(**values)
+
+    census = replace(population.table, frame=filled(population.table))
+    sample = filled(Table(given["sample"], "sample").named(gaps.names))
+    return {**given, "sample": sample}, replace(population, table=census)
+
+
+def impute(records: Records, rows: Array, gaps: Gaps) -> tuple[Records, Array, ImputedVariances, list[str]]:
+    """Return the records and the census's ``rows`` with their gaps predicted, the units' variances, and doubts."""
+    population, own, areas = records.population, gaps.sample[records.rows], len(records.n)
+    rows, matrix, counts = rows.copy(), records.matrix.copy(), population.row_sizes
+    whole, codes = ~gaps.census.any(axis=1) & (counts > 0), population.row_cells
+    slopes, unit = _pilot(records, ~own.any(axis=1))
+    extra, (independent, shared), every = np.zeros(len(matrix)), np.zeros((2, areas)), np.vstack([gaps.census, own])
+    for pattern in np.unique(every[every.any(axis=1)], axis=0):
+        names = [name for name, lacking in zip(gaps.names, pattern, strict=True) if lacking]
+        theirs, ours, lost = (
+            (gaps.census == pattern).all(axis=1),
+            (own == pattern).all(axis=1),
+            _columns(records, names),
+        )
+        unknown = np.bincount(codes[theirs], counts[theirs], areas) - np.bincount(records.codes[ours], minlength=areas)
+        if (unknown < -1e-6).any():
+            raise InputError(
+                f"More units of sample than of census lack {listing(map(repr, names))} in "
+                f"{naming('area', population.labels[unknown < -1e-6])}. Fill in the sample from the census, or blank "
+                "the same units in both."
+            )
+        line = _Line(rows[whole], lost, slopes, codes[whole], counts[whole], areas, names)
+        rows[np.ix_(theirs, lost)] = line.predict(rows[theirs], codes[theirs])
+        matrix[np.ix_(ours, lost)] = line.predict(matrix[ours], records.codes[ours])
+        extra[ours], unknown = line.within, np.maximum(unknown, 0)
+        independent += unknown * line.within
+        shared += unknown * np.sqrt(line.common_error(rows[theirs], codes[theirs], counts[theirs]))
+    rest = 1 + (independent + shared**2) / unit / np.maximum(records.size - records.n, 1e-9)
+
+    lacking, terms, doubts = gaps.census.any(axis=1), records.design.names, []
+    listed = listing(repr(name) for name, some in zip(gaps.names, gaps.census.any(axis=0), strict=True) if some)
+    note(f"{counts @ lacking:,.0f} units of census lack a covariate ({listed}), which is imputed")
+    if own.any():
+        rows, matrix = np.column_stack([rows, lacking]), np.column_stack([matrix, own.any(axis=1)])
+        terms = (*terms, _TERM + "_" * (_TERM in terms))
+    else:
+        doubts.append(
+            f"No sampled unit lacks a covariate ({listed}), so the units of census that do are taken to be like the "
+            "others of their areas. If they differ, the intervals are too narrow. To allow for that, blank the "
+            "covariate in sample wherever census lacks it."
+        )
+    design = replace(records.design, matrix=matrix[np.argsort(np.arange(len(matrix))[records.rows])], names=terms)
+    basis = formulas.full_rank_basis(matrix, terms)
+    imputed = replace(records, design=design, matrix=matrix, basis=basis, imputed=True)
+    centre = float((logs := np.log1p(extra / unit)).mean())
+    return imputed, rows, ImputedVariances(imputed, logs - centre, centre, 1.0, None, rest / np.exp(centre)), doubts
+
+
+def _columns(records: Records, names: list[str]) -> Array:
+    """Mark the columns of the design that read any of these covariates."""
+    lost = np.zeros(len(records.design.names), dtype=bool)
+    for term, columns in records.design.columns.items():
+        lost[columns] = bool(set(formulas.columns_of([term])) & set(names))
+    return lost
+
+
+def _pilot(records: Records, whole: Array) -> tuple[Array, float]:
+    """Return the coefficients and the unit variance of the complete sampled units."""
+    matrix, codes, y = records.matrix[whole], records.codes[whole], records.y[whole]
+    if len(y) < (needed := matrix.shape[1] + len(np.unique(codes)) + 2):
+        raise InputError(
+            f"Only {len(y)} sampled units have every covariate, and imputing needs {needed}. Drop the covariate that "
+            "is missing most."
+        )
+    basis = formulas.full_rank_basis(matrix, records.design.names)
+    centre, sd = y.mean() * (basis.constant is not None), y.std() or 1.0
+    summary = Layout(codes, basis(matrix), len(records.n)).summarise((y - centre) / sd)
+    area, unit = summary.variances(restricted=True)
+    return sd * basis.to_terms @ summary.at(area, unit).coefficients[0], sd**2 * unit
+
+
+class _Line:
+    """A nested error regression of the ``lost`` columns on the others, by moments, in the complete rows of a census.
+
+    Its variances, ``within`` and ``between`` areas, are of the columns' part in the outcome, given its ``slopes``.
+    """
+
+    def __init__(
+        self, rows: Array, lost: Array, slopes: Array, codes: Array, counts: Array, areas: int, names: list[str]
+    ) -> None:
+        self.lost, self.names, self.areas, n = lost, listing(map(repr, names)), areas, np.bincount(codes, counts, areas)
+        seen = n > 0
+        if seen.sum() < 3 or n.sum() <= seen.sum():
+            raise InputError(
+                f"Too few units of census have every covariate to impute {self.names}: that needs three areas, some "
+                "with several. Drop the covariate that is missing most."
+            )
+        self.centre, self.sd = rows[:, ~lost].mean(axis=0), np.where((sd := rows[:, ~lost].std(axis=0)) > 0, sd, 1)
+        x = self._others(rows)
+        cross = (x.T * counts) @ x
+        inverse = np.linalg.pinv(cross, 1e-10, hermitian=True)
+        self.span, self.coefficients = inverse @ cross, inverse @ (x.T * counts) @ rows[:, lost]
+        residuals = rows[:, lost] - x @ self.coefficients
+        self.x_means, self.means = self._means(x, codes, counts), self._means(residuals, codes, counts)
+        self.within = counts @ ((residuals - self.means[codes]) @ slopes[lost]) ** 2 / (n.sum() - seen.sum())
+        spread = ((self.means @ slopes[lost]) ** 2).sum() / (seen.sum() - 1)
+        self.between = max(spread - self.within * np.mean(1 / n[seen]), 0)
+        self.trust, sums = n * self.between / (n * self.between + self.within + 1e-300), n[:, None] * self.x_means
+        self.covariance = self.within * inverse + self.between * inverse @ sums.T @ sums @ inverse
+
+    def _others(self, rows: Array) -> Array:
+        return np.column_stack([np.ones(len(rows)), (rows[:, ~self.lost] - self.centre) / self.sd])
+
+    def _means(self, values: Array, codes: Array, counts: Array) -> Array:
+        sizes = np.maximum(np.bincount(codes, counts, self.areas), 1e-300)
+        return group_sums(codes, values * counts[:, None], self.areas) / sizes[:, None]
+
+    def predict(self, rows: Array, codes: Array) -> Array:
+        x = self._others(rows)
+        if not np.allclose(x @ self.span, x, atol=1e-5):
+            raise InputError(
+                f"The units that lack {self.names} have a level or a value of another covariate that no complete unit "
+                "of census has, so nothing predicts it. Merge that level with another, or drop a covariate."
+            )
+        return x @ self.coefficients + (self.trust[:, None] * self.means)[codes]
+
+    def common_error(self, rows: Array, codes: Array, counts: Array) -> Array:
+        """Return the variance of the error that each area's predictions of these ``rows`` share."""
+        contrast = self._means(self._others(rows), codes, counts) - self.trust[:, None] * self.x_means
+        return self.between * (1 - self.trust) + np.maximum(forms(contrast, self.covariance), 0)

@@ -1,0 +1,71 @@
+"""Unequal unit variances: a unit's is the unit variance times a power of its size."""
+
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+from scipy import interpolate
+
+from bayessae.errors import InputError
+from bayessae.numerics.arrays import Array
+from bayessae.unit.inputs.records import Records
+
+POWERS = (-4.0, 6.0)  # the range in which a power is estimated
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """``logs`` are the sampled units' log sizes, less their mean, the ``centre``. A ``power`` of None is estimated."""
+
+    records: Records
+    logs: Array
+    centre: float
+    power: float | None
+    population_logs: Array | None  # of the rows of the population's table
+
+    def of_rest(self, power: float) -> Array:
+        """Return each area's mean multiplier over its unsampled units.
+
+        From area means of the size, that is the mean's power, corrected by the sample's spread around the means.
+        """
+        records, population = self.records, self.records.population
+        sampled = np.exp(power * self.logs)
+        if self.population_logs is None:
+            return np.full(len(records.n), sampled.mean())
+        mean = population.cell_means(np.exp(power * self.population_logs))
+        if population.members is None:
+            relative = np.exp(self.logs - self.population_logs[records.cells])
+            mean = mean * np.mean((relative / relative.mean()) ** power)
+        mean, rest = population.by_area(mean), 1 - records.n / records.size
+        left = mean - np.bincount(records.codes, sampled, len(mean)) / records.size
+        return np.where(left > 1e-3 * rest * mean, left / np.maximum(rest, 1e-12), mean)
+
+    def of_rest_by_draw(self, powers: Array) -> Array:
+        grid = np.linspace(powers.min() - 0.01, powers.max() + 0.01, 9)
+        return np.exp(interpolate.PchipInterpolator(grid, np.log([self.of_rest(power) for power in grid]))(powers))
+
+
+def read_multipliers(records: Records, name: str | None, power: float | str | None) -> Multipliers | None:
+    if name is None:
+        if power is not None:
+            raise InputError("variance_power needs variance_by, the column that it raises to that power.")
+        return None
+    power = 1.0 if power is None else power
+    if power != "estimate" and not (isinstance(power, Real) and np.isfinite(float(power))):
+        raise InputError(f"variance_power must be a number or 'estimate', not {power!r}.")
+    if records.weights is not None:
+        raise InputError(
+            "weights and variance_by cannot be combined. Drop variance_by: the weights guard against bias."
+        )
+    logs, population = np.log(records.table.positive(name))[records.rows], records.population
+    if power == "estimate" and np.ptp(logs) < 1e-6:
+        raise InputError(f"Column {name!r} of sample is constant, so no power of it can be estimated.")
+    centre, others = float(logs.mean()), None
+    if np.isfinite(records.size).all() or name in population.table.frame:
+        if name not in population.table.frame:
+            raise InputError(
+                f"{population.table.name} has no column {name!r}. The variance of the unsampled units depends on it: "
+                "add it to a census, or its area means to a population table."
+            )
+        others = np.log(population.table.positive(name)) - centre
+    return Multipliers(records, logs - centre, centre, None if power == "estimate" else float(power), others)

@@ -1,0 +1,1 @@
+"""Hierarchical Bayes for area effects and normal errors alone, from sufficient statistics."""
