@@ -53,5 +53,6 @@ def _steps(archive: Archive, fit: Record) -> list[BenchmarkStep]:
     steps: list[BenchmarkStep] = []
     while f"step_{(k := len(steps))}" in archive:
         means, moves = archive.matrix(f"step_means_{k}", width), archive.matrix(f"step_moves_{k}", width)
-        steps.append(BenchmarkStep(means, moves, **archive.arrays(f"step_{k}")))
+        arrays = archive.arrays(f"step_{k}")
+        steps.append(BenchmarkStep(means, moves, targets=arrays["targets"], se=arrays["se"], exact=arrays["exact"]))
     return steps

@@ -1,6 +1,6 @@
 """The cells of a post-stratified fit and their draws, so that a saved fit can still be aggregated by any column."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,42 +10,109 @@ from bayessae.results.storage.archive import Archive
 
 
 def put_cells(archive: Archive, cells: Cells) -> None:
-    population, parts = cells.population, list(zip(*cells.predictors(), strict=True))
-    facts = {name: getattr(population, name) for name in ("family", "named", "finite")}
-    arrays = {name: getattr(population, name) for name in ("y", "lump", "seen", "noise")}
-    arrays |= {"typical": np.array(cells.typical)} | ({} if cells.plugged is None else {"truths": cells.plugged[1]})
+    population = cells.population
+    parts = list(
+        zip(*cells.predictors(), strict=True)
+    )  # A zero-inflated outcome has two. Each comes in blocks of draws.
+    facts = {
+        "family": population.family,
+        "named": population.named,
+        "finite": population.finite,
+        "parts": len(parts),
+        "units": population.census.z.shape[1],
+    }
+    arrays = {
+        "y": population.y,
+        "lump": population.lump,
+        "seen": population.seen,
+        "noise": population.noise,
+        "typical": np.array(cells.typical),
+    }
+    if cells.plugged is not None:
+        arrays["truths"] = cells.plugged[1]
     if cells.survey_weights is not None:
         arrays["survey_weights"] = cells.survey_weights
     if population.multipliers is not None:
         archive.put("cells_multipliers", census=population.multipliers[0], sample=population.multipliers[1])
-    archive.put("cells", facts | {"parts": len(parts), "units": population.census.z.shape[1]}, **arrays)
-    for name in ("census", "sample"):
-        rows = getattr(population, name)
-        archive.put_frame(f"cells_{name}", getattr(cells, name).reset_index(drop=True))
-        archive.put(f"rows_{name}", area=rows.area, x=rows.x, cluster=rows.cluster, weight=rows.weight)
-        archive.put_matrix(f"effects_{name}", rows.z)
+    archive.put("cells", facts, **arrays)
+    archive.put_frame("cells_census", cells.census.reset_index(drop=True))
+    archive.put_frame("cells_sample", cells.sample.reset_index(drop=True))
+    _put_rows(archive, "census", population.census)
+    _put_rows(archive, "sample", population.sample)
     for k, blocks in enumerate(parts):
-        archive.put(f"drawn_{k}", **{name: np.vstack([vars(one)[name] for one in blocks]) for name in vars(blocks[0])})
+        _put_predictor(archive, f"drawn_{k}", blocks)
         if cells.plugged is not None:
-            archive.put(f"plugged_{k}", **vars(cells.plugged[0][k]))
+            _put_predictor(archive, f"plugged_{k}", [cells.plugged[0][k]])
 
 
 def read_cells(archive: Archive) -> Cells:
     facts, arrays = archive.facts("cells"), archive.arrays("cells")
 
-    def rows(name: str) -> Rows:
-        return Rows(z=archive.matrix(f"effects_{name}", facts["units"]), **archive.arrays(f"rows_{name}"))
-
     def predictors(name: str) -> list[Predictor]:
-        return [Predictor(**archive.arrays(f"{name}_{k}")) for k in range(facts["parts"])]
+        return [_read_predictor(archive, f"{name}_{k}") for k in range(facts["parts"])]
 
-    typical = list(arrays.pop("typical"))
-    survey_weights = arrays.pop("survey_weights", None)
-    plugged = (predictors("plugged"), arrays.pop("truths")) if "truths" in arrays else None
-    given: dict[str, Any] = {name: facts[name] for name in ("family", "named", "finite")} | arrays
+    multipliers = None
     if "cells_multipliers" in archive:
-        multipliers = archive.arrays("cells_multipliers")
-        given["multipliers"] = multipliers["census"], multipliers["sample"]
-    population = Population(census=rows("census"), sample=rows("sample"), **given)
-    tables = archive.frame("cells_census"), archive.frame("cells_sample")
-    return Cells(*tables, population, typical, lambda: [predictors("drawn")], plugged, survey_weights)
+        by_table = archive.arrays("cells_multipliers")
+        multipliers = by_table["census"], by_table["sample"]
+    population = Population(
+        family=facts["family"],
+        census=_read_rows(archive, "census", facts["units"]),
+        sample=_read_rows(archive, "sample", facts["units"]),
+        y=arrays["y"],
+        named=facts["named"],
+        lump=arrays["lump"],
+        seen=arrays["seen"],
+        noise=arrays["noise"],
+        finite=facts["finite"],
+        multipliers=multipliers,
+    )
+    return Cells(
+        census=archive.frame("cells_census"),
+        sample=archive.frame("cells_sample"),
+        population=population,
+        typical=list(arrays["typical"]),
+        predictors=lambda: [predictors("drawn")],
+        plugged=(predictors("plugged"), arrays["truths"]) if "truths" in arrays else None,
+        survey_weights=arrays.get("survey_weights"),
+    )
+
+
+def _put_rows(archive: Archive, table: str, rows: Rows) -> None:
+    archive.put(f"rows_{table}", area=rows.area, x=rows.x, cluster=rows.cluster, weight=rows.weight)
+    archive.put_matrix(f"effects_{table}", rows.z)
+
+
+def _read_rows(archive: Archive, table: str, effects: int) -> Rows:
+    arrays = archive.arrays(f"rows_{table}")
+    return Rows(
+        area=arrays["area"],
+        x=arrays["x"],
+        z=archive.matrix(f"effects_{table}", effects),
+        cluster=arrays["cluster"],
+        weight=arrays["weight"],
+    )
+
+
+def _put_predictor(archive: Archive, group: str, blocks: Sequence[Predictor]) -> None:
+    archive.put(
+        group,
+        dense=np.vstack([block.dense for block in blocks]),
+        units=np.vstack([block.units for block in blocks]),
+        shift=np.vstack([block.shift for block in blocks]),
+        clusters=np.vstack([block.clusters for block in blocks]),
+        cluster_variance=np.vstack([block.cluster_variance for block in blocks]),
+        dispersion=np.vstack([block.dispersion for block in blocks]),
+    )
+
+
+def _read_predictor(archive: Archive, group: str) -> Predictor:
+    arrays = archive.arrays(group)
+    return Predictor(
+        dense=arrays["dense"],
+        units=arrays["units"],
+        shift=arrays["shift"],
+        clusters=arrays["clusters"],
+        cluster_variance=arrays["cluster_variance"],
+        dispersion=arrays["dispersion"],
+    )

@@ -25,14 +25,13 @@ from bayessae.results.parts import (
     Combination,
     Diagnostics,
     Estimation,
-    Regression,
     Shrinkage,
 )
-from bayessae.results.quantity import Quantity
 from bayessae.results.record import Record
 from bayessae.results.storage.adjustments import with_adjustments
 from bayessae.results.storage.archive import ROOT, Archive, digest
 from bayessae.results.storage.cells import read_cells
+from bayessae.results.storage.fields import read_quantity, read_regression
 from bayessae.results.storage.migration import from_format_1
 from bayessae.results.storage.pools import read_pools
 from bayessae.results.storage.saving import FORMAT
@@ -71,7 +70,8 @@ def read_record(path: str | PathLike[str]) -> Record:
 def _record(archive: Archive) -> Record:
     facts, arrays, table = archive.facts("fit"), archive.arrays("fit"), archive.frame("areas")
     direct, direct_se, n, sampled = (values.to_numpy() for _, values in table.items())
-    columns, quantities = partial(archive.frame, "columns"), tuple(Quantity(**one) for one in facts["quantities"])
+    columns = partial(archive.frame, "columns")
+    quantities = tuple(map(read_quantity, facts["quantities"]))
     areas = Areas(
         table.index,
         arrays["order"],
@@ -92,7 +92,7 @@ def _record(archive: Archive) -> Record:
     discrepancies = dict(
         zip(facts["discrepancies"], map(tuple, archive.arrays("discrepancies")["values"]), strict=True)
     )
-    regression = Regression(**archive.arrays("regression"), terms=archive.facts("regression"))
+    regression = read_regression(archive)
     scores = archive.arrays("discrepancies")["scores"]
     brown = archive.frame("brown") if "brown" in archive else None
     groups = {name: data for name, data in archive.groups.items() if name and not name.startswith(ROOT)}

@@ -1,7 +1,5 @@
 """Bring the groups of an older saved fit up to the current format. Formats 3 and 4 only add to format 2."""
 
-from dataclasses import asdict
-
 import numpy as np
 import pandas as pd
 
@@ -9,6 +7,7 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Normal
 from bayessae.results.quantity import Quantity
 from bayessae.results.storage.archive import Archive
+from bayessae.results.storage.fields import quantity_facts
 
 
 def from_format_1(archive: Archive) -> None:
@@ -25,7 +24,8 @@ def from_format_1(archive: Archive) -> None:
         ]
     archive.put(
         "fit",
-        facts | {"quantities": list(map(asdict, quantities)), "remedies": {}, "key": [str(areas.index.names[0])]},
+        facts
+        | {"quantities": list(map(quantity_facts, quantities)), "remedies": {}, "key": [str(areas.index.names[0])]},
         **arrays,
     )
     for name in facts["combinations"]:

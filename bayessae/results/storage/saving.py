@@ -1,6 +1,6 @@
 """Write every result of a fit, so that reading it back needs no model and no input."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from os import PathLike
 
 import numpy as np
@@ -15,6 +15,7 @@ from bayessae.results.storage import netcdf
 from bayessae.results.storage.adjustments import put_adjustments
 from bayessae.results.storage.archive import Archive
 from bayessae.results.storage.cells import put_cells
+from bayessae.results.storage.fields import put_regression, quantity_facts
 from bayessae.results.storage.pools import put_pools
 from bayessae.writing import refuse_inputs, replacing
 
@@ -48,7 +49,7 @@ def save(fit: Record, path: str | PathLike[str]) -> None:
         "tables": list(estimation.tables),
         "combinations": list(estimation.combinations),
         "key": list(parts_of(areas.naming.key)),
-        "quantities": [asdict(quantity) for quantity in areas.quantities],
+        "quantities": [quantity_facts(quantity) for quantity in areas.quantities],
         "remedies": dict(estimation.checking.remedies),
         "discrepancies": list(fit.diagnostics.discrepancies),
     }
@@ -97,9 +98,7 @@ def save(fit: Record, path: str | PathLike[str]) -> None:
     archive.put(
         "discrepancies", values=np.array(list(fit.diagnostics.discrepancies.values())), scores=fit.diagnostics.scores
     )
-    regression = estimation.checking.regression()
-    arrays = {name: getattr(regression, name) for name in ("observed", "fitted", "sd", "design", "noise")}
-    archive.put("regression", list(map(str, regression.terms)), **arrays)
+    put_regression(archive, estimation.checking.regression())
 
     tree = xr.DataTree.from_dict(archive.groups)
     tree.attrs["bayessae_format"] = FORMAT
