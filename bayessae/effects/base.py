@@ -1,7 +1,7 @@
 """What an effect offers the engines, and the layout of the estimates on which it acts."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -114,3 +114,16 @@ class Effect:
     def details(self) -> dict[str, str]:
         """Lines for the summary."""
         return {}
+
+
+@dataclass(frozen=True)
+class RowEffect(Effect):
+    """An effect that is a function of a table's columns. Its knots, centres and levels were fixed when it was read."""
+
+    def design(self, table: Table) -> sparse.csr_array:
+        """Return the design of any table's rows, shaped (rows, units)."""
+        raise NotImplementedError
+
+    def without_rows(self) -> Self:
+        """Return what `design` needs, which is small enough to send to other machines."""
+        return replace(self, shared=None)

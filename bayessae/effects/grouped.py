@@ -1,19 +1,21 @@
 """Intercepts and slopes that differ by group: (1 | g), (x | g), and the effect of a parent area."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
 from bayessae.bayes.parameters import Parameter
 from bayessae.data import formula as formulas
-from bayessae.data.keys import encode
-from bayessae.data.table import Table, key_of
+from bayessae.data.keys import encode, locate
+from bayessae.data.table import Table, key_of, parts_of
 from bayessae.data.tokens import quoted
-from bayessae.effects.base import Effect, Layout, Shared, members
+from bayessae.effects.base import Layout, RowEffect, Shared, members
 from bayessae.effects.structures import Independent
-from bayessae.effects.terms import Term
+from bayessae.effects.terms import Covariate, Term
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 
@@ -21,24 +23,64 @@ _NAME = r"\s*(`[^`]+`|[\w.]+)\s*"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Grouped(Effect):
-    codes: Array = field(compare=False)
+class Grouped(RowEffect):
+    """One unit for each of the ``levels`` of the column ``key``. A slope's design is unit × (covariate − centre)."""
+
+    key: str = field(compare=False)
+    levels: pd.Index = field(compare=False)
+    codes: Array = field(compare=False)  # of the rows that it was read from
+    covariate: Covariate | None = field(default=None, compare=False)
+    centre: float = field(default=0.0, compare=False)
     intercept: bool = True
     implied: bool = False  # by a slope, and so left out where the model has it already
 
     @classmethod
-    def of(cls, name: str, codes: Array, slope: Array | None = None, implied: bool = False) -> Self:
+    def of(cls, name: str, table: Table, key: str, implied: bool = False) -> Self:
+        codes, levels = encode(table, key)
+        shared = Shared(members(codes), Independent(len(levels)))
+        return cls(name, shared, key=key, levels=levels, codes=codes, implied=implied)
+
+    def slope(self, name: str, covariate: Covariate, values: Array) -> Self:
         """A slope is of the centred covariate, so that the covariate's origin does not matter."""
-        unit = 1.0 if slope is None else float(1 / slope.std())
-        design = members(codes, 1.0 if slope is None else unit * (slope - slope.mean()))
-        shared = Shared(design, Independent(design.shape[1]))
-        return cls(name, shared, unit, codes=codes, intercept=slope is None, implied=implied)
+        unit, centre = float(1 / values.std()), float(values.mean())
+        shared = Shared(members(self.codes, unit * (values - centre)), Independent(len(self.levels)))
+        return replace(
+            self,
+            name=name,
+            shared=shared,
+            unit=unit,
+            covariate=covariate,
+            centre=centre,
+            intercept=False,
+            implied=False,
+        )
+
+    def among(self, levels: pd.Index, source: str, target: str) -> Self:
+        """Return the effect with the ``levels`` of the table ``target``, which must include its own."""
+        assert self.shared is not None
+        codes = locate(self.levels, levels, source, target, f"levels of {self._groups!r}")[self.codes]
+        shared = Shared(members(codes, self.shared.design.data, len(levels)), Independent(len(levels)))
+        return replace(self, shared=shared, levels=levels, codes=codes)
+
+    def design(self, table: Table) -> sparse.csr_array:
+        codes, keys = encode(table, self.key)
+        codes = locate(keys, self.levels, table.name, "the model", f"levels of {self._groups!r}")[codes]
+        values = 1.0 if self.covariate is None else self.unit * (self.covariate.values(table) - self.centre)
+        return members(codes, values, len(self.levels))
+
+    def without_rows(self) -> Self:
+        return replace(self, shared=None, codes=self.codes[:0].copy())
+
+    @property
+    def _groups(self) -> str:
+        return ":".join(parts_of(self.key))
 
 
 class Parent(Grouped):
     @classmethod
     def read(cls, layout: Layout, sampled: Array, column: str) -> Self:
-        codes = encode(layout.table, column)[0]
+        effect = cls.of("parent", layout.table, column)
+        codes = effect.codes
         first = codes[np.searchsorted(layout.area, layout.area)]
         remedy = f"Give each area one parent, or write (1 | {column}) in the formula."
         layout.table.refuse(codes != first, column, "changes between periods", remedy)
@@ -48,7 +90,7 @@ class Parent(Grouped):
                 f"Too few areas: column {column!r} needs at least 3 parents with a sample, and 2 sampled sub-areas in "
                 f"some. With fewer, use FayHerriot, or this model without parent=, with C({column}) in the formula."
             )
-        return cls.of("parent", codes)
+        return effect
 
     @property
     def parameters(self) -> list[Parameter]:
@@ -84,10 +126,10 @@ class GroupedTerm(Term):
             "one level, store that level as a column of 0 and 1."
         )
 
-    def effects(self, table: Table, sampled: Array) -> list[Effect]:
-        codes = encode(table, key_of(self.groups))[0]
+    def effects(self, table: Table, sampled: Array) -> list[RowEffect]:
         name, slopes = ":".join(self.groups), self.covariates
-        counts = np.bincount(codes, sampled)
+        grouped = Grouped.of(name, table, key_of(self.groups), implied=bool(slopes))
+        counts = np.bincount(grouped.codes, sampled)
         if np.count_nonzero(counts) < 2 or counts.max() < 2:
             raise InputError(
                 f"{self.text} needs at least 2 groups with a sample, and 2 direct estimates in some (or units). Every "
@@ -96,5 +138,5 @@ class GroupedTerm(Term):
         intercept = any(not term.degree for term in formulas.right_side(self.parts[1], self.text))
         if not intercept and not slopes:
             raise InputError(f"{self.text} has neither an intercept nor a slope. Write (1 | {self._written_groups}).")
-        effects: list[Effect] = [Grouped.of(name, codes, implied=bool(slopes))] if intercept else []
-        return effects + [Grouped.of(f"{x.strip('`')}|{name}", codes, self.covariate(x, table)) for x in slopes]
+        effects: list[RowEffect] = [grouped] if intercept else []
+        return effects + [grouped.slope(f"{x.strip('`')}|{name}", *self.covariate(x, table)) for x in slopes]

@@ -12,7 +12,7 @@ from bayessae.data import formula as formulas
 from bayessae.data.readings import refuse_unless_linear
 from bayessae.data.table import Table
 from bayessae.effects.area import Area
-from bayessae.effects.base import Effect, Layout
+from bayessae.effects.base import Effect, Layout, RowEffect
 from bayessae.effects.grouped import Grouped, GroupedTerm, Parent
 from bayessae.effects.linking import Linking
 from bayessae.effects.neighbours import Neighbours
@@ -81,10 +81,10 @@ def read_linking(
     return Linking(tuple(effects), Outcomes(len(equations), kinds.outcomes), noisy, layout.shape[1] == 1, layout)
 
 
-def written(equation: Equation, table: Table, taken: list[Array]) -> list[Effect]:
+def written(equation: Equation, table: Table, taken: list[Array]) -> list[RowEffect]:
     """Return the effects of a formula's terms. The model has intercepts for the groups ``taken`` already."""
     found = [(term, effect) for term in equation.terms for effect in term.effects(table, equation.sampled)]
-    kept: dict[str, Effect] = {}
+    kept: dict[str, RowEffect] = {}
     for term, effect in sorted(found, key=lambda pair: getattr(pair[1], "implied", False)):
         groups = [effect.codes] if isinstance(effect, Grouped) and effect.intercept else []
         repeats = effect.name in kept or any(alike(own, other) for own in groups for other in taken)

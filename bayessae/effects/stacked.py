@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bayessae.effects.base import Values, members
+from bayessae.effects.grouped import Grouped
 from bayessae.effects.linking import Linking, Piece
 from bayessae.effects.structures import Independent
 from bayessae.numerics.arrays import Array
@@ -27,6 +28,7 @@ class Stacked:
     @cached_property
     def dense(self) -> list[Piece]:
         pieces = (piece for piece in self.linking.pieces if isinstance(piece.shared.structure, Independent))
+        pieces = (piece for piece in pieces if not isinstance(piece.effect, Grouped))  # A row of means has many levels.
         return [piece for piece in pieces if piece.shared.design.nnz > piece.shared.design.shape[0]]
 
     @cached_property

@@ -3,7 +3,8 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,22 @@ from bayessae.data import formula as formulas
 from bayessae.data.syntax import summands
 from bayessae.data.table import Table
 from bayessae.data.tokens import depths, tokenise
-from bayessae.effects.base import Effect
+from bayessae.effects.base import RowEffect
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """An expression in columns of numbers. Any centre or scale in it is that of the table where it was first read."""
+
+    terms: Any
+    like: formulas.Design  # without rows
+
+    def values(self, table: Table) -> Array:
+        numbers = {name: table.complete(name) for name in formulas.columns_of(self.terms)}
+        frame = pd.DataFrame(numbers, table.frame.index)
+        return formulas.design(self.terms, Table(frame, table.name), self.like).matrix[:, 0]
 
 
 class Term(ABC):
@@ -46,20 +60,21 @@ class Term(ABC):
         return []
 
     @abstractmethod
-    def effects(self, table: Table, sampled: Array) -> list[Effect]: ...
+    def effects(self, table: Table, sampled: Array) -> list[RowEffect]: ...
 
     @abstractmethod
     def for_category(self, name: str) -> str:
         """Say what to write in place of this term, given that the column ``name`` is a category."""
 
-    def covariate(self, expression: str, table: Table) -> Array:
-        """Evaluate one of the `covariates`, which must give one number for each row."""
-        design = formulas.design(formulas.right_side(f"0 + {expression}", self.text), table)
+    def covariate(self, expression: str, table: Table) -> tuple[Covariate, Array]:
+        """Read one of the `covariates`, which must give one number for each row. Also return those numbers."""
+        terms = formulas.right_side(f"0 + {expression}", self.text)
+        design = formulas.design(terms, table)
         if categories := formulas.categories(design):
             raise self._not_numbers(categories[0])
         if len(design.names) > 1 or not np.ptp(design.matrix) > 0:
             raise InputError(f"In {self.text}, {expression!r} must be one covariate of numbers that vary.")
-        return design.matrix[:, 0]
+        return Covariate(terms, replace(design, matrix=design.matrix[:0].copy())), design.matrix[:, 0]
 
     def refuse_text(self, table: Table) -> None:
         """Refuse a column of labels. Where most cells are numbers, the fault is in the others and not in the term."""

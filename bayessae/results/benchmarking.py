@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
-import pandas as pd
 
 from bayessae.errors import InputError, choose, listing, naming
 from bayessae.numerics.arrays import Array
@@ -145,7 +144,7 @@ def benchmark(
         raise InputError("Give the published figure as either mean= or total=.")
     targets = np.where(groups.sums(1.0 * np.isnan(fit.theta.estimate)) > 0, np.nan, groups.means(fit.theta.estimate))
     if figures is not None:
-        optional = areas.labels.names[-1] if isinstance(areas.labels, pd.MultiIndex) else None
+        optional = areas.labels.names[1:]
         targets = read_targets(groups, figures, name, optional) / (groups.sizes if name == "total" else 1)
         if (wrong := ~areas.are_means & ~np.isnan(targets)[groups.codes]).any():
             raise InputError(areas.not_means("A benchmark", wrong))
@@ -215,7 +214,7 @@ def _uncertain(adjust: Adjustment, areas: Areas, fit: Estimation, se: Figures, n
     """Weigh each figure against the fit's own, as two independent readings of one mean."""
     if name is None:
         raise InputError("se= goes with mean= or total=.")
-    groups, optional = adjust.groups, areas.labels.names[-1] if isinstance(areas.labels, pd.MultiIndex) else None
+    groups, optional = adjust.groups, areas.labels.names[1:]
     given = dict.fromkeys(groups.labels, se) if isinstance(se, Real) and len(groups.labels) > 1 else se
     errors = read_targets(groups, given, "se", optional) / (groups.sizes if name == "total" else 1)
     if not (errors[~np.isnan(adjust.targets)] >= 0).all():

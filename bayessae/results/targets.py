@@ -85,8 +85,19 @@ def unknown_sizes(areas: Areas, weights: Column) -> list[str]:
     ]
 
 
-def read_targets(groups: Groups, figures: Figures, name: str, optional: str | None) -> Array:
-    """Return each group's figure. Whole values of the index level ``optional`` may be left out, and get NaN."""
+def _flattened(figures: Mapping[Any, Any]) -> Mapping[Any, Any]:
+    """Read {period: {indicator: figure}}, as an analysis file must write it, as {(period, indicator): figure}."""
+    if not figures or not all(isinstance(inner, Mapping) for inner in figures.values()):
+        return figures
+    return {
+        (key, *(rest if isinstance(rest, tuple) else (rest,))): figure
+        for key, inner in figures.items()
+        for rest, figure in _flattened(inner).items()
+    }
+
+
+def read_targets(groups: Groups, figures: Figures, name: str, optional: Sequence[str]) -> Array:
+    """Return each group's figure. Whole values of the index levels ``optional`` may be left out, and get NaN."""
     labels = groups.labels
     if not isinstance(figures, Mapping | pd.Series):
         if isinstance(figures, bool) or not isinstance(figures, Real) or not np.isfinite(float(figures)):
@@ -94,7 +105,7 @@ def read_targets(groups: Groups, figures: Figures, name: str, optional: str | No
         if len(labels) > 1:
             raise InputError(f"{name} needs one figure for each of {listing(labels)}, as a mapping or a Series.")
         return np.array([float(figures)])
-    given = pd.Series(figures)
+    given = pd.Series(_flattened(figures) if isinstance(figures, Mapping) else figures)
     if labels.names == [None] and labels[0] == "all" and len(labels) == 1:
         raise InputError(f"{name} has a figure for each group, so by= must name the column of groups.")
     if given.index.nlevels != labels.nlevels or given.index.has_duplicates:
@@ -109,8 +120,9 @@ def read_targets(groups: Groups, figures: Figures, name: str, optional: str | No
     targets = np.full(len(labels), np.nan)
     targets[positions] = values
     lacking = np.isnan(targets)
-    if optional is not None and labels.names[-1] == optional:
-        lacking &= labels.get_level_values(-1).isin(levels[-1])
+    for k in range(max(labels.nlevels - len(optional), 0), labels.nlevels):
+        if labels.names[k] in optional:
+            lacking &= labels.get_level_values(k).isin(levels[k])
     if lacking.any():
         raise InputError(f"{name} has no figure for {listing(labels[lacking])}. Give one for every group.")
     return targets

@@ -25,7 +25,7 @@ def by_outcome(parts: Sequence[Areas]) -> Areas:
     )
     return replace(
         first,
-        labels=_crossed(first.labels, names, "outcome"),
+        labels=crossed(first.labels, names, "outcome"),
         order=(first.order[:, None] * count + np.arange(count)).ravel(),
         outcome=", ".join(names),
         direct=direct,
@@ -37,7 +37,7 @@ def by_outcome(parts: Sequence[Areas]) -> Areas:
     )
 
 
-def _crossed(rows: pd.Index, values: Sequence[str], name: str) -> pd.MultiIndex:
+def crossed(rows: pd.Index, values: Sequence[str], name: str) -> pd.MultiIndex:
     levels, codes = (list(rows.levels), rows.codes) if rows.nlevels > 1 else ([rows], [np.arange(len(rows))])
     codes = [*(np.repeat(own, len(values)) for own in codes), np.tile(np.arange(len(values)), len(rows))]
     return pd.MultiIndex([*levels, values], codes, names=[*rows.names, name])
@@ -55,7 +55,7 @@ def differences(rows: pd.Index, names: Sequence[str]) -> Combination:
     pairs, each = list(combinations(range(len(names)), 2)), np.eye(len(names))
     matrix = sparse.kron(sparse.eye_array(len(rows)), np.array([each[j] - each[i] for i, j in pairs]))
     return Combination(
-        _crossed(rows, [f"{names[j]} - {names[i]}" for i, j in pairs], "difference"), sparse.csr_array(matrix)
+        crossed(rows, [f"{names[j]} - {names[i]}" for i, j in pairs], "difference"), sparse.csr_array(matrix)
     )
 
 

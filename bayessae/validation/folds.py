@@ -48,7 +48,7 @@ def _indicator(data: Poverty) -> Indicator:
 def _sampled(model: Model) -> _Sampled:
     if isinstance(data := model._data, Poverty):
         indicator = _indicator(data)
-        return _Sampled(data.records, indicator.of_each(data.records.y, data.line), data.sizes, indicator.name)
+        return _Sampled(data.records, indicator.of_each(data.records.y, data.sample_line), data.sizes, indicator.name)
     assert isinstance(model, UnitModel)
     records, sizes = model._multilevel.records, model._multilevel.hierarchy.census.sample.size
     amount = next((name for name in ("trials", "exposure") if model._arguments.get(name) is not None), None)

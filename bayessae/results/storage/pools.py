@@ -18,7 +18,7 @@ _MOST_COLUMNS = 4
 
 def put_pools(archive: Archive, fit: Record) -> None:
     """Those are all areas together, and the groups of the columns that have the fewest."""
-    pool, areas, found = fit.estimation.adjusting.pooled, len(fit.areas.labels.unique(0)), []
+    pool, areas, found = fit.estimation.adjusting.pooled, len(fit.areas.labels) // len(fit.areas.quantities), []
     for name in [None, *fit.areas.columns()] if pool is not None else ():
         with suppress(InputError, TypeError):
             found.append(sets_of(fit, read_groups(fit.areas, name, None))[0])

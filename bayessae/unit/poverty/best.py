@@ -77,4 +77,6 @@ def _errors(placed: Placed, fit: Plugged, sets: Sets | None, rng: np.random.Gene
     ((one,), refit), households = fit.again(rng), placed.households
     sampled = households.transform.inverse(refit.hierarchy.outcomes[0].y)
     truth = households.drawn(sampled, placed.normal(one, rng), [int(rng.integers(2**62))], sets)[0]
-    return (households.expected(sampled, *placed.plugged(refit), REPLICATE_EFFORT, sets) - truth).ravel()
+    return (
+        households.expected(sampled, *placed.plugged(refit, replicate=True), REPLICATE_EFFORT, sets) - truth
+    ).ravel()

@@ -1,6 +1,9 @@
-"""Two passes over a census: one counts its areas, and one reduces it to a few groups of like households per area."""
+"""Two passes over a census: one counts its areas, and one reduces it to a few groups of like households per area.
 
-from collections.abc import Callable, Iterable, Iterator
+Over time, each period of an area counts as an area of its own.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import Any
@@ -10,20 +13,28 @@ import pandas as pd
 from scipy import sparse
 
 from bayessae.data import formula as formulas
-from bayessae.data.keys import as_text, encode, fingerprints, locate
+from bayessae.data.keys import as_text, encode, fingerprints
+from bayessae.data.periods import by_area_and_period
 from bayessae.data.stream import Partition, Stream
 from bayessae.data.table import Table, parts_of, plain
-from bayessae.errors import InputError
-from bayessae.numerics.arrays import Array
+from bayessae.data.totals import warn_of_totals
+from bayessae.effects.base import RowEffect
+from bayessae.errors import InputError, naming
+from bayessae.numerics.arrays import Array, group_codes
 from bayessae.numerics.basis import Basis
 from bayessae.numerics.dask_tasks import active_client, each
 from bayessae.unit.inputs.extrapolation import Span
 from bayessae.unit.inputs.margins import warn_of_margins, warn_of_percentages, without_totals
-from bayessae.unit.inputs.population import census_design, is_constant
+from bayessae.unit.inputs.population import Population, census_design, in_every_period, is_constant
+from bayessae.unit.poverty.term_sums import TermSums
 
-BINS = 2**20  # per place: an area, or one of its sampled clusters
+_RUN = 2**16  # bins of the regression's value. Each class of households has a run of its own.
+_ZERO_CLASSES = 16  # of the chance of having nothing
+_TERM_CLASSES = 256  # of what the formula's effects add, each one SD of the unit error wide
+BINS = _RUN * _ZERO_CLASSES * _TERM_CLASSES  # per place: an area, or one of its sampled clusters
+MERGED = 16  # bins in a group, for draws and wherever the formula has effects
+_EDGE = 0.318  # moves the bins' edges off round numbers, which values would hit
 _SCREENED_ROWS = 100_000
-_CLASSES = 16  # of the chance of having nothing, each with its own run of bins
 COUNT, PEOPLE, PEOPLE_SQUARED, VALUE_SQUARED, X = 0, 1, 2, 3, slice(4, None)  # the columns of `Tally.sums`
 
 
@@ -33,12 +44,25 @@ class Columns:
     count: str | None
     household_size: str | None
     cluster: str | None = None  # if the census has it
+    time: str | None = None  # likewise
+
+    @property
+    def keys(self) -> list[str]:
+        return [self.area] if self.time is None else [self.area, self.time]
 
     @property
     def kinds(self) -> dict[str, str]:
-        return dict.fromkeys(parts_of(self.area), "key") | {
-            name: "number" for name in (self.count, self.household_size) if name is not None
-        }
+        keys = (name for key in self.keys for name in parts_of(key))
+        numbers = (name for name in (self.count, self.household_size) if name is not None)
+        return dict.fromkeys(keys, "key") | dict.fromkeys(numbers, "number")
+
+    def cells(self, table: Table) -> tuple[Array, pd.Index]:
+        """Number the rows' areas and periods. Also return the area's key for each number."""
+        codes, keys = encode(table, self.area)
+        if self.time is None:
+            return codes, keys
+        cells, first = group_codes(codes, encode(table, self.time)[0])
+        return cells, keys[codes[first]]
 
     def clusters(self, table: Table, areas: Array) -> Array:
         """Return a number for each row's area and cluster."""
@@ -61,7 +85,7 @@ def screened(census: Stream, columns: Columns, sample: Table) -> Stream:
     """Look for totals and percentages in a census of cells: all of a frame, or the first rows of a file."""
     if columns.count is None or not census.partitions:
         return census
-    keys, count = [columns.area], columns.count
+    keys, count = columns.keys, columns.count
     if isinstance(census.source, pd.DataFrame):
         frame = without_totals(Table(census.source, "census"), keys, count, sample)
         warn_of_percentages(Table(frame, "census"), keys, count)
@@ -87,38 +111,106 @@ def _labels(census: Stream, columns: Columns) -> list[str]:
     names = [name for name in first.names if isinstance(name, str) and name.strip().casefold() not in used]
     names = [name for name in names if all(name in part.names for part in census.partitions)]
     head = next(first.batches(dict.fromkeys(names, "key") | columns.kinds, 2000), None)
-    parts = [name for name in parts_of(columns.area) if name != columns.area]
-    return [] if head is None else [*parts, *_steady(head, encode(head, columns.area)[0], names)]
+    parts = [name for key in columns.keys for name in parts_of(key) if name != columns.area]
+    return [] if head is None else [*parts, *_steady(head, columns.cells(head)[0], names)]
 
 
-def _count(partition: Partition, columns: Columns, labels: list[str]) -> list[tuple[pd.DataFrame, pd.DataFrame]]:
-    """Return each batch's totals by area, and its values of those ``labels`` that do not vary within areas."""
-    parts = []
-    for table in partition.batches(dict.fromkeys(labels, "key") | columns.kinds):
-        (codes, keys), counts = encode(table, columns.area), columns.counts(table)
+@dataclass(frozen=True)
+class Counted:
+    """The first two tables have a row for each area and period, and the area's key as their index."""
+
+    totals: pd.DataFrame  # of ``households`` and ``people``
+    described: pd.DataFrame  # the period, and the columns that have one value in each row
+    levels: dict[str, pd.Index]  # of the formula's groups, by their key
+
+    def population(self, columns: Columns, periods: pd.Series | None) -> Population:
+        """Return the areas, in each of the census's periods or else of the sample's ``periods``."""
+        frame = pd.concat([self.totals.add_prefix("census "), self.described], axis=1)
+        if periods is not None:
+            if columns.time is None:
+                frame = pd.DataFrame(in_every_period(frame, "census", periods))
+            frame = frame.assign(**{periods.name: _typed_like(frame[periods.name], periods.dtype)})
+            frame = by_area_and_period(Table(frame, "census"), columns.area, periods.name)[0].frame
+            frame = frame.drop(columns=columns.area)
+        households, order = frame["census households"], np.arange(len(frame))
+        if (empty := households < 1).any():
+            raise InputError(f"census counts no household in {naming('area', frame.index[empty])}. Remove those rows.")
+        counts = {} if columns.count is None else {columns.count: households}
+        warn_of_totals(Table(pd.DataFrame(counts, frame.index), "census"), order, counts)
+        return Population(Table(frame, "census", "area"), frame.index, order, order, households.to_numpy())
+
+
+def _typed_like(periods: pd.Series, dtype: Any) -> pd.Series:
+    """A file of text has no dates and no ordered categories, so its periods take such a ``dtype`` from the sample."""
+    if periods.dtype != "str":
+        return periods
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered and periods.isin(dtype.categories).all():
+        return periods.astype(dtype)
+    if dtype.kind == "M" and (dates := pd.to_datetime(periods, format="ISO8601", errors="coerce")).notna().all():
+        return dates
+    return periods
+
+
+def _count(
+    partition: Partition, columns: Columns, labels: list[str], groups: Sequence[str], periods: pd.Series | None
+) -> list[Counted]:
+    """Count each batch. Those of the ``labels`` that vary within its areas are dropped."""
+    parts, grouping = [], [name for key in groups for name in parts_of(key)]
+    grouping = [name for name in grouping if periods is None or name != periods.name]
+    for table in partition.batches(dict.fromkeys([*labels, *grouping], "key") | columns.kinds):
+        (codes, keys), counts = columns.cells(table), columns.counts(table)
         totals = {"households": np.bincount(codes, counts), "people": np.bincount(codes, counts * columns.sizes(table))}
         some = np.empty(len(keys), dtype=int)
         some[codes] = np.arange(len(codes))
         labels = _steady(table, codes, labels)
-        parts.append((pd.DataFrame(totals, keys), table.frame[labels].take(some).set_axis(keys)))
+        levels = {key: _levels(table, key, periods) for key in groups}
+        parts.append(Counted(pd.DataFrame(totals, keys), table.frame[labels].take(some).set_axis(keys), levels))
     return parts
 
 
-def count_areas(census: Stream, columns: Columns) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return each area's ``households`` and ``people``, and the columns that have one value per area."""
+def _levels(table: Table, key: str, periods: pd.Series | None) -> pd.Index:
+    """Return the levels that a batch has. Without a column of periods, it stands for each of the ``periods``."""
+    names = parts_of(key)
+    if periods is not None and periods.name in names and periods.name in table.frame:
+        table = Table(table.frame.assign(**{periods.name: _typed_like(table.frame[periods.name], periods.dtype)}))
+    elif periods is not None and periods.name in names:
+        others = [name for name in names if name != periods.name]
+        distinct = table.frame[others].drop_duplicates() if others else pd.DataFrame(index=[0])
+        table = Table(distinct.merge(periods.to_frame(), how="cross"), table.name)
+    return plain(table.keys(key).dropna().drop_duplicates())
+
+
+def count_areas(census: Stream, columns: Columns, groups: Sequence[str], periods: pd.Series | None) -> Counted:
+    """Count each area's households and people, and list the levels of the ``groups``. ``periods`` are the sample's."""
+    periods = None if periods is None else periods.dropna().drop_duplicates()
     local, labels = isinstance(census.source, pd.DataFrame), _labels(census, columns) if census.partitions else []
-    parts = list(chain.from_iterable(each(_count, ((part, columns, labels) for part in census.partitions), local)))
+    tasks = ((part, columns, labels, groups, periods) for part in census.partitions)
+    parts, levels = [], dict[str, pd.Index]()
+    for part in chain.from_iterable(each(_count, tasks, local)):
+        levels = {key: own.append(levels.get(key, own[:0])).unique() for key, own in part.levels.items()}
+        parts.append(replace(part, levels={}))
     if not parts:
         raise InputError("census has no rows.")
-    totals, described = pd.concat(part[0] for part in parts), pd.concat((part[1] for part in parts), join="inner")
-    keys = plain(totals.index)
-    if not local and keys.dtype.kind not in "iuf":
-        keys = pd.Index(_whole_if_plain(pd.Series(as_text(keys), dtype=str)))
-    codes, keys = encode(Table(pd.DataFrame({columns.area: keys}), "census"), columns.area)
+    totals = pd.concat(part.totals for part in parts)
+    described = pd.concat((part.described for part in parts), join="inner")
+    cells = {columns.area: _typed(totals.index, local)}
+    if columns.time is not None:
+        cells[columns.time] = described[columns.time].array
+    codes, keys = columns.cells(Table(pd.DataFrame(cells), "census"))
     steady = [name for name in described if name in parts_of(columns.area) or is_constant(described[name], codes)]
     described = described[steady].take(np.unique(codes, return_index=True)[1])
     described = described if local else described.apply(_whole_if_plain)
-    return totals.groupby(codes).sum().set_axis(keys), described.set_axis(keys)
+    for key, own in levels.items():
+        levels[key] = encode(Table(pd.DataFrame({key: _typed(own, local)}), "census"), key)[1]
+    return Counted(totals.groupby(codes).sum().set_axis(keys), described.set_axis(keys), levels)
+
+
+def _typed(keys: pd.Index, local: bool) -> pd.Index:
+    """Keys that files hold as text are whole numbers, if all of them are written as such."""
+    keys = plain(keys)
+    if local or keys.dtype.kind in "iufM":
+        return keys
+    return pd.Index(_whole_if_plain(pd.Series(as_text(keys), dtype=str)))
 
 
 def _whole_if_plain(column: pd.Series) -> pd.Series:
@@ -142,6 +234,7 @@ class Tally:
     incomplete: Array
     outside: Array
     clusters: tuple[Array, Array] = (np.zeros(0, np.int64), np.zeros((0, 3)))
+    terms: TermSums | None = None  # if the formula has effects. Its groups have the keys // MERGED.
 
     def __add__(self, other: "Tally") -> "Tally":
         keys, sums = add_up(np.concatenate([self.keys, other.keys]), np.vstack([self.sums, other.sums]))
@@ -153,6 +246,7 @@ class Tally:
             self.incomplete + other.incomplete,
             self.outside + other.outside,
             add_up(np.append(self.clusters[0], other.clusters[0]), np.vstack([self.clusters[1], other.clusters[1]])),
+            None if self.terms is None or other.terms is None else self.terms + other.terms,
         )
 
 
@@ -170,7 +264,8 @@ class Recipe:
     """All that a machine needs to tally a partition. ``examples`` are rows of the sample that show every level."""
 
     columns: Columns
-    labels: pd.Index
+    population: Population  # without its table
+    periods: pd.Index  # the population's, written as the formula reads them in the sample
     terms: Any
     design: formulas.Design
     examples: Table
@@ -179,24 +274,44 @@ class Recipe:
     span: Span
     sampled_clusters: pd.Index  # their numbers, if the census names them. They are the places after the areas.
     zero_slopes: Array  # from x to the logit of having nothing, less its mean
+    effects: Sequence[RowEffect]  # of the formula's terms
+    effect_values: Array  # of their units in a pilot fit, in SDs of the unit error
+    effect_kinds: dict[str, str]  # the columns that they read, and how to read each from text
+
+    @property
+    def labels(self) -> pd.Index:
+        return self.population.labels
 
     @property
     def covariates(self) -> list[str]:
-        return formulas.columns_of(self.terms)
+        return list(dict.fromkeys([*formulas.columns_of(self.terms), *self.effect_kinds]))
 
-    def of_rows(self, areas: Array, matrix: Array, counts: Array, sizes: Array, places: Array | None = None) -> Tally:
+    def _classes(self, x: Array, effects: sparse.csr_array | None) -> Array:
+        """Keep apart the households whose chances of having nothing differ, and those whose effects do."""
+        classes = np.zeros(len(x))
+        if self.zero_slopes.any():
+            classes += np.clip(np.floor(x @ self.zero_slopes + _EDGE) + 3, 0, _ZERO_CLASSES - 1)
+        if effects is not None:
+            steps = np.floor(effects @ self.effect_values + _EDGE) + _TERM_CLASSES // 2
+            classes += _ZERO_CLASSES * np.clip(steps, 0, _TERM_CLASSES - 1)
+        return classes
+
+    def of_rows(
+        self, areas: Array, places: Array, counts: Array, sizes: Array, matrix: Array, effects: sparse.csr_array | None
+    ) -> Tally:
+        """Tally rows that have this design ``matrix``, and this design of the ``effects``."""
         x, people = self.basis(matrix), counts * sizes
         values = x @ self.slopes
-        run = BINS // _CLASSES
-        bins = np.clip(np.floor(values + 0.318) + run // 2, 0, run - 1)  # An edge at 0 would be hit.
-        if self.zero_slopes.any():
-            bins += run * np.clip(np.floor(x @ self.zero_slopes + 0.318) + 3, 0, _CLASSES - 1)
-        places = (areas if places is None else places).astype(np.int64)
+        bins = np.clip(np.floor(values + _EDGE) + _RUN // 2, 0, _RUN - 1) + _RUN * self._classes(x, effects)
+        places = places.astype(np.int64)
         codes, keys = pd.factorize(places * BINS + bins.astype(np.int64), sort=True)
         firsts = [np.bincount(codes, v, len(keys)) for v in (counts, people, people * sizes, people * values**2)]
         sums = np.column_stack([*firsts, _sum_by(codes, len(keys), people, x)])
         centred = matrix - self.basis.centre
         by_area = np.array([_sum_by(areas, len(self.labels), counts, power) for power in (centred, centred**2)])
+        terms = None
+        if effects is not None:
+            terms = TermSums.of_rows(keys[codes] // MERGED, areas, len(self.labels), counts, people, x, effects)
         return Tally(
             keys,
             sums,
@@ -204,40 +319,63 @@ class Recipe:
             by_area,
             np.zeros(len(self.covariates)),
             self.span.tally(areas, len(self.labels), matrix, counts),
+            terms=terms,
         )
 
+    def _of_no_rows(self) -> Tally:
+        effects = sparse.csr_array((0, len(self.effect_values))) if self.effects else None
+        codes, numbers = np.zeros(0, dtype=int), np.zeros(0)
+        return self.of_rows(codes, codes, numbers, numbers, self.design.matrix, effects)
+
     def of_batch(self, table: Table) -> Tally:
-        (codes, keys), counts, sizes = (
-            encode(table, self.columns.area),
-            self.columns.counts(table),
-            self.columns.sizes(table),
-        )
-        areas = locate(keys, self.labels, table.name, "census")[codes]
+        counts, sizes = self.columns.counts(table), self.columns.sizes(table)
+        areas = self.population.cells_of(table, self.columns.area, None)
+        if (time := self.labels.names[-1]) in self.covariates and self.labels.nlevels > 1:
+            table = Table(table.frame.assign(**{time: self.periods[self.labels.codes[1][areas]]}), table.name)
         missing = table.frame[self.covariates].isna().to_numpy(bool)
         kept = ~missing.any(axis=1)
         complete = table if kept.all() else Table(table.frame[kept], table.name)
-        matrix = census_design(self.terms, self.design, self.examples, complete) if kept.any() else self.design.matrix
         places, more = areas, dict[str, Any]()
         if self.columns.cluster is not None:
             found = self.sampled_clusters.get_indexer(numbers := self.columns.clusters(table, areas))
             places = np.where(found < 0, areas, len(self.labels) + found)
             more["clusters"] = add_up(numbers, np.column_stack([counts, counts * sizes, counts * sizes * areas]))
-        tally = replace(self.of_rows(areas[kept], matrix, counts[kept], sizes[kept], places[kept]), **more)
+        if kept.any():
+            matrix = census_design(self.terms, self.design, self.examples, complete)
+            designs = [effect.design(complete) for effect in self.effects]
+            effects = sparse.hstack(designs, format="csr") if designs else None
+            tally = self.of_rows(areas[kept], places[kept], counts[kept], sizes[kept], matrix, effects)
+        else:
+            tally = self._of_no_rows()
         tally.incomplete[:] = counts[~kept] @ missing[~kept]
-        return tally
+        return replace(tally, **more)
 
     def of_partition(self, partition: Partition, done: Callable[[float], Any] | None = None) -> Tally:
-        kinds = {
+        kinds = self.effect_kinds | {
             name: {"b": "truth", "O": "text"}.get(np.asarray(self.examples.column(name)).dtype.kind, "number")
-            for name in self.covariates
+            for name in formulas.columns_of(self.terms)
         }
         kinds |= dict.fromkeys(() if self.columns.cluster is None else parts_of(self.columns.cluster), "key")
-        total = self.of_rows(np.zeros(0, dtype=int), self.design.matrix, np.zeros(0), np.zeros(0))
-        for table in partition.batches(self.columns.kinds | kinds):
+        total = self._of_no_rows()
+        for table in self._batches(partition, self.columns.kinds | kinds):
             total += (tally := self.of_batch(table))
             if done is not None:
                 done(tally.sums[:, COUNT].sum())
         return total
+
+    def _batches(self, partition: Partition, kinds: dict[str, str]) -> Iterator[Table]:
+        """Where the model has periods and the census has none, each batch comes once in each period."""
+        if self.labels.nlevels == 1:
+            yield from partition.batches(kinds)
+            return
+        time, periods = self.labels.names[1], self.labels.levels[1]
+        if self.columns.time is not None:
+            for table in partition.batches(kinds | {time: "key"}):
+                yield Table(table.frame.assign(**{time: _typed_like(table.frame[time], periods.dtype)}), table.name)
+            return
+        for table in partition.batches({name: kind for name, kind in kinds.items() if name != time}):
+            for period in periods:
+                yield Table(table.frame.assign(**{time: period}), table.name)
 
 
 def tally_census(census: Stream, recipe: Recipe, households: float, progress: bool) -> Tally:

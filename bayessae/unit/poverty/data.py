@@ -5,14 +5,17 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bayessae.data import formula as formulas
 from bayessae.data.stream import Stream
 from bayessae.data.table import Table
+from bayessae.effects.base import members
 from bayessae.errors import InputError, listing, naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.huber import HUBER
 from bayessae.results.parts import Areas
+from bayessae.targets.area_values import crossed
 from bayessae.unit.classical.blup import Blup
 from bayessae.unit.classical.robust.methods import solved
 from bayessae.unit.classical.robust.reblup import Reblup
@@ -22,20 +25,31 @@ from bayessae.unit.inputs.extrapolation import Span
 from bayessae.unit.inputs.records import Records
 from bayessae.unit.inputs.units import Units, scale
 from bayessae.unit.inputs.weighting import cluster_multiples, read_weighting
-from bayessae.unit.poverty.census import BINS, COUNT, PEOPLE, Columns, Recipe, Tally, tally_census
+from bayessae.unit.poverty.census import BINS, COUNT, MERGED, PEOPLE, Columns, Recipe, Tally, X, add_up, tally_census
 from bayessae.unit.poverty.groups import Groups
 from bayessae.unit.poverty.household_size import household_size_doubts
 from bayessae.unit.poverty.households import Households
 from bayessae.unit.poverty.indicators import Indicator
+from bayessae.unit.poverty.line import Line
+from bayessae.unit.poverty.term_sums import GroupTerms
+from bayessae.unit.poverty.terms import Pilot, Terms
 from bayessae.unit.poverty.transform import Transform, estimated
 
 _BINS_PER_SD = 32  # of the unit error. Point estimates use them all; draws merge them.
-_MERGED_FOR_DRAWS = 16
 
 
 def has_zeros(records: Records) -> bool:
     """Say whether so many households have nothing that flexible errors give them a model of their own."""
     return bool((records.y == 0).sum() >= max(5, 0.005 * len(records.y)))
+
+
+@dataclass(frozen=True)
+class ClusterPlaces:
+    """The sampled clusters that the census names: first as `Records.groups` has them, then in their other periods."""
+
+    numbers: pd.Index  # as `Columns.clusters` gives them
+    areas: Array
+    clusters: Array  # as the records number them
 
 
 @dataclass
@@ -48,17 +62,21 @@ class Poverty:
     sizes: Array
     people: Array
     transform: Transform
-    line: float
-    line_words: str
+    line: Line
     indicators: list[Indicator]
     doubts: list[str]
     parts: Parts
+    terms: Terms | None
     flexible: bool  # under hierarchical Bayes
     in_census: bool  # whether the sampled households are
     _prepared: dict[tuple[bool, bool], "Prepared"] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.plain = self.scaled(self.records)
+
+    @property
+    def sample_line(self) -> Array | float:
+        return self.line.of(self.records.codes)
 
     def scaled(self, records: Records, means: Array | None = None) -> Units:
         """Without the census's ``means`` of the design, the sample's overall ones stand in."""
@@ -78,16 +96,15 @@ class Poverty:
         order = np.lexsort([records.y, records.codes])
         for k, indicator in enumerate(self.indicators):
             if indicator.function is None:
-                direct[:, :, k] = records.direct(indicator.of_each(records.y, self.line), self.sizes)
+                direct[:, :, k] = records.direct(indicator.of_each(records.y, self.sample_line), self.sizes)
                 continue
             for i, rows in enumerate(np.split(order, np.cumsum(records.n)[:-1])):
                 direct[0, i, k] = (
                     indicator.function(records.y[None, rows], weights[None, rows])[0] if len(rows) else np.nan
                 )
         labels, area = records.population.labels, np.repeat(np.arange(len(records.n)), count)
-        names, codes = [indicator.name for indicator in self.indicators], np.tile(np.arange(count), len(records.n))
         return Areas(
-            labels=pd.MultiIndex([labels, names], [area, codes], names=[labels.name, "indicator"]),
+            labels=crossed(labels, [indicator.name for indicator in self.indicators], "indicator"),
             order=np.arange(len(area)),
             outcome=records.outcome,
             direct=direct[0].ravel(),
@@ -100,7 +117,7 @@ class Poverty:
             quantities=tuple(indicator.quantity(least, records.y, weights) for indicator in self.indicators),
         )
 
-    def recipe(self, slopes: Array, zero_slopes: Array) -> Recipe:
+    def recipe(self, slopes: Array, zero_slopes: Array, effect_values: Array) -> Recipe:
         records, names = self.records, formulas.columns_of(self.records.terms)
         frame = records.table.frame[names].reset_index(drop=True)
         firsts = {
@@ -111,26 +128,51 @@ class Poverty:
             replace(records.design, matrix=records.matrix[:0]),
             Table(frame.take(sorted(firsts)), "sample"),
         )
+        kinds = {name: "key" for term in self.parts.terms for name in term.groups}
+        kinds |= {name: "number" for term in self.parts.terms for name in term.columns}
         return Recipe(
-            self.columns,
-            records.population.labels,
-            records.terms,
-            design,
-            examples,
-            records.basis,
-            slopes,
-            Span.of(records),
-            self._sampled_clusters,
-            zero_slopes,
+            columns=self.columns,
+            population=replace(records.population, table=Table(pd.DataFrame(), "census")),
+            periods=self.periods,
+            terms=records.terms,
+            design=design,
+            examples=examples,
+            basis=records.basis,
+            slopes=slopes,
+            span=Span.of(records),
+            sampled_clusters=self.cluster_places.numbers,
+            zero_slopes=zero_slopes,
+            effects=[] if self.terms is None else [effect.without_rows() for effect in self.terms.effects],
+            effect_values=effect_values,
+            effect_kinds=kinds,
         )
 
     @cached_property
-    def _sampled_clusters(self) -> pd.Index:
-        records = self.records
-        if self.columns.cluster is None:
-            return pd.Index([], dtype=np.int64)
-        codes = records.codes if isinstance(records.rows, slice) else records.codes[np.argsort(records.rows)]
-        return pd.Index(self.columns.clusters(records.table, codes)[records.rows][records.groups[1]])
+    def periods(self) -> pd.Index:
+        """The census's periods, with those that the sample has written as it writes them: a date, say, and not text."""
+        records, labels = self.records, self.records.population.labels
+        if self.parts.time is None:
+            return pd.Index([])
+        codes, first = np.unique(labels.codes[1][records.codes], return_index=True)
+        written = dict(zip(codes, records.table.column(self.parts.time).array[records.rows][first], strict=True))
+        return pd.Index([written.get(code, period) for code, period in enumerate(labels.levels[1])])
+
+    @cached_property
+    def cluster_places(self) -> ClusterPlaces:
+        records, places = self.records, self.records.population.places
+        if self.columns.cluster is None or records.clusters is None:
+            none = np.zeros(0, dtype=np.int64)
+            return ClusterPlaces(pd.Index(none), none, none)
+        first = records.groups[1]
+        sampled = pd.DataFrame({"cluster": records.clusters[first], "area": records.codes[first], "record": first})
+        every_period = pd.merge(
+            sampled[["cluster", "record"]].assign(place=places[sampled["area"]]).drop_duplicates("cluster"),
+            pd.DataFrame({"place": places, "area": np.arange(len(places))}),
+        )
+        pairs = pd.concat([sampled, every_period[sampled.columns]]).drop_duplicates(["cluster", "area"])
+        clusters, areas, record = pairs.to_numpy(np.int64).T
+        table = Table(records.table.frame.iloc[records.rows].take(record), records.table.name)
+        return ClusterPlaces(pd.Index(self.columns.clusters(table, areas)), areas, clusters)
 
     def prepared(self, progress: bool = False, flexible: bool = False, robust: bool = False) -> "Prepared":
         """Estimate the transform and read the census, once."""
@@ -151,15 +193,17 @@ class Prepared:
         self.transform = estimated(data.transform, (data.scaled(own) if apart else data.plain).layout, own.y)
         transformed = replace(own, y=self.transform.forward(own.y))
         scaled = data.scaled(transformed)
-        pilot = solved(Reblup, scaled, HUBER, None).estimate if robust else Blup(scaled, restricted=True)
-        self.bin_width = float(np.sqrt(pilot.variances[1])) / _BINS_PER_SD
+        fit = solved(Reblup, scaled, HUBER, None).estimate if robust else Blup(scaled, restricted=True)
+        pilot = Pilot(fit.coefficients, np.zeros(0), float(np.sqrt(fit.variances[1])))
+        self.pilot = pilot = pilot if data.terms is None else data.terms.pilot(scaled, self.kept, pilot.sd)
+        self.bin_width = pilot.sd / _BINS_PER_SD
         x, share = data.plain.x, 1 - self.kept.mean()
         zero_slopes = x.T @ (1 - self.kept - share) / len(x) / max(share * (1 - share), 1e-9)
         zero_slopes /= max(np.linalg.norm(zero_slopes), 1)
-        self.recipe = data.recipe(pilot.coefficients / self.bin_width, zero_slopes)
+        self.recipe = data.recipe(pilot.coefficients / self.bin_width, zero_slopes, pilot.effects / pilot.sd)
         self.tally: Tally = tally_census(data.census, self.recipe, records.size.sum(), progress)
         named, self._households = len(self.recipe.sampled_clusters), dict[bool, Households]()
-        self.place_areas = np.append(np.arange(len(records.n)), records.codes[records.groups[1]][:named])
+        self.place_areas = np.append(np.arange(len(records.n)), data.cluster_places.areas)
         self.complete = np.bincount(
             self.place_areas[self.tally.keys // BINS], self.tally.sums[:, COUNT], len(records.n)
         )
@@ -176,19 +220,21 @@ class Prepared:
     def _lump(self) -> Array:
         """Return the sum of the squared shares of each area's unsampled clusters, once the sampled ones are found."""
         (numbers, sums), records = self.tally.clusters, self.data.records
-        found = pd.Index(numbers).get_indexer(self.recipe.sampled_clusters)
+        every_period = pd.Index(numbers).get_indexer(self.recipe.sampled_clusters)
         taken = np.bincount(records.groups[0]) * self.data.in_census
+        found = every_period[: len(taken)]
         if (over := (found < 0) | (taken > sums[found, 0] + 1e-6)).any():
             first = records.groups[1][over]
             keys = records.table.column(records.cluster).array[records.rows][first]
             refuse_larger_clusters(records, keys, records.codes[first])
-        people, areas = np.delete(sums, found, axis=0)[:, 1:].T
+        people, areas = np.delete(sums, every_period[every_period >= 0], axis=0)[:, 1:].T
         areas, count = np.round(areas / np.maximum(people, 1e-300)).astype(int), len(records.n)
         return np.bincount(areas, people**2, count) / np.maximum(np.bincount(areas, people, count) ** 2, 1e-300)
 
     def households(self, exact: bool) -> Households:
+        exact = exact and self.data.terms is None
         if exact not in self._households:
-            self._households[exact] = self._grouped(1 if exact else _MERGED_FOR_DRAWS)
+            self._households[exact] = self._grouped(1 if exact else MERGED)
         return self._households[exact]
 
     @cached_property
@@ -207,8 +253,9 @@ class Prepared:
         if self.lump is None:
             return within * cluster_multiples(records, None, records.size)[records.groups[0]], by_place
         numbers, sums = self.tally.clusters
-        households = sums[pd.Index(numbers).get_indexer(self.recipe.sampled_clusters), 0]
-        by_place[len(records.n) :] = cluster_multiples(records, households, records.size)
+        sampled = np.arange(len(records.groups[1]))
+        households = sums[pd.Index(numbers).get_indexer(self.recipe.sampled_clusters[sampled]), 0]
+        by_place[len(records.n) + sampled] = cluster_multiples(records, households, records.size)
         return within, by_place
 
     def _grouped(self, merged: int) -> Households:
@@ -218,21 +265,44 @@ class Prepared:
         if not data.in_census:
             counts = np.zeros(len(counts))
         once = np.full(len(counts), float(data.in_census))
-        sample = self.recipe.of_rows(records.codes, records.matrix, once, data.sizes, places)
-        known = self.recipe.of_rows(records.codes, records.matrix, counts, data.sizes, places)
+        effects = None if data.terms is None else data.terms.design
+        sample = self.recipe.of_rows(records.codes, places, once, data.sizes, records.matrix, effects)
+        known = self.recipe.of_rows(records.codes, places, counts, data.sizes, records.matrix, effects)
         counts = counts * multiples[places]
         people = counts * data.sizes
         sampled, partial = data.plain.sums(people), (records.n < records.size) | (not data.in_census)
         left = np.maximum(data.people - sampled, records.size - data.plain.sums(counts)) * partial
         whole = np.bincount(self.tally.keys // BINS, self.tally.sums[:, PEOPLE], len(areas))
-        # The first places are the areas' unsampled clusters, which give up what the sampled ones stand for.
-        given_up = np.bincount(areas, (multiples - 1) * whole, len(areas))
+        # The clusters without a sample in this period give up what the sampled ones stand for, each by its size.
+        unsampled = whole.copy()
+        unsampled[places[places >= len(records.n)]] = 0
+        giving = unsampled / np.maximum(np.bincount(areas, unsampled), 1e-300)[areas]
+        given_up = giving * np.bincount(areas, (multiples - 1) * whole)[areas]
         rest = np.maximum(multiples * whole - given_up - np.bincount(places, people, len(areas)), 1e-9 * whole)
         rest *= (rest > 1e-8 * whole) | (np.bincount(areas, rest > 1e-8 * whole) == 0)[areas]
         totals = left[areas] * rest / np.bincount(areas, rest)[areas]
-        groups = Groups.unsampled(self.tally, sample, known, totals, areas, multiples, self.recipe.slopes, merged)
+        groups = Groups.unsampled(
+            self.tally, sample, known, totals, areas, multiples, giving, self.recipe.slopes, merged
+        )
+        if effects is not None:
+            known_effects = sparse.csr_array(members(records.codes, people, len(records.n)).T @ effects)
+            groups = replace(groups, terms=self._group_terms(groups, known_effects, sampled + left))
         indicators = self.transform, data.line, data.indicators
         return Households(groups, self.bin_width, sampled + left, records.codes, people, *indicators)
+
+    def _group_terms(self, groups: Groups, known: sparse.csr_array, people: Array) -> GroupTerms:
+        assert self.tally.terms is not None
+        keys, sums = add_up(self.tally.keys // MERGED, self.tally.sums)
+        return GroupTerms.of(
+            self.tally.terms,
+            census_area=self.place_areas[keys * MERGED // BINS],
+            census_people=sums[:, PEOPLE],
+            census_x=sums[:, X],
+            keys=groups.keys // MERGED,
+            unsampled=groups.sums[:, PEOPLE],
+            known=known,
+            people=people,
+        )
 
     @property
     def _lacking(self) -> str:
@@ -256,23 +326,22 @@ class Prepared:
         outside = self.recipe.span.doubts(self.data.records, self.tally.outside, self.complete, bent)
         lacking = [message] if self.tally.incomplete.any() else []
         sizes, column = self.data.sizes[self.kept], self.data.columns.household_size
-        by_size = household_size_doubts(self.units.records, sizes, column)
+        by_size = [] if column in self.data.parts.columns else household_size_doubts(self.units.records, sizes, column)
         return [*self.data.doubts, *lacking, *outside, *by_size]
 
     def misfit(self) -> list[str]:
         """Warn where the model cannot give back the sample's own mean welfare or poverty rate."""
         data, records, units, transform = self.data, self.data.records, self.units, self.transform
-        blup, weights = (
-            Blup(units, restricted=True),
-            np.ones(len(records.y)) if records.weights is None else records.weights,
-        )
-        mean = units.centre + units.unit * (units.x @ blup.coefficients + blup.effects[units.codes])
+        effects = 0.0 if data.terms is None else data.terms.design @ self.pilot.effects
+        blup = Blup(units, restricted=True) if data.terms is None else Blup(units, True, units.y - effects)
+        weights = np.ones(len(records.y)) if records.weights is None else records.weights
+        mean = units.centre + units.unit * (units.x @ blup.coefficients + blup.effects[units.codes] + effects)
         variance = units.unit**2 * (blup.variances[1] + (blup.variances[0] * blup.shrinkage)[units.codes])
         pairs = {"mean welfare": (records.y, transform.moments(mean, variance)[0])}
         if any(indicator.kind == "shortfall" for indicator in data.indicators):
             pairs["poverty rate"] = (
-                1.0 * (records.y < data.line),
-                transform.shortfalls(mean, variance, data.line, 0)[0],
+                1.0 * (records.y < data.sample_line),
+                transform.shortfalls(mean, variance, data.sample_line, 0)[0],
             )
         shares, gaps = weights / weights.sum(), []
         for name, (seen, fitted) in pairs.items():
@@ -294,7 +363,7 @@ class Prepared:
     @property
     def details(self) -> dict[str, str]:
         how = f", with the {self.transform.unknown} estimated and then taken as known" if self.transform.unknown else ""
-        line = {"Line": self.data.line_words} if any(i.power is not None for i in self.data.indicators) else {}
+        line = {"Line": self.data.line.words} if any(i.power is not None for i in self.data.indicators) else {}
         return {
             "Transform": f"{self.transform}{how}",
             **line,

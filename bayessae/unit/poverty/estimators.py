@@ -17,7 +17,8 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.huber import HUBER
 from bayessae.numerics.marginals import Empirical, Marginals, Normal, taken
 from bayessae.numerics.resampling import Resampling
-from bayessae.results.parts import Adjusting, Areas, Estimation, Sets, Shrinkage, correlated
+from bayessae.results.parts import Adjusting, Areas, Combination, Estimation, Sets, Shrinkage, correlated
+from bayessae.targets import area_values
 from bayessae.unit.classical import eblup
 from bayessae.unit.classical.frequentist import refuse_for_robust
 from bayessae.unit.classical.robust import methods
@@ -167,16 +168,31 @@ def _bootstrapped(
         details={**result.details, **call.describe(mse, plan)},
         log_likelihood=None if linear.log_likelihood is None else linear.log_likelihood + prepared.jacobians.sum(),
         adjusting=Adjusting(errors=partial(correlated, errors), pooled=pooled),
+        combinations={
+            name: _bootstrapped_change(one, theta.estimate, errors) for name, one in result.combinations.items()
+        },
     )
+
+
+def _changes(data: Poverty) -> dict[str, Combination]:
+    if data.parts.time is None:
+        return {}
+    return {"changes": area_values.changes(data.areas.labels, len(data.indicators))}
+
+
+def _bootstrapped_change(change: Combination, estimate: Array, errors: Array) -> Combination:
+    """The errors of the periods come from the same populations, so their differences are those of the changes."""
+    se = np.sqrt(((change.matrix @ errors.T) ** 2).mean(axis=1))
+    return replace(change, values=partial(Normal, change.matrix @ estimate, se))
 
 
 def _undefined(areas: Areas, values: Array) -> list[str]:
     lacking = areas.labels[~np.isfinite(values)]
     return [
         f"The indicator {name!r} is undefined in some simulated populations, so it has no estimate or no standard "
-        f"error in {naming('area', lacking[lacking.get_level_values(1) == name].get_level_values(0))}. Let it return a "
+        f"error in {naming('area', lacking[lacking.get_level_values(-1) == name].droplevel(-1))}. Let it return a "
         f"number for any population, or use larger areas."
-        for name in lacking.get_level_values(1).unique()
+        for name in lacking.get_level_values(-1).unique()
     ]
 
 
@@ -207,7 +223,7 @@ def _by_indicator(prepared: Prepared, linear: Estimation, theta: Marginals, erro
             *_undefined(prepared.data.areas, theta.estimate + theta.se if errors else theta.estimate),
         ],
         adjusting=Adjusting(),
-        combinations={},
+        combinations=_changes(prepared.data),
         checking=replace(
             linear.checking,
             areas=prepared.units.records.areas,

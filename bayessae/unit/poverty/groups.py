@@ -7,6 +7,7 @@ import numpy as np
 
 from bayessae.numerics.arrays import Array, group_sums
 from bayessae.unit.poverty.census import BINS, COUNT, PEOPLE, VALUE_SQUARED, Tally, X, add_up
+from bayessae.unit.poverty.term_sums import GroupTerms
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Groups:
     slopes: Array  # that the bins were made with
     within: Array  # the covariance of x within groups, pooled
     area: Array  # increasing
+    terms: GroupTerms | None = None  # if the formula has effects
 
     @classmethod
     def unsampled(
@@ -28,6 +30,7 @@ class Groups:
         totals: Array,
         areas: Array,
         multiples: Array,
+        giving: Array,
         slopes: Array,
         merged: int,
     ) -> "Groups":
@@ -37,7 +40,7 @@ class Groups:
         its share. The groups are then scaled to each place's ``totals`` of unsampled people, which makes up for
         incomplete rows. Under survey weights the ``known`` part of a place is not its sample, and the groups move to
         keep the census's mean. So do those of an area's unsampled clusters, where its sampled ones count ``multiples``
-        times.
+        times. Each place is ``giving`` up a share of that surplus.
         """
         _, whole = add_up(census.keys // merged, census.sums)
         weighted = whole[:, X].T / np.where(whole[:, PEOPLE] > 0, whole[:, PEOPLE], 1)
@@ -61,7 +64,8 @@ class Groups:
         if not np.array_equal(known.sums, sample.sums) or (multiples != 1).any():
             surplus = group_sums(sample.keys[found] // BINS, (known.sums - sample.sums)[found], len(totals))
             places = census.keys // BINS
-            surplus += group_sums(areas[places], (multiples[places, None] - 1) * census.sums, len(totals))
+            by_area = group_sums(areas[places], (multiples[places, None] - 1) * census.sums, len(totals))
+            surplus += giving[:, None] * by_area[areas]
             _keep_means(sums, area, surplus, slopes)
         sums, order = (
             sums * (totals[area] / np.bincount(area, sums[:, PEOPLE])[area])[:, None],

@@ -14,6 +14,7 @@ from bayessae.unit.inputs.units import Units
 from bayessae.unit.poverty.census import BINS, PEOPLE, PEOPLE_SQUARED
 from bayessae.unit.poverty.groups import Groups
 from bayessae.unit.poverty.indicators import Indicator
+from bayessae.unit.poverty.line import Line
 from bayessae.unit.poverty.transform import Transform
 
 _SIMULATED = 1000  # people who stand for a large area
@@ -59,7 +60,7 @@ class Households:
     codes: Array
     sizes: Array
     transform: Transform
-    line: float
+    line: Line
     indicators: Sequence[Indicator]
 
     def normal(self, units: Units, coefficients: Array, effects: Array, unit_variance: Array) -> Welfare:
@@ -123,7 +124,8 @@ class Households:
         powers = {indicator.power for indicator in self.indicators if indicator.function is None}
         totals: dict[int | None, Array] = {}
         if fgt := sorted(power for power in powers if power is not None):
-            each = self.transform.shortfalls(mean, variance, self.line, fgt[-1] * (1 if rng is None else 2))
+            line = self.line.of(self.groups.area)
+            each = self.transform.shortfalls(mean, variance, line, fgt[-1] * (1 if rng is None else 2))
             shortfalls = [welfare.average(own, 1) for own in each]
             totals = {power: self._by_area(shortfalls[power], PEOPLE) for power in sorted({0, *fgt})}
             if rng is not None:
@@ -138,7 +140,8 @@ class Households:
                 )
         for k, indicator in enumerate(self.indicators):
             if indicator.function is None:
-                own = np.bincount(self.codes, self.sizes * indicator.of_each(sampled, self.line), len(self.people))
+                values = indicator.of_each(sampled, self.line.of(self.codes))
+                own = np.bincount(self.codes, self.sizes * values, len(self.people))
                 result[..., k] = (own + totals[indicator.power]) / self.people
         return result
 

@@ -1,4 +1,4 @@
-"""The indicators that a poverty map can give, and the poverty line."""
+"""The indicators that a poverty map can give."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -38,7 +38,7 @@ class Indicator:
             return _own_quantity(self.function, welfare, weights)
         return Quantity(self.kind == "mean", least)
 
-    def of_each(self, welfare: Array, line: float) -> Array:
+    def of_each(self, welfare: Array, line: Array | float) -> Array:
         return welfare if self.power is None else (welfare < line) * np.maximum(1 - welfare / line, 0) ** self.power
 
 
@@ -116,32 +116,3 @@ def _indicator(name: str | None, entry: Any) -> Indicator:
         f"'headcount', 'gap', 'severity', 'gini', 'median', a percentile such as 'q10', or a function of welfare and "
         f"weights."
     )
-
-
-def read_line(line: float | str, welfare: Array, weights: Array) -> tuple[float, str]:
-    """Return the poverty line, and the words for it."""
-    share = (
-        re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(%?)\s*(?:of|\*)\s*(?:the )?median\s*", line)
-        if isinstance(line, str)
-        else None
-    )
-    if share:
-        order = np.argsort(welfare)
-        value = float(share[1]) / (100 if share[2] else 1) * float(quantile(0.5, welfare[order], weights[order]))
-    else:
-        value = float(line) if isinstance(line, Real) else np.nan
-    if not 0 < value < np.inf:
-        raise InputError(f"line must be an amount above zero, or a share such as '60% of median', not {line!r}.")
-    return value, f"{value:,.6g}" + (f", which is {line} in the sample" if share else "")
-
-
-def line_doubts(line: float, relative: bool, welfare: Array) -> list[str]:
-    """Warn of a line that seems to be on another scale than welfare."""
-    poor, (low, middle, high) = np.mean(welfare < line), np.quantile(welfare, [0, 0.5, 1])
-    if not (poor > 0.99 or line < middle / 10 or (poor == 0 and (line < low / 2 or (relative and len(welfare) > 200)))):
-        return []
-    return [
-        f"The poverty line is {line:,.6g}, while the sample's welfare runs from {low:,.4g} to {high:,.4g}, and "
-        f"{poor:.0%} of it is poor. Give both as amounts in the same units and for the same period, not as logarithms. "
-        f"For a share of the median, write line='60% of median'."
-    ]

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
-import numpy as np
 import pandas as pd
 
 from bayessae.bayes.blueprint import Blueprint
@@ -15,20 +14,21 @@ from bayessae.data.neighbours import edge_list
 from bayessae.data.reading import TableLike, as_frame
 from bayessae.data.stream import Stream
 from bayessae.data.table import Key, Table, key_of, parts_of
-from bayessae.data.totals import warn_of_totals
 from bayessae.effects.reading import TERMS
 from bayessae.effects.terms import separate
-from bayessae.errors import InputError, choose, naming
+from bayessae.effects.time import Series
+from bayessae.errors import choose
 from bayessae.model import Estimators, Model
 from bayessae.unit.assembly import records_of
 from bayessae.unit.general.data import Parts
 from bayessae.unit.inputs.clusters import names_clusters, refuse_unseen
 from bayessae.unit.inputs.effects import area_layout
-from bayessae.unit.inputs.population import Population
 from bayessae.unit.poverty import estimators
 from bayessae.unit.poverty.census import Columns, count_areas, screened
 from bayessae.unit.poverty.data import Poverty, has_zeros
-from bayessae.unit.poverty.indicators import line_doubts, read_indicators, read_line
+from bayessae.unit.poverty.indicators import read_indicators
+from bayessae.unit.poverty.line import line_doubts, read_line
+from bayessae.unit.poverty.terms import Terms
 from bayessae.unit.poverty.transform import read_transform
 
 
@@ -44,8 +44,10 @@ class PovertyMap(Model):
 
     Parameters
     ----------
-    formula, sample, area, weights, cluster, neighbours, parent
-        As in `NestedError`, with one row per household and welfare per person as the outcome.
+    formula, sample, area, weights, cluster, neighbours, time, parent
+        As in `NestedError`, with one row per household and welfare per person as the outcome. The formula may have
+        (1 | g), (x | g) and s(x). With ``time``, estimates are by area, period and indicator, each fit has the table
+        "changes", and a census without that column stands for every period.
     census
         One row per household, the sampled ones included: a frame, a Parquet or CSV file, or a folder of them.
     count
@@ -53,7 +55,8 @@ class PovertyMap(Model):
     household_size
         The column, in both tables, of the people in a household. Indicators then count people.
     line
-        The poverty line: an amount, or a share of the sample's weighted median.
+        The poverty line: an amount, or a share of the sample's weighted median. With ``time``, that is each period's
+        own median, while an amount holds in every period.
     transform, shift
         "none", "log", "shifted_log" or "box_cox". The Box-Cox power is estimated, and so is the shift of "shifted_log"
         unless it is given.
@@ -90,66 +93,56 @@ class PovertyMap(Model):
         errors: str | None = None,
         cluster: Key | None = None,
         neighbours: Any = None,
+        time: str | None = None,
         parent: str | None = None,
         sample_in_census: bool = True,
     ) -> None:
         area, cluster = key_of(area), None if cluster is None else key_of(cluster, "cluster")
         choose("errors", errors, (None, "normal", "flexible"))
-        if terms := separate(formula, TERMS)[1]:
-            raise InputError(
-                f"PovertyMap does not take the term {terms[0].text}. Its flexible errors have a curve and slopes by "
-                "area already. Write C(g) for a category and cr(x, df=4) for a spline, or give parent=."
-            )
-        wanted, columns = read_indicators(indicators), Columns(area, count, household_size)
-        sample = as_frame(sample, "sample")
-        stream = screened(Stream(census, "census"), columns, Table(sample, "sample"))
-        totals, described = count_areas(stream, columns)
-        if (empty := totals["households"] < 1).any():
-            raise InputError(f"census counts no household in {naming('area', totals.index[empty])}. Remove those rows.")
-        order, table = (
-            np.arange(len(totals)),
-            Table(pd.concat([totals.add_prefix("census "), described], axis=1), "census", "area"),
-        )
-        counted = {} if count is None else {count: totals["households"]}
-        warn_of_totals(Table(pd.DataFrame(counted, totals.index), "census"), order, counted)
-        population = Population(table, totals.index, order, order, totals["households"].to_numpy())
-        names = [*parts_of(area), *parts_of(cluster or area), *formulas.columns_of(formulas.split(formula)[1])]
+        regression, terms = separate(formula, TERMS)
+        wanted, sample = read_indicators(indicators), as_frame(sample, "sample")
+        periods = None if time is None else Table(sample, "sample").column(time)
+        stream = Stream(census, "census")
+        timed = time is not None and bool(stream.partitions) and stream.head([time]).has(time)
+        columns = Columns(area, count, household_size, time=time if timed else None)
+        stream = screened(stream, columns, Table(sample, "sample"))
+        groups = list(dict.fromkeys(key_of(term.groups) for term in terms if term.groups))
+        counted = count_areas(stream, columns, groups, periods)
+        population = counted.population(columns, periods)
+        edges = None if neighbours is None else edge_list(neighbours, area, population.labels.unique(level=0))
+        parts = Parts(terms, cluster, edges, time, parent, flexible=errors == "flexible")
+        names = [*parts_of(area), *parts_of(cluster or area), *formulas.columns_of(formulas.split(regression)[1])]
+        names += [*parts.columns, *columns.keys[1:]]
         sample = aligned(Table(sample, "sample"), stream.head(names), names).frame
-        edges = None if neighbours is None else edge_list(neighbours, area, population.labels)
-        parts = Parts(cluster=cluster, neighbours=edges, parent=parent, flexible=errors == "flexible")
         records = records_of(
-            formula, {"sample": sample, "area": area, "weights": weights}, population, parts, join=False
+            regression, {"sample": sample, "area": area, "weights": weights}, population, parts, join=False
         )
         header = Table(pd.DataFrame(columns=stream.partitions[0].names))
         if records.cluster is not None and names_clusters(header, records.cluster):
             columns = replace(columns, cluster=records.cluster)
         refuse_unseen(records, each_may_be_alone=False)
-        area_layout(records, parent)
-        if isinstance(stream.source, pd.DataFrame):
-            for name in formulas.categories(records.design):
-                formulas.refuse_levels_outside(
-                    Table(stream.source, "census"), name, records.table.column(name).unique(), "sampled unit"
-                )
-        sizes, people = columns.sizes(records.table)[records.rows], totals["people"].to_numpy()
-        amount, words = read_line(line, records.y, sizes * (1 if records.weights is None else records.weights))
-        doubts = (
-            line_doubts(amount, isinstance(line, str), records.y) if any(i.kind == "shortfall" for i in wanted) else []
-        )
+        layout = area_layout(records, parent)
+        if time is not None:
+            Series.read(layout, records.n > 0, None)  # to refuse too few periods before the census is tallied
+        sizes = columns.sizes(records.table)[records.rows]
+        needs_line = any(indicator.kind == "shortfall" for indicator in wanted)
+        poverty_line = read_line(line, records, sizes, needs_line)
         self._data = Poverty(
-            records,
-            stream,
-            columns,
-            sizes,
-            people,
-            read_transform(records, transform, shift, parts.flexible and has_zeros(records)),
-            amount,
-            words,
-            wanted,
-            doubts,
-            parts,
-            errors != "normal",
-            bool(sample_in_census),
+            records=records,
+            census=stream,
+            columns=columns,
+            sizes=sizes,
+            people=population.table.frame["census people"].to_numpy(),
+            transform=read_transform(records, transform, shift, parts.flexible and has_zeros(records)),
+            line=poverty_line,
+            indicators=wanted,
+            doubts=line_doubts(poverty_line, records) if needs_line else [],
+            parts=parts,
+            terms=Terms.read(records, parts, counted.levels) if terms else None,
+            flexible=errors != "normal",
+            in_census=bool(sample_in_census),
         )
+        _refuse_unsampled_levels(self._data)
         self.formula, self._areas = formula, self._data.areas
         self._remember(
             sample=records.source,
@@ -165,6 +158,7 @@ class PovertyMap(Model):
             errors=errors,
             cluster=cluster,
             neighbours=edges,
+            time=time,
             parent=parent,
             sample_in_census=sample_in_census,
         )
@@ -185,3 +179,16 @@ class PovertyMap(Model):
         parts = self._data.parts
         names = ["hb", *["reml"] * (not parts.flexible), *["reblup"] * parts.plain]
         return {name: self._estimators[name] for name in names}
+
+
+def _refuse_unsampled_levels(data: Poverty) -> None:
+    """Refuse a category's levels that no sampled unit has, as far as they are known before the census is tallied."""
+    records, census = data.records, data.census
+    for name in formulas.categories(records.design):
+        if name == data.parts.time:
+            known = Table(pd.DataFrame({name: data.periods}), "census")
+        elif isinstance(census.source, pd.DataFrame):
+            known = Table(census.source, "census")
+        else:
+            continue
+        formulas.refuse_levels_outside(known, name, records.table.column(name).unique(), "sampled unit")

@@ -3,21 +3,24 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from bayessae.bayes.nuts import Sample
+from bayessae.effects.base import members
 from bayessae.engines.unit.likelihood import Plugged
 from bayessae.engines.unit.statement import Hierarchy
-from bayessae.numerics.arrays import Array
+from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.population_sums import Predictor
 from bayessae.unit.flexible.estimators import FlexiblePosterior
 from bayessae.unit.general.data import Multilevel, read_multilevel
 from bayessae.unit.inputs import clusters
-from bayessae.unit.poverty.census import BINS
+from bayessae.unit.poverty.census import BINS, PEOPLE
 from bayessae.unit.poverty.data import Prepared
 from bayessae.unit.poverty.households import Welfare
+from bayessae.unit.poverty.terms import unit_columns
 
 _REACH = 3  # SDs of the residuals. Past that, and past 1 above the sample's greatest, a fitted tail says nothing.
+_DEVIATIONS, _REPLICATE_DEVIATIONS = 400, 25  # draws for the effects' variance: in the estimates, and in a replicate
 
 
 def with_parts(prepared: Prepared, zeros: bool = False) -> Multilevel:
@@ -26,8 +29,9 @@ def with_parts(prepared: Prepared, zeros: bool = False) -> Multilevel:
     records = prepared.units.records
     if zeros:
         records = replace(data.records, y=1.0 - prepared.kept)
-    parts = replace(data.parts, family="binomial" if zeros else "normal")
+    parts = replace(data.parts, family="binomial" if zeros else "normal", terms=())
     result = read_multilevel(records, prepared.moments[0] + records.basis.centre, parts, units)
+    result = replace(result, hierarchy=_with_terms(prepared, result.hierarchy, zeros))
     if prepared.lump is None:
         return result
     hierarchy = result.hierarchy
@@ -35,6 +39,18 @@ def with_parts(prepared: Prepared, zeros: bool = False) -> Multilevel:
     return replace(
         result, hierarchy=replace(hierarchy, census=census, described=clusters.described(records, True, True))
     )
+
+
+def _with_terms(prepared: Prepared, hierarchy: Hierarchy, zeros: bool) -> Hierarchy:
+    """The areas' mean designs give their means of a linear model. No rows would give their share of zeros."""
+    terms, sums, records = prepared.data.terms, prepared.tally.terms, prepared.data.records
+    if terms is None or sums is None:
+        return hierarchy
+    if zeros:
+        rows = [terms.design, terms.design[np.zeros(len(records.n), dtype=int)]]
+    else:
+        rows = [terms.design[prepared.kept], sparse.diags_array(1 / prepared.complete) @ sums.by_area]
+    return terms.added_to(hierarchy, records.codes, sparse.vstack(rows, format="csr"))
 
 
 class Placed:
@@ -45,20 +61,38 @@ class Placed:
         records, numbers = prepared.data.records, np.full(len(prepared.place_areas), -1)
         if prepared.lump is not None:
             kept = prepared.kept if hierarchy.outcomes[0].normal else slice(None)
-            numbers[len(records.n) + records.groups[0][kept]] = hierarchy.clusters
+            assert records.clusters is not None
+            renumbered = np.full(records.clusters.max() + 1, -1)
+            renumbered[records.clusters[kept]] = hierarchy.clusters
+            numbers[len(records.n) :] = renumbered[prepared.data.cluster_places.clusters]
         self.cluster = numbers[self.households.groups.keys // BINS]
         self.lump = hierarchy.population.lump if prepared.lump is None else prepared.lump
+        terms, self.columns = prepared.data.terms, unit_columns(hierarchy)
+        self._term_names = [] if terms is None else [effect.name for effect in terms.effects]
+        census = hierarchy.population.census
+        by_area = np.ones(census.x.shape[1] + census.z.shape[1])
+        for name in hierarchy.by_row:
+            by_area[self.columns[name]] = 0
+        self._area_design = census.z @ sparse.diags_array(by_area[census.x.shape[1] :])
+
+    def _term_effects(self, dense: Array, units: Array) -> Array:
+        """Return the units of the formula's effects, end to end."""
+        return np.hstack([dense, units])[:, np.concatenate([self.columns[name] for name in self._term_names])]
 
     def linear(self, one: Predictor, rng: np.random.Generator | None) -> tuple[Array, Array]:
         """Return the mean and variance within each group. Without ``rng``, unsampled clusters add no mean."""
         groups, population, loose = self.households.groups, self.hierarchy.population, self.cluster < 0
         coefficients, unit = one.dense[:, : groups.x.shape[1]], self.units.unit
-        by_area = one.shift + (population.census.z @ one.units.T).T
+        by_area = one.shift + (self._area_design @ one.units.T).T
         if self.hierarchy.outcomes[0].normal:
             variance = unit**2 * groups.spread(coefficients / unit, self.households.bin_width)
         else:
             variance = ((coefficients @ groups.within) * coefficients).sum(axis=1)[:, None]
         mean = coefficients @ groups.x.T + by_area[:, groups.area]
+        if groups.terms is not None:
+            effects = self._term_effects(one.dense, one.units)
+            mean += groups.terms.mean(effects)
+            variance = variance + groups.terms.variance(coefficients, effects)
         if self.hierarchy.clusters is not None:
             mean[:, ~loose] += one.clusters[:, self.cluster[~loose]]
             left = one.cluster_variance * np.maximum(1 - population.seen - self.lump, 0)
@@ -82,24 +116,24 @@ class Placed:
     ) -> Welfare:
         groups, functions, units = self.households.groups, posterior.model.functions, self.units
         (mean, variance), to_slopes, terms = self.linear(one, rng), functions.to_slopes, groups.x.shape[1]
-        slopes = one.units[:, one.units.shape[1] - to_slopes.shape[1] * units.areas :].reshape(
-            len(mean), -1, units.areas
-        )
-        mean += one.dense[:, terms:] @ functions.bends(groups.x).T
-        for own, column in zip(slopes.swapaxes(0, 1), functions.within(groups.x, groups.area).T, strict=True):
-            mean += own[:, groups.area] * column
+        count, place = posterior.model.count, posterior.model.places[groups.area]
+        slopes = one.units[:, one.units.shape[1] - to_slopes.shape[1] * count :].reshape(len(mean), -1, count)
+        bends = functions.bends(groups.x)
+        mean += one.dense[:, one.dense.shape[1] - bends.shape[1] :] @ bends.T
+        for own, column in zip(slopes.swapaxes(0, 1), functions.within(groups.x, place).T, strict=True):
+            mean += own[:, place] * column
         links = groups.within @ to_slopes
         more = (slopes * (2 * (one.dense[:, :terms] @ links)[..., None] + to_slopes.T @ links @ slopes)).sum(axis=1)
-        variance = np.maximum(variance + more[:, groups.area], 0)
-        scale = units.unit * posterior.scales(sample, groups.area, functions.step(groups.x))
+        variance = np.maximum(variance + more[:, place], 0)
+        scale = units.unit * posterior.scales(sample, place, functions.step(groups.x))
         means, sds = (sample[f"scaled_{name}"].T[..., None] for name in ("means", "sds"))
-        shares = sample["scaled_area_shares"].swapaxes(0, 1)[..., groups.area]
+        shares = sample["scaled_area_shares"].swapaxes(0, 1)[..., place]
         mean -= sample["error_mean"][:, groups.area]
         cap = np.maximum(units.centre + units.unit * (units.y.max() + 1), mean + _REACH * units.unit)
         cap += np.inf if self.households.transform.power is None else 0
         return Welfare(mean + scale * means, variance + (scale * sds) ** 2, shares, cap=cap)
 
-    def plugged(self, fit: Plugged) -> tuple[Welfare, Array]:
+    def plugged(self, fit: Plugged, replicate: bool = False) -> tuple[Welfare, Array]:
         """Return the welfare at a likelihood's peak, and the variance that each area's households have in common."""
         (one,), solution, hierarchy = (
             fit.prediction.predictors(fit.sample, None),
@@ -111,4 +145,27 @@ class Placed:
         if hierarchy.clusters is not None:
             own = np.append(square * solution.gain[:, 0] * solution.spreads.noise, 0)[self.cluster]
             welfare = replace(welfare, variance=welfare.variance + own)
+        if self._term_names:
+            spread = self._unknown_effects(fit, _REPLICATE_DEVIATIONS if replicate else _DEVIATIONS)
+            welfare = replace(welfare, variance=welfare.variance + square * spread)
         return welfare, common + self.lump * one.cluster_variance[0]
+
+    def _unknown_effects(self, fit: Plugged, draws: int) -> Array:
+        """Return the scaled variance that a group's households have, beyond their area's, since effects are estimates.
+
+        For errors δβ and δu, it is the mean of [(x − x̄)'δβ + (t − t̄)'δu]², with the area's means x̄ and t̄. So a level
+        without a sample adds its whole variance. The errors are drawn, always with the same random numbers.
+        """
+        groups, solution, rng = self.households.groups, fit.maxima[0].fitted.solution, np.random.default_rng(0)
+        assert groups.terms is not None
+        people, total = groups.sums[:, PEOPLE], np.zeros(len(groups.area))
+        to_means = members(groups.area, people / np.bincount(groups.area, people)[groups.area])
+        for rows in blocks(draws, len(groups.area) + len(groups.terms.within.keys)):
+            dense, units = (part[0].T for part in solution.deviations(len(range(draws)[rows]), rng))
+            coefficients, effects = dense[:, : groups.x.shape[1]], self._term_effects(dense, units)
+            between = coefficients @ groups.x.T + groups.terms.mean(effects)
+            between -= (between @ to_means)[:, groups.area]
+            within = ((coefficients @ groups.within) * coefficients).sum(axis=1, keepdims=True)
+            within = within + groups.terms.variance(coefficients, effects)
+            total += (between**2 + np.maximum(within, 0)).sum(axis=0)
+        return total / draws

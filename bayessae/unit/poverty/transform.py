@@ -71,11 +71,11 @@ class Transform:
             first, second = first + weight * value, second + weight * value**2
         return first, second - first**2
 
-    def shortfalls(self, mean: Array, variance: Array, line: float, highest: int) -> list[Array]:
+    def shortfalls(self, mean: Array, variance: Array, line: Array | float, highest: int) -> list[Array]:
         """Return the means of (1 − welfare / line)^k among the poor, times their share, for k up to ``highest``."""
         sd = np.sqrt(variance)
         z = (self.forward(line) - mean) / sd
-        if line <= self.least:
+        if np.all(line <= self.least):
             return [np.zeros_like(z)] * (highest + 1)
         results = [special.ndtr(z)]
         if self.power is None:

@@ -1,0 +1,103 @@
+"""The terms (1 | g), (x | g) and s(x) of a poverty map. The sample fixes them, and the census adds its levels."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
+
+from bayessae.data.table import Table
+from bayessae.effects.base import RowEffect, Shared, members
+from bayessae.effects.grouped import Grouped
+from bayessae.effects.reading import refuse_namesakes
+from bayessae.engines.unit.statement import Hierarchy
+from bayessae.numerics.arrays import Array
+from bayessae.unit.general.data import Parts
+from bayessae.unit.inputs.effects import keyword_effects, note_new_levels, term_effects, with_terms
+from bayessae.unit.inputs.records import Records
+from bayessae.unit.inputs.units import Units
+
+_COEFFICIENT_SD = 100  # in a pilot fit, relative to the effects' and the errors': next to no shrinkage
+_LEAST_SD = 0.1  # of a pilot fit's errors, relative to those without the terms. It bounds the number of bins.
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """A rough fit to the scaled welfare, by which like households are grouped."""
+
+    coefficients: Array
+    effects: Array  # of the terms' units
+    sd: float  # of the unit errors
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The ``effects`` have the sample's rows. Their units, end to end, are the vector u."""
+
+    effects: Sequence[RowEffect]
+
+    @classmethod
+    def read(cls, records: Records, parts: Parts, levels: Mapping[str, pd.Index]) -> "Terms":
+        """``levels`` are the census's, by the key of each term's groups."""
+        sample, x = records.table, records.basis(records.matrix)
+        for term in parts.terms:
+            term.refuse_text(sample)
+        columns = {name: sample.column(name) for term in parts.terms for name in term.groups}
+        columns |= {name: sample.complete(name) for term in parts.terms for name in term.columns}
+        table = Table(pd.DataFrame(columns, sample.frame.index).iloc[records.rows], sample.name)
+        # The areas' means are not known yet. Those of the sample show as well what the regression absorbs.
+        means = members(records.codes, records.shares, len(records.n)).T @ x
+        linking = keyword_effects(records, means, parts.neighbours, parts.parent)
+        effects = term_effects(records, x, parts.terms, linking, table, records.codes)
+        refuse_namesakes(with_terms(linking, effects, records.codes).parameters)
+        for key, own in {effect.key: effect.levels for effect in effects if isinstance(effect, Grouped)}.items():
+            note_new_levels(records, key, own, levels[key])
+        return cls([e.among(levels[e.key], "sample", "census") if isinstance(e, Grouped) else e for e in effects])
+
+    @cached_property
+    def design(self) -> sparse.csr_array:
+        return sparse.hstack([_shared(effect).design for effect in self.effects], format="csr")
+
+    def pilot(self, units: Units, kept: Array, plain_sd: float) -> Pilot:
+        """Fit the ``units``, which are the records ``kept``, by ridge regression: all variances are taken as equal."""
+        design, terms = self.design[kept], units.x.shape[1]
+        areas = members(units.codes, units=units.areas)
+        matrix = sparse.hstack([sparse.csr_array(_COEFFICIENT_SD * units.x), design, areas], format="csr")
+        solution = lsqr(matrix, units.y, damp=1.0, atol=1e-10, btol=1e-10)[0]
+        penalised = np.sum((units.y - matrix @ solution) ** 2) + solution @ solution
+        sd = np.sqrt(penalised / (len(units.y) - terms))
+        return Pilot(
+            coefficients=_COEFFICIENT_SD * solution[:terms],
+            effects=solution[terms : terms + design.shape[1]],
+            sd=float(np.clip(sd, _LEAST_SD * plain_sd, plain_sd)),
+        )
+
+    def added_to(self, hierarchy: Hierarchy, cells: Array, rows: sparse.csr_array) -> Hierarchy:
+        """Add the effects to a model whose records and census have these ``rows``. ``cells`` are the sample's."""
+        effects, start = [], 0
+        for effect in self.effects:
+            end = start + _shared(effect).design.shape[1]
+            effects.append(replace(effect, shared=replace(_shared(effect), design=rows[:, start:end])))
+            start = end
+        linking = with_terms(hierarchy.linking, effects, cells)
+        refuse_namesakes([*linking.parameters, *hierarchy.outcomes[0].family.parameters])
+        return replace(hierarchy, linking=linking, by_row=hierarchy.by_row | {effect.name for effect in effects})
+
+
+def _shared(effect: RowEffect) -> Shared:
+    assert effect.shared is not None
+    return effect.shared
+
+
+def unit_columns(hierarchy: Hierarchy) -> dict[str, Array]:
+    """Return the columns of each shared effect's units, among the dense coefficients and then the sparse units."""
+    stacked, start, columns = hierarchy.stacked, len(hierarchy.terms), {}
+    for piece in stacked.dense:
+        columns[piece.effect.name] = start + np.arange(piece.shared.design.shape[1])
+        start += piece.shared.design.shape[1]
+    for piece, first in zip(stacked.scattered, stacked.starts, strict=False):
+        columns[piece.effect.name] = start + first + np.arange(piece.shared.design.shape[1])
+    return columns
