@@ -21,6 +21,7 @@ from bayessae.numerics.modes import LogDensity, Mode, Probe, profile
 
 _SMALL_ROOT = 0.02  # an SD or an angle that is as good as zero, on the scale of the data
 _WIDE_ANGLE = 1.2  # whose sine is 0.93
+_MIDDLE_ANGLES = (0.7, 1.0)  # whose squared sines are 0.42 and 0.71
 _LEAST_CURVATURE = 1.0  # A flat likelihood says no more than the data's scale.
 _NOT_REJECTED = 3.0  # half the 95% point of χ²(2): two parameters at least are traded against each other
 _NOTABLE_MASS = 0.1
@@ -61,14 +62,21 @@ def _folded(point: Array, parameters: Sequence[Parameter]) -> Array:
 
 
 def _probes(point: Array, parameters: Sequence[Parameter]) -> list[Probe]:
-    """Let each variance vanish, and let it equal the sum of all. Take each share and correlation near to both ends."""
+    """Let each variance vanish, and let it equal the sum of all. Take each share and correlation near to both ends.
+
+    The MSE of a change is about proportional to 1 − the sampling correlation, so values between its ends matter too.
+    """
     total_sd = float(np.linalg.norm(point[[parameter.kind == "variance" for parameter in parameters]]))
     far_values = {
         "variance": (_SMALL_ROOT, total_sd),
         "share": (_SMALL_ROOT, _WIDE_ANGLE),
         "correlation": (-_WIDE_ANGLE, _WIDE_ANGLE),
     }
-    return [Probe(k, value) for k, parameter in enumerate(parameters) for value in far_values[parameter.kind]]
+    probes = [Probe(k, value) for k, parameter in enumerate(parameters) for value in far_values[parameter.kind]]
+    for k, parameter in enumerate(parameters):
+        if parameter.name == "sampling_correlation":
+            probes += [Probe(k, angle) for angle in _MIDDLE_ANGLES]
+    return probes
 
 
 def rival_warning(parameters: Sequence[Parameter], best: Array, rival: Array, mse_ratio: float) -> str:
