@@ -31,6 +31,7 @@ class Cells:
     predictors: Callable[[], Iterable[list[Predictor]]]
     plugged: tuple[Sequence[Predictor], Array] | None
     survey_weights: Array | None = None  # of the sample's rows
+    sample_clusters: Array | None = None  # of the same, also where the census does not name them
 
 
 class LazyCells(NamedTuple):

@@ -34,7 +34,7 @@ def cells_of(
         of_census = np.exp(multipliers.power * multipliers.population_logs)
         of_sample = np.exp(multipliers.power * multipliers.logs)
         population = replace(population, multipliers=(of_census, of_sample))
-    return Cells(census, sample, population, typical, predictors, plugged, records.weights)
+    return Cells(census, sample, population, typical, predictors, plugged, records.weights, records.clusters)
 
 
 def regression_slopes(data: Units, shrinkage: Array) -> Array:

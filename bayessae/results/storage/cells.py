@@ -32,6 +32,8 @@ def put_cells(archive: Archive, cells: Cells) -> None:
         arrays["truths"] = cells.plugged[1]
     if cells.survey_weights is not None:
         arrays["survey_weights"] = cells.survey_weights
+    if cells.sample_clusters is not None:
+        arrays["sample_clusters"] = cells.sample_clusters
     if population.multipliers is not None:
         archive.put("cells_multipliers", census=population.multipliers[0], sample=population.multipliers[1])
     archive.put("cells", facts, **arrays)
@@ -75,6 +77,7 @@ def read_cells(archive: Archive) -> Cells:
         predictors=lambda: [predictors("drawn")],
         plugged=(predictors("plugged"), arrays["truths"]) if "truths" in arrays else None,
         survey_weights=arrays.get("survey_weights"),
+        sample_clusters=arrays.get("sample_clusters"),
     )
 
 

@@ -3,7 +3,7 @@
 Both are nested groups, so the keys cannot say. They differ in whether the leading columns' groups have effects.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from scipy import special
@@ -26,7 +26,7 @@ def sampling_cluster(records: Records, modelled: Collection[str], each_may_be_al
     """
     if records.cluster is None or records.clusters is None or len(parts_of(records.cluster)) == 1:
         return records.cluster
-    names, count = list(parts_of(records.cluster)), records.clusters.max() + 1
+    names, count = _outermost_first(records, parts_of(records.cluster)), records.clusters.max() + 1
     first = np.unique(records.clusters, return_index=True)[1]
     means = _mean_residuals(records)
     parents, last_stage = records.population.places[records.codes[first]], None
@@ -45,6 +45,22 @@ def sampling_cluster(records: Records, modelled: Collection[str], each_may_be_al
     if last_stage is not None and count == len(records.y) and not each_may_be_alone:
         return _first_stage(names, last_stage)
     return records.cluster
+
+
+def _outermost_first(records: Records, names: Sequence[str]) -> list[str]:
+    """Put each column after those whose groups contain its own, as in [household, village]. Keep any other order."""
+    labels = [encode(records.table, name)[0][records.rows] for name in names]
+    counts = [len(np.unique(codes)) for codes in labels]
+
+    def contains(outer: int, inner: int) -> bool:
+        return counts[outer] < counts[inner] == len(group_codes(labels[inner], labels[outer])[1])
+
+    waiting, ordered = list(range(len(names))), []
+    while waiting:
+        place = next(inner for inner in waiting if not any(contains(outer, inner) for outer in waiting))
+        waiting.remove(place)
+        ordered.append(names[place])
+    return ordered
 
 
 def _first_stage(names: list[str], stage: list[str]) -> str:
