@@ -155,6 +155,12 @@ class Solution:
         dense = self.covariance @ dense
         return dense, self._solve(units) - self.slopes @ dense
 
+    def response_given_fixed(self, pull: Array) -> tuple[Array, Array]:
+        """Return the same, with the fixed coefficients held where they are."""
+        dense, units = self.reduced(pull)
+        dense = self._sd * (self._free_inverse @ (self._sd * dense))
+        return dense, self._solve(units) - self.slopes @ dense
+
     def deviations(self, columns: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draw the dense coefficients and the units, less their means."""
         dense = self._sd * (roots(self._inverse) @ rng.standard_normal((*self.dense.shape[:2], columns)))

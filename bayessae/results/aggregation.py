@@ -7,18 +7,26 @@ import pandas as pd
 from scipy import sparse
 
 from bayessae.data.table import Table, key_of, parts_of
-from bayessae.errors import InputError, warn
+from bayessae.errors import InputError, naming, warn
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Custom, Empirical, Marginals, Normal, around, clipped, either, taken
 from bayessae.results.benchmarking import charged
 from bayessae.results.cells import Breakdown
 from bayessae.results.copula import deviations
-from bayessae.results.figures import given_figures, model_variance, unadjusted
+from bayessae.results.figures import (
+    benchmarked_truths,
+    given_figures,
+    model_variance,
+    moved_by_independent_figures,
+    unadjusted,
+)
 from bayessae.results.omitted import omitted_groups
 from bayessae.results.parts import Sets
 from bayessae.results.ranges import moved_to
 from bayessae.results.record import Record
 from bayessae.results.targets import By, Column, Groups, read_groups, unknown_sizes
+
+_ROUNDING = 1e-6  # of an expected value
 
 
 def aggregate(fit: Record, by: By, weights: Column, total: bool) -> tuple[pd.Index, Marginals]:
@@ -72,12 +80,36 @@ def _unadjusted_means(fit: Record, groups: Groups, scale: Array, sums: sparse.cs
     estimate = groups.means(theta.estimate) * scale
     se = np.where(np.isnan(scale), np.nan, np.sqrt(model_variance(estimation, sums)))
     if adjusting.truths is not None:
-        skewed = around(estimate, groups.means(adjusting.truths()) * scale)
+        truths = groups.means(adjusting.truths()) * scale
+        if adjusting.benchmarked is None:
+            warn(*_plug_in_bias(estimate, truths, groups.labels))
+        skewed = around(estimate, truths)
         return moved_to(skewed, estimate, se / np.where(skewed.se > 0, skewed.se, np.inf), (-np.inf, np.inf))
     linear = all(quantity.scale == "identity" for quantity in fit.areas.quantities)
     if linear or adjusting.errors is None or np.isnan(se).all():
         return Normal(estimate, se)
     return Custom(estimate, se, around(estimate, estimate + deviations(theta, adjusting.errors(), sums)).interval)
+
+
+def _plug_in_bias(estimate: Array, truths: Array, labels: pd.Index) -> list[str]:
+    """Warn where a group's ``estimate`` lies outside the central 95% of the draws of its true value.
+
+    Plugging in an effect u gives g(E u) in place of E g(u). That bias is alike in all areas, so it grows in a sum.
+    """
+    expected = truths.mean(axis=0)
+    bias = np.abs(estimate - expected)
+    sd = np.maximum(truths.std(axis=0), _ROUNDING * np.abs(expected))
+    lower, upper = Empirical(truths).interval(0.95)
+    biased = ((estimate < lower) | (estimate > upper)) & (bias > sd) & (lower < upper)
+    if not biased.any():
+        return []
+    first = int(np.argmax(biased))
+    where = "" if len(labels) == 1 else f" in {naming('group', labels[biased])}"
+    return [
+        f"The plug-in predictor ignores the spread of the effects, most of all in unsampled areas, and that bias adds "
+        f"up{where}: the estimate is {estimate[first]:,.4g}, where the model expects {expected[first]:,.4g}. The "
+        "standard error and the interval allow for it. Use fit('hb'), which has no such bias."
+    ]
 
 
 def _by_area(fit: Record, name: str) -> bool:
@@ -97,6 +129,8 @@ def _by_cells(fit: Record, by: Sequence[str], weights: Column, total: bool) -> t
     scale = np.where(total, 1, 1 / np.where(own.sizes > 0, own.sizes, np.nan))
     if cells.plugged is None:  # The estimates may be exact, and the groups add up to those.
         means = fit.draws + (estimation.theta.estimate - fit.draws.mean(axis=0))
+    elif moved_by_independent_figures(estimation):
+        means = benchmarked_truths(estimation, cells.plugged[1])
     else:
         means = cells.plugged[1]
     drawn = own.totals(cells.predictors(), means, np.random.default_rng(3)) * scale
@@ -108,4 +142,8 @@ def _by_cells(fit: Record, by: Sequence[str], weights: Column, total: bool) -> t
     )
     ends = np.maximum(own.sizes, 1e-300) * scale
     drawn = drawn + 0 * estimation.theta.se.mean()  # A fit without an MSE gives its groups none.
+    if moved_by_independent_figures(estimation):
+        return own.labels, around(after, drawn)
+    if estimation.adjusting.benchmarked is None and estimation.adjusting.truths is not None:
+        warn(*_plug_in_bias(before, drawn, own.labels))
     return own.labels, charged(around(before, drawn), after, (lower[0] * ends, upper[0] * ends))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
+from scipy import special
 
 from bayessae.errors import InputError, choose, listing, naming
 from bayessae.numerics.arrays import Array
@@ -12,6 +13,7 @@ from bayessae.results.figures import are_the_surveys, benchmarked_variance, undo
 from bayessae.results.parts import Areas, Benchmarked, BenchmarkStep, Estimation
 from bayessae.results.ranges import moved_to, with_draws
 from bayessae.results.targets import Column, Figures, Groups, read_groups, read_targets, unknown_sizes
+from bayessae.results.verdicts import ALARM
 
 METHODS = ("difference", "ratio", "uncertainty", "constrained")
 _STREAM = 20_011  # of random numbers, apart from those of any fit; each further benchmark has its own
@@ -150,7 +152,8 @@ def benchmark(
             raise InputError(areas.not_means("A benchmark", wrong))
     adjust = Adjustment(groups, targets, choose("method", method, METHODS), earlier.original, areas.support)
     _refuse(areas, fit, adjust, name)
-    same_survey = figures is not None and are_the_surveys(areas, groups, targets)
+    scale = groups.sizes if name == "total" else 1.0
+    same_survey = figures is not None and are_the_surveys(areas, groups, targets, scale)
     adjust = replace(adjust, same_survey=same_survey, earlier_steps=len(earlier.steps))
     if se is not None:
         adjust = _uncertain(adjust, areas, fit, se, None if figures is None else name)
@@ -179,7 +182,7 @@ def benchmark(
     doubts += unknown_sizes(areas, weights)
     if figures is not None:
         steps.append(latest)
-        doubts += _doubts(fit.theta, adjust, name)
+        doubts += _doubts(fit, adjust, name)
     result = replace(
         fit,
         title=fit.title.removesuffix(", benchmarked") + ", benchmarked",
@@ -219,15 +222,19 @@ def _uncertain(adjust: Adjustment, areas: Areas, fit: Estimation, se: Figures, n
     errors = read_targets(groups, given, "se", optional) / (groups.sizes if name == "total" else 1)
     if not (errors[~np.isnan(adjust.targets)] >= 0).all():
         raise InputError(f"se must give each {name} a standard error that is not negative.")
-    if fit.posterior is None:
-        variance = benchmarked_variance(fit, groups.matrix(groups.weights))
-    else:
-        variance = groups.means(fit.posterior.areas["theta"]).var(axis=0)
+    variance = _variance_of_means(fit, groups)
     if np.isnan(variance[errors > 0]).any():
         raise InputError("se= needs the fit's own standard errors. Fit again with an mse.")
     errors = np.nan_to_num(errors)
     pull = np.where(errors > 0, variance / np.maximum(variance + errors**2, 1e-300), 1)
     return replace(adjust, pull=pull, se=errors)
+
+
+def _variance_of_means(fit: Estimation, groups: Groups) -> Array:
+    """Return the variance of the groups' means, given any earlier figures."""
+    if fit.posterior is None:
+        return benchmarked_variance(fit, groups.matrix(groups.weights))
+    return groups.means(fit.posterior.areas["theta"]).var(axis=0)
 
 
 def charged(original: Marginals, estimate: Array, support: tuple[Array | float, Array | float]) -> Marginals:
@@ -291,17 +298,24 @@ def _spread_draws(adjust: Adjustment, draws: Array) -> Array:
     return adjust.inside(draws, draws + adjust.free * (move - adjust.centre(move)))
 
 
-def _doubts(old: Marginals, adjust: Adjustment, name: str) -> list[str]:
-    groups, doubts = adjust.groups, []
+def _doubts(fit: Estimation, adjust: Adjustment, name: str) -> list[str]:
+    """A gap is large if it is over twice a typical area's standard error, and too wide to be chance."""
+    old, groups, doubts = fit.theta, adjust.groups, []
     current, typical = groups.means(old.estimate), groups.means(old.se)
     typical = np.where(np.isnan(typical), np.std(old.estimate) / 2, typical)
-    large = np.abs(adjust.targets - current) > 2 * np.hypot(typical, adjust.se) + 1e-9 * np.abs(current)
+    gaps = np.abs(adjust.targets - current)
+    critical = -special.ndtri(ALARM / 2 / max(int(np.isfinite(gaps).sum()), 1))  # Bonferroni
+    large = gaps > 2 * typical + 1e-9 * np.abs(current)
+    if large.any():
+        known = fit.posterior is not None or fit.adjusting.errors is not None
+        variance = np.nan_to_num(_variance_of_means(fit, groups)) if known else 0
+        large &= gaps > critical * np.sqrt(variance + adjust.se**2)
     if large.any():
         first, scale = int(np.argmax(large)), groups.sizes if name == "total" else np.ones(len(current))
         where = "" if len(current) == 1 else f" in {naming('group', groups.labels[large])}"
         doubts.append(
             f"The adjustment is large{where}: the {name} goes from {(scale * current)[first]:,.6g} to "
-            f"{(scale * adjust.targets)[first]:,.6g}, which moves a typical area by over two standard errors. Check "
+            f"{(scale * adjust.targets)[first]:,.6g}, a gap of over twice a typical area's standard error. Check "
             f"the weights and the units, and that a total was not given as a mean, or a mean as a total."
         )
     alone = (groups.sums(adjust.free * 1.0) == 1) & (adjust.se == 0)

@@ -152,6 +152,15 @@ class Laplace(_Iterated):
             self._last = fitted.solution.mean[:, :1]
         return fitted
 
+    def mean_less_mode(self, fitted: Fitted, values: Array) -> tuple[Array, Array]:
+        """Return E(u | y) − û = ½ Var(u | y) Z' [ℓ‴(η̂) Var(η | y)], for the dense coefficients and the units.
+
+        It is small beside one area's error, but has the same sign in all areas, and so does not average out.
+        """
+        solution = fitted.solution
+        third = -self._working(solution.mean, self.part.dispersion(values))[2]
+        return solution.response_given_fixed((third * solution.variance / 2)[..., None])
+
 
 class Propagated(_Iterated):
     """The readings start from a regression of earlier ones on the parameters, so that one sweep is often enough."""

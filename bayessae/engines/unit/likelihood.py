@@ -101,6 +101,9 @@ class Maximum:
         nearby = [(own.solution.dense[..., 0], own.solution.units[..., 0]) for _, own in self.each_nearby()]
         moves = [np.vstack(own) for own in zip(*nearby, strict=True)]
         noise, (dense, units) = rng.standard_normal((_DRAWS, count)), drawn(self.fitted, _DRAWS, rng)
+        if isinstance(self.fitter, Laplace):
+            dense_shift, units_shift = self.fitter.mean_less_mode(self.fitted, self.values)
+            dense, units = dense + dense_shift, units + units_shift
         dense = dense[0].T + noise @ (moves[0] - solution.dense[..., 0])
         units = units[0].T + noise @ (moves[1] - solution.units[..., 0])
         return np.repeat(self.values, _DRAWS, axis=0), dense, units
