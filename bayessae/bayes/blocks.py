@@ -1,16 +1,34 @@
 """Algebra on many small matrices, with its gradients, each in one compiled pass. Importing this imports PyMC.
 
-PyTensor's own batched Cholesky calls LAPACK once per matrix, which costs far more than the arithmetic.
+PyTensor's own batched Cholesky calls LAPACK once per matrix, which costs far more than the arithmetic: a fit of a
+time model takes 5 to 9 times as long with it.
 """
 
+from collections.abc import Callable
 from typing import Any
 
+import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+from pytensor.link.numba.dispatch import numba_funcify
 
 from bayessae.numerics.arrays import Array
+
+_VERSION = 1  # Raise it whenever a function here changes: it keys the cache on disk.
+
+
+def _register(op_type: type, function_of: Callable[[Any], Callable]) -> None:
+    """Have Numba compile ``function_of(op)`` for each op of this type.
+
+    Only a private hook of PyTensor keeps the result on disk. The public one compiles it again in every process.
+    """
+    try:
+        from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+    except ImportError:
+        numba_funcify.register(op_type)(lambda op, **_: numba.njit(function_of(op)))
+    else:
+        register_funcify_default_op_cache_key(op_type)(lambda op, **_: (numba_njit(function_of(op)), _VERSION))
 
 
 def _log_density(covariance: Array, residuals: Array) -> tuple[Array, Array, Array]:
@@ -56,9 +74,7 @@ class BlockNormal(Op):
         return [cotangents[0][:, None, None] * outputs[1], cotangents[0][:, None] * outputs[2]]
 
 
-@register_funcify_default_op_cache_key(BlockNormal)
-def _compiled(op: BlockNormal, **_: Any) -> tuple[Any, int]:
-    return numba_njit(_log_density), 1  # Raise the number whenever the function changes: it keys the cache on disk.
+_register(BlockNormal, lambda op: _log_density)
 
 
 def _inverse_root(matrices: Array) -> Array:
@@ -122,9 +138,7 @@ class _InverseRoot(Op):
         return [pt.specify_shape(_InverseRoot(True)(outputs[0], cotangents[0]), inputs[0].type.shape)]
 
 
-@register_funcify_default_op_cache_key(_InverseRoot)
-def _compiled_root(op: _InverseRoot, **_: Any) -> tuple[Any, int]:
-    return numba_njit(_inverse_root_slope if op.slope else _inverse_root), 1
+_register(_InverseRoot, lambda op: _inverse_root_slope if op.slope else _inverse_root)
 
 
 inverse_root = _InverseRoot(False)

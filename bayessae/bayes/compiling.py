@@ -5,20 +5,22 @@ on disk keeps it between runs.
 """
 
 import threading
-from collections.abc import Collection, Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.initial_point import make_initial_point_expression
 from pytensor.compile import Mode, SharedVariable
 from pytensor.graph import clone_replace, rewrite_graph, vectorize_graph
 from pytensor.graph.traversal import graph_inputs
 
 from bayessae.bayes.blueprint import Blueprint
-from bayessae.bayes.native import NativeModel
 from bayessae.numerics.arrays import Array, blocks
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 UNCOMPILED = Mode(linker="py", optimizer="fast_compile").excluding("BlasOpt")
 """For functions that run only a few times."""
@@ -26,6 +28,26 @@ UNCOMPILED = Mode(linker="py", optimizer="fast_compile").excluding("BlasOpt")
 _ROW = 5  # whole numbers that place one array in its vector: its start, its stop, and up to three lengths
 _compiled: dict[Hashable, "_Compiled"] = {}
 _COMPILING = threading.Lock()  # PyTensor's settings are shared by all threads.
+
+
+@contextmanager
+def compiler_settings() -> Iterator[None]:
+    """Compile in double precision, which nutpie needs, and without fast math, whatever the user's PyTensor is set to.
+
+    With fast math, code from the cache rounds otherwise than fresh code, and a seed would not fix the draws.
+    """
+    with _COMPILING, pytensor.config.change_flags(numba__fastmath=False, floatX="float64", warn_float64="ignore"):
+        yield
+
+
+def users_dims(model: Any) -> dict[str, tuple[str, ...]]:
+    """Return the dimensions of each variable that the user's own code made."""
+    return {v.name: _dims(model, v) for v in model.unobserved_RVs if getattr(v.tag, "users", False)}
+
+
+def users_coords(model: Any, dims: Mapping[str, tuple[str, ...]]) -> dict[str, Any]:
+    """Return the labels of those dimensions that have some."""
+    return {dim: model.coords[dim] for names in dims.values() for dim in names if model.coords.get(dim)}
 
 
 def _data_of(outputs: Sequence[Any]) -> list[Any]:
@@ -40,6 +62,8 @@ def _view(variable: Any, vector: Any, wholes: Any, row: int) -> Any:
 
 
 def _initial_point(model: Any, names: Collection[str]) -> dict[str, Array]:
+    from pymc.initial_point import make_initial_point_expression
+
     expressions = make_initial_point_expression(
         free_rvs=model.free_RVs,
         rvs_to_transforms=model.rvs_to_transforms,
@@ -62,16 +86,17 @@ class _Compiled:
         model = blueprint.model()
         density = rewrite_graph(model.logp(), include=["canonicalize", "stabilize", "local_remove_check_parameter"])
         both = pt.concatenate([density[None], *(slope.ravel() for slope in pt.grad(density, model.value_vars))])
-        own = {v.name: v for v in model.unobserved_RVs if getattr(v.tag, "users", False)}
-        self.keep, self.start = (*blueprint.keep, *own), {} if blueprint.reusable else _initial_point(model, own)
+        self.dims = users_dims(model)
+        self.coords = users_coords(model, self.dims)
+        self.keep = (*blueprint.keep, *self.dims)
+        self.start = {} if blueprint.reusable else _initial_point(model, self.dims)
         kept = model.replace_rvs_by_values([model[name] for name in self.keep])
         shapes = [
-            pt.constant(self.start[v.name].shape, dtype="int64") if v.name in own else v.shape for v in model.free_RVs
+            pt.constant(self.start[v.name].shape, dtype="int64") if v.name in self.dims else v.shape
+            for v in model.free_RVs
         ]
         data = _data_of([both, *kept, *shapes])
         self.values = {} if blueprint.reusable else {variable.name: variable.get_value() for variable in data}
-        self.dims = {name: _dims(model, variable) for name, variable in own.items()}
-        self.coords = {dim: model.coords[dim] for dims in self.dims.values() for dim in dims if model.coords.get(dim)}
         self.names, self.data = [v.name for v in model.free_RVs], [(v.name, v.dtype.startswith("float")) for v in data]
 
         inputs = point, reals, wholes = pt.dvector("point"), pt.dvector("reals"), pt.lvector("wholes")
@@ -105,9 +130,7 @@ class Target:
 
     def __init__(self, blueprint: Blueprint) -> None:
         values = {name: len(labels) for name, labels in blueprint.coords.items()} | dict(blueprint.data)
-        # With fast math, code from the cache rounds otherwise than fresh code, and a seed would not fix the draws.
-        # nutpie and the packed data are in double precision, whatever the user's PyTensor is set to.
-        with _COMPILING, pytensor.config.change_flags(numba__fastmath=False, floatX="float64", warn_float64="ignore"):
+        with compiler_settings():
             compiled = (blueprint.reusable and _compiled.get(blueprint.key)) or _Compiled(blueprint)
             reals, wholes, places = compiled.pack(values | compiled.values)
             self._data, self.centre = (reals, wholes), np.zeros(places[-1].stop)
@@ -117,7 +140,9 @@ class Target:
         for name, place in zip(self._compiled.names, places, strict=True):
             self.centre[place] = np.ravel(blueprint.start.get(name, compiled.start.get(name, 0)))
 
-    def for_nutpie(self) -> NativeModel:
+    def for_nutpie(self) -> Any:
+        from bayessae.bayes.native import NativeModel  # Only here, so that `run_nuts` can catch a failure.
+
         def start(seed: int) -> Array:
             return self.centre + np.random.default_rng(seed).uniform(-1, 1, len(self.centre))
 
@@ -125,8 +150,9 @@ class Target:
             dims={}, function=self._compiled.density, data=self._data, size=len(self.centre), start=start
         )
 
-    def variables(self, points: Array) -> dict[str, Array]:
-        """Return the blueprint's kept variables at each point."""
+    def variables(self, posterior: "xr.Dataset") -> dict[str, Array]:
+        """Return the blueprint's kept variables at each of nutpie's draws, one chain after another."""
+        points = posterior["point"].to_numpy().reshape(-1, len(self.centre))
         parts = (self._compiled.kept(points[rows], *self._data) for rows in blocks(*points.shape))
         columns = zip(*parts, strict=True)
         return {name: np.concatenate(column) for name, column in zip(self._compiled.keep, columns, strict=True)}

@@ -1,7 +1,8 @@
 """Let nutpie call a compiled log density without going through Python, which would cost more than the density.
 
-nutpie's own route compiles the whole model again in every process. Here one small adapter, compiled once, calls any
-function of the `ARGUMENTS` by its address. This leans on private parts of nutpie, whose version is therefore pinned.
+nutpie's own route compiles the whole model again in every process and for every size of data, which makes a second fit
+4 to 40 times as slow. Here one small adapter, compiled once, calls any function of the `ARGUMENTS` by its address. This
+leans on private parts of nutpie, whose version is therefore pinned. If it fails, `public_route.py` takes over.
 """
 
 from collections.abc import Callable

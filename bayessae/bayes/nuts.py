@@ -1,5 +1,6 @@
 """Sample a blueprint with nutpie, and judge whether the chains can be trusted."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +15,7 @@ from bayessae.numerics.arrays import Array
 
 if TYPE_CHECKING:
     from bayessae.bayes.compiling import Target
+    from bayessae.bayes.public_route import PublicTarget
 
 type Sample = dict[str, Array]
 """Draws by variable. The first axis runs over every draw of the first chain, then the second, and so on."""
@@ -84,14 +86,33 @@ class Run:
 
 
 def run_nuts(blueprint: Blueprint, sampling: Sampling, nearly_normal: bool = False) -> Run:
-    """Sample, and start again if that goes badly: with smaller steps after a divergence, and for longer if slow.
+    """Sample with compiled code that is kept between fits, or by nutpie's public route if that fails.
 
     A ``nearly_normal`` posterior is first tried with longer steps.
     """
     find_room()
-    from bayessae.bayes.compiling import Target
+    from numba.core.errors import NumbaError
 
-    target, thinning = despite_damage(partial(Target, blueprint)), 1
+    from bayessae.bayes.compiling import Target
+    from bayessae.bayes.public_route import PublicTarget
+
+    try:
+        return _sample_with_restarts(despite_damage(partial(Target, blueprint)), sampling, nearly_normal)
+    except (ImportError, AttributeError, TypeError, NumbaError) as error:  # A private interface may have changed.
+        reason = f"{type(error).__name__}: {error}"
+    target = despite_damage(partial(PublicTarget, blueprint))  # An error in the model itself is raised again here.
+    warnings.warn(
+        f"NUTS cannot reuse compiled code with these versions of nutpie, PyTensor and Numba ({reason}). The results "
+        "are not affected, but every fit compiles its model again.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return _sample_with_restarts(target, sampling, nearly_normal)
+
+
+def _sample_with_restarts(target: "Target | PublicTarget", sampling: Sampling, nearly_normal: bool) -> Run:
+    """Sample, and start again if that goes badly: with smaller steps after a divergence, and for longer if slow."""
+    thinning = 1
     for attempt, (acceptance, tuning) in enumerate(((0.65, 300),) * nearly_normal + _ATTEMPTS):
         run = _sample(target, sampling, attempt, acceptance, tuning, thinning)
         judged = run.convergence
@@ -103,7 +124,9 @@ def run_nuts(blueprint: Blueprint, sampling: Sampling, nearly_normal: bool = Fal
     return run
 
 
-def _sample(target: "Target", sampling: Sampling, attempt: int, acceptance: float, tuning: int, thinning: int) -> Run:
+def _sample(
+    target: "Target | PublicTarget", sampling: Sampling, attempt: int, acceptance: float, tuning: int, thinning: int
+) -> Run:
     import nutpie
 
     trace = nutpie.sample(
@@ -116,12 +139,11 @@ def _sample(target: "Target", sampling: Sampling, attempt: int, acceptance: floa
         save_warmup=False,
         progress_bar=sampling.progress,
     )
-    points = trace["posterior"]["point"].to_numpy()
-    if points.shape[:2] != (sampling.chains, sampling.draws * thinning) or np.isnan(points).any():
+    log_density = trace["sample_stats"]["logp"].to_numpy()
+    if log_density.shape != (sampling.chains, sampling.draws * thinning) or np.isnan(log_density).any():
         raise KeyboardInterrupt  # nutpie swallows an interrupt and returns the unfinished chains.
-    points = points[:, ::thinning]
-    sample = target.variables(points.reshape(-1, points.shape[-1]))
-    chains = {name: value.reshape(*points.shape[:2], -1) for name, value in sample.items()}
+    sample = target.variables(trace["posterior"].to_dataset().isel(draw=slice(None, None, thinning)))
+    chains = {name: value.reshape(sampling.chains, sampling.draws, -1) for name, value in sample.items()}
     statistics = {str(name): value.to_numpy() for name, value in trace["sample_stats"].items() if value.ndim == 2}
     for name in target.dims:  # The user's own variables may have fixed entries.
         chains[name] = chains[name][..., np.ptp(chains[name], axis=(0, 1)) != 0]
