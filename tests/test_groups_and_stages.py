@@ -47,6 +47,19 @@ def test_groups_of_whole_clusters_warn_only_if_they_differ(unknown):
         fit.aggregate("urban")
 
 
+def test_many_groups_that_each_differ_a_little_warn():
+    census, sample = villages(0)
+    rng = np.random.default_rng(1)
+    census["age"] = rng.integers(60, size=len(census))
+    sample = sample.assign(age=census["age"])
+    sample["y"] += np.where(sample["age"] % 2, 0.17, -0.17)  # about one standard error of a group's mean
+    fit = sae.NestedError("y ~ age", sample, area="area", census=census.drop(columns="y")).fit("reml")
+    with pytest.warns(sae.FitWarning, match=r"misses how the groups of 'age' differ.*Add C\(age\)"):
+        fit.aggregate("age")
+    fit = sae.NestedError("y ~ C(age)", sample, area="area", census=census.drop(columns="y")).fit("reml")
+    assert warnings_of(partial(fit.aggregate, "age"))[1] == ""
+
+
 def test_stages_may_be_listed_in_either_order():
     census, sample = villages(0, village_sd=0.8)
     first, *others = (

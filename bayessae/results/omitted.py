@@ -49,7 +49,8 @@ def omitted_groups(cells: Cells, by: Sequence[str]) -> list[str]:
         scores = _scores(cells, residuals, codes)
         worst = int(np.argmax(np.abs(scores)))
         tests = max(int(np.count_nonzero(scores)) - 1, 1) * len(groupings)  # Bonferroni
-        if 2 * special.ndtr(-abs(scores[worst])) * tests < ALARM:
+        one_stands_out = 2 * special.ndtr(-abs(scores[worst])) * tests < ALARM
+        if one_stands_out or _excess_variance(cells, residuals, np.zeros_like(codes), codes) is not None:
             unit = int(np.argmax(codes == worst))
             group = " and ".join(f"{name} is {labels[name][groupings[name,][unit]]}" for name in names)
             term = ":".join(f"C({name})" if name.isidentifier() else f"C(`{name}`)" for name in names)
@@ -62,13 +63,13 @@ def omitted_groups(cells: Cells, by: Sequence[str]) -> list[str]:
     if regions:
         region = distinct_rows(list(regions.values()))[0][cells.population.sample.area]
         for names, codes in groupings.items():
-            if (ratio := _interaction(cells, residuals, region, codes)) is not None:
+            if (ratio := _excess_variance(cells, residuals, region, codes)) is not None:
                 return [*warnings, _missed_interaction(list(regions), names, ratio)]
     return warnings
 
 
-def _interaction(cells: Cells, residuals: Array, region: Array, groups: Array) -> float | None:
-    """Return Q / df, if the gaps between the ``groups`` clearly differ by ``region`` more than the model says.
+def _excess_variance(cells: Cells, residuals: Array, region: Array, groups: Array) -> float | None:
+    """Return Q / df, if the ``groups`` within each ``region`` clearly differ more than the model says.
 
     The k groups of a region have scores z whose residuals add up to zero. So Q = Σ (1 − 1/k) z² is about chi-square,
     with df = Σ (k − 1).
