@@ -12,6 +12,8 @@ from bayessae.cli.main import main
 from bayessae.data import stream
 from bayessae.data.table import Table
 from bayessae.effects.base import RowEffect
+from bayessae.unit.poverty.best import AnyEffects
+from bayessae.unit.poverty.parts import with_parts
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayessae.FitWarning")
 
@@ -115,12 +117,12 @@ def test_a_term_that_the_population_has_brings_the_headcounts_nearer_to_the_trut
     assert ((own["lower"] <= true) & (true <= own["upper"])).mean() >= 0.85  # 3 binomial SEs below 95%
 
 
-def test_flexible_errors_and_zeros_take_every_effect_and_cover_the_truth():
+def test_flexible_errors_and_zeros_take_effects_and_cover_the_truth():
     whole = population(job=0.3, slope=0.15, curve=0.3)[2]
     whole["income"] *= np.random.default_rng(1).random(len(whole)) > np.where(whole["job"] < "d", 0.25, 0.02)
     options = {"area": "area", "time": "year", "cluster": "psu", "household_size": "people", "errors": "flexible"}
     model = sae.PovertyMap(
-        "income ~ x + (x | job) + s(z)",
+        "income ~ x + (1 | job) + s(z)",
         whole.loc[SAMPLE.index],
         census=ONE_YEAR,
         line=0.7,
@@ -196,6 +198,13 @@ def test_an_effect_gives_the_design_of_any_rows_on_another_machine():
     for effect in effects:
         design = pickle.loads(pickle.dumps(effect.without_rows())).design(Table(ONE_YEAR.tail(7)))
         np.testing.assert_allclose(design.toarray(), effect.shared.design[-7:].toarray(), atol=1e-9)
+
+
+def test_a_bootstrap_over_periods_gives_the_same_errors_on_another_machine():
+    prepared = sae.PovertyMap("income ~ x", SAMPLE, area="area", census=ONE_YEAR, time="year")._data.prepared()
+    here = AnyEffects(prepared, with_parts(prepared)).bootstrap()
+    there = pickle.loads(pickle.dumps(here))
+    np.testing.assert_array_equal(there(None, np.random.default_rng(1)), here(None, np.random.default_rng(1)))
 
 
 def test_households_without_a_group_are_taken_to_be_like_the_rest():

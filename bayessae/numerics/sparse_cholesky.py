@@ -72,6 +72,14 @@ class Factors:
             self._between = self._along @ dense.T
             self.log_det = np.log(self._pivots).sum(axis=1) + np.linalg.slogdet(self._between)[1]
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The solver cannot be pickled. Each use fills it afresh, so another machine makes its own."""
+        return {name: value for name, value in vars(self).items() if name not in ("_matrix", "_solver")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._matrix, self._solver = self.pattern.solver()
+
     def _each(self) -> Iterator[int]:
         for k, values in enumerate(self.values):
             self._matrix.data[:] = values
