@@ -23,10 +23,9 @@ if TYPE_CHECKING:
     from bayessae.design.direct import direct
     from bayessae.fit import Fit, load
     from bayessae.selection import select
-    from bayessae.unit.linked.model import LinkedNestedError
-    from bayessae.unit.measurement_error.model import MeasurementErrorNestedError
-    from bayessae.unit.nested_error.model import NestedError
+    from bayessae.unit.models import NestedError
     from bayessae.unit.poverty.model import PovertyMap
+    from bayessae.unit.presets import LinkedNestedError, MeasurementErrorNestedError
     from bayessae.validation.validate import validate
 
 __version__ = "0.1.0"
@@ -62,9 +61,9 @@ _HOMES = {
     "AreaProportion": "area.models",
     "MeasurementErrorFayHerriot": "area.presets",
     "SmoothedFayHerriot": "area.models",
-    "NestedError": "unit.nested_error.model",
-    "MeasurementErrorNestedError": "unit.measurement_error.model",
-    "LinkedNestedError": "unit.linked.model",
+    "NestedError": "unit.models",
+    "MeasurementErrorNestedError": "unit.presets",
+    "LinkedNestedError": "unit.presets",
     "MultivariateFayHerriot": "area.presets",
     "SpatialFayHerriot": "area.presets",
     "SubAreaFayHerriot": "area.presets",

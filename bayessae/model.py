@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, wraps
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -54,6 +55,7 @@ class Model(ABC):
 
         @wraps(constructor)
         def construct(self: Model, *arguments: Any, **options: Any) -> None:
+            _refuse_foreign_options(type(self), options)
             with collected() as self._doubts, noted() as self._notes, named_by(*arguments, *options.values()):
                 constructor(self, *arguments, **options)
                 self._areas = replace(self._areas, naming=self._naming())
@@ -85,6 +87,11 @@ class Model(ABC):
     def _methods(self) -> Estimators:
         """Return those of the class's estimators that suit this model's arguments."""
         return self._estimators
+
+    @classmethod
+    def _options_of(cls, method: str) -> list[str]:
+        """Return the options that a ``method`` takes for some model of this class."""
+        return options_of(cls._estimators[method])
 
     def _estimator(self, method: str) -> Callable[..., Estimation]:
         methods = self._methods()
@@ -173,6 +180,18 @@ class Model(ABC):
         for survey_weights in [one for one in model.potentials if one.name.endswith("_weights")]:
             model.potentials.remove(survey_weights)  # They are no part of the prior.
         return pm.sample_prior_predictive(count, model=model, random_seed=chosen_seed(seed), compile_kwargs=uncompiled)
+
+
+def _refuse_foreign_options(model: type[Model], options: Mapping[str, Any]) -> None:
+    """Name the models that take an option which this one does not."""
+    own = inspect.signature(model).parameters
+    for name in (name for name in options if name not in own):
+        package = import_module("bayessae")
+        classes = {title: getattr(package, title) for title in package.__all__}
+        models = {title: one for title, one in classes.items() if isinstance(one, type) and issubclass(one, Model)}
+        takers = [title for title, one in models.items() if name in inspect.signature(one).parameters]
+        advice = f" It is an option of {listing(takers)}." if takers else suggestion(name, own)
+        raise TypeError(f"{model.__name__} got an unexpected keyword argument {name!r}.{advice}")
 
 
 def options_of(estimator: Callable[..., Estimation]) -> list[str]:

@@ -114,7 +114,7 @@ def _advising_loo() -> Iterator[None]:
 
 def _noisy(model: Model) -> bool:
     """Such an area-level model has a likelihood of its readings too, which only "ml" maximises."""
-    return "moment" in model._methods() and "ml" in model._methods() and bool(model._required)
+    return "data" in model._arguments and "moment" in model._methods() and bool(model._required)
 
 
 class _Terms:

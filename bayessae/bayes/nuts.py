@@ -11,7 +11,8 @@ from scipy import special
 
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.caches import despite_damage, find_room
-from bayessae.numerics.arrays import Array
+from bayessae.numerics.arrays import Array, blocks
+from bayessae.numerics.chain_diagnostics import r_hat_and_effective_draws
 
 if TYPE_CHECKING:
     from bayessae.bayes.compiling import Target
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 type Sample = dict[str, Array]
 """Draws by variable. The first axis runs over every draw of the first chain, then the second, and so on."""
 
-_LEAST_ESS = 400
+LEAST_EFFECTIVE_DRAWS = 400
 _ATTEMPTS = ((0.9, 500), (0.99, 1000), (0.999, 1000))  # the target acceptance rate, and the tuning steps
 
 
@@ -36,19 +37,16 @@ class Sampling:
 
 @dataclass(frozen=True)
 class Convergence:
-    """The worst R-hat and bulk effective sample size over the parameters, and the number of divergences."""
+    """The worst R-hat and bulk effective sample size over the parameters, and NUTS's number of divergences."""
 
     r_hat: float
     effective_draws: float
-    divergences: int
+    divergences: int | None
     most_r_hat: float = 1.01
-    least_draws: int = _LEAST_ESS
 
     def __str__(self) -> str:
-        return (
-            f"R-hat at most {self.r_hat:.3f}, at least {self.effective_draws:,.0f} effective draws, "
-            f"{self.divergences} divergences"
-        )
+        mixing = f"R-hat at most {self.r_hat:.3f}, at least {self.effective_draws:,.0f} effective draws"
+        return mixing if self.divergences is None else f"{mixing}, {self.divergences} divergences"
 
     def problems(self) -> list[str]:
         problems = []
@@ -66,10 +64,10 @@ class Convergence:
             problems.append(
                 f"The chains disagree (R-hat {self.r_hat:.3f}, above {self.most_r_hat:.3f}). Try more draws."
             )
-        if not self.effective_draws >= self.least_draws:
+        if not self.effective_draws >= LEAST_EFFECTIVE_DRAWS:
             problems.append(
-                f"Some parameter has only {self.effective_draws:.0f} effective draws, under {self.least_draws}, so "
-                "the intervals are imprecise. Try more draws."
+                f"Some parameter has only {self.effective_draws:.0f} effective draws, under "
+                f"{LEAST_EFFECTIVE_DRAWS}, so the intervals are imprecise. Try more draws."
             )
         return problems
 
@@ -83,6 +81,7 @@ class Run:
     convergence: Convergence
     dims: Mapping[str, tuple[str, ...]]  # of the user's own variables
     coords: Mapping[str, Any]
+    sampler: str = "NUTS"
 
 
 def run_nuts(blueprint: Blueprint, sampling: Sampling, nearly_normal: bool = False) -> Run:
@@ -116,8 +115,12 @@ def _sample_with_restarts(target: "Target | PublicTarget", sampling: Sampling, n
     for attempt, (acceptance, tuning) in enumerate(((0.65, 300),) * nearly_normal + _ATTEMPTS):
         run = _sample(target, sampling, attempt, acceptance, tuning, thinning)
         judged = run.convergence
-        enough = sampling.chains > 1 and sampling.chains * sampling.draws >= 5 * _LEAST_ESS
-        slow = enough and thinning == 1 and (judged.effective_draws < _LEAST_ESS or judged.r_hat > judged.most_r_hat)
+        enough = sampling.chains > 1 and sampling.chains * sampling.draws >= 5 * LEAST_EFFECTIVE_DRAWS
+        slow = (
+            enough
+            and thinning == 1
+            and (judged.effective_draws < LEAST_EFFECTIVE_DRAWS or judged.r_hat > judged.most_r_hat)
+        )
         if not (slow or judged.divergences):
             break
         thinning = 4 if slow else thinning
@@ -152,16 +155,24 @@ def _sample(
     return Run(sample, statistics, convergence, target.dims, target.coords)
 
 
-def diagnose(chains: Mapping[str, Array], divergences: int) -> Convergence:
-    """Summarise arrays shaped (chains, draws, ...)."""
-    from arviz_stats.base import array_stats
-
-    flat = np.concatenate([value.reshape(*value.shape[:2], -1) for value in chains.values() if value.size], axis=2)
-    flat = np.moveaxis(flat, 2, 0)
-    flat = flat[flat.any(axis=(1, 2))]  # A triangular matrix has fixed zeros.
-    with np.errstate(invalid="ignore", divide="ignore"):
-        r_hat = np.max(array_stats.rhat(flat)) if flat.shape[1] > 1 else np.nan
-        return Convergence(float(r_hat), float(np.min(array_stats.ess(flat))), divergences, _most_r_hat(*flat.shape))
+def diagnose(chains: Mapping[str, Array], divergences: int | None) -> Convergence:
+    """Summarise arrays shaped (chains, draws, ...). Entries that never vary, as in a triangular matrix, are left out."""
+    r_hats: list[float] = []
+    effective: list[float] = []
+    for values in chains.values():
+        values = np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
+        _, count, draws = values.shape
+        for rows in blocks(len(values), count * draws):
+            own = values[rows]
+            own = own[np.ptp(own, axis=(1, 2)) > 1e-12 * np.abs(own).max(axis=(1, 2))]
+            if len(own):
+                r_hat, effective_draws = r_hat_and_effective_draws(own)
+                r_hats.extend(r_hat)
+                effective.extend(effective_draws)
+    if not r_hats:
+        return Convergence(np.nan, 0, divergences)
+    worst = float(np.max(r_hats)) if count > 1 else np.nan
+    return Convergence(worst, float(np.min(effective)), divergences, _most_r_hat(len(r_hats), count, draws))
 
 
 def _most_r_hat(quantities: int, chains: int, draws: int) -> float:
@@ -170,6 +181,6 @@ def _most_r_hat(quantities: int, chains: int, draws: int) -> float:
     With H half-chains and E effective draws, R-hat² − 1 is about H / E times χ²(H − 1) / (H − 1). Each quantity has
     two R-hats, and a sound run has a quarter of its draws effective.
     """
-    halves, effective = 2 * chains, max(_LEAST_ESS, chains * draws / 4)
+    halves, effective = 2 * chains, max(LEAST_EFFECTIVE_DRAWS, chains * draws / 4)
     largest = special.chdtri(halves - 1, 0.005 / (2 * quantities)) / (halves - 1)
     return max(1.01, float(np.sqrt(1 + halves / effective * largest)))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from bayessae.bayes.axes import Axes, storable_name
-from bayessae.bayes.nuts import Convergence, Run, Sample, Sampling
+from bayessae.bayes.nuts import Convergence, Run, Sample, Sampling, diagnose
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Empirical, Marginals
 
@@ -95,10 +95,15 @@ class Posterior(ABC):
     def rng(self, stage: int) -> np.random.Generator:
         return np.random.default_rng([self.sampling.seed, stage])
 
-    @property
+    @cached_property
     def convergence(self) -> Convergence | None:
-        """None for independent draws."""
-        return self.source.convergence if isinstance(self.source, Run) else None
+        """None for independent draws. The Gibbs sampler is judged on every parameter that is shown, and every estimate."""
+        if not isinstance(self.source, Run):
+            return None
+        if self.source.sampler == "NUTS":
+            return self.source.convergence
+        shape = self.sampling.chains, self.sampling.draws, -1
+        return diagnose({name: self.columns(name).reshape(shape) for name in (*self.dims, "theta")}, None)
 
     @property
     def engine(self) -> str:
@@ -106,7 +111,8 @@ class Posterior(ABC):
         sampling = self.sampling
         if isinstance(self.source, Independent):
             return f"{self.source.engine}; seed {sampling.seed} for draws and checks"
-        return f"NUTS, {sampling.chains} chains of {sampling.draws:,} draws, seed {sampling.seed}; {self.convergence}"
+        run = f"{sampling.chains} chains of {sampling.draws:,} draws, seed {sampling.seed}"
+        return f"{self.source.sampler}, {run}; {self.convergence}"
 
     def parameters(self) -> list[tuple[list[str], Marginals]]:
         """Summarise the draws of the variables in `dims`. A vector's elements go by their labels."""

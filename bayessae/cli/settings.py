@@ -12,7 +12,7 @@ from bayessae.data.files.decoding import read_text
 from bayessae.data.restricted import refuse_code
 from bayessae.data.tokens import quoted
 from bayessae.errors import InputError, choose, listing, suggestion, whole_number
-from bayessae.model import Model, options_of
+from bayessae.model import Model
 
 FORMATS = {"html": "report.html", "xlsx": "estimates.xlsx", "csv": "estimates.csv", "netcdf": "{method}.nc"}
 _SHARED = ("data", "sample", "population", "census", "audit", "surveys", "area")  # by all models that are validated
@@ -152,9 +152,7 @@ def read_analysis(path: Path) -> Analysis:
         outcomes=outcomes,
         direct=direct,
         fits={
-            name: checked(
-                fit.get(name, {}), f"[fit.{name}]", [k for k in options_of(model._estimators[name]) if k != "extra"]
-            )
+            name: checked(fit.get(name, {}), f"[fit.{name}]", [k for k in model._options_of(name) if k != "extra"])
             for name in methods
         },
         seed=whole_number("seed", content.get("seed", 0), 0),

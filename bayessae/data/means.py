@@ -11,9 +11,7 @@ from bayessae.errors import InputError, listing
 from bayessae.numerics.arrays import Array
 
 
-def term_means(
-    terms: Any, design: formulas.Design, sample: Table, population: Table, constant: set[str], takes_census: bool
-) -> Array:
+def term_means(terms: Any, design: formulas.Design, sample: Table, population: Table, constant: set[str]) -> Array:
     """Return the mean of each design column in each row of ``population``.
 
     The covariates in ``constant`` do not vary within a row. Of any other, the row holds the mean, or a category's
@@ -22,7 +20,7 @@ def term_means(
     if design.spec is None:
         ones = np.ones(len(population))
         return np.column_stack([ones if name == "Intercept" else population.complete(name) for name in design.names])
-    categories, otherwise = formulas.categories(design), ", or give census=" * takes_census
+    categories = formulas.categories(design)
     given: dict[int, Array] = {}
     needed = set()
     for term, columns in design.columns.items():
@@ -38,7 +36,7 @@ def term_means(
             raise InputError(
                 f"The term {str(term)!r} is not linear in {listing(dict.fromkeys(repr(n) for _, n in varying))}, so "
                 f"its area mean does not follow from the means in {population.name}. Add the term's own mean to "
-                f"{population.name} under the name {listing(map(repr, names))}{otherwise}."
+                f"{population.name} under the name {listing(map(repr, names))}, or give census=."
             )
 
     frame = sample.frame[formulas.columns_of(terms)].take(np.zeros(len(population), dtype=int))
@@ -52,7 +50,7 @@ def term_means(
             formulas.refuse_levels_outside(population, name, sample.column(name).unique(), "sampled unit")
             frame[name] = population.column(name)
         else:
-            shares[name] = _shares(name, list(sample.column(name).unique()), population, otherwise)
+            shares[name] = _shares(name, list(sample.column(name).unique()), population, ", or give census=")
 
     def evaluate(**changes: Any) -> Array:
         return formulas.design(terms, Table(frame.assign(**changes), population.name, population.noun), design).matrix
@@ -74,7 +72,7 @@ def _shares(name: str, levels: list[Any], population: Table, otherwise: str) -> 
     if len(absent) > 1:
         raise InputError(
             f"The category {name!r} varies within areas, so {population.name} needs the share of each level. Add the "
-            f"columns {listing(repr(spellings[level][0]) for level in absent)}{otherwise}."
+            f"columns {listing(repr(spellings[level][0]) for level in absent)}, or give census=."
         )
     shares = {level: population.complete(column) for level, column in columns.items() if column is not None}
     total = sum(shares.values(), np.zeros(len(population)))

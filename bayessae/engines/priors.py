@@ -11,6 +11,8 @@ from bayessae.bayes.parameters import Parameter
 from bayessae.bayes.priors import CoefficientPrior, VariancePrior
 from bayessae.numerics.arrays import Array
 
+FLAT_RATIO_POWER = 2  # 1 / σ², and flat on A / σ², is the density 1 / σ⁴ on the two variances.
+
 
 @dataclass(frozen=True)
 class Priors:
@@ -20,9 +22,12 @@ class Priors:
     each: list[VariancePrior | Distribution]
     parameters: Sequence[Parameter]
     hidden: Collection[Parameter] = ()  # the parts of a matrix of correlations
+    flat_ratio: bool = False  # whether flat priors on the area and unit variances give way to 1 / σ⁴
 
     def __str__(self) -> str:
         words = [str(self.coefficients)]
+        if self.flat_ratio:
+            return f"{self.coefficients}; 1 / unit_variance, flat on the variance ratio"
         for parameter, prior in zip(self.parameters, self.each, strict=True):
             if isinstance(prior, VariancePrior):
                 words.append(str(prior))

@@ -10,7 +10,7 @@ from scipy import special
 
 type Operations = SimpleNamespace
 
-_SHARED = ("exp", "expm1", "log", "log1p", "logaddexp", "maximum", "sqrt", "where", "stack")
+_SHARED = ("exp", "expm1", "log", "log1p", "logaddexp", "maximum", "sqrt", "where", "stack", "take")
 
 ARRAYS = SimpleNamespace(
     **{name: getattr(np, name) for name in _SHARED},

@@ -28,6 +28,7 @@ class Spreads:
     constraints: sparse.csr_array
     cluster: Array  # the clusters' variance
     noise: Array  # that of a row of precision 1
+    unit_pull: Array | None = None  # (cases, units): the linear term of a prior whose mean is not zero
 
 
 def factors_of(design: MixedDesign, values: Array, constraints: sparse.csr_array) -> Diagonals | Factors | Inverses:
@@ -50,6 +51,8 @@ class Solution:
         values = spreads.precision + self.scaling * entries.T / noise
         self.factors = factors_of(self.design, values, spreads.constraints)
         border = _units_first(border) / noise[..., None]
+        if spreads.unit_pull is not None:
+            border[..., -1] += spreads.unit_pull
         solved = self._solve(border)
         self.slopes, self._alone = solved[..., :-1], solved[..., -1:]  # of the units, as the coefficients move or not
 

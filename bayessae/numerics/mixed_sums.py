@@ -4,6 +4,7 @@ A row's linear predictor is x'β + z'u + its cluster's effect, where x is dense 
 clusters have those first, and then an axis over several cases, such as values of the variances.
 """
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -111,6 +112,22 @@ class Sums:
         self.dense = np.empty((precision.shape[1], columns.shape[2], columns.shape[2]))
         self.dense[:, :-1] = times(x.T, columns).swapaxes(0, 1)
         self.dense[:, -1, :-1], self.dense[:, -1, -1] = self.dense[:, :-1, -1], squares
+
+    def of_cases(self, cases: Array) -> "Sums":
+        """Pick or repeat cases."""
+        result = copy.copy(self)
+        result.dense = self.dense[cases]
+        for name in ("size", "by_cluster", "by_link", "border", "entries"):
+            setattr(result, name, getattr(self, name).take(cases, axis=1))
+        return result
+
+    def with_cluster_loadings(self, loadings: Array) -> "Sums":
+        """Let each cluster's effect enter its rows times its loading, shaped (clusters, cases)."""
+        result = copy.copy(self)
+        result.size = self.size * loadings**2
+        result.by_cluster = self.by_cluster * loadings[..., None]
+        result.by_link = self.by_link * loadings[self.design.link_cluster]
+        return result
 
     def without_clusters(self, ratio: Array) -> tuple[Array, Array, Array, Array]:
         """Return the dense block, the border, the sparse entries and the log determinant, for each case.

@@ -28,6 +28,15 @@ class Latent:
         """Return the mean and variance of slopes'x."""
         return dot(slopes, self.mean), dot(slopes, [dot(slopes, row) for row in self.covariance])
 
+    def at(self, noise: Sequence[Any]) -> list[Any]:
+        """Turn standard normal ``noise`` into a draw, one covariate at a time given those before it."""
+        state, values = self, []
+        for k, score in enumerate(noise):
+            variance = abs(state.covariance[k][k]) + 1e-14
+            values.append(state.mean[k] + variance**0.5 * score)
+            state = state.updated(state.covariance[k], values[k] - state.mean[k], 1 / variance)
+        return values
+
     def updated(self, links: Sequence[Any], residual: Any, precision: Any) -> "Latent":
         """Condition on a normal ``residual`` of this ``precision``, whose covariances with x are ``links``."""
         return Latent(

@@ -29,7 +29,7 @@ class Family(ABC):
 
     @abstractmethod
     def remainder(self, y: Any, size: Any, dispersion: Any, ops: Operations) -> Any:
-        """Return the rest of one unit's."""
+        """Return the terms of a record's log-likelihood that do not depend on the predictor, such as log C(n, y)."""
 
     @abstractmethod
     def derivatives(self, y: Array, size: Array, linear: Array, dispersion: Any) -> tuple[Array, Array, Array]:
@@ -38,6 +38,10 @@ class Family(ABC):
     @abstractmethod
     def mean(self, linear: Array) -> Array:
         """Return the expected outcome for a size of 1."""
+
+    @abstractmethod
+    def link(self, mean: Array) -> Array:
+        """Return the linear predictor that gives this expected outcome."""
 
     @abstractmethod
     def guess(self, y: Array, size: Array) -> Array:
@@ -51,8 +55,8 @@ class Family(ABC):
     def simulate(self, size: Array, linear: Array, dispersion: Any, rng: np.random.Generator) -> Array: ...
 
     @abstractmethod
-    def observe(self, name: str, y: Any, size: Any, linear: Any, dispersion: Any, **dims: Any) -> Any:
-        """Add the outcomes to the current PyMC model."""
+    def distribution(self, size: Any, linear: Any, dispersion: Any) -> tuple[Any, dict[str, Any]]:
+        """Return the outcome's PyMC distribution, and its parameters."""
 
 
 class Normal(Family):
@@ -72,6 +76,9 @@ class Normal(Family):
     def mean(self, linear: Array) -> Array:
         return linear
 
+    def link(self, mean: Array) -> Array:
+        return mean
+
     def guess(self, y: Array, size: Array) -> Array:
         return y / size
 
@@ -82,10 +89,10 @@ class Normal(Family):
     def simulate(self, size: Array, linear: Array, dispersion: Any, rng: np.random.Generator) -> Array:
         return rng.normal(size * linear, np.sqrt(size * dispersion))
 
-    def observe(self, name: str, y: Any, size: Any, linear: Any, dispersion: Any, **dims: Any) -> Any:
+    def distribution(self, size: Any, linear: Any, dispersion: Any) -> tuple[Any, dict[str, Any]]:
         import pymc as pm
 
-        return pm.Normal(name, linear, pm.math.sqrt(dispersion / size), observed=y, **dims)
+        return pm.Normal, {"mu": linear, "sigma": pm.math.sqrt(dispersion / size)}
 
 
 class Binomial(Family):
@@ -105,6 +112,9 @@ class Binomial(Family):
     def mean(self, linear: Array) -> Array:
         return special.expit(linear)
 
+    def link(self, mean: Array) -> Array:
+        return special.logit(np.clip(mean, 1e-15, 1 - 1e-15))
+
     def guess(self, y: Array, size: Array) -> Array:
         return np.log((y + 0.5) / (size - y + 0.5))
 
@@ -118,15 +128,18 @@ class Binomial(Family):
     def simulate(self, size: Array, linear: Array, dispersion: Any, rng: np.random.Generator) -> Array:
         return 1.0 * rng.binomial(size.astype(np.int64), special.expit(linear))
 
-    def observe(self, name: str, y: Any, size: Any, linear: Any, dispersion: Any, **dims: Any) -> Any:
+    def distribution(self, size: Any, linear: Any, dispersion: Any) -> tuple[Any, dict[str, Any]]:
         import pymc as pm
 
-        return pm.Binomial(name, size, logit_p=linear, observed=y, **dims)
+        return pm.Binomial, {"n": size, "logit_p": linear}
 
 
 class _Logarithmic(Family):
     def mean(self, linear: Array) -> Array:
         return np.exp(np.minimum(linear, 300))
+
+    def link(self, mean: Array) -> Array:
+        return np.log(np.maximum(mean, 1e-300))
 
 
 class Poisson(_Logarithmic):
@@ -152,10 +165,10 @@ class Poisson(_Logarithmic):
     def simulate(self, size: Array, linear: Array, dispersion: Any, rng: np.random.Generator) -> Array:
         return 1.0 * rng.poisson(np.minimum(size * self.mean(linear), 1e15))
 
-    def observe(self, name: str, y: Any, size: Any, linear: Any, dispersion: Any, **dims: Any) -> Any:
+    def distribution(self, size: Any, linear: Any, dispersion: Any) -> tuple[Any, dict[str, Any]]:
         import pymc as pm
 
-        return pm.Poisson(name, size * pm.math.exp(linear), observed=y, **dims)
+        return pm.Poisson, {"mu": size * pm.math.exp(linear)}
 
 
 class Gamma(_Logarithmic):
@@ -183,7 +196,7 @@ class Gamma(_Logarithmic):
     def simulate(self, size: Array, linear: Array, dispersion: Any, rng: np.random.Generator) -> Array:
         return np.maximum(rng.gamma(1 / dispersion, dispersion * self.mean(linear)), 1e-300)
 
-    def observe(self, name: str, y: Any, size: Any, linear: Any, dispersion: Any, **dims: Any) -> Any:
+    def distribution(self, size: Any, linear: Any, dispersion: Any) -> tuple[Any, dict[str, Any]]:
         import pymc as pm
 
-        return pm.Gamma(name, 1 / dispersion, pm.math.exp(-linear) / dispersion, observed=y, **dims)
+        return pm.Gamma, {"alpha": 1 / dispersion, "beta": pm.math.exp(-linear) / dispersion}

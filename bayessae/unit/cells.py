@@ -59,12 +59,6 @@ def _bayesian(data: Units, fit: Estimation) -> Cells:
     assert fit.posterior is not None
     sample = fit.posterior.sample
     variance = sample["unit_variance"]
-    if data.estimates_power:
-        assert data.multipliers is not None
-        # The cells take the power's posterior mean. Each draw keeps its own variance at the sample's typical size.
-        powers = sample["variance_power"]
-        variance = variance * np.exp((powers - powers.mean()) * data.multipliers.centre)
-        data = data.at_power(float(powers.mean()))
     population, drawn = _population(data), _predictor(data, sample["coefficients"], variance)
     if data.multipliers is not None:
         drawn = _with_area_effects(population, drawn, fit.posterior.areas["theta"])

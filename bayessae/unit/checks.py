@@ -22,6 +22,7 @@ class UnitResiduals:
 
     data: Units
     compute: Callable[[], tuple[Array, Array]]
+    heavy_tails: bool = False  # from false links, which frequentist fits allow for without describing them
 
     @cached_property
     def _values(self) -> tuple[Array, Array]:
@@ -53,7 +54,7 @@ class UnitResiduals:
         scores, ones = scores - scores.mean() * data.informative, np.ones(len(scores))
         regression = Regression(fitted + scores, fitted, ones, data.records.matrix[rows], data.terms, ones)
         checks = residual_checks(regression, "unit ")[0][1:]
-        if data.linkage is not None:  # False links give long tails, which these fits allow for without describing them.
+        if self.heavy_tails:
             return [check for check in checks if check.check == "unit curve"]
         if np.ptp(fitted) > 1e-9:
             trend = stats.spearmanr(fitted, np.abs(scores))
@@ -102,7 +103,7 @@ def unit_remedies(data: Units, options: bool = True) -> dict[str, str]:
         return remedies | dict.fromkeys(("units", "shape", "unit spread"), advice)
     if options and not data.mixture:
         remedies |= dict.fromkeys(("units", "shape"), "Check the data, or try errors='mixture' with fit('hb').")
-    if options and records.weights is None and not data.estimates_power:
+    if options and not data.estimates_power:
         given = data.multipliers is not None
         remedies["unit spread"] = (
             f"Try {'' if given else 'variance_by=, a column of sizes, with '}variance_power='estimate'."

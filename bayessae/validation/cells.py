@@ -12,8 +12,8 @@ import numpy as np
 from bayessae.data.table import Table
 from bayessae.model import Model
 from bayessae.numerics.arrays import Array
-from bayessae.unit.assembly import UnitModel
 from bayessae.unit.inputs.records import Records
+from bayessae.unit.models import NestedError
 from bayessae.validation.splits import FOLDS, Split, Splitting
 
 _MOST_DEALT = 10**9  # NumPy's multivariate hypergeometric takes fewer.
@@ -115,8 +115,8 @@ def _deal_events(events: Array, exposures: Array, rng: np.random.Generator) -> _
 def _with_rest(rows: Array, outcomes: Array, amounts: Array, model: Model) -> Model:
     """The remaining trials or exposure get a new column in every table, since the formula may use the old."""
     given, left = model._arguments, amounts > 0
-    assert isinstance(model, UnitModel)
-    outcome = model._multilevel.records.outcome
+    assert isinstance(model, NestedError)
+    outcome = model._data.records.outcome
     sample = Table(given["sample"]).named([outcome]).frame.take(rows[left])
     argument = next((name for name in ("trials", "exposure") if given.get(name) is not None), None)
     if argument is None:  # Such a model takes each record's share or rate as its outcome.

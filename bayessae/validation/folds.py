@@ -10,8 +10,8 @@ import numpy as np
 from bayessae.errors import InputError
 from bayessae.model import Model
 from bayessae.numerics.arrays import Array
-from bayessae.unit.assembly import UnitModel
 from bayessae.unit.inputs.records import Records
+from bayessae.unit.models import NestedError
 from bayessae.unit.poverty.data import Poverty
 from bayessae.unit.poverty.indicators import Indicator
 from bayessae.validation.cells import are_cells, split_cells
@@ -49,8 +49,8 @@ def _sampled(model: Model) -> _Sampled:
     if isinstance(data := model._data, Poverty):
         indicator = _indicator(data)
         return _Sampled(data.records, indicator.of_each(data.records.y, data.sample_line), data.sizes, indicator.name)
-    assert isinstance(model, UnitModel)
-    records, sizes = model._multilevel.records, model._multilevel.hierarchy.census.sample.size
+    assert isinstance(model, NestedError)
+    records, sizes = model._data.records, model._data.records.amounts.sample
     amount = next((name for name in ("trials", "exposure") if model._arguments.get(name) is not None), None)
     return _Sampled(records, records.y / sizes, sizes, records.outcome, amount)
 

@@ -73,7 +73,7 @@ class Closed(Fitter):
 
     @cached_property
     def _pull(self) -> Array:
-        return (self.total - self.outcome.centre * self.size) / self.outcome.unit
+        return (self.total - self.part.centre * self.size) / self.outcome.unit
 
     @cached_property
     def sums(self) -> Sums:
@@ -96,8 +96,8 @@ class Closed(Fitter):
 
 class _Iterated(Fitter):
     def _kernel(self, linear: Array, dispersion: Array) -> Array:
-        outcome = self.outcome
-        return self.family.kernel(self.total, self.size, outcome.centre + outcome.unit * linear, dispersion, ARRAYS)
+        on_link = self.part.centre + self.outcome.unit * linear
+        return self.family.kernel(self.total, self.size, on_link, dispersion, ARRAYS)
 
     @cached_property
     def _fixed_remainders(self) -> Array:
@@ -112,7 +112,7 @@ class _Iterated(Fitter):
 
     def _working(self, linear: Array, dispersion: Array) -> tuple[Array, Array, Array]:
         """Return the precision and pull that match the likelihood at this predictor, and the former's slope."""
-        centre, unit = self.outcome.centre, self.outcome.unit
+        centre, unit = self.part.centre, self.outcome.unit
         slope, curvature, change = self.family.derivatives(self.total, self.size, centre + unit * linear, dispersion)
         precision = np.maximum(unit**2 * curvature, 1e-14)
         return precision, precision * linear + unit * slope, unit**3 * change
@@ -139,7 +139,7 @@ class _Iterated(Fitter):
 
     @property
     def _guess(self) -> Array:
-        own = (self.family.guess(self.total, self.size) - self.outcome.centre) / self.outcome.unit
+        own = (self.family.guess(self.total, self.size) - self.part.centre) / self.outcome.unit
         return own * (1 - 1 / (1 + self._working(own, np.ones(1))[0] / 4))
 
 
@@ -281,3 +281,11 @@ def skew(fitted: Fitted, dense: Array, units: Array) -> tuple[Array, Array]:
         parts.append(solution.response(third * (squares - solution.outer_variance[..., None])))
     more_dense, more_units = (np.concatenate(own, axis=2) for own in zip(*parts, strict=True))
     return more_dense, more_units
+
+
+def pilot(part: Part) -> Fitted:
+    """Return a rough fit, at variances that are typical of scaled data."""
+    values = np.array([[0.7 if parameter.name == "unit" else 0.3 for parameter in part.parameters]])
+    rough = (Closed if part.outcome.normal else Laplace)(part, None)
+    rough.precision[: part.terms, : part.terms] += 0.01 * np.eye(part.terms)
+    return rough.at(values)

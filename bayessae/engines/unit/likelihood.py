@@ -182,7 +182,8 @@ def _simulated(hierarchy: Hierarchy, maximum: Maximum, rng: np.random.Generator)
     effects = outcome.unit * dense, outcome.unit * units
     variances = outcome.unit**2 * spreads.cluster[:, None], part.dispersion(maximum.values)[:, None]
     truth = Predictor(*effects, shift, outcome.unit * clusters[:, : hierarchy.census.named], *variances)
-    return outcome.centre + outcome.unit * linear, truth
+    known = outcome.centre + (0 if outcome.shifts is None else outcome.shifts)
+    return known + outcome.unit * linear, truth
 
 
 def _refuse_separation(part: Part, terms: Sequence[str]) -> None:

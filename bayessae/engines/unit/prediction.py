@@ -7,15 +7,21 @@ from functools import cached_property
 import numpy as np
 
 from bayessae.bayes.nuts import Sample
+from bayessae.components.base import Adjustment, Unseen
 from bayessae.effects.grouped import Grouped
+from bayessae.engines.unit.draws import Draws, PartDraws, some
 from bayessae.engines.unit.fitting import Fitted
+from bayessae.engines.unit.log_likelihood import log_likelihood
+from bayessae.engines.unit.new_effects import NewEffects, kind_probabilities, new_area_term
+from bayessae.engines.unit.owners import relinked
 from bayessae.engines.unit.replicates import Replicated
 from bayessae.engines.unit.statement import Hierarchy
-from bayessae.engines.unit.summaries import log_densities, own_effects, shrinkage
+from bayessae.engines.unit.summaries import information, own_variance
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.mixed_solution import cluster_means
 from bayessae.numerics.population_sums import Pieces, Predictor
 
+SHIFTS = "scaled_unseen_shifts"  # the draws of what the components add to the predictor of each area's unseen units
 _CEILING = 20  # times an area's upper bound. With a log link and few areas, the mean of the draws would not settle.
 _FEW_GROUPS = 8  # with amounts, to estimate their variance from
 
@@ -23,49 +29,96 @@ _FEW_GROUPS = 8  # with amounts, to estimate their variance from
 class Prediction:
     """``central`` has each part's fit at typical parameters, whose readings give the clusters' effects for any draw."""
 
-    def __init__(self, hierarchy: Hierarchy, central: Sequence[Fitted]) -> None:
-        self.hierarchy, self.central = hierarchy, central
+    def __init__(
+        self, hierarchy: Hierarchy, central: Sequence[Fitted], precisions: Sequence[Array] | None = None
+    ) -> None:
+        """``precisions`` are those of each part's rows, where components make them differ from the central fit's."""
+        self.hierarchy = hierarchy
+        self.central = central
+        self.precisions = precisions or [fitted.precision for fitted in central]
         self.typical = [o.unit * f.solution.dense[0, :, 0] for o, f in zip(hierarchy.outcomes, central, strict=True)]
 
     @cached_property
     def pieces(self) -> Pieces:
         return self.hierarchy.pieces(self.typical)
 
-    def predictors(self, sample: Sample, rng: np.random.Generator | None, new: bool = False) -> list[Predictor]:
-        """Without ``rng`` the clusters' effects are their means. A ``new`` sample has new local effects."""
-        hierarchy, result = self.hierarchy, []
-        for k, (part, fitted) in enumerate(zip(hierarchy.parts, self.central, strict=True)):
-            values, dense, units = (sample[f"scaled_{name}_{k}"] for name in ("parameters", "dense", "units"))
+    @cached_property
+    def _effective_n(self) -> Array:
+        sample = self.hierarchy.census.sample
+        return np.bincount(sample.cells, sample.weights, len(self.hierarchy.areas.labels))
+
+    def adjustment(self, draws: Draws, rng: np.random.Generator | None, new: bool = False) -> Adjustment:
+        """Return what the components change for the population's unseen units, or for those of a ``new`` sample."""
+        census = self.hierarchy.census
+        rest = census.rest * census.size if census.finite else np.full(len(census.size), np.inf)
+        unseen = Unseen(
+            counts=self._effective_n if new else rest,
+            replicate=new,
+            coefficients=[own.coefficients for own in draws.parts],
+            rng=rng,
+        )
+        adjustment = Adjustment(shifts=[0.0] * len(draws.parts))
+        for component in self.hierarchy.components:
+            adjustment = component.adjust(adjustment, draws.values, unseen)
+        return adjustment
+
+    def predictors(
+        self, sample: Sample, rng: np.random.Generator | None, new: bool = False, errors: bool = True
+    ) -> list[Predictor]:
+        """Without ``rng`` the clusters' effects are their means. A ``new`` sample has new local effects.
+
+        A caller that gives the ``errors`` their own distribution has their mean and scale left out.
+        """
+        hierarchy = self.hierarchy
+        draws = Draws.read(hierarchy, sample)
+        adjustment = self.adjustment(draws, rng, new)
+        if not errors:
+            adjustment = replace(adjustment, error_mean=0.0, error_scale=1.0)
+        result = []
+        for k, (part, own) in enumerate(zip(hierarchy.parts, draws.parts, strict=True)):
             if part.family.name == "gamma":
-                units = _with_usual_amounts(hierarchy, units)
-            variance, noise, unit = part.column(values, "cluster", 0.0), part.noise(values), part.outcome.unit
-            shift, clusters = np.zeros((len(values), len(hierarchy.areas.labels))), np.zeros((len(values), 0))
+                own = replace(own, units=_with_usual_amounts(hierarchy, own.units))
+            shift = adjustment.shifts[k] + adjustment.error_mean
+            clusters = np.zeros((len(draws), 0))
             if new:
-                gaps, spread = own_effects(part, values, units)
-                if "area_df" in sample and rng is not None:
-                    spread = spread * (sample["area_df"] - 2) / rng.chisquare(sample["area_df"], gaps.shape)
-                shift = (0 if rng is None else np.sqrt(spread) * rng.standard_normal(gaps.shape)) - gaps
-            elif hierarchy.clusters is not None:
-                clusters = sample.get(f"scaled_clusters_{k}", clusters)
-                if not clusters.size:
-                    gain = variance / (noise + variance * fitted.solution.sums.size)
-                    clusters = cluster_means(fitted.solution.sums, gain, dense[..., None], units[..., None])[..., 0].T
-                    clusters += 0 if rng is None else np.sqrt(gain * noise).T * rng.standard_normal(clusters.shape)
-                shift = (hierarchy.census.own @ clusters.T).T
-                clusters = clusters[:, : hierarchy.census.named]
-            shift = part.outcome.centre + unit * shift + _added(sample) + (0 if new else sample.get("allowance", 0))
-            spreads = (
-                unit**2 * variance[:, None] * sample.get("cluster_scale", 1),
-                part.dispersion(values)[:, None] * sample.get("error_scale", 1),
+                shift = shift + NewEffects.of(hierarchy, replace(draws, parts=[own] * len(draws.parts)), k).change(rng)
+                if hierarchy.links is not None:
+                    shift = shift + relinked(hierarchy, draws, k, rng)
+            else:
+                if hierarchy.components:
+                    shift = shift + sample[SHIFTS][:, k]
+                if hierarchy.clusters is not None:
+                    clusters = self._clusters(k, own, rng)
+                    shift = shift + (hierarchy.census.own @ clusters.T).T
+            unit = part.outcome.unit
+            cluster_variance = unit**2 * part.column(own.parameters, "cluster", 0.0)[:, None]
+            predictor = Predictor(
+                dense=unit * own.dense,
+                units=unit * own.units,
+                shift=part.outcome.centre + unit * shift + draws.users_term,
+                clusters=unit * clusters[:, : hierarchy.census.named],
+                cluster_variance=cluster_variance * adjustment.cluster_scale,
+                dispersion=part.dispersion(own.parameters)[:, None] * adjustment.error_scale,
             )
-            result.append(Predictor(unit * dense, unit * units, shift, unit * clusters, *spreads))
+            result.append(predictor)
         return result
+
+    def _clusters(self, k: int, draws: PartDraws, rng: np.random.Generator | None) -> Array:
+        """Return the sampled clusters' effects. If the engine integrated them out, draw them given the rest."""
+        if draws.clusters is not None:
+            return draws.clusters
+        part, sums = self.hierarchy.parts[k], self.central[k].solution.sums
+        variance = part.column(draws.parameters, "cluster", 0.0)
+        noise = part.noise(draws.parameters)
+        gain = variance / (noise + variance * sums.size)
+        mean = cluster_means(sums, gain, draws.dense[..., None], draws.units[..., None])[..., 0].T
+        return mean if rng is None else mean + np.sqrt(gain * noise).T * rng.standard_normal(mean.shape)
 
     def blocks(self, sample: Sample, seed: int) -> Iterator[list[Predictor]]:
         """Yield the predictors of a few draws at a time: the same ones on every call."""
         rng, design = np.random.default_rng([seed, 6]), self.hierarchy.parts[0].design
         for rows in blocks(len(sample["coefficients"]), len(design.link_unit) + design.pattern.size):
-            yield self.predictors({name: values[rows] for name, values in sample.items()}, rng)
+            yield self.predictors(some(sample, rows), rng)
 
     def means(self, sample: Sample, seed: int, rng: np.random.Generator) -> Array:
         """Draw the areas' means."""
@@ -78,18 +131,22 @@ class Prediction:
     def expected(self, sample: Sample) -> Array:
         return _means(self.pieces, self.predictors(sample, None), None)
 
-    def records(self, sample: Sample) -> Array:
-        """Return the scaled predictors of a normal outcome's records, shaped (draws, records)."""
-        hierarchy, (x, z), unit = self.hierarchy, self.hierarchy.designs, self.hierarchy.outcomes[0].unit
-        linear = sample["scaled_dense_0"] @ x.T + (z @ sample["scaled_units_0"].T).T
-        linear += sample["extra"][:, hierarchy.cells] / unit if "extra" in sample else 0
-        return linear + (0 if hierarchy.clusters is None else sample["scaled_clusters_0"][:, hierarchy.clusters])
-
     def shrinkage(self, sample: Sample) -> Array:
-        """With two parts, it is the mean of theirs."""
-        hierarchy, pairs = self.hierarchy, enumerate(zip(self.hierarchy.parts, self.central, strict=True))
-        each = [shrinkage(hierarchy, part, own.precision, sample[f"scaled_parameters_{k}"]) for k, (part, own) in pairs]
-        return sum(each[1:], each[0]) / len(each)
+        """Return the unsampled share of each area over 1 + the prior variance of its effect × the data's precision.
+
+        That is averaged over the kinds of effect, and over two parts.
+        """
+        hierarchy = self.hierarchy
+        draws = Draws.read(hierarchy, sample)
+        kinds = kind_probabilities(hierarchy, draws)
+        total = np.zeros(draws.users_term.shape)
+        for k, (part, own) in enumerate(zip(hierarchy.parts, draws.parts, strict=True)):
+            precision = information(hierarchy, part, self.precisions[k], own.parameters)
+            variance = own_variance(part, own.parameters)
+            added = new_area_term(hierarchy, draws, k).variance
+            for kind, probability in kinds:
+                total += probability / (1 + (np.reshape(kind.ratio, (-1, 1)) * variance + added) * precision)
+        return hierarchy.census.rest * total / len(hierarchy.parts)
 
     @cached_property
     def _sample_pieces(self) -> Pieces:
@@ -100,17 +157,20 @@ class Prediction:
     def in_new_clusters(self, sample: Sample) -> Array:
         """Return the expected direct estimates of the sampled areas, had their records lain in other clusters."""
         pairs = zip(self.predictors(sample, None), self.hierarchy.outcomes, strict=True)
-        predictors = [
-            replace(predictor, shift=np.full_like(predictor.shift, outcome.centre) + _added(sample))
-            for predictor, outcome in pairs
-        ]
+        users_term = Draws.read(self.hierarchy, sample).users_term
+        predictors = [replace(predictor, shift=outcome.centre + users_term) for predictor, outcome in pairs]
         return _means(self._sample_pieces, predictors, None)
+
+    @property
+    def _replicate_cost(self) -> int:
+        part = self.hierarchy.parts[-1]
+        return part.design.pattern.size + (0 if self.hierarchy.links is None else len(part.row))
 
     def replicated(self, sample: Sample, rng: np.random.Generator) -> "Replicated":
         """Draw the sampled areas' direct estimates afresh."""
         drawn, expected, pieces = [], [], self._sample_pieces
-        for rows in blocks(len(sample["coefficients"]), self.hierarchy.parts[0].design.pattern.size):
-            own = {name: values[rows] for name, values in sample.items()}
+        for rows in blocks(len(sample["coefficients"]), self._replicate_cost):
+            own = some(sample, rows)
             drawn.append(_means(pieces, self.predictors(own, rng, True), rng))
             expected.append(_means(pieces, self.predictors(own, None, True), None))
         areas, typical = self.hierarchy.areas, {k: np.median(v, axis=0)[None] for k, v in sample.items()}
@@ -118,12 +178,7 @@ class Prediction:
         return Replicated(areas.direct[areas.sampled], np.vstack(drawn), np.vstack(expected), np.clip(share, 0.01, 1))
 
     def log_likelihood(self, sample: Sample) -> Array:
-        hierarchy, total = self.hierarchy, np.zeros(())
-        for k, (part, fitted) in enumerate(zip(hierarchy.parts, self.central, strict=True)):
-            values, dense, units = (sample[f"scaled_{name}_{k}"] for name in ("parameters", "dense", "units"))
-            shift = np.broadcast_to(_added(sample) / part.outcome.unit, (len(values), len(hierarchy.areas.labels)))
-            total = total + log_densities(part, fitted, values, dense, units, shift)
-        return total[:, hierarchy.areas.sampled]
+        return log_likelihood(self.hierarchy, list(self.central), sample)[:, self.hierarchy.areas.sampled]
 
 
 def _with_usual_amounts(hierarchy: Hierarchy, units: Array) -> Array:
@@ -142,11 +197,6 @@ def _with_usual_amounts(hierarchy: Hierarchy, units: Array) -> Array:
             only_zeros = (counts == 0) & (sampled[start:end] > 0)
             effects[:, only_zeros] = (effects @ counts / counts.sum())[:, None]
     return units
-
-
-def _added(sample: Sample) -> Array:
-    """Return what the user's term, the model's own and the errors' mean add to each area."""
-    return sum((sample[name] for name in ("extra", "own_term", "error_mean") if name in sample), np.zeros(()))
 
 
 def _means(pieces: Pieces, predictors: Sequence[Predictor], rng: np.random.Generator | None) -> Array:

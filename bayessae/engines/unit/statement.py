@@ -8,13 +8,17 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
+from bayessae.bayes.blueprint import Additions
 from bayessae.bayes.nuts import Sample
 from bayessae.bayes.priors import CoefficientPrior, PriorChoice, PriorLike, VariancePrior
 from bayessae.bayes.regression import refuse_flat_with_few_areas
+from bayessae.components.base import Component
+from bayessae.components.candidates import Candidates
 from bayessae.effects.base import Values
 from bayessae.effects.linking import Linking
 from bayessae.effects.stacked import Stacked, UnitPrior
 from bayessae.engines.priors import Priors
+from bayessae.engines.unit.sources import Sources
 from bayessae.numerics.arrays import Array, distinct_rows
 from bayessae.numerics.gls import NormalPrior
 from bayessae.numerics.mixed_sums import MixedDesign
@@ -43,10 +47,16 @@ class Outcome:
     to_terms: Array
     dispersion_unit: float = 1.0  # of the reported SD, where the sizes were scaled
     freed: Array | float = 0.0  # by area: degrees of freedom that the weights' scale takes from the unit variance
+    shifts: Array | None = None  # a known term on the link's scale, for every record of the sample
 
     @property
     def normal(self) -> bool:
         return self.family.name == "normal"
+
+    @cached_property
+    def scaled(self) -> Array:
+        """A normal outcome, on the scale of the scaled predictor."""
+        return (self.y / self.size - self.centre) / self.unit
 
 
 @dataclass(frozen=True)
@@ -65,6 +75,9 @@ class Hierarchy:
     areas: Areas
     combinations: Mapping[str, Combination] = field(default_factory=dict)
     described: Mapping[str, str] = field(default_factory=dict)
+    components: tuple[Component, ...] = ()
+    separate: int = 0  # how many of the last effects the Gibbs sampler updates one at a time
+    flat_ratio: bool = False  # whether prior="flat" means what it does in the model with area effects alone
 
     def settled(self, by_likelihood: bool) -> "Hierarchy":
         linking = self.linking.settled(by_likelihood and self.outcomes[0].normal)
@@ -72,7 +85,46 @@ class Hierarchy:
 
     @property
     def details(self) -> dict[str, str]:
-        return {**self.described, **{k: v for effect in self.linking.effects for k, v in effect.details.items()}}
+        details = dict(self.described)
+        for component in self.components:
+            details |= component.details
+        for effect in self.linking.effects:
+            details |= effect.details
+        return details
+
+    @cached_property
+    def additions(self) -> Additions:
+        """Those of all the components together."""
+        whole = Additions()
+        for component in self.components:
+            own = component.additions
+            scalars = (*component.error_parameters, *component.effect_parameters)
+            whole = Additions(
+                data=whole.data | own.data,
+                keep=(*whole.keep, *own.keep, *(one.name for one in scalars)),
+                shown=whole.shown | own.shown,
+                coords=whole.coords | own.coords,
+                start=whole.start | own.start | {one.name: np.array(one.start) for one in scalars},
+            )
+        return whole
+
+    @property
+    def data(self) -> dict[str, Any]:
+        return self.additions.data
+
+    @cached_property
+    def links(self) -> Component | None:
+        """The component that gives records other rows than their own."""
+        return next((component for component in self.components if component.candidates is not None), None)
+
+    @property
+    def candidates(self) -> Candidates | None:
+        return None if self.links is None else self.links.candidates
+
+    @cached_property
+    def mixed(self) -> bool:
+        """Whether a record's likelihood is a mixture, or has other errors than its family's."""
+        return self.links is not None or any(component.changes_errors for component in self.components)
 
     @cached_property
     def stacked(self) -> Stacked:
@@ -140,12 +192,25 @@ class Part:
         rows = Rows(hierarchy.cells, *hierarchy.designs, clusters, clusters)
         rows = rows if isinstance(outcome.records, slice) else rows.take(outcome.records)
         self.row: Array = np.arange(len(rows.area))  # of each record
+        shifts = np.zeros(len(self.row)) if outcome.shifts is None else outcome.shifts[outcome.records]
         if not self.family.parameters:
-            self.row, first = distinct_rows([*rows.keys(), *rows.values()])
+            self.row, first = distinct_rows([*rows.keys(), *rows.values(), *([shifts] if shifts.any() else [])])
+            shifts = shifts[np.sort(first)]
             self.row, rows = np.argsort(np.argsort(first))[self.row], rows.take(np.sort(first))
         self.cells, cluster = rows.area, None if hierarchy.clusters is None else rows.cluster
         self.design = MixedDesign(rows.x, rows.z, self.stacked.entries[:2], cluster, hierarchy.powers)
         self.prior = UnitPrior(self.stacked, self.design.pattern)
+        #: What the link's scale adds to unit × a row's scaled predictor: one number, or a column.
+        self.centre = outcome.centre + shifts[:, None] if shifts.any() else outcome.centre
+        self._candidates = hierarchy.candidates
+        self._number = [own is outcome for own in hierarchy.outcomes].index(True)
+
+    @cached_property
+    def sources(self) -> Sources:
+        own = Sources.own(self.design, self.cells, self.row)
+        if self._candidates is None:
+            return own
+        return own.with_candidates(self._candidates, self.outcome.records, self._number)
 
     def totals(self, y: Array) -> tuple[Array, Array]:
         """Return the rows' weighted outcomes and sizes, each in a column."""
@@ -173,6 +238,10 @@ class Part:
 
     def named(self, values: Array) -> Values:
         return {p.key: column[:, None, None] for p, column in zip(self.parameters, values.T, strict=True)}
+
+    def by_key(self, values: Array) -> dict[str, Array]:
+        """Return each parameter's draws."""
+        return {parameter.key: column for parameter, column in zip(self.parameters, values.T, strict=True)}
 
     def column(self, values: Array, name: str, otherwise: float) -> Array:
         keys = [parameter.key for parameter in self.parameters]
@@ -206,7 +275,7 @@ def resolve(hierarchy: Hierarchy, prior: PriorLike) -> list[Priors]:
         ]
         for flat in (one for one in each if isinstance(one, VariancePrior)):
             refuse_flat_with_few_areas(flat, 1, len(np.unique(hierarchy.linking.layout.area[part.cells])))
-        result.append(Priors(coefficients, each, parameters))
+        result.append(Priors(coefficients, each, parameters, flat_ratio=choice.flat and hierarchy.flat_ratio))
     return result
 
 

@@ -1,4 +1,4 @@
-"""What one normal approximation says of each area: its weight on the regression, its mean, and its data's density."""
+"""What one normal approximation says of each area: its mean, and its weight on the regression."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,6 @@ from scipy import sparse
 from bayessae.engines.unit.fitting import Fitted
 from bayessae.engines.unit.statement import Hierarchy, Part
 from bayessae.numerics.arrays import Array, blocks, group_codes
-from bayessae.numerics.mixed_sums import gathering
 from bayessae.numerics.population_sums import Pieces
 
 
@@ -30,14 +29,21 @@ class Groups:
 
     codes: Array
     area: Array
+    cluster: Array
     precision: Array
     power: Array
 
     @classmethod
     def of(cls, part: Part, precision: Array) -> "Groups":
-        cluster = part.design.cluster
-        codes, first = group_codes(part.cells, 0 * part.cells if cluster is None else cluster)
-        return cls(codes, part.cells[first], np.bincount(codes, precision[:, 0]), part.design.row_power[first])
+        cluster = np.zeros_like(part.cells) if part.design.cluster is None else part.design.cluster
+        codes, first = group_codes(part.cells, cluster)
+        return cls(
+            codes=codes,
+            area=part.cells[first],
+            cluster=cluster[first],
+            precision=np.bincount(codes, precision[:, 0]),
+            power=part.design.row_power[first],
+        )
 
 
 def _own_effects(part: Part, values: Array) -> tuple[Array, Array]:
@@ -64,41 +70,29 @@ def own_effects(part: Part, values: Array, units: Array) -> tuple[Array, Array]:
 
 def shrinkage(hierarchy: Hierarchy, part: Part, precision: Array, values: Array) -> Array:
     """Return the weight on the regression, shaped (cases, areas), given the ``precision`` of the rows' readings."""
-    groups, count, noise = Groups.of(part, precision), len(hierarchy.areas.labels), part.noise(values)
-    sizes, codes = np.unique(groups.precision, return_inverse=True)
-    sums, cluster = (
-        sparse.csr_array((groups.power, (groups.area, codes)), (count, len(sizes))),
-        part.column(values, "cluster", 0),
-    )
-    shown = np.empty((len(values), count))
-    for rows in blocks(len(values), len(sizes)):
-        shown[rows] = (sums @ (sizes[:, None] / (noise[rows] + cluster[rows] * sizes[:, None]))).T
+    variance = own_variance(part, values)
+    return hierarchy.census.rest / (1 + variance * information(hierarchy, part, precision, values))
+
+
+def own_variance(part: Part, values: Array) -> Array:
+    """Return the variance of each area's own effect, given those of its other periods."""
     variance = _own_effects(part, values)[0]
     if not variance.any():  # The map's field is all of the area's effect.
-        variance = part.column(values, "area", 0.0)[:, None]
-    return hierarchy.census.rest / (1 + variance * shown)
+        return part.column(values, "area", 0.0)[:, None]
+    return variance
 
 
-def log_densities(part: Part, fitted: Fitted, values: Array, dense: Array, units: Array, shift: Array) -> Array:
-    """Return the density of each area's units by draw, with its own and its clusters' effects unknown."""
-    design, outcome, groups = part.design, part.outcome, Groups.of(part, fitted.precision)
-    count, size = len(part.stacked.linking.layout.places), groups.precision[:, None]
-    by_row, by_group = gathering(part.cells, count, design.row_power), gathering(groups.area, count, groups.power)
-    members, result = gathering(groups.codes, len(size)), np.empty((len(values), count))
-    for rows in blocks(len(values), len(design.x) // 4):
-        (gaps, variance), noise = own_effects(part, values[rows], units[rows]), part.noise(values[rows])
-        linear = design.x @ dense[rows].T + design.z @ units[rows].T + (shift[rows] - gaps).T[part.cells]
-        pull = fitted.pull - fitted.precision * linear
-        if outcome.normal:
-            units_in = (np.bincount(part.cells, part.record_power, count) + outcome.freed)[:, None]
-            sizes = np.bincount(part.cells, part.record_power * np.log(outcome.size), count)[:, None]
-            constant = sizes - units_in * np.log(2 * np.pi * part.dispersion(values[rows]))
-            own = (constant - by_row @ (pull**2 / fitted.precision) / noise) / 2
-        else:
-            own = by_row @ (fitted.rest + linear * (fitted.pull + pull) / 2)
-        pull, cluster = members @ pull / noise, part.column(values[rows], "cluster", 0.0)
-        inflation = 1 + cluster * size / noise
-        own += by_group @ (pull**2 * cluster / inflation - np.log(inflation)) / 2
-        pull, inflation = by_group @ (pull / inflation), 1 + variance.T * (by_group @ (size / noise / inflation))
-        result[rows] = (own + (pull**2 * variance.T / inflation - np.log(inflation)) / 2).T
-    return result
+def information(hierarchy: Hierarchy, part: Part, precision: Array, values: Array) -> Array:
+    """Return the precision with which each area's records show its effect: Σ n / (σ² + n σ_c²), over its clusters."""
+    groups = Groups.of(part, precision)
+    areas = len(hierarchy.areas.labels)
+    noise = part.noise(values)
+    if part.design.cluster is None:
+        return np.bincount(groups.area, groups.precision, areas) / noise[:, None]
+    sizes, codes = np.unique(groups.precision, return_inverse=True)
+    sums = sparse.csr_array((groups.power, (groups.area, codes)), (areas, len(sizes)))
+    cluster = part.column(values, "cluster", 0)
+    shown = np.empty((len(values), areas))
+    for rows in blocks(len(values), len(sizes)):
+        shown[rows] = (sums @ (sizes[:, None] / (noise[rows] + cluster[rows] * sizes[:, None]))).T
+    return shown

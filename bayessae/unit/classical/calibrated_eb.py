@@ -12,18 +12,12 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.estimating_equations import Estimate, Mixed
 from bayessae.numerics.marginals import Marginals, Normal, clipped
 from bayessae.numerics.resampling import Prediction
-from bayessae.numerics.true_covariates import Latent
 from bayessae.results.covariates import covariate_table
 from bayessae.results.parts import UNSETTLED, Estimation
 from bayessae.unit.classical.frequentist import Report, Solution, estimation
+from bayessae.unit.inputs.calibration import SWAMPED, Calibration, calibrate
 from bayessae.unit.inputs.surveys import Surveyed
 from bayessae.unit.one_way.sufficient_statistics import Layout
-
-_LEAST_VARIANCE = 0.02  # of a true covariate, beside that of its readings
-SWAMPED = (
-    "The surveys' errors explain nearly all the differences between areas, so the covariates' coefficients are not "
-    "determined. Try fit('hb')."
-)
 
 
 def fit(
@@ -71,43 +65,6 @@ def fit(
         tables={"covariates": partial(covariate_table, units.records.areas, data.readings, informed.of_areas, 1)},
     )
     return estimation(solution, report)
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """The true covariates given their readings, and the standardised variances behind that."""
-
-    latent: Latent
-    covariance: Array
-    errors: Array  # of one reading
-    swamped: bool = False
-
-
-def calibrate(data: Surveyed, kept: Array) -> Calibration:
-    """Estimate the covariates' distribution by moments from the areas ``kept``, and keep it positive definite."""
-    readings, seen = data.readings, data.readings.seen & kept
-    errors = data.squares @ kept / np.maximum(data.df @ kept, 1)
-    means = np.array(
-        [
-            readings.basis @ np.linalg.lstsq(readings.basis[s], v[s])[0]
-            for s, v in zip(seen, readings.values, strict=True)
-        ]
-    )
-    residuals, pairs = (readings.values - means) * seen, seen @ seen.T.astype(float)
-    covariance = residuals @ residuals.T / np.maximum(pairs - readings.basis.shape[1], 1)
-    covariance -= np.diag(errors * (data.per_reading * seen).sum(axis=1) / np.diag(pairs))
-    values, vectors = np.linalg.eigh(covariance)
-    swamped = bool((np.diag(covariance) < _LEAST_VARIANCE).any())
-    floor = min(_LEAST_VARIANCE, float((errors * data.per_reading.mean(axis=1)).min()))
-    return given(data, means, (vectors * np.maximum(values, floor)) @ vectors.T, errors, swamped)
-
-
-def given(data: Surveyed, means: Array, covariance: Array, errors: Array, swamped: bool = False) -> Calibration:
-    prior = Latent(list(means), [[np.full(data.units.areas, value) for value in row] for row in covariance])
-    latent = prior.read(list(data.readings.values), list(errors[:, None] * data.per_reading), list(data.readings.seen))[
-        0
-    ]
-    return Calibration(latent, covariance, errors, swamped)
 
 
 @dataclass(frozen=True)

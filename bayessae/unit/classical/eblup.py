@@ -13,7 +13,7 @@ from bayessae.numerics.marginals import Normal
 from bayessae.numerics.resampling import Prediction
 from bayessae.results.parts import Estimation
 from bayessae.unit.classical.blup import Blup
-from bayessae.unit.classical.frequentist import Report, estimation, refuse_mixture
+from bayessae.unit.classical.frequentist import Report, estimation
 from bayessae.unit.classical.robust.correction import too_narrow
 from bayessae.unit.classical.robust.reblup import Reblup
 from bayessae.unit.inputs.multipliers import POWERS
@@ -27,7 +27,6 @@ _POWER_ON_BOUND = "The variance power is at the end of its range. Try a fixed va
 def fit(
     data: Units, call: Call, *, mse: str | None = "analytic", replicates: int | None = None, n_jobs: int | None = None
 ) -> Estimation:
-    refuse_mixture(data, call.method)
     choose("mse", mse, ("analytic", "cct", "ccst", "jackknife", "bootstrap", None))
     if mse in _CONDITIONAL and data.records.weights is not None:
         raise InputError(f"mse={mse!r} cannot use survey weights. Use mse='analytic', 'jackknife' or 'bootstrap'.")

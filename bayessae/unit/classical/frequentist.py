@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Marginals, Normal, mapped
 from bayessae.numerics.resampling import Prediction
@@ -95,6 +94,7 @@ def estimation(solution: Solution, report: Report) -> Estimation:
                 data, data.x @ coefficients + offset[data.codes], area + solution.area_extra, unit_variances
             )
         ),
+        heavy_tails=data.linkage is not None,
     )
 
     def regression() -> Regression:
@@ -147,16 +147,3 @@ def skewed(variance: float, se: float, scale: float, shift: float = 0.0) -> Marg
     total = max(variance + shift, 1e-300)
     logs = Normal(np.zeros(1), np.array([min(se / total, 50.0) if se == se else se]))
     return mapped(logs, lambda log: scale * np.maximum(variance + total * np.expm1(log), 0), np.array([scale * se]))
-
-
-def refuse_for_robust(data: Units, method: str) -> None:
-    """Refuse what only the EBLUP of the plain model and hierarchical Bayes can do."""
-    if data.records.weights is not None:
-        raise InputError(f"Method {method!r} cannot use survey weights in this model. Use fit('hb').")
-    if data.estimates_power:
-        raise InputError(f"Method {method!r} cannot estimate the variance power here. Use fit('hb'), or give a number.")
-
-
-def refuse_mixture(data: Units, method: str) -> None:
-    if data.mixture:
-        raise InputError(f"Method {method!r} assumes normal errors. For errors='mixture', use fit('hb').")

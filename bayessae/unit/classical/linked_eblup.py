@@ -10,7 +10,7 @@ from bayessae.numerics.estimating_equations import Estimate
 from bayessae.numerics.resampling import Prediction
 from bayessae.results.parts import UNSETTLED, Estimation
 from bayessae.unit.classical import eblup, linear
-from bayessae.unit.classical.frequentist import Report, Solution, estimation, refuse_for_robust, refuse_mixture
+from bayessae.unit.classical.frequentist import Report, Solution, estimation
 from bayessae.unit.inputs.units import Linkage, Units
 
 
@@ -27,8 +27,6 @@ def fit(
     discounted, linkage = choose("effects", effects, ("corrected", "discounted")) == "discounted", data.linkage
     if linkage is None:
         return eblup.fit(data, call, mse=mse, replicates=replicates, n_jobs=n_jobs)
-    refuse_mixture(data, call.method)
-    refuse_for_robust(data, call.method)
     blup, error = LinkedBlup(data, linkage, data.y, call.method == "reml", discounted), None
 
     def replicate(rng: np.random.Generator) -> tuple[Prediction, Array]:

@@ -37,7 +37,11 @@ class Parts:
     family: str = "normal"
     amount: str | None = None  # the column of trials or exposure
     count: str | None = None
-    flexible: bool = False
+    errors: str = "normal"
+
+    @property
+    def flexible(self) -> bool:
+        return self.errors == "flexible"
 
     @property
     def plain(self) -> bool:
@@ -64,6 +68,7 @@ class Multilevel:
     records: Records
     units: Units | None
     doubts: Sequence[str]
+    heavy_tails: bool = False  # whether false links give the residuals tails that the fit does not describe
 
     @property
     def normal(self) -> Units:

@@ -25,7 +25,7 @@ class LeftOut:
     def __init__(self, part: Part, fitted: Fitted, values: Array) -> None:
         self.part, outcome, solution, design = part, part.outcome, fitted.solution, part.design
         self.dispersion, weight = part.dispersion(values)[0], outcome.weight
-        mean = outcome.centre + outcome.unit * solution.mean[part.row, 0]
+        mean = (part.centre + outcome.unit * solution.mean)[part.row, 0]
         variance = outcome.unit**2 * solution.variance[part.row, 0]
         slope, curvature, _ = part.family.derivatives(weight * outcome.y, weight * outcome.size, mean, self.dispersion)
         self.variance = variance / np.maximum(1 - variance * curvature, 1e-3)

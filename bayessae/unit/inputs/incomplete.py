@@ -4,9 +4,8 @@ As in Erciulescu, Franco and Lahiri, the units that lack a covariate are modelle
 their predictions from the other covariates and the area, and the error of those predictions adds to the units' own.
 """
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,10 +21,6 @@ from bayessae.unit.inputs.records import Records
 from bayessae.unit.one_way.sufficient_statistics import Layout
 
 OPTION = "missing_covariates='impute'"
-ONLY_PLAIN = (
-    f"{OPTION} needs census=, normal errors and area effects alone, with no weights, variance_by, extra= or horseshoe, "
-    "and validate cannot score it. Leave those out, or fill the covariates in."
-)
 _TERM = "incomplete"  # the shift of the units that lack a covariate
 
 
@@ -48,25 +43,38 @@ class ImputedVariances(Multipliers):
         return self.rest
 
 
-def read_gaps(formula: str, given: Mapping[str, Any], population: Population) -> Gaps | None:
-    """Find the gaps, if there are any. Those of a census are an error unless they are to be imputed."""
+def read_gaps(
+    formula: str, frame: pd.DataFrame, population: Population, policy: str, in_effects: Sequence[str]
+) -> Gaps | None:
+    """Find the gaps of a sample's ``frame`` and of the census, if there are any.
+
+    Those of a census are an error unless the ``policy`` is to impute them. Effects read the columns ``in_effects``.
+    """
     if population.members is None:
+        if policy == "impute":
+            raise InputError(f"{OPTION} predicts a covariate from a unit's others, so it needs census=.")
         return None
     names = formulas.columns_of(formulas.split(formula)[1])
-    sample, census = Table(given["sample"], "sample").named(names), population.table
+    sample, census = Table(frame, "sample").named(names), population.table
     names = [name for name in names if name in sample.frame and name in census.frame]
     gaps = Gaps(names, *(table.frame[names].isna().to_numpy(bool) for table in (sample, census)))
-    if given["missing_covariates"] == "impute":
+    if policy == "impute":
+        for name, lacking in zip(names, gaps.census.any(axis=0) | gaps.sample.any(axis=0), strict=True):
+            if lacking and name in in_effects:
+                raise InputError(
+                    f"{name!r} has gaps, and a curve or a group's effect in it is not linear, so its prediction cannot "
+                    "stand in for it. Write it as a plain term, or fill it in."
+                )
         return gaps if gaps.sample.any() or gaps.census.any() else None
     for name, lacking in zip(names, gaps.census.T, strict=True):
         if lacking.any():
-            areas = naming("area", population.labels[np.unique(population.members[lacking])])
+            areas = naming("area", population.labels[np.unique(population.area[population.members[lacking]])])
             remedy = f"Those are in {areas}. Fill it in, drop the covariate, or give {OPTION}."
             census.refuse(lacking, name, "is missing", remedy)
     return None
 
 
-def with_stand_ins(given: Mapping[str, Any], population: Population, gaps: Gaps) -> tuple[dict[str, Any], Population]:
+def with_stand_ins(sample: pd.DataFrame, population: Population, gaps: Gaps) -> tuple[pd.DataFrame, Population]:
     """Fill each gap with a value that its table has, so that the formula can be evaluated. `impute` replaces them."""
 
     def filled(table: Table) -> pd.DataFrame:
@@ -79,15 +87,14 @@ def with_stand_ins(given: Mapping[str, Any], population: Population, gaps: Gaps)
         return table.frame.assign(**values)
 
     census = replace(population.table, frame=filled(population.table))
-    sample = filled(Table(given["sample"], "sample").named(gaps.names))
-    return {**given, "sample": sample}, replace(population, table=census)
+    return filled(Table(sample, "sample").named(gaps.names)), replace(population, table=census)
 
 
 def impute(records: Records, rows: Array, gaps: Gaps) -> tuple[Records, Array, ImputedVariances, list[str]]:
     """Return the records and the census's ``rows`` with their gaps predicted, the units' variances, and doubts."""
     population, own, areas = records.population, gaps.sample[records.rows], len(records.n)
     rows, matrix, counts = rows.copy(), records.matrix.copy(), population.row_sizes
-    whole, codes = ~gaps.census.any(axis=1) & (counts > 0), population.row_cells
+    whole, codes = ~gaps.census.any(axis=1) & (counts > 0), population.area[population.row_cells]
     slopes, unit = _pilot(records, ~own.any(axis=1))
     extra, (independent, shared), every = np.zeros(len(matrix)), np.zeros((2, areas)), np.vstack([gaps.census, own])
     for pattern in np.unique(every[every.any(axis=1)], axis=0):

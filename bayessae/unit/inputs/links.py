@@ -1,103 +1,148 @@
-"""Linked records, and the units of the population whose outcomes they may carry."""
+"""Linked records, and the units of their cells whose outcomes they may carry."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Self
 
 import numpy as np
+from scipy import sparse
 
-from bayessae.numerics.arrays import Array, group_sums
-from bayessae.unit.inputs.link_quality import Quality
-from bayessae.unit.inputs.units import Linkage, Units
-from bayessae.unit.sampled.components import Owners, owner_weights
+from bayessae.components.candidates import Candidates, Register
+from bayessae.components.false_links import Audit, FalseLinks
+from bayessae.engines.unit.fitting import pilot
+from bayessae.engines.unit.likelihood import Maximum
+from bayessae.engines.unit.statement import Hierarchy
+from bayessae.numerics.arrays import Array, group_codes
+from bayessae.unit.inputs.link_quality import LinkArguments, Quality, read_quality
+from bayessae.unit.inputs.records import Records
 
-_GROUPS = 6  # that stand for a cell's register rows, however many those are
+# The candidates for a cell. A normal outcome allows for the spread within each; a count is too sharp for few.
+_BINS = {"normal": 6, "binomial": 8, "zero_inflated": 16, "poisson": 32}
+_FINE_BINS = 32
+_LEAST_CHANCE = 0.2  # by which a first fit's slopes are divided
 
 
 @dataclass(frozen=True)
-class Linked:
-    """``rows`` is the user's design over the rows of the population's table: a register, or the cells' means."""
+class Links:
+    """A cell is one block of an area, or the whole area if there are no blocks. The last three arrays are by cell."""
 
-    units: Units
     quality: Quality
-    rows: Array
+    records: Records
+    record_cells: Array
+    size: Array
+    area: Array
+    block: Array
+
+    @classmethod
+    def read(cls, records: Records, given: LinkArguments) -> Self:
+        population = records.population
+        block = np.zeros(len(population.size), dtype=np.int64) if population.block is None else population.block
+        quality = read_quality(population.blocks, block[records.cells], given)
+        return cls(quality, records, records.cells, population.size, population.area, block)
 
     @property
-    def _record_blocks(self) -> Array:
-        records = self.units.records
-        return np.asarray(records.population.block)[records.cells]
-
-    @property
-    def _cell_sizes(self) -> Array:
-        return self.units.records.population.size[self.units.records.cells]
+    def record_block(self) -> Array:
+        return self.block[self.record_cells]
 
     @property
     def perfect(self) -> bool:
         """Whether no record can be mislinked."""
-        sure = self.quality.probability[self._record_blocks] == 1 if self.quality.audit is None else False
-        return bool((sure | (self._cell_sizes < 2)).all())
+        sure = (self.quality.probability[self.record_block] == 1) & (self.quality.audit is None)
+        return bool((sure | (self.size[self.record_cells] < 2)).all())
 
-    @cached_property
-    def owners(self) -> Owners:
-        units, records, quality = self.units, self.units.records, self.quality
-        rows, members = units.coded(self.rows), records.population.members
-        x, counts, spread, covariance = (
-            self._from_means(rows) if members is None else self._from_register(rows, members)
+    def at(self, probability: Array) -> Self:
+        """Return the same links, with these known probabilities."""
+        return replace(self, quality=replace(self.quality, probability=probability, audit=None))
+
+    def component(self, hierarchy: Hierarchy) -> FalseLinks:
+        quality = self.quality
+        checked, correct = (
+            np.zeros((2, len(quality.blocks)), dtype=np.int64) if quality.audit is None else quality.audit
         )
-        alone = (counts.sum(axis=0) < 0.5) | ((quality.probability[self._record_blocks] == 1) & (quality.audit is None))
-        real = (counts > 0) & ~alone
-        x, spread = np.where(real[..., None], x, units.x), spread * real
-        share = np.vstack([alone, real * counts / np.maximum(counts.sum(axis=0), 0.5)])
-        outside = 1 - np.bincount(records.cells)[records.cells] / self._cell_sizes
-        x, spread = np.concatenate([units.x[None], x]), np.vstack([np.zeros(len(alone)), spread])
-        blocks = list(quality.blocks)
-        return Owners(
-            x, share, spread, covariance, self._record_blocks, outside, blocks, quality.probability, quality.audit
+        return FalseLinks(
+            audited=quality.audit is not None,
+            pool=self._candidates(hierarchy),
+            blocks=list(quality.blocks),
+            probability=quality.probability,
+            audit=Audit(checked, correct),
+            record_block=self.record_block,
+            cell_size=self.size[self.record_cells],
         )
 
-    def _from_means(self, means: Array) -> tuple[Array, Array, Array, Array]:
-        """Let one normal stand for the other units of a cell, with the sample's spread around the cells' means."""
-        x, size, means = self.units.x, self._cell_sizes, means[self.units.records.cells]
-        others = np.maximum(size - 1, 1)
-        covariance = (x - means).T @ (x - means) / max((1 - 1 / size).sum(), 1)
-        spread = np.maximum(size - 2, 0) / others
-        return (means + (means - x) / others[:, None])[None], (size - 1)[None], spread[None], covariance
+    def _candidates(self, hierarchy: Hierarchy) -> Candidates:
+        """Group each cell's units by their value under a first fit that trusts the links.
 
-    def _from_register(self, rows: Array, members: Array) -> tuple[Array, Array, Array, Array]:
-        """Group each cell's rows by their rough regression value, and take each record out of its own group."""
-        units, cells, count = self.units, self.units.records.cells, len(self.units.records.population.size)
-        slopes = units.summary.at(1.0, 1.0).coefficients[0]
-        order = np.lexsort([*rows.T, members])  # so that shuffling the register changes no rounding error
-        rows, members, sizes = rows[order], members[order], units.records.population.row_sizes[order, None]
-        values, own = rows @ slopes, units.x @ slopes
-        low, high = (f.reduceat(values, np.searchsorted(members, np.arange(count))) for f in (np.minimum, np.maximum))
+        False links flatten that fit's slopes, and its clusters' effects, by about the chance of a right one.
+        """
+        chance = max(float(self.quality.probability[self.record_block].mean()), _LEAST_CHANCE)
+        solutions = [pilot(part).solution for part in hierarchy.parts]
+        dense = np.sum([solution.dense[0, :, 0] for solution in solutions], axis=0) / chance
+        units = np.sum([solution.units[0, :, 0] for solution in solutions], axis=0) / chance
+        register = self.register(hierarchy, dense, units)
 
-        def group(value: Array, cell: Array) -> Array:
-            place = (value - low[cell]) / np.maximum(high - low, 1e-12)[cell]
-            return cell * _GROUPS + np.clip(place * _GROUPS, 0, _GROUPS - 1).astype(int)
+        cluster = self._shared_clusters()
+        cluster_sd = np.zeros(len(hierarchy.parts))
+        if hierarchy.clusters is not None and cluster is None:
+            cluster_sd = _cluster_sds(hierarchy) / chance
+            register = register.merged(_FINE_BINS).spread_out(float(cluster_sd.sum()), score_step=1.0)
+        taken = np.bincount(self.record_cells, minlength=len(self.size))
+        return Candidates.of(
+            register.merged(_BINS[hierarchy.census.family]).thinned(),
+            self.record_cells,
+            area=self.area,
+            cluster=np.full(len(self.size), -1) if cluster is None else cluster,
+            cluster_sd=cluster_sd,
+            outside=self.outside(taken),
+        )
 
-        codes, around = group(values, members), cells * _GROUPS + np.arange(_GROUPS)[:, None]
-        totals = group_sums(codes, sizes * np.column_stack([np.ones(len(rows)), values**2, rows]), count * _GROUPS)
-        inside = (around == group(own, cells)) & (totals[around, 0] >= 1)
-        left = totals[around] - inside[..., None] * np.column_stack([np.ones(len(own)), own**2, units.x])
-        means = left[..., 1:] / np.where(left[..., :1] > 0, left[..., :1], 1)
-        deviations = rows - (totals[:, 2:] / np.maximum(totals[:, :1], 1e-9))[codes]
-        covariance = deviations.T @ (sizes * deviations) / sizes.sum()
-        variances = np.maximum(means[..., 0] - (means[..., 1:] @ slopes) ** 2, 0)
-        return means[..., 1:], left[..., 0], variances / max(slopes @ covariance @ slopes, 1e-12), covariance
+    def outside(self, taken: Array) -> Array:
+        """Return the share of each record's cell that is not among the units ``taken``."""
+        return (1 - taken / self.size)[self.record_cells]
 
-    def expected(self, probability: Array | None = None) -> Units:
-        """Return the data with each outcome's expected covariates, X*, in place of its record's."""
-        owners, units = self.owners, self.units
-        if probability is not None:  # Blocks that were perfect may no longer be.
-            return replace(self, quality=replace(self.quality, probability=probability)).expected()
-        if self.perfect:
-            return units
-        weights = owner_weights(owners.share, owners.probability[owners.block], np.eye(len(owners.x), 1))
-        x, spread = (weights[..., None] * owners.x).sum(axis=0), (weights * owners.spread).sum(axis=0)
-        deviations = (owners.x - x) * np.sqrt(weights)[..., None]
+    def register(self, hierarchy: Hierarchy, dense: Array, units: Array) -> Register:
+        """Return the units of the sampled cells, with their values under these coefficients and effects."""
+        population, census = self.records.population, hierarchy.population.census
+        cells = population.row_cells
+        count = np.ones(len(cells)) if population.members is None else population.row_sizes
+        register = Register(
+            cell=cells,
+            levels=level_codes(census.z),
+            count=count,
+            x=census.x,
+            z=census.z,
+            value=census.x @ dense + census.z @ units,
+            variance=np.zeros(len(cells)),
+            score=np.zeros(len(cells)),
+        )
+        register = register.take(np.flatnonzero(np.isin(cells, self.record_cells) & (count > 0)))
+        if population.members is not None:
+            return register
 
-        def variance(coefficients: Array) -> Array:
-            within = ((coefficients @ owners.covariance) * coefficients).sum(axis=-1)[..., None] * spread
-            return within + (np.inner(coefficients, deviations) ** 2).sum(axis=-2)
+        # From a table of means, x is taken to be normal within cells, with the sample's covariance around those means.
+        gaps = hierarchy.designs[0] - census.x[self.record_cells]
+        along = gaps.T @ (gaps @ dense) / len(gaps)
+        sd = float(np.sqrt(max(dense @ along, 1e-12)))
+        return register.spread_out(sd, x_step=along / sd)
 
-        return replace(units, x=x, linkage=Linkage(units.x, weights[0], variance))
+    def _shared_clusters(self) -> Array | None:
+        """Return each cell's cluster, if links were made within clusters. Otherwise an owner lies in another."""
+        clusters, cells = self.records.clusters, self.record_cells
+        if clusters is None or len(self.quality.blocks) == 1:
+            return None
+        of_cell = np.full(len(self.size), -1)
+        of_cell[cells] = clusters
+        sampled = of_cell >= 0
+        several_in_an_area = len(np.unique(clusters)) > len(np.unique(self.area[sampled]))
+        telling = several_in_an_area and len(cells) >= 2 * sampled.sum()
+        return of_cell if telling and (of_cell[cells] == clusters).all() else None
+
+
+def level_codes(z: sparse.csr_array) -> Array:
+    """Number the distinct sets of effects that rows have. Every row has equally many."""
+    codes = np.zeros(z.shape[0], dtype=np.int64)
+    for column in z.indices.reshape(z.shape[0], -1).T:
+        codes = group_codes(codes, column)[0]
+    return codes
+
+
+def _cluster_sds(hierarchy: Hierarchy) -> Array:
+    return np.sqrt([part.column(Maximum(part, True).values, "cluster", 0.0)[0] for part in hierarchy.parts])

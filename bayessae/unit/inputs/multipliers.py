@@ -1,10 +1,10 @@
 """Unequal unit variances: a unit's is the unit variance times a power of its size."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
-from scipy import interpolate
 
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
@@ -40,9 +40,20 @@ class Multipliers:
         left = mean - np.bincount(records.codes, sampled, len(mean)) / records.size
         return np.where(left > 1e-3 * rest * mean, left / np.maximum(rest, 1e-12), mean)
 
-    def of_rest_by_draw(self, powers: Array) -> Array:
+    def of_sample(self, power: float) -> Array:
+        """Return each area's mean multiplier in its direct estimate, and the sample's where it has none."""
+        records, sampled = self.records, np.exp(power * self.logs)
+        squares = np.bincount(records.codes, records.shares**2, len(records.n))
+        sums = np.bincount(records.codes, records.shares**2 * sampled, len(records.n))
+        return np.where(records.n > 0, sums / np.maximum(squares, 1e-300), sampled.mean())
+
+    @staticmethod
+    def by_draw(mean_multiplier: Callable[[float], Array], powers: Array) -> Array:
+        """Interpolate `of_rest` or `of_sample` at draws of the power."""
+        from scipy import interpolate
+
         grid = np.linspace(powers.min() - 0.01, powers.max() + 0.01, 9)
-        return np.exp(interpolate.PchipInterpolator(grid, np.log([self.of_rest(power) for power in grid]))(powers))
+        return np.exp(interpolate.PchipInterpolator(grid, np.log([mean_multiplier(power) for power in grid]))(powers))
 
 
 def read_multipliers(records: Records, name: str | None, power: float | str | None) -> Multipliers | None:
@@ -53,10 +64,6 @@ def read_multipliers(records: Records, name: str | None, power: float | str | No
     power = 1.0 if power is None else power
     if power != "estimate" and not (isinstance(power, Real) and np.isfinite(float(power))):
         raise InputError(f"variance_power must be a number or 'estimate', not {power!r}.")
-    if records.weights is not None:
-        raise InputError(
-            "weights and variance_by cannot be combined. Drop variance_by: the weights guard against bias."
-        )
     logs, population = np.log(records.table.positive(name))[records.rows], records.population
     if power == "estimate" and np.ptp(logs) < 1e-6:
         raise InputError(f"Column {name!r} of sample is constant, so no power of it can be estimated.")

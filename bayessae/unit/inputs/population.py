@@ -32,7 +32,6 @@ class Population:
     members: Array | None = None
     blocks: pd.Index | None = None
     block: Array | None = None  # of each cell
-    takes_census: bool = True  # whether the model would take one in place of a table of means
     counts: Array | None = None  # the units for which each row of a census stands, if not one
 
     @property
@@ -146,7 +145,7 @@ class Population:
             for name in set(categories).intersection(self.table.frame) - constant:
                 if not any(str(column).startswith((f"{name}_", f"{name}[")) for column in self.table.frame):
                     formulas.refuse_levels_outside(self.table, name, sample.column(name).unique(), "sampled unit")
-            return term_means(terms, design, sample, self.table, constant, self.takes_census)
+            return term_means(terms, design, sample, self.table, constant)
         matrix = census_design(terms, design, sample, self.table)
         for name in categories:
             formulas.refuse_levels_outside(sample, name, self.table.column(name).unique(), "unit of census")

@@ -1,20 +1,31 @@
-"""A unit-level sample whose design holds the area means of other surveys' readings."""
+"""Area-level covariates that other surveys read with error, and their place in the design."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayessae.components.latent_covariates import LatentCovariates
+from bayessae.data import formula as formulas
+from bayessae.data.keys import encode
 from bayessae.data.labels import aligned
-from bayessae.data.readings import Readings
+from bayessae.data.reading import as_frame
+from bayessae.data.readings import Readings, refuse_unless_linear, standardise
 from bayessae.data.table import Table, parts_of
+from bayessae.effects.terms import Term
+from bayessae.engines.unit.statement import Hierarchy, Outcome
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.true_covariates import Latent, dot
+from bayessae.unit.inputs.outcomes import refuse_means
 from bayessae.unit.inputs.population import Population
+from bayessae.unit.inputs.records import Records
 from bayessae.unit.inputs.units import Units
-from bayessae.unit.inputs.unknown_shares import Share
+from bayessae.unit.inputs.unknown_shares import Share, estimate_share
+
+NO_SURVEYS = "surveys must map each covariate with error to a table of readings, as in {'x': table}."
 
 
 @dataclass(frozen=True)
@@ -48,21 +59,12 @@ def read_surveys(tables: Mapping[str, pd.DataFrame], area: str, areas: Populatio
 
 
 @dataclass(frozen=True)
-class Surveyed:
-    """``units`` has the readings in its design, or their trend where there are none."""
+class OtherSurveys:
+    """The model's design has the areas' mean readings, or their trend where there are none."""
 
-    units: Units
     surveys: Surveys
     readings: Readings
     shares: tuple[Share, ...]
-
-    @property
-    def to_slopes(self) -> Array:
-        """The map from the scaled coefficients to the slopes on the standardised readings."""
-        return self.readings.unit[:, None] * self._rows(self.readings.names)
-
-    def _rows(self, names: tuple[str, ...]) -> Array:
-        return self.units.to_terms[[self.units.terms.index(name) for name in names]] / self.units.unit
 
     @property
     def squares(self) -> Array:
@@ -77,6 +79,52 @@ class Surveyed:
         """An area mean's error variance over that of one reading."""
         return 1 / np.maximum(self.surveys.counts, 1)
 
+    @property
+    def details(self) -> dict[str, str]:
+        names = ", ".join(share.name for share in self.shares)
+        return (
+            {"Shares": f"{names}: not in the population, so estimated from the sample (beta-binomial)"} if names else {}
+        )
+
+    @property
+    def share_variances(self) -> Array:
+        return np.reshape([share.variance for share in self.shares], (-1, self.readings.values.shape[1]))
+
+    def beside(self, units: Units) -> "Surveyed":
+        return Surveyed(self.surveys, self.readings, self.shares, units)
+
+    def component(self, hierarchy: Hierarchy) -> LatentCovariates:
+        def to_coefficients(outcome: Outcome, names: Sequence[str]) -> Array:
+            return outcome.to_terms[[hierarchy.terms.index(name) for name in names]] / outcome.unit
+
+        readings, df = self.readings, self.df.sum(axis=1)
+        return LatentCovariates(
+            count=len(readings.names),
+            readings=readings,
+            per_reading=self.per_reading,
+            reading_df=df,
+            reading_scale=self.squares.sum(axis=1) / df,
+            to_slopes=[readings.unit[:, None] * to_coefficients(one, readings.names) for one in hierarchy.outcomes],
+            to_shares=to_coefficients(hierarchy.outcomes[0], [share.name for share in self.shares]),
+            share_variances=self.share_variances,
+            described=self.details,
+        )
+
+
+@dataclass(frozen=True)
+class Surveyed(OtherSurveys):
+    """The same, as the estimators for area effects alone take them."""
+
+    units: Units
+
+    @property
+    def to_slopes(self) -> Array:
+        """The map from the scaled coefficients to the slopes on the standardised readings."""
+        return self.readings.unit[:, None] * self._rows(self.readings.names)
+
+    def _rows(self, names: tuple[str, ...]) -> Array:
+        return self.units.to_terms[[self.units.terms.index(name) for name in names]] / self.units.unit
+
     def slopes(self, coefficients: Array) -> list[Array]:
         return list((self.to_slopes @ coefficients.T)[..., None])
 
@@ -86,20 +134,91 @@ class Surveyed:
         mean, variance = latent.linear(slopes)
         return mean - dot(slopes, list(self.readings.values[:, rows])), np.maximum(variance, 0)
 
-    @property
-    def share_terms(self) -> tuple[Array, Array]:
-        """The map from the scaled coefficients to those of the estimated shares, and the shares' variances."""
-        variances = np.array([share.variance for share in self.shares]).reshape(-1, self.units.areas)
-        return self._rows(tuple(share.name for share in self.shares)), variances
+    def share_variance(self, coefficients: Array) -> Array:
+        """Return the variance that not knowing the estimated shares adds to the area means."""
+        return (coefficients @ self._rows(tuple(share.name for share in self.shares)).T) ** 2 @ self.share_variances
 
-    def share_variance(self, coefficients: Array, rows: slice = slice(None)) -> Array:
-        """Return the variance that not knowing those shares adds to the area means."""
-        to_shares, variances = self.share_terms
-        return (coefficients @ to_shares.T) ** 2 @ variances[:, rows]
 
-    @property
-    def details(self) -> dict[str, str]:
-        names = ", ".join(share.name for share in self.shares)
-        return (
-            {"Shares": f"{names}: not in the population, so estimated from the sample (beta-binomial)"} if names else {}
-        )
+def survey_tables(surveys: Any) -> dict[str, pd.DataFrame]:
+    if not isinstance(surveys, Mapping) or not surveys:
+        raise InputError(NO_SURVEYS)
+    return {name: as_frame(table, f"the survey of {name!r}") for name, table in surveys.items()}
+
+
+def refuse_unless_plain_terms(regression: str, terms: Sequence[Term], names: Collection[str]) -> None:
+    refuse_unless_linear(formulas.split(regression)[1], names, "surveys")
+    if noisy := [name for term in terms for name in (*term.groups, *term.columns) if name in names]:
+        raise InputError(f"{noisy[0]!r} is measured with error, so it may enter the formula only as itself.")
+
+
+def read_other_surveys(
+    tables: Mapping[str, pd.DataFrame],
+    area: str,
+    population: Population,
+    coded: Table,
+    read_records: Callable[[Population], Records],
+    family: str,
+) -> tuple[Records, OtherSurveys]:
+    """Give the population the areas' mean readings as columns, which ``read_records`` joins to the sample."""
+    surveys = read_surveys(tables, area, population, coded)
+    row_areas = population.area[population.row_cells]
+
+    def records_with(means: Array, shares: Sequence[Share]) -> Records:
+        columns = dict(zip(surveys.names, means, strict=True)) | {share.name: share.mean for share in shares}
+        frame = population.table.frame.assign(**{name: values[row_areas] for name, values in columns.items()})
+        return read_records(replace(population, table=replace(population.table, frame=frame)))
+
+    rough = np.where(surveys.counts > 0, surveys.means, np.nanmean(surveys.means, axis=1)[:, None])
+    records = records_with(rough, ())
+    shares = _unknown_shares(records, population) if population.members is None and family == "normal" else ()
+    if shares:
+        records = records_with(rough, shares)
+    if family != "normal":
+        refuse_means(records, family)
+    means = population.by_area(population.cell_means(records.population_design()))
+    readings = standardise(surveys.names, surveys.means, means[:, _regressors(records, surveys)])
+    records = records_with(readings.trend + readings.unit[:, None] * readings.values, shares)
+    return records, OtherSurveys(surveys, readings, shares)
+
+
+def _regressors(records: Records, surveys: Surveys) -> list[int]:
+    """Return the error-free terms, with whose area means the true covariates may correlate.
+
+    Where the areas with readings are too few for them all, only those that are constant within areas are used.
+    """
+    free = {term: set(formulas.columns_of([term])) for term in records.design.columns}
+    free = {term: names for term, names in free.items() if not names & set(surveys.names)}
+    columns = [column for term in free for column in records.design.columns[term]]
+    if 2 * len(columns) + len(surveys.names) <= (surveys.counts > 0).sum(axis=1).min():
+        return columns
+    some = np.zeros((len(records.n), records.matrix.shape[1]))
+    some[records.codes] = records.matrix
+    constant = (some[records.codes] == records.matrix).all(axis=0)
+    return [column for column in columns if constant[column]]
+
+
+def all_areas(area: str, sample: pd.DataFrame, surveys: Mapping[str, pd.DataFrame], size: str | None) -> pd.DataFrame:
+    """Return a population of the areas that the sample or any survey has."""
+    if size is not None:
+        raise InputError("size= names a column of population, which is not given.")
+    tables = [Table(sample, "sample"), *(Table(frame, f"the survey of {name!r}") for name, frame in surveys.items())]
+    tables, every = [aligned(table, tables[0], parts_of(area)) for table in tables], {}
+    for name in parts_of(area):
+        keys = [encode(table, name) for table in tables]
+        if len({index.dtype.kind in "iu" for _, index in keys}) > 1:
+            raise InputError(
+                f"Column {name!r} holds numbers in one table and text in another. Give population= to join them."
+            )
+        every[name] = np.concatenate([index[codes] for codes, index in keys])
+    frame = pd.DataFrame(every).drop_duplicates()
+    return frame.take(np.argsort(encode(Table(frame), area)[0])).reset_index(drop=True)
+
+
+def _unknown_shares(records: Records, areas: Population) -> tuple[Share, ...]:
+    shares = []
+    for name, column in zip(records.design.names, records.matrix.T, strict=True):
+        if name in records.source and name not in areas.table.frame and np.isin(column, (0, 1)).all():
+            refuse_unless_linear(records.terms, [name], "the formula")
+            ones = np.bincount(records.codes, column, len(records.n))
+            shares.append(estimate_share(name, ones, records.n, records.size))
+    return tuple(shares)

@@ -17,7 +17,7 @@ from bayessae.unit.one_way.graph import DIMS
 
 
 class NormalPosterior(Posterior):
-    """The nested error posterior, with the area effects recovered exactly per draw. Relatives override `levels`."""
+    """The nested error posterior, with the area effects recovered exactly per draw."""
 
     dims = DIMS
 

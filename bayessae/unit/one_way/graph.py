@@ -1,6 +1,6 @@
-"""The priors of unit-level models, and the parts that their PyMC graphs share."""
+"""The collapsed PyMC graph: normal errors and area effects, which are integrated out."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,7 +9,6 @@ import numpy as np
 from bayessae.bayes import regression
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import CoefficientPrior, PriorChoice, PriorLike, VariancePrior, variance_variable
-from bayessae.numerics.arrays import Array
 from bayessae.unit.inputs.units import Units
 
 DIMS = {"coefficients": ("term",), "area_variance": (), "unit_variance": ()}
@@ -33,63 +32,50 @@ class Structure(NamedTuple):
     area_prior: tuple[str, bool, str]
     unit_prior: tuple[str, bool, str]
     flat: bool
-    extra: Any  # whatever else shapes one model's graph
 
 
-def resolve(data: Units, prior: PriorLike, stems: Iterable[str] = ()) -> tuple[Units, Priors, PriorChoice]:
-    choice = PriorChoice(prior, data.terms, ["area", "unit", *stems])
+def resolve(data: Units, prior: PriorLike) -> tuple[Units, Priors]:
+    choice = PriorChoice(prior, data.terms, ["area", "unit"])
     data, coefficients = data.with_prior(choice)
     area, unit = choice.variance("area", data.unit), choice.variance("unit", np.sqrt(data.unit_variance_scale))
     regression.refuse_flat_with_few_areas(area, data.between_terms, int(data.sampled.sum()))
-    return data, Priors(coefficients, area, unit, choice.flat), choice
+    return data, Priors(coefficients, area, unit, choice.flat)
 
 
-def blueprint(
-    define: Callable[[Mapping[str, Any], Structure], None],
-    data: Units,
-    priors: Priors,
-    arrays: Mapping[str, Any],
-    extra: Hashable = None,
-    keep: tuple[str, ...] = (),
-    start: Mapping[str, Array] | None = None,
-    **coords: Any,
-) -> Blueprint:
-    """Gather what `parameters` reads, with the model's own ``arrays``, variables and coordinates."""
+def blueprint(data: Units, priors: Priors) -> Blueprint:
     labels = data.records.population.labels
     shared = {"centre": data.centre, "unit": data.unit, "offset": data.offset, "to_terms": data.to_terms}
     shared |= {"unit_variance_scale": data.unit_variance_scale, "sampled": np.flatnonzero(data.sampled)}
     coefficients = data.summary.at(0.3, 1.0, priors.coefficients.independent).coefficients[0]
     return Blueprint(
-        define,
-        Structure(priors.area.structure, priors.unit.structure, priors.flat, extra),
-        data=shared | priors.coefficients.data | priors.area.data | priors.unit.data | dict(arrays),
+        _define,
+        Structure(priors.area.structure, priors.unit.structure, priors.flat),
+        data=shared | priors.coefficients.data | priors.area.data | priors.unit.data | _summary_arrays(data),
         dims={"sampled": ("sampled_area",), "offset": ("term",), "to_terms": ("term", "direction")},
         coords={
             "area": labels,
             "sampled_area": labels[data.sampled],
             "term": data.terms,
             "direction": range(len(data.terms)),
-            **coords,
         },
-        keep=("scaled_coefficients", "coefficients", "area_variance", "unit_variance", *keep),
-        start={"scaled_coefficients": coefficients, **(start or {})},
+        keep=("scaled_coefficients", "coefficients", "area_variance", "unit_variance"),
+        start={"scaled_coefficients": coefficients},
     )
 
 
-def parameters(data: Mapping[str, Any], structure: Structure, scale: Any = 1.0) -> tuple[Any, Any, Any]:
-    """Add the coefficients and the two variances in the user's units, and return them scaled."""
+def _define(data: Mapping[str, Any], structure: Structure) -> None:
     import pymc as pm
 
     coefficients, area_variance = regression.parameters(data, regression.Structure(structure.area_prior))
     unit_variance = variance_variable(structure.unit_prior, data)
     if structure.flat:
         pm.Potential("unit_variance_prior", -2 * pm.math.log(unit_variance))
-    pm.Deterministic("unit_variance", scale * data["unit_variance_scale"] * unit_variance)
-    return coefficients, area_variance, unit_variance
+    pm.Deterministic("unit_variance", data["unit_variance_scale"] * unit_variance)
+    _normal_likelihood(data, coefficients, area_variance, unit_variance)
 
 
-def summary_arrays(data: Units) -> dict[str, Any]:
-    """Return the sufficient statistics that `normal_likelihood` reads."""
+def _summary_arrays(data: Units) -> dict[str, Any]:
+    """Return the sufficient statistics that `_normal_likelihood` reads."""
     summary = data.weighted_summary
     root, z, squares = summary.within_regression
     return {
@@ -105,29 +91,24 @@ def summary_arrays(data: Units) -> dict[str, Any]:
     }
 
 
-def normal_likelihood(
-    data: Mapping[str, Any], coefficients: Any, offset: Any, area: Any, unit: Any, more: Any = 0.0
-) -> None:
-    """Add the likelihood of normal units whose area effects are N(offset, area), and θ's distribution given them.
+def _normal_likelihood(data: Mapping[str, Any], coefficients: Any, area: Any, unit: Any) -> None:
+    """Add the likelihood of normal units whose area effects are N(0, area), and θ's distribution given them.
 
     It is written for the sufficient statistics: the area means, the within-area regression and its sum of squares.
-    ``more`` adds to θ's variance.
     """
     import pymc as pm
 
     centre, scale, sampled, size = data["centre"], data["unit"], data["sampled"], data["size"]
-    mean = data["x_means"] @ coefficients + offset
-    total = (area[sampled] if area.ndim else area) + unit / size[sampled]
+    mean = data["x_means"] @ coefficients
+    total = area + unit / size[sampled]
     sd = scale * pm.math.sqrt(total)
     pm.Normal("y", centre + scale * mean[sampled], sd, observed=data["sample_means"], dims="sampled_area")
     pm.Normal("scaled_within", data["within_x"] @ coefficients, pm.math.sqrt(unit), observed=data["within_y"])
     pm.Gamma("scaled_squares", data["within_df"] / 2, 0.5 / unit, observed=data["within_squares"])
 
     shrinkage, rest = unit / (unit + area * size), data["rest"]
-    effect = offset + (1 - shrinkage) * (data["y_means"] - mean)
+    effect = (1 - shrinkage) * (data["y_means"] - mean)
     best = data["known"] + data["rest_x"] @ coefficients + rest * effect
     pm.Deterministic("shrinkage", rest * shrinkage, dims="area")
     pm.Deterministic("theta_mean", centre + scale * best, dims="area")
-    pm.Deterministic(
-        "theta_sd", scale * pm.math.sqrt(rest**2 * area * shrinkage + data["noise"] * unit + more), dims="area"
-    )
+    pm.Deterministic("theta_sd", scale * pm.math.sqrt(rest**2 * area * shrinkage + data["noise"] * unit), dims="area")

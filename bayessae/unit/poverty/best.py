@@ -7,10 +7,10 @@ from typing import Protocol
 import numpy as np
 
 from bayessae.engines.unit.likelihood import Plugged
+from bayessae.engines.unit.statement import Hierarchy
 from bayessae.numerics.arrays import Array
 from bayessae.results.parts import Sets
 from bayessae.unit.classical.blup import Blup
-from bayessae.unit.general.data import Multilevel
 from bayessae.unit.inputs.units import Units
 from bayessae.unit.poverty.data import Prepared
 from bayessae.unit.poverty.households import Households
@@ -62,8 +62,8 @@ def _area_errors(
 
 
 class AnyEffects:
-    def __init__(self, prepared: Prepared, parts: Multilevel) -> None:
-        self.prepared, self.fit = prepared, Plugged(parts.hierarchy.settled(True), restricted=True)
+    def __init__(self, prepared: Prepared, hierarchy: Hierarchy) -> None:
+        self.prepared, self.fit = prepared, Plugged(hierarchy, restricted=True)
 
     def estimate(self, sets: Sets | None) -> Array:
         placed = Placed(self.prepared, self.fit.hierarchy, exact=True)

@@ -11,6 +11,7 @@ from bayessae.data import formula as formulas
 from bayessae.data.stream import Stream
 from bayessae.data.table import Table
 from bayessae.effects.base import members
+from bayessae.engines.routes import Options
 from bayessae.errors import InputError, listing, naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.huber import HUBER
@@ -66,6 +67,7 @@ class Poverty:
     indicators: list[Indicator]
     doubts: list[str]
     parts: Parts
+    options: Options
     terms: Terms | None
     flexible: bool  # under hierarchical Bayes
     in_census: bool  # whether the sampled households are

@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.posterior import Drawn
-from bayessae.bayes.priors import PriorLike, asks_for_horseshoe
+from bayessae.bayes.priors import PriorLike
 from bayessae.engines.call import Call
-from bayessae.engines.unit.graph import Extra
+from bayessae.engines.routes import Estimator, Option, Options, route
+from bayessae.engines.unit.graph.model import Extra
 from bayessae.errors import choose, listing, naming, positive_number
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.huber import HUBER
@@ -19,17 +19,13 @@ from bayessae.numerics.marginals import Empirical, Marginals, Normal, taken
 from bayessae.numerics.resampling import Resampling
 from bayessae.results.parts import Adjusting, Areas, Combination, Estimation, Sets, Shrinkage, correlated
 from bayessae.targets import area_values
-from bayessae.unit.classical import eblup
-from bayessae.unit.classical.frequentist import refuse_for_robust
+from bayessae.unit import estimators as unit_estimators
 from bayessae.unit.classical.robust import methods
-from bayessae.unit.flexible import estimators as flexible
-from bayessae.unit.flexible.parts import Flexible
-from bayessae.unit.general import estimators as multilevel
-from bayessae.unit.one_way import graph, hb
+from bayessae.unit.general.corrections import corrected
 from bayessae.unit.poverty.best import AnyEffects, AreaEffects, Best
 from bayessae.unit.poverty.comparability import distribution_checks, distributions
 from bayessae.unit.poverty.data import Poverty, Prepared
-from bayessae.unit.poverty.parts import with_parts
+from bayessae.unit.poverty.parts import linear_spec, zero_spec
 from bayessae.unit.poverty.posterior import PovertyPosterior
 from bayessae.unit.poverty.robust import Robust, Smearing
 
@@ -50,40 +46,41 @@ def bayesian(
     extra: Extra | None = None,
 ) -> Estimation:
     call.sampling(draws, chains)  # to refuse bad options before the census is read
-    bent = data.flexible and (engine != "exact" or data.parts.flexible)
-    prepared, options = (
-        data.prepared(call.progress, bent),
-        dict[str, Any](prior=prior, engine=engine, draws=draws, chains=chains),
-    )
-    if bent:
-        parts = with_parts(prepared)
-        linear = flexible.fit(parts, Flexible(parts, curved=True), call, extra=extra, **options)
-    elif _is_plain(data, prior, extra):
-        linear = hb.fit(prepared.units, call, **options)
-    else:
-        linear = multilevel.hb(with_parts(prepared), call, extra=extra, **options)
+    options = _bayesian_options(data, engine)
+    bent = Option.FLEXIBLE in options
+    prepared = data.prepared(call.progress, bent)
+    spec = linear_spec(prepared, options)
+    linear = unit_estimators.bayesian(spec, call, prior=prior, engine=engine, draws=draws, chains=chains, extra=extra)
     zeros = None
     if prepared.apart:
-        zeros = multilevel.hb(
-            with_parts(prepared, zeros=True), replace(call, seed=call.seed + 1), draws=draws, chains=chains
-        )
+        other_seed = replace(call, seed=call.seed + 1)
+        zeros = unit_estimators.bayesian(zero_spec(prepared, options), other_seed, draws=draws, chains=chains)
         linear = _with_zeros(linear, zeros, prepared)
     posterior = PovertyPosterior(linear.posterior, None if zeros is None else zeros.posterior, prepared)
-    result = _by_indicator(prepared, linear, Drawn(posterior, "theta"), True, bent)
+    result = _by_indicator(prepared, _judged(linear, posterior), Drawn(posterior, "theta"), True, bent)
     return replace(result, posterior=posterior, adjusting=Adjusting(pooled=_pooling(data, posterior.pooled)))
 
 
-def _is_plain(data: Poverty, prior: PriorLike, extra: Extra | None) -> bool:
-    return data.parts.plain and extra is None and not asks_for_horseshoe(prior, data.records.design.names)
+def _bayesian_options(data: Poverty, engine: str | None) -> Options:
+    """Errors are flexible unless the user says otherwise, which engine="exact" does too."""
+    if data.flexible and engine != "exact":
+        return data.options | {Option.FLEXIBLE}
+    return data.options
+
+
+def _judged(linear: Estimation, posterior: PovertyPosterior) -> Estimation:
+    """Judge a Markov chain on the indicators' draws, in place of those of the transformed welfare's means."""
+    before, after = posterior.linear.convergence, posterior.convergence
+    if before is None or after is None:
+        return linear
+    warnings = [text for text in linear.warnings if text not in before.problems()]
+    engine = linear.details["Engine"].replace(str(before), str(after))
+    return replace(linear, details={**linear.details, "Engine": engine}, warnings=[*warnings, *after.problems()])
 
 
 def blueprint(data: Poverty, prior: PriorLike, extra: Extra | None) -> Blueprint:
-    prepared = data.prepared(flexible=data.flexible)
-    if data.flexible:
-        return flexible.blueprint(Flexible(with_parts(prepared), curved=True), prior, extra)
-    if _is_plain(data, prior, extra):
-        return hb.blueprint(*graph.resolve(prepared.units, prior)[:2])
-    return multilevel.blueprint(with_parts(prepared), prior, extra)
+    spec = linear_spec(data.prepared(flexible=data.flexible), _bayesian_options(data, None))
+    return unit_estimators.blueprint(spec, prior, extra)
 
 
 def _with_zeros(linear: Estimation, zeros: Estimation, prepared: Prepared) -> Estimation:
@@ -115,12 +112,12 @@ def best(
 ) -> Estimation:
     plan = call.resampling(choose("mse", mse, ("bootstrap", None)), replicates, n_jobs, len(data.people))
     prepared = data.prepared(call.progress)
-    if data.parts.plain:
+    spec = linear_spec(prepared, data.options)
+    linear = unit_estimators.estimator(data.options, call.method)(spec, call, mse=None)
+    if route(data.options, call.method).estimator == Estimator.EBLUP:
         fitted: Best = AreaEffects(prepared)
-        linear = eblup.fit(prepared.units, call, mse=None)
     else:
-        fitted = AnyEffects(prepared, parts := with_parts(prepared))
-        linear = multilevel.likelihood(parts, call, mse=None)
+        fitted = AnyEffects(prepared, corrected(spec, restricted=True).hierarchy)
     return replace(
         _bootstrapped(prepared, fitted, linear, call, mse, plan, False),
         title="empirical best predictor by REML" + " with survey weights" * (data.records.weights is not None),
@@ -138,7 +135,6 @@ def robust(
     replicates: int | None = None,
     n_jobs: int | None = None,
 ) -> Estimation:
-    refuse_for_robust(data.plain, call.method)
     plan = call.resampling(choose("mse", mse, ("bootstrap", None)), replicates, n_jobs, len(data.people))
     own = choose("residuals", residuals, ("area", "pooled")) == "area"
     smearing = Smearing(positive_number("huber", huber), positive_number("clip", clip), own)

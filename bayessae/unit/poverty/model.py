@@ -17,8 +17,12 @@ from bayessae.data.table import Key, Table, key_of, parts_of
 from bayessae.effects.reading import TERMS
 from bayessae.effects.terms import separate
 from bayessae.effects.time import Series
+from bayessae.engines import routes
+from bayessae.engines.routes import Option
 from bayessae.errors import choose
 from bayessae.model import Estimators, Model
+from bayessae.results.parts import Estimation
+from bayessae.unit.arguments import Arguments
 from bayessae.unit.assembly import records_of
 from bayessae.unit.general.data import Parts
 from bayessae.unit.inputs.clusters import names_clusters, refuse_unseen
@@ -98,7 +102,7 @@ class PovertyMap(Model):
         sample_in_census: bool = True,
     ) -> None:
         area, cluster = key_of(area), None if cluster is None else key_of(cluster, "cluster")
-        choose("errors", errors, (None, "normal", "flexible"))
+        choose("errors", errors, (None, "normal", "flexible", "mixture"))
         regression, terms = separate(formula, TERMS)
         wanted, sample = read_indicators(indicators), as_frame(sample, "sample")
         periods = None if time is None else Table(sample, "sample").column(time)
@@ -110,13 +114,21 @@ class PovertyMap(Model):
         counted = count_areas(stream, columns, groups, periods)
         population = counted.population(columns, periods)
         edges = None if neighbours is None else edge_list(neighbours, area, population.labels.unique(level=0))
-        parts = Parts(terms, cluster, edges, time, parent, flexible=errors == "flexible")
+        parts = Parts(terms, cluster, edges, time, parent, errors=errors or "normal")
         names = [*parts_of(area), *parts_of(cluster or area), *formulas.columns_of(formulas.split(regression)[1])]
         names += [*parts.columns, *columns.keys[1:]]
         sample = aligned(Table(sample, "sample"), stream.head(names), names).frame
-        records = records_of(
-            regression, {"sample": sample, "area": area, "weights": weights}, population, parts, join=False
+        given = Arguments(
+            sample=sample,
+            area=area,
+            weights=weights,
+            errors=parts.errors,
+            cluster=cluster,
+            neighbours=edges,
+            time=time,
+            parent=parent,
         )
+        records = records_of(regression, given, population, parts, join=False)
         header = Table(pd.DataFrame(columns=stream.partitions[0].names))
         if records.cluster is not None and names_clusters(header, records.cluster):
             columns = replace(columns, cluster=records.cluster)
@@ -138,8 +150,9 @@ class PovertyMap(Model):
             indicators=wanted,
             doubts=line_doubts(poverty_line, records) if needs_line else [],
             parts=parts,
+            options=given.options(has_terms=bool(terms)) | {Option.POVERTY},
             terms=Terms.read(records, parts, counted.levels) if terms else None,
-            flexible=errors != "normal",
+            flexible=errors in (None, "flexible"),
             in_census=bool(sample_in_census),
         )
         _refuse_unsampled_levels(self._data)
@@ -176,9 +189,11 @@ class PovertyMap(Model):
         return estimators.blueprint(self._data, prior, extra)
 
     def _methods(self) -> Estimators:
-        parts = self._data.parts
-        names = ["hb", *["reml"] * (not parts.flexible), *["reblup"] * parts.plain]
-        return {name: self._estimators[name] for name in names}
+        return {name: self._estimators[name] for name in routes.methods(self._data.options)}
+
+    def _estimator(self, method: str) -> Callable[..., Estimation]:
+        routes.route(self._data.options, choose("method", method, self._estimators))
+        return self._estimators[method]
 
 
 def _refuse_unsampled_levels(data: Poverty) -> None:

@@ -1,29 +1,59 @@
 """A poverty map with clusters, other effects or flexible errors: from their draws to the welfare of each group."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse, special
 
-from bayessae.bayes.nuts import Sample
+from bayessae.components.base import Values, error_kinds
+from bayessae.components.flexible.component import FlexibleErrors
 from bayessae.effects.base import members
+from bayessae.engines.routes import Option, Options
 from bayessae.engines.unit.likelihood import Plugged
 from bayessae.engines.unit.statement import Hierarchy
 from bayessae.numerics.arrays import Array, blocks
+from bayessae.numerics.backends import ARRAYS
 from bayessae.numerics.population_sums import Predictor
-from bayessae.unit.flexible.estimators import FlexiblePosterior
 from bayessae.unit.general.data import Multilevel, read_multilevel
 from bayessae.unit.inputs import clusters
 from bayessae.unit.poverty.census import BINS, PEOPLE
 from bayessae.unit.poverty.data import Prepared
 from bayessae.unit.poverty.households import Welfare
 from bayessae.unit.poverty.terms import unit_columns
+from bayessae.unit.spec import UnitSpec
 
 _REACH = 3  # SDs of the residuals. Past that, and past 1 above the sample's greatest, a fitted tail says nothing.
 _DEVIATIONS, _REPLICATE_DEVIATIONS = 400, 25  # draws for the effects' variance: in the estimates, and in a replicate
 
 
-def with_parts(prepared: Prepared, zeros: bool = False) -> Multilevel:
+def linear_spec(prepared: Prepared, options: Options) -> UnitSpec:
+    """Return the model of the transformed welfare, which has these ``options``."""
+    units = prepared.units
+    return UnitSpec(
+        options=options,
+        records=units.records,
+        rows=prepared.moments[0] + units.records.basis.centre,
+        parts=replace(prepared.data.parts, errors="flexible") if Option.FLEXIBLE in options else prepared.data.parts,
+        units=units,
+        read_general=partial(_general, prepared),
+        has_units=True,
+    )
+
+
+def zero_spec(prepared: Prepared, options: Options) -> UnitSpec:
+    """Return the logistic model of having nothing."""
+    general = _general(prepared, zeros=True)
+    return replace(
+        linear_spec(prepared, options),
+        options=options - {Option.FLEXIBLE, Option.POVERTY} | {Option.BINOMIAL},
+        records=general.records,
+        units=None,
+        read_general=lambda: general,
+    )
+
+
+def _general(prepared: Prepared, zeros: bool = False) -> Multilevel:
     """Return the model of the transformed welfare, or of the ``zeros``, with the areas' means for its population."""
     data, units = prepared.data, None if zeros else prepared.units
     records = prepared.units.records
@@ -111,27 +141,39 @@ class Placed:
         mean, variance = self.linear(one, rng)
         return special.expit(mean / np.sqrt(1 + 0.346 * variance))
 
-    def flexible(
-        self, posterior: FlexiblePosterior, sample: Sample, one: Predictor, rng: np.random.Generator
-    ) -> Welfare:
-        groups, functions, units = self.households.groups, posterior.model.functions, self.units
-        (mean, variance), to_slopes, terms = self.linear(one, rng), functions.to_slopes, groups.x.shape[1]
-        count, place = posterior.model.count, posterior.model.places[groups.area]
-        slopes = one.units[:, one.units.shape[1] - to_slopes.shape[1] * count :].reshape(len(mean), -1, count)
+    def mixed(self, values: Values, one: Predictor, rng: np.random.Generator) -> Welfare:
+        """Return the welfare under errors that are a mixture of normals. ``one`` leaves their mean and scale out."""
+        groups, units = self.households.groups, self.units
+        mean, variance = self.linear(one, rng)
+        data = {}
+        for component in self.hierarchy.components:
+            if isinstance(component, FlexibleErrors):
+                place = component.places[groups.area]
+                data = component.units(place, component.functions.step(groups.x))
+                mean, variance = self._with_curve_and_slopes(component, one, mean, variance)
+        kinds = error_kinds(self.hierarchy.components, data, values, np.ones(1), ARRAYS)
+        cap = np.maximum(units.centre + units.unit * (units.y.max() + 1), mean + _REACH * units.unit)
+        return Welfare(
+            mean=np.array([mean + units.unit * kind.mean for kind in kinds]),
+            variance=np.array([variance + units.unit**2 * kind.variance for kind in kinds]),
+            share=np.array([np.broadcast_to(kind.share, mean.shape) for kind in kinds]),
+            cap=cap + np.inf if self.households.transform.power is None else cap,
+        )
+
+    def _with_curve_and_slopes(
+        self, errors: FlexibleErrors, one: Predictor, mean: Array, variance: Array
+    ) -> tuple[Array, Array]:
+        groups, functions = self.households.groups, errors.functions
+        areas, place, to_slopes = len(functions.means), errors.places[groups.area], functions.to_slopes
+        slopes = one.units[:, one.units.shape[1] - to_slopes.shape[1] * areas :].reshape(len(mean), -1, areas)
         bends = functions.bends(groups.x)
-        mean += one.dense[:, one.dense.shape[1] - bends.shape[1] :] @ bends.T
+        mean = mean + one.dense[:, one.dense.shape[1] - bends.shape[1] :] @ bends.T
         for own, column in zip(slopes.swapaxes(0, 1), functions.within(groups.x, place).T, strict=True):
             mean += own[:, place] * column
         links = groups.within @ to_slopes
-        more = (slopes * (2 * (one.dense[:, :terms] @ links)[..., None] + to_slopes.T @ links @ slopes)).sum(axis=1)
-        variance = np.maximum(variance + more[:, place], 0)
-        scale = units.unit * posterior.scales(sample, place, functions.step(groups.x))
-        means, sds = (sample[f"scaled_{name}"].T[..., None] for name in ("means", "sds"))
-        shares = sample["scaled_area_shares"].swapaxes(0, 1)[..., place]
-        mean -= sample["error_mean"][:, groups.area]
-        cap = np.maximum(units.centre + units.unit * (units.y.max() + 1), mean + _REACH * units.unit)
-        cap += np.inf if self.households.transform.power is None else 0
-        return Welfare(mean + scale * means, variance + (scale * sds) ** 2, shares, cap=cap)
+        coefficients = one.dense[:, : groups.x.shape[1]]
+        added = (slopes * (2 * (coefficients @ links)[..., None] + to_slopes.T @ links @ slopes)).sum(axis=1)
+        return mean, np.maximum(variance + added[:, place], 0)
 
     def plugged(self, fit: Plugged, replicate: bool = False) -> tuple[Welfare, Array]:
         """Return the welfare at a likelihood's peak, and the variance that each area's households have in common."""

@@ -9,12 +9,12 @@ import numpy as np
 from bayessae.bayes.axes import Axes
 from bayessae.bayes.nuts import Sample
 from bayessae.bayes.posterior import Posterior, Predictive
+from bayessae.engines.unit.draws import Draws, some
 from bayessae.engines.unit.posterior import UnitPosterior
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.links import capped
 from bayessae.numerics.marginals import Empirical, Marginals
 from bayessae.results.parts import Sets
-from bayessae.unit.flexible.estimators import FlexiblePosterior
 from bayessae.unit.one_way.conditional import NormalPosterior
 from bayessae.unit.poverty.data import Prepared
 from bayessae.unit.poverty.households import Welfare
@@ -29,10 +29,6 @@ class PovertyPosterior(Posterior):
         super().__init__(linear.source, linear.sampling, linear.coords)
         self.linear, self.zeros, self.prepared = linear, zeros, prepared
         self.dims, self.unsummarised, self.sample = linear.dims, linear.unsummarised, linear.sample
-
-    @property
-    def engine(self) -> str:
-        return self.linear.engine
 
     def _welfare(self, rng: np.random.Generator) -> Callable[[slice], Welfare]:
         linear, prepared, sample = self.linear, self.prepared, self.sample
@@ -51,18 +47,18 @@ class PovertyPosterior(Posterior):
         )
         empty = None if zeros is None else Placed(prepared, zeros.hierarchy)
         sample = sample | {"scaled_units_0": capped(sample["scaled_units_0"])}
+        mixed = any(component.changes_errors for component in linear.hierarchy.components)
 
         def welfare(rows: slice) -> Welfare:
-            own = {name: values[rows] for name, values in sample.items()}
-            (one,) = linear.prediction.predictors(own, rng)
-            result = (
-                placed.flexible(linear, own, one, rng)
-                if isinstance(linear, FlexiblePosterior)
-                else placed.normal(one, rng)
-            )
+            own = some(sample, rows)
+            (one,) = linear.prediction.predictors(own, rng, errors=not mixed)
+            if mixed:
+                result = placed.mixed(Draws.read(linear.hierarchy, own).values, one, rng)
+            else:
+                result = placed.normal(one, rng)
             if zeros is None or empty is None:
                 return result
-            (one,) = zeros.prediction.predictors({name: values[rows] for name, values in zeros.sample.items()}, rng)
+            (one,) = zeros.prediction.predictors(some(zeros.sample, rows), rng)
             return replace(result, nothing=empty.chance(one, rng))
 
         return welfare

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from bayessae.engines.call import Call
-from bayessae.errors import InputError, choose, positive_number
+from bayessae.errors import choose, positive_number
 from bayessae.numerics import huber, resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.estimating_equations import Covariance, bounded_step
@@ -16,7 +16,7 @@ from bayessae.results.parts import UNSETTLED, Estimation
 from bayessae.results.shared_errors import with_shared_bias
 from bayessae.unit.checks import UnitResiduals
 from bayessae.unit.classical import linear
-from bayessae.unit.classical.frequentist import Report, Solution, estimation, refuse_for_robust
+from bayessae.unit.classical.frequentist import Report, Solution, estimation
 from bayessae.unit.inputs.units import Units
 
 _LEAST_RATIO = 4.0  # Two components of like variance cannot be told apart, and EM would never settle.
@@ -31,9 +31,6 @@ def fit(
     replicates: int | None = None,
     n_jobs: int | None = None,
 ) -> Estimation:
-    if not data.mixture:
-        raise InputError("Method 'em' fits a mixture. Make the model with errors='mixture'.")
-    refuse_for_robust(data, call.method)
     plan = call.resampling(choose("mse", mse, ("analytic", "bootstrap", None)), replicates, n_jobs, data.areas)
     correction = None if bias_correction is None else positive_number("bias_correction", bias_correction)
     n2, error = N2(data, data.y, correction), None

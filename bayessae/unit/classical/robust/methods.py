@@ -14,7 +14,7 @@ from bayessae.numerics.huber import HUBER
 from bayessae.numerics.resampling import Prediction
 from bayessae.results.parts import Estimation
 from bayessae.results.shared_errors import with_shared_bias
-from bayessae.unit.classical.frequentist import Report, estimation, refuse_for_robust
+from bayessae.unit.classical.frequentist import Report, estimation
 from bayessae.unit.classical.robust import constrained
 from bayessae.unit.classical.robust.correction import too_narrow
 from bayessae.unit.classical.robust.mquantile import Mq
@@ -32,7 +32,6 @@ def fit(
     replicates: int | None = None,
     n_jobs: int | None = None,
 ) -> Estimation:
-    refuse_for_robust(data, call.method)
     choose(
         "mse", mse, ("analytic", "cct", "ccst", *["bianchi-salvati"] * (call.method == "mquantile"), "bootstrap", None)
     )

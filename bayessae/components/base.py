@@ -1,0 +1,190 @@
+"""What a component may change in a unit-level model. Every method has a default that changes nothing.
+
+All quantities are on the scale of the scaled linear predictor. ``data`` holds the component's `Component.arrays`, and
+``values`` its parameters and the model's scaled variances, such as ``values["unit"]`` and ``values["area"]``. A method
+that takes ``ops`` serves PyTensor and NumPy alike. Under NumPy each value has leading axes over draws or chains, so
+write ``values[name][..., None]`` to set a scalar against the records.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from bayessae.bayes.blueprint import Additions
+from bayessae.components.candidates import Candidates
+from bayessae.components.scalars import Scalar
+from bayessae.components.steps import Setting, Step
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.backends import Operations
+
+type Data = Mapping[str, Any]
+type Values = Mapping[str, Any]
+
+
+class ErrorKind(NamedTuple):
+    """With the chance ``share``, a record's error is N(mean, variance). Each broadcasts to (..., records)."""
+
+    share: Any
+    mean: Any
+    variance: Any
+
+
+class EffectKind(NamedTuple):
+    """With the chance ``share``, an area's own effects have ``ratio`` times their covariance, around ``shift`` √A."""
+
+    share: Any
+    shift: Any
+    ratio: Any
+
+
+ORDINARY = EffectKind(share=1.0, shift=0.0, ratio=1.0)
+
+
+class Stretch(NamedTuple):
+    """Factors on the variance of each area's effect, and of each cluster's."""
+
+    areas: Any = 1.0
+    clusters: Any = 1.0
+
+
+class AreaTerm(NamedTuple):
+    """The mean and variance of what is added to each area's predictor, shaped (draws, areas)."""
+
+    mean: Array
+    variance: Array
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """What the components change for units that were not seen. Each field broadcasts to (draws, areas)."""
+
+    shifts: Sequence[Any]  # of each part's linear predictor
+    error_mean: Any = 0.0
+    error_scale: Any = 1.0  # multiplies the unit variance
+    cluster_scale: Any = 1.0  # multiplies the cluster variance
+
+
+class Unseen(NamedTuple):
+    """The units to adjust for: the rest of the population, or a ``replicate`` of the sample.
+
+    Without ``rng``, an adjustment is its expected value.
+    """
+
+    counts: Array  # by area; infinite for a model mean
+    replicate: bool
+    coefficients: Sequence[Array]  # of each part, shaped (draws, terms)
+    rng: np.random.Generator | None
+
+
+@dataclass(frozen=True)
+class Component:
+    """Equal components make the same PyMC graph, so a subclass keeps its arrays out of comparisons."""
+
+    #: Words for the fit's title: "hierarchical Bayes with ...".
+    title: ClassVar[str] = ""
+    #: Words on its priors, for the summary.
+    priors: ClassVar[str] = ""
+    #: The scalar parameters of `error_kinds` and of `effect_kinds`. Both samplers update them with no further code.
+    error_parameters: ClassVar[tuple[Scalar, ...]] = ()
+    effect_parameters: ClassVar[tuple[Scalar, ...]] = ()
+
+    @property
+    def additions(self) -> Additions:
+        """Its ``data``, the variables to ``keep`` beside its scalars, and those that users are ``shown``."""
+        return Additions()
+
+    @property
+    def details(self) -> dict[str, str]:
+        """Lines for the summary."""
+        return {}
+
+    # The model.
+
+    def error_kinds(self, kinds: list[ErrorKind], data: Data, values: Values, ops: Operations) -> list[ErrorKind]:
+        """Change the mixture of normals that the records' errors have."""
+        return kinds
+
+    @property
+    def changes_errors(self) -> bool:
+        return type(self).error_kinds is not Component.error_kinds
+
+    def effect_kinds(self, kinds: list[EffectKind], values: Values) -> list[EffectKind]:
+        """Change the mixture of normals that the areas' own effects have."""
+        return kinds
+
+    def stretch(self, stretch: Stretch, data: Data, values: Values) -> Stretch:
+        return stretch
+
+    @property
+    def candidates(self) -> Candidates | None:
+        """The rows other than its own whose outcome a record may carry. One component at most has any."""
+        return None
+
+    def own_chance(self, data: Data, values: Values, ops: Operations) -> Any:
+        """Return the chance that each record's outcome comes from its own row, and not from the `candidates`."""
+        return 1.0
+
+    def area_term(self, data: Data, values: Values, coefficients: Any, part: int) -> Any | None:
+        """Return what to add to each area's predictor in one ``part``. It is kept as part of the area's own effect."""
+        return None
+
+    def reported(self, reported: dict[str, Any], data: Data, values: Values, ops: Operations) -> dict[str, Any]:
+        """Add to the parameters in the user's units, or change them."""
+        return reported
+
+    # Parameters that are not scalars.
+
+    def variables(self, data: Data) -> dict[str, Any]:
+        """Add them to the current PyMC model."""
+        return {}
+
+    def variables_given_effects(self, data: Data, values: Values, effects: Any) -> dict[str, Any]:
+        """Add those whose prior depends on the areas' own ``effects``, which are shaped (areas, periods)."""
+        return {}
+
+    def step(self, setting: Setting) -> Step:
+        """Return their part of the Gibbs sampler."""
+        return Step()
+
+    # Prediction.
+
+    def adjust(self, adjustment: Adjustment, values: Values, unseen: Unseen) -> Adjustment:
+        return adjustment
+
+    def new_effect_kinds(self, kinds: list[EffectKind], values: Values) -> list[EffectKind]:
+        """Return the mixture for an area whose own latent variables are unknown too."""
+        return self.effect_kinds(kinds, values)
+
+    def new_area_term(self, values: Values, coefficients: Array, part: int) -> AreaTerm | None:
+        """Return the distribution of `area_term`, had the area's outcomes not been seen."""
+        return None
+
+    def doubted_information(self, values: Values) -> float:
+        """Return a factor by which the errors' shape seems to sharpen an area's effect, and is not trusted to."""
+        return 1.0
+
+
+def error_kinds(
+    components: Sequence[Component], data: Data, values: Values, size: Any, ops: Operations
+) -> list[ErrorKind]:
+    """Return the errors' mixture. Without components, a record of precision ``size`` has N(0, σ² / size)."""
+    kinds = [ErrorKind(share=1.0, mean=0.0, variance=values["unit"][..., None] / size)]
+    for component in components:
+        kinds = component.error_kinds(kinds, data, values, ops)
+    return kinds
+
+
+def effect_kinds(components: Sequence[Component], values: Values) -> list[EffectKind]:
+    kinds = [ORDINARY]
+    for component in components:
+        kinds = component.effect_kinds(kinds, values)
+    return kinds
+
+
+def stretches(components: Sequence[Component], data: Data, values: Values) -> Stretch:
+    stretch = Stretch()
+    for component in components:
+        stretch = component.stretch(stretch, data, values)
+    return stretch

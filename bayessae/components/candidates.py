@@ -1,0 +1,133 @@
+"""The units whose outcome a falsely linked record may carry, as a few rows of the design for each cell."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from bayessae.numerics.arrays import Array, group_codes
+from bayessae.numerics.mixed_sums import gathering
+
+_REACH = 3.0  # in SDs within a cell. The bins divide this range, and the outer ones take the rest.
+_MOST_PER_CELL = 32
+_NODES = np.linspace(-3, 3, 19)
+_MASSES = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+_NODES = _NODES / np.sqrt(_MASSES @ _NODES**2)  # a standard normal variable, with its variance exact
+
+
+@dataclass(frozen=True)
+class Register:
+    """Rows that each stand for ``count`` units of a cell, which is one block of an area.
+
+    ``value`` is their mean linear predictor under a first fit, and ``variance`` its variance among them. Their mean
+    cluster effect is ``score`` times the clusters' SD. Rows with equal ``levels`` have the same groups' effects.
+    """
+
+    cell: Array
+    levels: Array
+    count: Array
+    x: Array
+    z: sparse.csr_array
+    value: Array
+    variance: Array
+    score: Array
+
+    def take(self, rows: Array) -> "Register":
+        return Register(**{name: values[rows] for name, values in vars(self).items()})
+
+    def spread_out(self, value_sd: float, x_step: Array | float = 0.0, score_step: float = 0.0) -> "Register":
+        """Replace each row by a normal spread of rows. One SD moves the value, x and the score by these amounts."""
+        rows = self.take(np.repeat(np.arange(len(self.cell)), len(_NODES)))
+        nodes = np.tile(_NODES, len(self.cell))
+        return replace(
+            rows,
+            count=rows.count * np.tile(_MASSES, len(self.cell)),
+            x=rows.x + nodes[:, None] * x_step,
+            value=rows.value + nodes * value_sd,
+            score=rows.score + nodes * score_step,
+        )
+
+    def merged(self, bins: int) -> "Register":
+        """Merge the rows of a cell that have the same levels, and a value in the same one of so many ``bins``."""
+        codes, first = group_codes(group_codes(self.cell, self.levels)[0], self._bin(bins))
+        count = np.bincount(codes, self.count)
+        mean = gathering(codes, len(first), self.count / count[codes])
+        value = mean @ self.value
+        return Register(
+            cell=self.cell[first],
+            levels=self.levels[first],
+            count=count,
+            x=mean @ self.x,
+            z=sparse.csr_array(mean @ self.z),
+            value=value,
+            variance=mean @ (self.variance + (self.value - value[codes]) ** 2),
+            score=mean @ self.score,
+        )
+
+    def _bin(self, bins: int) -> Array:
+        cells = np.unique(self.cell, return_inverse=True)[1]
+        shares = self.count / np.bincount(cells, self.count)[cells]
+        gaps = self.value - np.bincount(cells, shares * self.value)[cells]
+        scores = np.clip(gaps / np.sqrt(np.bincount(cells, shares * gaps**2) + 1e-12)[cells], -_REACH, _REACH)
+        lowest, highest = np.zeros((2, cells.max() + 1))
+        np.minimum.at(lowest, cells, scores)
+        np.maximum.at(highest, cells, scores)
+        place = (scores - lowest[cells]) / np.maximum(highest - lowest, 1e-3)[cells]
+        return np.minimum(place * bins + 1e-4, bins - 1).astype(np.int64)  # Evenly spaced values would hit the edges.
+
+    def thinned(self) -> "Register":
+        """Where many levels leave a cell too many rows, keep a systematic sample of them, with the cell's mean of x.
+
+        The rows must be in the order of their cells.
+        """
+        cells = np.unique(self.cell, return_inverse=True)[1]
+        crowded = (np.bincount(cells) > _MOST_PER_CELL)[cells]
+        if not crowded.any():
+            return self
+        totals = np.bincount(cells, self.count)[cells]
+        hits = np.diff(np.floor(np.cumsum(self.count / totals) * _MOST_PER_CELL + 0.4321), prepend=0)
+        count = np.where(crowded, hits * totals / _MOST_PER_CELL, self.count)
+        lost = gathering(cells, int(cells.max()) + 1, (self.count - count) / totals) @ self.x
+        return replace(self, count=count, x=self.x + lost[cells]).take(np.flatnonzero(count))
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Rows of the dense and the sparse design. A cell's rows stand for all its units, the sampled ones included.
+
+    ``members`` and ``shares`` are shaped (candidates, records): the rows of each record's cell, and their shares of it.
+    """
+
+    x: Array
+    z: sparse.csr_array
+    area: Array
+    cluster: Array  # −1 for a row of no sampled cluster
+    offsets: Array  # (parts, rows): the mean effect of such a row's clusters
+    variance: Array  # of the first part's predictor among a row's units, under a first fit
+    members: Array
+    shares: Array
+    outside: Array  # by record: the share of its cell that was not sampled
+
+    @classmethod
+    def of(
+        cls, register: Register, record_cells: Array, area: Array, cluster: Array, cluster_sd: Array, outside: Array
+    ) -> Self:
+        """``area`` and ``cluster`` are each cell's, and ``cluster_sd`` each part's. The rows are in the cells' order."""
+        rows = np.arange(len(register.cell))
+        slot = rows - np.searchsorted(register.cell, register.cell)
+        members = np.tile(np.searchsorted(register.cell, np.arange(len(area))), (slot.max() + 1, 1))
+        members[slot, register.cell] = rows
+        shares = np.zeros(members.shape)
+        shares[slot, register.cell] = register.count / np.bincount(register.cell, register.count)[register.cell]
+        return cls(
+            x=register.x,
+            z=register.z,
+            area=area[register.cell],
+            cluster=cluster[register.cell],
+            offsets=np.outer(cluster_sd, register.score),
+            variance=register.variance,
+            members=members[:, record_cells],
+            shares=shares[:, record_cells],
+            outside=outside,
+        )

@@ -1,0 +1,128 @@
+"""Records that carry the outcome of another unit of their area and block (Chambers, Fabrizi and Salvati)."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from bayessae.bayes.blueprint import Additions
+from bayessae.components.base import Component, Data, Values
+from bayessae.components.candidates import Candidates
+from bayessae.components.steps import Setting, Step
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.backends import Operations
+from bayessae.numerics.metropolis import walked
+from bayessae.numerics.mixed_sums import gathering
+
+_LEAST_CHANCE = 1e-9
+_WALK_STEPS = 4  # in each sweep, for an audited chance
+_WALK_WIDTH = 2.4  # in posterior SDs, which is best for a normal density (Gelman, Roberts and Gilks, 1996)
+
+
+@dataclass(frozen=True)
+class Audit:
+    """The numbers of links that were checked in each block, and found correct."""
+
+    checked: Array
+    correct: Array
+
+
+@dataclass(frozen=True)
+class FalseLinks(Component):
+    """A link is right with its block's chance λ. Otherwise the outcome is that of any other of the cell's N units.
+
+    That is the same as keeping one's own outcome with the chance λ' = 1 − (1 − λ) N / (N − 1), and otherwise drawing
+    from all N units. So the records of a cell share their candidates.
+    """
+
+    title: ClassVar[str] = "false links"
+
+    audited: bool  # whether λ is a parameter, with a uniform prior and the audit's binomial likelihood
+    pool: Candidates = field(compare=False)
+    blocks: list[Any] = field(compare=False)
+    probability: Array = field(compare=False)  # λ by block, or the audit's share correct
+    audit: Audit = field(compare=False)
+    record_block: Array = field(compare=False)
+    cell_size: Array = field(compare=False)  # N, by record
+
+    @property
+    def candidates(self) -> Candidates:
+        return self.pool
+
+    @property
+    def _inflation(self) -> Array:
+        """N / (N − 1), and zero where a cell has no other unit."""
+        return np.where(self.cell_size >= 2, 1 + 1 / np.maximum(self.cell_size - 1, 1), 0)
+
+    @property
+    def additions(self) -> Additions:
+        data = {"record_block": self.record_block, "link_inflation": self._inflation}
+        if not self.audited:
+            return Additions(data | {"correct_link": self.probability}, coords={"block": self.blocks})
+        return Additions(
+            data | {"links_checked": self.audit.checked, "links_correct": self.audit.correct},
+            shown={"correct_link": ("block",)},
+            coords={"block": self.blocks},
+            start={"correct_link": _audit_logit(self.audit)},
+        )
+
+    def variables(self, data: Data) -> dict[str, Any]:
+        import pymc as pm
+
+        if not self.audited:
+            return {}
+        correct = pm.Beta("correct_link", 1, 1, dims="block")
+        pm.Binomial("audit", data["links_checked"], correct, observed=data["links_correct"], dims="block")
+        return {"correct_link": correct}
+
+    def own_chance(self, data: Data, values: Values, ops: Operations) -> Any:
+        correct = (values if self.audited else data)["correct_link"][..., data["record_block"]]
+        return ops.maximum(1 - (1 - correct) * data["link_inflation"], _LEAST_CHANCE)
+
+    def false_link_probability(self, values: Values, own_row: Array, own_chance: Array) -> Array:
+        """Return 1 − λ f_own(y) / f(y), given the posterior probability λ' f_own(y) / f(y) of each record's own row."""
+        correct = (values["correct_link"] if self.audited else self.probability)[..., self.record_block]
+        return np.where(self.cell_size >= 2, np.maximum(1 - own_row * correct / own_chance, 0), 0)
+
+    def step(self, setting: Setting) -> Step:
+        return _AuditedChances(self.audit, self.record_block, self._inflation, setting) if self.audited else Step()
+
+
+def _audit_logit(audit: Audit) -> Array:
+    return np.log((audit.correct + 1) / (audit.checked - audit.correct + 1))
+
+
+class _AuditedChances(Step):
+    """Move each block's logit λ with the owners summed out: given them, many records would pin it down."""
+
+    def __init__(self, audit: Audit, record_block: Array, inflation: Array, setting: Setting) -> None:
+        self.audit = audit
+        self.record_block = record_block
+        self.inflation = inflation
+        self.by_block = gathering(record_block, len(audit.checked), setting.record_power)
+        self.rng = setting.rng
+        self.logits = np.tile(_audit_logit(audit), (setting.chains, 1))
+
+    def values(self) -> dict[str, Array]:
+        return {"correct_link": special.expit(self.logits)}
+
+    def update_given_densities(self, own: Array, others: Array) -> None:
+        audit = self.audit
+
+        def mixed(logits: Array) -> Array:
+            pooled = np.minimum(special.expit(-logits)[..., self.record_block] * self.inflation, 1 - _LEAST_CHANCE)
+            return own + pooled * (others - own)
+
+        def log_density(logits: Array) -> Array:
+            of_audit = (audit.correct + 1) * special.log_expit(logits)
+            of_audit += (audit.checked - audit.correct + 1) * special.log_expit(-logits)
+            return of_audit + (self.by_block @ np.log(mixed(logits)).T).T
+
+        # The step's width is set at the audit's own estimate, so that it does not depend on the current value.
+        centre = _audit_logit(audit)
+        slope = special.expit(centre) * special.expit(-centre)
+        scores = self.inflation * (own - others) / mixed(centre)
+        information = (audit.checked + 2) * slope + slope**2 * (self.by_block @ (scores**2).T).T
+        for _ in range(_WALK_STEPS):
+            self.logits = walked(log_density, self.logits, _WALK_WIDTH / np.sqrt(information), self.rng)

@@ -1,0 +1,1 @@
+"""Errors of any shape, with spreads that differ by area: errors="flexible"."""

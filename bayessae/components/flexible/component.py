@@ -1,0 +1,186 @@
+"""Flexible errors: a mixture of three normals, times a scale that follows the area and the regression value."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from bayessae.bayes.blueprint import Additions
+from bayessae.components.base import Adjustment, Component, Data, EffectKind, ErrorKind, Stretch, Unseen, Values
+from bayessae.components.flexible import shape
+from bayessae.components.flexible.functions import TRENDS, Functions
+from bayessae.components.flexible.step import STRETCH_DF, FlexibleStep
+from bayessae.components.steps import Setting, Step
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.backends import Operations
+
+_KINDS = 3
+_KEPT = ("scaled_shares", "scaled_area_shares", "scaled_means", "scaled_sds", "scaled_area_scales", "scaled_trends")
+_STRETCH_EDGES = np.array([0, 0.3, 0.6, 0.85, 0.96, 0.993, 1])  # probabilities, finer in the long tail
+
+
+@dataclass(frozen=True)
+class FlexibleErrors(Component):
+    """A unit's error is σ exp(s_i + t(η)) u, for its area's log scale s_i and a quadratic t in its regression value.
+
+    u is a mixture of three normals, with each area's own share of the widest. Under the common shares it has the mean 0
+    and the variance 1. Each area also stretches the variance of its effect, and of its clusters', by inverse gammas.
+    """
+
+    title: ClassVar[str] = "flexible errors"
+
+    flat: bool  # whether each area has one period
+    clustered: bool
+    functions: Functions = field(compare=False)
+    places: Array = field(compare=False)  # each estimate's area, whatever its period
+    record_area: Array = field(compare=False)
+    record_step: Array = field(compare=False)
+    area_sizes: Array = field(compare=False)  # of the sample
+    cluster_area: Array = field(compare=False)
+    steps_by_area: Array = field(compare=False)  # the share of each area's units at each step of the trend
+    root_multiplier: Array = field(compare=False)  # of the unsampled units' variance, by area
+
+    @property
+    def details(self) -> dict[str, str]:
+        words = ["three normals, with a scale that follows the area and the regression value"]
+        if slopes := self.functions.directions.shape[1]:
+            words.append(f"{slopes} slope{'s' if slopes > 1 else ''} by area")
+        if self.functions.to_bends.size:
+            words.append("a curve in the regression value")
+        return {"Errors": "; ".join(words)}
+
+    @property
+    def additions(self) -> Additions:
+        data = self.units(self.record_area, self.record_step)
+        return Additions(
+            data | {"area_sizes": self.area_sizes, "cluster_area": self.cluster_area},
+            keep=(*_KEPT, "scaled_cluster_stretch") if self.clustered else _KEPT,
+            shown=dict.fromkeys(("scale_variance", "error_skewness", "error_kurtosis"), ()),
+            start={
+                "scaled_raw_variances": np.log(shape.VARIANCES),
+                "scaled_likeness": np.array(shape.LIKENESS_PRIOR[0]),
+            },
+        )
+
+    @staticmethod
+    def units(area: Array, step: Array) -> dict[str, Array]:
+        """Return what `error_kinds` needs to know of some units."""
+        return {"record_area": area, "record_step": step, "trends": TRENDS}
+
+    def error_kinds(self, kinds: list[ErrorKind], data: Data, values: Values, ops: Operations) -> list[ErrorKind]:
+        (plain,) = kinds
+        area = data["record_area"]
+        by_area = ops.take(ops.exp(values["scaled_area_scales"]), area, axis=-1)
+        by_step = ops.take(ops.exp(values["scaled_trends"] @ data["trends"].T), data["record_step"], axis=-1)
+        scale = ops.sqrt(plain.variance) * by_area * by_step
+        return [
+            ErrorKind(
+                share=ops.take(values["scaled_area_shares"][..., k, :], area, axis=-1),
+                mean=scale * values["scaled_means"][..., k, None],
+                variance=(scale * values["scaled_sds"][..., k, None]) ** 2,
+            )
+            for k in range(_KINDS)
+        ]
+
+    def stretch(self, stretch: Stretch, data: Data, values: Values) -> Stretch:
+        if self.flat:
+            stretch = stretch._replace(areas=values["scaled_area_stretch"])
+        if self.clustered:
+            stretch = stretch._replace(clusters=values["scaled_cluster_stretch"][..., data["cluster_area"]])
+        return stretch
+
+    def reported(self, reported: dict[str, Any], data: Data, values: Values, ops: Operations) -> dict[str, Any]:
+        share, mean, variance = values["scaled_shares"], values["scaled_means"], values["scaled_sds"] ** 2
+        third = (share * mean * (mean**2 + 3 * variance)).sum(axis=-1)
+        fourth = (share * (mean**4 + 6 * mean**2 * variance + 3 * variance**2)).sum(axis=-1)
+        return reported | {"error_skewness": third, "error_kurtosis": fourth - 3}
+
+    def variables(self, data: Data) -> dict[str, Any]:
+        import pymc as pm
+
+        areas = data["area_sizes"].shape
+        values = _mixture(areas)
+        for name, present in (("scaled_cluster_stretch", self.clustered), ("scaled_area_stretch", self.flat)):
+            if present:
+                values[name] = pm.InverseGamma(name, STRETCH_DF / 2, STRETCH_DF / 2 - 1, shape=areas)
+        return values | {"scaled_trends": pm.Normal("scaled_trends", 0, shape.TREND_SD, shape=TRENDS.shape[1])}
+
+    def variables_given_effects(self, data: Data, values: Values, effects: Any) -> dict[str, Any]:
+        import pymc as pm
+
+        spread = pm.Gamma("scaled_scale_sd", *shape.SPREAD_PRIOR)
+        known = (1 + 2 * pm.Deterministic("scale_variance", spread**2) * data["area_sizes"]) ** 0.5
+        scales = spread * pm.Normal("scaled_raw_scales", 0, known) / known
+        if self.flat:
+            scales += pm.Normal("scaled_scale_link", 0, shape.LINK_SD) * effects[:, 0]
+        return {"scaled_area_scales": pm.Deterministic("scaled_area_scales", scales)}
+
+    def step(self, setting: Setting) -> Step:
+        errors = shape.Shape(self.record_area, self.record_step, len(self.area_sizes), setting)
+        return FlexibleStep(errors, self.flat, self.cluster_area, setting)
+
+    def adjust(self, adjustment: Adjustment, values: Values, unseen: Unseen) -> Adjustment:
+        """Average the errors' first two moments over the steps at which an area's units lie."""
+        trend = np.exp(values["scaled_trends"] @ TRENDS.T)
+        area_scale = np.exp(values["scaled_area_scales"])[:, self.places]
+        mean_scale = area_scale * (trend @ self.steps_by_area.T)
+        mean_square_scale = area_scale**2 * (trend**2 @ self.steps_by_area.T)
+
+        shares, means = values["scaled_area_shares"][..., self.places], values["scaled_means"][:, None]
+        mean = (means @ shares)[:, 0]
+        square = ((means**2 + values["scaled_sds"][:, None] ** 2) @ shares)[:, 0]
+        sd = np.sqrt(values["unit"])[:, None] * self.root_multiplier
+        adjustment = replace(
+            adjustment,
+            error_mean=adjustment.error_mean + sd * mean_scale * mean,
+            error_scale=adjustment.error_scale * mean_square_scale * (square - mean**2),
+        )
+        if not self.clustered:
+            return adjustment
+        return replace(adjustment, cluster_scale=values["scaled_cluster_stretch"][:, self.places])
+
+    def new_effect_kinds(self, kinds: list[EffectKind], values: Values) -> list[EffectKind]:
+        """Stand in for the stretch, an inverse gamma of mean 1, by its means between some quantiles."""
+        if not self.flat:
+            return kinds
+        gamma_shape = STRETCH_DF / 2
+        shares = np.diff(_STRETCH_EDGES)
+        partial_means = np.diff(special.gammaincc(gamma_shape - 1, special.gammainccinv(gamma_shape, _STRETCH_EDGES)))
+        return [EffectKind(share, 0.0, mean / share) for share, mean in zip(shares, partial_means, strict=True)]
+
+    def doubted_information(self, values: Values) -> float:
+        """Return the mixture's Fisher information for a location, ∫ f'² / f, which is 1 for the standard normal.
+
+        A sharp peak in the errors pins an area's level down, but only if that area has the same peak.
+        """
+        grid = np.linspace(-8, 8, 321)
+        step = -(-len(values["unit"]) // 200)
+        shares, means, sds = (values[f"scaled_{name}"][::step, :, None] for name in ("shares", "means", "sds"))
+        terms = shares * np.exp(-(((grid - means) / sds) ** 2) / 2) / sds
+        density = terms.sum(axis=1) + 1e-300
+        slope = (terms * (grid - means) / sds**2).sum(axis=1)
+        return float(np.mean((slope**2 / density).sum(axis=1) / density.sum(axis=1)))
+
+
+def _mixture(areas: Any) -> dict[str, Any]:
+    """Add each area's shares, and the means and SDs that give the common shares a mean of 0 and a variance of 1."""
+    import pymc as pm
+
+    first = pm.Beta("scaled_first", *shape.SHARES[:2])
+    wide = pm.Beta("scaled_third", shape.SHARES[2], shape.SHARES[:2].sum())
+    shares = pm.math.stack([(1 - wide) * first, (1 - wide) * (1 - first), wide])
+    means = pm.Normal("scaled_raw_means", 0, shape.MEAN_SD)
+    means = means - shares @ means
+    rates = (shape.VARIANCE_SHAPE - 1) * shape.VARIANCES
+    variances = pm.InverseGamma("scaled_raw_variances", shape.VARIANCE_SHAPE, rates)
+    total = shares @ (variances + means**2)
+    likeness = pm.LogNormal("scaled_likeness", *shape.LIKENESS_PRIOR)
+    third = pm.Beta("scaled_thirds", likeness * wide, likeness * (1 - wide), shape=areas)
+    values = {
+        "scaled_shares": shares,
+        "scaled_area_shares": pm.math.stack([(1 - third) * first, (1 - third) * (1 - first), third]),
+        "scaled_means": means / total**0.5,
+        "scaled_sds": (variances / total) ** 0.5,
+    }
+    return {name: pm.Deterministic(name, value) for name, value in values.items()}

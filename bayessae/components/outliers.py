@@ -1,0 +1,91 @@
+"""Outlying units and outlying areas: errors="mixture"."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayessae.bayes.blueprint import Additions
+from bayessae.components.base import Adjustment, Component, Data, EffectKind, ErrorKind, Unseen, Values
+from bayessae.components.scalars import Beta, LogNormal, Normal, Scalar
+from bayessae.numerics.backends import Operations
+
+_SHIFT_SD = 5.0  # of the prior on the outliers' mean, in SDs of the ordinary values
+_MOST_UNITS = 1e12  # stands for a population without end
+
+
+def _parameters(level: str) -> tuple[Scalar, ...]:
+    return (
+        Beta(f"{level}_outlier_share", 1, 19),
+        Normal(f"scaled_{level}_outlier_shift", 0, 1),
+        LogNormal(f"scaled_{level}_outlier_ratio", np.log(10), 0.7),
+    )
+
+
+def _wide(level: str, values: Values) -> EffectKind:
+    """Return the outliers' share, their mean in SDs of the ordinary values, and the ratio of the variances."""
+    return EffectKind(
+        share=values[f"{level}_outlier_share"],
+        shift=_SHIFT_SD * values[f"scaled_{level}_outlier_shift"],
+        ratio=1 + values[f"scaled_{level}_outlier_ratio"],
+    )
+
+
+@dataclass(frozen=True)
+class Outliers(Component):
+    """The units' errors, and the areas' own effects, are each (1 − p) N(0, σ²) + p N(m, r σ²)."""
+
+    title: ClassVar[str] = "outliers"
+    priors: ClassVar[str] = (
+        "outlier shares ~ Beta(1, 19), shifts ~ Normal(0, 5 SD), variance ratios ~ 1 + LogNormal(log 10, 0.7)"
+    )
+    error_parameters: ClassVar[tuple[Scalar, ...]] = _parameters("unit")
+    effect_parameters: ClassVar[tuple[Scalar, ...]] = _parameters("area")
+
+    outcome_unit: float = field(compare=False)
+
+    @property
+    def additions(self) -> Additions:
+        names = [f"{level}_outlier_{name}" for level in ("unit", "area") for name in ("share", "shift", "ratio")]
+        return Additions(data={"outlier_unit": self.outcome_unit}, shown=dict.fromkeys(names, ()))
+
+    def error_kinds(self, kinds: list[ErrorKind], data: Data, values: Values, ops: Operations) -> list[ErrorKind]:
+        wide = _wide("unit", values)
+        share = wide.share[..., None]
+        mean = (wide.shift * ops.sqrt(values["unit"]))[..., None]
+        ratio = wide.ratio[..., None]
+        ordinary = [kind._replace(share=kind.share * (1 - share)) for kind in kinds]
+        outlying = [ErrorKind(kind.share * share, kind.mean + mean, kind.variance * ratio) for kind in kinds]
+        return ordinary + outlying
+
+    def effect_kinds(self, kinds: list[EffectKind], values: Values) -> list[EffectKind]:
+        wide = _wide("area", values)
+        ordinary = [kind._replace(share=kind.share * (1 - wide.share)) for kind in kinds]
+        outlying = [
+            EffectKind(kind.share * wide.share, kind.shift + wide.shift, kind.ratio * wide.ratio) for kind in kinds
+        ]
+        return ordinary + outlying
+
+    def reported(self, reported: dict[str, Any], data: Data, values: Values, ops: Operations) -> dict[str, Any]:
+        for level in ("unit", "area"):
+            wide = _wide(level, values)
+            shift = data["outlier_unit"] * wide.shift * ops.sqrt(values[level])
+            reported = reported | {f"{level}_outlier_shift": shift, f"{level}_outlier_ratio": wide.ratio}
+        return reported
+
+    def adjust(self, adjustment: Adjustment, values: Values, unseen: Unseen) -> Adjustment:
+        """If a share q of the unseen units are outliers, their errors have the mean q m and the variance σ² (1 − q + q r).
+
+        That share is binomial, which gives the mean of a few units its long tail.
+        """
+        wide = _wide("unit", values)
+        share = wide.share[:, None]
+        if unseen.rng is not None:
+            counts = np.clip(np.round(unseen.counts), 1, _MOST_UNITS).astype(np.int64)
+            share = unseen.rng.binomial(counts, share) / counts
+        mean = (wide.shift * np.sqrt(values["unit"]))[:, None]
+        return replace(
+            adjustment,
+            error_mean=adjustment.error_mean + share * mean,
+            error_scale=adjustment.error_scale * (1 - share + share * wide.ratio[:, None]),
+        )

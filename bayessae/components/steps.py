@@ -1,0 +1,82 @@
+"""A component's own part of the Gibbs sampler, for the parameters that the sampler cannot update unaided."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayessae.bayes.priors import VariancePrior
+from bayessae.components.local_prior import LocalPrior
+from bayessae.effects.base import Layout
+from bayessae.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a step may need to know of the model and the run."""
+
+    chains: int
+    rng: np.random.Generator
+    layout: Layout
+    record_size: Array  # each record's precision beside the others'
+    record_power: Array  # to which survey weights raise its likelihood
+    cluster_power: Array
+    #: For a normal outcome: maps points on the real line to scaled unit variances, and to the points' log density.
+    unit_prior: Callable[[Array], tuple[Array, Array]]
+
+
+class FreeVariance(NamedTuple):
+    """The area variance, where nothing but the areas' own effects depends on it. A step may write to its ``point``."""
+
+    prior: VariancePrior
+    point: Array  # by chain, on the real line
+
+
+class Effects(NamedTuple):
+    """Each chain's effects. ``local`` is shaped (chains, areas, periods), and ``clusters`` (chains, clusters)."""
+
+    local: Array
+    clusters: Array
+    cluster_variance: Array
+    free_variance: FreeVariance | None
+
+
+class Errors(NamedTuple):
+    """Each record's error and the number of its kind, shaped (chains, records), and the areas' own effects."""
+
+    values: Array
+    kind: Array
+    effects: Array
+
+
+class Step:
+    """The sampler calls these in every sweep. Arrays have the chains first.
+
+    Some parameters mix well only with the effects integrated out. A step lists their starting values, on the real line,
+    in `start`. They are then moved together with the variances, and each method gets their ``point``.
+    """
+
+    start: Array = np.zeros(0)
+    #: Rows that map the scaled coefficients to what `LocalPrior.pinned` holds fixed.
+    pins: Array | None = None
+    #: Whether `values` has the scaled unit variance, as "unit". Otherwise the sampler updates it.
+    has_unit_variance: bool = False
+
+    def values(self) -> dict[str, Array]:
+        """Return the current values, under the names that `Component.variables` gives them."""
+        return {}
+
+    def local_prior(self, prior: LocalPrior, point: Array, chain: Array) -> LocalPrior:
+        """Change the prior of the areas' own effects in several cases, each with its ``point`` and its ``chain``."""
+        return prior
+
+    def update_given_effects(self, effects: Effects, prior: LocalPrior, point: Array) -> Effects:
+        """``prior`` is the one that `local_prior` was given. Return the effects without what this step added to them."""
+        return effects
+
+    def update_given_densities(self, own: Array, others: Array) -> None:
+        """Take each record's density under its ``own`` row and under the candidates, up to a common factor."""
+
+    def update_given_errors(self, errors: Errors, sweep: int) -> None:
+        """The sweeps are numbered from zero, with those of the warm-up."""

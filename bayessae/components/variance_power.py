@@ -1,0 +1,45 @@
+"""Unequal unit variances, by a power of the units' sizes that is estimated: variance_power="estimate"."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayessae.bayes.blueprint import Additions
+from bayessae.components.base import Adjustment, Component, Data, ErrorKind, Unseen, Values
+from bayessae.components.scalars import Normal, Scalar
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.backends import Operations
+
+
+@dataclass(frozen=True)
+class VariancePower(Component):
+    """A unit of size s has the variance σ² (s / s₀)^power, where s₀ is the sample's geometric mean size."""
+
+    priors: ClassVar[str] = "variance_power ~ Normal(1, 2)"
+    error_parameters: ClassVar[tuple[Scalar, ...]] = (Normal("variance_power", 1, 2),)
+
+    log_sizes: Array = field(compare=False)  # log(s / s₀) of each record
+    log_typical_size: float = field(compare=False)
+    #: Each maps draws of the power to the mean of (s / s₀)^power by area: in the unsampled units, and in the sample.
+    of_rest: Callable[[Array], Array] = field(compare=False)
+    of_sample: Callable[[Array], Array] = field(compare=False)
+
+    @property
+    def additions(self) -> Additions:
+        data = {"log_size": self.log_sizes, "log_typical_size": np.array(self.log_typical_size)}
+        return Additions(data=data, shown={"variance_power": ()})
+
+    def error_kinds(self, kinds: list[ErrorKind], data: Data, values: Values, ops: Operations) -> list[ErrorKind]:
+        multiplier = ops.exp(values["variance_power"][..., None] * data["log_size"])
+        return [kind._replace(variance=kind.variance * multiplier) for kind in kinds]
+
+    def reported(self, reported: dict[str, Any], data: Data, values: Values, ops: Operations) -> dict[str, Any]:
+        """Users see the variance of a unit of size 1."""
+        at_size_one = ops.exp(-values["variance_power"] * data["log_typical_size"])
+        return reported | {"unit_variance": reported["unit_variance"] * at_size_one}
+
+    def adjust(self, adjustment: Adjustment, values: Values, unseen: Unseen) -> Adjustment:
+        multiplier = (self.of_sample if unseen.replicate else self.of_rest)(values["variance_power"])
+        return replace(adjustment, error_scale=adjustment.error_scale * multiplier)

@@ -1,0 +1,1 @@
+"""The Gibbs sampler of every model with components. It compiles nothing."""

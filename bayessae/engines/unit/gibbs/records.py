@@ -1,0 +1,182 @@
+"""The records' side of a sweep: the errors' parameters, each record's indicators, and the working data that follow."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayessae.components import scalars
+from bayessae.components.base import ErrorKind, Values, error_kinds
+from bayessae.components.steps import Errors, Setting, Step
+from bayessae.engines.unit.gibbs.working import WorkingData
+from bayessae.engines.unit.mixture import Indicators, RecordMixture, normal_terms, of_kind
+from bayessae.engines.unit.statement import Hierarchy
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.backends import ARRAYS
+from bayessae.numerics.metropolis import Metropolis
+from bayessae.numerics.polya_gamma import polya_gamma
+
+_CHEAP_TERMS = 16_000  # NumPy takes about as long over so many terms of a likelihood as over its own overhead.
+_MOST_TRIES = 12
+_START = -0.3  # of the log unit variance, in units of the residual variance of least squares
+
+
+class RecordSampler(ABC):
+    """Arrays over the records are shaped (chains, records). ``row_power`` is what the solver raises each row to."""
+
+    def __init__(self, hierarchy: Hierarchy, steps: Sequence[Step], setting: Setting, row_power: Array) -> None:
+        (self.part,) = hierarchy.parts
+        self.hierarchy = hierarchy
+        self.steps = steps
+        self.setting = setting
+        self.rng = setting.rng
+        self.sources = self.part.sources
+        self.row_power = row_power
+        own = np.zeros((setting.chains, self.sources.row.shape[1]), dtype=np.intp)
+        self.indicators = Indicators(kind=own, slot=own)
+        self._records = np.arange(own.shape[1])
+
+    def values(self) -> dict[str, Array]:
+        return {name: value for step in self.steps for name, value in step.values().items()}
+
+    @abstractmethod
+    def start(self) -> WorkingData:
+        """Return the working data if every record is ordinary, and its own."""
+
+    @abstractmethod
+    def update(self, linear: Array, effects: Array, sweep: int, aim: bool) -> WorkingData:
+        """Take the rows' predictors, shaped (chains, rows), and the areas' own ``effects``."""
+
+    def adapt(self) -> None:
+        """Fit any proposals to the points visited so far."""
+        return
+
+    def _in_slot(self, values: Array) -> Array:
+        """Pick from values shaped (slots, records)."""
+        return (
+            values[0]
+            if len(values) == 1
+            else values.ravel().take(self.indicators.slot * values.shape[1] + self._records)
+        )
+
+    def _draw_indicators(self, linear: Array) -> RecordMixture:
+        mixture = RecordMixture(self.hierarchy, self.values(), [linear], [np.ones(len(linear))])
+        if self.hierarchy.links is not None and self.hierarchy.links.additions.shown:
+            by_slot = mixture.terms.sum(axis=0)
+            others = (by_slot * self.sources.share).sum(axis=1)
+            for step in self.steps:
+                step.update_given_densities(by_slot[:, 0], others)
+        self.indicators = mixture.indicators(mixture.own_chance(self.values()), self.rng)
+        return mixture
+
+    def _by_row(self, values: Array) -> Array:
+        """Add up the records' ``values`` in the rows that they come from, each with its weight."""
+        chains, rows = self.setting.chains, len(self.row_power)
+        places = self._in_slot(self.sources.row) * chains + np.arange(chains)[:, None]
+        weighted = np.broadcast_to(values * self.setting.record_power, places.shape)
+        return (
+            np.bincount(places.ravel(), weighted.ravel(), rows * chains).reshape(rows, chains) / self.row_power[:, None]
+        )
+
+
+class NormalRecords(RecordSampler):
+    """The unit variance and the components' `error_parameters` move together, with the errors' kinds summed out."""
+
+    def __init__(self, hierarchy: Hierarchy, steps: Sequence[Step], setting: Setting, row_power: Array) -> None:
+        super().__init__(hierarchy, steps, setting, row_power)
+        self.scalars = [one for component in hierarchy.components for one in component.error_parameters]
+        self.has_unit_variance = not any(step.has_unit_variance for step in steps)
+        start = [one.start for one in self.scalars] + [_START] * self.has_unit_variance
+        tries = int(np.clip(_CHEAP_TERMS // (2 * self.indicators.slot.size), 1, _MOST_TRIES))
+        self.metropolis = Metropolis(np.array(start), setting.chains, tries, self.rng) if start else None
+        self._own_values = {} if self.metropolis is None else self._parameters(self.metropolis.points)[0]
+
+    def values(self) -> dict[str, Array]:
+        return super().values() | self._own_values
+
+    def adapt(self) -> None:
+        if self.metropolis is not None:
+            self.metropolis.adapt()
+
+    def _parameters(self, points: Array) -> tuple[dict[str, Array], Array]:
+        values, log_prior = scalars.named(self.scalars, points)
+        if self.has_unit_variance:
+            values["unit"], term = self.setting.unit_prior(points[..., -1])
+            log_prior += term
+        return values, log_prior
+
+    def _kinds(self, values: Values) -> list[ErrorKind]:
+        return error_kinds(self.hierarchy.components, self.hierarchy.data, values, self.setting.record_size, ARRAYS)
+
+    def _errors(self, linear: Array) -> Array:
+        rows = np.broadcast_to(self._in_slot(self.sources.row), self.indicators.slot.shape)
+        return self.part.outcome.scaled - np.take_along_axis(linear, rows, axis=1)
+
+    def _update_parameters(self, metropolis: Metropolis, errors: Array, aim: bool) -> None:
+        spread = np.broadcast_to(self._in_slot(self.sources.variance), errors.shape)
+        others = super().values()
+
+        def log_density(points: Array) -> Array:
+            chains = slice(len(points))
+            own, log_prior = self._parameters(points)
+            kinds = self._kinds({name: value[chains, None] for name, value in others.items()} | own)
+            terms, log_divisor = normal_terms(errors[chains, None, None], spread[chains, None, None], kinds)
+            return log_prior + (np.log(terms.sum(axis=0)[..., 0, :]) + log_divisor) @ self.setting.record_power
+
+        if aim:
+            metropolis.aim(log_density)
+        metropolis.step(log_density)
+        self._own_values = self._parameters(metropolis.points)[0]
+
+    def start(self) -> WorkingData:
+        precision = self.setting.record_size / np.exp(_START)
+        return WorkingData(self._by_row(precision), self._by_row(precision * self.part.outcome.scaled))
+
+    def _moments(self, kinds: list[ErrorKind]) -> tuple[Array, Array]:
+        """Return the mean and variance of each record's error, given its kind."""
+        kind = self.indicators.kind
+        return of_kind(kind, [one.mean for one in kinds]), of_kind(kind, [one.variance for one in kinds])
+
+    def update(self, linear: Array, effects: Array, sweep: int, aim: bool) -> WorkingData:
+        if self.metropolis is not None:
+            self._update_parameters(self.metropolis, self._errors(linear), aim)
+        kinds = self._draw_indicators(linear).kinds if self.hierarchy.mixed else self._kinds(self.values())
+        mean, variance = self._moments(kinds)
+        spread = self._in_slot(self.sources.variance)
+        if not self.has_unit_variance:
+            errors = self._errors(linear)
+            if self.hierarchy.links is not None:  # Part of a false link's error is its owner's place among its like.
+                share = spread / (spread + variance)
+                errors = errors - self.rng.normal(share * (errors - mean), np.sqrt(share * variance))
+            for step in self.steps:
+                step.update_given_errors(Errors(errors, self.indicators.kind, effects), sweep)
+            mean, variance = self._moments(self._kinds(self.values()))
+        precision = 1 / (variance + spread)
+        return WorkingData(self._by_row(precision), self._by_row(precision * (self.part.outcome.scaled - mean)))
+
+
+class BinomialRecords(RecordSampler):
+    """Given ω ~ PG(n, ψ), y successes in n trials have the log-likelihood (y − n/2) ψ − ω ψ² / 2 in their logit ψ."""
+
+    def __init__(self, hierarchy: Hierarchy, steps: Sequence[Step], setting: Setting, row_power: Array) -> None:
+        super().__init__(hierarchy, steps, setting, row_power)
+        self._count()
+
+    def start(self) -> WorkingData:
+        return self._working(np.zeros(self._trials.shape))
+
+    def _working(self, linear: Array) -> WorkingData:
+        outcome = self.part.outcome
+        weight = polya_gamma(self._trials, outcome.centre + outcome.unit * linear, self.rng)
+        pull = self._successes - self._trials / 2 - weight * outcome.centre
+        return WorkingData(outcome.unit**2 * weight, outcome.unit * pull)
+
+    def _count(self) -> None:
+        self._successes = self._by_row(self.part.outcome.y)
+        self._trials = self._by_row(self.part.outcome.size)
+
+    def update(self, linear: Array, effects: Array, sweep: int, aim: bool) -> WorkingData:
+        if self.hierarchy.mixed:
+            self._draw_indicators(linear)
+            self._count()
+        return self._working(linear.T)

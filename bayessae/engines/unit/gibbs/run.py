@@ -1,0 +1,99 @@
+"""Warm the chains up, and run them until every parameter shown has enough effective draws."""
+
+import numpy as np
+
+from bayessae.bayes.nuts import LEAST_EFFECTIVE_DRAWS, Convergence, Run, Sample, Sampling, diagnose
+from bayessae.engines.priors import Priors
+from bayessae.engines.unit.draws import Draws
+from bayessae.engines.unit.gibbs.chains import Chains
+from bayessae.engines.unit.statement import Hierarchy
+from bayessae.numerics.backends import ARRAYS
+
+_AIMS = (0, 3, 10, 25)  # the sweeps in which the proposals are centred anew
+_WARM_UP = (70, 120)  # sweeps after which they are fitted to the points visited: the first if sweeps are dear
+_MANY_RECORDS = 2500  # Past so many, a sweep is dear.
+_LEAST_SWEEPS = 150
+_MARGIN = 1.15  # on the effective draws, since the estimates are judged too, and only after the run
+_MOST_SWEEPS_PER_DRAW = 16
+_MOST_WORK = 6e7  # records times sweeps: about a minute and a half
+_WATCHED_AREAS = 20
+_STREAM = 0
+
+
+def run(hierarchy: Hierarchy, priors: Priors, sampling: Sampling) -> Run:
+    """At first a sweep gives several draws. If those are too alike, the chains go on, and the draws are thinned."""
+    dear = len(hierarchy.x) > _MANY_RECORDS
+    most = max(min(_MOST_SWEEPS_PER_DRAW * sampling.draws, _MOST_WORK / len(hierarchy.x)), _LEAST_SWEEPS)
+    attainable = sampling.chains > 1 and sampling.chains * sampling.draws >= 2 * LEAST_EFFECTIVE_DRAWS
+    with np.errstate(all="ignore"):
+        chains = Chains(hierarchy, priors, sampling.chains, np.random.default_rng([sampling.seed, _STREAM]))
+        _warm_up(chains, _WARM_UP[: 1 if dear else 2])
+        sweeps = max(sampling.draws // (4 if dear else 2), _LEAST_SWEEPS)
+        kept = _collect(chains, sweeps, sampling.draws, sampling.progress)
+        while True:
+            sample = _completed(hierarchy, kept)
+            convergence = _judged(hierarchy, sample, sampling)
+            wanted = _MARGIN * LEAST_EFFECTIVE_DRAWS
+            sound = convergence.effective_draws >= wanted and convergence.r_hat <= convergence.most_r_hat
+            if sound or not attainable or sweeps >= most:
+                return Run(sample, {}, convergence, {}, {}, sampler="Gibbs")
+            growth = np.clip(_MARGIN * wanted / np.nan_to_num(convergence.effective_draws, nan=1), 1.5, 3)
+            total = int(np.ceil(min(growth * sweeps, most)))
+            chains.adapt()
+            kept = _extended(chains, kept, sweeps, total, sampling)
+            sweeps = total
+
+
+def _warm_up(chains: Chains, windows: tuple[int, ...]) -> None:
+    for sweep in range(windows[-1]):
+        chains.sweep(aim=sweep in _AIMS)
+        if sweep + 1 in windows:
+            chains.adapt()
+
+
+def _collect(chains: Chains, sweeps: int, draws: int, progress: bool) -> Sample:
+    """Spread so many ``draws`` of each chain evenly over so many ``sweeps``."""
+    from tqdm.auto import trange
+
+    kept: Sample = {}
+    for sweep in trange(sweeps, desc="Sampling", leave=False, disable=not progress):
+        rows = slice(sweep * draws // sweeps, (sweep + 1) * draws // sweeps)
+        state = chains.sweep(max(rows.stop - rows.start, 1))
+        for name, value in state.items():
+            if name not in kept:
+                kept[name] = np.empty((len(value), draws, *value.shape[2:]))
+            kept[name][:, rows] = value
+    return kept
+
+
+def _extended(chains: Chains, kept: Sample, sweeps: int, total: int, sampling: Sampling) -> Sample:
+    """Go on to a ``total`` of sweeps, and thin the draws ``kept`` from the first ``sweeps`` to their share."""
+    earlier = round(sampling.draws * sweeps / total)
+    rows = np.arange(earlier) * sampling.draws // earlier
+    more = _collect(chains, total - sweeps, sampling.draws - earlier, sampling.progress)
+    return {name: np.concatenate([value[:, rows], more[name]], axis=1) for name, value in kept.items()}
+
+
+def _completed(hierarchy: Hierarchy, kept: Sample) -> Sample:
+    """Return the draws as NUTS keeps them, with the parameters in the user's units."""
+    sample = {name: value.reshape(len(value) * value.shape[1], *value.shape[2:]) for name, value in kept.items()}
+    sample |= hierarchy.sample([sample["scaled_parameters_0"]], [sample["scaled_dense_0"]], [sample["scaled_units_0"]])
+    values = Draws.read(hierarchy, sample).values
+    for component in hierarchy.components:
+        sample = component.reported(sample, hierarchy.data, values, ARRAYS)
+    return sample
+
+
+def _judged(hierarchy: Hierarchy, sample: Sample, sampling: Sampling) -> Convergence:
+    """Judge the parameters that are shown, and the effects of the areas whose chains' means differ most."""
+
+    def by_chain(values: np.ndarray) -> np.ndarray:
+        return values.reshape(sampling.chains, sampling.draws, -1)
+
+    names = ["coefficients", *hierarchy.parts[0].labels, *hierarchy.additions.shown]
+    watched = {name: by_chain(sample[name]) for name in names}
+    effects = by_chain(sample["scaled_units_0"][:, hierarchy.linking.layout.places])
+    batches = effects[:, : sampling.draws // 10 * 10].reshape(10 * sampling.chains, -1, effects.shape[2])
+    slowness = batches.mean(axis=1).var(axis=0) / effects.var(axis=(0, 1))
+    watched["effects"] = effects[..., np.argsort(-slowness)[:_WATCHED_AREAS]]
+    return diagnose(watched, None)

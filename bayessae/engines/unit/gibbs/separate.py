@@ -1,0 +1,89 @@
+"""Effects that are updated one at a time, such as each area's slopes. In the block they would make it far slower."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from bayessae.bayes.priors import VariancePrior
+from bayessae.engines.priors import Priors
+from bayessae.engines.unit.gibbs.working import WorkingData
+from bayessae.engines.unit.statement import Hierarchy
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.metropolis import walked
+
+_WALK_WIDTH = 1.2  # on the log variance
+
+
+class SeparateEffects:
+    """Each is independent between its groups, and gives every row one unit. ``effects`` are shaped (groups, chains).
+
+    An effect's mean over its groups trades against the regression. So the block draws it, as the coefficient of the
+    effect's one of the ``columns``.
+    """
+
+    def __init__(self, hierarchy: Hierarchy, priors: Priors, chains: int, rng: np.random.Generator) -> None:
+        (part,) = hierarchy.parts
+        starts = part.stacked.starts[len(part.stacked.starts) - hierarchy.separate - 1 :]
+        last = len(hierarchy.linking.parameters)
+        self.priors = [one for one in priors.each[last - hierarchy.separate : last] if isinstance(one, VariancePrior)]
+        self.designs = [part.sources.z[:, start:end] for start, end in pairwise(starts)]
+        self.columns = np.reshape([design.sum(axis=1) for design in self.designs], (-1, len(part.sources.x))).T
+        self._transposes = [(design.T.tocsr(), design.power(2).T.tocsr()) for design in self.designs]
+        self.effects = [np.zeros((design.shape[1], chains)) for design in self.designs]
+        self.points = rng.normal(1, 0.5, (hierarchy.separate, chains))
+        self.total = np.zeros((len(self.columns), chains))  # of all these effects, in each row
+        self.rng = rng
+
+    @property
+    def variances(self) -> Array:
+        """Shaped (chains, effects)."""
+        each = [prior.from_log_scale(point)[0] for prior, point in zip(self.priors, self.points, strict=True)]
+        return np.reshape(each, self.points.shape).T
+
+    @property
+    def mean_sd(self) -> Array:
+        return np.sqrt(self.variances / [len(effect) for effect in self.effects])
+
+    @property
+    def _means(self) -> Array:
+        return np.reshape([effect.mean(axis=0) for effect in self.effects], self.points.shape)
+
+    @property
+    def centred(self) -> Array:
+        """What the effects add to each row beside their means."""
+        return self.total - self.columns @ self._means
+
+    def with_means(self, means: Array) -> Array:
+        """Return the effects side by side, shaped (chains, draws, units), had they these drawn ``means``."""
+        each = [np.zeros((*means.shape[:2], 0))]
+        for k, effect in enumerate(self.effects):
+            each.append((effect - effect.mean(axis=0)).T[:, None] + means[..., k, None])
+        return np.concatenate(each, axis=2)
+
+    def update(self, means: Array, working: WorkingData, row_power: Array) -> None:
+        """Take the ``means`` that the block drew, and the data around its other terms. Draw each effect in turn."""
+        moves = means.T - self._means
+        self.total += self.columns @ moves
+        precision = working.precision * row_power[:, None]
+        residual = working.pull * row_power[:, None] - precision * self.total
+        for k, (design, (transpose, squares)) in enumerate(zip(self.designs, self._transposes, strict=True)):
+            old = self.effects[k] + moves[k]
+            information = squares @ precision
+            pull = transpose @ residual + information * old
+            variance = 1 / (information + 1 / self._update_variance(k, information, pull))
+            self.effects[k] = variance * pull + np.sqrt(variance) * self.rng.standard_normal(pull.shape)
+            change = design @ (self.effects[k] - old)
+            self.total += change
+            residual -= precision * change
+
+    def _update_variance(self, k: int, information: Array, pull: Array) -> Array:
+        """Move an effect's variance τ with the effect integrated out: Σ (pull² τ / (1 + τ I) − log(1 + τ I)) / 2."""
+
+        def log_density(point: Array) -> Array:
+            variance, log_prior = self.priors[k].from_log_scale(point)
+            inflation = 1 + variance * information
+            return log_prior + (pull**2 * variance / inflation - np.log(inflation)).sum(axis=0) / 2
+
+        for _ in range(3):
+            self.points[k] = walked(log_density, self.points[k], _WALK_WIDTH, self.rng)
+        return self.priors[k].from_log_scale(self.points[k])[0]

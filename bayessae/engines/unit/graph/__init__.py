@@ -1,0 +1,1 @@
+"""A model of units in PyMC, with any effects, family and components."""

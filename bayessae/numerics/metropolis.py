@@ -1,0 +1,111 @@
+"""A multiple-try Metropolis step for a few unbounded parameters, in several chains at once."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.maximisation import rough_peak
+
+type LogDensity = Callable[[Array], Array]
+"""Maps points shaped (chains, count, parameters) to values shaped (chains, count). It may be given the first chain alone."""
+
+_DF = 5  # of the proposal's tails
+_WIDENING = 1.15  # of the curvature's SDs: a skewed density reaches further than they say
+_LEAST_CURVATURE = 0.3
+_PERSISTENCE = (0.0, 0.0, 0.0, 0.8)  # One step in four stays near the current point, which frees it from a long tail.
+_PRIOR_VISITS = 10  # for each parameter: how much the old proposal counts when a new one is fitted
+
+
+class Tries(NamedTuple):
+    """Each chain's current point and then its tries, with the proposal's log density at each."""
+
+    points: Array
+    log_proposal: Array
+
+
+class Metropolis:
+    """The proposal is a multivariate t, first matched to the mode's curvature and then to the points visited.
+
+    NumPy evaluates many small cases in about the time of one, so each chain makes several tries. One of them is picked
+    by its weight w = density / proposal, and accepted with the chance Σ w / (Σ w − w_picked + w_current), where the
+    sum is over the tries (Liu, Liang and Wong, 2000).
+    """
+
+    def __init__(self, start: Array, chains: int, tries: int, rng: np.random.Generator) -> None:
+        self.points = np.tile(start, (chains, 1))
+        self._centre = start
+        self._root = self._whitener = np.eye(len(start))
+        self._tries = tries
+        self._rng = rng
+        self._visited: list[Array] = []
+
+    def aim(self, log_density: LogDensity) -> None:
+        """Centre the proposal on the first chain's mode, and start the chains anew around it. For warming up only."""
+        mode, curvature = rough_peak(lambda points: log_density(points[None])[0], self.points[0])
+        eigenvalues, axes = np.linalg.eigh(curvature)
+        self._set(mode, _WIDENING**2 * axes / np.maximum(eigenvalues, _LEAST_CURVATURE) @ axes.T)
+        self.points = mode + self._rng.standard_normal(self.points.shape) @ self._root.T
+        self._visited = []
+
+    def adapt(self) -> None:
+        """Match the proposal to the mean and covariance of the points visited since `aim`."""
+        visited = np.concatenate(self._visited)
+        trust = len(visited) / (len(visited) + _PRIOR_VISITS * len(self._centre))
+        covariance = trust * np.atleast_2d(np.cov(visited.T)) + (1 - trust) * self._root @ self._root.T
+        self._set(visited.mean(axis=0), covariance)
+
+    def _set(self, centre: Array, covariance: Array) -> None:
+        self._centre = centre
+        self._root = np.linalg.cholesky(covariance)
+        self._whitener = linalg.solve_triangular(self._root, np.eye(len(centre)), lower=True)
+
+    def propose(self) -> Tries:
+        """Draw tries that are exchangeable with the current point under the t distribution."""
+        rng = self._rng
+        chains, size = self.points.shape
+        current = ((self.points - self._centre) @ self._whitener.T)[:, None]
+        noise = rng.standard_normal((chains, self._tries, size))
+        persistence = _PERSISTENCE[rng.integers(len(_PERSISTENCE))]
+        if persistence == 0:
+            tries = noise * np.sqrt(_DF / rng.chisquare(_DF, (chains, self._tries, 1)))
+        else:  # Given its scale the t is normal. One autoregressive step leads to a pivot, and another to each try.
+            squares = (current**2).sum(axis=2, keepdims=True)
+            innovation = np.sqrt((1 - persistence**2) * (_DF + squares) / rng.chisquare(_DF + size, squares.shape))
+            pivot = persistence * current + innovation * rng.standard_normal(current.shape)
+            tries = persistence * pivot + innovation * noise
+        standard = np.concatenate([current, tries], axis=1)
+        log_proposal = -(_DF + size) / 2 * np.log1p((standard**2).sum(axis=2) / _DF)
+        return Tries(self._centre + standard @ self._root.T, log_proposal)
+
+    def choose(self, tries: Tries, log_density: Array) -> Array:
+        """Move each chain, and return the position among its ``tries`` at which it now stands."""
+        log_weights = np.where(np.isfinite(log_density), log_density - tries.log_proposal, -1e300)
+        weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
+        chains = np.arange(len(weights))
+        cumulative = weights[:, 1:].cumsum(axis=1)
+        total = cumulative[:, -1]
+        to_pick, to_accept = self._rng.random((2, len(weights)))
+        picked = 1 + (cumulative[:, :-1] < (to_pick * total)[:, None]).sum(axis=1)
+        accepted = to_accept * (total - weights[chains, picked] + weights[:, 0]) < total
+        chosen = np.where(accepted, picked, 0)
+        self.points = tries.points[chains, chosen]
+        self._visited.append(self.points)
+        return chosen
+
+    def step(self, log_density: LogDensity) -> None:
+        tries = self.propose()
+        self.choose(tries, log_density(tries.points))
+
+
+def accepted(log_ratio: Array, rng: np.random.Generator) -> Array:
+    """Accept each move with the chance min(1, exp(``log_ratio``))."""
+    return log_ratio > -rng.standard_exponential(log_ratio.shape)
+
+
+def walked(log_density: Callable[[Array], Array], start: Array, step: Array | float, rng: np.random.Generator) -> Array:
+    """Take a step of a random walk in each of several independent scalars."""
+    end = start + step * rng.standard_normal(start.shape)
+    return np.where(accepted(log_density(end) - log_density(start), rng), end, start)

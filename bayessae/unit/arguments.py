@@ -1,0 +1,69 @@
+"""The arguments of a unit-level model, as its class passes them on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import pandas as pd
+
+from bayessae.engines.routes import Option, Options
+from bayessae.unit.inputs.link_quality import LinkArguments
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arguments:
+    """`NestedError` says what each means. The tables have been read, and a key in several columns has one name."""
+
+    sample: pd.DataFrame
+    area: str
+    population: pd.DataFrame | None = None
+    size: str | None = None
+    census: pd.DataFrame | None = None
+    count: str | None = None
+    weights: str | None = None
+    errors: str = "normal"
+    variance_by: str | None = None
+    variance_power: float | str | None = None
+    family: str = "normal"
+    trials: str | None = None
+    exposure: str | None = None
+    cluster: str | None = None
+    neighbours: Any = None
+    time: str | None = None
+    parent: str | None = None
+    missing_covariates: str = "error"
+    correct_link: Any = None
+    block: str | None = None
+    audit: pd.DataFrame | None = None
+    surveys: Mapping[str, pd.DataFrame] | None = None
+
+    def as_keywords(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def links(self) -> LinkArguments | None:
+        if self.correct_link is None and self.audit is None and self.block is None:
+            return None
+        return LinkArguments(self.correct_link, self.block, self.audit)
+
+    def options(self, has_terms: bool) -> Options:
+        present = {
+            Option.BINOMIAL: self.family == "binomial",
+            Option.POISSON: self.family == "poisson",
+            Option.ZERO_INFLATED: self.family == "zero_inflated",
+            Option.AMOUNTS: self.trials is not None or self.exposure is not None,
+            Option.MIXTURE: self.errors == "mixture",
+            Option.FLEXIBLE: self.errors == "flexible",
+            Option.VARIANCE_BY: self.variance_by is not None,
+            Option.POWER: self.variance_by is not None and self.variance_power == "estimate",
+            Option.LINKS: self.links is not None,
+            Option.SURVEYS: self.surveys is not None,
+            Option.IMPUTE: self.missing_covariates == "impute",
+            Option.WEIGHTS: self.weights is not None,
+            Option.CLUSTER: self.cluster is not None,
+            Option.NEIGHBOURS: self.neighbours is not None,
+            Option.TIME: self.time is not None,
+            Option.PARENT: self.parent is not None,
+            Option.TERMS: has_terms,
+        }
+        return frozenset(option for option, there in present.items() if there)

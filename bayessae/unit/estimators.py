@@ -1,0 +1,133 @@
+"""The estimator behind each route. Each takes a `UnitSpec`, and its keyword-only parameters are the options of `fit`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial, wraps
+from typing import Any
+
+import numpy as np
+
+from bayessae.bayes.blueprint import Blueprint
+from bayessae.bayes.priors import PriorLike, asks_for_horseshoe
+from bayessae.engines import routes
+from bayessae.engines.call import Call
+from bayessae.engines.routes import Estimator, Option, Route
+from bayessae.engines.unit.graph.model import Extra
+from bayessae.errors import InputError
+from bayessae.numerics.arrays import Array
+from bayessae.results.parts import Estimation
+from bayessae.unit.audits import with_audit_error
+from bayessae.unit.cells import with_cells
+from bayessae.unit.classical import calibrated_eb, eblup, linked_data, linked_eblup
+from bayessae.unit.classical.robust import em, methods
+from bayessae.unit.general import hb as general_hb
+from bayessae.unit.general import likelihood
+from bayessae.unit.inputs.surveys import Surveyed
+from bayessae.unit.inputs.units import Units
+from bayessae.unit.one_way import hb as one_way
+from bayessae.unit.spec import UnitSpec
+
+type Fitting = Callable[..., Estimation]
+
+
+def _bayesian_route(spec: UnitSpec, prior: PriorLike, extra: Extra | None) -> Route:
+    only_nuts = extra is not None or asks_for_horseshoe(prior, spec.records.design.names)
+    return routes.route(spec.options, "hb", only_nuts)
+
+
+def blueprint(spec: UnitSpec, prior: PriorLike, extra: Extra | None) -> Blueprint:
+    if _bayesian_route(spec, prior, extra).estimator == Estimator.ONE_WAY:
+        return one_way.blueprint(spec.normal, prior)
+    return general_hb.blueprint(spec, prior, extra)
+
+
+def bayesian(
+    spec: UnitSpec,
+    call: Call,
+    *,
+    prior: PriorLike = "default",
+    engine: str | None = None,
+    draws: int = 1000,
+    chains: int = 4,
+    extra: Extra | None = None,
+) -> Estimation:
+    route, sampling = _bayesian_route(spec, prior, extra), call.sampling(draws, chains)
+    if route.estimator == Estimator.ONE_WAY:
+        result = with_cells(spec.normal, one_way.fit(spec.normal, prior, call.engine(engine, route.engine), sampling))
+    else:
+        plug_in = partial(_plug_in_shrinkage, spec, call)
+        result = general_hb.fit(spec, call, route, sampling, prior=prior, engine=engine, extra=extra, plug_in=plug_in)
+    if spec.links is None or not spec.links.perfect:
+        return result
+    table = result.tables["units"]
+    return replace(result, tables={**result.tables, "units": lambda: table().assign(false_link_probability=0.0)})
+
+
+def _plug_in_shrinkage(spec: UnitSpec, call: Call) -> Array:
+    """Return that of the nearest frequentist fit: the same model, with normal errors."""
+    options = spec.options - routes.SHAPES
+    if "reml" not in routes.methods(options):
+        options -= {Option.POWER}
+    method = "ml" if spec.units is None else "reml"
+    try:
+        return estimator(options, method)(
+            replace(spec, options=options), replace(call, method=method), mse=None
+        ).shrinkage.estimate
+    except (InputError, np.linalg.LinAlgError):  # The likelihood has no maximum.
+        return np.full(len(spec.records.n), np.nan)
+
+
+def _units(spec: UnitSpec) -> Units:
+    """Under false links, the classical estimators work on each outcome's expected covariates."""
+    return spec.normal if spec.links is None else linked_data.expected(spec.normal, spec.links, spec.rows)
+
+
+def _surveyed(spec: UnitSpec) -> Surveyed:
+    assert spec.surveys is not None
+    return spec.surveys.beside(spec.normal)
+
+
+def _frequentist(fit: Fitting, data: Callable[[UnitSpec], Any]) -> Fitting:
+    """Run ``fit`` on the ``data`` that it takes, and allow for the error of any audit."""
+
+    @wraps(fit)
+    def on_spec(spec: UnitSpec, call: Call, **options: Any) -> Estimation:
+        result, links = fit(data(spec), call, **options), spec.links
+        if links is None:
+            return result
+        if not links.perfect and "*" not in result.title:
+            result = replace(result, title=f"{result.title}, for linked data")
+        if links.quality.audit is None:
+            return result
+        points = {name: value for name, value in options.items() if name not in ("replicates", "n_jobs")} | {
+            "mse": None
+        }
+
+        def refit(probability: Array) -> Estimation:
+            moved = replace(spec, links=links.at(probability), read_general=lambda: spec.general)
+            return fit(data(moved), call, **points)
+
+        return with_audit_error(result, links.quality, refit if options.get("mse", "analytic") else None)
+
+    return on_spec
+
+
+_ESTIMATORS: dict[Estimator, Fitting] = {
+    Estimator.ONE_WAY: bayesian,
+    Estimator.GENERAL: bayesian,
+    Estimator.EBLUP: _frequentist(eblup.fit, _units),
+    Estimator.LINKED_EBLUP: _frequentist(linked_eblup.fit, _units),
+    Estimator.CALIBRATED: _frequentist(calibrated_eb.fit, _surveyed),
+    Estimator.LIKELIHOOD: _frequentist(likelihood.fit, lambda spec: spec),
+    Estimator.ROBUST: _frequentist(methods.fit, _units),
+    Estimator.EM: _frequentist(em.fit, _units),
+}
+
+
+def estimator(options: routes.Options, method: str) -> Fitting:
+    return _ESTIMATORS[routes.route(options, method).estimator]
+
+
+def every_estimator(method: str) -> list[Fitting]:
+    """Return those that serve a ``method`` for some model."""
+    return [_ESTIMATORS[rule.estimator] for rule in routes.RULES if method in rule.methods]

@@ -1,1 +1,0 @@
-"""Errors of any shape, with spreads and slopes that differ by area: errors="flexible"."""

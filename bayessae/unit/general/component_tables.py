@@ -1,0 +1,68 @@
+"""What the components' latent variables say: which records and areas are outliers, false links, and true covariates."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from bayessae.components.false_links import FalseLinks
+from bayessae.components.latent_covariates import LatentCovariates
+from bayessae.components.outliers import Outliers
+from bayessae.engines.unit.draws import Draws
+from bayessae.engines.unit.mixture import RecordMixture
+from bayessae.engines.unit.new_effects import kind_probabilities
+from bayessae.engines.unit.posterior import UnitPosterior
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.marginals import Empirical
+from bayessae.results.covariates import drawn_covariate_table
+from bayessae.results.parts import Estimation
+from bayessae.unit.spec import UnitSpec
+
+
+def with_component_tables(result: Estimation, spec: UnitSpec, posterior: UnitPosterior) -> Estimation:
+    tables = dict(result.tables)
+    columns = {}
+    for component in posterior.hierarchy.components:
+        if isinstance(component, Outliers):
+            columns["outlier_probability"] = _outlier_probability
+            tables["areas"] = partial(_area_table, posterior)
+        elif isinstance(component, FalseLinks):
+            columns["false_link_probability"] = partial(_false_link_probability, component)
+        elif isinstance(component, LatentCovariates):
+            true = posterior.sample["scaled_true_covariates"]
+            tables = {
+                "covariates": partial(drawn_covariate_table, spec.records.areas, component.readings, true)
+            } | tables
+
+    def unit_table() -> pd.DataFrame:
+        values = posterior.by_record(lambda mixture: np.array([column(mixture) for column in columns.values()]))
+        more = spec.records.frame(dict(zip(columns, values, strict=True)))
+        return result.tables["units"]().assign(**{name: more[name].array for name in columns})
+
+    return replace(result, tables=tables | ({"units": unit_table} if columns else {}))
+
+
+def _outlier_probability(mixture: RecordMixture) -> Array:
+    """The outlying kinds are the second half."""
+    return mixture.probabilities[len(mixture.kinds) // 2 :].sum(axis=(0, 2))
+
+
+def _false_link_probability(links: FalseLinks, mixture: RecordMixture) -> Array:
+    own_row = mixture.probabilities[:, :, 0].sum(axis=0)
+    return links.false_link_probability(mixture.values, own_row, mixture.own_chance(mixture.values))
+
+
+def _area_table(posterior: UnitPosterior) -> pd.DataFrame:
+    """Return each sampled area's own effect, and the probability that it is an outlier."""
+    hierarchy = posterior.hierarchy
+    draws = Draws.read(hierarchy, posterior.sample)
+    effects = draws.parts[0].units[:, hierarchy.linking.layout.places]
+    for component in hierarchy.components:
+        if (term := component.area_term(hierarchy.data, draws.values, draws.parts[0].coefficients, 0)) is not None:
+            effects = effects - term
+    sampled = hierarchy.areas.sampled
+    effect = Empirical(hierarchy.outcomes[0].unit * effects[:, sampled])
+    _, probability = kind_probabilities(hierarchy, draws)[-1]
+    columns = {"effect": effect.estimate, "se": effect.se, "outlier_probability": probability.mean(axis=0)[sampled]}
+    return hierarchy.areas.frame(columns, only_sampled=True)

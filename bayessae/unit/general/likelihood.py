@@ -1,0 +1,144 @@
+"""The plug-in predictor at the maximum of the likelihood, for a model of units with any effects and family."""
+
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from bayessae.engines.call import Call
+from bayessae.engines.unit.likelihood import Maximum, Plugged
+from bayessae.errors import choose
+from bayessae.numerics.arrays import Array
+from bayessae.numerics.marginals import Marginals, Normal, around, clipped
+from bayessae.results.covariates import covariate_table
+from bayessae.results.parts import UNSETTLED, Adjusting, Estimation, Shrinkage, correlated, zero_variance
+from bayessae.results.ranges import moved_to
+from bayessae.unit.classical.eblup import TITLES
+from bayessae.unit.classical.frequentist import skewed
+from bayessae.unit.general.corrections import Corrected, corrected
+from bayessae.unit.general.data import Multilevel
+from bayessae.unit.general.log_link import log_link_doubts
+from bayessae.unit.general.offers import cells, checking
+from bayessae.unit.inputs.calibration import SWAMPED
+from bayessae.unit.spec import UnitSpec
+
+
+def fit(
+    spec: UnitSpec,
+    call: Call,
+    *,
+    mse: str | None = "analytic",
+    replicates: int | None = None,
+    n_jobs: int | None = None,
+) -> Estimation:
+    call.resampling(choose("mse", mse, ("analytic", "bootstrap", None)), replicates, n_jobs, len(spec.records.n))
+    working = corrected(spec, call.method == "reml")
+    data = replace(spec.general, hierarchy=working.hierarchy, heavy_tails=working.link_variance is not None)
+    result = _plugged(data, call, mse, replicates, n_jobs)
+    return _with_corrections(result, spec, working)
+
+
+def _with_corrections(result: Estimation, spec: UnitSpec, working: Corrected) -> Estimation:
+    """Add the errors that the working model does not know of, and say what was corrected."""
+    hierarchy, records = working.hierarchy, spec.records
+    added = working.share_variance
+    if working.link_variance is not None:  # False links enter a finite mean through its sampled units' own part too.
+        rest = hierarchy.census.rest
+        weight = (rest - result.shrinkage.estimate) / np.maximum(records.n, 1)
+        variance = np.bincount(records.codes, working.link_variance, len(rest))
+        added = added + rest * variance / records.size * (1 / records.size + 2 * weight)
+        result = replace(result, title=f"*{result.title}")
+    if np.any(added):
+        se = np.sqrt(result.theta.se**2 + hierarchy.outcomes[0].unit ** 2 * added)
+        result = replace(result, theta=Normal(result.theta.estimate, se))
+    if not working.converged:
+        result = replace(result, warnings=list(dict.fromkeys([*result.warnings, UNSETTLED])))
+    if working.calibration is None or spec.surveys is None:
+        return result
+    table = partial(covariate_table, records.areas, spec.surveys.readings, working.calibration.latent.of_areas, 1)
+    return replace(
+        result,
+        title=f"{result.title}, on calibrated covariates",
+        details={**result.details, **spec.surveys.details},
+        warnings=[*result.warnings, *([SWAMPED] if working.calibration.swamped else [])],
+        tables={"covariates": table, **result.tables},
+    )
+
+
+def _plugged(data: Multilevel, call: Call, mse: str | None, replicates: int | None, n_jobs: int | None) -> Estimation:
+    hierarchy, areas, normal = data.hierarchy, data.hierarchy.areas, data.units is not None
+    plan = call.resampling(mse, replicates, n_jobs, len(areas.n))
+    fit = Plugged(hierarchy, call.method == "reml")
+    estimate = fit.estimate
+    theta: Marginals = Normal(estimate, np.full(len(estimate), np.nan))
+    if mse is not None:
+        theta = Normal(estimate, np.sqrt(fit.linear_mse())) if normal else around(estimate, fit.truths)
+    errors = np.array(list(plan.simulate(fit.replicate))) if mse == "bootstrap" else None
+    if errors is not None:
+        widening = np.sqrt((errors**2).mean(axis=0)) / np.maximum(theta.se, 1e-300)
+        theta = Normal(estimate, widening * theta.se) if normal else moved_to(theta, estimate, widening, areas.support)
+
+    def truths() -> Array:
+        return fit.truths[: max(200, 2_000_000 // len(estimate))]
+
+    def shared() -> Array:
+        return correlated(truths() - estimate if errors is None else errors)
+
+    def combined(matrix: Any) -> Marginals:
+        if mse is None:
+            return Normal(matrix @ estimate, np.full(matrix.shape[0], np.nan))
+        if errors is None:
+            return around(matrix @ estimate, (matrix @ fit.truths.T).T)
+        return Normal(matrix @ estimate, np.sqrt(((matrix @ errors.T) ** 2).mean(axis=1)))
+
+    fits = [(one.fitted, one.values) for one in fit.maxima]
+    checks, tables = checking(data, hierarchy, cache(fit.replicated), lambda: fits)
+    shrinkage, best = fit.prediction.shrinkage(fit.sample)[0], fit.prediction.predictors(fit.sample, None)
+    coefficient_se = np.concatenate([one.coefficient_se for one in fit.maxima])
+    weighted = " with survey weights" * (data.records.weights is not None)
+    doubts = [*data.doubts, *(text for one in fit.maxima for text in _doubts(one, shrinkage[areas.sampled]))]
+    doubts += log_link_doubts(data.records, fit.prediction, fit.sample, None)
+    return Estimation(
+        title=f"{'EBLUP' if normal else 'plug-in predictor'}{weighted} by {TITLES[call.method]}",
+        theta=theta,
+        parameters=[
+            (hierarchy.all_terms, Normal(fit.sample["coefficients"][0], coefficient_se)),
+            *(pair for one in fit.maxima for pair in _parameters(one)),
+        ],
+        shrinkage=Shrinkage(shrinkage),
+        checking=checks,
+        details={**hierarchy.details, **call.describe(mse, plan)},
+        warnings=doubts,
+        log_likelihood=sum(one.log_likelihood for one in fit.maxima),
+        adjusting=Adjusting(
+            errors=shared,
+            cells=cells(data, lambda: (fit.prediction, fit.draws), 0, lambda: (best, fit.truths)),
+            truths=None if normal or mse is None else truths,
+        ),
+        combinations={
+            name: replace(c, values=partial(combined, c.matrix)) for name, c in hierarchy.combinations.items()
+        },
+        tables=tables,
+    )
+
+
+def _parameters(maximum: Maximum) -> list[tuple[list[str], Marginals]]:
+    part, result = maximum.part, []
+    each = zip(part.parameters, part.labels, maximum.values[0], maximum.value_se, part.squared_units, strict=True)
+    for parameter, label, value, se, scale in each:
+        least = -1 if parameter.kind == "correlation" else 0
+        plain = clipped(Normal(np.array([value]), np.array([se])), least, 1)
+        result.append(([label], skewed(value, se, scale) if parameter.kind == "variance" else plain))
+    return result
+
+
+def _doubts(maximum: Maximum, shrinkage: Array) -> list[str]:
+    doubts = [UNSETTLED] * (not (maximum.peak.converged and np.isfinite(maximum.fitted.log_likelihood[0])))
+    for parameter, value in zip(maximum.part.parameters, maximum.values[0], strict=True):
+        if parameter.kind == "variance" and value == 0 and parameter.name != "period":  # Nobody asked for that effect.
+            name = f"{maximum.part.outcome.prefix}{parameter.name} variance"
+            doubts.append(zero_variance(shrinkage * (parameter.name == "area"), name))
+        elif parameter.kind == "correlation" and abs(value) > parameter.limit - 1e-4:
+            doubts.append("A correlation is estimated at its bound, so the intervals may be wrong. Try fit('hb').")
+    return doubts

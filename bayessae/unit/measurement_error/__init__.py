@@ -1,1 +1,0 @@
-"""The nested error model with area-level covariates that other surveys read with error."""

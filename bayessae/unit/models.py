@@ -1,0 +1,189 @@
+"""The nested error model, with every option of a model of units."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from bayessae.bayes.blueprint import Blueprint
+from bayessae.bayes.priors import PriorLike
+from bayessae.data.reading import TableLike, as_frame
+from bayessae.data.table import Key, key_of
+from bayessae.engines import routes
+from bayessae.engines.routes import Option
+from bayessae.engines.unit.graph.model import Extra
+from bayessae.model import Estimators, Model, options_of
+from bayessae.unit import estimators
+from bayessae.unit.arguments import Arguments
+from bayessae.unit.assembly import read_spec
+from bayessae.unit.checks import unit_remedies
+from bayessae.unit.general.log_link import overdispersion_remedy
+from bayessae.unit.inputs.surveys import survey_tables
+from bayessae.unit.spec import UnitSpec
+
+
+class NestedError(Model):
+    """The unit-level model of Battese, Harter and Fuller (1988).
+
+    Unit j of area i has y_ij = x_ij'β + v_i + e_ij, where v_i has the ``area_variance`` and e_ij the ``unit_variance``.
+    The target is each area's mean of y.
+
+    The methods of `fit` are ``"hb"`` and the EBLUP by ``"reml"`` or ``"ml"``, which takes ``mse`` ("analytic",
+    "cct", "ccst", "jackknife", "bootstrap"). The robust ``"reblup"`` and ``"mquantile"`` take ``mse`` (the same but
+    "jackknife"), ``huber`` and ``bias_correction``. ``"em"`` needs ``errors="mixture"``. Each gives ``table("units")``
+    and its plot.
+
+    Parameters
+    ----------
+    formula
+        "outcome ~ covariates". A covariate that only the population has is joined to the sample by area.
+    sample
+        One row per sampled unit: a pandas frame, a Polars frame or a path.
+    area
+        The column or index that holds the area keys in every table, or a list of columns that do together.
+    population, size
+        One row per area, with the covariates' means under their own names, and the column that counts the area's
+        units. A category ``g`` needs the shares ``g_<level>``. Without ``size`` the target is the model mean.
+    census
+        In place of ``population``: one row per unit of the whole population, the sampled ones included.
+    weights
+        The column of survey weights.
+    errors
+        "normal"; "flexible" for skewed errors, and spreads and slopes that differ by area, under ``"hb"``; or
+        "mixture" for outliers: ``"hb"`` then gives the errors and the effects a second, wide component, and
+        reports the probability of belonging to it in ``table("units")`` and ``table("areas")``.
+    variance_by, variance_power
+        A unit's variance is the unit variance times this column to this power: 1 by default, or "estimate".
+
+    cluster
+        The column of sampling clusters within areas, or a list of columns that name one together. Of several stages,
+        give the first. Each cluster has an effect, with the ``cluster_variance``. If the census has the column too, a
+        sampled cluster informs its own units.
+    family, trials, exposure
+        "normal"; "binomial" for 0 or 1, or for successes out of ``trials``; "poisson" for counts, whose estimates are
+        rates per unit of ``exposure``; or "zero_inflated" for zeros beside positive amounts. The last three have
+        ``"hb"`` and ``"ml"``, and ``table("calibration")``.
+    count
+        The column of a census whose rows are cells, with the number of units in each: post-stratification.
+    neighbours, time, parent
+        Effects of the areas, as in `FayHerriot`. The formula may also have (1 | g), (x | g) and s(x).
+    missing_covariates
+        "error", or "impute" where part of a census lacks a covariate. It is then predicted from the other covariates
+        and the area, and the intervals allow for that. Blank it for the same units in the sample: they get a shift of
+        their own, ``incomplete``.
+    correct_link, audit, block
+        For outcomes that were linked to their records with error: the probability that a link is right, as one number
+        or for each block; or a table of the links ``checked`` and found ``correct``, with a row for each block.
+        ``block`` is the column, in every table, of the groups within which an area's records were linked. A
+        ``population`` then has one row per area and block. See `LinkedNestedError`.
+    surveys
+        For each area-level covariate that another survey reads with error, a table with one row per reading: the area's
+        key, and the covariate's column. Without a population, the areas are those of the sample and the surveys. See
+        `MeasurementErrorNestedError`.
+
+    Examples
+    --------
+    >>> import bayessae as sae
+    >>> segments, counties = sae.datasets.load("crop_segments"), sae.datasets.load("crop_counties")
+    >>> formula = "corn ~ corn_pixels + soybean_pixels"
+    >>> model = sae.NestedError(formula, segments, area="county", population=counties, size="segments")
+    >>> print(model.fit("reml").estimates().loc[1, "estimate"].round(1))
+    122.6
+    """
+
+    _estimators: ClassVar[Estimators] = {method: estimators.every_estimator(method)[0] for method in routes.METHODS}
+    _data: UnitSpec
+
+    def __init__(
+        self,
+        formula: str,
+        sample: TableLike,
+        *,
+        area: Key,
+        population: TableLike | None = None,
+        size: str | None = None,
+        census: TableLike | None = None,
+        weights: str | None = None,
+        errors: str = "normal",
+        variance_by: str | None = None,
+        variance_power: float | str | None = None,
+        cluster: Key | None = None,
+        family: str = "normal",
+        trials: str | None = None,
+        exposure: str | None = None,
+        count: str | None = None,
+        neighbours: Any = None,
+        time: str | None = None,
+        parent: str | None = None,
+        missing_covariates: str = "error",
+        correct_link: float | Mapping[Any, float] | pd.Series | None = None,
+        block: str | None = None,
+        audit: TableLike | None = None,
+        surveys: Mapping[str, TableLike] | None = None,
+    ) -> None:
+        given = Arguments(
+            sample=as_frame(sample, "sample"),
+            area=key_of(area),
+            population=None if population is None else as_frame(population, "population"),
+            size=size,
+            census=None if census is None else as_frame(census, "census"),
+            count=count,
+            weights=weights,
+            errors=errors,
+            variance_by=variance_by,
+            variance_power=variance_power,
+            family=family,
+            trials=trials,
+            exposure=exposure,
+            cluster=None if cluster is None else key_of(cluster, "cluster"),
+            neighbours=neighbours,
+            time=time,
+            parent=parent,
+            missing_covariates=missing_covariates,
+            correct_link=dict(correct_link) if isinstance(correct_link, Mapping | pd.Series) else correct_link,
+            block=block,
+            audit=None if audit is None else as_frame(audit, "audit"),
+            surveys=None if surveys is None else survey_tables(surveys),
+        )
+        self._require(given)
+        self.formula = formula
+        self._data, given = read_spec(formula, given)
+        self._remember(**given.as_keywords())
+        self._required = tuple(given.surveys or ())
+        self._areas = self._data.records.areas if self._data.parts.plain else self._data.general.hierarchy.areas
+
+    def _require(self, given: Arguments) -> None:
+        """A preset refuses arguments that lack its option."""
+
+    @classmethod
+    def _options_of(cls, method: str) -> list[str]:
+        return list(dict.fromkeys(name for one in estimators.every_estimator(method) for name in options_of(one)))
+
+    def _methods(self) -> Estimators:
+        return {method: self._estimator(method) for method in routes.methods(self._data.options)}
+
+    def _estimator(self, method: str) -> estimators.Fitting:
+        """Perfect links keep the options of the linked estimators, where those apply."""
+        options = self._data.options
+        if self._data.links is not None and method in routes.methods(options | {Option.LINKS}):
+            linked = options | {Option.LINKS}
+            if routes.route(linked, method).estimator == routes.Estimator.LINKED_EBLUP:
+                options = linked
+        return estimators.estimator(options, method)
+
+    def _blueprint(self, prior: PriorLike) -> Blueprint:
+        return estimators.blueprint(self._data, prior, None)
+
+    def _extended(self, prior: PriorLike, extra: Extra) -> Blueprint:
+        return estimators.blueprint(self._data, prior, extra)
+
+    def _remedies(self) -> Mapping[str, str]:
+        spec = self._data
+        fixed = spec.parts.flexible or spec.records.imputed
+        remedies = {} if spec.units is None else unit_remedies(spec.units, options=not fixed)
+        if spec.has_units and not spec.records.imputed:
+            remedies["curve"] = "Add a spline, as in s(x), or an interaction."
+        remedies["clumped"] = overdispersion_remedy(spec.records, spec.parts.family)
+        if spec.parts.neighbours is None:
+            remedies["spatial"] = "Give the model neighbours=, or a covariate that follows the map."
+        return remedies

@@ -1,0 +1,74 @@
+"""A validated unit-level model. Every public class builds one, and every estimator starts from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+from bayessae.components.base import Component
+from bayessae.components.outliers import Outliers
+from bayessae.components.variance_power import VariancePower
+from bayessae.engines.routes import COMPONENTS, Option, Options
+from bayessae.engines.unit.statement import Hierarchy
+from bayessae.numerics.arrays import Array
+from bayessae.unit.general.data import Multilevel, Parts
+from bayessae.unit.general.flexible import with_flexible_errors
+from bayessae.unit.inputs.links import Links
+from bayessae.unit.inputs.records import Records
+from bayessae.unit.inputs.surveys import OtherSurveys
+from bayessae.unit.inputs.units import Units
+
+
+@dataclass(frozen=True)
+class UnitSpec:
+    """``units`` is a normal outcome as the estimators for area effects alone take it. `general` serves all others."""
+
+    options: Options
+    records: Records
+    rows: Array  # the user's design over the rows of the population's table
+    parts: Parts
+    units: Units | None
+    read_general: Callable[[], Multilevel]
+    has_units: bool  # whether the population's units are known, and not only their means
+    links: Links | None = None  # also where they are perfect, and so not among the options
+    surveys: OtherSurveys | None = None
+
+    @property
+    def normal(self) -> Units:
+        assert self.units is not None
+        return self.units
+
+    @cached_property
+    def general(self) -> Multilevel:
+        """The regression, its effects and its family, without components."""
+        return self.read_general()
+
+    @cached_property
+    def bayesian(self) -> Hierarchy:
+        """The whole model, with its components in the order in which they wrap one another."""
+        hierarchy = self.general.sampled
+        if not self.options & COMPONENTS:
+            return hierarchy
+        components: list[Component] = []
+        if Option.POWER in self.options:
+            components.append(_variance_power(self.normal))
+        if Option.MIXTURE in self.options:
+            components.append(Outliers(self.normal.unit))
+        if Option.LINKS in self.options and self.links is not None:
+            components.append(self.links.component(hierarchy))
+        if self.surveys is not None:
+            components.append(self.surveys.component(hierarchy))
+        hierarchy = replace(hierarchy, components=tuple(components), flat_ratio=self.parts.plain)
+        if Option.FLEXIBLE in self.options:
+            return with_flexible_errors(self.general, hierarchy, curved=self.has_units)
+        return hierarchy
+
+
+def _variance_power(units: Units) -> VariancePower:
+    multipliers = units.multipliers
+    assert multipliers is not None
+    return VariancePower(
+        log_sizes=multipliers.logs,
+        log_typical_size=multipliers.centre,
+        of_rest=partial(multipliers.by_draw, multipliers.of_rest),
+        of_sample=partial(multipliers.by_draw, multipliers.of_sample),
+    )
