@@ -7,10 +7,11 @@ import numpy as np
 from scipy import linalg
 
 from bayessae.numerics.arrays import Array
+from bayessae.numerics.importance_sampling import Warp
 from bayessae.numerics.maximisation import rough_peak
 
 type LogDensity = Callable[[Array], Array]
-"""Maps points shaped (chains, count, parameters) to values shaped (chains, count). It may be given the first chain alone."""
+"""Maps points shaped (chains, count, parameters) to (chains, count). It may be given the first chain alone."""
 
 _DF = 5  # of the proposal's tails
 _WIDENING = 1.15  # of the curvature's SDs: a skewed density reaches further than they say
@@ -29,30 +30,42 @@ class Tries(NamedTuple):
 class Metropolis:
     """The proposal is a multivariate t, first matched to the mode's curvature and then to the points visited.
 
+    It is of the fourth roots of the variances whose logarithms ``logs`` marks, since those are nearly normal.
+
     NumPy evaluates many small cases in about the time of one, so each chain makes several tries. One of them is picked
     by its weight w = density / proposal, and accepted with the chance Σ w / (Σ w − w_picked + w_current), where the
     sum is over the tries (Liu, Liang and Wong, 2000).
     """
 
-    def __init__(self, start: Array, chains: int, tries: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, start: Array, chains: int, tries: int, rng: np.random.Generator, logs: Array | None = None
+    ) -> None:
         self.points = np.tile(start, (chains, 1))
-        self._centre = start
-        self._root = self._whitener = np.eye(len(start))
+        none = np.zeros(len(start), dtype=bool)
+        self._warp = Warp(logs=none if logs is None else logs, logits=none)
         self._tries = tries
         self._rng = rng
         self._visited: list[Array] = []
+        self._match(start, np.eye(len(start)))
 
     def aim(self, log_density: LogDensity) -> None:
         """Centre the proposal on the first chain's mode, and start the chains anew around it. For warming up only."""
-        mode, curvature = rough_peak(lambda points: log_density(points[None])[0], self.points[0])
+        of_roots = self._warp.on_roots(lambda points: log_density(points[None])[0])
+        mode, curvature = rough_peak(of_roots, self.points[0])
         eigenvalues, axes = np.linalg.eigh(curvature)
-        self._set(mode, _WIDENING**2 * axes / np.maximum(eigenvalues, _LEAST_CURVATURE) @ axes.T)
-        self.points = mode + self._rng.standard_normal(self.points.shape) @ self._root.T
+        covariance = _WIDENING**2 * axes / np.maximum(eigenvalues, _LEAST_CURVATURE) @ axes.T
+        self._match(mode, covariance)
+        self.points = mode + self._rng.standard_normal(self.points.shape) @ np.linalg.cholesky(covariance).T
         self._visited = []
+
+    def _match(self, mode: Array, covariance: Array) -> None:
+        """Carry a normal approximation of the points to their roots, by the delta method."""
+        slopes = np.exp(self._warp.log_slopes(mode))
+        self._set(self._warp.forward(mode), covariance * np.outer(slopes, slopes))
 
     def adapt(self) -> None:
         """Match the proposal to the mean and covariance of the points visited since `aim`."""
-        visited = np.concatenate(self._visited)
+        visited = self._warp.forward(np.concatenate(self._visited))
         trust = len(visited) / (len(visited) + _PRIOR_VISITS * len(self._centre))
         covariance = trust * np.atleast_2d(np.cov(visited.T)) + (1 - trust) * self._root @ self._root.T
         self._set(visited.mean(axis=0), covariance)
@@ -64,9 +77,11 @@ class Metropolis:
 
     def propose(self) -> Tries:
         """Draw tries that are exchangeable with the current point under the t distribution."""
-        rng = self._rng
+        rng, logs = self._rng, self._warp.logs
         chains, size = self.points.shape
-        current = ((self.points - self._centre) @ self._whitener.T)[:, None]
+        current = self.points.copy()
+        current[:, logs] = np.exp(current[:, logs] / 4)
+        current = ((current - self._centre) @ self._whitener.T)[:, None]
         noise = rng.standard_normal((chains, self._tries, size))
         persistence = _PERSISTENCE[rng.integers(len(_PERSISTENCE))]
         if persistence == 0:
@@ -78,7 +93,11 @@ class Metropolis:
             tries = persistence * pivot + innovation * noise
         standard = np.concatenate([current, tries], axis=1)
         log_proposal = -(_DF + size) / 2 * np.log1p((standard**2).sum(axis=2) / _DF)
-        return Tries(self._centre + standard @ self._root.T, log_proposal)
+        points = self._centre + standard @ self._root.T
+        roots = points[..., logs]
+        points[..., logs] = 4 * np.log(np.abs(roots))
+        log_proposal += points[..., logs].sum(axis=2) / 4  # the Jacobian
+        return Tries(points, np.where((roots > 0).all(axis=2), log_proposal, np.inf))  # A negative root weighs nothing.
 
     def choose(self, tries: Tries, log_density: Array) -> Array:
         """Move each chain, and return the position among its ``tries`` at which it now stands."""

@@ -76,6 +76,10 @@ class MixedDesign:
         self.links_by_first = gathering(self.first, len(keys))
 
     @cached_property
+    def z_transpose(self) -> sparse.csc_array:
+        return self.z.T
+
+    @cached_property
     def padded(self) -> Array:
         """With a column for the outcome, so that products with it fill whole rows."""
         return np.column_stack([self.x, np.zeros(len(self.x))])
@@ -108,7 +112,7 @@ class Sums:
         if (design.power != 1).any():
             columns *= design.row_power[:, None, None]
             precision = precision * design.row_power[:, None]
-        self.border, self.entries = times(design.z.T, columns), design.squares @ precision
+        self.border, self.entries = times(design.z_transpose, columns), design.squares @ precision
         self.dense = np.empty((precision.shape[1], columns.shape[2], columns.shape[2]))
         self.dense[:, :-1] = times(x.T, columns).swapaxes(0, 1)
         self.dense[:, -1, :-1], self.dense[:, -1, -1] = self.dense[:, :-1, -1], squares

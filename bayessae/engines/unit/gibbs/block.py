@@ -22,6 +22,7 @@ from bayessae.numerics.mixed_sums import MixedDesign, Sums
 
 _CHEAP_NUMBERS = 12_000  # A solution with so many costs about as much again as its overhead.
 _MOST_TRIES = 12
+_FEW_PARAMETERS = 3  # for which one try is accepted often enough
 _START = -1.5  # of each log variance, in units of the residual variance
 
 
@@ -74,17 +75,19 @@ class NormalBlock:
         pins = next((step.pins for step in steps if step.pins is not None), None)
         self.pins = None if pins is None else np.pad(pins, ((0, 0), (0, len(self.dense_mean) - self.terms)))
 
-        starts = [np.array([_START if one.kind == "variance" else 0.3 for one in self.linking.parameters])]
-        starts += [step.start for step in steps]
+        is_variance = np.array([one.kind == "variance" for one in self.linking.parameters])
+        starts = [np.where(is_variance, _START, 0.3), *(step.start for step in steps)]
         self.ends = np.cumsum([len(start) for start in starts])
-        self.metropolis = Metropolis(np.concatenate(starts), setting.chains, self._tries(setting.chains), self.rng)
+        logs = np.pad(is_variance, (0, self.ends[-1] - self.count))
+        tries = self._tries(setting.chains)
+        self.metropolis = Metropolis(np.concatenate(starts), setting.chains, tries, self.rng, logs)
 
     def _tries(self, chains: int) -> int:
         design = self.design
         cost = design.cost(by_row=False) + len(design.power) * design.x.shape[1]
         if not design.independent:
             cost += min(design.pattern.size, 100) ** 2 // 4
-        return int(np.clip(_CHEAP_NUMBERS // (chains * cost), 1, _MOST_TRIES))
+        return int(np.clip(_CHEAP_NUMBERS // (chains * cost), 2 if self.ends[-1] > _FEW_PARAMETERS else 1, _MOST_TRIES))
 
     @property
     def values(self) -> Array:

@@ -1,4 +1,9 @@
-"""Warm the chains up, and run them until every parameter shown has enough effective draws."""
+"""Warm the chains up, and run them until every parameter shown has enough effective draws.
+
+With few records, a sweep of sixteen chains takes little longer than one of four. So each chain that is reported may be
+several independent runs, end to end. Runs that disagreed would show in its autocorrelation, and so in its effective
+draws.
+"""
 
 import numpy as np
 
@@ -7,10 +12,13 @@ from bayessae.engines.priors import Priors
 from bayessae.engines.unit.draws import Draws
 from bayessae.engines.unit.gibbs.chains import Chains
 from bayessae.engines.unit.statement import Hierarchy
+from bayessae.numerics.arrays import Array
 from bayessae.numerics.backends import ARRAYS
 
 _AIMS = (0, 3, 10, 25)  # the sweeps in which the proposals are centred anew
 _WARM_UP = (70, 120)  # sweeps after which they are fitted to the points visited: the first if sweeps are dear
+_CHEAP_RECORDS = 4000  # in all the runs together: they take about as long as a sweep's overhead
+_MOST_RUNS = 4
 _MANY_RECORDS = 2500  # Past so many, a sweep is dear.
 _LEAST_SWEEPS = 150
 _MARGIN = 1.15  # on the effective draws, since the estimates are judged too, and only after the run
@@ -22,25 +30,28 @@ _STREAM = 0
 
 def run(hierarchy: Hierarchy, priors: Priors, sampling: Sampling) -> Run:
     """At first a sweep gives several draws. If those are too alike, the chains go on, and the draws are thinned."""
+    runs = int(np.clip(_CHEAP_RECORDS // (sampling.chains * len(hierarchy.x)), 1, _MOST_RUNS))
+    draws = -(-sampling.draws // runs)  # of each run
     dear = len(hierarchy.x) > _MANY_RECORDS
     most = max(min(_MOST_SWEEPS_PER_DRAW * sampling.draws, _MOST_WORK / len(hierarchy.x)), _LEAST_SWEEPS)
     attainable = sampling.chains > 1 and sampling.chains * sampling.draws >= 2 * LEAST_EFFECTIVE_DRAWS
+    wanted = _MARGIN * LEAST_EFFECTIVE_DRAWS
     with np.errstate(all="ignore"):
-        chains = Chains(hierarchy, priors, sampling.chains, np.random.default_rng([sampling.seed, _STREAM]))
-        _warm_up(chains, _WARM_UP[: 1 if dear else 2])
-        sweeps = max(sampling.draws // (4 if dear else 2), _LEAST_SWEEPS)
-        kept = _collect(chains, sweeps, sampling.draws, sampling.progress)
+        chains = Chains(hierarchy, priors, sampling.chains * runs, np.random.default_rng([sampling.seed, _STREAM]))
+        _warm_up(chains, _WARM_UP[:1] if dear or not attainable else _WARM_UP)
+        sweeps = max(sampling.draws // (4 if dear else 2), _LEAST_SWEEPS if attainable else _LEAST_SWEEPS // 3)
+        kept = _collect(chains, sweeps, draws, sampling.progress)
         while True:
-            sample = _completed(hierarchy, kept)
+            sample = _completed(hierarchy, kept, sampling)
             convergence = _judged(hierarchy, sample, sampling)
-            wanted = _MARGIN * LEAST_EFFECTIVE_DRAWS
             sound = convergence.effective_draws >= wanted and convergence.r_hat <= convergence.most_r_hat
             if sound or not attainable or sweeps >= most:
                 return Run(sample, {}, convergence, {}, {}, sampler="Gibbs")
             growth = np.clip(_MARGIN * wanted / np.nan_to_num(convergence.effective_draws, nan=1), 1.5, 3)
             total = int(np.ceil(min(growth * sweeps, most)))
             chains.adapt()
-            kept = _extended(chains, kept, sweeps, total, sampling)
+            earlier = round(draws * sweeps / total)
+            kept = _joined(kept, earlier, _collect(chains, total - sweeps, draws - earlier, sampling.progress))
             sweeps = total
 
 
@@ -66,17 +77,18 @@ def _collect(chains: Chains, sweeps: int, draws: int, progress: bool) -> Sample:
     return kept
 
 
-def _extended(chains: Chains, kept: Sample, sweeps: int, total: int, sampling: Sampling) -> Sample:
-    """Go on to a ``total`` of sweeps, and thin the draws ``kept`` from the first ``sweeps`` to their share."""
-    earlier = round(sampling.draws * sweeps / total)
-    rows = np.arange(earlier) * sampling.draws // earlier
-    more = _collect(chains, total - sweeps, sampling.draws - earlier, sampling.progress)
+def _joined(kept: Sample, count: int, more: Sample) -> Sample:
+    """Thin the draws ``kept`` to this ``count``, and put ``more`` after them."""
+    rows = np.arange(count) * kept["scaled_dense_0"].shape[1] // count
     return {name: np.concatenate([value[:, rows], more[name]], axis=1) for name, value in kept.items()}
 
 
-def _completed(hierarchy: Hierarchy, kept: Sample) -> Sample:
+def _completed(hierarchy: Hierarchy, kept: Sample, sampling: Sampling) -> Sample:
     """Return the draws as NUTS keeps them, with the parameters in the user's units."""
-    sample = {name: value.reshape(len(value) * value.shape[1], *value.shape[2:]) for name, value in kept.items()}
+    sample = {}
+    for name, value in kept.items():
+        by_chain = value.reshape(sampling.chains, len(value) // sampling.chains * value.shape[1], *value.shape[2:])
+        sample[name] = by_chain[:, : sampling.draws].reshape(sampling.chains * sampling.draws, *value.shape[2:])
     sample |= hierarchy.sample([sample["scaled_parameters_0"]], [sample["scaled_dense_0"]], [sample["scaled_units_0"]])
     values = Draws.read(hierarchy, sample).values
     for component in hierarchy.components:
@@ -87,7 +99,7 @@ def _completed(hierarchy: Hierarchy, kept: Sample) -> Sample:
 def _judged(hierarchy: Hierarchy, sample: Sample, sampling: Sampling) -> Convergence:
     """Judge the parameters that are shown, and the effects of the areas whose chains' means differ most."""
 
-    def by_chain(values: np.ndarray) -> np.ndarray:
+    def by_chain(values: Array) -> Array:
         return values.reshape(sampling.chains, sampling.draws, -1)
 
     names = ["coefficients", *hierarchy.parts[0].labels, *hierarchy.additions.shown]
