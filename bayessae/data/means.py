@@ -50,7 +50,7 @@ def term_means(terms: Any, design: formulas.Design, sample: Table, population: T
             formulas.refuse_levels_outside(population, name, sample.column(name).unique(), "sampled unit")
             frame[name] = population.column(name)
         else:
-            shares[name] = _shares(name, list(sample.column(name).unique()), population, ", or give census=")
+            shares[name] = _shares(name, list(sample.column(name).unique()), population)
 
     def evaluate(**changes: Any) -> Array:
         return formulas.design(terms, Table(frame.assign(**changes), population.name, population.noun), design).matrix
@@ -64,7 +64,7 @@ def term_means(terms: Any, design: formulas.Design, sample: Table, population: T
     return means
 
 
-def _shares(name: str, levels: list[Any], population: Table, otherwise: str) -> dict[Any, Array]:
+def _shares(name: str, levels: list[Any], population: Table) -> dict[Any, Array]:
     """Read the share of each level. One level may be left out."""
     spellings = {level: (f"{name}_{level}", f"{name}[{level}]", f"{name}[T.{level}]") for level in levels}
     columns = {level: next((c for c in forms if c in population.frame), None) for level, forms in spellings.items()}
