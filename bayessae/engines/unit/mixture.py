@@ -1,7 +1,7 @@
 """Each record's outcome as a mixture, over the row that it comes from and the kind of its error."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,6 +14,8 @@ from bayessae.engines.unit.sources import slot_chances
 from bayessae.engines.unit.statement import Hierarchy
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.backends import ARRAYS
+
+_LEAST_LOG = -300.0  # of a term beside the largest, so that no record's density is zero
 
 
 class Indicators(NamedTuple):
@@ -39,20 +41,23 @@ def normal_terms(errors: Array, spread: Array, kinds: Sequence[ErrorKind]) -> tu
 
     ``errors`` is shaped (..., slots, records). The terms have the kinds first, and the divisor has no slots.
     """
-    exponents = np.empty((len(kinds), *np.broadcast_shapes(errors.shape, np.shape(_by_slot(kinds[0].variance)))))
-    heights = []
-    for exponent, kind in zip(exponents, kinds, strict=True):
-        precision = 1 / (_by_slot(kind.variance) + spread)
-        np.subtract(errors, _by_slot(kind.mean), out=exponent)
-        exponent *= exponent
-        exponent *= -precision / 2
-        heights.append(_by_slot(kind.share) * np.sqrt(precision))
-    largest = exponents.max(axis=0).max(axis=-2, keepdims=True)
-    exponents -= largest
-    terms = np.exp(np.maximum(exponents, -300, out=exponents), out=exponents)
-    for term, height in zip(terms, heights, strict=True):
+    exponents, heights = [], []
+    for kind in kinds:
+        precision = _by_slot(kind.variance) + spread
+        np.reciprocal(precision, out=precision)
+        exponent = np.square(errors - _by_slot(kind.mean) if np.any(kind.mean) else errors) * precision
+        exponents.append(exponent)
+        heights.append(np.sqrt(precision, out=precision))
+    least = reduce(np.minimum, exponents).min(axis=-2, keepdims=True)
+    terms = np.empty((len(kinds), *exponents[0].shape))
+    for term, exponent, height, kind in zip(terms, exponents, heights, kinds, strict=True):
+        np.subtract(least, exponent, out=term)
+        term /= 2
+        np.exp(np.maximum(term, _LEAST_LOG, out=term), out=term)
         term *= height
-    return terms, largest[..., 0, :]
+        if len(kinds) > 1:
+            term *= _by_slot(kind.share)
+    return terms, -least[..., 0, :] / 2
 
 
 def _by_slot(values: Array | float) -> Array | float:
@@ -121,7 +126,7 @@ class RecordMixture:
             )
             remainder[:, outcome.records] += family.remainder(outcome.y, outcome.size, dispersion[:, None], ARRAYS)
         largest = logs.max(axis=1, keepdims=True)
-        return np.exp(np.maximum(logs - largest, -300))[None], largest[:, 0] + remainder
+        return np.exp(np.maximum(logs - largest, _LEAST_LOG))[None], largest[:, 0] + remainder
 
     def own_chance(self, values: Values) -> Array:
         links = self.hierarchy.links

@@ -10,6 +10,7 @@ from bayessae.components.base import ErrorKind, Values, error_kinds
 from bayessae.components.steps import Errors, Setting, Step
 from bayessae.engines.unit.gibbs.working import WorkingData
 from bayessae.engines.unit.mixture import Indicators, RecordMixture, normal_terms, of_kind
+from bayessae.engines.unit.sources import slot_chances
 from bayessae.engines.unit.statement import Hierarchy
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.backends import ARRAYS
@@ -80,14 +81,14 @@ class RecordSampler(ABC):
 
 
 class NormalRecords(RecordSampler):
-    """The unit variance and the components' `error_parameters` move together, with the errors' kinds summed out."""
+    """The unit variance and the components' `error_parameters` move together, with the indicators summed out."""
 
     def __init__(self, hierarchy: Hierarchy, steps: Sequence[Step], setting: Setting, row_power: Array) -> None:
         super().__init__(hierarchy, steps, setting, row_power)
         self.scalars = [one for component in hierarchy.components for one in component.error_parameters]
         self.has_unit_variance = not any(step.has_unit_variance for step in steps)
         start = [one.start for one in self.scalars] + [_START] * self.has_unit_variance
-        tries = int(np.clip(_CHEAP_TERMS // (2 * self.indicators.slot.size), 1, _MOST_TRIES))
+        tries = int(np.clip(_CHEAP_TERMS // (2 * setting.chains * self.sources.row.size), 1, _MOST_TRIES))
         self.metropolis = Metropolis(np.array(start), setting.chains, tries, self.rng) if start else None
         self._own_values = {} if self.metropolis is None else self._parameters(self.metropolis.points)[0]
 
@@ -112,16 +113,21 @@ class NormalRecords(RecordSampler):
         rows = np.broadcast_to(self._in_slot(self.sources.row), self.indicators.slot.shape)
         return self.part.outcome.scaled - np.take_along_axis(linear, rows, axis=1)
 
-    def _update_parameters(self, metropolis: Metropolis, errors: Array, aim: bool) -> None:
-        spread = np.broadcast_to(self._in_slot(self.sources.variance), errors.shape)
+    def _update_parameters(self, metropolis: Metropolis, linear: Array, aim: bool) -> None:
         others = super().values()
+        errors = (self.part.outcome.scaled - linear.take(self.sources.row, axis=1))[:, None]
+        chances = np.ones((1, 1, 1, 1))
+        if self.hierarchy.links is not None:
+            own_chance = self.hierarchy.links.own_chance(self.hierarchy.data, others, ARRAYS)
+            chances = slot_chances(np.atleast_2d(own_chance), self.sources.share)[:, None]
 
         def log_density(points: Array) -> Array:
             chains = slice(len(points))
             own, log_prior = self._parameters(points)
             kinds = self._kinds({name: value[chains, None] for name, value in others.items()} | own)
-            terms, log_divisor = normal_terms(errors[chains, None, None], spread[chains, None, None], kinds)
-            return log_prior + (np.log(terms.sum(axis=0)[..., 0, :]) + log_divisor) @ self.setting.record_power
+            terms, log_divisor = normal_terms(errors[chains], self.sources.variance, kinds)
+            terms *= chances[chains]
+            return log_prior + (np.log(terms.sum(axis=(0, 3))) + log_divisor) @ self.setting.record_power
 
         if aim:
             metropolis.aim(log_density)
@@ -139,7 +145,7 @@ class NormalRecords(RecordSampler):
 
     def update(self, linear: Array, effects: Array, sweep: int, aim: bool) -> WorkingData:
         if self.metropolis is not None:
-            self._update_parameters(self.metropolis, self._errors(linear), aim)
+            self._update_parameters(self.metropolis, linear, aim)
         kinds = self._draw_indicators(linear).kinds if self.hierarchy.mixed else self._kinds(self.values())
         mean, variance = self._moments(kinds)
         spread = self._in_slot(self.sources.variance)
