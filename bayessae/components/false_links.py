@@ -34,6 +34,9 @@ class FalseLinks(Component):
 
     That is the same as keeping one's own outcome with the chance λ' = 1 − (1 − λ) N / (N − 1), and otherwise drawing
     from all N units. So the records of a cell share their candidates.
+
+    Where records were selected by their outcome, a record's own unit is o times as likely to be selected as the cell's
+    average. It then keeps its outcome with the chance λ' o / (λ' o + 1 − λ').
     """
 
     title: ClassVar[str] = "false links"
@@ -45,6 +48,7 @@ class FalseLinks(Component):
     audit: Audit = field(compare=False)
     record_block: Array = field(compare=False)
     cell_size: Array = field(compare=False)  # N, by record
+    own_odds: Array = field(compare=False)  # o, by record
 
     @property
     def candidates(self) -> Candidates:
@@ -57,7 +61,7 @@ class FalseLinks(Component):
 
     @property
     def additions(self) -> Additions:
-        data = {"record_block": self.record_block, "link_inflation": self._inflation}
+        data = {"record_block": self.record_block, "link_inflation": self._inflation, "own_odds": self.own_odds}
         if not self.audited:
             return Additions(data | {"correct_link": self.probability}, coords={"block": self.blocks})
         return Additions(
@@ -78,15 +82,24 @@ class FalseLinks(Component):
 
     def own_chance(self, data: Data, values: Values, ops: Operations) -> Any:
         correct = (values if self.audited else data)["correct_link"][..., data["record_block"]]
-        return ops.maximum(1 - (1 - correct) * data["link_inflation"], _LEAST_CHANCE)
+        kept = ops.maximum(1 - (1 - correct) * data["link_inflation"], _LEAST_CHANCE)
+        return _with_odds(kept, data["own_odds"])
 
     def false_link_probability(self, values: Values, own_row: Array, own_chance: Array) -> Array:
         """Return 1 − λ f_own(y) / f(y), given the posterior probability λ' f_own(y) / f(y) of each record's own row."""
         correct = (values["correct_link"] if self.audited else self.probability)[..., self.record_block]
-        return np.where(self.cell_size >= 2, np.maximum(1 - own_row * correct / own_chance, 0), 0)
+        kept = _with_odds(own_chance, 1 / self.own_odds)
+        return np.where(self.cell_size >= 2, np.maximum(1 - own_row * correct / kept, 0), 0)
 
     def step(self, setting: Setting) -> Step:
-        return _AuditedChances(self.audit, self.record_block, self._inflation, setting) if self.audited else Step()
+        if not self.audited:
+            return Step()
+        return _AuditedChances(self.audit, self.record_block, self._inflation, self.own_odds, setting)
+
+
+def _with_odds(chance: Any, factor: Array) -> Any:
+    """Multiply the odds of a ``chance`` by a ``factor``."""
+    return chance * factor / (1 + chance * (factor - 1))
 
 
 def _audit_logit(audit: Audit) -> Array:
@@ -96,10 +109,11 @@ def _audit_logit(audit: Audit) -> Array:
 class _AuditedChances(Step):
     """Move each block's logit λ with the owners summed out: given them, many records would pin it down."""
 
-    def __init__(self, audit: Audit, record_block: Array, inflation: Array, setting: Setting) -> None:
+    def __init__(self, audit: Audit, record_block: Array, inflation: Array, own_odds: Array, setting: Setting) -> None:
         self.audit = audit
         self.record_block = record_block
         self.inflation = inflation
+        self.pooled_odds = 1 / own_odds
         self.by_block = gathering(record_block, len(audit.checked), setting.record_power)
         self.rng = setting.rng
         self.logits = np.tile(_audit_logit(audit), (setting.chains, 1))
@@ -112,7 +126,7 @@ class _AuditedChances(Step):
 
         def mixed(logits: Array) -> Array:
             pooled = np.minimum(special.expit(-logits)[..., self.record_block] * self.inflation, 1 - _LEAST_CHANCE)
-            return own + pooled * (others - own)
+            return own + _with_odds(pooled, self.pooled_odds) * (others - own)
 
         def log_density(logits: Array) -> Array:
             of_audit = (audit.correct + 1) * special.log_expit(logits)

@@ -1,6 +1,6 @@
 """From a unit-level model's formula and arguments to its `UnitSpec`."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -145,8 +145,10 @@ def _without_totals(given: Arguments, amount: str | None) -> Arguments:
     return replace(given, census=frame) if is_census else replace(given, population=frame)
 
 
-def records_of(regression: str, given: Arguments, population: Population, parts: Parts, join: bool = True) -> Records:
-    """Unless ``join`` is false, a covariate that only the population has is joined to the sample."""
+def records_of(
+    regression: str, given: Arguments, population: Population, parts: Parts, joined: Collection[str] | None = None
+) -> Records:
+    """A covariate that only the population has is joined to the sample: any, or only those named in ``joined``."""
     unused = [name for name in given.sample if CLUSTER.fullmatch(str(name).casefold()) and name != given.area]
     if parts.cluster is None and unused and unused[0] not in parts.columns:
         note(f"the units are taken as independent: if {unused[0]!r} holds clusters, give cluster={unused[0]!r}")
@@ -158,7 +160,7 @@ def records_of(regression: str, given: Arguments, population: Population, parts:
         population,
         given.weights,
         block=given.block,
-        join=join,
+        joined=joined,
         amount=parts.amount,
         trials=parts.family == "binomial",
         count=parts.count,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -154,7 +155,9 @@ class Plugged:
         """Draw a population and its sample from the fit. Return the population's predictors, and a refit."""
         hierarchy, outcomes, truths = self.hierarchy, [], []
         for part, maximum in zip(hierarchy.parts, self.maxima, strict=True):
-            linear, truth = _simulated(hierarchy, maximum, rng)
+            linear, truth = predictors_at(hierarchy, maximum, new_effects(hierarchy, maximum, rng))
+            if part.outcome.shifts is not None:
+                linear = linear + part.outcome.shifts
             size = part.outcome.size if isinstance(part.outcome.records, slice) else np.ones(len(linear))
             outcomes.append(part.family.simulate(size, linear, part.dispersion(maximum.values), rng))
             truths.append(truth)
@@ -168,22 +171,37 @@ class Plugged:
         return (pieces.totals(truths, rng)[0] - pieces.totals(predictors, None)[0])[0] / pieces.size
 
 
-def _simulated(hierarchy: Hierarchy, maximum: Maximum, rng: np.random.Generator) -> tuple[Array, Predictor]:
-    """Draw new effects. Return every record's predictor, and the population's."""
-    part, solution, (x, z) = maximum.part, maximum.fitted.solution, hierarchy.designs
-    spreads, outcome = solution.spreads, part.outcome
+class ScaledEffects(NamedTuple):
+    """Each has one row. ``dense`` starts with the regression's coefficients."""
+
+    dense: Array
+    units: Array
+    clusters: Array
+
+
+def new_effects(hierarchy: Hierarchy, maximum: Maximum, rng: np.random.Generator) -> ScaledEffects:
+    """Draw the effects afresh, at the estimated variances and coefficients."""
+    part, solution = maximum.part, maximum.fitted.solution
+    spreads = solution.spreads
     dense = spreads.dense_sd * rng.standard_normal(spreads.dense_sd.shape)
     dense[:, : part.terms] = solution.dense[:, : part.terms, 0]
     prior = factors_of(part.design, spreads.precision, spreads.constraints)
     units = spreads.sd * prior.solve(np.zeros((*spreads.sd.shape, 1)), rng)[..., 0]
     clusters = np.sqrt(spreads.cluster) * rng.standard_normal((1, len(hierarchy.powers)))
+    return ScaledEffects(dense, units, clusters)
+
+
+def predictors_at(hierarchy: Hierarchy, maximum: Maximum, scaled: ScaledEffects) -> tuple[Array, Predictor]:
+    """Return every record's predictor, without any known term, and the population's."""
+    part, outcome, spreads = maximum.part, maximum.part.outcome, maximum.fitted.solution.spreads
+    dense, units, clusters = scaled
+    x, z = hierarchy.designs
     linear = x @ dense[0] + z @ units[0] + (0 if hierarchy.clusters is None else clusters[0, hierarchy.clusters])
     shift = outcome.centre + outcome.unit * (hierarchy.census.own @ clusters.T).T
     effects = outcome.unit * dense, outcome.unit * units
     variances = outcome.unit**2 * spreads.cluster[:, None], part.dispersion(maximum.values)[:, None]
     truth = Predictor(*effects, shift, outcome.unit * clusters[:, : hierarchy.census.named], *variances)
-    known = outcome.centre + (0 if outcome.shifts is None else outcome.shifts)
-    return known + outcome.unit * linear, truth
+    return outcome.centre + outcome.unit * linear, truth
 
 
 def _refuse_separation(part: Part, terms: Sequence[str]) -> None:

@@ -27,6 +27,8 @@ from bayessae.unit.spec import UnitSpec
 
 _MOST_ROUNDS = 12
 _TOLERANCE = 0.02  # of a coefficient's standard error, in its change from one round to the next
+_MOST_FALL = 4  # the factor by which the unit variance may fall in one round
+_VARIANCE_TOLERANCE = 0.01  # of the unit variance, in its change from one round to the next
 
 
 class Corrected(NamedTuple):
@@ -37,6 +39,7 @@ class Corrected(NamedTuple):
     link_variance: Array | None = None
     share_variance: Array | float = 0.0  # what estimated population shares add to the areas' scaled means
     converged: bool = True
+    links: "Linked | None" = None
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ def corrected(spec: UnitSpec, restricted: bool) -> Corrected:
         census = replace(plain.census, x=plain.census.x + moved[plain.census.cells])
         plain = replace(plain, x=plain.x + moved[plain.cells], census=census)
     if Option.LINKS in spec.options and spec.links is not None:
-        links = _Linked(plain, spec.links.at(spec.links.quality.probability).component(plain))
+        links = Linked(plain, spec.links.at(spec.links.quality.probability).component(plain))
         plain = replace(plain, x=links.expected_x)
     if latent is None and links is None:
         return Corrected(plain)
@@ -69,9 +72,9 @@ def corrected(spec: UnitSpec, restricted: bool) -> Corrected:
     result, maxima = Corrected(plain, calibration), list[Maximum]()
     for _ in range(_MOST_ROUNDS):
         earlier, maxima = maxima, _maxima(result.hierarchy, restricted, maxima)
-        result = Corrected(plain, calibration)
+        result = Corrected(plain, calibration, links=links)
         if links is not None:
-            outcomes, variance = links.outcomes(maxima)
+            outcomes, variance = links.outcomes(plain.outcomes, maxima)
             result = result._replace(hierarchy=replace(plain, outcomes=outcomes), link_variance=variance)
         if latent is not None and calibration is not None:
             result = _with_unread(result, latent, calibration, maxima)
@@ -92,7 +95,9 @@ def _coefficients(maximum: Maximum) -> Array:
 
 def _alike(one: Maximum, other: Maximum) -> bool:
     se = np.sqrt(np.diag(other.fitted.solution.covariance[0])[: other.part.terms])
-    return bool((np.abs(_coefficients(one) - _coefficients(other)) < _TOLERANCE * se).all())
+    ratio = one.part.noise(one.values)[0] / other.part.noise(other.values)[0]
+    same_coefficients = (np.abs(_coefficients(one) - _coefficients(other)) < _TOLERANCE * se).all()
+    return bool(same_coefficients and abs(ratio - 1) < _VARIANCE_TOLERANCE)
 
 
 def _with_unread(
@@ -109,11 +114,23 @@ def _with_unread(
     )
 
 
-class _Linked:
+def _unit_variance(maximum: Maximum, size: Array, link_variance: Array) -> float:
+    """Return the σ² at which σ² / size + the link variance is the fit's variance, on a precision-weighted average.
+
+    The fit's own σ² has the same limit, but nears it slowly where false links add much.
+    """
+    precision = maximum.part.outcome.size
+    fitted = maximum.part.noise(maximum.values)[0]
+    estimate = np.sum(fitted - precision * link_variance) / np.sum(precision / size)
+    return float(max(estimate, fitted / _MOST_FALL, 0.01 * link_variance.mean()))
+
+
+class Linked:
     """An outcome's mean is Σ_k chance_k μ(η_k). The working model has the expected x, and a known term for the rest."""
 
     def __init__(self, plain: Hierarchy, links: FalseLinks) -> None:
         self.plain = plain
+        self.component = links
         last = plain.parts[-1]
         own = Sources.own(last.design, last.cells, last.row)
         self.sources = [own.with_candidates(links.pool, slice(None), k) for k in range(len(plain.parts))]
@@ -124,19 +141,19 @@ class _Linked:
             [chance[:, None] * x[row] for chance, row in zip(self.chances, first.row, strict=True)], 0
         )
 
-    def outcomes(self, maxima: Sequence[Maximum]) -> tuple[list[Outcome], Array | None]:
+    def outcomes(self, observed: Sequence[Outcome], maxima: Sequence[Maximum]) -> tuple[list[Outcome], Array | None]:
         """Return the working outcomes at these fits, and the variance that false links add to a normal one."""
-        outcomes, chances, link_variance = list(self.plain.outcomes), self.chances, None
+        outcomes, chances, link_variance = list(observed), self.chances, None
         for k in reversed(range(len(outcomes))):  # An amount is seen only above zero, which tilts its owners' chances.
             outcome, family = outcomes[k], outcomes[k].family
-            slots, working = self._predictors(self.sources[k], maxima[k])
+            slots, working = self.predictors(self.sources[k], maxima[k])
             means = family.mean(outcome.centre + outcome.unit * slots)
             mean = (chances * means).sum(axis=0)
             between = (chances * (means - mean) ** 2).sum(axis=0)
             outcome = replace(outcome, shifts=family.link(mean) - outcome.centre - outcome.unit * working)
             if outcome.normal:
                 link_variance = between / outcome.unit**2 + (chances * self.sources[k].variance).sum(axis=0)
-                unit_variance = max(maxima[k].part.noise(maxima[k].values)[0], 0.01 * link_variance.mean())
+                unit_variance = _unit_variance(maxima[k], outcome.size, link_variance)
                 size = 1 / (1 / outcome.size + link_variance / unit_variance)
                 outcome = replace(outcome, y=outcome.y / outcome.size * size, size=size)
             elif family.name == "poisson":  # a quasi-likelihood with the variance μ + between
@@ -146,7 +163,7 @@ class _Linked:
                 chances = chances * means / mean
         return outcomes, link_variance
 
-    def _predictors(self, sources: Sources, maximum: Maximum) -> tuple[Array, Array]:
+    def predictors(self, sources: Sources, maximum: Maximum) -> tuple[Array, Array]:
         """Return the fitted predictor of each slot, shaped (slots, records), and the working model's of each record."""
         solution, terms = maximum.fitted.solution, len(self.plain.terms)
         dense, units = solution.dense[..., 0], solution.units[..., 0]

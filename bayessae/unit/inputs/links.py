@@ -49,6 +49,11 @@ class Links:
         sure = (self.quality.probability[self.record_block] == 1) & (self.quality.audit is None)
         return bool((sure | (self.size[self.record_cells] < 2)).all())
 
+    @property
+    def flattening(self) -> float:
+        """About the factor by which false links flatten the slopes of a fit that trusts them."""
+        return max(float(self.quality.probability[self.record_block].mean()), _LEAST_CHANCE)
+
     def at(self, probability: Array) -> Self:
         """Return the same links, with these known probabilities."""
         return replace(self, quality=replace(self.quality, probability=probability, audit=None))
@@ -66,6 +71,7 @@ class Links:
             audit=Audit(checked, correct),
             record_block=self.record_block,
             cell_size=self.size[self.record_cells],
+            own_odds=np.ones(len(self.record_cells)),
         )
 
     def _candidates(self, hierarchy: Hierarchy) -> Candidates:
@@ -73,7 +79,7 @@ class Links:
 
         False links flatten that fit's slopes, and its clusters' effects, by about the chance of a right one.
         """
-        chance = max(float(self.quality.probability[self.record_block].mean()), _LEAST_CHANCE)
+        chance = self.flattening
         solutions = [pilot(part).solution for part in hierarchy.parts]
         dense = np.sum([solution.dense[0, :, 0] for solution in solutions], axis=0) / chance
         units = np.sum([solution.units[0, :, 0] for solution in solutions], axis=0) / chance

@@ -1,6 +1,6 @@
 """A unit-level sample, validated and joined to its population."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -182,14 +182,14 @@ def read_records(
     population: Population,
     weights: str | None,
     block: str | None = None,
-    join: bool = True,
+    joined: Collection[str] | None = None,
     cluster: str | None = None,
     amount: str | None = None,
     trials: bool = False,
     count: str | None = None,
     also: Sequence[str] = (),
 ) -> Records:
-    """Unless ``join`` is false, a covariate that only the population has is joined to the sample.
+    """A covariate that only the population has is joined to the sample: any, or only those named in ``joined``.
 
     ``amount`` is the column of ``trials`` or else of exposure, and ``count`` that of the units in a row of the census.
     Effects ``also`` read some columns.
@@ -217,7 +217,7 @@ def read_records(
         amounts = read_amounts(table, cells, population, amount, trials=trials, count=count, unshared=unshared)
     if amounts is None or not amounts.finite:
         _refuse_oversampling(population, cells)
-    table, constant = population.join(table, cells, names if join else [])
+    table, constant = population.join(table, cells, names if joined is None else list(joined))
     design = formulas.design(terms, table)
     formulas.refuse_collective(terms, design, table)
     if len(y) < len(design.names) + 3:

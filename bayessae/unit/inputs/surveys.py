@@ -37,6 +37,11 @@ class Surveys:
     means: Array
     squares: Array
 
+    @property
+    def filled_means(self) -> Array:
+        """The ``means``, with their average where an area has no reading."""
+        return np.where(self.counts > 0, self.means, np.nanmean(self.means, axis=1)[:, None])
+
 
 def read_surveys(tables: Mapping[str, pd.DataFrame], area: str, areas: Population, coded: Table) -> Surveys:
     """The areas' keys are read as they are ``coded`` in a table."""
@@ -168,7 +173,7 @@ def read_other_surveys(
         frame = population.table.frame.assign(**{name: values[row_areas] for name, values in columns.items()})
         return read_records(replace(population, table=replace(population.table, frame=frame)))
 
-    rough = np.where(surveys.counts > 0, surveys.means, np.nanmean(surveys.means, axis=1)[:, None])
+    rough = surveys.filled_means
     records = records_with(rough, ())
     shares = _unknown_shares(records, population) if population.members is None and family == "normal" else ()
     if shares:
@@ -179,6 +184,16 @@ def read_other_surveys(
     readings = standardise(surveys.names, surveys.means, means[:, _regressors(records, surveys)])
     records = records_with(readings.trend + readings.unit[:, None] * readings.values, shares)
     return records, OtherSurveys(surveys, readings, shares)
+
+
+def with_filled_means(surveys: Surveys, records: Records, means: Array) -> OtherSurveys:
+    """Describe a design that keeps the `Surveys.filled_means`, and whose area ``means`` are known only afterwards.
+
+    The model is the same: the true covariates add γ'(x − X̄), whatever stands for the X̄ of an area without readings.
+    """
+    readings = standardise(surveys.names, surveys.means, means[:, _regressors(records, surveys)])
+    values = (surveys.filled_means - readings.trend) / readings.unit[:, None]
+    return OtherSurveys(surveys, replace(readings, values=values), ())
 
 
 def _regressors(records: Records, surveys: Surveys) -> list[int]:

@@ -128,7 +128,7 @@ class PovertyMap(Model):
             time=time,
             parent=parent,
         )
-        records = records_of(regression, given, population, parts, join=False)
+        records = records_of(regression, given, population, parts, joined=())
         header = Table(pd.DataFrame(columns=stream.partitions[0].names))
         if records.cluster is not None and names_clusters(header, records.cluster):
             columns = replace(columns, cluster=records.cluster)
