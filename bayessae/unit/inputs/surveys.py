@@ -42,6 +42,10 @@ class Surveys:
         """The ``means``, with their average where an area has no reading."""
         return np.where(self.counts > 0, self.means, np.nanmean(self.means, axis=1)[:, None])
 
+    @property
+    def columns(self) -> dict[str, Array]:
+        return dict(zip(self.names, self.filled_means, strict=True))
+
 
 def read_surveys(tables: Mapping[str, pd.DataFrame], area: str, areas: Population, coded: Table) -> Surveys:
     """The areas' keys are read as they are ``coded`` in a table."""

@@ -7,14 +7,15 @@ from typing import Protocol
 import numpy as np
 
 from bayessae.engines.unit.likelihood import Plugged
-from bayessae.engines.unit.statement import Hierarchy
 from bayessae.numerics.arrays import Array
 from bayessae.results.parts import Sets
 from bayessae.unit.classical.blup import Blup
+from bayessae.unit.general.corrections import Corrected
 from bayessae.unit.inputs.units import Units
 from bayessae.unit.poverty.data import Prepared
 from bayessae.unit.poverty.households import Households
 from bayessae.unit.poverty.parts import Placed
+from bayessae.unit.poverty.relinking import Relinking
 
 type Replicate = Callable[[Sets | None, np.random.Generator], Array]
 EFFORT, REPLICATE_EFFORT = 40_000, 1000
@@ -62,21 +63,34 @@ def _area_errors(
 
 
 class AnyEffects:
-    def __init__(self, prepared: Prepared, hierarchy: Hierarchy) -> None:
-        self.prepared, self.fit = prepared, Plugged(hierarchy, restricted=True)
+    """Under false links or other surveys, the fit is that of their ``working`` model."""
+
+    def __init__(self, prepared: Prepared, working: Corrected) -> None:
+        self.prepared = prepared
+        self.fit = Plugged(working.hierarchy, restricted=True)
+        self.relinking = None
+        if working.links is not None and prepared.links is not None:
+            self.relinking = Relinking(working.links, prepared.links.quality, prepared.data.in_census)
 
     def estimate(self, sets: Sets | None) -> Array:
         placed = Placed(self.prepared, self.fit.hierarchy, exact=True)
-        return placed.households.expected(self.prepared.data.records.y, *placed.plugged(self.fit), EFFORT, sets)
+        welfare, common = placed.plugged(self.fit, _displacement(self.relinking, self.fit))
+        return placed.households.expected(self.prepared.data.records.y, welfare, common, EFFORT, sets)
 
     def bootstrap(self) -> Replicate:
-        return partial(_errors, Placed(self.prepared, self.fit.hierarchy), self.fit)
+        return partial(_errors, Placed(self.prepared, self.fit.hierarchy), self.fit, self.relinking)
 
 
-def _errors(placed: Placed, fit: Plugged, sets: Sets | None, rng: np.random.Generator) -> Array:
-    ((one,), refit), households = fit.again(rng), placed.households
-    sampled = households.transform.inverse(refit.hierarchy.outcomes[0].y)
+def _displacement(relinking: Relinking | None, fit: Plugged) -> Array | float:
+    return 0.0 if relinking is None else relinking.displacement(fit)
+
+
+def _errors(
+    placed: Placed, fit: Plugged, relinking: Relinking | None, sets: Sets | None, rng: np.random.Generator
+) -> Array:
+    (one,), refit = fit.again(rng) if relinking is None else relinking.again(fit, rng)
+    households, (outcome,) = placed.households, refit.hierarchy.outcomes
+    sampled = households.transform.inverse(outcome.y / outcome.size)
     truth = households.drawn(sampled, placed.normal(one, rng), [int(rng.integers(2**62))], sets)[0]
-    return (
-        households.expected(sampled, *placed.plugged(refit, replicate=True), REPLICATE_EFFORT, sets) - truth
-    ).ravel()
+    welfare, common = placed.plugged(refit, _displacement(relinking, refit), replicate=True)
+    return (households.expected(sampled, welfare, common, REPLICATE_EFFORT, sets) - truth).ravel()

@@ -3,7 +3,7 @@
 Over time, each period of an area counts as an area of its own.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import Any
@@ -19,6 +19,7 @@ from bayessae.data.stream import Partition, Stream
 from bayessae.data.table import Table, parts_of, plain
 from bayessae.data.totals import warn_of_totals
 from bayessae.effects.base import RowEffect
+from bayessae.effects.grouped import Grouped
 from bayessae.errors import InputError, naming
 from bayessae.numerics.arrays import Array, group_codes
 from bayessae.numerics.basis import Basis
@@ -26,12 +27,15 @@ from bayessae.numerics.dask_tasks import active_client, each
 from bayessae.unit.inputs.extrapolation import Span
 from bayessae.unit.inputs.margins import warn_of_margins, warn_of_percentages, without_totals
 from bayessae.unit.inputs.population import Population, census_design, in_every_period, is_constant
+from bayessae.unit.poverty.owners import LinkCells, OwnerSums
 from bayessae.unit.poverty.term_sums import TermSums
 
 _RUN = 2**16  # bins of the regression's value. Each class of households has a run of its own.
 _ZERO_CLASSES = 16  # of the chance of having nothing
 _TERM_CLASSES = 256  # of what the formula's effects add, each one SD of the unit error wide
 BINS = _RUN * _ZERO_CLASSES * _TERM_CLASSES  # per place: an area, or one of its sampled clusters
+BINS_PER_SD = 32  # of the unit error. Point estimates use them all; draws merge them.
+_OWNER_BINS_PER_SD, _OWNER_BINS_PER_LOGIT = 8, 2  # among the possible owners of a falsely linked outcome
 MERGED = 16  # bins in a group, for draws and wherever the formula has effects
 _EDGE = 0.318  # moves the bins' edges off round numbers, which values would hit
 _SCREENED_ROWS = 100_000
@@ -235,6 +239,8 @@ class Tally:
     outside: Array
     clusters: tuple[Array, Array] = (np.zeros(0, np.int64), np.zeros((0, 3)))
     terms: TermSums | None = None  # if the formula has effects. Its groups have the keys // MERGED.
+    owners: OwnerSums | None = None  # under false links
+    cell_sizes: Array | float = 0.0  # the households of their cells, with those that lack a covariate
 
     def __add__(self, other: "Tally") -> "Tally":
         keys, sums = add_up(np.concatenate([self.keys, other.keys]), np.vstack([self.sums, other.sums]))
@@ -247,6 +253,8 @@ class Tally:
             self.outside + other.outside,
             add_up(np.append(self.clusters[0], other.clusters[0]), np.vstack([self.clusters[1], other.clusters[1]])),
             None if self.terms is None or other.terms is None else self.terms + other.terms,
+            self.owners + other.owners if self.owners and other.owners else self.owners or other.owners,
+            self.cell_sizes + other.cell_sizes,
         )
 
 
@@ -277,6 +285,8 @@ class Recipe:
     effects: Sequence[RowEffect]  # of the formula's terms
     effect_values: Array  # of their units in a pilot fit, in SDs of the unit error
     effect_kinds: dict[str, str]  # the columns that they read, and how to read each from text
+    readings: Mapping[str, Array]  # each area's value of the covariates that other surveys read
+    link_cells: LinkCells | None  # under false links
 
     @property
     def labels(self) -> pd.Index:
@@ -284,7 +294,9 @@ class Recipe:
 
     @property
     def covariates(self) -> list[str]:
-        return list(dict.fromkeys([*formulas.columns_of(self.terms), *self.effect_kinds]))
+        """Those that the census holds."""
+        names = dict.fromkeys([*formulas.columns_of(self.terms), *self.effect_kinds])
+        return [name for name in names if name not in self.readings]
 
     def _classes(self, x: Array, effects: sparse.csr_array | None) -> Array:
         """Keep apart the households whose chances of having nothing differ, and those whose effects do."""
@@ -322,6 +334,19 @@ class Recipe:
             terms=terms,
         )
 
+    def owners(self, cells: Array, counts: Array, matrix: Array, designs: Sequence[sparse.csr_array]) -> OwnerSums:
+        """Group the rows that lie in the sample's ``cells``. Each effect has its own of the ``designs``."""
+        rows = np.flatnonzero((cells >= 0) & (counts > 0))
+        x = self.basis(matrix[rows])
+        designs = [design[rows] for design in designs]
+        terms = sparse.hstack(designs, format="csr") if designs else sparse.csr_array((len(rows), 0))
+        value = _OWNER_BINS_PER_SD * (x @ self.slopes / BINS_PER_SD + terms @ self.effect_values)
+        logit = _OWNER_BINS_PER_LOGIT * (x @ self.zero_slopes)
+        bins = np.clip(np.floor(np.array([value, logit]) + _EDGE), -_RUN, _RUN).astype(np.int64)
+        levels = [own.indices for own, effect in zip(designs, self.effects, strict=True) if isinstance(effect, Grouped)]
+        keys = np.column_stack([cells[rows], *bins, *levels])
+        return OwnerSums(keys, np.ones(len(rows)), x, terms).weighted(counts[rows]).merged()
+
     def _of_no_rows(self) -> Tally:
         effects = sparse.csr_array((0, len(self.effect_values))) if self.effects else None
         codes, numbers = np.zeros(0, dtype=int), np.zeros(0)
@@ -332,6 +357,9 @@ class Recipe:
         areas = self.population.cells_of(table, self.columns.area, None)
         if (time := self.labels.names[-1]) in self.covariates and self.labels.nlevels > 1:
             table = Table(table.frame.assign(**{time: self.periods[self.labels.codes[1][areas]]}), table.name)
+        if self.readings:
+            read = {name: values[areas] for name, values in self.readings.items()}
+            table = Table(table.frame.assign(**read), table.name)
         missing = table.frame[self.covariates].isna().to_numpy(bool)
         kept = ~missing.any(axis=1)
         complete = table if kept.all() else Table(table.frame[kept], table.name)
@@ -340,11 +368,16 @@ class Recipe:
             found = self.sampled_clusters.get_indexer(numbers := self.columns.clusters(table, areas))
             places = np.where(found < 0, areas, len(self.labels) + found)
             more["clusters"] = add_up(numbers, np.column_stack([counts, counts * sizes, counts * sizes * areas]))
+        if self.link_cells is not None:
+            cells = self.link_cells.of_rows(table, areas)
+            more["cell_sizes"] = np.bincount(cells[cells >= 0], counts[cells >= 0], len(self.link_cells.numbers))
         if kept.any():
             matrix = census_design(self.terms, self.design, self.examples, complete)
             designs = [effect.design(complete) for effect in self.effects]
             effects = sparse.hstack(designs, format="csr") if designs else None
             tally = self.of_rows(areas[kept], places[kept], counts[kept], sizes[kept], matrix, effects)
+            if self.link_cells is not None:
+                more["owners"] = self.owners(cells[kept], counts[kept], matrix, designs)
         else:
             tally = self._of_no_rows()
         tally.incomplete[:] = counts[~kept] @ missing[~kept]
@@ -354,7 +387,10 @@ class Recipe:
         kinds = self.effect_kinds | {
             name: {"b": "truth", "O": "text"}.get(np.asarray(self.examples.column(name)).dtype.kind, "number")
             for name in formulas.columns_of(self.terms)
+            if name not in self.readings
         }
+        if self.link_cells is not None and self.link_cells.column is not None:
+            kinds = dict.fromkeys(parts_of(self.link_cells.column), "key") | self.columns.kinds | kinds
         kinds |= dict.fromkeys(() if self.columns.cluster is None else parts_of(self.columns.cluster), "key")
         total = self._of_no_rows()
         for table in self._batches(partition, self.columns.kinds | kinds):

@@ -24,19 +24,32 @@ from bayessae.unit.general.data import Parts
 from bayessae.unit.inputs.clusters import refuse_larger_clusters
 from bayessae.unit.inputs.extrapolation import Span
 from bayessae.unit.inputs.records import Records
+from bayessae.unit.inputs.surveys import OtherSurveys, Surveys, with_filled_means
 from bayessae.unit.inputs.units import Units, scale
 from bayessae.unit.inputs.weighting import cluster_multiples, read_weighting
-from bayessae.unit.poverty.census import BINS, COUNT, MERGED, PEOPLE, Columns, Recipe, Tally, X, add_up, tally_census
+from bayessae.unit.poverty.census import (
+    BINS,
+    BINS_PER_SD,
+    COUNT,
+    MERGED,
+    PEOPLE,
+    Columns,
+    Recipe,
+    Tally,
+    X,
+    add_up,
+    tally_census,
+)
 from bayessae.unit.poverty.groups import Groups
 from bayessae.unit.poverty.household_size import household_size_doubts
 from bayessae.unit.poverty.households import Households
 from bayessae.unit.poverty.indicators import Indicator
 from bayessae.unit.poverty.line import Line
+from bayessae.unit.poverty.links import SampledLinks, TalliedLinks
+from bayessae.unit.poverty.owners import CELL
 from bayessae.unit.poverty.term_sums import GroupTerms
 from bayessae.unit.poverty.terms import Pilot, Terms
 from bayessae.unit.poverty.transform import Transform, estimated
-
-_BINS_PER_SD = 32  # of the unit error. Point estimates use them all; draws merge them.
 
 
 def has_zeros(records: Records) -> bool:
@@ -71,6 +84,8 @@ class Poverty:
     terms: Terms | None
     flexible: bool  # under hierarchical Bayes
     in_census: bool  # whether the sampled households are
+    links: SampledLinks | None  # None also where every link is known to be right
+    surveys: Surveys | None
     _prepared: dict[tuple[bool, bool], "Prepared"] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -147,6 +162,8 @@ class Poverty:
             effects=[] if self.terms is None else [effect.without_rows() for effect in self.terms.effects],
             effect_values=effect_values,
             effect_kinds=kinds,
+            readings={} if self.surveys is None else self.surveys.columns,
+            link_cells=None if self.links is None else self.links.cells,
         )
 
     @cached_property
@@ -198,7 +215,7 @@ class Prepared:
         fit = solved(Reblup, scaled, HUBER, None).estimate if robust else Blup(scaled, restricted=True)
         pilot = Pilot(fit.coefficients, np.zeros(0), float(np.sqrt(fit.variances[1])))
         self.pilot = pilot = pilot if data.terms is None else data.terms.pilot(scaled, self.kept, pilot.sd)
-        self.bin_width = pilot.sd / _BINS_PER_SD
+        self.bin_width = pilot.sd / BINS_PER_SD
         x, share = data.plain.x, 1 - self.kept.mean()
         zero_slopes = x.T @ (1 - self.kept - share) / len(x) / max(share * (1 - share), 1e-9)
         zero_slopes /= max(np.linalg.norm(zero_slopes), 1)
@@ -216,8 +233,36 @@ class Prepared:
                 f"({self._lacking}). Fill them in, or drop a covariate."
             )
         self.moments = self.tally.by_area / self.complete[:, None]
-        self.units = data.scaled(transformed, self.moments[0] + records.basis.centre)
+        self.means = self.moments[0] + records.basis.centre  # of the user's design, by area
+        self.units = data.scaled(transformed, self.means)
         self.jacobians = self.transform.log_jacobian(own.y)
+        self.links = None if data.links is None else self._links(data.links)
+        self.surveys: OtherSurveys | None = None
+        if data.surveys is not None:
+            self.surveys = with_filled_means(data.surveys, records, self.means)
+
+    def _links(self, links: SampledLinks) -> TalliedLinks:
+        """Return the links of all the records. Where a cell has no complete row, its records stand for it."""
+        data, records, owners = self.data, self.data.records, self.tally.owners
+        assert owners is not None
+        size, taken = np.asarray(self.tally.cell_sizes), np.bincount(links.record_cells)
+        links.refuse_larger_cells(records.population.labels, size, data.in_census)
+        lacking = ~np.isin(links.record_cells, owners.keys[:, CELL])
+        designs = [] if data.terms is None else data.terms.designs
+        owners += self.recipe.owners(links.record_cells, 1.0 * lacking, records.matrix, designs)
+        return TalliedLinks(
+            quality=links.quality,
+            records=records,
+            record_cells=links.record_cells,
+            size=size,
+            area=links.cells.area,
+            block=links.cells.block,
+            owners=owners,
+            area_x=records.basis(self.means),
+            term_names=() if data.terms is None else tuple(effect.name for effect in data.terms.effects),
+            displaced=np.maximum(1 - taken / size, 0) if data.in_census else np.zeros(len(size)),
+            own_odds=np.ones(len(records.y)),
+        )
 
     def _lump(self) -> Array:
         """Return the sum of the squared shares of each area's unsampled clusters, once the sampled ones are found."""

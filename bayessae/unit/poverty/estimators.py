@@ -9,8 +9,10 @@ import numpy as np
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.posterior import Drawn
 from bayessae.bayes.priors import PriorLike
+from bayessae.components.false_links import FalseLinks
+from bayessae.components.latent_covariates import LatentCovariates
 from bayessae.engines.call import Call
-from bayessae.engines.routes import Estimator, Option, Options, route
+from bayessae.engines.routes import SHAPES, Estimator, Option, Options, route
 from bayessae.engines.unit.graph.model import Extra
 from bayessae.errors import choose, listing, naming, positive_number
 from bayessae.numerics.arrays import Array
@@ -29,6 +31,7 @@ from bayessae.unit.poverty.parts import linear_spec, zero_spec
 from bayessae.unit.poverty.posterior import PovertyPosterior
 from bayessae.unit.poverty.robust import Robust, Smearing
 
+_FEATURES = {Option.LINKS: FalseLinks.title, Option.SURVEYS: LatentCovariates.title, Option.WEIGHTS: "survey weights"}
 _SHAPES_DIFFER = (
     "The bootstrap gives every area the same spread of errors. Where areas differ in that, the intervals of {} are too "
     "narrow. Compare with fit('hb'), which lets the spreads differ."
@@ -47,8 +50,7 @@ def bayesian(
 ) -> Estimation:
     call.sampling(draws, chains)  # to refuse bad options before the census is read
     options = _bayesian_options(data, engine)
-    bent = Option.FLEXIBLE in options
-    prepared = data.prepared(call.progress, bent)
+    prepared = data.prepared(call.progress, Option.FLEXIBLE in options)
     spec = linear_spec(prepared, options)
     linear = unit_estimators.bayesian(spec, call, prior=prior, engine=engine, draws=draws, chains=chains, extra=extra)
     zeros = None
@@ -57,6 +59,7 @@ def bayesian(
         zeros = unit_estimators.bayesian(zero_spec(prepared, options), other_seed, draws=draws, chains=chains)
         linear = _with_zeros(linear, zeros, prepared)
     posterior = PovertyPosterior(linear.posterior, None if zeros is None else zeros.posterior, prepared)
+    bent = bool(options & SHAPES)
     result = _by_indicator(prepared, _judged(linear, posterior), Drawn(posterior, "theta"), True, bent)
     return replace(result, posterior=posterior, adjusting=Adjusting(pooled=_pooling(data, posterior.pooled)))
 
@@ -113,14 +116,17 @@ def best(
     plan = call.resampling(choose("mse", mse, ("bootstrap", None)), replicates, n_jobs, len(data.people))
     prepared = data.prepared(call.progress)
     spec = linear_spec(prepared, data.options)
-    linear = unit_estimators.estimator(data.options, call.method)(spec, call, mse=None)
+    audited = data.links is not None and data.links.quality.audit is not None
+    linear_mse = "analytic" if audited and mse else None  # which adds the audit's error to the coefficients'
+    linear = unit_estimators.estimator(data.options, call.method)(spec, call, mse=linear_mse)
     if route(data.options, call.method).estimator == Estimator.EBLUP:
         fitted: Best = AreaEffects(prepared)
     else:
-        fitted = AnyEffects(prepared, corrected(spec, restricted=True).hierarchy)
+        fitted = AnyEffects(prepared, corrected(spec, restricted=True))
+    features = [words for option, words in _FEATURES.items() if option in data.options]
     return replace(
         _bootstrapped(prepared, fitted, linear, call, mse, plan, False),
-        title="empirical best predictor by REML" + " with survey weights" * (data.records.weights is not None),
+        title="empirical best predictor by REML" + (f" with {' and '.join(features)}" if features else ""),
     )
 
 

@@ -27,11 +27,13 @@ from bayessae.unit.assembly import records_of
 from bayessae.unit.general.data import Parts
 from bayessae.unit.inputs.clusters import names_clusters, refuse_unseen
 from bayessae.unit.inputs.effects import area_layout
+from bayessae.unit.inputs.surveys import read_surveys, refuse_unless_plain_terms, survey_tables
 from bayessae.unit.poverty import estimators
 from bayessae.unit.poverty.census import Columns, count_areas, screened
 from bayessae.unit.poverty.data import Poverty, has_zeros
 from bayessae.unit.poverty.indicators import read_indicators
 from bayessae.unit.poverty.line import line_doubts, read_line
+from bayessae.unit.poverty.links import SampledLinks
 from bayessae.unit.poverty.terms import Terms
 from bayessae.unit.poverty.transform import read_transform
 
@@ -68,10 +70,16 @@ class PovertyMap(Model):
         Any of "mean", "headcount", "gap", "severity", "gini", "median", a percentile such as "q10", and functions of
         (welfare, weights). A mapping gives them names.
     errors
-        "flexible" or "normal", as in `NestedError`. By default they are flexible under ``"hb"``, and normal under
-        ``"reml"``. Flexible errors give households with no welfare at all a model of their own.
+        "flexible", "normal" or "mixture", as in `NestedError`. By default they are flexible under ``"hb"``, and normal
+        under ``"reml"``. With "flexible", households with no welfare at all get a model of their own.
     sample_in_census
         False if the survey's households cannot be found in the census. Every household is then predicted (CensusEB).
+    correct_link, audit, block
+        As in `NestedError`, for welfare that was linked to the census's records with error. ``block`` is a column of
+        both tables. The covariates, ``household_size`` and the weights are taken to be the record's own.
+    surveys
+        As in `NestedError`: a table of readings for each area-level covariate that another survey reads with error.
+        Neither the sample nor the census needs those covariates.
     """
 
     _estimators: ClassVar[Estimators] = {
@@ -100,23 +108,40 @@ class PovertyMap(Model):
         time: str | None = None,
         parent: str | None = None,
         sample_in_census: bool = True,
+        correct_link: float | Mapping[Any, float] | pd.Series | None = None,
+        block: str | None = None,
+        audit: TableLike | None = None,
+        surveys: Mapping[str, TableLike] | None = None,
     ) -> None:
         area, cluster = key_of(area), None if cluster is None else key_of(cluster, "cluster")
         choose("errors", errors, (None, "normal", "flexible", "mixture"))
         regression, terms = separate(formula, TERMS)
         wanted, sample = read_indicators(indicators), as_frame(sample, "sample")
+        tables = None if surveys is None else survey_tables(surveys)
+        read_elsewhere = tuple(tables or ())
+        if tables is not None:
+            refuse_unless_plain_terms(regression, terms, tables)
+            sample = sample.drop(columns=list(tables), errors="ignore")
         periods = None if time is None else Table(sample, "sample").column(time)
         stream = Stream(census, "census")
         timed = time is not None and bool(stream.partitions) and stream.head([time]).has(time)
         columns = Columns(area, count, household_size, time=time if timed else None)
         stream = screened(stream, columns, Table(sample, "sample"))
         groups = list(dict.fromkeys(key_of(term.groups) for term in terms if term.groups))
+        if block is not None and block not in groups:
+            groups.append(block)
         counted = count_areas(stream, columns, groups, periods)
         population = counted.population(columns, periods)
+        readings = None
+        if tables is not None:
+            readings = read_surveys(tables, area, population, stream.head(list(parts_of(area))))
+            frame = population.table.frame.assign(**readings.columns)
+            population = replace(population, table=replace(population.table, frame=frame))
         edges = None if neighbours is None else edge_list(neighbours, area, population.labels.unique(level=0))
         parts = Parts(terms, cluster, edges, time, parent, errors=errors or "normal")
         names = [*parts_of(area), *parts_of(cluster or area), *formulas.columns_of(formulas.split(regression)[1])]
-        names += [*parts.columns, *columns.keys[1:]]
+        names += [*parts.columns, *columns.keys[1:], *parts_of(block or area)]
+        names = [name for name in names if name not in read_elsewhere]
         sample = aligned(Table(sample, "sample"), stream.head(names), names).frame
         given = Arguments(
             sample=sample,
@@ -127,8 +152,19 @@ class PovertyMap(Model):
             neighbours=edges,
             time=time,
             parent=parent,
+            correct_link=dict(correct_link) if isinstance(correct_link, Mapping | pd.Series) else correct_link,
+            block=block,
+            audit=None if audit is None else as_frame(audit, "audit"),
+            surveys=tables,
         )
-        records = records_of(regression, given, population, parts, joined=())
+        records = records_of(regression, given, population, parts, joined=read_elsewhere)
+        options = given.options(has_terms=bool(terms)) | {Option.POVERTY}
+        links = None
+        if given.links is not None:
+            links = SampledLinks.read(records, given.links, None if block is None else counted.levels[block])
+            if links.sure:
+                links, options = None, options - {Option.LINKS}
+        routes.refuse_pairs(options)
         header = Table(pd.DataFrame(columns=stream.partitions[0].names))
         if records.cluster is not None and names_clusters(header, records.cluster):
             columns = replace(columns, cluster=records.cluster)
@@ -150,13 +186,16 @@ class PovertyMap(Model):
             indicators=wanted,
             doubts=line_doubts(poverty_line, records) if needs_line else [],
             parts=parts,
-            options=given.options(has_terms=bool(terms)) | {Option.POVERTY},
+            options=options,
             terms=Terms.read(records, parts, counted.levels) if terms else None,
             flexible=errors in (None, "flexible"),
             in_census=bool(sample_in_census),
+            links=links,
+            surveys=readings,
         )
         _refuse_unsampled_levels(self._data)
         self.formula, self._areas = formula, self._data.areas
+        self._required = read_elsewhere
         self._remember(
             sample=records.source,
             area=area,
@@ -174,6 +213,10 @@ class PovertyMap(Model):
             time=time,
             parent=parent,
             sample_in_census=sample_in_census,
+            correct_link=given.correct_link,
+            block=block,
+            audit=given.audit,
+            surveys=tables,
         )
 
     def _remedies(self) -> Mapping[str, str]:

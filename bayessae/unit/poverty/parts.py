@@ -29,15 +29,19 @@ _DEVIATIONS, _REPLICATE_DEVIATIONS = 400, 25  # draws for the effects' variance:
 
 def linear_spec(prepared: Prepared, options: Options) -> UnitSpec:
     """Return the model of the transformed welfare, which has these ``options``."""
-    units = prepared.units
+    units, links = prepared.units, prepared.links
+    if links is not None and prepared.apart:
+        links = links.above_zero(_general(prepared, zeros=True).sampled, units.records, prepared.kept)
     return UnitSpec(
         options=options,
         records=units.records,
-        rows=prepared.moments[0] + units.records.basis.centre,
+        rows=prepared.means,
         parts=replace(prepared.data.parts, errors="flexible") if Option.FLEXIBLE in options else prepared.data.parts,
         units=units,
         read_general=partial(_general, prepared),
         has_units=True,
+        links=links,
+        surveys=prepared.surveys,
     )
 
 
@@ -50,6 +54,7 @@ def zero_spec(prepared: Prepared, options: Options) -> UnitSpec:
         records=general.records,
         units=None,
         read_general=lambda: general,
+        links=prepared.links,
     )
 
 
@@ -60,7 +65,7 @@ def _general(prepared: Prepared, zeros: bool = False) -> Multilevel:
     if zeros:
         records = replace(data.records, y=1.0 - prepared.kept)
     parts = replace(data.parts, family="binomial" if zeros else "normal", terms=())
-    result = read_multilevel(records, prepared.moments[0] + records.basis.centre, parts, units)
+    result = read_multilevel(records, prepared.means, parts, units)
     result = replace(result, hierarchy=_with_terms(prepared, result.hierarchy, zeros))
     if prepared.lump is None:
         return result
@@ -104,6 +109,7 @@ class Placed:
         for name in hierarchy.by_row:
             by_area[self.columns[name]] = 0
         self._area_design = census.z @ sparse.diags_array(by_area[census.x.shape[1] :])
+        self._calibration = hierarchy.census.x - records.basis(prepared.means)  # what it adds to the areas' readings
 
     def _term_effects(self, dense: Array, units: Array) -> Array:
         """Return the units of the formula's effects, end to end."""
@@ -113,7 +119,7 @@ class Placed:
         """Return the mean and variance within each group. Without ``rng``, unsampled clusters add no mean."""
         groups, population, loose = self.households.groups, self.hierarchy.population, self.cluster < 0
         coefficients, unit = one.dense[:, : groups.x.shape[1]], self.units.unit
-        by_area = one.shift + (self._area_design @ one.units.T).T
+        by_area = one.shift + coefficients @ self._calibration.T + (self._area_design @ one.units.T).T
         if self.hierarchy.outcomes[0].normal:
             variance = unit**2 * groups.spread(coefficients / unit, self.households.bin_width)
         else:
@@ -175,13 +181,17 @@ class Placed:
         added = (slopes * (2 * (coefficients @ links)[..., None] + to_slopes.T @ links @ slopes)).sum(axis=1)
         return mean, np.maximum(variance + added[:, place], 0)
 
-    def plugged(self, fit: Plugged, replicate: bool = False) -> tuple[Welfare, Array]:
-        """Return the welfare at a likelihood's peak, and the variance that each area's households have in common."""
+    def plugged(self, fit: Plugged, shift: Array | float, replicate: bool = False) -> tuple[Welfare, Array]:
+        """Return the welfare at the likelihood's maximum, and the variance that an area's households have in common.
+
+        ``shift`` is added to each area's scaled predictor.
+        """
         (one,), solution, hierarchy = (
             fit.prediction.predictors(fit.sample, None),
             fit.maxima[0].fitted.solution,
             self.hierarchy,
         )
+        one = replace(one, shift=one.shift + self.units.unit * shift)
         welfare, rows, square = self.normal(one, None), hierarchy.population.census, self.units.unit**2
         common = square * solution.moments(rows.x, rows.z, hierarchy.census.own)[1][:, 0]
         if hierarchy.clusters is not None:

@@ -57,9 +57,13 @@ class Terms:
             note_new_levels(records, key, own, levels[key])
         return cls([e.among(levels[e.key], "sample", "census") if isinstance(e, Grouped) else e for e in effects])
 
+    @property
+    def designs(self) -> list[sparse.csr_array]:
+        return [_shared(effect).design for effect in self.effects]
+
     @cached_property
     def design(self) -> sparse.csr_array:
-        return sparse.hstack([_shared(effect).design for effect in self.effects], format="csr")
+        return sparse.hstack(self.designs, format="csr")
 
     def pilot(self, units: Units, kept: Array, plain_sd: float) -> Pilot:
         """Fit the ``units``, which are the records ``kept``, by ridge regression: all variances are taken as equal."""
