@@ -215,9 +215,14 @@ CASES = {
         linked_tables,
         {"block": "block", "size": "size", "correct_link": {"a": 0.95, "b": 0.8}},
         area_level=False,
+        methods=("hb", "reml", "ml", "reblup", "mquantile"),
     ),
     "WeightedCensus": Case(sae.NestedError, census_tables, {"weights": "w"}, area_level=False, methods=("hb", "reml")),
     "MeasurementErrorNestedError": Case(
-        sae.MeasurementErrorNestedError, survey_tables, {"size": "size"}, area_level=False
+        sae.MeasurementErrorNestedError,
+        survey_tables,
+        {"size": "size"},
+        area_level=False,
+        methods=("hb", "reml", "ml", "moment"),
     ),
 }

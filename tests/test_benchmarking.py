@@ -82,7 +82,7 @@ def test_spread_gives_the_estimates_the_posterior_variance_between_areas(milk_mo
 def test_constrained_fit_solves_the_joint_lagrange_system():
     model = crops("corn37")
     fit = model.fit("mquantile", bias_correction=np.inf)
-    mq, data = fit._estimation.adjusting.constrained_fit.args[0], model._data
+    mq, data = fit._estimation.adjusting.constrained_fit.args[0], model._data.normal
     weights, target = data.records.size / data.records.size.sum(), 119.0
     contrast, lines = data.population_x - data.layout.x_means, mq.lines[np.arange(12)]
     goal = (target - data.centre) / data.unit - weights @ data.summary.means[:, -1]

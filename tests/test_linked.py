@@ -1,15 +1,18 @@
 """The nested error model for linked data."""
 
-import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
+from contract_cases import linked_tables
 from scipy import stats
 from support import assert_passes_checks, assert_same_posterior, doubts_allowed, log_density
 from units import dense, simulate_units, variances
 
 import bayessae as sae
+from bayessae.engines.unit.draws import Draws
+from bayessae.engines.unit.mixture import RecordMixture
 
 CHANCES = {"a": 1.0, "b": 0.85, "c": 0.6}
 
@@ -89,7 +92,7 @@ def test_register_likelihood_is_close_to_the_sum_over_every_row():
     for row, x in zip(sample.itertuples(), others(census, sample), strict=True):
         density = stats.norm.pdf(row.y, beta[0] + beta[1] * np.append(row.x, x) + effect[row.area], np.sqrt(unit))
         total += np.log(CHANCES[row.g] * density[0] + (1 - CHANCES[row.g]) * density[1:].mean())
-    assert terms["y"] == pytest.approx(total, abs=0.01 * len(sample))
+    assert terms["y"].sum() == pytest.approx(total, abs=0.01 * len(sample))
 
 
 @pytest.mark.parametrize("options", [{}, {"register": True, "errors": "mixture"}])
@@ -167,23 +170,22 @@ def test_sampled_cell_missing_from_the_population_is_named():
 
 
 @pytest.mark.parametrize("errors", ["normal", "mixture"])
-def test_compiled_kernel_has_the_density_and_slopes_of_the_built_model(errors):
-    from dataclasses import replace
-
-    from contract_cases import linked_tables
-
-    from bayessae.bayes.compiling import UNCOMPILED
-
-    tables, audit = linked_tables(), pd.DataFrame({"block": ["a", "b"], "checked": 20, "correct": [19, 15]})
+def test_record_mixture_has_the_density_and_slopes_of_the_built_model(errors):
+    audit = pd.DataFrame({"block": ["a", "b"], "checked": 20, "correct": [19, 15]})
     options = {"area": "area", "block": "block", "size": "size", "audit": audit, "errors": errors, "weights": "w"}
-    plain = sae.LinkedNestedError("y ~ x", **tables, **options)._blueprint("default")
-    form = plain.structure._replace(extra=plain.structure.extra._replace(fused=True))
-    fused, found = replace(plain, structure=form, data={**plain.data, "x_by_term": plain.data["x"].T}), []
-    for model in (plain.model(), fused.model()):
-        rng, outputs = np.random.default_rng(0), [model.logp(), model.dlogp()]
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-            function, start = model.compile_fn(outputs, inputs=model.value_vars, mode=UNCOMPILED), model.initial_point()
-        one, other = (function({k: v + rng.normal(0, 0.3, v.shape) for k, v in start.items()}) for _ in range(2))
-        found.append([one[0] - other[0], *one[1]])
-    np.testing.assert_allclose(*found, rtol=1e-8, atol=1e-8)
+    model = sae.LinkedNestedError("y ~ x", **linked_tables(), **options)
+    names = model._blueprint("default").keep
+    values, terms = log_density(model.build(), names)
+
+    hierarchy = model._data.bayesian
+    draw = Draws.read(hierarchy, {name: value[None] for name, value in zip(names, values, strict=True)})
+    mixture = RecordMixture.at(hierarchy, draw)
+    np.testing.assert_allclose(mixture.log_density[0], terms["y"], rtol=1e-8, atol=1e-8)
+
+    step = 1e-5
+    lower, upper = (
+        RecordMixture.at(hierarchy, replace(draw, users_term=draw.users_term + shift)).log_density
+        for shift in (-step, step)
+    )
+    score = mixture.derivatives(0).score / hierarchy.outcomes[0].unit
+    np.testing.assert_allclose(score, (upper - lower) / (2 * step), rtol=1e-8, atol=1e-8)

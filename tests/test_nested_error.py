@@ -145,7 +145,8 @@ def test_weights_and_unequal_variances_match_dense_formulas(options):
         own, instruments = area * np.linalg.solve(v, z).T, np.linalg.solve(v, x).T
     solver, known = np.linalg.solve(instruments @ x, instruments), z.T / 60
     if "weights" in options:  # The weighted mean stands for as many units as its effective size.
-        known = shares / np.maximum((shares**2).sum(axis=1), 1e-9)[:, None] / 60 / model._data.weight_effect
+        weight_effect = model._data.normal.weight_effect
+        known = shares / np.maximum((shares**2).sum(axis=1), 1e-9)[:, None] / 60 / weight_effect
     means = np.column_stack([np.ones(300), census.groupby("area")["x"].mean()])
     weights = known + (1 - known.sum(axis=1))[:, None] * own
     weights += (means - weights @ x) @ solver
@@ -173,13 +174,14 @@ def test_estimated_power_maximises_the_likelihood():
     names = ["coefficients", "effect", "unit_variance", "variance_power"]
     (beta, effect, unit, power), terms = log_density(model.build(), names)
     mean = beta[0] + beta[1] * sample["x"] + effect[sample["area"]]
-    assert terms["y"] == pytest.approx(stats.norm(mean, np.sqrt(unit * sample["x"] ** power)).logpdf(sample["y"]).sum())
+    expected = stats.norm(mean, np.sqrt(unit * sample["x"] ** power)).logpdf(sample["y"])
+    assert terms["y"].sum() == pytest.approx(expected.sum())
 
 
 @pytest.mark.parametrize("restricted", [True, False])
 def test_estimating_equations_agree_with_the_likelihood(restricted):
     census, sample = simulate_units()
-    data = sae.NestedError("y ~ x", sample, area="area", census=census, variance_by="x")._data
+    data = sae.NestedError("y ~ x", sample, area="area", census=census, variance_by="x")._data.normal
     solved = Mixed(data.codes, data.areas, data.x, data.y, data.multiplier).solve(
         Estimate(np.zeros(2), np.ones(2)), restricted=restricted
     )
@@ -224,7 +226,7 @@ def test_unit_checks_find_an_outlier_a_curve_and_unequal_spread():
         (lambda s: s.drop(columns="x"), {}, "sample has no column 'x'.*varies within areas"),
         (lambda s: s, {"size": "w"}, "size= does not apply to a census"),
         (lambda s: s, {"variance_power": 2}, "needs variance_by"),
-        (lambda s: s, {"variance_by": "x", "weights": "w"}, "cannot be combined"),
+        (lambda s: s, {"variance_by": "x", "variance_power": "estimate", "errors": "flexible"}, "does not combine"),
     ],
 )
 def test_bad_input_is_explained(change, options, message):

@@ -74,7 +74,7 @@ def test_infinite_huber_constant_gives_maximum_likelihood(make):
 @pytest.mark.parametrize("correction", [None, 3])
 def test_pseudo_linear_mse_matches_dense_weights(correction):
     sample, model = contaminated()
-    data = model._data
+    data = model._data.normal
     fit = Reblup(data, data.y, huber.HUBER, correction)
     (area, unit), rest, n = fit.estimate.variances, data.rest[:, None], np.maximum(data.records.n, 1)[:, None]
     x, (_, z, v) = data.x, dense(sample, 40, area, unit)
@@ -118,7 +118,7 @@ def test_interpolated_lines_are_close_to_the_exact_ones(monkeypatch):
 
 def test_n2_solves_its_equations_and_corrects_the_overall_bias():
     _, model = contaminated("mixture")
-    data = model._data
+    data = model._data.normal
     plain, corrected = N2(data, data.y, None), N2(data, data.y, 5)
     (area, unit), beta = plain.solution.variances, plain.solution.coefficients
     w, effects = (1 - plain.outlying + plain.outlying / plain.ratio) / unit, data.y - data.x @ beta - plain.errors
@@ -155,7 +155,7 @@ def test_hb_mixture_finds_the_outliers_and_has_the_stated_likelihood():
     values, terms = log_density(model.build(), names)
     at = dict(zip(names, values, strict=True))
     errors = sample["y"] - at["coefficients"][0] - at["coefficients"][1] * sample["x"] - at["effect"][sample["area"]]
-    assert terms["y"] == pytest.approx(np.log(mixture(errors, "unit", at["unit_variance"], at)).sum())
+    assert terms["y"].sum() == pytest.approx(np.log(mixture(errors, "unit", at["unit_variance"], at)).sum())
 
     draw, grid = fit.idata["posterior"].isel(chain=0, draw=5), np.linspace(-40, 40, 4001)
     beta = draw["coefficients"].values

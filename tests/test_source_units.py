@@ -214,11 +214,10 @@ def test_imputing_ignores_the_order_of_rows_and_takes_cells():
 
 def test_imputing_refuses_what_it_cannot_allow_for():
     census, sample = with_gaps()
-    for options in ({"weights": "w"}, {"errors": "mixture"}, {"cluster": "g"}):
-        with pytest.raises(sae.InputError, match="area effects alone"):
-            imputing("y ~ x", sample, census, **options)
-    with pytest.raises(sae.InputError, match="horseshoe"):
-        imputing("y ~ x", sample, census).fit(prior={"coefficients": "horseshoe"})
+    with pytest.raises(sae.InputError, match="a unit variance that all units share"):
+        imputing("y ~ x", sample, census, variance_by="w")
+    with pytest.raises(sae.InputError, match="'x' has gaps, and a curve"):
+        imputing("y ~ s(x)", sample, census)
     with pytest.raises(sae.InputError, match="one value per area"):
         imputing("y ~ x", sample, census).fit("reml").aggregate("g")
     with pytest.raises(sae.InputError, match="More units of sample than of census lack 'x' in areas"):

@@ -9,7 +9,8 @@ from support import doubts_allowed, log_density
 
 import bayessae as sae
 from bayessae.numerics.estimating_equations import Estimate
-from bayessae.unit.classical.calibrated_eb import Best, given
+from bayessae.unit.classical.calibrated_eb import Best
+from bayessae.unit.inputs.calibration import given
 from bayessae.unit.inputs.unknown_shares import estimate_share
 
 SIZES = np.array([1, 5, 1, 2, 4, 3, 1, 3, 2, 3, 2, 1])
@@ -38,7 +39,8 @@ def model_of(sample, surveys, population, formula="y ~ w + x0 + x1", **options):
     ("times", "printed"), [(1, [68.17, 34.90, 23.74, 18.12, 14.73]), (3, [45.19, 24.82, 17.80, 14.16, 11.89])]
 )
 def test_best_predictor_has_the_mspe_of_table_1(times, printed):
-    data = model_of(*simulate(SIZES, times)[:3])._data
+    spec = model_of(*simulate(SIZES, times)[:3])._data
+    data = spec.surveys.beside(spec.normal)
     units, square = data.units, data.readings.unit**2
     calibration = given(data, np.zeros((2, 12)), np.diag(2737 / square), 25 / square)
     truth = Estimate(
@@ -86,11 +88,17 @@ def test_built_model_has_the_joint_likelihood_with_an_area_missing_from_a_survey
     model = model_of(sample, surveys, population)
     names = ["coefficients", "area_variance", "unit_variance", "reading_variance"]
     names += ["scaled_covariate_coefficients", "scaled_covariate_factor", "theta_mean", "theta_sd"]
-    (beta, area, unit, error, centre, factor, mean, sd), terms = log_density(model.build(), names)
-    readings = model._data.readings
+    names += ["effect", "scaled_true_covariates", "scaled_covariate_noise"]
+    values, terms = log_density(model.build(), names)
+    beta, area, unit, error, centre, factor, mean, sd, effect, true, noise = values
+    readings = model._data.surveys.readings
     mu, root = readings.trend[:, 0] + readings.unit * centre[:, 0], readings.unit[:, None] * factor
-    total = -np.log(readings.unit) @ readings.seen.sum(axis=1)
-    ours, total = total + sum(terms[name].sum() for name in ("y", "scaled_reading_0", "scaled_reading_1")), 0
+    true = readings.trend + readings.unit[:, None] * true
+
+    regression = beta[0] + beta[1] * sample["w"] + (beta[2:] @ true + effect)[sample["area"]]
+    assert terms["y"].sum() == pytest.approx(stats.norm.logpdf(sample["y"], regression, np.sqrt(unit)).sum())
+
+    of_readings = 0
     for i, own in sample.groupby("area"):
         values = [table.query("area == @i")[name] for name, table in surveys.items()]
         seen = [k for k in range(2) if len(values[k])]
@@ -101,11 +109,19 @@ def test_built_model_has_the_joint_likelihood_with_an_area_missing_from_a_survey
         covariance[:2, :2] += area
         expected = loadings @ mu + np.pad(beta[0] + beta[1] * np.array([1, own["w"].mean()]), (0, len(seen)))
         observed = np.array([own["y"].mean(), *(values[k].mean() for k in seen)])
-        total += stats.multivariate_normal(expected[1:], covariance[1:, 1:]).logpdf(observed)
         gain = np.linalg.solve(covariance[1:, 1:], covariance[0, 1:])
         assert mean[i] == pytest.approx(expected[0] + gain @ (observed - expected[1:]))
         assert sd[i] ** 2 == pytest.approx(covariance[0, 0] - gain @ covariance[0, 1:])
-    assert ours == pytest.approx(total)
+        of_readings += stats.multivariate_normal(expected[2:], covariance[2:, 2:]).logpdf(observed[2:])
+
+        # The true covariates are their distribution given the readings, at standard normal noise.
+        with_readings = (root @ root.T)[:, seen]
+        gain = with_readings @ np.linalg.inv(covariance[2:, 2:])
+        gap = true[:, i] - mu - gain @ (observed[2:] - expected[2:])
+        distance = gap @ np.linalg.solve(root @ root.T - gain @ with_readings.T, gap)
+        assert distance == pytest.approx(noise[:, i] @ noise[:, i])
+    jacobian = -np.log(readings.unit) @ readings.seen.sum(axis=1)
+    assert terms["scaled_reading_0"].sum() + terms["scaled_reading_1"].sum() + jacobian == pytest.approx(of_readings)
 
 
 @pytest.mark.parametrize("method", ["hb", "reml", "moment"])

@@ -89,7 +89,8 @@ class FalseLinks(Component):
         """Return 1 − λ f_own(y) / f(y), given the posterior probability λ' f_own(y) / f(y) of each record's own row."""
         correct = (values["correct_link"] if self.audited else self.probability)[..., self.record_block]
         kept = _with_odds(own_chance, 1 / self.own_odds)
-        return np.where(self.cell_size >= 2, np.maximum(1 - own_row * correct / kept, 0), 0)
+        may_be_false = (self.cell_size >= 2) & (correct < 1)
+        return np.where(may_be_false, np.maximum(1 - own_row * correct / kept, 0), 0)
 
     def step(self, setting: Setting) -> Step:
         if not self.audited:
