@@ -72,6 +72,7 @@ nav:
       - methods/units.md
       - methods/effects.md
       - methods/targets.md
+      - methods/combinations.md
       - methods/bayes.md
       - methods/frequentist.md
       - methods/checks.md
