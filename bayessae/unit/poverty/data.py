@@ -47,6 +47,7 @@ from bayessae.unit.poverty.indicators import Indicator
 from bayessae.unit.poverty.line import Line
 from bayessae.unit.poverty.links import SampledLinks, TalliedLinks
 from bayessae.unit.poverty.owners import CELL
+from bayessae.unit.poverty.right_links import RightLinks
 from bayessae.unit.poverty.term_sums import GroupTerms
 from bayessae.unit.poverty.terms import Pilot, Terms
 from bayessae.unit.poverty.transform import Transform, estimated
@@ -234,9 +235,13 @@ class Prepared:
             )
         self.moments = self.tally.by_area / self.complete[:, None]
         self.means = self.moments[0] + records.basis.centre  # of the user's design, by area
+        self.links = None if data.links is None else self._links(data.links)
+        if self.links is not None and data.transform.unknown is not None:  # The bins need only the first estimate.
+            right = RightLinks(scaled, self.links.only(own, self.kept), pilot.coefficients)
+            self.transform = right.transform(data.transform, own.y)
+            transformed = replace(own, y=self.transform.forward(own.y))
         self.units = data.scaled(transformed, self.means)
         self.jacobians = self.transform.log_jacobian(own.y)
-        self.links = None if data.links is None else self._links(data.links)
         self.surveys: OtherSurveys | None = None
         if data.surveys is not None:
             self.surveys = with_filled_means(data.surveys, records, self.means)
@@ -376,14 +381,24 @@ class Prepared:
         by_size = [] if column in self.data.parts.columns else household_size_doubts(self.units.records, sizes, column)
         return [*self.data.doubts, *lacking, *outside, *by_size]
 
+    def _predictive(self) -> tuple[Array, Array]:
+        """Return the scaled mean and variance of each sampled household's welfare, under a quick fit."""
+        terms, units = self.data.terms, self.units
+        effects = self.pilot.effects if self.links is None else self.pilot.effects / self.links.flattening
+        own_terms = 0.0 if terms is None else terms.design @ effects
+        if self.links is not None:
+            fit = RightLinks(units, self.links, self.pilot.coefficients).predictive(own_terms, effects)
+            return fit.mean, fit.variance
+        blup = Blup(units, restricted=True) if terms is None else Blup(units, True, units.y - own_terms)
+        mean = units.x @ blup.coefficients + blup.effects[units.codes] + own_terms
+        return mean, blup.variances[1] + (blup.variances[0] * blup.shrinkage)[units.codes]
+
     def misfit(self) -> list[str]:
         """Warn where the model cannot give back the sample's own mean welfare or poverty rate."""
         data, records, units, transform = self.data, self.data.records, self.units, self.transform
-        effects = 0.0 if data.terms is None else data.terms.design @ self.pilot.effects
-        blup = Blup(units, restricted=True) if data.terms is None else Blup(units, True, units.y - effects)
         weights = np.ones(len(records.y)) if records.weights is None else records.weights
-        mean = units.centre + units.unit * (units.x @ blup.coefficients + blup.effects[units.codes] + effects)
-        variance = units.unit**2 * (blup.variances[1] + (blup.variances[0] * blup.shrinkage)[units.codes])
+        mean, variance = self._predictive()
+        mean, variance = units.centre + units.unit * mean, units.unit**2 * variance
         pairs = {"mean welfare": (records.y, transform.moments(mean, variance)[0])}
         if any(indicator.kind == "shortfall" for indicator in data.indicators):
             pairs["poverty rate"] = (

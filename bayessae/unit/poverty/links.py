@@ -112,6 +112,10 @@ class TalliedLinks(Links):
         whole = sparse.csr_array(whole @ sparse.diags_array(others) + own)
         return whole[:, : x.shape[1]].toarray(), whole[:, x.shape[1] :]
 
+    def only(self, records: Records, kept: Array) -> Self:
+        """Return the links of the ``records``, which are those ``kept`` of all."""
+        return replace(self, records=records, record_cells=self.record_cells[kept], own_odds=self.own_odds[kept])
+
     def above_zero(self, zeros: Hierarchy, records: Records, kept: Array) -> Self:
         """Return the links of the ``records`` that have some welfare, which are those ``kept`` of all.
 
@@ -136,10 +140,4 @@ class TalliedLinks(Links):
 
         something = chance(of_owners, cells)
         odds = chance(of_records, self.record_cells) / cell_means(something)[self.record_cells]
-        return replace(
-            self,
-            records=records,
-            record_cells=self.record_cells[kept],
-            owners=owners.weighted(something),
-            own_odds=odds[kept],
-        )
+        return replace(self, owners=owners.weighted(something), own_odds=odds).only(records, kept)

@@ -136,8 +136,8 @@ def estimated(transform: Transform, layout: Layout, y: Array) -> Transform:
 
     def deviance(value: float) -> float:
         trial = at(value)
-        z = trial.forward(y) / np.exp(trial.log_jacobian(y).mean()) / y.std()
-        summary = layout.summarise(z - z.mean() * _has_constant(layout))
+        z = trial.forward(y) / np.exp(np.average(trial.log_jacobian(y), weights=layout.weights)) / y.std()
+        summary = layout.summarise(z - z.mean() * has_constant(layout))
         area, unit = summary.variances(restricted=True)
         return -float(summary.profile(np.array([area / unit]), restricted=True)[0])
 
@@ -146,6 +146,6 @@ def estimated(transform: Transform, layout: Layout, y: Array) -> Transform:
     return at(0.0 if transform.unknown == "power" and best < 1e-4 else best)
 
 
-def _has_constant(layout: Layout) -> bool:
+def has_constant(layout: Layout) -> bool:
     """Say whether the orthonormal columns span a constant, so that centring changes nothing but the rounding."""
     return bool(np.isclose((layout.x.mean(axis=0) ** 2).sum(), 1))
