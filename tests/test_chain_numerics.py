@@ -8,6 +8,8 @@ from bayessae.numerics.chain_diagnostics import r_hat_and_effective_draws
 from bayessae.numerics.polya_gamma import polya_gamma
 
 DRAWS = 200_000
+#: By shape. One gamma variable stands for the tail of the series, which moves the Laplace transform by up to this much.
+TAIL_ERROR = {0.3: 0.007, 1.0: 0.0006, 25.0: 0.0}
 
 
 @pytest.mark.parametrize(("chains", "length"), [(4, 500), (2, 101), (3, 20)])
@@ -36,7 +38,7 @@ def test_diagnostics_are_those_of_arviz(chains, length):
 
 
 @pytest.mark.parametrize("tilt", [0.0, 1.0, -4.0, 15.0])
-@pytest.mark.parametrize("shape", [0.3, 1.0, 25.0])
+@pytest.mark.parametrize("shape", TAIL_ERROR)
 def test_polya_gamma_has_its_moments_and_laplace_transform(shape, tilt):
     """E exp(−t ω) = (cosh(c/2) / cosh √(c²/4 + t/2))^b (Polson, Scott and Windle, 2013)."""
 
@@ -46,12 +48,12 @@ def test_polya_gamma_has_its_moments_and_laplace_transform(shape, tilt):
     draws = polya_gamma(np.full(DRAWS, shape), np.full(DRAWS, tilt), np.random.default_rng(1))
     mean = shape / 4 if tilt == 0 else shape * np.tanh(tilt / 2) / (2 * tilt)
     variance = shape / 24 if tilt == 0 else shape * (np.sinh(tilt) - tilt) / (4 * tilt**3 * np.cosh(tilt / 2) ** 2)
-    pairs = [(draws, mean), ((draws - mean) ** 2, variance)]
-    pairs += [(np.exp(-t * draws), laplace_transform(t)) for t in (0.5 / mean, 2 / mean)]
-    for values, expected in pairs:
+    for values, expected in [(draws, mean), ((draws - mean) ** 2, variance)]:
         assert values.mean() == pytest.approx(expected, abs=4 * values.std() / np.sqrt(DRAWS))
-    # One gamma variable stands for the series' tail. That shows only among the smallest weights.
-    assert np.exp(-5 / mean * draws).mean() == pytest.approx(laplace_transform(5 / mean), rel=0.05)
+    for t in np.array([0.5, 2, 5]) / mean:
+        values = np.exp(-t * draws)
+        tolerance = 4 * values.std() / np.sqrt(DRAWS) + TAIL_ERROR[shape]
+        assert values.mean() == pytest.approx(laplace_transform(t), abs=tolerance)
 
 
 def test_polya_gamma_of_no_trials_is_zero():
