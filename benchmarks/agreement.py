@@ -1,8 +1,11 @@
 """The engines that compile nothing, with NUTS as their referee."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
-from harness import main
+import stacks
+from harness import main, parameter_draws
 
 SETTINGS = {
     "": {},
@@ -77,5 +80,57 @@ def agreement():
     return pd.DataFrame(Parallel(-1)(map(delayed(_agreement), CASES)), pd.MultiIndex.from_tuples(CASES))
 
 
+STACKS = [
+    "links + outliers + clusters + weights",
+    "audit + outliers + surveys + power + clusters",
+    "links + terms",
+    "time + surveys + outliers",
+    "audit + surveys + clusters + binomial",
+    "links + means",
+    "outliers",
+    "surveys",
+]
+LEAST_SLOPE, LEAST_OUTLIER_SHARE = 0.5, 0.04
+
+
+def _telling_model(stack):
+    """Return the first model drawn in which false links and outliers matter."""
+    for seed in itertools.count():
+        model, _, truth, _ = stacks.draw(np.random.default_rng(seed), stack)
+        if abs(truth["x"]) > LEAST_SLOPE and truth.get("unit_outlier_share", 1) > LEAST_OUTLIER_SHARE:
+            return model
+
+
+def _both_samplers(stack):
+    """Return the draws of the areas and of the parameters, at the default priors: the Gibbs sampler's, then NUTS's."""
+    model = _telling_model(stack)
+    fits = model.fit(seed=1, draws=2500), model.fit(seed=1, engine="nuts")
+    return [{"areas": pd.DataFrame(fit._record.draws), "parameters": parameter_draws(fit)} for fit in fits]
+
+
+def _worst_gaps(ours, theirs):
+    """Return the largest gap of means in posterior SDs, and of SDs in percent, each with its Monte Carlo error."""
+    our_values, our_errors = summaries(ours.to_numpy())
+    their_values, their_errors = summaries(theirs.to_numpy())
+    differences = (our_values - their_values) / their_values[1]
+    errors = np.hypot(our_errors, their_errors) / their_values[1]
+    row = {}
+    for k, (name, scale) in enumerate({"mean": 1, "sd": 100}.items()):
+        worst = np.abs(differences[k]).argmax()
+        row[name] = scale * differences[k, worst]
+        row[f"{name} mcse"] = scale * errors[k, worst]
+        row[f"{name} of"] = ours.columns[worst]
+    return row | {"average sd": 100 * differences[1].mean(), "largest z": np.abs(differences / errors)[:2].max()}
+
+
+def gibbs():
+    """The unit-level components, alone and stacked. The limits are 0.1 for the means and 5% for the SDs."""
+    rows = {}
+    for stack in STACKS:
+        ours, theirs = _both_samplers(stack)
+        rows |= {(stack, kind): _worst_gaps(ours[kind], theirs[kind]) for kind in ours}
+    return pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(rows))
+
+
 if __name__ == "__main__":
-    main(agreement=agreement)
+    main(agreement=agreement, gibbs=gibbs)

@@ -12,22 +12,22 @@ import simulations as s  # isort: skip
 CASES = {
     "Fay-Herriot": (s.fay_herriot, ("reml", "reblup", "hb")),
     "log": (partial(s.fay_herriot, transform="log"), ("reml", "hb")),
-    "smoothed": (s.smoothed, ("reml", "nuts")),
-    "proportion": (s.proportion, ("reml", "nuts")),
-    "rare event": (partial(s.proportion, centre=-3.5), ("reml", "nuts")),
-    "noisy covariate": (s.noisy_covariate, ("moment", "ml", "nuts")),
+    "smoothed": (s.smoothed, ("reml", "slow hb")),
+    "proportion": (s.proportion, ("reml", "slow hb")),
+    "rare event": (partial(s.proportion, centre=-3.5), ("reml", "slow hb")),
+    "noisy covariate": (s.noisy_covariate, ("moment", "ml", "slow hb")),
     "spatial": (s.spatial, ("reml", "hb")),
-    "temporal": (partial(s.temporal, sampling_correlation=0.5), ("reml", "nuts")),
-    "multivariate": (s.multivariate, ("reml", "nuts")),
+    "temporal": (partial(s.temporal, sampling_correlation=0.5), ("reml", "slow hb")),
+    "multivariate": (s.multivariate, ("reml", "slow hb")),
     "sub-areas": (s.sub_areas, ("reml", "hb")),
     "nested error": (s.nested_error, ("reml", "reblup", "mquantile", "hb")),
     "unequal variances": (partial(s.nested_error, variance_by="size"), ("reml", "hb")),
     "weights": (partial(s.weighted, informative=True), ("reml", "hb")),
-    "mixture": (partial(s.nested_error, errors="mixture"), ("nuts",)),
+    "mixture": (partial(s.nested_error, errors="mixture"), ("slow hb",)),
     "outlying units": (partial(s.nested_error, errors="mixture", area_outliers=False), ("em",)),
-    "other surveys": (s.surveys, ("reml", "nuts")),
-    "linked": (s.linked, ("reml", "reblup", "nuts")),
-    "linked mixture": (partial(s.linked, register=True, errors="mixture"), ("nuts",)),
+    "other surveys": (s.surveys, ("reml", "slow hb")),
+    "linked": (s.linked, ("reml", "reblup", "slow hb")),
+    "linked mixture": (partial(s.linked, register=True, errors="mixture"), ("slow hb",)),
     "poverty": (s.poverty, ("reml", "hb")),
 }
 
@@ -35,7 +35,7 @@ CASES = {
 def alarms(rng, name, method, count):
     """Return the start of each warning and the name of each failed check, and the coverage."""
     model, truth = CASES[name][0](rng, count)
-    method = method.replace("nuts", "hb")
+    method = method.replace("slow hb", "hb")
     options = {"replicates": 20} if (name, method) in (("poverty", "reml"), ("other surveys", "reml")) else {}
     options = {"replicates": 20} if name == "noisy covariate" and method != "hb" else options
     fit = model.fit(method, seed=int(rng.integers(2**31)), **options)
@@ -45,11 +45,14 @@ def alarms(rng, name, method, count):
 
 
 def study(count, sampled, replicates, only=None):
-    """A variance or a correlation on its bound is a true warning, and is counted apart."""
+    """A variance or a correlation on its bound is a true warning, and is counted apart.
+
+    The fits by "slow hb" draw from the posterior, and so are a study of their own, with fewer replicates.
+    """
     rows = {}
     for name, (_, methods) in CASES.items():
         for method in methods:
-            if (method == "nuts") != sampled or (name == "spatial" and count > 1000) or (only and name not in only):
+            if (method == "slow hb") != sampled or (name == "spatial" and count > 1000) or (only and name not in only):
                 continue
             found, coverage = zip(
                 *repeat(alarms, replicates, name, method, count, jobs=1 if sampled else -1), strict=True
@@ -69,7 +72,7 @@ if __name__ == "__main__":
         small=lambda replicates=300: study(30, False, replicates),
         medium=lambda replicates=200: study(300, False, replicates),
         large=lambda replicates=40: study(3000, False, replicates),
-        small_nuts=lambda replicates=100: study(30, True, replicates),
-        medium_nuts=lambda replicates=20: study(300, True, replicates),
-        large_nuts=lambda replicates=3: study(3000, True, replicates),
+        small_slow=lambda replicates=100: study(30, True, replicates),
+        medium_slow=lambda replicates=20: study(300, True, replicates),
+        large_slow=lambda replicates=3: study(3000, True, replicates),
     )

@@ -1,7 +1,7 @@
-"""Simulation-based calibration of every PyMC builder, on the parameters and on the areas' values.
+"""Simulation-based calibration of every PyMC builder and of the Gibbs sampler, on the parameters and the areas' values.
 
 Each replicate draws the parameters from the prior and data from the model, by code that shares nothing with the
-builder, and fits by NUTS. The truth's rank among the draws must then be uniform. The priors are given in full, since
+builder, and fits it. The truth's rank among the draws must then be uniform. The priors are given in full, since
 the default ones depend on the data. Parameters whose priors cannot be given and do depend on the data are held fixed,
 and not ranked.
 """
@@ -12,7 +12,8 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
-from harness import main, repeat
+import stacks
+from harness import main, parameter_draws, repeat
 from scipy import special, stats
 
 import bayessae as sae
@@ -269,21 +270,37 @@ CASES = {
 }
 
 
-def _scores(rng, case, engine="nuts"):
+STACKS = [
+    "links",
+    "audit + means",
+    "outliers",
+    "surveys",
+    "power",
+    "links + clusters",
+    "links + terms",
+    "links + binomial",
+    "surveys + binomial",
+    "links + means + outliers + surveys",
+    "audit + outliers + surveys + power + clusters",
+    "audit + surveys + clusters + binomial",
+]
+ONE_CHAIN = {"chains": 1, "draws": 600}
+SHORT_CHAINS = {"chains": 4, "draws": 24}  # The Gibbs sampler spreads these over 50 sweeps of up to 16 separate runs.
+
+
+def _scores(rng, case, engine="nuts", sampling=ONE_CHAIN, thinning=6):
     """Return the mean and the mean square of the ranks' normal scores, for each parameter and over the areas."""
     model, prior, truth, theta = case(rng)
-    posterior = model.fit(engine=engine, prior=prior, chains=1, draws=600, seed=int(rng.integers(2**31)))._estimation
-    draws = {
-        name: values.draws[:, k]
-        for names, values in posterior.parameters
-        if hasattr(values, "draws")
-        for k, name in enumerate(names)
-    }
-    pairs = {name: (draws[name][:, None], value) for name, value in truth.items()}
+    fit = model.fit(engine=engine, prior=prior, seed=int(rng.integers(2**31)), **sampling)
+    draws = parameter_draws(fit)
+    pairs = {name: (draws[[name]].to_numpy(), value) for name, value in truth.items()}
+    pairs["areas"] = (fit._estimation.posterior.areas["theta"], np.asarray(theta))
     result = {}
-    for name, (values, true) in (pairs | {"areas": (posterior.posterior.areas["theta"], np.asarray(theta))}).items():
-        below, tied = (values[::6] < true - 1e-12).sum(axis=0), (abs(values[::6] - true) <= 1e-12).sum(axis=0)
-        z = special.ndtri((below + (tied + 1) * rng.random(len(below))) / 101)
+    for name, (values, true) in pairs.items():
+        kept = values[::thinning]
+        below = (kept < true - 1e-12).sum(axis=0)
+        tied = (abs(kept - true) <= 1e-12).sum(axis=0)
+        z = special.ndtri((below + (tied + 1) * rng.random(len(below))) / (len(kept) + 1))
         result |= {f"{name} bias": z.mean(), f"{name} spread": (z**2).mean()}
     return result
 
@@ -315,6 +332,15 @@ def defaults(replicates=150):
     return pd.DataFrame([_verdict(repeat(_scores, replicates, CASES[name], None)) for name in names], names)
 
 
+def _stack_scores(stack, replicates):
+    return repeat(_scores, replicates, partial(stacks.draw, stack=stack), None, SHORT_CHAINS, 1)
+
+
+def gibbs(replicates=80):
+    """The same for the unit-level components, alone and stacked, by the Gibbs sampler."""
+    return pd.DataFrame([_verdict(_stack_scores(stack, replicates)) for stack in STACKS], STACKS)
+
+
 def broken(replicates=150):
     """The same test of a Fay-Herriot builder whose likelihood takes the sampling variances at half their size."""
     from bayessae.engines.area import graph
@@ -328,4 +354,4 @@ def broken(replicates=150):
 
 
 if __name__ == "__main__":
-    main(builders=builders, defaults=defaults, broken=broken)
+    main(builders=builders, defaults=defaults, gibbs=gibbs, broken=broken)

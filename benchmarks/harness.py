@@ -68,6 +68,12 @@ def scores(results, baseline=None):
     )
 
 
+def parameter_draws(fit):
+    """Return the draws of each parameter that has any, in a column under its name."""
+    blocks = [(names, values) for names, values in fit._estimation.parameters if hasattr(values, "draws")]
+    return pd.DataFrame({name: values.draws[:, k] for names, values in blocks for k, name in enumerate(names)})
+
+
 def seconds(function, repeats=7):
     """Return the median time of ``function``, after one run to warm it up."""
     function()
@@ -80,20 +86,23 @@ def seconds(function, repeats=7):
 
 
 def efficiency(model, warm_up=True, **options):
-    """Time a compiled fit at the defaults. Also give the least effective draws of any area, and the worst R-hat."""
+    """Time a second fit at the defaults. Also give the least effective draws of any area, and the worst R-hat."""
     from bayessae.bayes.nuts import diagnose
 
     if warm_up:
         model.fit(seed=1, draws=10)
-    start = time.perf_counter()
+    start, cpu_start = time.perf_counter(), time.process_time()
     posterior = model.fit(seed=1, **options)._estimation.posterior
-    theta, elapsed = posterior.areas["theta"], time.perf_counter() - start
+    theta = posterior.areas["theta"]
+    elapsed, cpu = time.perf_counter() - start, time.process_time() - cpu_start
     areas = diagnose({"theta": theta.reshape(4, len(theta) // 4, -1)}, 0)
     chains = posterior.convergence or areas
     r_hat = max(areas.r_hat, chains.r_hat)
     return {
         "seconds": elapsed,
+        "CPU seconds": cpu,
         "effective draws": areas.effective_draws,
+        "of parameters": chains.effective_draws,
         "r_hat": r_hat,
         "divergences": chains.divergences,
     }

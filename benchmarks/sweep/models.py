@@ -164,7 +164,7 @@ def _direct(options, sample):
 
 
 def _unit_model(rng, options, areas, units):
-    if options.model == "LinkedNestedError":
+    if options.false_links:
         units = units.assign(y=_mislinked(rng, units))
     units = units.join(areas[AREA_COLUMNS].set_index("area"), on="area")
     covariates = ["x", "old", "z", "members"] if options.household_size else ["x", "old", "z"]
@@ -188,19 +188,20 @@ def _unit_model(rng, options, areas, units):
     match options.model:
         case "NestedError":
             arguments |= {"family": options.outcome, "missing_covariates": "impute" if options.gaps else "error"}
-            if options.method == "em":
+            if options.method == "em" or options.errors == "mixture":
                 arguments["errors"] = "mixture"
         case "PovertyMap":
             arguments |= {"line": POVERTY_LINE, "errors": options.errors}
             if options.inequality:
                 arguments["indicators"] = ("median", "gini")
-        case "LinkedNestedError":
-            arguments |= {"block": "block", "correct_link": CORRECT_LINK}
-        case "MeasurementErrorNestedError":
-            readings = areas.loc[areas.index.repeat(READINGS), ["area", "z"]]
-            arguments["surveys"] = {"z": readings.assign(z=rng.normal(readings["z"], 1.2))}
-            arguments["population"] = arguments["population"].drop(columns="z")
-            sample = sample.drop(columns="z")
+    if options.false_links:
+        arguments |= {"block": "block", "correct_link": CORRECT_LINK}
+    if options.other_survey:
+        readings = areas.loc[areas.index.repeat(READINGS), ["area", "z"]]
+        arguments["surveys"] = {"z": readings.assign(z=rng.normal(readings["z"], 1.2))}
+        table = "census" if "census" in arguments else "population"
+        arguments[table] = arguments[table].drop(columns="z")
+        sample = sample.drop(columns="z")
     return getattr(sae, options.model)(_formula(options, covariates), sample, **arguments)
 
 
@@ -210,7 +211,7 @@ def _known_columns(options):
         "year": options.time,
         "sex": options.population != "means",
         "job": options.term == "(1 | job)",
-        "block": options.model == "LinkedNestedError",
+        "block": options.false_links,
         "psu": options.census_clusters,
         "spread": options.variance_by,
         "base": options.denominator,
@@ -233,6 +234,6 @@ def _mislinked(rng, units):
     """Return the outcomes after linkage: the false links of an area and block pass theirs round in a ring."""
     y = units["y"].to_numpy().copy()
     false = rng.random(len(units)) > units["block"].map(CORRECT_LINK)
-    for rows in units[false].groupby(["area", "block"]).groups.values():
+    for rows in units[false].groupby(["area", "year", "block"]).groups.values():
         y[rows] = np.roll(y[rows], 1)
     return y

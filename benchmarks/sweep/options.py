@@ -29,6 +29,8 @@ class Options:
     variance_by: bool = False
     denominator: str | None = None  # "trials" or "exposure", of each unit
     household_size: bool = False
+    false_links: bool = False
+    other_survey: bool = False  # which reads the areas' covariate with error
 
     # The sample
     selection: str = "simple"  # or what the chance of selection follows: "covariate", "outcome" or "cluster"
@@ -182,6 +184,19 @@ def _nested_error(rng, options):
         if options.population == "census" and rng.random() < 0.5:
             options.denominator = "trials" if options.outcome == "binomial" else "exposure"
         options.sample_cells = options.outcome == "binomial" and options.population == "cells" and rng.random() < 0.5
+    _components(rng, options)
+
+
+def _components(rng, options):
+    """Under HB, a count or a zero-inflated outcome with false links or another survey needs NUTS."""
+    if options.method == "hb" and options.outcome in ("poisson", "zero_inflated"):
+        return
+    single_units = options.denominator is None and not options.sample_cells
+    options.false_links = single_units and rng.random() < 0.25
+    options.other_survey = options.time is None and rng.random() < 0.2
+    if options.method == "hb" and options.outcome == "normal" and rng.random() < 0.3:
+        options.errors = "mixture"
+        options.outliers = rng.random() < 0.7
 
 
 def _robust(rng, options):
@@ -208,17 +223,19 @@ def _poverty(rng, options):
 
 
 def _linked(rng, options):
-    options.method = "reml"
+    options.false_links = True
+    options.method = pick(rng, {"hb": 1, "reml": 1})
     options.population = pick(rng, {"census": 1, "means": 1})
     options.parent = rng.random() < 0.3
     _selection(rng, options, weighted=False)
 
 
 def _other_survey(rng, options):
-    options.method = pick(rng, {"reml": 2, "moment": 1})
+    options.other_survey = True
+    options.method = pick(rng, {"hb": 2, "reml": 2, "moment": 1})
     options.population = "means"
-    options.parent = options.method == "reml" and rng.random() < 0.3
-    options.cluster = options.method == "reml" and rng.random() < 0.3
+    options.parent = options.method != "moment" and rng.random() < 0.3
+    options.cluster = options.method != "moment" and rng.random() < 0.3
     _selection(rng, options, weighted=False)
 
 
