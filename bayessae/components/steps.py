@@ -42,12 +42,11 @@ class Effects(NamedTuple):
     free_variance: FreeVariance | None
 
 
-class Errors(NamedTuple):
-    """Each record's error and the number of its kind, shaped (chains, records), and the areas' own effects."""
+class ErrorMoments(NamedTuple):
+    """The mean and variance of each record's error given its kind, shaped (chains, records)."""
 
-    values: Array
-    kind: Array
-    effects: Array
+    mean: Array
+    variance: Array
 
 
 class Step:
@@ -60,7 +59,7 @@ class Step:
     start: Array = np.zeros(0)
     #: Rows that map the scaled coefficients to what `LocalPrior.pinned` holds fixed.
     pins: Array | None = None
-    #: Whether `values` has the scaled unit variance, as "unit". Otherwise the sampler updates it.
+    #: Whether `values` has the scaled unit variance, as "unit". The step must then `update_given_errors`.
     has_unit_variance: bool = False
 
     def values(self) -> dict[str, Array]:
@@ -78,5 +77,9 @@ class Step:
     def update_given_densities(self, own: Array, others: Array) -> None:
         """Take each record's density under its ``own`` row and under the candidates, up to a common factor."""
 
-    def update_given_errors(self, errors: Errors, sweep: int) -> None:
-        """The sweeps are numbered from zero, with those of the warm-up."""
+    def update_given_errors(self, errors: Array, effects: Array) -> ErrorMoments:
+        """Update the errors' parameters, and then draw each record's kind. ``effects`` are the areas' own."""
+        raise NotImplementedError
+
+    def adapt(self) -> None:
+        """The first stage of the warm-up is over. From now on a step must keep the posterior invariant."""

@@ -8,9 +8,12 @@ from scipy import special
 
 from bayessae.bayes.blueprint import Additions
 from bayessae.components.base import Adjustment, Component, Data, EffectKind, ErrorKind, Stretch, Unseen, Values
-from bayessae.components.flexible import shape
+from bayessae.components.flexible import priors
+from bayessae.components.flexible.common import skewness_and_kurtosis
 from bayessae.components.flexible.functions import TRENDS, Functions
-from bayessae.components.flexible.step import STRETCH_DF, FlexibleStep
+from bayessae.components.flexible.likelihood import Records
+from bayessae.components.flexible.priors import STRETCH_DF
+from bayessae.components.flexible.step import FlexibleStep
 from bayessae.components.steps import Setting, Step
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.backends import Operations
@@ -58,8 +61,8 @@ class FlexibleErrors(Component):
             keep=(*_KEPT, "scaled_cluster_stretch") if self.clustered else _KEPT,
             shown=dict.fromkeys(("scale_variance", "error_skewness", "error_kurtosis"), ()),
             start={
-                "scaled_raw_variances": np.log(shape.VARIANCES),
-                "scaled_likeness": np.array(shape.LIKENESS_PRIOR[0]),
+                "scaled_raw_variances": np.log(priors.VARIANCES),
+                "scaled_likeness": np.array(priors.LOG_LIKENESS_MEAN),
             },
         )
 
@@ -91,10 +94,9 @@ class FlexibleErrors(Component):
         return stretch
 
     def reported(self, reported: dict[str, Any], data: Data, values: Values, ops: Operations) -> dict[str, Any]:
-        share, mean, variance = values["scaled_shares"], values["scaled_means"], values["scaled_sds"] ** 2
-        third = (share * mean * (mean**2 + 3 * variance)).sum(axis=-1)
-        fourth = (share * (mean**4 + 6 * mean**2 * variance + 3 * variance**2)).sum(axis=-1)
-        return reported | {"error_skewness": third, "error_kurtosis": fourth - 3}
+        mixture = values["scaled_shares"], values["scaled_means"], values["scaled_sds"]
+        skewness, kurtosis = skewness_and_kurtosis(*mixture)
+        return reported | {"error_skewness": skewness, "error_kurtosis": kurtosis}
 
     def variables(self, data: Data) -> dict[str, Any]:
         import pymc as pm
@@ -104,21 +106,21 @@ class FlexibleErrors(Component):
         for name, present in (("scaled_cluster_stretch", self.clustered), ("scaled_area_stretch", self.flat)):
             if present:
                 values[name] = pm.InverseGamma(name, STRETCH_DF / 2, STRETCH_DF / 2 - 1, shape=areas)
-        return values | {"scaled_trends": pm.Normal("scaled_trends", 0, shape.TREND_SD, shape=TRENDS.shape[1])}
+        return values | {"scaled_trends": pm.Normal("scaled_trends", 0, priors.TREND_SD, shape=TRENDS.shape[1])}
 
     def variables_given_effects(self, data: Data, values: Values, effects: Any) -> dict[str, Any]:
         import pymc as pm
 
-        spread = pm.Gamma("scaled_scale_sd", *shape.SPREAD_PRIOR)
+        spread = pm.Gamma("scaled_scale_sd", priors.SPREAD_SHAPE, priors.SPREAD_RATE)
         known = (1 + 2 * pm.Deterministic("scale_variance", spread**2) * data["area_sizes"]) ** 0.5
         scales = spread * pm.Normal("scaled_raw_scales", 0, known) / known
         if self.flat:
-            scales += pm.Normal("scaled_scale_link", 0, shape.LINK_SD) * effects[:, 0]
+            scales += pm.Normal("scaled_scale_link", 0, priors.LINK_SD) * effects[:, 0]
         return {"scaled_area_scales": pm.Deterministic("scaled_area_scales", scales)}
 
     def step(self, setting: Setting) -> Step:
-        errors = shape.Shape(self.record_area, self.record_step, len(self.area_sizes), setting)
-        return FlexibleStep(errors, self.flat, self.cluster_area, setting)
+        records = Records(self.record_area, self.record_step, len(self.area_sizes), setting)
+        return FlexibleStep(records, self.flat, self.cluster_area, setting)
 
     def adjust(self, adjustment: Adjustment, values: Values, unseen: Unseen) -> Adjustment:
         """Average the errors' first two moments over the steps at which an area's units lie."""
@@ -167,15 +169,14 @@ def _mixture(areas: Any) -> dict[str, Any]:
     """Add each area's shares, and the means and SDs that give the common shares a mean of 0 and a variance of 1."""
     import pymc as pm
 
-    first = pm.Beta("scaled_first", *shape.SHARES[:2])
-    wide = pm.Beta("scaled_third", shape.SHARES[2], shape.SHARES[:2].sum())
+    first = pm.Beta("scaled_first", *priors.SHARES[:2])
+    wide = pm.Beta("scaled_third", priors.SHARES[2], priors.SHARES[:2].sum())
     shares = pm.math.stack([(1 - wide) * first, (1 - wide) * (1 - first), wide])
-    means = pm.Normal("scaled_raw_means", 0, shape.MEAN_SD)
+    means = pm.Normal("scaled_raw_means", 0, priors.MEAN_SD)
     means = means - shares @ means
-    rates = (shape.VARIANCE_SHAPE - 1) * shape.VARIANCES
-    variances = pm.InverseGamma("scaled_raw_variances", shape.VARIANCE_SHAPE, rates)
+    variances = pm.InverseGamma("scaled_raw_variances", priors.VARIANCE_SHAPE, priors.VARIANCE_RATES)
     total = shares @ (variances + means**2)
-    likeness = pm.LogNormal("scaled_likeness", *shape.LIKENESS_PRIOR)
+    likeness = pm.LogNormal("scaled_likeness", priors.LOG_LIKENESS_MEAN, priors.LOG_LIKENESS_SD)
     third = pm.Beta("scaled_thirds", likeness * wide, likeness * (1 - wide), shape=areas)
     values = {
         "scaled_shares": shares,

@@ -4,42 +4,41 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayessae.components.flexible.likelihood import Records
+from bayessae.components.flexible.priors import STRETCH_DF
 from bayessae.components.flexible.shape import Shape
 from bayessae.components.local_prior import LocalPrior
-from bayessae.components.steps import Effects, Errors, FreeVariance, Setting, Step
+from bayessae.components.steps import Effects, ErrorMoments, FreeVariance, Setting, Step
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.metropolis import walked
 from bayessae.numerics.mixed_sums import gathering
-
-STRETCH_DF = 5  # A stretch is (ν − 2) / χ²(ν), which has the mean 1 and makes the effect Student's t on ν degrees.
-_FREE_SWEEPS = 15  # of the warm-up, in which the scale's trend takes every step that is proposed
-_EM_SWEEPS = (6, 12, 18)
 
 
 class FlexibleStep(Step):
     has_unit_variance = True
 
-    def __init__(self, shape: Shape, flat: bool, cluster_area: Array, setting: Setting) -> None:
-        self.shape = shape
+    def __init__(self, records: Records, flat: bool, cluster_area: Array, setting: Setting) -> None:
+        self.shape = Shape(records, setting)
         self.flat = flat
         self.rng = setting.rng
-        areas = len(shape.areas)
+        areas = len(records.sizes)
         self.by_area = gathering(cluster_area, areas, setting.cluster_power)
         self.area_stretch = np.ones((setting.chains, areas))
         self.cluster_stretch = np.ones((setting.chains, areas))
+        self.effect_variance = np.zeros((setting.chains, areas))  # with the stretch; zero if areas have periods
 
     def values(self) -> dict[str, Array]:
         stretches = {"scaled_area_stretch": self.area_stretch, "scaled_cluster_stretch": self.cluster_stretch}
-        return self.shape.state() | stretches
+        return self.shape.values() | stretches
 
     def local_prior(self, prior: LocalPrior, point: Array, chain: Array) -> LocalPrior:
         """An area's log scale is N(link × effect, spread²), and so is one more observation of its effect."""
         if not self.flat:
             return prior
         variance = prior.covariance[..., 0, 0] * self.area_stretch[chain]
-        log_scale = self.shape.areas.T[chain]
-        link = self.shape.link[chain, None]
-        noise = self.shape.spread[chain, None] ** 2
+        log_scale = self.shape.log_scale[chain]
+        link = self.shape.common.link[chain]
+        noise = self.shape.common.spread[chain] ** 2
         total = noise + link**2 * variance
         return replace(
             prior,
@@ -55,6 +54,7 @@ class FlexibleStep(Step):
             if effects.free_variance is not None:
                 variance = self._move_variance(effects.free_variance, squares)
             self.area_stretch = self._stretch(squares / variance[:, None], 1)
+            self.effect_variance = variance[:, None] * self.area_stretch
         if effects.clusters.size:
             squares = (self.by_area @ (effects.clusters.T**2 / effects.cluster_variance)).T
             self.cluster_stretch = self._stretch(squares, self.by_area.sum(axis=1))
@@ -77,8 +77,9 @@ class FlexibleStep(Step):
             free.point[:] = walked(log_density, free.point, 4 / np.sqrt(areas), self.rng)
         return free.prior.from_log_scale(free.point)[0]
 
-    def update_given_errors(self, errors: Errors, sweep: int) -> None:
-        effects = errors.effects[..., 0].T if self.flat else np.zeros(self.shape.areas.shape)
-        self.shape.update(errors.values, errors.kind, effects, self.rng, warming=sweep < _FREE_SWEEPS)
-        if sweep in _EM_SWEEPS:
-            self.shape.settle(errors.values.T)
+    def update_given_errors(self, errors: Array, effects: Array) -> ErrorMoments:
+        linked = effects[..., 0] if self.flat else np.zeros(self.effect_variance.shape)
+        return self.shape.update(errors, linked, self.effect_variance)
+
+    def adapt(self) -> None:
+        self.shape.adapt()

@@ -52,12 +52,13 @@ class Chains:
             hierarchy, steps, setting, self.block.design.row_power
         )
         self.working = self.records.start()
-        self.sweeps = 0
 
     def adapt(self) -> None:
         """Fit every proposal to the points visited so far."""
         self.block.metropolis.adapt()
         self.records.adapt()
+        for step in self.block.steps:
+            step.adapt()
         if self.mixture_of_effects is not None:
             self.mixture_of_effects.metropolis.adapt()
 
@@ -86,8 +87,7 @@ class Chains:
             linear += separate.total.T
         effects = block.update_steps(drawn.units[:, 0], drawn.clusters[:, 0])
         values |= {name: value for step in block.steps if len(step.start) for name, value in step.values().items()}
-        self.working = self.records.update(linear, effects, self.sweeps, aim)
-        self.sweeps += 1
+        self.working = self.records.update(linear, effects, aim)
 
         once = values | {"scaled_parameters_0": parameters}
         several = {"scaled_dense_0": drawn.dense, "scaled_units_0": units, "scaled_clusters_0": drawn.clusters}

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayessae.components import scalars
 from bayessae.components.base import ErrorKind, Values, error_kinds
-from bayessae.components.steps import Errors, Setting, Step
+from bayessae.components.steps import ErrorMoments, Setting, Step
 from bayessae.engines.unit.gibbs.working import WorkingData
 from bayessae.engines.unit.mixture import Indicators, RecordMixture, normal_terms, of_kind
 from bayessae.engines.unit.sources import slot_chances
@@ -45,7 +45,7 @@ class RecordSampler(ABC):
         """Return the working data if every record is ordinary, and its own."""
 
     @abstractmethod
-    def update(self, linear: Array, effects: Array, sweep: int, aim: bool) -> WorkingData:
+    def update(self, linear: Array, effects: Array, aim: bool) -> WorkingData:
         """Take the rows' predictors, shaped (chains, rows), and the areas' own ``effects``."""
 
     def adapt(self) -> None:
@@ -86,7 +86,8 @@ class NormalRecords(RecordSampler):
     def __init__(self, hierarchy: Hierarchy, steps: Sequence[Step], setting: Setting, row_power: Array) -> None:
         super().__init__(hierarchy, steps, setting, row_power)
         self.scalars = [one for component in hierarchy.components for one in component.error_parameters]
-        self.has_unit_variance = not any(step.has_unit_variance for step in steps)
+        self.errors_step = next((step for step in steps if step.has_unit_variance), None)
+        self.has_unit_variance = self.errors_step is None
         start = [one.start for one in self.scalars] + [_START] * self.has_unit_variance
         tries = int(np.clip(_CHEAP_TERMS // (2 * setting.chains * self.sources.row.size), 1, _MOST_TRIES))
         self.metropolis = Metropolis(np.array(start), setting.chains, tries, self.rng) if start else None
@@ -138,26 +139,29 @@ class NormalRecords(RecordSampler):
         precision = self.setting.record_size / np.exp(_START)
         return WorkingData(self._by_row(precision), self._by_row(precision * self.part.outcome.scaled))
 
-    def _moments(self, kinds: list[ErrorKind]) -> tuple[Array, Array]:
-        """Return the mean and variance of each record's error, given its kind."""
+    def _moments(self, kinds: list[ErrorKind]) -> ErrorMoments:
         kind = self.indicators.kind
-        return of_kind(kind, [one.mean for one in kinds]), of_kind(kind, [one.variance for one in kinds])
+        return ErrorMoments(of_kind(kind, [one.mean for one in kinds]), of_kind(kind, [one.variance for one in kinds]))
 
-    def update(self, linear: Array, effects: Array, sweep: int, aim: bool) -> WorkingData:
+    def _own_errors(self, linear: Array) -> Array:
+        """Draw the records' slots, and take from a false link's error its owner's place among its like."""
+        if self.hierarchy.links is None:
+            return self.part.outcome.scaled - linear.take(self.sources.row[0], axis=1)
+        mean, variance = self._moments(self._draw_indicators(linear).kinds)
+        spread = self._in_slot(self.sources.variance)
+        share = spread / (spread + variance)
+        errors = self._errors(linear)
+        return errors - self.rng.normal(share * (errors - mean), np.sqrt(share * variance))
+
+    def update(self, linear: Array, effects: Array, aim: bool) -> WorkingData:
         if self.metropolis is not None:
             self._update_parameters(self.metropolis, linear, aim)
-        kinds = self._draw_indicators(linear).kinds if self.hierarchy.mixed else self._kinds(self.values())
-        mean, variance = self._moments(kinds)
-        spread = self._in_slot(self.sources.variance)
-        if not self.has_unit_variance:
-            errors = self._errors(linear)
-            if self.hierarchy.links is not None:  # Part of a false link's error is its owner's place among its like.
-                share = spread / (spread + variance)
-                errors = errors - self.rng.normal(share * (errors - mean), np.sqrt(share * variance))
-            for step in self.steps:
-                step.update_given_errors(Errors(errors, self.indicators.kind, effects), sweep)
-            mean, variance = self._moments(self._kinds(self.values()))
-        precision = 1 / (variance + spread)
+        if self.errors_step is not None:
+            mean, variance = self.errors_step.update_given_errors(self._own_errors(linear), effects)
+        else:
+            kinds = self._draw_indicators(linear).kinds if self.hierarchy.mixed else self._kinds(self.values())
+            mean, variance = self._moments(kinds)
+        precision = 1 / (variance + self._in_slot(self.sources.variance))
         return WorkingData(self._by_row(precision), self._by_row(precision * (self.part.outcome.scaled - mean)))
 
 
@@ -181,7 +185,7 @@ class BinomialRecords(RecordSampler):
         self._successes = self._by_row(self.part.outcome.y)
         self._trials = self._by_row(self.part.outcome.size)
 
-    def update(self, linear: Array, effects: Array, sweep: int, aim: bool) -> WorkingData:
+    def update(self, linear: Array, effects: Array, aim: bool) -> WorkingData:
         if self.hierarchy.mixed:
             self._draw_indicators(linear)
             self._count()

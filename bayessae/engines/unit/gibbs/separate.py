@@ -9,9 +9,10 @@ from bayessae.engines.priors import Priors
 from bayessae.engines.unit.gibbs.working import WorkingData
 from bayessae.engines.unit.statement import Hierarchy
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.metropolis import walked
 
-_WALK_WIDTH = 1.2  # on the log variance
+_LATTICE = 16  # points, among which a log variance is drawn
+_SPACING = (0.5, 1.0)  # of those points, in rough posterior SDs
+_PRIOR_SD = 1.2  # of a log variance, roughly
 
 
 class SeparateEffects:
@@ -31,14 +32,15 @@ class SeparateEffects:
         self._transposes = [(design.T.tocsr(), design.power(2).T.tocsr()) for design in self.designs]
         self.effects = [np.zeros((design.shape[1], chains)) for design in self.designs]
         self.points = rng.normal(1, 0.5, (hierarchy.separate, chains))
+        each = [prior.from_log_scale(point)[0] for prior, point in zip(self.priors, self.points, strict=True)]
+        self._variances = np.reshape(each, self.points.shape)
         self.total = np.zeros((len(self.columns), chains))  # of all these effects, in each row
         self.rng = rng
 
     @property
     def variances(self) -> Array:
         """Shaped (chains, effects)."""
-        each = [prior.from_log_scale(point)[0] for prior, point in zip(self.priors, self.points, strict=True)]
-        return np.reshape(each, self.points.shape).T
+        return self._variances.T
 
     @property
     def mean_sd(self) -> Array:
@@ -77,13 +79,32 @@ class SeparateEffects:
             residual -= precision * change
 
     def _update_variance(self, k: int, information: Array, pull: Array) -> Array:
-        """Move an effect's variance τ with the effect integrated out: Σ (pull² τ / (1 + τ I) − log(1 + τ I)) / 2."""
+        """Draw an effect's variance τ with the effect integrated out: Σ (pull² τ / (1 + τ I) − log(1 + τ I)) / 2.
 
-        def log_density(point: Array) -> Array:
-            variance, log_prior = self.priors[k].from_log_scale(point)
-            inflation = 1 + variance * information
-            return log_prior + (pull**2 * variance / inflation - np.log(inflation)).sum(axis=0) / 2
+        A lattice is laid through the current log τ, which takes a random place in it, and one of its points is drawn by
+        the density. That keeps the density invariant, since the spacing does not depend on τ.
+        """
+        chains = np.arange(pull.shape[1])
+        spacing = _rough_sd(information, pull) * self.rng.uniform(*_SPACING, len(chains))
+        places = np.arange(_LATTICE)[:, None] - self.rng.integers(_LATTICE, size=len(chains))
+        points = self.points[k] + spacing * places
+        variance, log_prior = self.priors[k].from_log_scale(points)
 
-        for _ in range(3):
-            self.points[k] = walked(log_density, self.points[k], _WALK_WIDTH, self.rng)
-        return self.priors[k].from_log_scale(self.points[k])[0]
+        inflation = 1 + variance[..., None] * np.ascontiguousarray(information.T)
+        explained = variance * np.vecdot(1 / inflation, np.ascontiguousarray(pull.T) ** 2)
+        log_density = log_prior + (explained - np.log(inflation).sum(axis=2)) / 2
+        picked = np.argmax(log_density + self.rng.gumbel(size=points.shape), axis=0)
+        self.points[k] = points[picked, chains]
+        self._variances[k] = variance[picked, chains]
+        return self._variances[k]
+
+
+def _rough_sd(information: Array, pull: Array) -> Array:
+    """Return about the posterior SD of log τ. Each of m groups adds ρ² / 2 to its precision, for ρ = τ I / (1 + τ I).
+
+    The mean of pull² / I is 1 / (1 − ρ), which gives ρ.
+    """
+    groups = np.maximum((information > 0).sum(axis=0), 1)
+    mean_square = (pull**2 / (information + 1e-300)).sum(axis=0) / groups
+    reliability = 1 - 1 / np.maximum(mean_square, 1)
+    return (groups * reliability**2 / 2 + _PRIOR_SD**-2) ** -0.5

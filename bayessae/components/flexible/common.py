@@ -1,0 +1,155 @@
+"""The parameters of flexible errors that all areas have in common, as a function of a point on the real line."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bayessae.components.flexible import priors
+from bayessae.numerics.arrays import Array
+
+# A point's coordinates. A share or a spread near zero would have a long tail on the log scale, and has none on these.
+FIRST = slice(0, 1)  # the logit of the first normal's share of the two narrow ones
+WIDE = slice(1, 2)  # the angle whose squared sine is the wide normal's common share
+MEANS = slice(2, 5)  # before the mixture is standardised
+LOG_VARIANCES = slice(5, 8)  # likewise
+UNIT = slice(8, 9)  # the log unit variance
+TRENDS = slice(9, 11)
+LINK = slice(11, 12)
+LOG_LIKENESS = slice(12, 13)
+ROOT_SPREAD = slice(13, 14)
+SIZE = 14
+
+# The coordinates that have normal priors.
+_NORMAL_MEAN = np.zeros(SIZE)
+_NORMAL_MEAN[LOG_LIKENESS] = priors.LOG_LIKENESS_MEAN
+_NORMAL_PRECISION = np.zeros(SIZE)
+_NORMAL_PRECISION[LOG_LIKENESS] = priors.LOG_LIKENESS_SD**-2
+_NORMAL_PRECISION[TRENDS] = priors.TREND_SD**-2
+_NORMAL_PRECISION[LINK] = priors.LINK_SD**-2
+
+_LABELLINGS = np.array([[0, 1, 2], [1, 0, 2]]).T
+_RATES = priors.VARIANCE_RATES[_LABELLINGS]
+_MEAN_PRECISIONS = priors.MEAN_SD[_LABELLINGS] ** -2
+
+_START_VARIANCE = 0.7  # of the residual variance of least squares
+_DIFFERENCE = 1e-6
+_NUDGES = np.vstack([np.zeros(SIZE), _DIFFERENCE * np.eye(SIZE)])[:, None]
+
+type UnitPrior = Callable[[Array], tuple[Array, Array]]
+
+
+class Common(NamedTuple):
+    """Their values, or derivatives in them. The last axis runs over the normals or the trends, or is 1 long."""
+
+    log_heights: Array  # log(share / SD), with the two narrow normals' shares adding up to 1, and the wide one's 1
+    means: Array
+    sds: Array
+    log_scale: Array  # log σ
+    trends: Array
+    link: Array
+    spread: Array
+    wide_count: Array  # a = κ w
+    narrow_count: Array  # b = κ (1 − w)
+    log_prior: Array  # of the point
+
+
+def start(chains: int) -> Array:
+    """Return the middle of the priors."""
+    point = np.zeros((chains, SIZE))
+    point[:, WIDE] = np.arcsin(np.sqrt(priors.SHARES[2] / priors.SHARES.sum()))
+    point[:, LOG_VARIANCES] = np.log(priors.VARIANCES)
+    point[:, UNIT] = np.log(_START_VARIANCE)
+    point[:, LOG_LIKENESS] = priors.LOG_LIKENESS_MEAN
+    point[:, ROOT_SPREAD] = np.sqrt(priors.SPREAD_SHAPE / priors.SPREAD_RATE)
+    return point
+
+
+def shares(first: Array, wide: Array) -> Array:
+    """Return the three normals' shares, along the last axis."""
+    narrow = 1 - wide
+    return np.concatenate([narrow * first, narrow * (1 - first), wide], axis=-1)
+
+
+def wide_share(point: Array) -> Array:
+    return np.sin(point[..., WIDE]) ** 2
+
+
+def first_share(point: Array) -> Array:
+    return special.expit(point[..., FIRST])
+
+
+def in_order(point: Array) -> Array:
+    """Relabel each chain's normals from the narrowest to the widest."""
+    order = np.argsort(point[:, LOG_VARIANCES], axis=1)
+    share = np.take_along_axis(shares(first_share(point), wide_share(point)), order, axis=1)
+    result = point.copy()
+    result[:, FIRST] = np.log(share[:, :1] / share[:, 1:2])
+    result[:, WIDE] = np.arcsin(np.sqrt(share[:, 2:]))
+    for field in (MEANS, LOG_VARIANCES):
+        result[:, field] = np.take_along_axis(point[:, field], order, axis=1)
+    return result
+
+
+def at(point: Array, unit_prior: UnitPrior) -> Common:
+    """Standardise the mixture, so that under the common shares its mean is 0 and its variance 1."""
+    first = first_share(point)
+    wide = wide_share(point)
+    share = shares(first, wide)
+    variances = np.exp(point[..., LOG_VARIANCES])
+    means = point[..., MEANS] - np.vecdot(share, point[..., MEANS])[..., None]
+    total_sd = np.sqrt(np.vecdot(share, variances + means**2))[..., None]
+    sds = np.sqrt(variances) / total_sd
+
+    unit_variance, unit_log_prior = unit_prior(point[..., UNIT])
+    likeness = np.exp(point[..., LOG_LIKENESS])
+    spread = point[..., ROOT_SPREAD] ** 2
+    # The Jacobians are Π shares / √(w (1 − w)) for the shares, and √τ for the spread.
+    log_prior = np.log(share) @ priors.SHARES[:, None] - np.log(wide * (1 - wide)) / 2
+    log_prior += (priors.SPREAD_SHAPE - 1 / 2) * np.log(spread) - priors.SPREAD_RATE * spread
+    log_prior += _log_prior_of_normals(point, variances) + unit_log_prior
+    log_prior -= (point - _NORMAL_MEAN) ** 2 @ _NORMAL_PRECISION[:, None] / 2
+    return Common(
+        log_heights=np.log(np.concatenate([first, 1 - first, np.ones(first.shape)], axis=-1) / sds),
+        means=means / total_sd,
+        sds=sds,
+        log_scale=np.log(unit_variance) / 2,
+        trends=point[..., TRENDS],
+        link=point[..., LINK],
+        spread=spread,
+        wide_count=likeness * wide,
+        narrow_count=likeness * (1 - wide),
+        log_prior=log_prior,
+    )
+
+
+def _log_prior_of_normals(point: Array, variances: Array) -> Array:
+    """Return that of the raw means and log variances, summed over the two ways to label the narrow normals.
+
+    Nothing else in the model tells those two apart. So a chain that keeps to one labelling misses nothing.
+    """
+    each = -(1 / variances) @ _RATES - point[..., MEANS] ** 2 @ _MEAN_PRECISIONS / 2
+    log_variances = point[..., LOG_VARIANCES].sum(axis=-1, keepdims=True)
+    return np.logaddexp(each[..., :1], each[..., 1:]) - priors.VARIANCE_SHAPE * log_variances
+
+
+def skewness_and_kurtosis(share: Any, mean: Any, sd: Any) -> tuple[Any, Any]:
+    """Return a standardised mixture's E u³ and E u⁴ − 3, from arrays or tensors with the normals last."""
+    third = (share * mean * (mean**2 + 3 * sd**2)).sum(axis=-1)
+    fourth = (share * (mean**4 + 6 * mean**2 * sd**2 + 3 * sd**4)).sum(axis=-1)
+    return third, fourth - 3
+
+
+class Linearised:
+    """The `values` at each chain's point, and their Jacobian by forward differences, which cost NumPy little more."""
+
+    def __init__(self, point: Array, unit_prior: UnitPrior) -> None:
+        nudged = at(point + _NUDGES, unit_prior)
+        self.values = Common(*(field[0] for field in nudged))
+        flat = np.concatenate(nudged, axis=-1)
+        self._jacobian = (flat[1:] - flat[0]) / _DIFFERENCE
+
+    def gradient(self, derivatives: Common) -> Array:
+        """Carry derivatives in the values to the point, by the chain rule."""
+        return np.vecdot(self._jacobian, np.concatenate(derivatives, axis=-1)).T

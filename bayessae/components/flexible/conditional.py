@@ -1,0 +1,166 @@
+"""The distribution of flexible errors' parameters and of the areas' effects, given the rest of the model.
+
+It is written in coordinates that are nearly independent, for Hamiltonian Monte Carlo. A point has the `common`
+coordinates, and then four for each area:
+
+- its effect v ~ N(0, V), over a rough posterior SD;
+- r, for its log scale s = link v + τ z, where z = r / k is standard normal and k² = 1 + 2 τ² n. So s is non-centred
+  where the area's n records say little beside the spread τ, and centred where they say much;
+- ξ and log E, for its wide share, which is Beta(a, b). Since Gamma(a) = Gamma(a + 1) U^(1/a), the share's logit is
+  ℓ − E / a, where E is standard exponential and ℓ the logit of a Beta(a + 1, b). This takes out the long tail that
+  the logit has when a is small. And ℓ = log((a + 1) / b) + ξ √(1 / (a + 1) + 1 / b), which makes ξ nearly standard.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bayessae.components.flexible import common
+from bayessae.components.flexible.common import Common, UnitPrior
+from bayessae.components.flexible.likelihood import Likelihood, Local, Records
+from bayessae.numerics.arrays import Array
+
+
+class Coordinates(NamedTuple):
+    """The parts of a point, or of a gradient."""
+
+    common: Array
+    effect: Array
+    scale: Array  # r
+    share: Array  # ξ
+    share_tail: Array  # log E
+
+    @classmethod
+    def of(cls, point: Array) -> "Coordinates":
+        by_area = point[:, common.SIZE :].reshape(len(point), len(cls._fields) - 1, -1)
+        return cls(point[:, : common.SIZE], *by_area.swapaxes(0, 1))
+
+    @property
+    def point(self) -> Array:
+        return np.concatenate(self, axis=1)
+
+
+def scale_sharpening(spread: Array, sizes: Array) -> Array:
+    """Return k, the prior SD of an area's log scale over its rough posterior SD."""
+    return np.sqrt(1 + 2 * spread**2 * sizes)
+
+
+class Scales:
+    """The areas' standardised log scales z, with the log density −z² / 2 − log k of r."""
+
+    def __init__(self, coordinate: Array, spread: Array, sizes: Array) -> None:
+        self._spread = spread
+        self._sizes = sizes
+        self._sharpening = scale_sharpening(spread, sizes)
+        self.standard = coordinate / self._sharpening
+
+    def log_prior(self) -> Array:
+        return -(self.standard**2 / 2 + np.log(self._sharpening)).sum(axis=1)
+
+    def derivatives(self, on_log_scale: Array) -> tuple[Array, Array]:
+        """Return the log posterior's in r and in τ, from the log-likelihood's in s."""
+        on_standard = self._spread * on_log_scale - self.standard
+        log_sharpening_slope = 2 * self._spread * self._sizes / self._sharpening**2
+        on_spread = self.standard * on_log_scale - (on_standard * self.standard + 1) * log_sharpening_slope
+        return on_standard / self._sharpening, on_spread.sum(axis=1, keepdims=True)
+
+
+class Shares:
+    """The logits of the areas' wide shares. With p = expit(ℓ) and α = a + 1, the log density of ξ and log E is
+
+    α log p + b log(1 − p) − log B(α, b) + log(dℓ / dξ) + log E − E.
+    """
+
+    def __init__(self, coordinate: Array, tail: Array, values: Common) -> None:
+        self._coordinate = coordinate
+        self._tail = tail
+        self._a = values.wide_count
+        self._alpha = values.wide_count + 1
+        self._b = values.narrow_count
+        self._sd = np.sqrt(1 / self._alpha + 1 / self._b)
+        self._exponential = np.exp(tail)
+        body = np.log(self._alpha / self._b) + self._sd * coordinate  # ℓ
+        self._log_complement = -np.log1p(np.exp(body))
+        self._log_p = body + self._log_complement
+        self.logit = body - self._exponential / self._a
+
+    def log_prior(self) -> Array:
+        body = self._alpha * self._log_p + self._b * self._log_complement
+        normaliser = np.log(self._sd) - special.betaln(self._alpha, self._b)
+        return (body + normaliser + self._tail - self._exponential).sum(axis=1)
+
+    def derivatives(self, on_logit: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the log posterior's in ξ, log E, a and b, from the log-likelihood's in the logit."""
+        alpha, b, areas = self._alpha, self._b, on_logit.shape[1]
+        on_body = on_logit + alpha - (alpha + b) * np.exp(self._log_p)
+        through_tail = on_logit * self._exponential / self._a
+
+        on_centre = _total(on_body)
+        on_variance = (_total(on_body * self._coordinate) + areas / self._sd) / (2 * self._sd)
+        digamma = special.digamma(alpha + b)
+        on_a = _total(self._log_p + through_tail / self._a) + areas * (digamma - special.digamma(alpha))
+        on_a += (on_centre - on_variance / alpha) / alpha
+        on_b = _total(self._log_complement) + areas * (digamma - special.digamma(b))
+        on_b -= (on_centre + on_variance / b) / b
+        return self._sd * on_body, 1 - self._exponential - through_tail, on_a, on_b
+
+
+def _total(by_area: Array) -> Array:
+    return by_area.sum(axis=1, keepdims=True)
+
+
+class Given(NamedTuple):
+    """What the rest of the model fixes. An ``effect_sd`` of zero keeps the areas' effects out."""
+
+    records: Records
+    errors: Array  # sorted by area, and with the areas' effects
+    effect_sd: Array  # the unit of each effect's coordinate
+    effect_precision: Array  # of that coordinate's prior
+    unit_prior: UnitPrior
+
+
+class Conditional:
+    """The conditional distribution at one point in each chain."""
+
+    def __init__(self, given: Given, point: Array) -> None:
+        self._given = given
+        self._coordinates = coordinates = Coordinates.of(point)
+        self._common = common.Linearised(coordinates.common, given.unit_prior)
+        self.common = values = self._common.values
+        self._scales = Scales(coordinates.scale, values.spread, given.records.sizes)
+        self._shares = Shares(coordinates.share, coordinates.share_tail, values)
+        effect = given.effect_sd * coordinates.effect
+        self.local = Local(
+            effect=effect,
+            log_scale=values.link * effect + values.spread * self._scales.standard,
+            wide_logit=self._shares.logit,
+        )
+        self.likelihood = Likelihood(given.records, given.errors, values, self.local)
+
+    def log_density(self) -> Array:
+        effects = -(self._given.effect_precision * self._coordinates.effect**2).sum(axis=1) / 2
+        log_prior = self.common.log_prior[:, 0] + effects + self._scales.log_prior() + self._shares.log_prior()
+        return log_prior + self.likelihood.log_likelihood()
+
+    def gradient(self) -> Array:
+        given, values = self._given, self.common
+        on_common, on_local = self.likelihood.derivatives()
+        on_scale, on_spread = self._scales.derivatives(on_local.log_scale)
+        on_share, on_tail, on_wide_count, on_narrow_count = self._shares.derivatives(on_local.wide_logit)
+        on_effect = on_local.effect + values.link * on_local.log_scale
+        on_values = Common(
+            **on_common,
+            link=_total(self.local.effect * on_local.log_scale),
+            spread=on_spread,
+            wide_count=on_wide_count,
+            narrow_count=on_narrow_count,
+            log_prior=np.ones(on_spread.shape),
+        )
+        return Coordinates(
+            common=self._common.gradient(on_values),
+            effect=given.effect_sd * on_effect - given.effect_precision * self._coordinates.effect,
+            scale=on_scale,
+            share=on_share,
+            share_tail=on_tail,
+        ).point
