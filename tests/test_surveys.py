@@ -112,12 +112,12 @@ def test_built_model_has_the_joint_likelihood_with_an_area_missing_from_a_survey
         gain = np.linalg.solve(covariance[1:, 1:], covariance[0, 1:])
         assert mean[i] == pytest.approx(expected[0] + gain @ (observed - expected[1:]))
         assert sd[i] ** 2 == pytest.approx(covariance[0, 0] - gain @ covariance[0, 1:])
-        of_readings += stats.multivariate_normal(expected[2:], covariance[2:, 2:]).logpdf(observed[2:])
+        of_readings += stats.multivariate_normal(expected[2:], covariance[2:, 2:]).logpdf(observed[1:])
 
         # The true covariates are their distribution given the readings, at standard normal noise.
         with_readings = (root @ root.T)[:, seen]
         gain = with_readings @ np.linalg.inv(covariance[2:, 2:])
-        gap = true[:, i] - mu - gain @ (observed[2:] - expected[2:])
+        gap = true[:, i] - mu - gain @ (observed[1:] - expected[2:])
         distance = gap @ np.linalg.solve(root @ root.T - gain @ with_readings.T, gap)
         assert distance == pytest.approx(noise[:, i] @ noise[:, i])
     jacobian = -np.log(readings.unit) @ readings.seen.sum(axis=1)
