@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special
+from support import warnings_of
 
 import bayessae as sae
-from bayessae.unit.inputs.outcomes import separation_doubts
 
 
 def crossed(**levels):
@@ -251,14 +251,15 @@ def test_the_advice_for_clumped_counts_keeps_their_mean():
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_a_region_without_cases_is_named_until_it_is_merged(family):
-    """Such a fit needs NUTS, which is too slow here, so this asks for its warnings directly."""
+    """Such a fit would be handed to NUTS, which is too slow here, so a narrow prior keeps it from that."""
     sample = crossed(area=range(12), unit=range(10)).assign(region=lambda table: table["area"] // 4)
     sample["y"] = 1 * (sample["region"] > 0) * (sample["unit"] <= sample["area"] % 4)
 
     def doubts(table):
         areas = table.groupby("area", as_index=False)["region"].first()
         model = sae.NestedError("y ~ C(region)", table, area="area", population=areas, family=family)
-        return separation_doubts(model._records, family)
+        prior = {"Intercept": "Normal(-2, 0.5)"}
+        return warnings_of(lambda: model.fit(seed=1, draws=200, prior=prior))[1]
 
-    assert "separates areas 0, 1, 2, 3, where" in doubts(sample)[0]
-    assert not doubts(sample.assign(region=sample["region"].clip(lower=1)))
+    assert "separates areas 0, 1, 2, 3, where" in doubts(sample)
+    assert "separates" not in doubts(sample.assign(region=sample["region"].clip(lower=1)))

@@ -150,7 +150,8 @@ def test_imputing_combines_with_clusters_effects_and_weights(options, method):
     assert fit.estimates()["se"].mean() > known.estimates()["se"].mean()
 
 
-def test_imputing_model_can_be_validated():
-    world = world_of(Option.IMPUTE, Option.WEIGHTS)
-    with doubts_allowed():
-        print(sae.validate(world.model(), method="reml", seed=1))
+def test_validation_prefers_an_imputed_covariate_to_none():
+    world = world_of(Option.IMPUTE, areas=100)
+    plain = sae.NestedError("y ~ 1", world.sample, area="area", census=world.census)
+    table = sae.validate(world.model(), plain, methods=["reml"], names=["imputed", "none"], seed=1)
+    assert table["rmse"].idxmin() == ("imputed", "reml")

@@ -51,10 +51,6 @@ class Call:
             raise InputError(f"engine={asked!r} does not apply to this model, which {why}. Use {others}.")
         return asked or fast or "nuts"
 
-    def nuts_only(self, engine: str | None, draws: int, chains: int) -> Sampling:
-        self.engine(engine, None)
-        return self.sampling(draws, chains)
-
     def resampling(self, kind: str | None, replicates: int | None, n_jobs: int | None, areas: int) -> Resampling:
         """Check the options of an MSE of this ``kind``. ``areas`` counts the sampled ones."""
         if kind is None or not kind.endswith(("jackknife", "bootstrap")):

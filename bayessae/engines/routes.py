@@ -34,9 +34,14 @@ class Option(StrEnum):
 
 type Options = frozenset[Option]
 
+
+def _of(*options: Option) -> Options:
+    return frozenset(options)
+
+
 EVERY = frozenset(Option)
-FAMILIES = frozenset({Option.BINOMIAL, Option.POISSON, Option.ZERO_INFLATED})
-SHAPES = frozenset({Option.MIXTURE, Option.FLEXIBLE})
+FAMILIES = _of(Option.BINOMIAL, Option.POISSON, Option.ZERO_INFLATED)
+SHAPES = _of(Option.MIXTURE, Option.FLEXIBLE)
 COMPONENTS = SHAPES | {Option.POWER, Option.LINKS, Option.SURVEYS}
 
 
@@ -56,26 +61,26 @@ REFUSALS = (
         "family='normal'.",
     ),
     Refusal(
-        frozenset({Option.FLEXIBLE}),
-        frozenset({Option.POWER}),
+        _of(Option.FLEXIBLE),
+        _of(Option.POWER),
         "Flexible errors estimate how the variances differ already, and the data cannot tell that from a power. Give "
         "variance_power a number.",
     ),
     Refusal(
-        frozenset({Option.LINKS}),
-        frozenset({Option.AMOUNTS}),
+        _of(Option.LINKS),
+        _of(Option.AMOUNTS),
         "A false link swaps the outcomes of two units, and a record with trials or exposure adds up many. Give one "
         "record for each unit.",
     ),
     Refusal(
-        frozenset({Option.IMPUTE}),
+        _of(Option.IMPUTE),
         FAMILIES,
         "A covariate's prediction can stand in for it only where the mean is linear in it. Fill the covariates in, or "
         "give the missing ones a category of their own.",
     ),
     Refusal(
-        frozenset({Option.IMPUTE}),
-        frozenset({Option.VARIANCE_BY, Option.POWER}),
+        _of(Option.IMPUTE),
+        _of(Option.VARIANCE_BY, Option.POWER),
         "The error of an imputed covariate is weighed against a unit variance that all units share. Leave out "
         "variance_by, or fill the covariates in.",
     ),
@@ -94,16 +99,18 @@ class Estimator(StrEnum):
 
 
 class Rule(NamedTuple):
-    """The ``estimator`` serves these ``methods`` for a model with all that it ``needs``, and what else it ``allows``."""
+    """The ``estimator`` serves the ``methods`` of a model with all that it ``needs``, and any that it ``allows``."""
 
     methods: tuple[str, ...]
     estimator: Estimator
     allows: Options
     needs: Options = frozenset()
 
+    def lacking(self, options: Options) -> Options:
+        return self.needs - options
 
-def _of(*options: Option) -> Options:
-    return frozenset(options)
+    def excess(self, options: Options) -> Options:
+        return options - self.needs - self.allows
 
 
 _NORMAL_ERRORS = EVERY - SHAPES - {Option.POWER}
@@ -162,22 +169,30 @@ def _first(options: Options) -> Option:
 
 
 def _rule(options: Options, method: str) -> Rule | None:
-    fitting = (rule for rule in RULES if method in rule.methods and rule.needs <= options <= rule.needs | rule.allows)
-    return next(fitting, None)
+    for rule in RULES:
+        if method in rule.methods and not rule.lacking(options) and not rule.excess(options):
+            return rule
+    return None
 
 
 def methods(options: Options) -> list[str]:
     return [method for method in METHODS if _rule(options, method) is not None]
 
 
-def route(options: Options, method: str, only_nuts: bool = False) -> Route:
-    """A horseshoe prior or a term of the user's needs the general graph, and ``only_nuts`` can sample it."""
+def route(options: Options, method: str, only_nuts: bool = False, perfect_links: bool = False) -> Route:
+    """Return the estimator of a ``method``, and the engine of hierarchical Bayes, or refuse the method.
+
+    A horseshoe prior or a term of the user's needs the general graph, and ``only_nuts`` can sample it.
+    ``perfect_links`` are not among the options. Their *EBLUP is the EBLUP, but still takes the *EBLUP's arguments.
+    """
     offered = methods(options)
     if not isinstance(method, str) or method not in METHODS:
         choose("method", method, offered)
     rule = _rule(options, method)
     if rule is None:
         raise InputError(f"Method {method!r} {_obstacle(options, method)}. Choose from {listing(map(repr, offered))}.")
+    if perfect_links and rule.estimator == Estimator.EBLUP:
+        return Route(Estimator.LINKED_EBLUP)
     if method != "hb":
         return Route(rule.estimator)
     if only_nuts:
@@ -192,8 +207,10 @@ def route(options: Options, method: str, only_nuts: bool = False) -> Route:
 def _obstacle(options: Options, method: str) -> str:
     """Name what keeps the model from the nearest of the method's rules."""
     rules = [rule for rule in reversed(RULES) if method in rule.methods]
-    nearest = min(rules, key=lambda rule: (len(rule.needs - options), len(options - rule.needs - rule.allows)))
-    if lacking := nearest.needs - options:
+    nearest = min(rules, key=lambda rule: (len(rule.lacking(options)), len(rule.excess(options))))
+    if lacking := nearest.lacking(options):
         return f"does not apply without {_first(lacking)}"
-    option = _first(options - nearest.needs - nearest.allows)
-    return f"does not apply with {option}" + (f": {_WHY_NOT[option]}" if option in _WHY_NOT else "")
+    option = _first(nearest.excess(options))
+    if option in _WHY_NOT:
+        return f"does not apply with {option}: {_WHY_NOT[option]}"
+    return f"does not apply with {option}"

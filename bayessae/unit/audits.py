@@ -18,15 +18,7 @@ def with_audit_error(result: Estimation, quality: Quality, refit: Callable[[Arra
     """Add Σ_q (∂ estimate / ∂ λ_q)² Var(λ̂_q) to each MSE. ``refit`` gives point estimates at other probabilities."""
     (terms, coefficients), *others = result.parameters
     theta = result.theta
-    theta_variance, coefficient_variance = np.zeros(len(theta.estimate)), np.zeros(len(terms))
-    for block in np.flatnonzero(quality.variance > 0) if refit is not None else ():
-        assert refit is not None
-        step = min(_STEP, quality.probability[block] / 2)
-        lower = refit(quality.probability - step * np.eye(len(quality.blocks))[block])
-        weight = quality.variance[block] / step**2
-        theta_variance += weight * (theta.estimate - lower.theta.estimate) ** 2
-        coefficient_variance += weight * (coefficients.estimate - lower.parameters[0][1].estimate) ** 2
-
+    theta_variance, coefficient_variance = (0.0, 0.0) if refit is None else _added_variances(result, quality, refit)
     if isinstance(theta, Normal):
         theta = Normal(theta.estimate, np.sqrt(theta.se**2 + theta_variance))
     else:
@@ -36,3 +28,24 @@ def with_audit_error(result: Estimation, quality: Quality, refit: Callable[[Arra
     audited = clipped(Normal(quality.probability, np.sqrt(quality.variance)), 0, 1)
     names = [f"correct_link[{block}]" for block in quality.blocks]
     return replace(result, theta=theta, parameters=[(terms, coefficients), *others, (names, audited)])
+
+
+def _added_variances(result: Estimation, quality: Quality, refit: Callable[[Array], Estimation]) -> tuple[Array, Array]:
+    """Return those of the areas' estimates and of the coefficients. The slopes are backward differences."""
+    theta = result.theta.estimate
+    coefficients = _coefficients(result)
+    theta_variance = np.zeros_like(theta)
+    coefficient_variance = np.zeros_like(coefficients)
+    for block in np.flatnonzero(quality.variance > 0):
+        step = min(_STEP, quality.probability[block] / 2)
+        probability = quality.probability.copy()
+        probability[block] -= step
+        lower = refit(probability)
+        theta_variance += quality.variance[block] * ((theta - lower.theta.estimate) / step) ** 2
+        coefficient_variance += quality.variance[block] * ((coefficients - _coefficients(lower)) / step) ** 2
+    return theta_variance, coefficient_variance
+
+
+def _coefficients(result: Estimation) -> Array:
+    _, coefficients = result.parameters[0]
+    return coefficients.estimate

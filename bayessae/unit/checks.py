@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayessae.engines.routes import SHAPES, Option, Options, refusal
 from bayessae.errors import naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.estimating_equations import Covariance
@@ -92,20 +93,21 @@ def normal_residuals(data: Units, fitted: Array, area: Array | float, unit: Arra
     return fitted, covariance.whitened(data.y - fitted)
 
 
-def unit_remedies(data: Units, options: bool = True) -> dict[str, str]:
-    """Return the remedies for failed checks. ``options`` says whether the model takes errors= and variance_by=."""
-    records, remedies = data.records, {"range": "Try sae.direct, and then AreaProportion."}
+def unit_remedies(data: Units, options: Options) -> dict[str, str]:
+    """Return the remedies for failed checks. They name only what combines with the model's ``options``."""
+    records = data.records
+    remedies = {"range": "Try sae.direct, and then AreaProportion."}
     if records.population.members is None:
         remedies["curve"] = "Add a squared term or an interaction, and its area means to population."
     if records.heap:
         model = "AreaProportion" if records.binary else "SmoothedFayHerriot"
         advice = f"{records.heap}, which no error distribution here has. Compare with sae.direct followed by {model}."
         return remedies | dict.fromkeys(("units", "shape", "unit spread"), advice)
-    if options and not data.mixture:
+    if not options & SHAPES:
         remedies |= dict.fromkeys(("units", "shape"), "Check the data, or try errors='mixture' with fit('hb').")
-    if options and not data.estimates_power:
-        given = data.multipliers is not None
-        remedies["unit spread"] = (
-            f"Try {'' if given else 'variance_by=, a column of sizes, with '}variance_power='estimate'."
-        )
+    if Option.POWER not in options and refusal(options | {Option.VARIANCE_BY, Option.POWER}) is None:
+        if Option.VARIANCE_BY in options:
+            remedies["unit spread"] = "Try variance_power='estimate'."
+        else:
+            remedies["unit spread"] = "Try variance_by=, a column of sizes, with variance_power='estimate'."
     return remedies

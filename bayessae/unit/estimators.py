@@ -1,4 +1,4 @@
-"""The estimator behind each route. Each takes a `UnitSpec`, and its keyword-only parameters are the options of `fit`."""
+"""The estimator behind each route. Each takes a `UnitSpec`, and the options of `fit` as keyword-only parameters."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,6 +6,7 @@ from functools import partial, wraps
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike, asks_for_horseshoe
@@ -22,12 +23,14 @@ from bayessae.unit.classical import calibrated_eb, eblup, linked_data, linked_eb
 from bayessae.unit.classical.robust import em, methods
 from bayessae.unit.general import hb as general_hb
 from bayessae.unit.general import likelihood
-from bayessae.unit.inputs.surveys import Surveyed
+from bayessae.unit.inputs.surveys import UnitsWithSurveys
 from bayessae.unit.inputs.units import Units
 from bayessae.unit.one_way import hb as one_way
 from bayessae.unit.spec import UnitSpec
 
 type Fitting = Callable[..., Estimation]
+
+_MSE_OPTIONS = ("mse", "replicates", "n_jobs")
 
 
 def _bayesian_route(spec: UnitSpec, prior: PriorLike, extra: Extra | None) -> Route:
@@ -51,30 +54,40 @@ def bayesian(
     chains: int = 4,
     extra: Extra | None = None,
 ) -> Estimation:
-    route, sampling = _bayesian_route(spec, prior, extra), call.sampling(draws, chains)
+    route = _bayesian_route(spec, prior, extra)
+    sampling = call.sampling(draws, chains)
     if route.estimator == Estimator.ONE_WAY:
-        result = with_cells(spec.normal, one_way.fit(spec.normal, prior, call.engine(engine, route.engine), sampling))
+        result = one_way.fit(spec.normal, prior, call.engine(engine, route.engine), sampling)
+        result = with_cells(spec.normal, result)
     else:
         plug_in = partial(_plug_in_shrinkage, spec, call)
         result = general_hb.fit(spec, call, route, sampling, prior=prior, engine=engine, extra=extra, plug_in=plug_in)
-    if spec.links is None or not spec.links.perfect:
-        return result
-    table = result.tables["units"]
-    return replace(result, tables={**result.tables, "units": lambda: table().assign(false_link_probability=0.0)})
+    if spec.links is not None and spec.links.perfect:
+        return _with_no_false_links(result)
+    return result
+
+
+def _with_no_false_links(result: Estimation) -> Estimation:
+    """Give the table of units the column that it has under any other chance of a right link."""
+
+    def unit_table() -> pd.DataFrame:
+        return result.tables["units"]().assign(false_link_probability=0.0)
+
+    return replace(result, tables={**result.tables, "units": unit_table})
 
 
 def _plug_in_shrinkage(spec: UnitSpec, call: Call) -> Array:
-    """Return that of the nearest frequentist fit: the same model, with normal errors."""
+    """Return the shrinkage of the nearest frequentist fit: that of the same model, with normal errors."""
     options = spec.options - routes.SHAPES
     if "reml" not in routes.methods(options):
         options -= {Option.POWER}
     method = "ml" if spec.units is None else "reml"
+    fit = estimator(options, method)
     try:
-        return estimator(options, method)(
-            replace(spec, options=options), replace(call, method=method), mse=None
-        ).shrinkage.estimate
+        result = fit(replace(spec, options=options), replace(call, method=method), mse=None)
     except (InputError, np.linalg.LinAlgError):  # The likelihood has no maximum.
         return np.full(len(spec.records.n), np.nan)
+    return result.shrinkage.estimate
 
 
 def _units(spec: UnitSpec) -> Units:
@@ -82,7 +95,7 @@ def _units(spec: UnitSpec) -> Units:
     return spec.normal if spec.links is None else linked_data.expected(spec.normal, spec.links, spec.rows)
 
 
-def _surveyed(spec: UnitSpec) -> Surveyed:
+def _surveyed(spec: UnitSpec) -> UnitsWithSurveys:
     assert spec.surveys is not None
     return spec.surveys.beside(spec.normal)
 
@@ -92,22 +105,23 @@ def _frequentist(fit: Fitting, data: Callable[[UnitSpec], Any]) -> Fitting:
 
     @wraps(fit)
     def on_spec(spec: UnitSpec, call: Call, **options: Any) -> Estimation:
-        result, links = fit(data(spec), call, **options), spec.links
+        result = fit(data(spec), call, **options)
+        links = spec.links
         if links is None:
             return result
-        if not links.perfect and "*" not in result.title:
+        says_linked = result.title.startswith("*")  # as *EBLUP and **EBLUP do
+        if not links.perfect and not says_linked:
             result = replace(result, title=f"{result.title}, for linked data")
         if links.quality.audit is None:
             return result
-        points = {name: value for name, value in options.items() if name not in ("replicates", "n_jobs")} | {
-            "mse": None
-        }
+        point_options = {name: value for name, value in options.items() if name not in _MSE_OPTIONS}
 
         def refit(probability: Array) -> Estimation:
             moved = replace(spec, links=links.at(probability), read_general=lambda: spec.general)
-            return fit(data(moved), call, **points)
+            return fit(data(moved), call, mse=None, **point_options)
 
-        return with_audit_error(result, links.quality, refit if options.get("mse", "analytic") else None)
+        has_mse = options.get("mse", "analytic") is not None
+        return with_audit_error(result, links.quality, refit if has_mse else None)
 
     return on_spec
 
@@ -124,8 +138,8 @@ _ESTIMATORS: dict[Estimator, Fitting] = {
 }
 
 
-def estimator(options: routes.Options, method: str) -> Fitting:
-    return _ESTIMATORS[routes.route(options, method).estimator]
+def estimator(options: routes.Options, method: str, perfect_links: bool = False) -> Fitting:
+    return _ESTIMATORS[routes.route(options, method, perfect_links=perfect_links).estimator]
 
 
 def every_estimator(method: str) -> list[Fitting]:

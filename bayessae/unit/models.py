@@ -10,7 +10,6 @@ from bayessae.bayes.priors import PriorLike
 from bayessae.data.reading import TableLike, as_frame
 from bayessae.data.table import Key, key_of
 from bayessae.engines import routes
-from bayessae.engines.routes import Option
 from bayessae.engines.unit.graph.model import Extra
 from bayessae.model import Estimators, Model, options_of
 from bayessae.unit import estimators
@@ -54,7 +53,6 @@ class NestedError(Model):
         reports the probability of belonging to it in ``table("units")`` and ``table("areas")``.
     variance_by, variance_power
         A unit's variance is the unit variance times this column to this power: 1 by default, or "estimate".
-
     cluster
         The column of sampling clusters within areas, or a list of columns that name one together. Of several stages,
         give the first. Each cluster has an effect, with the ``cluster_variance``. If the census has the column too, a
@@ -163,13 +161,8 @@ class NestedError(Model):
         return {method: self._estimator(method) for method in routes.methods(self._data.options)}
 
     def _estimator(self, method: str) -> estimators.Fitting:
-        """Perfect links keep the options of the linked estimators, where those apply."""
-        options = self._data.options
-        if self._data.links is not None and method in routes.methods(options | {Option.LINKS}):
-            linked = options | {Option.LINKS}
-            if routes.route(linked, method).estimator == routes.Estimator.LINKED_EBLUP:
-                options = linked
-        return estimators.estimator(options, method)
+        links = self._data.links
+        return estimators.estimator(self._data.options, method, perfect_links=links is not None and links.perfect)
 
     def _blueprint(self, prior: PriorLike) -> Blueprint:
         return estimators.blueprint(self._data, prior, None)
@@ -179,8 +172,7 @@ class NestedError(Model):
 
     def _remedies(self) -> Mapping[str, str]:
         spec = self._data
-        fixed = spec.parts.flexible or spec.records.imputed
-        remedies = {} if spec.units is None else unit_remedies(spec.units, options=not fixed)
+        remedies = {} if spec.units is None else unit_remedies(spec.units, spec.options)
         if spec.has_units and not spec.records.imputed:
             remedies["curve"] = "Add a spline, as in s(x), or an interaction."
         remedies["clumped"] = overdispersion_remedy(spec.records, spec.parts.family)

@@ -12,6 +12,8 @@ from bayessae.unit.inputs.surveys import NO_SURVEYS
 from bayessae.unit.models import NestedError
 from bayessae.unit.sensitivity import Sensitivity
 
+_LEAST_CHANCE = 0.01  # of a right link, after a shift
+
 
 class LinkedNestedError(NestedError):
     """`NestedError` for a sample whose outcomes were linked to their covariates with error.
@@ -40,13 +42,15 @@ class LinkedNestedError(NestedError):
         if not len(shifts) or not np.all(np.abs(np.asarray(shifts, dtype=float)) < 1):
             raise InputError("shifts must be changes in probability between -1 and 1, such as [-0.1, 0.1].")
         assert self._data.links is not None
-        quality, fits = self._data.links.quality, {}
+        quality = self._data.links.quality
+        least = min(_LEAST_CHANCE, quality.probability.min())
+        fits = {}
         for shift in sorted({0.0, *map(float, shifts)}):
-            moved = np.clip(quality.probability + shift, min(0.01, quality.probability.min()), 1)
-            by_block = (
-                float(moved[0]) if self._arguments["block"] is None else dict(zip(quality.blocks, moved, strict=True))
-            )
-            fits[shift] = self._restate(self.formula, audit=None, correct_link=by_block).fit(method, **options)
+            moved = np.clip(quality.probability + shift, least, 1)
+            by_block = dict(zip(quality.blocks, moved, strict=True))
+            correct_link = float(moved[0]) if self._arguments["block"] is None else by_block
+            model = self._restate(self.formula, audit=None, correct_link=correct_link)
+            fits[shift] = model.fit(method, **options)
         return Sensitivity(fits)
 
 

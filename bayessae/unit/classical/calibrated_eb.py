@@ -16,12 +16,12 @@ from bayessae.results.covariates import covariate_table
 from bayessae.results.parts import UNSETTLED, Estimation
 from bayessae.unit.classical.frequentist import Report, Solution, estimation
 from bayessae.unit.inputs.calibration import SWAMPED, Calibration, calibrate
-from bayessae.unit.inputs.surveys import Surveyed
+from bayessae.unit.inputs.surveys import UnitsWithSurveys
 from bayessae.unit.one_way.sufficient_statistics import Layout
 
 
 def fit(
-    data: Surveyed,
+    data: UnitsWithSurveys,
     call: Call,
     *,
     mse: str | None = "weighted_jackknife",
@@ -71,12 +71,12 @@ def fit(
 class Best:
     """The best predictor at some values of the parameters."""
 
-    data: Surveyed
+    data: UnitsWithSurveys
     calibration: Calibration
     estimate: Estimate
 
     @classmethod
-    def estimated(cls, data: Surveyed, method: str, kept: Array, start: Estimate | None = None) -> "Best":
+    def estimated(cls, data: UnitsWithSurveys, method: str, kept: Array, start: Estimate | None = None) -> "Best":
         units, calibration = data.units, calibrate(data, kept)
         rows, latent = units.kept_rows(kept), calibration.latent
         moved = (np.array(latent.mean) - data.readings.values).T @ data.to_slopes

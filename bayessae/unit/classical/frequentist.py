@@ -86,16 +86,12 @@ def estimation(solution: Solution, report: Report) -> Estimation:
     coefficient_se = np.sqrt(((data.to_terms @ report.coefficient_covariance) * data.to_terms).sum(axis=1))
     variance_se, offset = np.sqrt(np.diag(report.variance_covariance)), np.broadcast_to(solution.offset, data.areas)
     unit_variances = unit * data.multiplier + solution.unit_extra
-    residuals = UnitResiduals(
-        data,
-        report.residuals
-        or (
-            lambda: normal_residuals(
-                data, data.x @ coefficients + offset[data.codes], area + solution.area_extra, unit_variances
-            )
-        ),
-        heavy_tails=data.linkage is not None,
-    )
+
+    def whitened() -> tuple[Array, Array]:
+        fitted = data.x @ coefficients + offset[data.codes]
+        return normal_residuals(data, fitted, area + solution.area_extra, unit_variances)
+
+    residuals = UnitResiduals(data, report.residuals or whitened, heavy_tails=data.linkage is not None)
 
     def regression() -> Regression:
         variances = unit_variances if report.unit_variances is None else report.unit_variances

@@ -17,7 +17,9 @@ def expected(units: Units, links: Links, rows: Array) -> Units:
     """
     if links.perfect:
         return units
-    population, cells, x = units.records.population, links.record_cells, units.x
+    population = units.records.population
+    cells = links.record_cells
+    x = units.x
     size = links.size[cells]
     correct = np.where(size >= 2, links.quality.probability[links.record_block], 1)
     others = np.maximum(size - 1, 1)

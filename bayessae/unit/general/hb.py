@@ -22,6 +22,7 @@ from bayessae.results.parts import Adjusting, Estimation, Shrinkage
 from bayessae.unit.general.component_tables import with_component_tables
 from bayessae.unit.general.log_link import log_link_doubts
 from bayessae.unit.general.offers import cells, checking
+from bayessae.unit.inputs.outcomes import separation_doubts
 from bayessae.unit.spec import UnitSpec
 
 
@@ -81,6 +82,7 @@ def _summarised(spec: UnitSpec, posterior: UnitPosterior, handed_over: str, plug
     priors += [component.priors for component in hierarchy.components if component.priors]
     warnings = [*data.doubts, *(posterior.convergence.problems() if posterior.convergence else ())]
     if data.units is None:
+        warnings += separation_doubts(data.records, hierarchy.census.family)
         warnings += log_link_doubts(data.records, posterior.prediction, posterior.sample, theta)
 
     fits = cache(lambda: list(zip(posterior.prediction.central, posterior.typical, strict=True)))

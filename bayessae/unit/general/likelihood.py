@@ -57,9 +57,12 @@ def _with_corrections(result: Estimation, spec: UnitSpec, working: Corrected) ->
     if working.calibration is None or spec.surveys is None:
         return result
     table = partial(covariate_table, records.areas, spec.surveys.readings, working.calibration.latent.of_areas, 1)
+    title = f"{result.title}, on calibrated covariates"
+    if spec.units is not None and working.link_variance is None:
+        title = result.title.replace("EBLUP", "empirical best predictor")
     return replace(
         result,
-        title=f"{result.title}, on calibrated covariates",
+        title=title,
         details={**result.details, **spec.surveys.details},
         warnings=[*result.warnings, *([SWAMPED] if working.calibration.swamped else [])],
         tables={"covariates": table, **result.tables},

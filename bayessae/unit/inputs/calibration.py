@@ -26,27 +26,34 @@ class Calibration:
 
 
 def calibrate(data: OtherSurveys, kept: Array) -> Calibration:
-    """Estimate the covariates' distribution by moments from the areas ``kept``, and keep it positive definite."""
-    readings, seen = data.readings, data.readings.seen & kept
+    """Estimate the covariates' distribution by moments from the areas ``kept``, and keep it positive definite.
+
+    The readings' area means have the covariance Σ + diag(σ² / t) around their regression, for t readings in an area.
+    A reading's variance σ² is estimated within areas, and Σ is what is left.
+    """
+    readings = data.readings
+    basis = readings.basis
+    seen = readings.seen & kept
     errors = data.squares @ kept / np.maximum(data.df @ kept, 1)
-    means = np.array(
-        [
-            readings.basis @ np.linalg.lstsq(readings.basis[s], v[s])[0]
-            for s, v in zip(seen, readings.values, strict=True)
-        ]
-    )
-    residuals, pairs = (readings.values - means) * seen, seen @ seen.T.astype(float)
-    covariance = residuals @ residuals.T / np.maximum(pairs - readings.basis.shape[1], 1)
+    slopes = [np.linalg.lstsq(basis[rows], values[rows])[0] for rows, values in zip(seen, readings.values, strict=True)]
+    means = np.array([basis @ slope for slope in slopes])
+
+    residuals = (readings.values - means) * seen
+    pairs = seen @ seen.T.astype(float)  # the number of areas that read both covariates
+    covariance = residuals @ residuals.T / np.maximum(pairs - basis.shape[1], 1)
     covariance -= np.diag(errors * (data.per_reading * seen).sum(axis=1) / np.diag(pairs))
-    values, vectors = np.linalg.eigh(covariance)
     swamped = bool((np.diag(covariance) < _LEAST_VARIANCE).any())
+
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
     floor = min(_LEAST_VARIANCE, float((errors * data.per_reading.mean(axis=1)).min()))
-    return given(data, means, (vectors * np.maximum(values, floor)) @ vectors.T, errors, swamped)
+    covariance = (eigenvectors * np.maximum(eigenvalues, floor)) @ eigenvectors.T
+    return given(data, means, covariance, errors, swamped)
 
 
 def given(data: OtherSurveys, means: Array, covariance: Array, errors: Array, swamped: bool = False) -> Calibration:
-    prior = Latent(list(means), [[np.full(means.shape[1], value) for value in row] for row in covariance])
-    latent = prior.read(list(data.readings.values), list(errors[:, None] * data.per_reading), list(data.readings.seen))[
-        0
-    ]
+    """Condition true covariates that are N(``means``, ``covariance``) on readings whose variances are ``errors``."""
+    areas = means.shape[1]
+    prior = Latent(list(means), [[np.full(areas, value) for value in row] for row in covariance])
+    mean_errors = errors[:, None] * data.per_reading
+    latent, _, _ = prior.read(list(data.readings.values), list(mean_errors), list(data.readings.seen))
     return Calibration(latent, covariance, errors, swamped)

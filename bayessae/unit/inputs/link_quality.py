@@ -55,38 +55,61 @@ def read_quality(blocks: pd.Index | None, record_block: Array, given: LinkArgume
                 "Name the column of the blocks with block=. Without it, give correct_link as one number, or an audit "
                 "of one row."
             )
-        blocks, block = pd.Index([_ONE_BLOCK]), "block"
+        blocks = pd.Index([_ONE_BLOCK])
+        block = "block"
         audit = None if audit is None else audit.reset_index(drop=True).assign(block=_ONE_BLOCK)
-    sampled = np.bincount(record_block, minlength=len(blocks)) > 0
-    if audit is None:
-        if isinstance(correct_link, Real) and not isinstance(correct_link, bool):
-            if not 0 < float(correct_link) <= 1:
-                raise InputError(f"correct_link={correct_link!r} is outside (0, 1]. Give a share, not a percentage.")
-            return Quality(blocks, np.full(len(blocks), float(correct_link)))
-        if not isinstance(correct_link, Mapping):
-            raise InputError(
-                "correct_link must be one probability, or map each block to one, as in {'urban': 0.95, 'rural': 0.8}."
-            )
+    if audit is not None:
+        return _audited(blocks, record_block, _by_block(audit, "audit", block))
+    if isinstance(correct_link, Mapping):
         pairs = pd.DataFrame(list(correct_link.items()), columns=[block, "probability"])
-        table = Table(by_area(Table(pairs, "correct_link"), block)[0].frame, "correct_link", "block")
-        probability, counts = table.complete("probability"), None
-        outside = (probability <= 0) | (probability > 1)
-        table.refuse(outside, "probability", "is outside (0, 1]", "Give a share, not a percentage.")
-    else:
-        table = Table(by_area(Table(audit, "audit"), block)[0].frame, "audit", "block")
-        counts = np.array([table.positive("checked"), table.complete("correct")])
-        table.refuse((counts % 1 != 0).any(axis=0), "correct", "or 'checked' is not a count", "Give numbers of links.")
-        wrong = (counts[1] < 1) | (counts[1] > counts[0])
-        table.refuse(wrong, "correct", "is not between 1 and 'checked'", "Correct it, or check more links.")
-        probability = counts[1] / counts[0]
+        return _known(blocks, record_block, _by_block(pairs, "correct_link", block))
+    return Quality(blocks, np.full(len(blocks), _one_probability(correct_link)))
+
+
+def _one_probability(correct_link: Any) -> float:
+    if not isinstance(correct_link, Real) or isinstance(correct_link, bool):
+        raise InputError(
+            "correct_link must be one probability, or map each block to one, as in {'urban': 0.95, 'rural': 0.8}."
+        )
+    if not 0 < float(correct_link) <= 1:
+        raise InputError(f"correct_link={correct_link!r} is outside (0, 1]. Give a share, not a percentage.")
+    return float(correct_link)
+
+
+def _by_block(frame: pd.DataFrame, name: str, block: str) -> Table:
+    return Table(by_area(Table(frame, name), block)[0].frame, name, "block")
+
+
+def _known(blocks: pd.Index, record_block: Array, table: Table) -> Quality:
+    given = table.complete("probability")
+    table.refuse((given <= 0) | (given > 1), "probability", "is outside (0, 1]", "Give a share, not a percentage.")
+    probability = np.ones(len(blocks))
+    probability[_positions(table, blocks, record_block)] = given
+    return Quality(blocks, probability)
+
+
+def _audited(blocks: pd.Index, record_block: Array, table: Table) -> Quality:
+    checked = table.positive("checked")
+    correct = table.complete("correct")
+    fractional = (checked % 1 != 0) | (correct % 1 != 0)
+    table.refuse(fractional, "correct", "or 'checked' is not a count", "Give numbers of links.")
+    outside = (correct < 1) | (correct > checked)
+    table.refuse(outside, "correct", "is not between 1 and 'checked'", "Correct it, or check more links.")
+
+    positions = _positions(table, blocks, record_block)
+    probability = np.ones(len(blocks))
+    probability[positions] = correct / checked
+    counts = np.zeros((2, len(blocks)), dtype=np.int64)
+    counts[:, positions] = checked, correct
+    return Quality(blocks, probability, counts)
+
+
+def _positions(table: Table, blocks: pd.Index, record_block: Array) -> Array:
+    """Find the table's rows among the ``blocks``, and require a row for each block that some record has."""
     positions = locate(table.frame.index, blocks, table.name, "the population", "blocks")
-    lacking = sampled & ~np.isin(np.arange(len(blocks)), positions)
-    if lacking.any():
+    lacking = np.setdiff1d(record_block, positions)
+    if len(lacking):
         raise InputError(
             f"{table.name} has nothing for {naming('block', blocks[lacking])}. Give every sampled block a figure."
         )
-    chances, audited = np.ones(len(blocks)), np.zeros((2, len(blocks)), dtype=np.int64)
-    chances[positions] = probability
-    if counts is not None:
-        audited[:, positions] = counts
-    return Quality(blocks, chances, None if counts is None else audited)
+    return positions

@@ -91,22 +91,23 @@ class OtherSurveys:
     @property
     def details(self) -> dict[str, str]:
         names = ", ".join(share.name for share in self.shares)
-        return (
-            {"Shares": f"{names}: not in the population, so estimated from the sample (beta-binomial)"} if names else {}
-        )
+        if not names:
+            return {}
+        return {"Shares": f"{names}: not in the population, so estimated from the sample (beta-binomial)"}
 
     @property
     def share_variances(self) -> Array:
         return np.reshape([share.variance for share in self.shares], (-1, self.readings.values.shape[1]))
 
-    def beside(self, units: Units) -> "Surveyed":
-        return Surveyed(self.surveys, self.readings, self.shares, units)
+    def beside(self, units: Units) -> "UnitsWithSurveys":
+        return UnitsWithSurveys(self.surveys, self.readings, self.shares, units)
 
     def component(self, hierarchy: Hierarchy) -> LatentCovariates:
         def to_coefficients(outcome: Outcome, names: Sequence[str]) -> Array:
             return outcome.to_terms[[hierarchy.terms.index(name) for name in names]] / outcome.unit
 
-        readings, df = self.readings, self.df.sum(axis=1)
+        readings = self.readings
+        df = self.df.sum(axis=1)
         return LatentCovariates(
             count=len(readings.names),
             readings=readings,
@@ -121,8 +122,8 @@ class OtherSurveys:
 
 
 @dataclass(frozen=True)
-class Surveyed(OtherSurveys):
-    """The same, as the estimators for area effects alone take them."""
+class UnitsWithSurveys(OtherSurveys):
+    """The surveys beside the sample's ``units``, as the estimators for area effects alone take them."""
 
     units: Units
 
@@ -221,7 +222,8 @@ def all_areas(area: str, sample: pd.DataFrame, surveys: Mapping[str, pd.DataFram
     if size is not None:
         raise InputError("size= names a column of population, which is not given.")
     tables = [Table(sample, "sample"), *(Table(frame, f"the survey of {name!r}") for name, frame in surveys.items())]
-    tables, every = [aligned(table, tables[0], parts_of(area)) for table in tables], {}
+    tables = [aligned(table, tables[0], parts_of(area)) for table in tables]
+    every = {}
     for name in parts_of(area):
         keys = [encode(table, name) for table in tables]
         if len({index.dtype.kind in "iu" for _, index in keys}) > 1:
