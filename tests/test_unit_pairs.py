@@ -107,7 +107,7 @@ def assert_keeps_the_contract(fit, world):
     np.testing.assert_array_less((sums["estimate"].to_numpy() - truth).abs(), 4 * sums["se"])
 
 
-@each([*ALLOWED, *STACKS])
+@each([*ALLOWED, *STACKS, frozenset({Option.POVERTY, Option.FLEXIBLE, Option.LINKS, Option.SURVEYS, Option.CLUSTER})])
 def test_every_method_on_offer_finds_the_truth(options):
     world = simulate(options)
     model = world.model()

@@ -141,13 +141,21 @@ def test_equal_weights_leave_unequal_variances_as_they_are():
 )
 def test_imputing_combines_with_clusters_effects_and_weights(options, method):
     world = world_of(Option.IMPUTE, *options, areas=200)
-    fit = world.model().fit(method, seed=1, **FEW_DRAWS if method == "hb" else {})
-    assert_finds(fit, x=1, unit_variance=0.64, incomplete=0)
-    assert_calibrated(fit, world)
-
     complete = replace(world, sample=world.units.loc[world.sample.index], census=world.units.drop(columns="y"))
-    known = complete.model().fit(method, seed=1, **FEW_DRAWS if method == "hb" else {})
+    settings = FEW_DRAWS if method == "hb" else {}
+    fit, known = (one.model().fit(method, seed=1, **settings) for one in (world, complete))
+    assert_finds(fit, x=1, incomplete=0, unit_variance=known.parameters().loc["unit_variance", "estimate"])
+    assert_calibrated(fit, world)
     assert fit.estimates()["se"].mean() > known.estimates()["se"].mean()
+
+
+@pytest.mark.parametrize(("option", "groups"), [(Option.CLUSTER, "psu"), (Option.TERMS, "g")])
+def test_large_effects_are_not_taken_for_unit_errors_in_imputing(option, groups):
+    world = world_of(Option.IMPUTE, option, areas=100)
+    units = world.units
+    y = units["y"] + 2 * units["x"] + 4 * np.sin(units[groups] ** 2)
+    fit = replace(world, sample=world.sample.assign(y=y)).model().fit("reml")
+    assert_finds(fit, x=3, unit_variance=0.64)
 
 
 def test_validation_prefers_an_imputed_covariate_to_none():

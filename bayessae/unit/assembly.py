@@ -13,6 +13,7 @@ from bayessae.engines.routes import Option, refuse_pairs
 from bayessae.errors import choose, note
 from bayessae.numerics.arrays import Array
 from bayessae.unit.arguments import Arguments
+from bayessae.unit.general import complete_cases
 from bayessae.unit.general.data import Parts, read_multilevel
 from bayessae.unit.inputs import incomplete
 from bayessae.unit.inputs.clusters import CLUSTER
@@ -124,7 +125,8 @@ def _sample(regression: str, given: Arguments, population: Population, parts: Pa
     multipliers = read_multipliers(records, given.variance_by, given.variance_power)
     if gaps is None:
         return _Sample(records, rows, multipliers, surveys, ())
-    records, rows, multipliers, warnings = incomplete.impute(records, rows, gaps)
+    pilot = None if parts.plain else partial(complete_cases.fit_with_effects, records, rows, parts)
+    records, rows, multipliers, warnings = incomplete.impute(records, rows, gaps, pilot)
     return _Sample(records, rows, multipliers, surveys, warnings)
 
 

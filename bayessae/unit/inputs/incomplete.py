@@ -4,8 +4,9 @@ As in Erciulescu, Franco and Lahiri, the units that lack a covariate are modelle
 their predictions from the other covariates and the area, and the error of those predictions adds to the units' own.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,13 @@ class Gaps:
     names: list[str]
     sample: Array
     census: Array
+
+
+class Pilot(NamedTuple):
+    """From the complete sampled units, in the user's units. ``slopes`` has an entry for each column of the design."""
+
+    slopes: Array
+    unit_variance: float
 
 
 @dataclass(frozen=True)
@@ -90,12 +98,20 @@ def with_stand_ins(sample: pd.DataFrame, population: Population, gaps: Gaps) -> 
     return filled(Table(sample, "sample").named(gaps.names)), replace(population, table=census)
 
 
-def impute(records: Records, rows: Array, gaps: Gaps) -> tuple[Records, Array, ImputedVariances, list[str]]:
-    """Return the records and the census's ``rows`` with their gaps predicted, the units' variances, and doubts."""
+def impute(
+    records: Records, rows: Array, gaps: Gaps, fit_with_effects: Callable[[Array], Pilot] | None
+) -> tuple[Records, Array, ImputedVariances, list[str]]:
+    """Return the records and the census's ``rows`` with their gaps predicted, the units' variances, and doubts.
+
+    ``fit_with_effects`` fits the records that are marked, if the model has more than area effects.
+    """
     population, own, areas = records.population, gaps.sample[records.rows], len(records.n)
     rows, matrix, counts = rows.copy(), records.matrix.copy(), population.row_sizes
     whole, codes = ~gaps.census.any(axis=1) & (counts > 0), population.area[population.row_cells]
-    slopes, unit = _pilot(records, ~own.any(axis=1))
+    complete = ~own.any(axis=1)
+    slopes, unit = _pilot(records, complete)  # It also refuses too few complete records.
+    if fit_with_effects is not None:
+        slopes, unit = fit_with_effects(complete)
     extra, (independent, shared), every = np.zeros(len(matrix)), np.zeros((2, areas)), np.vstack([gaps.census, own])
     for pattern in np.unique(every[every.any(axis=1)], axis=0):
         names = [name for name, lacking in zip(gaps.names, pattern, strict=True) if lacking]
@@ -146,8 +162,8 @@ def _columns(records: Records, names: list[str]) -> Array:
     return lost
 
 
-def _pilot(records: Records, whole: Array) -> tuple[Array, float]:
-    """Return the coefficients and the unit variance of the complete sampled units."""
+def _pilot(records: Records, whole: Array) -> Pilot:
+    """Fit the complete sampled units with area effects alone."""
     matrix, codes, y = records.matrix[whole], records.codes[whole], records.y[whole]
     if len(y) < (needed := matrix.shape[1] + len(np.unique(codes)) + 2):
         raise InputError(
@@ -158,7 +174,7 @@ def _pilot(records: Records, whole: Array) -> tuple[Array, float]:
     centre, sd = y.mean() * (basis.constant is not None), y.std() or 1.0
     summary = Layout(codes, basis(matrix), len(records.n)).summarise((y - centre) / sd)
     area, unit = summary.variances(restricted=True)
-    return sd * basis.to_terms @ summary.at(area, unit).coefficients[0], sd**2 * unit
+    return Pilot(slopes=sd * basis.to_terms @ summary.at(area, unit).coefficients[0], unit_variance=sd**2 * unit)
 
 
 class _Line:

@@ -235,7 +235,9 @@ class PovertyMap(Model):
         return {name: self._estimators[name] for name in routes.methods(self._data.options)}
 
     def _estimator(self, method: str) -> Callable[..., Estimation]:
-        routes.route(self._data.options, choose("method", method, self._estimators))
+        if not isinstance(method, str) or method not in self._estimators:
+            choose("method", method, self._methods())
+        routes.route(self._data.options, method)
         return self._estimators[method]
 
 
