@@ -12,8 +12,9 @@ from bayessae.cli.main import main
 from bayessae.data import stream
 from bayessae.data.table import Table
 from bayessae.effects.base import RowEffect
+from bayessae.unit.general.corrections import corrected
 from bayessae.unit.poverty.best import AnyEffects
-from bayessae.unit.poverty.parts import with_parts
+from bayessae.unit.poverty.parts import linear_spec
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayessae.FitWarning")
 
@@ -192,8 +193,8 @@ def test_the_tally_does_not_grow_with_the_census():
 
 def test_an_effect_gives_the_design_of_any_rows_on_another_machine():
     formula = "y ~ x + (scale(x) | job:region) + s(center(z))"
-    effects = sae.NestedError(formula, FIRST_SAMPLE, area="area", census=ONE_YEAR)._multilevel.hierarchy.linking.effects
-    effects = [effect for effect in effects if isinstance(effect, RowEffect)]
+    hierarchy = sae.NestedError(formula, FIRST_SAMPLE, area="area", census=ONE_YEAR)._data.general.hierarchy
+    effects = [effect for effect in hierarchy.linking.effects if isinstance(effect, RowEffect)]
     assert len(effects) == 3
     for effect in effects:
         design = pickle.loads(pickle.dumps(effect.without_rows())).design(Table(ONE_YEAR.tail(7)))
@@ -202,7 +203,7 @@ def test_an_effect_gives_the_design_of_any_rows_on_another_machine():
 
 def test_a_bootstrap_over_periods_gives_the_same_errors_on_another_machine():
     prepared = sae.PovertyMap("income ~ x", SAMPLE, area="area", census=ONE_YEAR, time="year")._data.prepared()
-    here = AnyEffects(prepared, with_parts(prepared)).bootstrap()
+    here = AnyEffects(prepared, corrected(linear_spec(prepared, prepared.data.options), restricted=True)).bootstrap()
     there = pickle.loads(pickle.dumps(here))
     np.testing.assert_array_equal(there(None, np.random.default_rng(1)), here(None, np.random.default_rng(1)))
 

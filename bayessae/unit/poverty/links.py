@@ -123,7 +123,7 @@ class TalliedLinks(Links):
         household has the odds p / p̄ beside its cell's mean p̄. The chances are from a first fit of the ``zeros``, whose
         logits false links have drawn towards their cell's mean.
         """
-        solution = pilot(zeros.parts[0]).solution
+        (outcome,), solution = zeros.outcomes, pilot(zeros.parts[0]).solution
         dense, units = solution.dense[0, :, 0], solution.units[0, :, 0]
         owners = self.owners
         cells = owners.keys[:, CELL]
@@ -136,7 +136,7 @@ class TalliedLinks(Links):
 
         def chance(logits: Array, cell: Array) -> Array:
             restored = centres[cell] + (logits - centres[cell]) / self.flattening
-            return np.maximum(special.expit(-restored), _LEAST_CHANCE)
+            return np.maximum(special.expit(-outcome.centre - outcome.unit * restored), _LEAST_CHANCE)
 
         something = chance(of_owners, cells)
         odds = chance(of_records, self.record_cells) / cell_means(something)[self.record_cells]
