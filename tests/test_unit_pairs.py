@@ -72,9 +72,14 @@ STACKS = [
 
 def quick(model, method):
     if method == "hb":
-        return model.fit(seed=1, chains=2, draws=50)
+        return model.fit(seed=1, chains=1, draws=100)
     bootstrap = {"replicates": 16} if isinstance(model, sae.PovertyMap) else {}
     return model.fit(method, seed=1, **bootstrap)
+
+
+@cache
+def stacked_fit(options, method):
+    return quick(simulate(options).model(), method)
 
 
 def quick_methods(options):
@@ -112,7 +117,7 @@ def test_every_method_on_offer_finds_the_truth(options):
     world = simulate(options)
     model = world.model()
     for method in quick_methods(options):
-        fit = quick(model, method)
+        fit = stacked_fit(options, method) if options in STACKS else quick(model, method)
         assert_keeps_the_contract(fit, world)
         if method != "hb":
             continue
@@ -154,14 +159,13 @@ def test_zero_inflated_amounts_have_no_trials():
         simulate(NO_AMOUNTS).model()
 
 
-@cache
 def stacked_fits(options):
-    model = simulate(options).model()
-    return {method: means(quick(model, method).estimates()) for method in routes.methods(options)[:2]}
+    """Return the estimates by hierarchical Bayes, and by the first frequentist method."""
+    return {method: means(stacked_fit(options, method).estimates()) for method in routes.methods(options)[:2]}
 
 
 def assert_same_estimates(found, expected, method):
-    """Rounding may send the chains down another path. The tolerance is then 4 Monte Carlo errors of 50 draws each."""
+    """Rounding may send the chains down another path. The tolerance is then 4 Monte Carlo errors, of 50 sweeps each."""
     tolerance = 4 * np.sqrt(2 / 50) if method == "hb" else 1e-3
     gaps = (found[["estimate", "se"]] - expected[["estimate", "se"]]).abs().div(expected["se"], axis=0)
     np.testing.assert_array_less(gaps, tolerance, method)
@@ -181,26 +185,18 @@ def test_order_and_key_types_change_nothing(options):
 
 
 @each(STACKS)
-def test_other_units_change_nothing_else(options):
+def test_census_of_cells_in_other_units_gives_the_same_estimates(options):
     world = simulate(options)
     factor = 1 if Option.BINOMIAL in options else 1000
+    cells = world.census.groupby(["area", "region", "psu", "block", "g", "x"]).size().reset_index(name="units")
     converted = replace(
         world,
         sample=world.sample.eval("x = 1e4 * x + 1e6").eval(f"y = {factor} * y").eval("w = 50 * w"),
-        census=world.census.eval("x = 1e4 * x + 1e6"),
+        census=cells.eval("x = 1e4 * x + 1e6"),
         survey=world.survey.eval("z = z / 1000 - 5"),
-    ).model()
+    ).model(count="units")
     for method, expected in stacked_fits(options).items():
         assert_same_estimates(means(quick(converted, method).estimates())[NUMBERS] / factor, expected, method)
-
-
-@each(STACKS)
-def test_census_of_cells_gives_the_estimates_of_its_units(options):
-    world = simulate(options)
-    cells = world.census.groupby(["area", "region", "psu", "block", "g", "x"]).size().reset_index(name="units")
-    model = world.model(census=cells, count="units")
-    for method, expected in stacked_fits(options).items():
-        assert_same_estimates(means(quick(model, method).estimates()), expected, method)
 
 
 @each([STACKS[0], frozenset({Option.LINKS, Option.SURVEYS, Option.TIME})])

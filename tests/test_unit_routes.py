@@ -153,7 +153,7 @@ def test_imputing_combines_with_clusters_effects_and_weights(options, method):
 def test_large_effects_are_not_taken_for_unit_errors_in_imputing(option, groups):
     world = world_of(Option.IMPUTE, option, areas=100)
     units = world.units
-    y = units["y"] + 2 * units["x"] + 4 * np.sin(units[groups] ** 2)
+    y = units["y"] + 2 * units["x"] + 4 * np.sin(units[groups] ** 2) + 3 * np.sin(units["area"])
     fit = replace(world, sample=world.sample.assign(y=y)).model().fit("reml")
     assert_finds(fit, x=3, unit_variance=0.64)
 
