@@ -30,7 +30,8 @@ class Case:
     units: dict = field(default_factory=lambda: UNITS)
     smooths: bool = False
     methods: tuple | None = None  # where the arguments rule some out
-    sampled: bool = True  # whether to try NUTS here. Tests of their own hold the other cases to it.
+    sampled: bool = True  # whether to try chains here. Tests of their own hold the other cases to NUTS.
+    engine: str = "nuts"  # the one that runs those chains
 
     def make(self, tables, formula=FORMULA):
         (_, first), *rest = tables.items()
@@ -208,7 +209,12 @@ CASES = {
         methods=("hb", "reml", "ml", "reblup", "mquantile"),
     ),
     "Mixture": Case(
-        sae.NestedError, unit_tables, {"size": "size", "errors": "mixture"}, area_level=False, methods=("hb", "em")
+        sae.NestedError,
+        unit_tables,
+        {"size": "size", "errors": "mixture"},
+        area_level=False,
+        methods=("hb", "em"),
+        engine="approximate",
     ),
     "LinkedNestedError": Case(
         sae.LinkedNestedError,
@@ -216,6 +222,7 @@ CASES = {
         {"block": "block", "size": "size", "correct_link": {"a": 0.95, "b": 0.8}},
         area_level=False,
         methods=("hb", "reml", "ml", "reblup", "mquantile"),
+        engine="approximate",
     ),
     "WeightedCensus": Case(sae.NestedError, census_tables, {"weights": "w"}, area_level=False, methods=("hb", "reml")),
     "MeasurementErrorNestedError": Case(
@@ -224,5 +231,6 @@ CASES = {
         {"size": "size"},
         area_level=False,
         methods=("hb", "reml", "ml", "moment"),
+        engine="approximate",
     ),
 }

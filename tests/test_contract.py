@@ -354,7 +354,7 @@ def test_built_model_simulates_from_its_prior(case):
 @cases_where(lambda case: case.sampled and (not case.area_level or case.model is sae.FayHerriot))
 def test_doubtful_chains_warn_and_say_so_again(case):
     with pytest.warns(sae.FitWarning) as caught:
-        fit = case.make(case.tables()).fit(engine="nuts", chains=1, draws=50, seed=1)
+        fit = case.make(case.tables()).fit(engine=case.engine, chains=1, draws=50, seed=1)
     assert any("R-hat is not finite" in str(warning.message) for warning in caught)
     assert "R-hat is not finite" in fit.summary()
     assert not fit.check().loc["convergence", "passed"]

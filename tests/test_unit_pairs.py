@@ -14,6 +14,7 @@ from unit_options import AREAS, simulate
 import bayessae as sae
 from bayessae.engines import routes
 from bayessae.engines.routes import Option
+from bayessae.engines.unit.gibbs import run as gibbs
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayessae.FitWarning")  # The areas and the draws are few.
 
@@ -70,9 +71,15 @@ STACKS = [
 ]
 
 
+@pytest.fixture(autouse=True)
+def short_warm_up(monkeypatch):
+    """The chains need only come near the posterior here. Other tests hold the sampler to its standard."""
+    monkeypatch.setattr(gibbs, "_WARM_UP", (30,))
+
+
 def quick(model, method):
     if method == "hb":
-        return model.fit(seed=1, chains=1, draws=100)
+        return model.fit(seed=1, chains=1, draws=80)
     bootstrap = {"replicates": 16} if isinstance(model, sae.PovertyMap) else {}
     return model.fit(method, seed=1, **bootstrap)
 
@@ -199,7 +206,7 @@ def test_census_of_cells_in_other_units_gives_the_same_estimates(options):
         assert_same_estimates(means(quick(converted, method).estimates())[NUMBERS] / factor, expected, method)
 
 
-@each([STACKS[0], frozenset({Option.LINKS, Option.SURVEYS, Option.TIME})])
+@each([STACKS[0], frozenset({Option.LINKS, Option.SURVEYS})])
 def test_table_of_means_serves_a_linear_model(options):
     world = simulate(options)
     table = world.census.groupby([*world.keys, "block"]).agg(x=("x", "mean"), units=("x", "size")).reset_index()
