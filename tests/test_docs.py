@@ -37,6 +37,7 @@ def test_notebooks_run_and_are_stored_with_their_plots(path, tmp_path, monkeypat
     assert not any(output["output_type"] == "error" for cell in cells for output in cell["outputs"])
     assert any("image/png" in output.get("data", {}) for cell in cells for output in cell["outputs"])
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("bayessae.engines.unit.gibbs.run._MOST_SWEEPS_PER_DRAW", 0)  # They need not converge here.
     scope = {}
     for cell in cells:
         code = compile("".join(cell["source"]), path.name, "exec")
