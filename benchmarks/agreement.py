@@ -1,6 +1,7 @@
 """The engines that compile nothing, with NUTS as their referee."""
 
 import itertools
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -102,9 +103,16 @@ def _telling_model(stack):
 
 
 def _both_samplers(stack):
-    """Return the draws of the areas and of the parameters, at the default priors: the Gibbs sampler's, then NUTS's."""
+    """Return the draws of the areas and of the parameters, at the default priors: the Gibbs sampler's, then NUTS's.
+
+    NUTS gets one attempt. After a divergence it would start again with smaller steps, for several minutes.
+    """
+    from bayessae.bayes import nuts
+
     model = _telling_model(stack)
-    fits = model.fit(seed=1, draws=2500), model.fit(seed=1, engine="nuts")
+    with mock.patch.object(nuts, "_ATTEMPTS", nuts._ATTEMPTS[:1]):
+        fits = model.fit(seed=1, draws=1500), model.fit(seed=1, engine="nuts", chains=2, draws=1500)
+    print(f"{stack}. NUTS: {fits[1]._estimation.posterior.convergence}", flush=True)
     return [{"areas": pd.DataFrame(fit._record.draws), "parameters": parameter_draws(fit)} for fit in fits]
 
 

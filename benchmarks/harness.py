@@ -16,6 +16,7 @@ import bayessae as sae
 sys.path.append(str(Path(__file__).parents[1] / "tests"))  # for the simulations and the data that tests share
 
 QUICK = {"chains": 2, "draws": 500}  # enough for scores that average over areas and replicates
+BRIEF = {"chains": 4, "draws": 100}  # the same for the Gibbs sampler, which does not go on until so few draws converge
 
 
 def main(**studies):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from harness import QUICK, efficiency, errors, main, repeat, scores
+from harness import BRIEF, efficiency, errors, main, repeat, scores
 from populations import medians, population, record, sample_of
 
 import bayessae as sae
@@ -56,7 +56,7 @@ def frequentist(replicates=250):
 def _bayesian(rng, outliers, kind):
     census, cells, sample, truth = _tables(rng, outliers)
     options = {"means": cells, "register": {"census": census}, "audited": cells | {"audit": _audit(rng)}}[kind]
-    fit = _model(sample, errors="mixture" if outliers else "normal", **options).fit(seed=1, **QUICK)
+    fit = _model(sample, errors="mixture" if outliers else "normal", **options).fit(seed=1, **BRIEF)
     return {kind: record(fit, truth)}, fit.parameters().loc["x", "estimate"]
 
 
@@ -81,7 +81,7 @@ def _schools(rng, register, truth):
     fits = {
         "naive": sae.NestedError(formula, sample, **options).fit("reml"),
         "corrected": model.fit("reml"),
-        "hb": model.fit(seed=1, **QUICK),
+        "hb": model.fit(seed=1, **BRIEF),
     }
     return {name: errors(fit.estimates(), truth) for name, fit in fits.items()}
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from harness import QUICK, efficiency, main, repeat
+from harness import BRIEF, efficiency, main, repeat
 from populations import medians, population, record, sample_of
 
 import bayessae as sae
@@ -45,7 +45,7 @@ def bootstrap(replicates=50):
 
 def _mixture(rng, scenario):
     plain, mixture, truth = _models(rng, scenario)
-    fits = {"eblup": plain.fit("reml"), "reblup": plain.fit("reblup"), "hb": mixture.fit(seed=1, **QUICK)}
+    fits = {"eblup": plain.fit("reml"), "reblup": plain.fit("reblup"), "hb": mixture.fit(seed=1, **BRIEF)}
     return {name: record(fit, truth) for name, fit in fits.items()}
 
 

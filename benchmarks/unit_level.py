@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from harness import QUICK, errors, main, repeat, scores, with_intervals
+from harness import BRIEF, errors, main, repeat, scores, with_intervals
 
 import bayessae as sae
 
@@ -68,7 +68,7 @@ def _unequal(rng):
         "known reml": known.fit("reml"),
         "known hb": known.fit(),
     }
-    fits |= {"estimated reml": estimated.fit("reml"), "estimated hb": estimated.fit(seed=1, **QUICK)}
+    fits |= {"estimated reml": estimated.fit("reml"), "estimated hb": estimated.fit(seed=1, **BRIEF)}
     return {name: errors(fit.estimates(), truth) for name, fit in fits.items()}
 
 
@@ -130,7 +130,7 @@ def _surveys(rng, times, bayesian):
     options = {"formula": "y ~ w1 + w2 + x0 + x1", "sample": sample, "area": "area", "size": "size"}
     model = sae.MeasurementErrorNestedError(**options, population=means, surveys=surveys)
     if bayesian:
-        fits = {"hb": model.fit(seed=1, **QUICK)}
+        fits = {"hb": model.fit(seed=1, **BRIEF)}
     else:
         fits = {
             f"{m}, {k}": model.fit(m, mse=k) for m in ("reml", "moment") for k in ("weighted_jackknife", "jackknife")
