@@ -16,7 +16,8 @@ def mapped(census=CENSUS, **options):
 
 def test_only_means_are_averaged_totalled_or_benchmarked():
     own = {"rich": lambda y, w: np.average(y > 200, weights=w), "top": lambda y, w: y[-1]}
-    fit = mapped(indicators={name: name for name in ("mean", "gini", "q10")} | own).fit(seed=1, draws=10)
+    model = mapped(indicators={name: name for name in ("mean", "gini", "q10")} | own, errors="normal")
+    fit = model.fit(seed=1, draws=10)
     with pytest.warns(sae.FitWarning, match="gini"):
         tables = fit.aggregate("group", total=True), fit.totals()
     for table in tables:
