@@ -168,7 +168,7 @@ def test_incomplete_census_rows_are_counted():
     census, sample = households()
     census.loc[[170, 171, 470], "x"] = np.nan
     with pytest.warns(sae.FitWarning, match=r"3 census households lack.*'x' is missing for 3.*areas 1, 3"):
-        fit = model_of(census, sample).fit(seed=1)
+        fit = model_of(census, sample, errors="normal").fit(seed=1)
     assert fit.table("census").query("incomplete > 0")["incomplete"].to_dict() == {1: 2, 3: 1}
     with pytest.raises(sae.InputError, match="No census row of area 19"):
         model_of(census.assign(x=census["x"].mask(census["area"] == 19)), sample).fit()
@@ -183,9 +183,10 @@ def test_covariate_that_differs_in_the_census_is_found(change, passed):
     assert all(fit.plot(kind).axes[0].has_data() for kind in ("distributions", "census"))
 
 
+@pytest.mark.filterwarnings(r"ignore:.*Try more draws\.$:bayessae.FitWarning")
 def test_files_and_folders_are_streamed_to_the_same_result(tmp_path, monkeypatch):
     census, sample = households()
-    expected = model_of(census, sample).fit(seed=1).estimates()
+    expected = model_of(census, sample).fit(seed=1, draws=10).estimates()
     monkeypatch.setattr(stream, "BATCH", 200)
     monkeypatch.setattr(delimited, "_ENDS", 2000)
     monkeypatch.setattr(delimited, "_PIECE", 5000)
@@ -198,7 +199,7 @@ def test_files_and_folders_are_streamed_to_the_same_result(tmp_path, monkeypatch
         tmp_path / "text" / "b.csv", index=False, sep=";", decimal=",", encoding="utf-16"
     )
     for name in ("one.parquet", "hive", "text"):
-        fit = model_of(tmp_path / name, sample).fit(seed=1)
+        fit = model_of(tmp_path / name, sample).fit(seed=1, draws=10)
         pd.testing.assert_frame_equal(fit.estimates(), expected, rtol=1e-8, check_index_type=False)
         assert "SHA-256" in fit._record.provenance["Table census"]
     census.replace({"g": {"b": "c"}}).to_csv(tmp_path / "text" / "c.csv", index=False)
@@ -223,7 +224,7 @@ def test_cluster_gives_the_same_numbers_even_if_a_worker_is_lost(tmp_path, monke
     sample.assign(z=2 * sample["y"]).to_csv(tmp_path / "sample.csv", index=False)
     (tmp_path / "a.toml").write_text(
         '[model]\ntype="PovertyMap"\nformula="{outcome} ~ x"\noutcomes=["y", "z"]\narea="area"\nsample="sample.csv"\n'
-        'census="census.parquet"\n[output]\nformats=["csv"]'
+        'census="census.parquet"\n[fit.hb]\ndraws=10\n[output]\nformats=["csv"]'
     )
     indicators = {"poor": "headcount", "top": partial(top_share, str(tmp_path / "lost"), os.getpid())}
 

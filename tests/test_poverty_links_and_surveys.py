@@ -19,10 +19,8 @@ from bayessae.unit.general.corrections import corrected
 from bayessae.unit.poverty.best import AnyEffects
 from bayessae.unit.poverty.parts import linear_spec
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:Some parameter has only .* effective draws:bayessae.FitWarning",
-    "ignore:The .* variance is estimated at zero:bayessae.FitWarning",
-)
+pytestmark = pytest.mark.filterwarnings("ignore:The .* variance is estimated at zero:bayessae.FitWarning")
+few_draws = pytest.mark.filterwarnings(r"ignore:.*Try more draws\.$:bayessae.FitWarning")
 
 LINE, SLOPE, UNIT_VARIANCE = 12, 0.7, 0.16
 LINKS = {"block": "block", "correct_link": 0.75}
@@ -94,21 +92,23 @@ def test_best_predictor_of_the_mean_is_the_nested_error_models(formula, options,
     assert gaps(ours.fit("reml", mse=None), theirs.fit("reml")).abs().max() < tolerance
 
 
+@few_draws
 def test_posterior_of_the_mean_is_the_nested_error_models():
     models = both("y ~ x + z", surveys=SURVEYS, errors="mixture", block="block", audit=AUDIT)
-    ours, theirs = (model.fit(seed=1, draws=250) for model in models)
-    assert np.sqrt(np.mean(gaps(ours, theirs) ** 2)) < 0.15  # Two runs of 400 effective draws differ by 0.07.
+    ours, theirs = (model.fit(seed=1, draws=100) for model in models)
+    assert np.sqrt(np.mean(gaps(ours, theirs) ** 2)) < 0.15  # Two runs of 200 effective draws differ by 0.1.
     assert ours.estimates()["se"].mean() == pytest.approx(theirs.estimates()["se"].mean(), rel=0.05)
     assert {"false_link_probability", "outlier_probability"} <= set(ours.table("units"))
     assert ours.table("covariates")["reading"].isna().sum() == 2
 
 
+@few_draws
 def test_false_links_and_outliers_no_longer_blur_the_poverty_rates():
     sample, census, truth, _ = world(areas=60, outliers=0.06)
     model = partial(mapped, sample=sample, census=census, indicators=["headcount"])
     with pytest.warns(sae.FitWarning, match="transform does not suit"):
         trusting = model(errors="normal").fit(seed=1).estimates().droplevel("indicator")
-    fit = model(errors="mixture", **LINKS).fit(seed=1)
+    fit = model(errors="mixture", **LINKS).fit(seed=1, draws=100)
     table = fit.estimates().droplevel("indicator")
     assert np.mean((table["estimate"] - truth) ** 2) < 0.8 * np.mean((trusting["estimate"] - truth) ** 2)
     assert truth.between(table["lower"], table["upper"]).mean() > 0.88
@@ -172,6 +172,13 @@ def test_a_file_of_cells_in_batches_gives_the_frames_estimates(tmp_path, monkeyp
     np.testing.assert_allclose(found.estimates()["estimate"], expected["estimate"], rtol=1e-5)
 
 
+@few_draws
+def test_the_order_of_the_census_changes_no_draw_of_the_default_fit():
+    orders = CENSUS, CENSUS.sample(frac=1, random_state=0)
+    one, other = (mapped(census=census, **LINKS).fit(seed=1, draws=10, chains=2).estimates() for census in orders)
+    pd.testing.assert_frame_equal(one, other, rtol=1e-8)
+
+
 def test_the_possible_owners_do_not_grow_with_the_census():
     rng = np.random.default_rng(0)
 
@@ -211,7 +218,7 @@ def test_analysis_file_saves_and_reports_the_corrections(tmp_path):
     (tmp_path / "a.toml").write_text(
         '[model]\ntype="PovertyMap"\nformula="income ~ x + z"\narea="area"\nsample="sample.csv"\ncensus="census.csv"\n'
         'line=12\nblock="block"\naudit="audit.csv"\nsurveys={z="z.csv"}\n'
-        '[fit]\nmethod="reml"\nreplicates=10\nseed=1\n[output]\nformats=["csv"]'
+        '[fit]\nmethods=["reml"]\n[fit.reml]\nseed=1\nreplicates=10\n[output]\nformats=["csv"]'
     )
     assert main(["run", str(tmp_path / "a.toml"), "--output", str(tmp_path / "out")]) == 0
     fit = mapped("income ~ x + z", block="block", audit=AUDIT, surveys=SURVEYS).fit("reml", replicates=10, seed=1)

@@ -46,7 +46,7 @@ from bayessae.unit.poverty.households import Households
 from bayessae.unit.poverty.indicators import Indicator
 from bayessae.unit.poverty.line import Line
 from bayessae.unit.poverty.links import SampledLinks, TalliedLinks
-from bayessae.unit.poverty.owners import CELL
+from bayessae.unit.poverty.owners import CELL, order_free
 from bayessae.unit.poverty.right_links import RightLinks
 from bayessae.unit.poverty.term_sums import GroupTerms
 from bayessae.unit.poverty.terms import Pilot, Terms
@@ -234,7 +234,7 @@ class Prepared:
                 f"({self._lacking}). Fill them in, or drop a covariate."
             )
         self.moments = self.tally.by_area / self.complete[:, None]
-        self.means = self.moments[0] + records.basis.centre  # of the user's design, by area
+        self.means = order_free(self.moments[0] + records.basis.centre, self.recipe.span.sd)  # of the user's design
         self.links = None if data.links is None else self._links(data.links)
         if self.links is not None and data.transform.unknown is not None:  # The bins need only the first estimate.
             right = RightLinks(scaled, self.links.only(own, self.kept), pilot.coefficients)
@@ -262,7 +262,7 @@ class Prepared:
             size=size,
             area=links.cells.area,
             block=links.cells.block,
-            owners=owners,
+            owners=owners.rounded(),
             area_x=records.basis(self.means),
             term_names=() if data.terms is None else tuple(effect.name for effect in data.terms.effects),
             displaced=np.maximum(1 - taken / size, 0) if data.in_census else np.zeros(len(size)),

@@ -18,6 +18,13 @@ from bayessae.numerics.arrays import Array, distinct_rows
 from bayessae.numerics.mixed_sums import gathering
 
 CELL, LEVELS = 0, slice(3, None)  # the columns of `OwnerSums.keys`. Between them are the bins of the two models.
+_BITS = 30  # of a mean, beside its SD. Its rounding error is in about the 50th.
+
+
+def order_free(means: Array, sd: Array | float = 1.0) -> Array:
+    """Round off what depends on the order of the census's rows and batches, which a Markov chain would magnify."""
+    step = np.exp2(np.floor(np.log2(np.where(np.asarray(sd) > 0, sd, 1))) - _BITS)
+    return np.round(means / step) * step
 
 
 @dataclass(frozen=True)
@@ -69,6 +76,12 @@ class OwnerSums:
         """Let each row count so many times."""
         terms = sparse.csr_array(sparse.diags_array(weights) @ self.terms)
         return type(self)(self.keys, weights * self.count, weights[:, None] * self.x, terms)
+
+    def rounded(self) -> Self:
+        """Return the same sums, with means that are `order_free`."""
+        means = self.weighted(1 / self.count)
+        means.terms.data = order_free(means.terms.data)
+        return type(self)(self.keys, np.ones(len(self.count)), order_free(means.x), means.terms).weighted(self.count)
 
     def merged(self) -> Self:
         """Add up the rows that have the same keys."""
