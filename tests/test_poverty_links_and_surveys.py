@@ -216,9 +216,9 @@ def test_analysis_file_saves_and_reports_the_corrections(tmp_path):
     for name, table in {"sample": SAMPLE, "census": CENSUS, "audit": AUDIT, "z": SURVEYS["z"]}.items():
         table.to_csv(tmp_path / f"{name}.csv", index=False)
     (tmp_path / "a.toml").write_text(
-        '[model]\ntype="PovertyMap"\nformula="income ~ x + z"\narea="area"\nsample="sample.csv"\ncensus="census.csv"\n'
-        'line=12\nblock="block"\naudit="audit.csv"\nsurveys={z="z.csv"}\n'
-        '[fit]\nmethods=["reml"]\n[fit.reml]\nseed=1\nreplicates=10\n[output]\nformats=["csv"]'
+        'seed=1\n[model]\ntype="PovertyMap"\nformula="income ~ x + z"\narea="area"\nsample="sample.csv"\n'
+        'census="census.csv"\nline=12\nblock="block"\naudit="audit.csv"\nsurveys={z="z.csv"}\n'
+        '[fit]\nmethods=["reml"]\n[fit.reml]\nreplicates=10\n[output]\nformats=["csv"]'
     )
     assert main(["run", str(tmp_path / "a.toml"), "--output", str(tmp_path / "out")]) == 0
     fit = mapped("income ~ x + z", block="block", audit=AUDIT, surveys=SURVEYS).fit("reml", replicates=10, seed=1)

@@ -33,7 +33,7 @@ class Predictive(NamedTuple):
 
 
 class RightLinks:
-    """The ``links`` are those of the ``units``. The cells' households are merged along the ``slopes`` of a first fit."""
+    """The ``links`` are those of the ``units``. A cell's households are merged along a first fit's ``slopes``."""
 
     def __init__(self, units: Units, links: TalliedLinks, slopes: Array) -> None:
         self.units = units
@@ -58,7 +58,7 @@ class RightLinks:
         return Layout(units.codes, units.x, units.areas, weights, float(weights.sum()))
 
     def _step(self, y: Array, weights: Array, own_terms: Array | float = 0.0, terms: Array | float = 0.0) -> Predictive:
-        """Fit with these ``weights``, and renew them. Effects add ``own_terms`` to the records and ``terms`` to others."""
+        """Fit with the ``weights``, and renew them. Effects add ``own_terms`` to records, and ``terms`` to others."""
         layout, codes, others = self._layout(weights), self.units.codes, self.others
         summary = layout.summarise(y - own_terms)
         area, unit = summary.variances(restricted=True)
