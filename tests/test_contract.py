@@ -3,6 +3,7 @@
 import inspect
 import random
 import re
+import warnings
 from functools import cache
 
 import numpy as np
@@ -33,7 +34,10 @@ def cases_where(condition):
 
 def run(name, tables, **more):
     case, method, options = FITS[name]
-    return case.make(tables).fit(method, seed=1, **options | more)
+    with warnings.catch_warnings():
+        if name == "Flexible-hb-25":  # So few draws cannot meet the sampler's standard.
+            warnings.filterwarnings("ignore", "Some parameter has only|The chains disagree", sae.FitWarning)
+        return case.make(tables).fit(method, seed=1, **options | more)
 
 
 @cache
