@@ -56,3 +56,19 @@ def test_saved_fit_answers_as_it_did(version, kind, tmp_path):
         assert draws[name]["sum"] == pytest.approx(variable["sum"]), name
     assert list(fit.warnings) == recorded["warnings"]
     assert fit.formula in fit.summary()
+
+
+@pytest.mark.filterwarnings("ignore::bayessae.FitWarning")  # So few draws are always doubtful.
+@pytest.mark.parametrize("kind", ["mixture_hb", "flexible", "linked_hb", "other_survey_hb"])
+def test_new_fit_has_the_names_and_shapes_of_the_saved_one(kind, tmp_path):
+    (tmp_path / "fit.nc").write_bytes(files_of(3)[f"{kind}.nc"])
+    saved, new = sae.load(tmp_path / "fit.nc"), KINDS[kind]()
+
+    assert new.summary().splitlines()[0] == saved.summary().splitlines()[0]
+    assert list(new.parameters().index) == list(saved.parameters().index)
+    for name in saved._record.table_names:
+        assert list(new.table(name)) == list(saved.table(name)), name
+        assert list(new.table(name).index) == list(saved.table(name).index), name
+    draws = draws_of(new)
+    for name, variable in draws_of(saved).items():
+        assert draws[name]["sizes"] == variable["sizes"], name
