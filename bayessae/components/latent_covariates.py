@@ -6,7 +6,7 @@ the coefficients of X̄. All are standardised as in `Readings`.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,8 +27,6 @@ _READING_SD_PRIOR = (1.5, 0.5)  # a gamma, for one reading's SD over its estimat
 @dataclass(frozen=True)
 class LatentCovariates(Component):
     """x ~ N(Z μ, Σ) across areas, for the error-free covariates' area means Z. A reading is N(x, σ²), by survey."""
-
-    title: ClassVar[str] = "covariates from other surveys"
 
     count: int
     readings: Readings = field(compare=False)
