@@ -11,6 +11,9 @@ from support import covers
 import bayessae as sae
 from bayessae.unit.poverty.indicators import gini
 
+# These fits are short, and too short for the errors' shape. test_flexible_sampler.py has one that must converge.
+pytestmark = pytest.mark.filterwarnings("ignore:(The chains disagree|Some parameter has only)")
+
 
 def ginis(census, by):
     return census.groupby(by)["y"].apply(lambda y: gini(np.sort(y), np.ones(len(y))))

@@ -13,8 +13,10 @@ from bayessae.numerics.hamiltonian import Hamiltonian, Target
 from bayessae.numerics.metropolis import accepted
 
 _FIRST_LEAPFROGS = 8
-_LEAPFROGS = (6, 32)  # the least and the most in a sweep
-_WANTED_AUTOCORRELATION = 3.0  # in sweeps: about that of the coefficients, which longer trajectories would not shorten
+_LEAPFROGS = (6, 24)  # the least and the most in a sweep
+_WANTED_AUTOCORRELATION = (
+    3.5  # in sweeps: about that of the slopes' variances, which longer trajectories would not shorten
+)
 _GAIN_OF_PERSISTENCE = 2.0  # by which that time falls once the momentum is kept, as measured
 _ERROR_INFORMATION = 2.0  # roughly what a record says of its area's effect: the mass matrix makes up the difference
 _PRIOR_MASS = 10.0  # a first guess at the prior's curvature in a common coordinate
@@ -47,30 +49,18 @@ class Shape:
         The areas' ``effects`` move too, under their normal prior, since the link ties them to the scales. The next
         sweep draws them anew, so they are not returned. With an ``effect_variance`` of zero they stay out.
         """
-        records = self._records
         if self._warming:  # In a large sample, a chain whose wide normal became a narrow one would never come back.
             self._coordinates = self._coordinates._replace(common=common.in_order(self._coordinates.common))
         self._update_link(effects)
         self._update_level(effects)
-
-        effect_precision = 1 / (1 + _ERROR_INFORMATION * records.sizes * effect_variance)
-        effect_sd = np.sqrt(effect_variance * effect_precision)
-        with_effects = records.sorted(errors) + records.of_areas(effects)
-        given = Given(records, with_effects, effect_sd, effect_precision, self._unit_prior)
-
-        spread = self.common.spread
-        standard = (self.log_scale - self._link * effects) / spread
-        start = self._coordinates._replace(
-            effect=np.divide(effects, effect_sd, out=self._coordinates.effect.copy(), where=effect_sd > 0),
-            scale=standard * scale_sharpening(spread, records.sizes),
-        )
+        given = self._given(errors, effects, effect_variance)
 
         def density(point: Array) -> tuple[Array, Array]:
             conditional = Conditional(given, point)
             return conditional.log_density(), conditional.gradient()
 
         target = Target(density, lambda point: Conditional(given, point).gradient())
-        point = self._hamiltonian.step(target, start.point, self._leapfrogs, tune=self._warming)
+        point = self._hamiltonian.step(target, self._start(given, effects), self._leapfrogs, tune=self._warming)
         conditional = Conditional(given, point)
         self._coordinates = Coordinates.of(point)
         self.common = conditional.common
@@ -78,6 +68,25 @@ class Shape:
         self._wide_share = special.expit(conditional.local.wide_logit)
         self._watch()
         return conditional.likelihood.draw_normals(self._rng)
+
+    def _given(self, errors: Array, effects: Array, effect_variance: Array) -> Given:
+        records = self._records
+        shrinkage = 1 / (1 + _ERROR_INFORMATION * records.sizes * effect_variance)
+        return Given(
+            records=records,
+            errors=records.sorted(errors) + records.of_areas(effects),
+            effect_sd=np.sqrt(effect_variance * shrinkage),
+            effect_precision=shrinkage,
+            unit_prior=self._unit_prior,
+        )
+
+    def _start(self, given: Given, effects: Array) -> Array:
+        """Return the current point. The other updates have moved the effects and the log scales since the last one."""
+        spread = self.common.spread
+        standard = (self.log_scale - self._link * effects) / spread
+        scale = standard * scale_sharpening(spread, self._records.sizes)
+        effect = np.divide(effects, given.effect_sd, out=self._coordinates.effect.copy(), where=given.effect_sd > 0)
+        return self._coordinates._replace(effect=effect, scale=scale).point
 
     @property
     def _link(self) -> Array:

@@ -1,0 +1,117 @@
+"""The Gibbs sampler's updates for flexible errors, held to their density, to the priors and to NUTS."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import bayessae as sae
+from bayessae.components.flexible import common
+from bayessae.components.flexible.conditional import Conditional, Given
+from bayessae.components.flexible.likelihood import Records
+from bayessae.components.flexible.shape import Shape
+from bayessae.components.steps import Setting
+
+AREAS = 4
+
+
+def standard_lognormal(point):
+    return np.exp(point), -(point**2) / 2
+
+
+def records_and_setting(power, chains, rng):
+    """The records are not sorted by area, and the second area has none."""
+    count = len(power)
+    setting = Setting(
+        chains=chains,
+        rng=rng,
+        layout=None,
+        record_size=rng.uniform(0.5, 2, count),
+        record_power=power,
+        cluster_power=np.zeros(0),
+        unit_prior=standard_lognormal,
+    )
+    return Records(rng.choice([0, 2, 3], count), rng.integers(6, 18, count), AREAS, setting), setting
+
+
+def test_the_gradient_is_that_of_the_log_density():
+    rng = np.random.default_rng(0)
+    records, _ = records_and_setting(rng.uniform(0.5, 2, 30), 1, rng)
+    errors = records.sorted(rng.standard_t(4, (1, 30)))
+    given = Given(records, errors, *rng.uniform(0.2, 1, (2, 1, AREAS)), standard_lognormal)
+    point = np.hstack([common.start(1) + rng.normal(0, 0.1, common.SIZE), rng.normal(size=(1, 4 * AREAS))])
+    nudges = 2e-3 * np.eye(point.size)
+    above, below = (Conditional(given, point + sign * nudges).log_density() for sign in (1, -1))
+    np.testing.assert_allclose(Conditional(given, point).gradient()[0], (above - below) / 4e-3, rtol=2e-3, atol=3e-3)
+
+
+@np.errstate(all="ignore")  # A trajectory that overflows is rejected.
+def test_records_without_weight_leave_the_priors():
+    """Each quantity's prior quantile must be uniform, which tests every Jacobian. The limit is 4 Monte Carlo errors."""
+    rng, chains = np.random.default_rng(0), 64
+    records, setting = records_and_setting(np.zeros(5), chains, rng)
+    shape = Shape(records, setting)
+    quantiles = []
+    for sweep in range(160):
+        if sweep == 40:
+            shape.adapt()
+        shape.update(np.zeros((chains, 5)), np.zeros((chains, AREAS)), np.zeros((chains, AREAS)))
+        values, counts = shape.values(), (shape.common.wide_count[:, 0], shape.common.narrow_count[:, 0])
+        spread = np.sqrt(values["scale_variance"])
+        quantiles.append(
+            [
+                stats.norm.cdf(np.log(values["unit"])),
+                stats.gamma.cdf(spread, 1.5, scale=0.1),
+                stats.norm.cdf(values["scaled_area_scales"][:, 0] / spread),
+                stats.norm.cdf(values["scaled_trends"][:, 0] / 0.2),
+                stats.beta.cdf(values["scaled_shares"][:, 2], 1, 8),
+                stats.lognorm.cdf(sum(counts), 0.7, scale=10),
+                stats.beta.cdf(values["scaled_area_shares"][:, 2, 0], *counts),
+            ]
+        )
+    draws = np.moveaxis(quantiles[60:], 0, 2)
+    for uniform in (draws, np.abs(2 * draws - 1)):
+        by_chain = uniform.mean(axis=2)
+        error = by_chain.std(axis=1, ddof=1) / np.sqrt(chains)
+        assert error.max() < 0.015
+        np.testing.assert_array_less(np.abs(by_chain.mean(axis=1) - 1 / 2), 4 * error)
+
+
+def skewed_model():
+    """Twelve areas with 0 to 33 records, slopes and spreads of their own, and errors with a long lower tail."""
+    rng = np.random.default_rng(0)
+    area = np.repeat(np.arange(12), 60)
+    census = pd.DataFrame({"area": area, "x": rng.normal(size=len(area))})
+    errors = np.log(rng.gamma(2, size=len(area))) * rng.lognormal(-0.7, 0.3, 12)[area]
+    census["y"] = rng.normal(0.4, 0.15, 12)[area] * census["x"] + rng.normal(0, 0.3, 12)[area] + errors
+    return sae.NestedError("y ~ x", census[census.index % 60 < 3 * area], area="area", census=census, errors="flexible")
+
+
+# Posterior means and SDs by NUTS on skewed_model().build(), with 4 chains of 5,000 draws. It takes a minute.
+NUTS_EFFECTIVE_DRAWS = 820
+NUTS_PARAMETERS = {
+    "Intercept": (0.1710, 0.1209),
+    "x": (0.4004, 0.0573),
+    "area_variance": (0.1914, 0.1435),
+    "curve_variance": (0.0071, 0.0149),
+    "slope_1_variance": (0.0234, 0.0141),
+    "unit_variance": (0.1691, 0.0491),
+    "scale_variance": (0.0710, 0.0766),
+    "error_skewness": (-1.1759, 0.4188),
+    "error_kurtosis": (3.3764, 2.1957),
+}
+NUTS_AREAS = {1: (0.3723, 0.2041), 2: (0.0946, 0.1443), 5: (0.4733, 0.1811), 11: (0.1859, 0.0398)}
+
+
+def test_a_fit_of_250_draws_converges_and_agrees_with_nuts():
+    """A fit without a warning has 400 effective draws. Means may differ by 3 Monte Carlo errors, which is 0.18 SD.
+
+    An SD's relative error is √((kurtosis − 1) / 4) times a mean's. So for the areas, whose posteriors have a kurtosis
+    under 5, the same limit holds.
+    """
+    fit = skewed_model().fit(seed=1, draws=250)
+    limit = 3 * np.sqrt(1 / 400 + 1 / NUTS_EFFECTIVE_DRAWS)
+    for table, by_nuts in ((fit.parameters(), NUTS_PARAMETERS), (fit.estimates(), NUTS_AREAS)):
+        mean, sd = np.transpose(list(by_nuts.values()))
+        np.testing.assert_array_less(np.abs(table.loc[list(by_nuts), "estimate"] - mean) / sd, limit)
+    sds = [sd for _, sd in NUTS_AREAS.values()]
+    np.testing.assert_allclose(fit.estimates().loc[list(NUTS_AREAS), "se"], sds, rtol=limit)
