@@ -128,6 +128,8 @@ def _worst_gaps(ours, theirs):
         row[name] = scale * differences[k, worst]
         row[f"{name} mcse"] = scale * errors[k, worst]
         row[f"{name} of"] = ours.columns[worst]
+    widths = (our_values[3] - our_values[2]) / (their_values[3] - their_values[2]) - 1
+    row["width"] = 100 * widths[np.abs(widths).argmax()]  # of the 95% interval, which a long tail upsets less
     return row | {"average sd": 100 * differences[1].mean(), "largest z": np.abs(differences / errors)[:2].max()}
 
 
