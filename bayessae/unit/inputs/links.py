@@ -92,13 +92,17 @@ class Links:
             register = register.merged(_FINE_BINS).spread_out(float(cluster_sd.sum()), score_step=1.0)
         taken = np.bincount(self.record_cells, minlength=len(self.size))
         return Candidates.of(
-            register.merged(_BINS[hierarchy.census.family]).thinned(),
+            register.merged(self._bins(hierarchy.census.family)).thinned(),
             self.record_cells,
             area=self.area,
             cluster=np.full(len(self.size), -1) if cluster is None else cluster,
             cluster_sd=cluster_sd,
             outside=self.outside(taken),
         )
+
+    def _bins(self, family: str) -> int:
+        """From a table of means, a false link's normal outcome is one wide normal. Bins would cut off its tails."""
+        return 1 if family == "normal" and self.records.population.members is None else _BINS[family]
 
     def outside(self, taken: Array) -> Array:
         """Return the share of each record's cell that is not among the units ``taken``."""
