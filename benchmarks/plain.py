@@ -46,48 +46,13 @@ def measurement_error(data, **_):
     _observe(pm.Normal("theta", _regression(x), _sd("sd")), np.sqrt(data["d"].values), data["y"].values)
 
 
-def _units(sample, mixture=False):
-    count, sd = int(sample["area"].max()) + 1, _sd("sd")
-    if mixture:
-        effects = pm.NormalMixture("theta", **_outliers("area", 0, sd), shape=count)
-    else:
-        effects = pm.Normal("theta", 0, sd, shape=count)
+def _units(sample):
+    effects = pm.Normal("theta", 0, _sd("sd"), shape=int(sample["area"].max()) + 1)
     return effects[sample["area"].values]
-
-
-def _outliers(name, mean, sd):
-    share, shift = pm.Beta(f"{name}_share", 1, 19), pm.Normal(f"{name}_shift", 0, 5 * sd)
-    wide = sd * pt.sqrt(1 + pm.LogNormal(f"{name}_ratio", np.log(10), 0.7))
-    return {
-        "w": pt.stack([1 - share, share]),
-        "mu": pt.stack([mean + 0 * shift, mean + shift], axis=-1),
-        "sigma": pt.stack([sd, wide]),
-    }
 
 
 def nested_error(sample, **_):
     pm.Normal("y", _regression(sample["x"].values) + _units(sample), _sd("unit_sd"), observed=sample["y"].values)
-
-
-def mixture(sample, **_):
-    mean = _regression(sample["x"].values) + _units(sample, mixture=True)
-    pm.NormalMixture("y", **_outliers("unit", mean, _sd("unit_sd")), observed=sample["y"].values)
-
-
-def surveys(sample, surveys, **_):
-    readings = surveys["s"]
-    true = pm.Normal("s", pm.Normal("s_mean", 0, 100), _sd("s_sd"), shape=20)
-    pm.Normal("reading", true[readings["area"].values], _sd("reading_sd"), observed=readings["s"].values)
-    mean = _regression(sample["x"].values) + pm.Normal("s_slope", 0, 100) * true[sample["area"].values] + _units(sample)
-    pm.Normal("y", mean, _sd("unit_sd"), observed=sample["y"].values)
-
-
-def linked(sample, population, correct_link, **_):
-    cell = sample.merge(population, on=["area", "block"], how="left")["x_y"].values
-    right, slope, sd = sample["block"].map(correct_link).values, pm.Normal("slope", 0, 100), _sd("unit_sd")
-    mean = (pm.Normal("intercept", 0, 100) + _units(sample))[:, None] + slope * np.column_stack([sample["x"], cell])
-    sigma = pt.stack([sd, pt.sqrt(sd**2 + slope**2 * np.var(sample["x"] - cell))])
-    pm.NormalMixture("y", np.column_stack([right, 1 - right]), mean, sigma, observed=sample["y"].values)
 
 
 def spatial(data, neighbours, **_):

@@ -102,8 +102,6 @@ def large():
 
 def _models():
     import area_level as areas
-    import calibration
-    import linked
     import outliers
     import panels
     from fay_herriot import model_of, simulate
@@ -113,10 +111,7 @@ def _models():
     yield "smoothed", areas._noisy_variances(rng, 50)[2]
     yield "proportion", areas._rate_model(areas._rates(rng, 50)[0])
     yield "measurement_error", areas._error_model(areas._noisy_covariate(rng, 50)[0])
-    yield from zip(("nested_error", "mixture"), outliers._models(rng, (True, True)), strict=False)
-    yield "surveys", calibration.surveys(rng)[0]
-    _, cells, sample, _ = linked._tables(rng, False)
-    yield "linked", linked._model(sample, **cells)
+    yield "nested_error", outliers._models(rng, (True, True))[0]
     yield "spatial", panels.spatial(rng, "bym2").model._restate("y ~ x", neighbours=panels.grid_edges(7, False))
     yield "temporal", panels.temporal(rng, "ar1").model._restate("y ~ x", sampling_correlation=None)
     yield "multivariate", panels.multivariate(rng).model._restate(["y1 ~ x", "y2 ~ x", "y3 ~ x"], covariance=None)

@@ -60,10 +60,14 @@ def true_inequality(units, by):
 
 
 def fit_study(rng, options, study):
-    """Fit with few draws or replicates: their Monte Carlo error is small beside that of the scores."""
+    """Fit with few draws or replicates: their Monte Carlo error is small beside that of the scores.
+
+    The Gibbs sampler would warn of so few effective draws, and a fit that warns is not scored.
+    """
     settings = {"seed": int(rng.integers(2**31)), "progress": False}
     if options.method == "hb":
-        settings |= {"chains": 2, "draws": 200}
+        gibbs = options.false_links or options.other_survey or options.errors in ("mixture", "flexible")
+        settings |= {"chains": 4, "draws": 500} if gibbs else {"chains": 2, "draws": 200}
     elif options.model == "PovertyMap":
         settings["replicates"] = 40
     if options.bias_correction:
