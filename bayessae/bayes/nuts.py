@@ -156,7 +156,7 @@ def _sample(
 
 
 def diagnose(chains: Mapping[str, Array], divergences: int | None) -> Convergence:
-    """Summarise arrays shaped (chains, draws, ...). Entries that never vary, as in a triangular matrix, are left out."""
+    """Summarise arrays shaped (chains, draws, ...). Constant entries, as in a triangular matrix, are left out."""
     r_hats: list[float] = []
     effective: list[float] = []
     for values in chains.values():

@@ -97,7 +97,7 @@ class Posterior(ABC):
 
     @cached_property
     def convergence(self) -> Convergence | None:
-        """None for independent draws. The Gibbs sampler is judged on every parameter that is shown, and every estimate."""
+        """None for independent draws. The Gibbs sampler is judged on every shown parameter and every estimate."""
         if not isinstance(self.source, Run):
             return None
         if self.source.sampler == "NUTS":

@@ -113,7 +113,7 @@ class Candidates:
     def of(
         cls, register: Register, record_cells: Array, area: Array, cluster: Array, cluster_sd: Array, outside: Array
     ) -> Self:
-        """``area`` and ``cluster`` are each cell's, and ``cluster_sd`` each part's. The rows are in the cells' order."""
+        """``area`` and ``cluster`` are each cell's, and ``cluster_sd`` each part's. Rows follow the cells' order."""
         rows = np.arange(len(register.cell))
         slot = rows - np.searchsorted(register.cell, register.cell)
         members = np.tile(np.searchsorted(register.cell, np.arange(len(area))), (slot.max() + 1, 1))

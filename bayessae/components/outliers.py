@@ -74,7 +74,7 @@ class Outliers(Component):
         return reported
 
     def adjust(self, adjustment: Adjustment, values: Values, unseen: Unseen) -> Adjustment:
-        """If a share q of the unseen units are outliers, their errors have the mean q m and the variance σ² (1 − q + q r).
+        """With a share q of outliers, the unseen errors have the mean q m and the variance σ² (1 − q + q r).
 
         That share is binomial, which gives the mean of a few units its long tail.
         """

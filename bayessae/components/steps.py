@@ -71,7 +71,7 @@ class Step:
         return prior
 
     def update_given_effects(self, effects: Effects, prior: LocalPrior, point: Array) -> Effects:
-        """``prior`` is the one that `local_prior` was given. Return the effects without what this step added to them."""
+        """``prior`` is the one given to `local_prior`. Return the effects without what this step added to them."""
         return effects
 
     def update_given_densities(self, own: Array, others: Array) -> None:

@@ -1,5 +1,8 @@
 """What false links change in prediction: which units the sample has really seen, and how a new sample would vary."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
 from bayessae.bayes.nuts import Sample
@@ -14,33 +17,74 @@ _MOST_TERMS = 1e7  # of the mixtures of all draws. Past that, neighbouring draws
 _LEAST_DRAWS = 100
 
 
+class _Totals(NamedTuple):
+    """Of η_own − η_owner over each cell's records, shaped (draws, cells): a draw, and the moments before seeing y."""
+
+    drawn: Array
+    mean: Array
+    variance: Array
+
+
 def displacements(hierarchy: Hierarchy, sample: Sample, rng: np.random.Generator) -> Array:
     """Draw the shift in the mean predictor of each area's unseen units, shaped (draws, parts, areas).
 
     The sample has seen the outcomes' owners, and not the records' own units. So the unseen units lack each owner, and
-    gain the record's unit: their total falls by η_owner − η_own. Links are one to one, so an owner that is itself
-    among the records changes nothing, which leaves the share of the cell that lies outside the sample.
+    gain the record's unit: their total rises by η_own − η_owner.
     """
     census, candidates = hierarchy.census, hierarchy.candidates
     assert candidates is not None
-    count = len(sample["coefficients"])
-    areas = len(census.size)
+    count, areas = len(sample["coefficients"]), len(census.size)
     if not census.finite:
         return np.zeros((count, len(hierarchy.parts), areas))
+    _, first, cell = np.unique(candidates.members[0], return_index=True, return_inverse=True)
+    outside, area = candidates.outside[first], hierarchy.cells[first]
     unseen = np.where(census.rest > 0, census.rest * census.size, np.inf)
-    weights = census.counts * candidates.outside / unseen[hierarchy.cells]
+    by_area = gathering(area, areas, (outside > 0) / unseen[area])
+
     step = int(np.clip(count * candidates.members.size / _MOST_TERMS, 1, max(1, count // _LEAST_DRAWS)))
+    blocks = _cell_totals(hierarchy, some(sample, slice(None, None, step)), cell, rng)
     shifts = []
-    for draws, mixture in mixtures(hierarchy, some(sample, slice(None, None, step))):
-        slot = mixture.indicators(mixture.own_chance(draws.values), rng).slot
-        by_part = []
-        for outcome, predictors in zip(hierarchy.outcomes, mixture.predictors, strict=True):
-            records = outcome.records
-            owner = np.take_along_axis(predictors, slot[:, None, records], axis=1)[:, 0]
-            by_area = gathering(hierarchy.cells[records], areas, weights[records])
-            by_part.append((by_area @ (predictors[:, 0] - owner).T).T)
-        shifts.append(np.stack(by_part, axis=1))
-    return np.repeat(np.concatenate(shifts), step, axis=0)[:count]
+    for of_part in zip(*blocks, strict=True):
+        totals = _Totals(*(np.concatenate(field) for field in zip(*of_part, strict=True)))
+        shifts.append((by_area @ _one_to_one(totals, outside, rng).T).T)
+    return np.repeat(np.stack(shifts, axis=1), step, axis=0)[:count]
+
+
+def _cell_totals(
+    hierarchy: Hierarchy, sample: Sample, cell: Array, rng: np.random.Generator
+) -> Iterator[list[_Totals]]:
+    """Yield each part's totals, for one block of draws at a time. Each record's owner is drawn on its own."""
+    counts = np.broadcast_to(hierarchy.census.counts, cell.shape)
+    for draws, mixture in mixtures(hierarchy, sample):
+        own_chance = mixture.own_chance(draws.values)
+        slot = mixture.indicators(own_chance, rng).slot
+        false = 1 - np.broadcast_to(own_chance, slot.shape)
+        totals = []
+        for part, predictors in zip(hierarchy.parts, mixture.predictors, strict=True):
+            records, sources = part.outcome.records, part.sources
+            gaps = predictors[:, :1] - predictors
+            drawn = np.take_along_axis(gaps, slot[:, None, records], axis=1)[:, 0]
+            drawn = rng.normal(drawn, np.sqrt(np.take_along_axis(sources.variance, slot[:, records], axis=0)))
+            mean = false[:, records] * (sources.share[1:] * gaps[:, 1:]).sum(axis=1)
+            square = false[:, records] * (sources.share[1:] * (gaps[:, 1:] ** 2 + sources.variance[1:])).sum(axis=1)
+            by_cell = gathering(cell[records], cell.max() + 1, counts[records])
+            variance = by_cell.power(2) @ np.maximum(square - mean**2, 0).T
+            totals.append(_Totals((by_cell @ drawn.T).T, (by_cell @ mean.T).T, variance.T))
+        yield totals
+
+
+def _one_to_one(totals: _Totals, outside: Array, rng: np.random.Generator) -> Array:
+    """Allow for links being one to one, so that an owner who is among the records changes nothing.
+
+    With a share f of the cell sampled, the total D has the prior variance (1 − f) V, where separate owners give it V.
+    That is as if its prior mean M were a reading of D with the variance R = (1 − f) V / f. So a draw of D, with the
+    posterior variance W, becomes D + κ (M + ε − D), where κ = W / (W + R) and ε ~ N(0, R).
+    """
+    reading_variance = totals.variance * outside / np.maximum(1 - outside, 1e-12)
+    posterior_variance = (totals.drawn - totals.mean).var(axis=0)
+    gain = posterior_variance / np.maximum(posterior_variance + reading_variance, 1e-300)
+    reading = rng.normal(totals.mean, np.sqrt(reading_variance))
+    return totals.drawn + gain * (reading - totals.drawn)
 
 
 def relinked(hierarchy: Hierarchy, draws: Draws, part: int, rng: np.random.Generator | None) -> Array:

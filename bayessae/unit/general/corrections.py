@@ -27,6 +27,7 @@ from bayessae.unit.spec import UnitSpec
 
 _MOST_ROUNDS = 12
 _TOLERANCE = 0.02  # of a coefficient's standard error, in its change from one round to the next
+_STEP = 1e-4  # on the scale of the link, for the slope of the mean
 _MOST_FALL = 4  # the factor by which the unit variance may fall in one round
 _VARIANCE_TOLERANCE = 0.01  # of the unit variance, in its change from one round to the next
 
@@ -74,8 +75,9 @@ def corrected(spec: UnitSpec, restricted: bool) -> Corrected:
         earlier, maxima = maxima, _maxima(result.hierarchy, restricted, maxima)
         result = Corrected(plain, calibration, links=links)
         if links is not None:
-            outcomes, variance = links.outcomes(plain.outcomes, maxima)
-            result = result._replace(hierarchy=replace(plain, outcomes=outcomes), link_variance=variance)
+            x = links.working_x(maxima)
+            outcomes, variance = links.outcomes(plain.outcomes, maxima, x)
+            result = result._replace(hierarchy=replace(plain, x=x, outcomes=outcomes), link_variance=variance)
         if latent is not None and calibration is not None:
             result = _with_unread(result, latent, calibration, maxima)
         if earlier and all(map(_alike, earlier, maxima)):
@@ -141,12 +143,37 @@ class Linked:
             [chance[:, None] * x[row] for chance, row in zip(self.chances, first.row, strict=True)], 0
         )
 
-    def outcomes(self, observed: Sequence[Outcome], maxima: Sequence[Maximum]) -> tuple[list[Outcome], Array | None]:
-        """Return the working outcomes at these fits, and the variance that false links add to a normal one."""
+    def working_x(self, maxima: Sequence[Maximum]) -> Array:
+        """Return the gradient in β of the link of each outcome's mean: Σ_k chance_k μ′(η_k) x_k / μ′(link(mean)).
+
+        As the design, it makes each round a Gauss-Newton step, and gives the coefficients their right information.
+        For a normal outcome it is the expected x. Two parts share one design, and keep the expected x too.
+        """
+        outcome, sources = self.plain.outcomes[0], self.sources[0]
+        if outcome.normal or len(maxima) > 1:
+            return self.expected_x
+        family = outcome.family
+
+        def rise(linear: Array) -> Array:
+            return family.mean(linear + _STEP) - family.mean(linear - _STEP)
+
+        linear = outcome.centre + outcome.unit * self.predictors(sources, maxima[0])[0]
+        mean = (self.chances * family.mean(linear)).sum(axis=0)
+        weights = self.chances * rise(linear) / np.maximum(rise(family.link(mean)), 1e-300)
+        x = sources.x[:, : len(self.plain.terms)]
+        return np.sum([weight[:, None] * x[row] for weight, row in zip(weights, sources.row, strict=True)], axis=0)
+
+    def outcomes(
+        self, observed: Sequence[Outcome], maxima: Sequence[Maximum], x: Array | None = None
+    ) -> tuple[list[Outcome], Array | None]:
+        """Return the working outcomes at these fits, and the variance that false links add to a normal one.
+
+        ``x`` is the working design, if that is not the expected x.
+        """
         outcomes, chances, link_variance = list(observed), self.chances, None
         for k in reversed(range(len(outcomes))):  # An amount is seen only above zero, which tilts its owners' chances.
             outcome, family = outcomes[k], outcomes[k].family
-            slots, working = self.predictors(self.sources[k], maxima[k])
+            slots, working = self.predictors(self.sources[k], maxima[k], x)
             means = family.mean(outcome.centre + outcome.unit * slots)
             mean = (chances * means).sum(axis=0)
             between = (chances * (means - mean) ** 2).sum(axis=0)
@@ -163,10 +190,11 @@ class Linked:
                 chances = chances * means / mean
         return outcomes, link_variance
 
-    def predictors(self, sources: Sources, maximum: Maximum) -> tuple[Array, Array]:
+    def predictors(self, sources: Sources, maximum: Maximum, x: Array | None = None) -> tuple[Array, Array]:
         """Return the fitted predictor of each slot, shaped (slots, records), and the working model's of each record."""
         solution, terms = maximum.fitted.solution, len(self.plain.terms)
         dense, units = solution.dense[..., 0], solution.units[..., 0]
         clusters = None if sources.cluster is None else solution.clusters(solution.dense, solution.units)[..., 0].T
         slots = sources.linear(dense, units[:, : sources.z.shape[1]], clusters)[0][sources.row]
-        return slots, slots[0] + (self.expected_x - self.plain.x) @ dense[0, :terms]
+        working_x = self.expected_x if x is None else x
+        return slots, slots[0] + (working_x - self.plain.x) @ dense[0, :terms]

@@ -61,7 +61,7 @@ def fit(
 
 
 def _bounds_unit_variance(priors: Priors) -> bool:
-    """Flexible errors build the unit variance from several parameters, which their sampler cannot keep within bounds."""
+    """Flexible errors build the unit variance from several parameters, which their sampler cannot keep in bounds."""
     prior = priors.each[-1]
     return isinstance(prior, VariancePrior) and prior.distribution.family == "Uniform"
 

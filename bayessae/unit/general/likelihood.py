@@ -23,6 +23,11 @@ from bayessae.unit.general.offers import cells, checking
 from bayessae.unit.inputs.calibration import SWAMPED
 from bayessae.unit.spec import UnitSpec
 
+_TWO_PARTS = (
+    "With false links and a zero-inflated outcome, the coefficients' standard errors are too small. "
+    "Take them from fit('hb')."
+)
+
 
 def fit(
     spec: UnitSpec,
@@ -54,6 +59,8 @@ def _with_corrections(result: Estimation, spec: UnitSpec, working: Corrected) ->
         result = replace(result, theta=Normal(result.theta.estimate, se))
     if not working.converged:
         result = replace(result, warnings=list(dict.fromkeys([*result.warnings, UNSETTLED])))
+    if working.links is not None and len(hierarchy.outcomes) > 1:
+        result = replace(result, warnings=[*result.warnings, _TWO_PARTS])
     if working.calibration is None or spec.surveys is None:
         return result
     table = partial(covariate_table, records.areas, spec.surveys.readings, working.calibration.latent.of_areas, 1)

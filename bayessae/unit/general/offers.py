@@ -17,6 +17,7 @@ from bayessae.unit.cells import cells_of
 from bayessae.unit.checks import UnitResiduals
 from bayessae.unit.general.data import Multilevel
 from bayessae.unit.general.residuals import LeftOut, OutcomeResiduals
+from bayessae.unit.inputs.multipliers import Multipliers
 
 
 def cells(
@@ -34,12 +35,22 @@ def cells(
             prediction.typical,
             blocks,
             None if plugged is None else plugged(),
+            _multipliers(data, sample),
         )
 
     population = data.records.population
     if population.members is None or data.records.imputed:
         return None
     return LazyCells(cache(make), population.counts is not None)
+
+
+def _multipliers(data: Multilevel, sample: Sample) -> Multipliers | None:
+    """Return those of ``variance_by``, at the posterior mean of a power that was drawn."""
+    if data.units is None:
+        return None
+    if "variance_power" in sample:
+        return data.units.at_power(float(sample["variance_power"].mean())).multipliers
+    return data.units.multipliers
 
 
 def checking(

@@ -167,7 +167,7 @@ class NormalBlock:
         return _Solved(solution, log_density - (distance + np.linalg.slogdet(covariance)[1]) / 2, prior.pinned)
 
     def update(self, working: WorkingData, mean_sd: Array, cluster_stretch: Array, draws: int, aim: bool) -> BlockDraws:
-        """``mean_sd`` is the prior SD of the separate effects' means, and ``cluster_stretch`` is by chain and cluster."""
+        """``mean_sd`` is the prior SD of the separate effects' means. ``cluster_stretch`` is by chain and cluster."""
         sums = Sums(self.design, working.precision, working.pull)
         loadings = np.zeros((len(self.design.power), len(mean_sd)))
         loadings[: self.sampled_clusters] = np.sqrt(cluster_stretch).T

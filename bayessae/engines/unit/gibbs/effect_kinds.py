@@ -17,7 +17,7 @@ _VARIANCE_STEPS = 2
 
 
 class EffectKinds(Step):
-    """The components' `effect_parameters` and the area variance move with the kinds summed out. Then those are drawn."""
+    """Move the `effect_parameters` and the area variance with the kinds summed out, and then draw the kinds."""
 
     def __init__(self, components: Sequence[Component], setting: Setting) -> None:
         self.components = components
@@ -44,7 +44,7 @@ class EffectKinds(Step):
         ones = (sd**2 * prior.precision.sum(axis=(2, 3)))[:, None]
 
         def log_terms(points: Array, stretch: Array) -> Array:
-            """Return each kind's, shaped (kinds, chains, points, areas), if the area SD is ``stretch`` times its own."""
+            """Return each kind's, shaped (kinds, chains, points, areas), with the area SD multiplied by ``stretch``."""
             terms = []
             for kind in effect_kinds(self.components, scalars.named(self.scalars, points)[0]):
                 share, shift, ratio = (np.asarray(value)[..., None] for value in kind)
@@ -64,7 +64,7 @@ class EffectKinds(Step):
         return effects
 
     def _move_variance(self, free: FreeVariance, sd: Array, log_likelihood: Callable[[Array], Array]) -> Array:
-        """Return the new area SD over the old. Given the kinds, it could not trade a few outliers for a wider spread."""
+        """Return the new area SD over the old. Given the kinds, it could not trade outliers for a wider spread."""
 
         def stretch_at(point: Array) -> Array:
             return (np.sqrt(free.prior.from_log_scale(point)[0])[:, None] / sd)[..., None]
