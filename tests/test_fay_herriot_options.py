@@ -66,7 +66,8 @@ def test_hb_carries_the_posterior_back(transform):
     data["y"] = special.expit(data["y"] / 3)
     data["variance"] *= (data["y"] * (1 - data["y"]) / 3) ** 2
     data.loc[0, "y"] = np.nan
-    fit = simple_model(data, transform=transform).fit(seed=1)
+    with doubts_allowed():  # These variances follow the estimates, which warns on the log scale.
+        fit = simple_model(data, transform=transform).fit(seed=1)
     assert_same_posterior(fit, fit)
     table, theta = fit.estimates(0.8), fit.idata["posterior"]["theta"]
     inside = ((theta > table["lower"].to_numpy()) & (theta < table["upper"].to_numpy())).mean(["chain", "draw"])

@@ -45,3 +45,31 @@ def test_the_slope_of_a_linked_yes_or_no_outcome_has_its_true_standard_error():
     slopes = pd.DataFrame(slopes)
     assert 0.6 < slopes.se.mean() / slopes.estimate.std() < 1.6
     assert slopes.estimate.mean() == pytest.approx(2, abs=0.25)
+
+
+@pytest.mark.parametrize("lasts", [True, False])
+def test_a_covariate_from_another_survey_warns_if_it_lasts_over_periods(lasts):
+    rng = np.random.default_rng(0)
+    cells = pd.MultiIndex.from_product([range(40), range(3)], names=["area", "year"]).to_frame(index=False)
+    true = rng.normal(size=40)[cells.area] if lasts else rng.normal(size=len(cells))
+    rows = np.repeat(cells.index, 4)
+    sample = cells.loc[rows].assign(y=true[rows] + rng.normal(size=len(rows))).reset_index(drop=True)
+    survey = cells.loc[rows].assign(z=true[rows] + rng.normal(size=len(rows))).reset_index(drop=True)
+    model = sae.NestedError(
+        "y ~ z", sample, area="area", time="year", population=cells.assign(N=100), size="N", surveys={"z": survey}
+    )
+    assert any("much alike" in text for text in model.fit("reml").warnings) == lasts
+
+
+@pytest.mark.parametrize("method", ["reml", "hb"])
+def test_cells_of_large_units_are_less_certain_in_a_model_with_other_effects(method):
+    rng = np.random.default_rng(0)
+    census = census_of(rng, 30, 40).assign(region=lambda d: d.area // 5, size=np.tile([1.0, 100.0], 600))
+    census["y"] = census.x + rng.normal(0, 0.3, 30)[census.area] + rng.normal(0, np.sqrt(census["size"]))
+    sample = census.groupby("area").sample(6, random_state=rng)
+    model = sae.NestedError(
+        "y ~ x", sample, area="area", census=census.drop(columns="y"), parent="region", variance_by="size"
+    )
+    cells = model.fit(method, seed=1).aggregate(["area", "size"])
+    z = (cells.estimate - census.groupby(["area", "size"]).y.mean()) / cells.se
+    assert (z**2).groupby("size").mean().between(0.4, 2).all()

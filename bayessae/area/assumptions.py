@@ -6,11 +6,9 @@ import numpy as np
 from scipy import special
 
 from bayessae.effects.base import Layout
-from bayessae.effects.grouped import Parent
-from bayessae.effects.noisy_covariates import NoisyCovariates
+from bayessae.effects.reliability import lasting_covariates
 from bayessae.engines.area.statement import Form
 from bayessae.errors import listing, naming
-from bayessae.numerics.arrays import Array
 from bayessae.numerics.separation import separation
 from bayessae.observations.base import Reading
 from bayessae.observations.gaussian import Gaussian
@@ -20,7 +18,6 @@ _CLEAR_Z = 4.0  # Sound data pass this once in 16,000 tables.
 _NOTABLE_BIAS = 0.25  # of a typical estimate's standard error
 _LEAST_CASES = 3.0  # expected in a cell, for its share or rate to be roughly normal
 _TOO_STEADY = 0.7  # of the variance of a change that sampling alone would give
-_LEAST_RELIABILITY_RATIO = 0.9
 
 
 def contradictions(form: Form, readings: Sequence[Reading]) -> list[str]:
@@ -38,8 +35,9 @@ def contradictions(form: Form, readings: Sequence[Reading]) -> list[str]:
             found += _separated_areas(reading)
         if independent_errors and len(layout.steps) > 1:
             found += _steady_series(reading, layout, observation.normal)
-    if form.linking.noisy is not None and not form.linking.noisy.by_area:
-        found += _lasting_covariates(form, form.linking.noisy)
+    noisy = form.linking.noisy
+    if noisy is not None and not noisy.by_area:
+        found += lasting_covariates(layout, form.linking.effects, noisy.readings, noisy.errors, _ONE_READING)
     return found
 
 
@@ -124,49 +122,7 @@ def _steady_series(reading: Reading, layout: Layout, normal: bool) -> list[str]:
     ]
 
 
-def _lasting_covariates(form: Form, noisy: NoisyCovariates) -> list[str]:
-    """Test whether a covariate with error is less reliable within the groups that share an effect than overall.
-
-    The model takes the true values to be independent, with the reliability λ = 1 − C / Var(X). But a group's effect
-    leaves the slope to the differences within groups, whose reliability is λ_w = 1 − C / Var(X | group). The slope
-    then tends to λ_w / λ of the true one.
-    """
-    layout = form.linking.layout
-    groupings = {"an area's periods": layout.area}
-    for effect in form.linking.effects:
-        if isinstance(effect, Parent):
-            groupings["a parent's areas"] = effect.codes
-    found = []
-    for name, values, errors in zip(noisy.readings.names, noisy.readings.values, noisy.errors, strict=True):
-        for members, groups in groupings.items():
-            if _less_reliable_within(values, float(errors.mean()), groups):
-                found.append(
-                    f"The readings of {name!r} are much alike among {members}, but the model takes each one's true "
-                    "value and error to be independent. So its slope is too flat, and the intervals are too narrow. "
-                    + (_ONE_READING if groups is layout.area else _NO_PARENT)
-                )
-                break
-    return found
-
-
 _ONE_READING = (
     "Repeat one reading in all of an area's periods: their mean, with that mean's variance. If the covariate really "
     "changes, fit each period alone."
 )
-_NO_PARENT = "Leave out parent=, and get the parents' means from fit.aggregate."
-
-
-def _less_reliable_within(values: Array, error_variance: float, groups: Array) -> bool:
-    """``values`` are standardised readings. A one-way analysis of variance must also show that the groups differ."""
-    counts = np.bincount(groups)
-    between_df, within_df = len(counts) - 1, len(values) - len(counts)
-    if within_df == 0 or error_variance == 0:
-        return False
-    means = np.bincount(groups, values) / counts
-    within = np.sum((values - means[groups]) ** 2) / within_df
-    between = counts @ means**2 / between_df
-    if within > 0 and special.fdtrc(between_df, within_df, between / within) > special.ndtr(-_CLEAR_Z):
-        return False
-    if within <= error_variance:
-        return True
-    return bool(1 - error_variance / within < _LEAST_RELIABILITY_RATIO * (1 - error_variance))

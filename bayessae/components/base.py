@@ -76,6 +76,7 @@ class Unseen(NamedTuple):
     replicate: bool
     coefficients: Sequence[Array]  # of each part, shaped (draws, terms)
     rng: np.random.Generator | None
+    share: Array | float = 1.0  # of each area's population
 
 
 @dataclass(frozen=True)

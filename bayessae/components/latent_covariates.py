@@ -107,7 +107,9 @@ class LatentCovariates(Component):
         if unseen.rng is None or unseen.replicate or not len(self.to_shares):
             return adjustment
         error = unseen.rng.normal(0, np.sqrt(self.share_variance(unseen.coefficients[0])))
-        return replace(adjustment, shifts=[adjustment.shifts[0] + error])
+        # The share is the whole area's, and the sample's part is known, so the unseen units carry all of its error.
+        of_unseen = error / np.where(unseen.share > 0, unseen.share, np.inf)
+        return replace(adjustment, shifts=[adjustment.shifts[0] + of_unseen])
 
     def step(self, setting: Setting) -> Step:
         return _TrueCovariates(self, setting)

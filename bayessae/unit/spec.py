@@ -40,7 +40,10 @@ class UnitSpec:
     @cached_property
     def general(self) -> Multilevel:
         """The regression, its effects and its family, without components."""
-        return self.read_general()
+        general = self.read_general()
+        if self.surveys is None:
+            return general
+        return replace(general, doubts=(*general.doubts, *self.surveys.doubts(general.hierarchy)))
 
     @cached_property
     def bayesian(self) -> Hierarchy:

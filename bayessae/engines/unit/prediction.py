@@ -56,6 +56,7 @@ class Prediction:
             replicate=new,
             coefficients=[own.coefficients for own in draws.parts],
             rng=rng,
+            share=census.rest if census.finite else 1.0,
         )
         adjustment = Adjustment(shifts=[0.0] * len(draws.parts))
         for component in self.hierarchy.components:

@@ -14,6 +14,7 @@ from bayessae.data.labels import aligned
 from bayessae.data.reading import as_frame
 from bayessae.data.readings import Readings, refuse_unless_linear, standardise
 from bayessae.data.table import Table, parts_of
+from bayessae.effects.reliability import lasting_covariates
 from bayessae.effects.terms import Term
 from bayessae.engines.unit.statement import Hierarchy, Outcome
 from bayessae.errors import InputError
@@ -98,6 +99,12 @@ class OtherSurveys:
     @property
     def share_variances(self) -> Array:
         return np.reshape([share.variance for share in self.shares], (-1, self.readings.values.shape[1]))
+
+    def doubts(self, hierarchy: Hierarchy) -> list[str]:
+        reading_variance = self.squares.sum(axis=1) / self.df.sum(axis=1)
+        errors = reading_variance[:, None] * self.per_reading
+        linking = hierarchy.linking
+        return lasting_covariates(linking.layout, linking.effects, self.readings, errors, "Fit each period alone.")
 
     def beside(self, units: Units) -> "UnitsWithSurveys":
         return UnitsWithSurveys(self.surveys, self.readings, self.shares, units)
