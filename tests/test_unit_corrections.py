@@ -1,10 +1,13 @@
 """False links and unequal variances against known truth, where their first-order treatment is not enough."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import bayessae as sae
+from bayessae.numerics import resampling
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -73,3 +76,15 @@ def test_cells_of_large_units_are_less_certain_in_a_model_with_other_effects(met
     cells = model.fit(method, seed=1).aggregate(["area", "size"])
     z = (cells.estimate - census.groupby(["area", "size"]).y.mean()) / cells.se
     assert (z**2).groupby("size").mean().between(0.4, 2).all()
+
+
+def test_the_jackknife_keeps_the_leading_term_when_replicates_are_cut_off_at_zero():
+    shifts = np.maximum(np.tile([-0.02, 0.02], 30), 0)
+    full = resampling.Prediction(np.zeros(60), np.ones(60))
+
+    def refit(kept):
+        return resampling.Prediction(full.estimate, full.known_mse + shifts[~kept].sum())
+
+    plan = SimpleNamespace(replicates=60, run=lambda work, title: map(work, range(60)))
+    mse, _ = resampling.jackknife(full, refit, np.ones(60, dtype=bool), plan)
+    np.testing.assert_allclose(mse, 1)

@@ -9,6 +9,8 @@ import numpy as np
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.dask_tasks import active_client, each
 
+_LEAST_CORRECTED = 0.9  # the share of the leading term that the jackknife's bias correction must leave
+
 
 @dataclass(frozen=True)
 class Resampling:
@@ -57,8 +59,11 @@ def jackknife(
     """Return the areas' MSE and the parameters' covariance, after Jiang, Lahiri and Wan (2002).
 
     ``refit(kept)`` predicts every area with parameters estimated from the areas ``kept``. Each replicate leaves out one
-    ``sampled`` area, or one interleaved group if the replicates are fewer. Where the bias correction would make the
-    leading term negative, it is left uncorrected. The sampled areas' ``leverage`` gives Chen and Lahiri's weights.
+    ``sampled`` area, or one interleaved group if the replicates are fewer. The sampled areas' ``leverage`` gives Chen
+    and Lahiri's weights.
+
+    The bias correction is of the second order, and assumes a smooth estimator. Near a variance of zero the replicates
+    are cut off on one side, and it can take away most of the leading term. Such a term is left uncorrected.
     """
     count = plan.replicates
     group = np.where(sampled, (np.cumsum(sampled) - 1) % count, -1)
@@ -69,7 +74,8 @@ def jackknife(
         leading -= weights[number] * (part.known_mse - full.known_mse)
         spread += weights[number] * (part.estimate - full.estimate) ** 2
         covariance += weights[number] * np.outer(*[part.parameters - full.parameters] * 2)
-    return np.where(leading > 0, leading, full.known_mse) + spread, covariance
+    is_smooth = leading > _LEAST_CORRECTED * full.known_mse
+    return np.where(is_smooth, leading, full.known_mse) + spread, covariance
 
 
 def bootstrap(
