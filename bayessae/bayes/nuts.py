@@ -156,7 +156,11 @@ def _sample(
 
 
 def diagnose(chains: Mapping[str, Array], divergences: int | None) -> Convergence:
-    """Summarise arrays shaped (chains, draws, ...). Constant entries, as in a triangular matrix, are left out."""
+    """Summarise arrays shaped (chains, draws, ...). ``divergences`` is None for the Gibbs sampler.
+
+    Fixed zeros, as in a triangular matrix, are left out. Any other constant means that NUTS is stuck. The Gibbs sampler
+    is judged on the estimates too, and those of fully sampled areas are constant.
+    """
     r_hats: list[float] = []
     effective: list[float] = []
     for values in chains.values():
@@ -164,7 +168,10 @@ def diagnose(chains: Mapping[str, Array], divergences: int | None) -> Convergenc
         _, count, draws = values.shape
         for rows in blocks(len(values), count * draws):
             own = values[rows]
-            own = own[np.ptp(own, axis=(1, 2)) > 1e-12 * np.abs(own).max(axis=(1, 2))]
+            varies = np.ptp(own, axis=(1, 2)) > 1e-12 * np.abs(own).max(axis=(1, 2))
+            if divergences is not None and own[~varies].any():
+                return Convergence(np.nan, 0, divergences)
+            own = own[varies]
             if len(own):
                 r_hat, effective_draws = r_hat_and_effective_draws(own)
                 r_hats.extend(r_hat)

@@ -10,7 +10,6 @@ from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.posterior import Drawn
 from bayessae.bayes.priors import PriorLike
 from bayessae.components.false_links import FalseLinks
-from bayessae.components.latent_covariates import LatentCovariates
 from bayessae.engines.call import Call
 from bayessae.engines.routes import SHAPES, Estimator, Option, Options, route
 from bayessae.engines.unit.graph.model import Extra
@@ -31,7 +30,11 @@ from bayessae.unit.poverty.parts import linear_spec, zero_spec
 from bayessae.unit.poverty.posterior import PovertyPosterior
 from bayessae.unit.poverty.robust import Robust, Smearing
 
-_FEATURES = {Option.LINKS: FalseLinks.title, Option.SURVEYS: LatentCovariates.title, Option.WEIGHTS: "survey weights"}
+_FEATURES = {
+    Option.LINKS: FalseLinks.title,
+    Option.SURVEYS: "covariates from other surveys",
+    Option.WEIGHTS: "survey weights",
+}
 _SHAPES_DIFFER = (
     "The bootstrap gives every area the same spread of errors. Where areas differ in that, the intervals of {} are too "
     "narrow. Compare with fit('hb'), which lets the spreads differ."
