@@ -34,9 +34,9 @@ class World(NamedTuple):
     surveys: dict[str, pd.DataFrame]
 
 
-def world(areas=30, size=120, n=12, z=0.0, skew=False, zeros=False, outliers=0.0, welfare=np.exp):
+def world(areas=30, size=120, n=12, z=0.0, skew=False, zeros=False, outliers=0.0, welfare=np.exp, seed=0):
     """A quarter of the links are false. The last three areas have no sample, and the first two no reading of z."""
-    rng, count = np.random.default_rng(0), areas * size
+    rng, count = np.random.default_rng(seed), areas * size
     homes = pd.DataFrame({"area": np.repeat(np.arange(areas), size), "psu": np.arange(count) // 10})
     homes["block"], homes["job"] = rng.choice(["north", "south"], count), rng.choice(list("abcde"), count)
     homes["people"], homes["weight"] = rng.integers(1, 5, count), rng.uniform(1, 2, count)
@@ -111,8 +111,19 @@ def test_false_links_and_outliers_no_longer_blur_the_poverty_rates():
     fit = model(errors="mixture", **LINKS).fit(seed=1, draws=100)
     table = fit.estimates().droplevel("indicator")
     assert np.mean((table["estimate"] - truth) ** 2) < 0.8 * np.mean((trusting["estimate"] - truth) ** 2)
-    assert truth.between(table["lower"], table["upper"]).mean() > 0.88
     assert fit.parameters().loc["x", "estimate"] == pytest.approx(SLOPE, abs=0.06)
+
+
+@few_draws
+def test_poverty_rates_are_covered_under_false_links_and_outliers():
+    """One population's 60 areas give the coverage only to within 0.04, so five are pooled."""
+    covered = []
+    for seed in range(5):
+        sample, census, truth, _ = world(areas=60, outliers=0.06, seed=seed)
+        model = mapped(sample=sample, census=census, indicators=["headcount"], errors="mixture", **LINKS)
+        table = model.fit(seed=1, draws=100).estimates().droplevel("indicator")
+        covered.append(truth.between(table["lower"], table["upper"]))
+    assert np.mean(covered) > 0.88
 
 
 def test_best_predictor_takes_the_false_links_out_of_the_unit_variance():
