@@ -84,11 +84,8 @@ class Run:
     sampler: str = "NUTS"
 
 
-def run_nuts(blueprint: Blueprint, sampling: Sampling, nearly_normal: bool = False) -> Run:
-    """Sample with compiled code that is kept between fits, or by nutpie's public route if that fails.
-
-    A ``nearly_normal`` posterior is first tried with longer steps.
-    """
+def run_nuts(blueprint: Blueprint, sampling: Sampling) -> Run:
+    """Sample with compiled code that is kept between fits, or by nutpie's public route if that fails."""
     find_room()
     from numba.core.errors import NumbaError
 
@@ -96,7 +93,7 @@ def run_nuts(blueprint: Blueprint, sampling: Sampling, nearly_normal: bool = Fal
     from bayessae.bayes.public_route import PublicTarget
 
     try:
-        return _sample_with_restarts(despite_damage(partial(Target, blueprint)), sampling, nearly_normal)
+        return _sample_with_restarts(despite_damage(partial(Target, blueprint)), sampling)
     except (ImportError, AttributeError, TypeError, NumbaError) as error:  # A private interface may have changed.
         reason = f"{type(error).__name__}: {error}"
     target = despite_damage(partial(PublicTarget, blueprint))  # An error in the model itself is raised again here.
@@ -106,13 +103,13 @@ def run_nuts(blueprint: Blueprint, sampling: Sampling, nearly_normal: bool = Fal
         RuntimeWarning,
         stacklevel=2,
     )
-    return _sample_with_restarts(target, sampling, nearly_normal)
+    return _sample_with_restarts(target, sampling)
 
 
-def _sample_with_restarts(target: "Target | PublicTarget", sampling: Sampling, nearly_normal: bool) -> Run:
+def _sample_with_restarts(target: "Target | PublicTarget", sampling: Sampling) -> Run:
     """Sample, and start again if that goes badly: with smaller steps after a divergence, and for longer if slow."""
     thinning = 1
-    for attempt, (acceptance, tuning) in enumerate(((0.65, 300),) * nearly_normal + _ATTEMPTS):
+    for attempt, (acceptance, tuning) in enumerate(_ATTEMPTS):
         run = _sample(target, sampling, attempt, acceptance, tuning, thinning)
         judged = run.convergence
         enough = sampling.chains > 1 and sampling.chains * sampling.draws >= 5 * LEAST_EFFECTIVE_DRAWS
