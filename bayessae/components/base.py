@@ -24,7 +24,10 @@ type Values = Mapping[str, Any]
 
 
 class ErrorKind(NamedTuple):
-    """With the chance ``share``, a record's error is N(mean, variance). Each broadcasts to (..., records)."""
+    """With the chance ``share``, a record's error is N(mean, variance). Each broadcasts to (..., records).
+
+    Where a record has several slots, those are the axis before its own.
+    """
 
     share: Any
     mean: Any

@@ -1,7 +1,7 @@
 """The units whose outcome a falsely linked record may carry, as a few rows of the design for each cell."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +22,7 @@ class Register:
 
     ``value`` is their mean linear predictor under a first fit, and ``variance`` its variance among them. Their mean
     cluster effect is ``score`` times the clusters' SD. Rows with equal ``levels`` have the same groups' effects.
+    ``log_size`` and ``log_size_variance`` are the moments of log(s / s₀) among them, for the s of ``variance_by``.
     """
 
     cell: Array
@@ -32,6 +33,8 @@ class Register:
     value: Array
     variance: Array
     score: Array
+    log_size: Array
+    log_size_variance: Array
 
     def take(self, rows: Array) -> "Register":
         return Register(**{name: values[rows] for name, values in vars(self).items()})
@@ -50,10 +53,11 @@ class Register:
 
     def merged(self, bins: int) -> "Register":
         """Merge the rows of a cell that have the same levels, and a value in the same one of so many ``bins``."""
-        codes, first = group_codes(group_codes(self.cell, self.levels)[0], self._bin(bins))
+        codes, first = group_codes(group_codes(self.cell, self.levels)[0], self._bin(self.value, bins))
         count = np.bincount(codes, self.count)
         mean = gathering(codes, len(first), self.count / count[codes])
         value = mean @ self.value
+        log_size = mean @ self.log_size
         return Register(
             cell=self.cell[first],
             levels=self.levels[first],
@@ -63,12 +67,18 @@ class Register:
             value=value,
             variance=mean @ (self.variance + (self.value - value[codes]) ** 2),
             score=mean @ self.score,
+            log_size=log_size,
+            log_size_variance=mean @ (self.log_size_variance + (self.log_size - log_size[codes]) ** 2),
         )
 
-    def _bin(self, bins: int) -> Array:
+    def parted_by_size(self, bins: int) -> "Register":
+        """Give rows in different ones of so many ``bins`` of size different levels, so that they are never merged."""
+        return replace(self, levels=group_codes(self.levels, self._bin(self.log_size, bins))[0])
+
+    def _bin(self, values: Array, bins: int) -> Array:
         cells = np.unique(self.cell, return_inverse=True)[1]
         shares = self.count / np.bincount(cells, self.count)[cells]
-        gaps = self.value - np.bincount(cells, shares * self.value)[cells]
+        gaps = values - np.bincount(cells, shares * values)[cells]
         scores = np.clip(gaps / np.sqrt(np.bincount(cells, shares * gaps**2) + 1e-12)[cells], -_REACH, _REACH)
         lowest, highest = np.zeros((2, cells.max() + 1))
         np.minimum.at(lowest, cells, scores)
@@ -108,6 +118,14 @@ class Candidates:
     members: Array
     shares: Array
     outside: Array  # by record: the share of its cell that was not sampled
+    log_size: Array
+    log_size_variance: Array
+    size_power: float = 0.0  # of ``variance_by``, where it is fixed
+
+    @property
+    def multiplier(self) -> Array:
+        """Each row's mean error variance over the unit variance, at the fixed power."""
+        return np.exp(log_multiplier(self.size_power, self.log_size, self.log_size_variance))
 
     @classmethod
     def of(
@@ -130,4 +148,11 @@ class Candidates:
             members=members[:, record_cells],
             shares=shares[:, record_cells],
             outside=outside,
+            log_size=register.log_size,
+            log_size_variance=register.log_size_variance,
         )
+
+
+def log_multiplier(power: Any, log_size: Any, log_size_variance: Any) -> Any:
+    """Return log E (s / s₀)^p = p m + p² v / 2, for units whose log(s / s₀) is N(m, v)."""
+    return power * log_size + power**2 * log_size_variance / 2

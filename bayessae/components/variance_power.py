@@ -8,6 +8,7 @@ import numpy as np
 
 from bayessae.bayes.blueprint import Additions
 from bayessae.components.base import Adjustment, Component, Data, ErrorKind, Unseen, Values
+from bayessae.components.candidates import log_multiplier
 from bayessae.components.scalars import Normal, Scalar
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.backends import Operations
@@ -20,7 +21,9 @@ class VariancePower(Component):
     priors: ClassVar[str] = "variance_power ~ Normal(1, 2)"
     error_parameters: ClassVar[tuple[Scalar, ...]] = (Normal("variance_power", 1, 2),)
 
-    log_sizes: Array = field(compare=False)  # log(s / s₀) of each record
+    #: The mean and variance of log(s / s₀), shaped (slots, records). A falsely linked outcome has its owner's size.
+    log_sizes: Array = field(compare=False)
+    log_size_variances: Array = field(compare=False)
     log_typical_size: float = field(compare=False)
     #: Each maps draws of the power to the mean of (s / s₀)^power by area: in the unsampled units, and in the sample.
     of_rest: Callable[[Array], Array] = field(compare=False)
@@ -28,11 +31,16 @@ class VariancePower(Component):
 
     @property
     def additions(self) -> Additions:
-        data = {"log_size": self.log_sizes, "log_typical_size": np.array(self.log_typical_size)}
+        data = {
+            "log_size": self.log_sizes,
+            "log_size_variance": self.log_size_variances,
+            "log_typical_size": np.array(self.log_typical_size),
+        }
         return Additions(data=data, shown={"variance_power": ()})
 
     def error_kinds(self, kinds: list[ErrorKind], data: Data, values: Values, ops: Operations) -> list[ErrorKind]:
-        multiplier = ops.exp(values["variance_power"][..., None] * data["log_size"])
+        power = values["variance_power"][..., None]
+        multiplier = ops.exp(log_multiplier(power, data["log_size"], data["log_size_variance"]))
         return [kind._replace(variance=kind.variance * multiplier) for kind in kinds]
 
     def reported(self, reported: dict[str, Any], data: Data, values: Values, ops: Operations) -> dict[str, Any]:

@@ -77,7 +77,7 @@ def read_spec(formula: str, given: Arguments) -> tuple[UnitSpec, Arguments]:
         means = population.by_area(population.cell_means(rows))
         units = scale(records, means, multipliers, given.errors == "mixture", doubts)
         units = replace(units, doubts=(*units.doubts, *warnings))
-    links = None if given.links is None else Links.read(records, given.links)
+    links = None if given.links is None else Links.read(records, given.links, multipliers)
     if links is not None and links.perfect:
         options -= {Option.LINKS}
     if not records.imputed:

@@ -4,7 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
+import numpy as np
+
 from bayessae.components.base import Component
+from bayessae.components.candidates import Candidates
 from bayessae.components.outliers import Outliers
 from bayessae.components.variance_power import VariancePower
 from bayessae.engines.routes import COMPONENTS, Option, Options
@@ -52,12 +55,15 @@ class UnitSpec:
         if not self.options & COMPONENTS:
             return hierarchy
         components: list[Component] = []
+        links = None
+        if Option.LINKS in self.options and self.links is not None:
+            links = self.links.component(hierarchy)
         if Option.POWER in self.options:
-            components.append(_variance_power(self.normal))
+            components.append(_variance_power(self.normal, None if links is None else links.candidates))
         if Option.MIXTURE in self.options:
             components.append(Outliers(self.normal.unit))
-        if Option.LINKS in self.options and self.links is not None:
-            components.append(self.links.component(hierarchy))
+        if links is not None:
+            components.append(links)
         if self.surveys is not None:
             components.append(self.surveys.component(hierarchy))
         hierarchy = replace(hierarchy, components=tuple(components), flat_ratio=self.parts.plain)
@@ -66,11 +72,17 @@ class UnitSpec:
         return hierarchy
 
 
-def _variance_power(units: Units) -> VariancePower:
+def _variance_power(units: Units, candidates: Candidates | None) -> VariancePower:
     multipliers = units.multipliers
     assert multipliers is not None
+    log_sizes = multipliers.logs[None]
+    variances = np.zeros_like(log_sizes)
+    if candidates is not None:
+        log_sizes = np.vstack([log_sizes, candidates.log_size[candidates.members]])
+        variances = np.vstack([variances, candidates.log_size_variance[candidates.members]])
     return VariancePower(
-        log_sizes=multipliers.logs,
+        log_sizes=log_sizes,
+        log_size_variances=variances,
         log_typical_size=multipliers.centre,
         of_rest=partial(multipliers.by_draw, multipliers.of_rest),
         of_sample=partial(multipliers.by_draw, multipliers.of_sample),

@@ -36,6 +36,13 @@ class Derivatives(NamedTuple):
     observed: Array
 
 
+def slot_kinds(hierarchy: Hierarchy, values: Values) -> list[ErrorKind]:
+    """Return the errors' mixture, whose fields broadcast to (..., slots, records). The ``values`` lead with (...)."""
+    leading = np.ndim(values["unit"])
+    with_slot_axis = {name: np.expand_dims(value, leading) for name, value in values.items()}
+    return error_kinds(hierarchy.components, hierarchy.data, with_slot_axis, hierarchy.parts[0].slot_size, ARRAYS)
+
+
 def normal_terms(errors: Array, spread: Array, kinds: Sequence[ErrorKind]) -> tuple[Array, Array]:
     """Return share_j N(error; mean_j, variance_j + spread) √2π for each kind j, and the log of a common divisor.
 
@@ -43,9 +50,9 @@ def normal_terms(errors: Array, spread: Array, kinds: Sequence[ErrorKind]) -> tu
     """
     exponents, heights = [], []
     for kind in kinds:
-        precision = _by_slot(kind.variance) + spread
+        precision = kind.variance + spread
         np.reciprocal(precision, out=precision)
-        exponent = np.square(errors - _by_slot(kind.mean) if np.any(kind.mean) else errors) * precision
+        exponent = np.square(errors - kind.mean if np.any(kind.mean) else errors) * precision
         exponents.append(exponent)
         heights.append(np.sqrt(precision, out=precision))
     least = reduce(np.minimum, exponents).min(axis=-2, keepdims=True)
@@ -56,12 +63,8 @@ def normal_terms(errors: Array, spread: Array, kinds: Sequence[ErrorKind]) -> tu
         np.exp(np.maximum(term, _LEAST_LOG, out=term), out=term)
         term *= height
         if len(kinds) > 1:
-            term *= _by_slot(kind.share)
+            term *= kind.share
     return terms, -least[..., 0, :] / 2
-
-
-def _by_slot(values: Array | float) -> Array | float:
-    return values[..., None, :] if isinstance(values, np.ndarray) else values
 
 
 def of_kind(kind: Array, values: Sequence[Array | float]) -> Array:
@@ -101,8 +104,7 @@ class RecordMixture:
 
     @cached_property
     def kinds(self) -> list[ErrorKind]:
-        hierarchy = self.hierarchy
-        return error_kinds(hierarchy.components, hierarchy.data, self.values, hierarchy.outcomes[0].size, ARRAYS)
+        return slot_kinds(self.hierarchy, self.values)
 
     @cached_property
     def errors(self) -> Array:
@@ -171,8 +173,8 @@ class RecordMixture:
         """Average the terms' own derivatives over their `probabilities` (Louis, 1982)."""
         outcome = self.hierarchy.outcomes[part]
         if self.normal:
-            means = [_by_slot(kind.mean) for kind in self.kinds]
-            precisions = [1 / (_by_slot(kind.variance) + self.sources.variance) for kind in self.kinds]
+            means = [kind.mean for kind in self.kinds]
+            precisions = [1 / (kind.variance + self.sources.variance) for kind in self.kinds]
             scores = [(self.errors - mean) * precision for mean, precision in zip(means, precisions, strict=True)]
         else:
             linear = outcome.centre + outcome.unit * self.predictors[part]
@@ -192,9 +194,9 @@ class RecordMixture:
         """Return the chances of a lower and of a higher normal outcome, shaped (2, draws, records)."""
         tails = np.zeros((2, *self._total.shape))
         for kind in self.kinds:
-            scores = (self.errors - _by_slot(kind.mean)) / np.sqrt(_by_slot(kind.variance) + self.sources.variance)
+            scores = (self.errors - kind.mean) / np.sqrt(kind.variance + self.sources.variance)
             for tail, sign in zip(tails, (1, -1), strict=True):
-                tail += kind.share * (self.chances * special.ndtr(sign * scores)).sum(axis=1)
+                tail += (kind.share * self.chances * special.ndtr(sign * scores)).sum(axis=1)
         return tails
 
 

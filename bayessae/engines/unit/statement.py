@@ -212,6 +212,14 @@ class Part:
             return own
         return own.with_candidates(self._candidates, self.outcome.records, self._number)
 
+    @cached_property
+    def slot_size(self) -> Array:
+        """The precision of a normal error in each slot, beside the others'. It broadcasts to (slots, records)."""
+        candidates = self._candidates
+        if candidates is None or candidates.size_power == 0:
+            return self.outcome.size[None]
+        return np.vstack([self.outcome.size, 1 / candidates.multiplier[candidates.members]])
+
     def totals(self, y: Array) -> tuple[Array, Array]:
         """Return the rows' weighted outcomes and sizes, each in a column."""
         total, size = (np.bincount(self.row, self.outcome.weight * own)[:, None] for own in (y, self.outcome.size))

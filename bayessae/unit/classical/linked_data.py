@@ -14,6 +14,7 @@ def expected(units: Units, links: Links, rows: Array) -> Units:
 
     x̄ is the mean of the other units of its cell. ``rows`` is the user's design over the population's table. A false
     link adds λ (1 − λ) ((x − x̄)'β)² + (1 − λ) s² to an outcome's variance, where s² is that of x'β among those others.
+    Under ``variance_by`` it also brings its owner's error variance, for which the cell's mean stands.
     """
     if links.perfect:
         return units
@@ -42,7 +43,9 @@ def expected(units: Units, links: Links, rows: Array) -> Units:
             among_others = np.maximum(spread[..., cells] * size / others - squares / size, 0)
         return correct * (1 - correct) * squares + (1 - correct) * among_others
 
-    return replace(units, x=x + (1 - correct)[:, None] * to_others, linkage=Linkage(x, correct, variance))
+    multiplier = units.multiplier if units.multipliers is None else links.expected_multiplier(units.multipliers)
+    linkage = Linkage(own_x=x, correct=correct, variance=variance, multiplier=multiplier)
+    return replace(units, x=x + (1 - correct)[:, None] * to_others, linkage=linkage)
 
 
 def _cell_covariances(gaps: Array, cells: Array, counts: Array) -> Array:

@@ -180,8 +180,10 @@ class Linked:
             outcome = replace(outcome, shifts=family.link(mean) - outcome.centre - outcome.unit * working)
             if outcome.normal:
                 link_variance = between / outcome.unit**2 + (chances * self.sources[k].variance).sum(axis=0)
-                unit_variance = _unit_variance(maxima[k], outcome.size, link_variance)
-                size = 1 / (1 / outcome.size + link_variance / unit_variance)
+                pool = self.component.pool
+                multiplier = chances[0] / outcome.size + (chances[1:] * pool.multiplier[pool.members]).sum(axis=0)
+                unit_variance = _unit_variance(maxima[k], 1 / multiplier, link_variance)
+                size = 1 / (multiplier + link_variance / unit_variance)
                 outcome = replace(outcome, y=outcome.y / outcome.size * size, size=size)
             elif family.name == "poisson":  # a quasi-likelihood with the variance μ + between
                 outcome = replace(outcome, weight=outcome.weight * mean / (mean + between))

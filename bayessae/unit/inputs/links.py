@@ -1,23 +1,25 @@
 """Linked records, and the units of their cells whose outcomes they may carry."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
-from bayessae.components.candidates import Candidates, Register
+from bayessae.components.candidates import Candidates, Register, log_multiplier
 from bayessae.components.false_links import Audit, FalseLinks
 from bayessae.engines.unit.fitting import pilot
 from bayessae.engines.unit.likelihood import Maximum
 from bayessae.engines.unit.statement import Hierarchy
 from bayessae.numerics.arrays import Array, group_codes
 from bayessae.unit.inputs.link_quality import LinkArguments, Quality, read_quality
+from bayessae.unit.inputs.multipliers import LogSizes, Multipliers
 from bayessae.unit.inputs.records import Records
 
 # The candidates for a cell. A normal outcome allows for the spread within each; a count is too sharp for few.
 _BINS = {"normal": 6, "binomial": 8, "zero_inflated": 16, "poisson": 32}
 _FINE_BINS = 32
+_SIZE_BINS = 4  # of variance_by: an owner brings its own variance too
 _LEAST_CHANCE = 0.2  # by which a first fit's slopes are divided
 
 
@@ -31,13 +33,14 @@ class Links:
     size: Array
     area: Array
     block: Array
+    multipliers: Multipliers | None = field(default=None, kw_only=True)
 
     @classmethod
-    def read(cls, records: Records, given: LinkArguments) -> Self:
+    def read(cls, records: Records, given: LinkArguments, multipliers: Multipliers | None = None) -> Self:
         population = records.population
         block = np.zeros(len(population.size), dtype=np.int64) if population.block is None else population.block
         quality = read_quality(population.blocks, block[records.cells], given)
-        return cls(quality, records, records.cells, population.size, population.area, block)
+        return cls(quality, records, records.cells, population.size, population.area, block, multipliers=multipliers)
 
     @property
     def record_block(self) -> Array:
@@ -53,6 +56,14 @@ class Links:
     def flattening(self) -> float:
         """About the factor by which false links flatten the slopes of a fit that trusts them."""
         return max(float(self.quality.probability[self.record_block].mean()), _LEAST_CHANCE)
+
+    def expected_multiplier(self, multipliers: Multipliers) -> Array:
+        """Return λ m + (1 − λ) m̄, for a record's multiplier m of the unit variance and its cell's mean m̄."""
+        power = multipliers.power or 0.0
+        sizes = multipliers.of_rows()
+        of_cell = self.records.population.cell_means(np.exp(log_multiplier(power, sizes.mean, sizes.variance)))
+        correct = np.where(self.size[self.record_cells] >= 2, self.quality.probability[self.record_block], 1)
+        return correct * np.exp(power * multipliers.logs) + (1 - correct) * of_cell[self.record_cells]
 
     def at(self, probability: Array) -> Self:
         """Return the same links, with these known probabilities."""
@@ -80,10 +91,16 @@ class Links:
         False links flatten that fit's slopes, and its clusters' effects, by about the chance of a right one.
         """
         chance = self.flattening
+        if self.multipliers is not None:
+            (outcome,) = hierarchy.outcomes
+            size = 1 / self.expected_multiplier(self.multipliers)
+            hierarchy = replace(hierarchy, outcomes=[replace(outcome, y=outcome.y / outcome.size * size, size=size)])
         solutions = [pilot(part).solution for part in hierarchy.parts]
         dense = np.sum([solution.dense[0, :, 0] for solution in solutions], axis=0) / chance
         units = np.sum([solution.units[0, :, 0] for solution in solutions], axis=0) / chance
         register = self.register(hierarchy, dense, units)
+        if self.multipliers is not None:
+            register = register.parted_by_size(_SIZE_BINS)
 
         cluster = self._shared_clusters()
         cluster_sd = np.zeros(len(hierarchy.parts))
@@ -91,7 +108,7 @@ class Links:
             cluster_sd = _cluster_sds(hierarchy) / chance
             register = register.merged(_FINE_BINS).spread_out(float(cluster_sd.sum()), score_step=1.0)
         taken = np.bincount(self.record_cells, minlength=len(self.size))
-        return Candidates.of(
+        candidates = Candidates.of(
             register.merged(self._bins(hierarchy.census.family)).thinned(),
             self.record_cells,
             area=self.area,
@@ -99,6 +116,9 @@ class Links:
             cluster_sd=cluster_sd,
             outside=self.outside(taken),
         )
+        if self.multipliers is None or self.multipliers.power is None:
+            return candidates
+        return replace(candidates, size_power=self.multipliers.power)
 
     def _bins(self, family: str) -> int:
         """From a table of means, a false link's normal outcome is one wide normal. Bins would cut off its tails."""
@@ -113,6 +133,7 @@ class Links:
         population, census = self.records.population, hierarchy.population.census
         cells = population.row_cells
         count = np.ones(len(cells)) if population.members is None else population.row_sizes
+        sizes = LogSizes(*np.zeros((2, len(cells)))) if self.multipliers is None else self.multipliers.of_rows()
         register = Register(
             cell=cells,
             levels=level_codes(census.z),
@@ -122,6 +143,8 @@ class Links:
             value=census.x @ dense + census.z @ units,
             variance=np.zeros(len(cells)),
             score=np.zeros(len(cells)),
+            log_size=sizes.mean,
+            log_size_variance=sizes.variance,
         )
         register = register.take(np.flatnonzero(np.isin(cells, self.record_cells) & (count > 0)))
         if population.members is not None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,13 @@ from bayessae.numerics.arrays import Array
 from bayessae.unit.inputs.records import Records
 
 POWERS = (-4.0, 6.0)  # the range in which a power is estimated
+
+
+class LogSizes(NamedTuple):
+    """The mean and the variance of log(s / s₀) among the units that each row of the population's table stands for."""
+
+    mean: Array
+    variance: Array
 
 
 @dataclass(frozen=True)
@@ -22,6 +30,17 @@ class Multipliers:
     centre: float
     power: float | None
     population_logs: Array | None  # of the rows of the population's table
+
+    def of_rows(self) -> LogSizes:
+        """Take from the sample what the population's table does not say of its units' sizes."""
+        population = self.records.population
+        rows = len(population.row_cells)
+        if self.population_logs is None:
+            return LogSizes(mean=np.zeros(rows), variance=np.full(rows, self.logs.var()))
+        if population.members is not None:
+            return LogSizes(mean=self.population_logs, variance=np.zeros(rows))
+        relative = self.logs - self.population_logs[self.records.cells]
+        return LogSizes(mean=self.population_logs + relative.mean(), variance=np.full(rows, relative.var()))
 
     def of_rest(self, power: float) -> Array:
         """Return each area's mean multiplier over its unsampled units.

@@ -24,6 +24,7 @@ class Linkage:
     own_x: Array  # each record's own covariates
     correct: Array  # the probability that its link is right
     variance: Callable[[Array], Array]  # what false links add to each outcome's variance, given the coefficients
+    multiplier: Array  # each outcome's expected error variance over the unit variance, whoever its owner
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,11 @@ class Units:
     @cached_property
     def multiplier(self) -> Array:
         """Each unit's error variance over the unit variance."""
-        return np.ones(len(self.y)) if self.multipliers is None else np.exp(self.power * self.multipliers.logs)
+        if self.multipliers is None:
+            return np.ones(len(self.y))
+        if self.linkage is not None:
+            return self.linkage.multiplier
+        return np.exp(self.power * self.multipliers.logs)
 
     @property
     def unit_variance_scale(self) -> float:

@@ -91,6 +91,8 @@ class TalliedLinks(Links):
             value=x @ dense + z @ units,
             variance=np.zeros(len(keys)),
             score=np.zeros(len(keys)),
+            log_size=np.zeros(len(keys)),
+            log_size_variance=np.zeros(len(keys)),
         )
         return register.take(np.flatnonzero(np.isin(register.cell, self.record_cells)))
 

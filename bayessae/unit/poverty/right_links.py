@@ -48,6 +48,8 @@ class RightLinks:
             value=means.x @ slopes,
             variance=none,
             score=none,
+            log_size=none,
+            log_size_variance=none,
         )
         no_cluster = np.full(len(links.size), -1)
         self.others = Candidates.of(register.merged(_BINS), cells, links.area, no_cluster, np.zeros(1), links.displaced)

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayessae.components import scalars
-from bayessae.components.base import ErrorKind, Values, error_kinds
+from bayessae.components.base import ErrorKind
 from bayessae.components.steps import ErrorMoments, Setting, Step
 from bayessae.engines.unit.gibbs.working import WorkingData
-from bayessae.engines.unit.mixture import Indicators, RecordMixture, normal_terms, of_kind
+from bayessae.engines.unit.mixture import Indicators, RecordMixture, normal_terms, of_kind, slot_kinds
 from bayessae.engines.unit.sources import slot_chances
 from bayessae.engines.unit.statement import Hierarchy
 from bayessae.numerics.arrays import Array
@@ -107,9 +107,6 @@ class NormalRecords(RecordSampler):
             log_prior += term
         return values, log_prior
 
-    def _kinds(self, values: Values) -> list[ErrorKind]:
-        return error_kinds(self.hierarchy.components, self.hierarchy.data, values, self.setting.record_size, ARRAYS)
-
     def _errors(self, linear: Array) -> Array:
         rows = np.broadcast_to(self._in_slot(self.sources.row), self.indicators.slot.shape)
         return self.part.outcome.scaled - np.take_along_axis(linear, rows, axis=1)
@@ -125,7 +122,7 @@ class NormalRecords(RecordSampler):
         def log_density(points: Array) -> Array:
             chains = slice(len(points))
             own, log_prior = self._parameters(points)
-            kinds = self._kinds({name: value[chains, None] for name, value in others.items()} | own)
+            kinds = slot_kinds(self.hierarchy, {name: value[chains, None] for name, value in others.items()} | own)
             terms, log_divisor = normal_terms(errors[chains], self.sources.variance, kinds)
             terms *= chances[chains]
             return log_prior + (np.log(terms.sum(axis=(0, 3))) + log_divisor) @ self.setting.record_power
@@ -140,8 +137,17 @@ class NormalRecords(RecordSampler):
         return WorkingData(self._by_row(precision), self._by_row(precision * self.part.outcome.scaled))
 
     def _moments(self, kinds: list[ErrorKind]) -> ErrorMoments:
-        kind = self.indicators.kind
-        return ErrorMoments(of_kind(kind, [one.mean for one in kinds]), of_kind(kind, [one.variance for one in kinds]))
+        """Return the moments of each record's error, given its indicators."""
+
+        def picked(values: list[Array | float]) -> Array:
+            by_slot = of_kind(self.indicators.kind[:, None], values)
+            if by_slot.ndim == 0:
+                return by_slot
+            if by_slot.shape[1] == 1:
+                return by_slot[:, 0]
+            return np.take_along_axis(by_slot, self.indicators.slot[:, None], axis=1)[:, 0]
+
+        return ErrorMoments(mean=picked([one.mean for one in kinds]), variance=picked([one.variance for one in kinds]))
 
     def _own_errors(self, linear: Array) -> Array:
         """Draw the records' slots, and take from a false link's error its owner's place among its like."""
@@ -153,13 +159,26 @@ class NormalRecords(RecordSampler):
         errors = self._errors(linear)
         return errors - self.rng.normal(share * (errors - mean), np.sqrt(share * variance))
 
+    def _update_errors_step(self, step: Step, linear: Array, effects: Array) -> ErrorMoments:
+        """The step knows the records' own sizes alone, so an owner's error is rescaled to its record's size."""
+        errors = self._own_errors(linear)
+        if len(self.part.slot_size) == 1:
+            return step.update_given_errors(errors, effects)
+        sd_ratio = np.sqrt(self.setting.record_size / self._in_slot(self.part.slot_size))
+        moments = step.update_given_errors(errors / sd_ratio, effects)
+        return ErrorMoments(mean=moments.mean * sd_ratio, variance=moments.variance * sd_ratio**2)
+
     def update(self, linear: Array, effects: Array, aim: bool) -> WorkingData:
         if self.metropolis is not None:
             self._update_parameters(self.metropolis, linear, aim)
         if self.errors_step is not None:
-            mean, variance = self.errors_step.update_given_errors(self._own_errors(linear), effects)
+            mean, variance = self._update_errors_step(self.errors_step, linear, effects)
         else:
-            kinds = self._draw_indicators(linear).kinds if self.hierarchy.mixed else self._kinds(self.values())
+            kinds = (
+                self._draw_indicators(linear).kinds
+                if self.hierarchy.mixed
+                else slot_kinds(self.hierarchy, self.values())
+            )
             mean, variance = self._moments(kinds)
         precision = 1 / (variance + self._in_slot(self.sources.variance))
         return WorkingData(self._by_row(precision), self._by_row(precision * (self.part.outcome.scaled - mean)))

@@ -139,6 +139,7 @@ def _record_arrays(part: Part, fitted: Fitted, all_records: int) -> dict[str, An
         "row": part.sources.row,
         "share": part.sources.share,
         "spread": part.sources.variance,
+        "slot_size": np.broadcast_to(part.slot_size, part.sources.row.shape).astype(float),
         "weight": outcome.weight,
         "power": part.design.power,
         "freed": float(np.sum(outcome.freed)),
@@ -250,7 +251,7 @@ def _observe_mixtures(
     chances = slot_chances(own_chance, last["share"])
     for form in reversed(structure.forms):
         own = form.own(data)
-        kinds = error_kinds(structure.components, data, values, own["size"], tensors()) if form.normal else []
+        kinds = error_kinds(structure.components, data, values, own["slot_size"], tensors()) if form.normal else []
         chances = records.observe_mixture(
             data, form, parameters[form.number], predictors[form.number], chances[:, own["records"]], kinds
         )
