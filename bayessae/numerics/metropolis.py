@@ -14,6 +14,8 @@ type LogDensity = Callable[[Array], Array]
 """Maps points shaped (chains, count, parameters) to (chains, count). It may be given the first chain alone."""
 
 _DF = 5  # of the proposal's tails
+_VAGUE_DF = 2  # for a vague variance, such as that of three periods, whose density falls as slowly as σ⁻²
+_VAGUE_SPREAD = 0.25  # the coefficient of variation of its fourth root, which is an SD of 1 in its logarithm
 _WIDENING = 1.15  # of the curvature's SDs: a skewed density reaches further than they say
 _LEAST_CURVATURE = 0.3
 _PERSISTENCE = (0.0, 0.0, 0.0, 0.8)  # One step in four stays near the current point, which frees it from a long tail.
@@ -28,9 +30,10 @@ class Tries(NamedTuple):
 
 
 class Metropolis:
-    """The proposal is a multivariate t, first matched to the mode's curvature and then to the points visited.
+    """The proposal is first matched to the mode's curvature, and then to the points visited.
 
-    It is of the fourth roots of the variances whose logarithms ``logs`` marks, since those are nearly normal.
+    It is of the fourth roots of the variances whose logarithms ``logs`` marks, since those are nearly normal. Its
+    whitened coordinates are independent t variables, so one can reach far into its tail while the others stay put.
 
     NumPy evaluates many small cases in about the time of one, so each chain makes several tries. One of them is picked
     by its weight w = density / proposal, and accepted with the chance Σ w / (Σ w − w_picked + w_current), where the
@@ -74,10 +77,12 @@ class Metropolis:
         self._centre = centre
         self._root = np.linalg.cholesky(covariance)
         self._whitener = linalg.solve_triangular(self._root, np.eye(len(centre)), lower=True)
+        vague = self._warp.logs & (np.sqrt(np.diag(covariance)) > _VAGUE_SPREAD * centre)
+        self._df = np.where(vague, _VAGUE_DF, _DF)
 
     def propose(self) -> Tries:
         """Draw tries that are exchangeable with the current point under the t distribution."""
-        rng, logs = self._rng, self._warp.logs
+        rng, logs, df = self._rng, self._warp.logs, self._df
         chains, size = self.points.shape
         current = self.points.copy()
         current[:, logs] = np.exp(current[:, logs] / 4)
@@ -85,14 +90,14 @@ class Metropolis:
         noise = rng.standard_normal((chains, self._tries, size))
         persistence = _PERSISTENCE[rng.integers(len(_PERSISTENCE))]
         if persistence == 0:
-            tries = noise * np.sqrt(_DF / rng.chisquare(_DF, (chains, self._tries, 1)))
+            tries = noise * np.sqrt(df / rng.chisquare(df, noise.shape))
         else:  # Given its scale the t is normal. One autoregressive step leads to a pivot, and another to each try.
-            squares = (current**2).sum(axis=2, keepdims=True)
-            innovation = np.sqrt((1 - persistence**2) * (_DF + squares) / rng.chisquare(_DF + size, squares.shape))
+            squares = current**2
+            innovation = np.sqrt((1 - persistence**2) * (df + squares) / rng.chisquare(df + 1, squares.shape))
             pivot = persistence * current + innovation * rng.standard_normal(current.shape)
             tries = persistence * pivot + innovation * noise
         standard = np.concatenate([current, tries], axis=1)
-        log_proposal = -(_DF + size) / 2 * np.log1p((standard**2).sum(axis=2) / _DF)
+        log_proposal = -np.log1p(standard**2 / df) @ (df + 1) / 2
         points = self._centre + standard @ self._root.T
         roots = points[..., logs]
         points[..., logs] = 4 * np.log(np.abs(roots))
