@@ -118,10 +118,15 @@ def test_a_lasting_covariate_warns_and_its_mean_reading_gives_the_slope():
     assert abs(found["estimate"] - 2) < 3 * found["se"] < 0.3
 
 
-def test_a_covariate_that_parents_share_warns():
+def test_a_covariate_that_groups_or_neighbours_share_warns():
     table = lasting_covariate().rename(columns={"area": "region"}).assign(area=range(600))
     with pytest.warns(sae.FitWarning, match="much alike among a parent's areas"):
         slope(table, area="area", parent="region")
+    with pytest.warns(sae.FitWarning, match="much alike among the areas of each 'region'"):
+        slope(table, "y ~ x + (1 | region)", area="area")
+    chain = pd.DataFrame({"area": range(599), "neighbour": range(1, 600)})
+    with pytest.warns(sae.FitWarning, match="much alike among neighbours"):
+        slope(table, area="area", neighbours=chain)
     found = slope(table, area="area")
     assert abs(found["estimate"] - 2) < 4 * found["se"] < 0.5
 

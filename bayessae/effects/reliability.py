@@ -1,35 +1,54 @@
-"""The warning for a covariate with error whose true value lasts over periods, or is shared by a parent's areas."""
+"""The warning for a covariate with error whose true value lasts over periods, or is shared by other areas."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from bayessae.data.readings import Readings
 from bayessae.effects.base import Effect, Layout
-from bayessae.effects.grouped import Parent
+from bayessae.effects.grouped import Grouped, Parent
+from bayessae.effects.neighbours import Neighbours
 from bayessae.numerics.arrays import Array
 
 _CLEAR_Z = 4.0
 _LEAST_RELIABILITY_RATIO = 0.9
 _NO_PARENT = "Leave out parent=, and get the parents' means from fit.aggregate."
+_NO_MAP = "Leave out neighbours=, or that covariate."
+
+
+class _Test(NamedTuple):
+    """``local_variance`` takes standardised readings and which were seen. It gives 1 unless they are clearly alike."""
+
+    members: str
+    local_variance: Callable[[Array, Array], float]
+    remedy: str
 
 
 def lasting_covariates(
-    layout: Layout, effects: Sequence[Effect], readings: Readings, errors: Array, remedy_for_periods: str
+    layout: Layout,
+    effects: Sequence[Effect],
+    readings: Readings,
+    errors: Array,
+    remedy_for_periods: str,
+    area_of_rows: Array | None = None,
 ) -> list[str]:
     """Test whether a covariate with error is less reliable within the groups that share an effect than overall.
 
     The model takes the true values to be independent, with the reliability λ = 1 − C / Var(X). But a group's effect
     leaves the slope to the differences within groups, whose reliability is λ_w = 1 − C / Var(X | group). The slope
     then tends to λ_w / λ of the true one. ``errors`` are the variances C of the standardised readings.
+
+    In a model of units, a term of the formula has a row for each unit, which lies in ``area_of_rows``.
     """
-    groupings = [("an area's periods", layout.area, remedy_for_periods)]
-    groupings += [("a parent's areas", effect.codes, _NO_PARENT) for effect in effects if isinstance(effect, Parent)]
+    tests: list[_Test] = [_Test("an area's periods", partial(_within_groups, layout.area), remedy_for_periods)]
+    tests += [test for effect in effects if (test := _test_for(effect, layout, area_of_rows)) is not None]
     found = []
     for name, values, seen, variances in zip(readings.names, readings.values, readings.seen, errors, strict=True):
-        for members, groups, remedy in groupings:
-            if _less_reliable_within(values[seen], float(variances[seen].mean()), groups[seen]):
+        for members, local_variance, remedy in tests:
+            if _less_reliable(local_variance(values, seen), float(variances[seen].mean())):
                 found.append(
                     f"The readings of {name!r} are much alike among {members}, but the model takes each one's true "
                     "value and error to be independent. So its slope is too flat, and the intervals are too narrow. "
@@ -39,17 +58,56 @@ def lasting_covariates(
     return found
 
 
-def _less_reliable_within(values: Array, error_variance: float, groups: Array) -> bool:
-    """``values`` are standardised readings. A one-way analysis of variance must also show that the groups differ."""
-    _, groups, counts = np.unique(groups, return_inverse=True, return_counts=True)
-    between_df, within_df = len(counts) - 1, len(values) - len(counts)
-    if between_df == 0 or within_df == 0 or error_variance == 0:
-        return False
+def _test_for(effect: Effect, layout: Layout, area_of_rows: Array | None) -> _Test | None:
+    if isinstance(effect, Parent):
+        return _Test("a parent's areas", partial(_within_groups, effect.codes), _NO_PARENT)
+    if isinstance(effect, Neighbours):
+        return _Test("neighbours", partial(_between_neighbours, effect.weights, layout.area), _NO_MAP)
+    if not isinstance(effect, Grouped) or not effect.intercept:
+        return None
+    groups = effect.codes
+    if area_of_rows is not None and len(groups) == len(area_of_rows):
+        groups = np.zeros(len(layout.area), dtype=np.int64)
+        groups[area_of_rows] = effect.codes
+        if (groups[area_of_rows] != effect.codes).any():  # It cuts across the areas.
+            return None
+    remedy = f"Leave out (1 | {effect.name}), or that covariate."
+    return _Test(f"the areas of each {effect.name!r}", partial(_within_groups, groups), remedy)
+
+
+def _within_groups(groups: Array, values: Array, seen: Array) -> float:
+    """Return the variance within groups, if a one-way analysis of variance shows that they differ."""
+    values = values[seen]
+    _, groups, counts = np.unique(groups[seen], return_inverse=True, return_counts=True)
+    between_df = len(counts) - 1
+    within_df = len(values) - len(counts)
+    if between_df == 0 or within_df == 0:
+        return 1.0
     means = np.bincount(groups, values) / counts
     within = np.sum((values - means[groups]) ** 2) / within_df
     between = counts @ means**2 / between_df
     if within > 0 and special.fdtrc(between_df, within_df, between / within) > special.ndtr(-_CLEAR_Z):
+        return 1.0
+    return float(within)
+
+
+def _between_neighbours(weights: sparse.csr_array, area: Array, values: Array, seen: Array) -> float:
+    """Return 1 − r, for the correlation r of P pairs of neighbours' mean readings, if r √P is clearly above zero."""
+    counts = np.bincount(area, seen)
+    means = np.bincount(area, np.where(seen, values, 0)) / np.maximum(counts, 1)
+    first, second = sparse.triu(weights).nonzero()
+    both_seen = (counts[first] > 0) & (counts[second] > 0)
+    if not both_seen.any() or not means.any():
+        return 1.0
+    semivariance = np.mean((means[first] - means[second])[both_seen] ** 2) / 2
+    correlation = 1 - semivariance / means[counts > 0].var()
+    return float(1 - correlation) if correlation * np.sqrt(both_seen.sum()) > _CLEAR_Z else 1.0
+
+
+def _less_reliable(local_variance: float, error_variance: float) -> bool:
+    """Compare the reliability 1 − C / Var(X | group) with 1 − C, that of the standardised readings as a whole."""
+    if error_variance == 0 or local_variance >= 1:
         return False
-    if within <= error_variance:
+    if local_variance <= error_variance:
         return True
-    return bool(1 - error_variance / within < _LEAST_RELIABILITY_RATIO * (1 - error_variance))
+    return bool(1 - error_variance / local_variance < _LEAST_RELIABILITY_RATIO * (1 - error_variance))

@@ -104,7 +104,9 @@ class OtherSurveys:
         reading_variance = self.squares.sum(axis=1) / self.df.sum(axis=1)
         errors = reading_variance[:, None] * self.per_reading
         linking = hierarchy.linking
-        return lasting_covariates(linking.layout, linking.effects, self.readings, errors, "Fit each period alone.")
+        area_of_rows = np.append(hierarchy.cells, hierarchy.census.cells)
+        remedy = "Fit each period alone."
+        return lasting_covariates(linking.layout, linking.effects, self.readings, errors, remedy, area_of_rows)
 
     def beside(self, units: Units) -> "UnitsWithSurveys":
         return UnitsWithSurveys(self.surveys, self.readings, self.shares, units)
