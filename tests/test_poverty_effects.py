@@ -1,6 +1,7 @@
 """Poverty maps over time, and with (1 | g), (x | g) and s(x)."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -248,3 +249,16 @@ def test_an_analysis_file_takes_periods_terms_and_figures_by_period(tmp_path):
     assert main(["run", str(tmp_path / "a.toml"), "--output", str(tmp_path / "out")]) == 0
     table = pd.read_csv(tmp_path / "out" / "estimates.csv").query("year == 2021 and indicator == 'headcount'")
     assert table["estimate"].mean() == pytest.approx(0.2, abs=1e-4)
+
+
+@pytest.mark.parametrize("outlying", [0, 0.08])
+def test_a_mixture_warns_where_the_cap_cuts_off_its_outliers(outlying):
+    rng = np.random.default_rng(0)
+    census = pd.DataFrame({"area": np.repeat(np.arange(30), 50), "x": rng.normal(size=1500)})
+    errors = np.where(rng.random(1500) < outlying, rng.normal(1.5, 2, 1500), rng.normal(0, 0.3, 1500))
+    sample = census.assign(y=np.exp(0.3 * census["x"] + errors)).groupby("area").sample(8, random_state=0)
+    model = sae.PovertyMap("y ~ x", sample, area="area", census=census, line=0.6, errors="mixture")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sae.FitWarning)
+        fit = model.fit(seed=1, draws=40)
+    assert any("capped" in text for text in fit.warnings) == (outlying > 0)

@@ -97,8 +97,9 @@ def summarise(fit: Record) -> Page:
     blocks += [("Parameters, with 95% intervals", fit.parameters().rename_axis(None)), ("Across the areas", spread.T)]
     ratio = (table["se"] / table["direct_se"].where(table["direct_se"] > 0)).dropna()
     if len(ratio):
+        rows = "areas" if table.index.nlevels == 1 else "estimates"
         blocks.append(
-            f"The standard error is below the direct one in {(ratio < 1).sum():,} of {len(ratio):,} areas. "
+            f"The standard error is below the direct one in {(ratio < 1).sum():,} of {len(ratio):,} {rows}. "
             f"Their median ratio is {ratio.median():.2f}."
         )
     return page(f"{fit.model_name}: {estimation.title}", blocks)

@@ -35,6 +35,7 @@ _FEATURES = {
     Option.SURVEYS: "covariates from other surveys",
     Option.WEIGHTS: "survey weights",
 }
+_MOST_CAPPED = 0.02  # of all welfare: about one standard error of a national mean
 _SHAPES_DIFFER = (
     "The bootstrap gives every area the same spread of errors. Where areas differ in that, the intervals of {} are too "
     "narrow. Compare with fit('hb'), which lets the spreads differ."
@@ -63,6 +64,8 @@ def bayesian(
         linear = _with_zeros(linear, zeros, prepared)
     posterior = PovertyPosterior(linear.posterior, None if zeros is None else zeros.posterior, prepared)
     bent = bool(options & SHAPES)
+    if Option.MIXTURE in options:
+        linear = replace(linear, warnings=[*linear.warnings, *_capped_outliers(data, posterior)])
     result = _by_indicator(prepared, _judged(linear, posterior), Drawn(posterior, "theta"), True, bent)
     return replace(result, posterior=posterior, adjusting=Adjusting(pooled=_pooling(data, posterior.pooled)))
 
@@ -72,6 +75,20 @@ def _bayesian_options(data: Poverty, engine: str | None) -> Options:
     if data.flexible and engine != "exact":
         return data.options | {Option.FLEXIBLE}
     return data.options
+
+
+def _capped_outliers(data: Poverty, posterior: PovertyPosterior) -> list[str]:
+    """Warn if the cap on predicted welfare cuts off much of what the outliers' distribution holds."""
+    if not any(indicator.kind in ("mean", "gini") for indicator in data.indicators):
+        return []
+    share = posterior.capped_share()
+    if not share > _MOST_CAPPED:
+        return []
+    return [
+        f"The outliers' distribution puts {share:.0%} of all welfare far above the sample's highest, where predictions "
+        "are capped. So means and Gini coefficients may be too low, and their intervals too narrow. Rely on poverty "
+        "rates and quantiles, which are not affected."
+    ]
 
 
 def _judged(linear: Estimation, posterior: PovertyPosterior) -> Estimation:

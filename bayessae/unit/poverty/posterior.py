@@ -17,8 +17,11 @@ from bayessae.numerics.marginals import Empirical, Marginals
 from bayessae.results.parts import Sets
 from bayessae.unit.one_way.conditional import NormalPosterior
 from bayessae.unit.poverty.data import Prepared
+from bayessae.unit.poverty.groups import PEOPLE
 from bayessae.unit.poverty.households import Welfare
 from bayessae.unit.poverty.parts import Placed
+
+_CAP_DRAWS = 40
 
 
 class PovertyPosterior(Posterior):
@@ -74,6 +77,20 @@ class PovertyPosterior(Posterior):
                 self.prepared.data.records.y, welfare(rows), [self.sampling.seed, 8, rows.start], sets
             )
             yield drawn.reshape(len(drawn), -1)
+
+    def capped_share(self) -> float:
+        """Return the share of the unsampled people's welfare that lies above the cap: its median over a few draws."""
+        households = self.prepared.households(exact=False)
+        step = max(len(self.sample["coefficients"]) // _CAP_DRAWS, 1)
+        welfare = self._welfare(self.rng(2))(slice(None, None, step))
+        people = households.groups.sums[:, PEOPLE]
+
+        def total(cap: Array | None) -> Array:
+            means, _ = households.transform.moments(welfare.mean, welfare.variance, cap)
+            return welfare.average(means, 0) @ people
+
+        with np.errstate(all="ignore"):
+            return float(np.median(1 - total(welfare.cap) / total(None)))
 
     def pooled(self, sets: Sets) -> Marginals:
         return Empirical(np.vstack(list(self._drawn(sets))))
