@@ -148,6 +148,7 @@ KINDS = {
     "cells_reml": fitted(from_cells(), "reml"),
     "cells_weighted": fitted(from_cells(weights="w")),
     "cells_unequal_variances": fitted(from_cells(variance_by="x")),
+    "cells_linked": fitted(from_cells(correct_link=0.8), "reml"),
     "cells_benchmarked": benchmarked(fitted(from_cells()), {"east": 22, "west": 23}),
     "clusters": fitted(from_census(cluster="psu")),
     "time": fitted(from_census(time="year")),

@@ -14,6 +14,7 @@ import bayessae as sae
 SAVED = Path(__file__).parent / "saved"
 # The kinds of which format 4 stores more than format 3.
 CHANGED_IN_FORMAT_4 = ["benchmarked", "cells_weighted", "cells_unequal_variances", "cells_benchmarked"]
+NEW_IN_FORMAT_5 = ["cells_linked"]
 # Results that have been corrected since format 3, with the columns that stay as they were. Aggregates on a log scale
 # have skewed intervals, and groups of cells add up to the exact estimates rather than to the means of the draws.
 GROUPS_OF_CELLS = {"by age": ["se"], "by region and age": ["se"]}
@@ -37,7 +38,10 @@ def as_frame(plain):
 
 @pytest.mark.filterwarnings("ignore:totals.. applies to means and rates")  # Poverty maps have a Gini coefficient too.
 @pytest.mark.parametrize(
-    ("version", "kind"), [(3, kind) for kind in KINDS] + [(4, kind) for kind in CHANGED_IN_FORMAT_4]
+    ("version", "kind"),
+    [(3, kind) for kind in KINDS if kind not in NEW_IN_FORMAT_5]
+    + [(4, kind) for kind in CHANGED_IN_FORMAT_4]
+    + [(5, kind) for kind in NEW_IN_FORMAT_5],
 )
 def test_saved_fit_answers_as_it_did(version, kind, tmp_path):
     files = files_of(version)

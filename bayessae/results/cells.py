@@ -17,6 +17,13 @@ from bayessae.numerics.population_sums import Pieces, Population, Predictor
 _MOST_GROUPS = 50_000
 
 
+class SampleLinks(NamedTuple):
+    """By record: the cell within which its link may be false, and the chance that it is right."""
+
+    cell: Array
+    correct: Array
+
+
 @dataclass(frozen=True)
 class Cells:
     """The tables' rows are those of the ``population``. ``predictors()`` yields the fit's draws, a few at a time.
@@ -32,6 +39,7 @@ class Cells:
     plugged: tuple[Sequence[Predictor], Array] | None
     survey_weights: Array | None = None  # of the sample's rows
     sample_clusters: Array | None = None  # of the same, also where the census does not name them
+    links: SampleLinks | None = None
 
 
 class LazyCells(NamedTuple):
@@ -76,7 +84,22 @@ class Breakdown:
         known = pd.MultiIndex.from_arrays([population.census.area[first], *(codes[first] for codes, _ in keys)])
         found = known.get_indexer(pd.MultiIndex.from_arrays([population.sample.area, *ours]))
         fits = (found >= 0).all() and (np.bincount(found, population.sample.weight, len(sizes)) <= sizes + 1e-9).all()
-        return found if fits else None
+        return found if fits and self._owners_share_pieces(found, sizes) else None
+
+    def _owners_share_pieces(self, pieces: Array, sizes: Array) -> bool:
+        """Say whether an outcome belongs to its record's piece even if the link is false.
+
+        It does if each cell lies within one piece. The sample shows that, unless it has missed some piece of an area.
+        """
+        links = self.cells.links
+        if links is None:
+            return True
+        area = self.cells.population.sample.area
+        area_sizes = np.bincount(self.cells.population.census.area, self.cells.population.census.weight)
+        seen, first = np.unique(pieces, return_index=True)
+        seen_sizes = np.bincount(area[first], sizes[seen], len(area_sizes))
+        cells_are_whole = len(group_codes(links.cell, pieces)[1]) == len(np.unique(links.cell))
+        return cells_are_whole and bool(np.allclose(seen_sizes[area], area_sizes[area]))
 
     def totals(self, predictors: Iterable[Sequence[Predictor]], means: Array, rng: np.random.Generator | None) -> Array:
         """Return the groups' totals, given draws of the areas' ``means`` that go with the ``predictors``."""

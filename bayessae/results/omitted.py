@@ -114,6 +114,7 @@ def _residuals(cells: Cells) -> Array:
     """Return each sampled record's total, less what the model predicts for a like record that was not sampled.
 
     That record is in a new cluster, since the sampled clusters' effects would absorb a gap between groups of clusters.
+    A linked record is predicted by λ μ + (1 − λ) μ̄, where μ̄ is the mean prediction of its cell's records.
     """
     population = cells.population
     in_new_clusters = replace(population.sample, cluster=np.full(len(population.y), -1))
@@ -122,7 +123,13 @@ def _residuals(cells: Cells) -> Array:
     predictors = next(iter(cells.predictors())) if cells.plugged is None else cells.plugged[0]
     draws = min(len(predictors[0].dense), _DRAWS)
     parts = ([one.part(rows) for one in predictors] for rows in blocks(draws, records.cost))
-    return population.y - sum(records.totals(part, None)[0].sum(axis=0) for part in parts) / draws
+    predicted = sum(records.totals(part, None)[0].sum(axis=0) for part in parts) / draws
+    if cells.links is not None:
+        cell, correct = cells.links
+        size = population.sample.weight
+        cell_mean = np.bincount(cell, predicted)[cell] / np.bincount(cell, size)[cell]
+        predicted = correct * predicted + (1 - correct) * size * cell_mean
+    return population.y - predicted
 
 
 def _scores(cells: Cells, residuals: Array, groups: Array) -> Array:

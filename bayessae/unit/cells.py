@@ -10,8 +10,9 @@ from scipy import sparse
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.mixed_solution import roots
 from bayessae.numerics.population_sums import Pieces, Population, Predictor, Rows
-from bayessae.results.cells import Cells, LazyCells
+from bayessae.results.cells import Cells, LazyCells, SampleLinks
 from bayessae.results.parts import Estimation
+from bayessae.unit.inputs.links import Links
 from bayessae.unit.inputs.multipliers import Multipliers
 from bayessae.unit.inputs.records import Records
 from bayessae.unit.inputs.units import Units
@@ -35,6 +36,18 @@ def cells_of(
         of_sample = np.exp(multipliers.power * multipliers.logs)
         population = replace(population, multipliers=(of_census, of_sample))
     return Cells(census, sample, population, typical, predictors, plugged, records.weights, records.clusters)
+
+
+def with_links(fit: Estimation, links: Links) -> Estimation:
+    """Tell the fit's cells that an outcome may belong to another group than its record does."""
+    cells = fit.adjusting.cells
+    if cells is None or links.perfect:
+        return fit
+
+    def make() -> Cells:
+        return replace(cells.make(), links=SampleLinks(cell=links.record_cells, correct=links.record_chance))
+
+    return replace(fit, adjusting=replace(fit.adjusting, cells=LazyCells(cache(make), cells.counted)))
 
 
 def regression_slopes(data: Units, shrinkage: Array) -> Array:

@@ -18,7 +18,7 @@ from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 from bayessae.results.parts import Estimation
 from bayessae.unit.audits import with_audit_error
-from bayessae.unit.cells import with_cells
+from bayessae.unit.cells import with_cells, with_links
 from bayessae.unit.classical import calibrated_eb, eblup, linked_data, linked_eblup
 from bayessae.unit.classical.robust import em, methods
 from bayessae.unit.general import hb as general_hb
@@ -62,9 +62,9 @@ def bayesian(
     else:
         plug_in = partial(_plug_in_shrinkage, spec, call)
         result = general_hb.fit(spec, call, route, sampling, prior=prior, engine=engine, extra=extra, plug_in=plug_in)
-    if spec.links is not None and spec.links.perfect:
-        return _with_no_false_links(result)
-    return result
+    if spec.links is None:
+        return result
+    return _with_no_false_links(result) if spec.links.perfect else with_links(result, spec.links)
 
 
 def _with_no_false_links(result: Estimation) -> Estimation:
@@ -109,6 +109,7 @@ def _frequentist(fit: Fitting, data: Callable[[UnitSpec], Any]) -> Fitting:
         links = spec.links
         if links is None:
             return result
+        result = with_links(result, links)
         says_linked = result.title.startswith("*")  # as *EBLUP and **EBLUP do
         if not links.perfect and not says_linked:
             result = replace(result, title=f"{result.title}, for linked data")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayessae.numerics.population_sums import Population, Predictor, Rows
-from bayessae.results.cells import Cells
+from bayessae.results.cells import Cells, SampleLinks
 from bayessae.results.storage.archive import Archive
 
 
@@ -34,6 +34,8 @@ def put_cells(archive: Archive, cells: Cells) -> None:
         arrays["survey_weights"] = cells.survey_weights
     if cells.sample_clusters is not None:
         arrays["sample_clusters"] = cells.sample_clusters
+    if cells.links is not None:
+        archive.put("cells_links", cell=cells.links.cell, correct=cells.links.correct)
     if population.multipliers is not None:
         archive.put("cells_multipliers", census=population.multipliers[0], sample=population.multipliers[1])
     archive.put("cells", facts, **arrays)
@@ -57,6 +59,10 @@ def read_cells(archive: Archive) -> Cells:
     if "cells_multipliers" in archive:
         by_table = archive.arrays("cells_multipliers")
         multipliers = by_table["census"], by_table["sample"]
+    links = None
+    if "cells_links" in archive:
+        by_record = archive.arrays("cells_links")
+        links = SampleLinks(cell=by_record["cell"], correct=by_record["correct"])
     population = Population(
         family=facts["family"],
         census=_read_rows(archive, "census", facts["units"]),
@@ -78,6 +84,7 @@ def read_cells(archive: Archive) -> Cells:
         plugged=(predictors("plugged"), arrays["truths"]) if "truths" in arrays else None,
         survey_weights=arrays.get("survey_weights"),
         sample_clusters=arrays.get("sample_clusters"),
+        links=links,
     )
 
 

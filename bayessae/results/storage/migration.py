@@ -1,4 +1,4 @@
-"""Bring the groups of an older saved fit up to the current format. Formats 3 and 4 only add to format 2."""
+"""Bring the groups of an older saved fit up to the current format. Later formats only add to format 2."""
 
 import numpy as np
 import pandas as pd

@@ -19,7 +19,7 @@ from bayessae.results.storage.fields import put_regression, quantity_facts
 from bayessae.results.storage.pools import put_pools
 from bayessae.writing import refuse_inputs, replacing
 
-FORMAT = 4
+FORMAT = 5
 _MOST_SHRINKAGE = 1_000_000  # draws to store for ArviZ, where they follow from the area variance
 
 

@@ -22,7 +22,7 @@ def expected(units: Units, links: Links, rows: Array) -> Units:
     cells = links.record_cells
     x = units.x
     size = links.size[cells]
-    correct = np.where(size >= 2, links.quality.probability[links.record_block], 1)
+    correct = links.record_chance
     others = np.maximum(size - 1, 1)
     rows = units.coded(rows)
     means = population.cell_means(rows)

@@ -47,6 +47,11 @@ class Links:
         return self.block[self.record_cells]
 
     @property
+    def record_chance(self) -> Array:
+        """That each record's link is right. It is, where its cell has no other unit."""
+        return np.where(self.size[self.record_cells] >= 2, self.quality.probability[self.record_block], 1)
+
+    @property
     def perfect(self) -> bool:
         """Whether no record can be mislinked."""
         sure = (self.quality.probability[self.record_block] == 1) & (self.quality.audit is None)
@@ -62,7 +67,7 @@ class Links:
         power = multipliers.power or 0.0
         sizes = multipliers.of_rows()
         of_cell = self.records.population.cell_means(np.exp(log_multiplier(power, sizes.mean, sizes.variance)))
-        correct = np.where(self.size[self.record_cells] >= 2, self.quality.probability[self.record_block], 1)
+        correct = self.record_chance
         return correct * np.exp(power * multipliers.logs) + (1 - correct) * of_cell[self.record_cells]
 
     def at(self, probability: Array) -> Self:
