@@ -102,6 +102,11 @@ def _telling_model(stack):
             return model
 
 
+def _log_variances(draws):
+    """The variance of a few groups has so long a tail that its own SD is barely finite."""
+    return draws.apply(lambda values: np.log(values) if "_variance" in values.name else values)
+
+
 def _both_samplers(stack):
     """Return the draws of the areas and of the parameters, at the default priors: the Gibbs sampler's, then NUTS's.
 
@@ -111,9 +116,9 @@ def _both_samplers(stack):
 
     model = _telling_model(stack)
     with mock.patch.object(nuts, "_ATTEMPTS", nuts._ATTEMPTS[:1]):
-        fits = model.fit(seed=1, draws=1500), model.fit(seed=1, engine="nuts", chains=2, draws=1500)
+        fits = model.fit(seed=1, draws=3000), model.fit(seed=1, engine="nuts", chains=2, draws=4000)
     print(f"{stack}. NUTS: {fits[1]._estimation.posterior.convergence}", flush=True)
-    return [{"areas": pd.DataFrame(fit._record.draws), "parameters": parameter_draws(fit)} for fit in fits]
+    return [{"areas": pd.DataFrame(fit._record.draws), "parameters": _log_variances(parameter_draws(fit))} for fit in fits]
 
 
 def _worst_gaps(ours, theirs):
@@ -139,6 +144,7 @@ def gibbs():
     for stack in STACKS:
         ours, theirs = _both_samplers(stack)
         rows |= {(stack, kind): _worst_gaps(ours[kind], theirs[kind]) for kind in ours}
+        print(rows[stack, "areas"], rows[stack, "parameters"], sep="\n", flush=True)
     return pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(rows))
 
 

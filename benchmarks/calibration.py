@@ -276,6 +276,7 @@ STACKS = [
     "outliers",
     "surveys",
     "power",
+    "links + power",
     "links + clusters",
     "links + terms",
     "links + binomial",
