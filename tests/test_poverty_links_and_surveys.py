@@ -143,8 +143,8 @@ def test_bootstrap_has_the_audits_error_on_another_machine():
         audit = pd.DataFrame({"checked": [checked], "correct": [0.75 * checked]})
         prepared = mapped(audit=audit)._data.prepared()
         fitted = AnyEffects(prepared, corrected(linear_spec(prepared, prepared.data.options), restricted=True))
-        relinking, fit = pickle.loads(pickle.dumps(fitted.bootstrap())).args[2], fitted.fit
-        return [relinking.again(fit, np.random.default_rng(k))[1].sample["coefficients"][0, 1] for k in range(20)]
+        replicates = pickle.loads(pickle.dumps(fitted.bootstrap())).args[1]
+        return [replicates.draw(np.random.default_rng(k)).refit.sample["coefficients"][0, 1] for k in range(20)]
 
     # The slope is divided by λ, whose SD is 0.14 after 8 checks. That adds 0.13 to an SD of 0.04.
     assert np.std(slopes(8)) > 2 * np.std(slopes(8000))
@@ -212,7 +212,7 @@ def test_only_a_sample_inside_the_census_displaces_anyone():
         spec = linear_spec(prepared, prepared.data.options)
         fitted = AnyEffects(prepared, corrected(spec, restricted=True))
         assert spec.bayesian.candidates.outside.any() == inside
-        assert fitted.relinking.displacement(fitted.fit).any() == inside
+        assert fitted.replicates.displacement(fitted.fit).any() == inside
 
 
 def test_the_sample_stands_for_a_cell_without_a_complete_row():

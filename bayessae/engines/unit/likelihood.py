@@ -16,10 +16,16 @@ from bayessae.engines.unit.summaries import linear_moments
 from bayessae.errors import InputError, listing
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.maximisation import Peak, newton_peak, rough_peak
-from bayessae.numerics.mixed_solution import factors_of
-from bayessae.numerics.population_sums import Predictor
 
 _DRAWS = 2000
+
+
+class ScaledEffects(NamedTuple):
+    """Each has one row. ``dense`` starts with the regression's coefficients."""
+
+    dense: Array
+    units: Array
+    clusters: Array
 
 
 class Maximum:
@@ -54,6 +60,14 @@ class Maximum:
         """The full one, also where the restricted one was maximised."""
         own = self.fitted if self.fitter.fixed else type(self.fitter)(self.part, None, False).at(self.values)
         return float(own.log_likelihood[0])
+
+    @property
+    def effects(self) -> ScaledEffects:
+        solution = self.fitted.solution
+        clusters = np.zeros((1, 0))
+        if self.part.design.cluster is not None:
+            clusters = solution.clusters(solution.dense, solution.units)[..., 0].T
+        return ScaledEffects(solution.dense[..., 0], solution.units[..., 0], clusters)
 
     @property
     def coefficient_se(self) -> Array:
@@ -150,58 +164,6 @@ class Plugged:
         means = [linear_moments(hierarchy, pieces, own, values)[0] for values, own in maximum.each_nearby()]
         known = linear_moments(hierarchy, pieces, maximum.fitted, maximum.values)[1][0]
         return known + ((np.vstack(means) - self.estimate) ** 2).sum(axis=0)
-
-    def again(self, rng: np.random.Generator) -> tuple[list[Predictor], "Plugged"]:
-        """Draw a population and its sample from the fit. Return the population's predictors, and a refit."""
-        hierarchy, outcomes, truths = self.hierarchy, [], []
-        for part, maximum in zip(hierarchy.parts, self.maxima, strict=True):
-            linear, truth = predictors_at(hierarchy, maximum, new_effects(hierarchy, maximum, rng))
-            if part.outcome.shifts is not None:
-                linear = linear + part.outcome.shifts
-            size = part.outcome.size if isinstance(part.outcome.records, slice) else np.ones(len(linear))
-            outcomes.append(part.family.simulate(size, linear, part.dispersion(maximum.values), rng))
-            truths.append(truth)
-        return truths, Plugged(hierarchy.observing(outcomes), self.restricted, self)
-
-    def replicate(self, rng: np.random.Generator) -> Array:
-        """Return such a population's means, less their estimates."""
-        truths, refit = self.again(rng)
-        known = np.bincount(refit.hierarchy.cells, refit.hierarchy.census.y, len(self.estimate))
-        pieces, predictors = self.prediction.pieces.with_known(known), refit.prediction.predictors(refit.sample, None)
-        return (pieces.totals(truths, rng)[0] - pieces.totals(predictors, None)[0])[0] / pieces.size
-
-
-class ScaledEffects(NamedTuple):
-    """Each has one row. ``dense`` starts with the regression's coefficients."""
-
-    dense: Array
-    units: Array
-    clusters: Array
-
-
-def new_effects(hierarchy: Hierarchy, maximum: Maximum, rng: np.random.Generator) -> ScaledEffects:
-    """Draw the effects afresh, at the estimated variances and coefficients."""
-    part, solution = maximum.part, maximum.fitted.solution
-    spreads = solution.spreads
-    dense = spreads.dense_sd * rng.standard_normal(spreads.dense_sd.shape)
-    dense[:, : part.terms] = solution.dense[:, : part.terms, 0]
-    prior = factors_of(part.design, spreads.precision, spreads.constraints)
-    units = spreads.sd * prior.solve(np.zeros((*spreads.sd.shape, 1)), rng)[..., 0]
-    clusters = np.sqrt(spreads.cluster) * rng.standard_normal((1, len(hierarchy.powers)))
-    return ScaledEffects(dense, units, clusters)
-
-
-def predictors_at(hierarchy: Hierarchy, maximum: Maximum, scaled: ScaledEffects) -> tuple[Array, Predictor]:
-    """Return every record's predictor, without any known term, and the population's."""
-    part, outcome, spreads = maximum.part, maximum.part.outcome, maximum.fitted.solution.spreads
-    dense, units, clusters = scaled
-    x, z = hierarchy.designs
-    linear = x @ dense[0] + z @ units[0] + (0 if hierarchy.clusters is None else clusters[0, hierarchy.clusters])
-    shift = outcome.centre + outcome.unit * (hierarchy.census.own @ clusters.T).T
-    effects = outcome.unit * dense, outcome.unit * units
-    variances = outcome.unit**2 * spreads.cluster[:, None], part.dispersion(maximum.values)[:, None]
-    truth = Predictor(*effects, shift, outcome.unit * clusters[:, : hierarchy.census.named], *variances)
-    return outcome.centre + outcome.unit * linear, truth
 
 
 def _refuse_separation(part: Part, terms: Sequence[str]) -> None:

@@ -1,6 +1,6 @@
 """What false links change in prediction: which units the sample has really seen, and how a new sample would vary."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from bayessae.bayes.nuts import Sample
 from bayessae.engines.unit.draws import Draws, some
 from bayessae.engines.unit.mixture import mixtures
+from bayessae.engines.unit.sources import Sources
 from bayessae.engines.unit.statement import Hierarchy
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.backends import ARRAYS
@@ -65,12 +66,25 @@ def _cell_totals(
             gaps = predictors[:, :1] - predictors
             drawn = np.take_along_axis(gaps, slot[:, None, records], axis=1)[:, 0]
             drawn = rng.normal(drawn, np.sqrt(np.take_along_axis(sources.variance, slot[:, records], axis=0)))
-            mean = false[:, records] * (sources.share[1:] * gaps[:, 1:]).sum(axis=1)
-            square = false[:, records] * (sources.share[1:] * (gaps[:, 1:] ** 2 + sources.variance[1:])).sum(axis=1)
+            mean, variance = _link_moments(sources, gaps.swapaxes(0, 1)[1:], false[:, records])
             by_cell = gathering(cell[records], cell.max() + 1, counts[records])
-            variance = by_cell.power(2) @ np.maximum(square - mean**2, 0).T
+            variance = by_cell.power(2) @ variance.T
             totals.append(_Totals((by_cell @ drawn.T).T, (by_cell @ mean.T).T, variance.T))
         yield totals
+
+
+def _link_moments(sources: Sources, gaps: Iterable[Array], pooled: Array) -> tuple[Array, Array]:
+    """Return the mean and variance of the gap between a record's predictor and its owner's, shaped (draws, records).
+
+    With the chance ``pooled`` the owner is a candidate k, whose units have the mean gap d_k and the variance v_k.
+    So the mean is pooled Σ share_k d_k, and the mean square is pooled Σ share_k (d_k² + v_k).
+    ``gaps`` yields one candidate at a time, which keeps the arrays small.
+    """
+    mean = square = np.zeros(())
+    for gap, share, variance in zip(gaps, sources.share[1:], sources.variance[1:], strict=True):
+        mean = mean + pooled * share * gap
+        square = square + pooled * share * (gap**2 + variance)
+    return mean, np.maximum(square - mean**2, 0)
 
 
 def _one_to_one(totals: _Totals, outside: Array, rng: np.random.Generator) -> Array:
@@ -99,14 +113,11 @@ def relinked(hierarchy: Hierarchy, draws: Draws, part: int, rng: np.random.Gener
     by_area = gathering(cells, len(hierarchy.census.size), weights / np.bincount(cells, weights)[cells])
     pooled = 1 - links.own_chance(hierarchy.data, draws.values, ARRAYS)[..., records]
 
-    # A slot at a time keeps the arrays small. The clusters' effects are new in a new sample, and are left out.
+    # The clusters' effects are new in a new sample, and are left out.
     linear = sources.linear(own.dense, own.units, None)
-    first, second = np.zeros((2, len(draws), len(cells)))
-    for row, share, variance in zip(sources.row[1:], sources.share[1:], sources.variance[1:], strict=True):
-        gap = linear[:, row] - linear[:, sources.row[0]]
-        first += pooled * share * gap
-        second += pooled * share * (gap**2 + variance)
-    mean = (by_area @ first.T).T
+    own_linear = linear[:, sources.row[0]]
+    mean, variance = _link_moments(sources, (linear[:, row] - own_linear for row in sources.row[1:]), pooled)
+    pull = (by_area @ mean.T).T
     if rng is None:
-        return mean
-    return rng.normal(mean, np.sqrt(by_area.power(2) @ np.maximum(second - first**2, 0).T).T)
+        return pull
+    return rng.normal(pull, np.sqrt(by_area.power(2) @ variance.T).T)

@@ -48,6 +48,7 @@ class Outcome:
     dispersion_unit: float = 1.0  # of the reported SD, where the sizes were scaled
     freed: Array | float = 0.0  # by area: degrees of freedom that the weights' scale takes from the unit variance
     shifts: Array | None = None  # a known term on the link's scale, for every record of the sample
+    x: Array | None = None  # a working design for every record of the sample, in place of the regression's
 
     @property
     def normal(self) -> bool:
@@ -189,7 +190,10 @@ class Part:
         self.outcome, self.family, self.stacked = outcome, outcome.family, hierarchy.stacked
         self.terms, self.parameters = len(hierarchy.terms), [*hierarchy.linking.parameters, *self.family.parameters]
         clusters = np.full(len(hierarchy.x), -1) if hierarchy.clusters is None else hierarchy.clusters
-        rows = Rows(hierarchy.cells, *hierarchy.designs, clusters, clusters)
+        x, z = hierarchy.designs
+        if outcome.x is not None:
+            x = np.hstack([outcome.x, x[:, self.terms :]])
+        rows = Rows(hierarchy.cells, x, z, clusters, clusters)
         rows = rows if isinstance(outcome.records, slice) else rows.take(outcome.records)
         self.row: Array = np.arange(len(rows.area))  # of each record
         shifts = np.zeros(len(self.row)) if outcome.shifts is None else outcome.shifts[outcome.records]

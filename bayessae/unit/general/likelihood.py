@@ -16,17 +16,13 @@ from bayessae.results.parts import UNSETTLED, Adjusting, Estimation, Shrinkage, 
 from bayessae.results.ranges import moved_to
 from bayessae.unit.classical.eblup import TITLES
 from bayessae.unit.classical.frequentist import skewed
+from bayessae.unit.general.bootstrap import Bootstrap
 from bayessae.unit.general.corrections import Corrected, corrected
 from bayessae.unit.general.data import Multilevel
 from bayessae.unit.general.log_link import log_link_doubts
 from bayessae.unit.general.offers import cells, checking
 from bayessae.unit.inputs.calibration import SWAMPED
 from bayessae.unit.spec import UnitSpec
-
-_TWO_PARTS = (
-    "With false links and a zero-inflated outcome, the coefficients' standard errors are too small. "
-    "Take them from fit('hb')."
-)
 
 
 def fit(
@@ -40,27 +36,27 @@ def fit(
     call.resampling(choose("mse", mse, ("analytic", "bootstrap", None)), replicates, n_jobs, len(spec.records.n))
     working = corrected(spec, call.method == "reml")
     data = replace(spec.general, hierarchy=working.hierarchy, heavy_tails=working.link_variance is not None)
-    result = _plugged(data, call, mse, replicates, n_jobs)
-    return _with_corrections(result, spec, working)
+    result = _plugged(data, working, call, mse, replicates, n_jobs)
+    return _with_corrections(result, spec, working, mse)
 
 
-def _with_corrections(result: Estimation, spec: UnitSpec, working: Corrected) -> Estimation:
+def _with_corrections(result: Estimation, spec: UnitSpec, working: Corrected, mse: str | None) -> Estimation:
     """Add the errors that the working model does not know of, and say what was corrected."""
     hierarchy, records = working.hierarchy, spec.records
     added = working.share_variance
-    if working.link_variance is not None:  # False links enter a finite mean through its sampled units' own part too.
+    if working.link_variance is not None:
+        result = replace(result, title=f"*{result.title}")
+    if working.link_variance is not None and mse != "bootstrap":
+        # False links enter a finite mean through its sampled units' own part too. The bootstrap has drawn that.
         rest = hierarchy.census.rest
         weight = (rest - result.shrinkage.estimate) / np.maximum(records.n, 1)
         variance = np.bincount(records.codes, working.link_variance, len(rest))
         added = added + rest * variance / records.size * (1 / records.size + 2 * weight)
-        result = replace(result, title=f"*{result.title}")
     if np.any(added):
         se = np.sqrt(result.theta.se**2 + hierarchy.outcomes[0].unit ** 2 * added)
         result = replace(result, theta=Normal(result.theta.estimate, se))
     if not working.converged:
         result = replace(result, warnings=list(dict.fromkeys([*result.warnings, UNSETTLED])))
-    if working.links is not None and len(hierarchy.outcomes) > 1:
-        result = replace(result, warnings=[*result.warnings, _TWO_PARTS])
     if working.calibration is None or spec.surveys is None:
         return result
     table = partial(covariate_table, records.areas, spec.surveys.readings, working.calibration.latent.of_areas, 1)
@@ -76,7 +72,9 @@ def _with_corrections(result: Estimation, spec: UnitSpec, working: Corrected) ->
     )
 
 
-def _plugged(data: Multilevel, call: Call, mse: str | None, replicates: int | None, n_jobs: int | None) -> Estimation:
+def _plugged(
+    data: Multilevel, working: Corrected, call: Call, mse: str | None, replicates: int | None, n_jobs: int | None
+) -> Estimation:
     hierarchy, areas, normal = data.hierarchy, data.hierarchy.areas, data.units is not None
     plan = call.resampling(mse, replicates, n_jobs, len(areas.n))
     fit = Plugged(hierarchy, call.method == "reml")
@@ -84,8 +82,10 @@ def _plugged(data: Multilevel, call: Call, mse: str | None, replicates: int | No
     theta: Marginals = Normal(estimate, np.full(len(estimate), np.nan))
     if mse is not None:
         theta = Normal(estimate, np.sqrt(fit.linear_mse())) if normal else around(estimate, fit.truths)
-    errors = np.array(list(plan.simulate(fit.replicate))) if mse == "bootstrap" else None
-    if errors is not None:
+    errors = None
+    if mse == "bootstrap":  # An audit's error is added afterwards, as it is for every estimator of means.
+        bootstrap = Bootstrap(fit, working.links, in_census=hierarchy.census.finite)
+        errors = np.array(list(plan.simulate(bootstrap.errors_of_means)))
         widening = np.sqrt((errors**2).mean(axis=0)) / np.maximum(theta.se, 1e-300)
         theta = Normal(estimate, widening * theta.se) if normal else moved_to(theta, estimate, widening, areas.support)
 

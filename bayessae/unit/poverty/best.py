@@ -10,12 +10,12 @@ from bayessae.engines.unit.likelihood import Plugged
 from bayessae.numerics.arrays import Array
 from bayessae.results.parts import Sets
 from bayessae.unit.classical.blup import Blup
+from bayessae.unit.general.bootstrap import Bootstrap
 from bayessae.unit.general.corrections import Corrected
 from bayessae.unit.inputs.units import Units
 from bayessae.unit.poverty.data import Prepared
 from bayessae.unit.poverty.households import Households
 from bayessae.unit.poverty.parts import Placed
-from bayessae.unit.poverty.relinking import Relinking
 
 type Replicate = Callable[[Sets | None, np.random.Generator], Array]
 EFFORT, REPLICATE_EFFORT = 40_000, 1000
@@ -68,29 +68,22 @@ class AnyEffects:
     def __init__(self, prepared: Prepared, working: Corrected) -> None:
         self.prepared = prepared
         self.fit = Plugged(working.hierarchy, restricted=True)
-        self.relinking = None
-        if working.links is not None and prepared.links is not None:
-            self.relinking = Relinking(working.links, prepared.links.quality, prepared.data.in_census)
+        audit = None if prepared.links is None else prepared.links.quality.audit
+        self.replicates = Bootstrap(self.fit, working.links, audit, prepared.data.in_census)
 
     def estimate(self, sets: Sets | None) -> Array:
         placed = Placed(self.prepared, self.fit.hierarchy, exact=True)
-        welfare, common = placed.plugged(self.fit, _displacement(self.relinking, self.fit))
+        welfare, common = placed.plugged(self.fit, self.replicates.displacement(self.fit))
         return placed.households.expected(self.prepared.data.records.y, welfare, common, EFFORT, sets)
 
     def bootstrap(self) -> Replicate:
-        return partial(_errors, Placed(self.prepared, self.fit.hierarchy), self.fit, self.relinking)
+        return partial(_errors, Placed(self.prepared, self.fit.hierarchy), self.replicates)
 
 
-def _displacement(relinking: Relinking | None, fit: Plugged) -> Array | float:
-    return 0.0 if relinking is None else relinking.displacement(fit)
-
-
-def _errors(
-    placed: Placed, fit: Plugged, relinking: Relinking | None, sets: Sets | None, rng: np.random.Generator
-) -> Array:
-    (one,), refit = fit.again(rng) if relinking is None else relinking.again(fit, rng)
+def _errors(placed: Placed, replicates: Bootstrap, sets: Sets | None, rng: np.random.Generator) -> Array:
+    (one,), refit = replicates.draw(rng)
     households, (outcome,) = placed.households, refit.hierarchy.outcomes
     sampled = households.transform.inverse(outcome.y / outcome.size)
     truth = households.drawn(sampled, placed.normal(one, rng), [int(rng.integers(2**62))], sets)[0]
-    welfare, common = placed.plugged(refit, _displacement(relinking, refit), replicate=True)
+    welfare, common = placed.plugged(refit, replicates.displacement(refit), replicate=True)
     return (households.expected(sampled, welfare, common, REPLICATE_EFFORT, sets) - truth).ravel()

@@ -10,11 +10,16 @@ from bayessae.engines.unit.statement import Hierarchy
 from bayessae.numerics.arrays import group_sums
 
 
-def has_closed_form(hierarchy: Hierarchy) -> bool:
-    """Models without any component have a graph of their own for this case."""
+def is_one_way(hierarchy: Hierarchy) -> bool:
+    """Whether a model with components has a normal outcome and area effects alone."""
     linking = hierarchy.linking
     only_areas = linking.flat and not linking.pieces and hierarchy.clusters is None
-    return only_areas and hierarchy.outcomes[0].normal and bool(hierarchy.components) and not hierarchy.mixed
+    return only_areas and hierarchy.outcomes[0].normal and bool(hierarchy.components)
+
+
+def has_closed_form(hierarchy: Hierarchy) -> bool:
+    """Models without any component have a graph of their own for this case."""
+    return is_one_way(hierarchy) and not hierarchy.mixed
 
 
 def arrays(hierarchy: Hierarchy) -> dict[str, Any]:

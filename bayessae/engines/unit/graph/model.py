@@ -15,7 +15,7 @@ from bayessae.effects.structures import entries
 from bayessae.engines.area.graph import users_term
 from bayessae.engines.priors import Priors
 from bayessae.engines.unit.fitting import Fitted, pilot
-from bayessae.engines.unit.graph import area_means, effects, records
+from bayessae.engines.unit.graph import area_means, derived, effects, records
 from bayessae.engines.unit.graph.form import Form, Tensors
 from bayessae.engines.unit.sources import slot_chances
 from bayessae.engines.unit.statement import Hierarchy, Part
@@ -31,6 +31,7 @@ class _Structure:
     forms: tuple[Form, ...]
     components: tuple[Component, ...]
     mixed: bool
+    one_way: bool
     closed_form: bool
     extra: Extra | None = field(compare=False)
     table: pd.DataFrame | None = field(compare=False)
@@ -51,7 +52,8 @@ def blueprint(hierarchy: Hierarchy, priors: Sequence[Priors], extra: Extra | Non
     if hierarchy.components:
         data |= {"places": hierarchy.linking.layout.places, "sampled": np.flatnonzero(hierarchy.areas.sampled)}
     closed_form = area_means.has_closed_form(hierarchy) and extra is None
-    if closed_form:
+    one_way = area_means.is_one_way(hierarchy)
+    if one_way:
         data |= area_means.arrays(hierarchy)
 
     forms, starts = [], []
@@ -68,7 +70,7 @@ def blueprint(hierarchy: Hierarchy, priors: Sequence[Priors], extra: Extra | Non
     keep = ["coefficients", *(name for form in forms for name in form.keep), *more.keep, *more.shown]
     return Blueprint(
         _define,
-        _Structure(tuple(forms), hierarchy.components, hierarchy.mixed, closed_form, extra, table),
+        _Structure(tuple(forms), hierarchy.components, hierarchy.mixed, one_way, closed_form, extra, table),
         data=data | prior.data | more.data,
         dims={"offset": ("term",), "to_terms": ("term", "direction")},
         coords=coords,
@@ -168,10 +170,13 @@ def _define(data: Tensors, structure: _Structure) -> None:
         values |= {one.name: one.variable() for one in (*component.error_parameters, *component.effect_parameters)}
         values |= component.variables(data)
     predictors = [
-        _predictor(data, form, components, own, values, coefficients[form.number], added)
+        _predictor(data, form, structure, own, values, coefficients[form.number], added)
         for form, own in zip(forms, parameters, strict=True)
     ]
     _report(data, structure, parameters, values)
+    for component in components:
+        if isinstance(component, LatentCovariates) and forms[0].normal:
+            derived.unread_term(data, values, coefficients[0], component)
 
     if structure.mixed:
         _observe_mixtures(data, structure, parameters, values, predictors)
@@ -186,7 +191,7 @@ def _define(data: Tensors, structure: _Structure) -> None:
 def _predictor(
     data: Tensors,
     form: Form,
-    components: Sequence[Component],
+    structure: _Structure,
     parameters: Tensors,
     values: dict[str, Any],
     coefficients: Any,
@@ -196,10 +201,13 @@ def _predictor(
     import pymc as pm
     import pytensor.tensor as pt
 
+    components = structure.components
     own, stretch = form.own(data), stretches(components, data, values)
     local = effects.local_effects(data, form, parameters, effect_kinds(components, values), stretch.areas)
     if components and form.linking.flat:
         pm.Deterministic(f"{form.prefix}effect", own["unit"] * local[data["sampled"], 0], dims="sampled_area")
+    if structure.one_way:
+        derived.own_effects(data, values, coefficients, local[data["sampled"], 0])
     for component in components:
         values |= component.variables_given_effects(data, values, local)
     local = local.ravel()
