@@ -56,8 +56,8 @@ def encode(table: Table, name: str) -> tuple[Array, pd.Index]:
     return np.argsort(order)[codes], keys[order]
 
 
-def by_area(table: Table, area: str) -> tuple[Table, Array]:
-    """Index a table with one row per area by its keys, in natural order.
+def by_area(table: Table, area: str, noun: str = "area") -> tuple[Table, Array]:
+    """Index a table with one row per area, or per other ``noun``, by its keys, in natural order.
 
     Every computation runs in that order, so shuffling the input changes no random draw. The second result holds the
     positions that restore the caller's order.
@@ -66,10 +66,11 @@ def by_area(table: Table, area: str) -> tuple[Table, Array]:
     keys = plain(table.keys(area)).rename(area)
     repeated = (keys if keys.dtype.kind in "iuf" else as_text(keys)).duplicated()
     if repeated.any():
+        remedy = f"Give each {noun} one row: merge or remove the extra ones"
+        if noun == "area":
+            remedy += ", or use a key that tells them apart, such as area=['state', 'county']"
         raise InputError(
-            f"Column {area!r} of {table.name} has duplicate keys: {listing(keys[repeated].unique())}. "
-            "Give each area one row: merge or remove the extra ones, or use a key that tells them apart, "
-            "such as area=['state', 'county']."
+            f"Column {area!r} of {table.name} has duplicate keys: {listing(keys[repeated].unique())}. {remedy}."
         )
     if keys.dtype.kind not in "iuf":
         warn_of_spellings(keys, area, table.name)
@@ -77,7 +78,7 @@ def by_area(table: Table, area: str) -> tuple[Table, Array]:
     frame = table.frame
     levels = [name for name in frame.index.names if name not in (None, area) and name not in frame.columns]
     frame = frame.reset_index(level=levels) if levels else frame
-    return Table(frame.set_axis(keys).take(order), table.name, "area"), np.argsort(order)
+    return Table(frame.set_axis(keys).take(order), table.name, noun), np.argsort(order)
 
 
 def matches(keys: pd.Index, among: pd.Index) -> Array:

@@ -25,7 +25,13 @@ from bayessae.unit.inputs.outcomes import FAMILIES, amount_of, refuse_means
 from bayessae.unit.inputs.population import Population, in_every_period, read_population
 from bayessae.unit.inputs.records import Records, read_records
 from bayessae.unit.inputs.stages import sampling_cluster
-from bayessae.unit.inputs.surveys import OtherSurveys, all_areas, read_other_surveys, refuse_unless_plain_terms
+from bayessae.unit.inputs.surveys import (
+    OtherSurveys,
+    all_areas,
+    note_unused_columns,
+    read_other_surveys,
+    refuse_unless_plain_terms,
+)
 from bayessae.unit.inputs.units import scale
 from bayessae.unit.spec import UnitSpec
 
@@ -115,6 +121,7 @@ def _sample(regression: str, given: Arguments, population: Population, parts: Pa
     if given.surveys is None:
         records = records_of(regression, given, population, parts)
     else:
+        note_unused_columns(given.surveys, [Table(given.sample, "sample"), population.table])
         without = replace(given, sample=given.sample.drop(columns=list(given.surveys), errors="ignore"))
         coded = Table(given.sample, "sample") if keys_from_sample else population.table
         read = partial(records_of, regression, without, parts=parts)
@@ -126,7 +133,8 @@ def _sample(regression: str, given: Arguments, population: Population, parts: Pa
     if gaps is None:
         return _Sample(records, rows, multipliers, surveys, ())
     pilot = None if parts.plain else partial(complete_cases.fit_with_effects, records, rows, parts)
-    records, rows, multipliers, warnings = incomplete.impute(records, rows, gaps, pilot)
+    flattening = 1.0 if given.links is None else Links.read(records, given.links).flattening
+    records, rows, multipliers, warnings = incomplete.impute(records, rows, gaps, pilot, flattening)
     return _Sample(records, rows, multipliers, surveys, warnings)
 
 

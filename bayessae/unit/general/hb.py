@@ -2,26 +2,34 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
+
+import numpy as np
 
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.nuts import Run, Sampling, run_nuts
 from bayessae.bayes.posterior import Drawn, Independent
 from bayessae.bayes.priors import PriorLike, VariancePrior
+from bayessae.components.false_links import FalseLinks
 from bayessae.engines.call import Call
 from bayessae.engines.priors import Priors
 from bayessae.engines.routes import Option, Route
 from bayessae.engines.unit import sampling as importance_sampling
+from bayessae.engines.unit.draws import Draws
+from bayessae.engines.unit.fitting import fitter
 from bayessae.engines.unit.gibbs import run as gibbs
 from bayessae.engines.unit.graph import model as graph
 from bayessae.engines.unit.graph.model import Extra
+from bayessae.engines.unit.likelihood import ScaledEffects
 from bayessae.engines.unit.posterior import UnitPosterior
 from bayessae.engines.unit.statement import resolve
 from bayessae.numerics.arrays import Array
 from bayessae.results.parts import Adjusting, Estimation, Shrinkage
 from bayessae.unit.general.component_tables import with_component_tables
+from bayessae.unit.general.links import Linked
 from bayessae.unit.general.log_link import log_link_doubts
 from bayessae.unit.general.offers import cells, checking
+from bayessae.unit.general.residuals import LeftOut
 from bayessae.unit.inputs.outcomes import separation_doubts
 from bayessae.unit.spec import UnitSpec
 
@@ -66,6 +74,27 @@ def _bounds_unit_variance(priors: Priors) -> bool:
     return isinstance(prior, VariancePrior) and prior.distribution.family == "Uniform"
 
 
+def _left_out(posterior: UnitPosterior) -> list[LeftOut]:
+    """Fit each part at typical parameters. Under false links, fit their working model at the posterior's mean."""
+    hierarchy, links = posterior.hierarchy, posterior.hierarchy.links
+    if not isinstance(links, FalseLinks):
+        each = zip(hierarchy.parts, posterior.prediction.central, posterior.typical, strict=True)
+        return [LeftOut(part, fitted, values) for part, fitted, values in each]
+
+    mean = Draws.read(hierarchy, {name: draws.mean(axis=0)[None] for name, draws in posterior.sample.items()})
+    effects = [
+        ScaledEffects(own.dense, own.units, np.zeros((1, 0)) if own.clusters is None else own.clusters)
+        for own in mean.parts
+    ]
+    linked = Linked(hierarchy, links, {name: values[0] for name, values in mean.values.items()})
+    working = linked.at(hierarchy.outcomes, effects)
+    parts = []
+    for k, part in enumerate(replace(hierarchy, outcomes=working.outcomes).parts):
+        fitted = fitter(part, (posterior.priors[k].coefficients, k)).at(posterior.typical[k])
+        parts.append(LeftOut(part, fitted, posterior.typical[k], working.owners[k]))
+    return parts
+
+
 def _summarised(spec: UnitSpec, posterior: UnitPosterior, handed_over: str, plug_in: Callable[[], Array]) -> Estimation:
     data, hierarchy, source = spec.general, posterior.hierarchy, posterior.source
     if isinstance(source, Independent) and source.summary is not None:
@@ -85,9 +114,8 @@ def _summarised(spec: UnitSpec, posterior: UnitPosterior, handed_over: str, plug
         warnings += separation_doubts(data.records, hierarchy.census.family)
         warnings += log_link_doubts(data.records, posterior.prediction, posterior.sample, theta)
 
-    fits = cache(lambda: list(zip(posterior.prediction.central, posterior.typical, strict=True)))
     residuals = posterior.unit_residuals if hierarchy.mixed else None
-    checks, tables = checking(data, hierarchy, lambda: posterior.replicated, fits, residuals)
+    checks, tables = checking(data, hierarchy, lambda: posterior.replicated, partial(_left_out, posterior), residuals)
     return Estimation(
         title="hierarchical Bayes" + (f" with {' and '.join(features)}" if features else ""),
         theta=theta,

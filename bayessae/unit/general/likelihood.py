@@ -21,6 +21,7 @@ from bayessae.unit.general.corrections import Corrected, corrected
 from bayessae.unit.general.data import Multilevel
 from bayessae.unit.general.log_link import log_link_doubts
 from bayessae.unit.general.offers import cells, checking
+from bayessae.unit.general.residuals import LeftOut
 from bayessae.unit.inputs.calibration import SWAMPED
 from bayessae.unit.spec import UnitSpec
 
@@ -102,8 +103,7 @@ def _plugged(
             return around(matrix @ estimate, (matrix @ fit.truths.T).T)
         return Normal(matrix @ estimate, np.sqrt(((matrix @ errors.T) ** 2).mean(axis=1)))
 
-    fits = [(one.fitted, one.values) for one in fit.maxima]
-    checks, tables = checking(data, hierarchy, cache(fit.replicated), lambda: fits)
+    checks, tables = checking(data, hierarchy, cache(fit.replicated), partial(_left_out, fit, working))
     shrinkage, best = fit.prediction.shrinkage(fit.sample)[0], fit.prediction.predictors(fit.sample, None)
     coefficient_se = np.concatenate([one.coefficient_se for one in fit.maxima])
     weighted = " with survey weights" * (data.records.weights is not None)
@@ -131,6 +131,15 @@ def _plugged(
         },
         tables=tables,
     )
+
+
+def _left_out(fit: Plugged, working: Corrected) -> list[LeftOut]:
+    """Only counts are mixed over their owners: a fitted dispersion already holds what false links add."""
+    parts = []
+    for k, one in enumerate(fit.maxima):
+        owners = None if working.owners is None or one.part.family.parameters else working.owners[k]
+        parts.append(LeftOut(one.part, one.fitted, one.values, owners))
+    return parts
 
 
 def _parameters(maximum: Maximum) -> list[tuple[list[str], Marginals]]:

@@ -5,7 +5,6 @@ from functools import cache, partial
 from typing import Any
 
 from bayessae.bayes.nuts import Sample
-from bayessae.engines.unit.fitting import Fitted
 from bayessae.engines.unit.prediction import Prediction
 from bayessae.engines.unit.replicates import Replicated
 from bayessae.engines.unit.statement import Hierarchy
@@ -57,18 +56,18 @@ def checking(
     data: Multilevel,
     hierarchy: Hierarchy,
     replicated: Callable[[], Replicated],
-    fits: Callable[[], Sequence[tuple[Fitted, Array]]],
+    left_out: Callable[[], Sequence[LeftOut]],
     residuals: Callable[[], tuple[Array, Array]] | None = None,
 ) -> tuple[Checking, Mapping[str, Callable[[], Any]]]:
     regression = cache(lambda: replicated().regression(*data.records.area_design))
     if data.units is None:
-        own = OutcomeResiduals(hierarchy, data.records, fits)
+        own = OutcomeResiduals(hierarchy, data.records, left_out)
         tables = {"units": own.table, "calibration": lambda: own.calibration.copy()}
         return Checking(regression, own_checks=own.checks), tables
 
     def compute() -> tuple[Array, Array]:
-        left_out = LeftOut(hierarchy.parts[0], *fits()[0])
-        return left_out.regression, left_out.scores
+        (part,) = left_out()
+        return part.regression, part.scores
 
     units = UnitResiduals(data.units, residuals or compute, data.heavy_tails)
     return Checking(regression, own_checks=units.checks), {"units": units.table}

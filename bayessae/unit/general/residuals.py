@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -14,16 +14,24 @@ from bayessae.errors import naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.links import normal_nodes
 from bayessae.results.verdicts import ALARM, Check, judge
+from bayessae.unit.general.links import PossibleOwners
 from bayessae.unit.inputs.records import Records
 
 _BINS = 10
 
 
 class LeftOut:
-    """One part's linear predictor of each record, given the other records."""
+    """One part's linear predictor of each record, given the other records.
 
-    def __init__(self, part: Part, fitted: Fitted, values: Array) -> None:
+    Under false links the part is their working model, and a record's outcome is a mixture over its possible ``owners``.
+    """
+
+    def __init__(self, part: Part, fitted: Fitted, values: Array, owners: PossibleOwners | None = None) -> None:
         self.part, outcome, solution, design = part, part.outcome, fitted.solution, part.design
+        self.solution = solution
+        self._slots: list[tuple[Array | float, Array | float]] = [(1.0, 0.0)]
+        if owners is not None:
+            self._slots = list(zip(owners.chances[:, outcome.records], owners.offsets[:, outcome.records], strict=True))
         self.dispersion, weight = part.dispersion(values)[0], outcome.weight
         mean = (part.centre + outcome.unit * solution.mean)[part.row, 0]
         variance = outcome.unit**2 * solution.variance[part.row, 0]
@@ -34,12 +42,31 @@ class LeftOut:
         self.regression = (design.x @ solution.dense[0, :, 0] + design.z @ shared)[part.row]
 
     def average(self, function: Callable[[Array], Array]) -> Array:
+        """Average a ``function`` of the predictor over its distribution, and over the owners."""
+        return self._over_owners(partial(self._around, function))
+
+    def _over_owners(self, function: Callable[[Array], Array]) -> Array:
+        return sum((chance * function(self.mean + offset) for chance, offset in self._slots), np.zeros(()))
+
+    def _around(self, function: Callable[[Array], Array], mean: Array) -> Array:
         nodes, weights = normal_nodes(15)
-        terms = (
-            weight * function(self.mean + node * np.sqrt(self.variance))
-            for node, weight in zip(nodes, weights, strict=True)
-        )
+        sd = np.sqrt(self.variance)
+        terms = (weight * function(mean + node * sd) for node, weight in zip(nodes, weights, strict=True))
         return sum(terms, np.zeros(()))
+
+    def _tails(self, mean: Array) -> Array:
+        """Return the chances of a lower and of a higher outcome, were the predictor's mean this."""
+        family, y, size = self.part.family, self.part.outcome.y, self.part.outcome.size
+        tails = self._around(lambda linear: np.array(family.tails(y, size, linear, self.dispersion)), mean)
+        if family.name == "gamma":
+            return tails
+
+        # A sharp likelihood falls between the nodes, and is then close to normal.
+        sharp = self.variance * family.derivatives(y, size, mean, 1.0)[1] > 4
+        sharp &= (y > 2) & ((y < size - 2) | (family.name == "poisson"))
+        best = family.guess(y, size)
+        z = (best - mean) / np.sqrt(self.variance + 1 / family.derivatives(y, size, best, 1.0)[1])
+        return np.where(sharp, special.ndtr([z, -z]), tails)
 
     @cached_property
     def moments(self) -> tuple[Array, Array]:
@@ -52,20 +79,10 @@ class LeftOut:
     @cached_property
     def scores(self) -> Array:
         """The outcome's place in its distribution, as a normal score. A count's is drawn from the range it spans."""
-        family, outcome = self.part.family, self.part.outcome
+        outcome = self.part.outcome
         if outcome.normal:
             return (outcome.y / outcome.size - self.mean) / np.sqrt(self.variance + self.dispersion / outcome.size)
-        lower, upper = self.average(
-            lambda linear: np.array(family.tails(outcome.y, outcome.size, linear, self.dispersion))
-        )
-        if family.name != "gamma":  # A sharp likelihood falls between the nodes, and is then close to normal.
-            sharp = self.variance * family.derivatives(outcome.y, outcome.size, self.mean, 1.0)[1] > 4
-            best = family.guess(outcome.y, outcome.size)
-            z = (best - self.mean) / np.sqrt(
-                self.variance + 1 / family.derivatives(outcome.y, outcome.size, best, 1.0)[1]
-            )
-            sharp &= (outcome.y > 2) & ((outcome.y < outcome.size - 2) | (family.name == "poisson"))
-            lower, upper = np.where(sharp, special.ndtr([z, -z]), [lower, upper])
+        lower, upper = self._over_owners(self._tails)
         tied, place = np.maximum(1 - lower - upper, 0), np.random.default_rng(0).random(len(lower))
         lower, upper = lower + place * tied, upper + (1 - place) * tied
         return np.where(lower < upper, 1, -1) * special.ndtri(np.clip(np.minimum(lower, upper), 1e-300, 0.5))
@@ -73,15 +90,13 @@ class LeftOut:
 
 @dataclass(frozen=True)
 class OutcomeResiduals:
-    """``fits()`` gives each part's fit and the parameters' values in it."""
-
     hierarchy: Hierarchy
     records: Records
-    fits: Callable[[], Sequence[tuple[Fitted, Array]]]
+    left_out: Callable[[], Sequence[LeftOut]]
 
     @cached_property
-    def parts(self) -> list[LeftOut]:
-        return [LeftOut(part, *own) for part, own in zip(self.hierarchy.parts, self.fits(), strict=True)]
+    def parts(self) -> Sequence[LeftOut]:
+        return self.left_out()
 
     def _chances(self, scores: Array) -> Array:
         return 2 * special.ndtr(-np.abs(scores)) * len(scores)  # Bonferroni
@@ -91,7 +106,7 @@ class OutcomeResiduals:
         last, first = self.parts[-1], self.parts[0]
         fitted, scores = last.moments[0] / last.part.outcome.size, last.scores.copy()
         if len(self.parts) > 1:
-            outcome, (x, z), solution = first.part.outcome, self.hierarchy.designs, self.fits()[0][0].solution
+            outcome, (x, z), solution = first.part.outcome, self.hierarchy.designs, first.solution
             linear = x @ solution.dense[0, :, 0] + z @ solution.units[0, :, 0]
             fitted = fitted * outcome.family.mean(outcome.centre + outcome.unit * linear)
             scores[outcome.records] = first.scores

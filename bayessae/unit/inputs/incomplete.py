@@ -23,6 +23,7 @@ from bayessae.unit.one_way.sufficient_statistics import Layout
 
 OPTION = "missing_covariates='impute'"
 _TERM = "incomplete"  # the shift of the units that lack a covariate
+_LEAST_LEFT = 0.1  # of a first fit's unit variance, once false links' part is taken out. That difference is noisy.
 
 
 @dataclass(frozen=True)
@@ -99,19 +100,23 @@ def with_stand_ins(sample: pd.DataFrame, population: Population, gaps: Gaps) -> 
 
 
 def impute(
-    records: Records, rows: Array, gaps: Gaps, fit_with_effects: Callable[[Array], Pilot] | None
+    records: Records, rows: Array, gaps: Gaps, fit_with_effects: Callable[[Array], Pilot] | None, flattening: float
 ) -> tuple[Records, Array, ImputedVariances, list[str]]:
     """Return the records and the census's ``rows`` with their gaps predicted, the units' variances, and doubts.
 
-    ``fit_with_effects`` fits the records that are marked, if the model has more than area effects.
+    ``fit_with_effects`` fits the records that are marked, if the model has more than area effects. ``flattening`` is
+    the mean chance of a right link.
     """
     population, own, areas = records.population, gaps.sample[records.rows], len(records.n)
     rows, matrix, counts = rows.copy(), records.matrix.copy(), population.row_sizes
     whole, codes = ~gaps.census.any(axis=1) & (counts > 0), population.area[population.row_cells]
     complete = ~own.any(axis=1)
-    slopes, unit = _pilot(records, complete)  # It also refuses too few complete records.
+    pilot = _pilot(records, complete)  # It also refuses too few complete records.
     if fit_with_effects is not None:
-        slopes, unit = fit_with_effects(complete)
+        pilot = fit_with_effects(complete)
+    if flattening < 1:
+        pilot = _without_false_links(pilot, flattening, rows[whole], population.row_cells[whole], counts[whole])
+    slopes, unit = pilot
     extra, (independent, shared), every = np.zeros(len(matrix)), np.zeros((2, areas)), np.vstack([gaps.census, own])
     for pattern in np.unique(every[every.any(axis=1)], axis=0):
         names = [name for name, lacking in zip(gaps.names, pattern, strict=True) if lacking]
@@ -175,6 +180,19 @@ def _pilot(records: Records, whole: Array) -> Pilot:
     summary = Layout(codes, basis(matrix), len(records.n)).summarise((y - centre) / sd)
     area, unit = summary.variances(restricted=True)
     return Pilot(slopes=sd * basis.to_terms @ summary.at(area, unit).coefficients[0], unit_variance=sd**2 * unit)
+
+
+def _without_false_links(pilot: Pilot, chance: float, rows: Array, cells: Array, counts: Array) -> Pilot:
+    """Correct a fit that trusted links which are right with this ``chance`` λ, by the census's complete ``rows``.
+
+    Its slopes within cells are λ β. Its unit variance is σ² + (1 − λ²) V, where V is the variance of x'β within cells.
+    """
+    slopes = pilot.slopes / chance
+    values = rows @ slopes
+    means = np.bincount(cells, counts * values) / np.maximum(np.bincount(cells, counts), 1e-300)
+    within = np.average((values - means[cells]) ** 2, weights=counts)
+    unit_variance = pilot.unit_variance - (1 - chance**2) * within
+    return Pilot(slopes, max(float(unit_variance), _LEAST_LEFT * pilot.unit_variance))
 
 
 class _Line:

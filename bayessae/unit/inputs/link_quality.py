@@ -77,7 +77,7 @@ def _one_probability(correct_link: Any) -> float:
 
 
 def _by_block(frame: pd.DataFrame, name: str, block: str) -> Table:
-    return Table(by_area(Table(frame, name), block)[0].frame, name, "block")
+    return by_area(Table(frame, name), block, "block")[0]
 
 
 def _known(blocks: pd.Index, record_block: Array, table: Table) -> Quality:

@@ -9,15 +9,17 @@ import pandas as pd
 
 from bayessae.components.latent_covariates import LatentCovariates
 from bayessae.data import formula as formulas
+from bayessae.data.codes import as_written, suspects
 from bayessae.data.keys import encode
 from bayessae.data.labels import aligned
 from bayessae.data.reading import as_frame
 from bayessae.data.readings import Readings, refuse_unless_linear, standardise
+from bayessae.data.remarks import remarks_on
 from bayessae.data.table import Table, parts_of
 from bayessae.effects.reliability import lasting_covariates
 from bayessae.effects.terms import Term
 from bayessae.engines.unit.statement import Hierarchy, Outcome
-from bayessae.errors import InputError
+from bayessae.errors import InputError, listing, naming, note, warn
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.true_covariates import Latent, dot
 from bayessae.unit.inputs.outcomes import refuse_means
@@ -27,6 +29,8 @@ from bayessae.unit.inputs.units import Units
 from bayessae.unit.inputs.unknown_shares import Share, estimate_share
 
 NO_SURVEYS = "surveys must map each covariate with error to a table of readings, as in {'x': table}."
+_WILD = 5  # ranges of all other readings, beyond them. A lognormal sample with a log SD of 1 seldom has such a gap.
+_LEAST_DISTINCT = 20  # readings, for their range to say what is usual
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,7 @@ def read_surveys(tables: Mapping[str, pd.DataFrame], area: str, areas: Populatio
     for k, (name, frame) in enumerate(tables.items()):
         table = aligned(Table(frame, f"the survey of {name!r}"), coded, parts_of(area))
         codes, values = areas.cells_of(table, area, None), table.complete(name)
+        _vet(table, name, values, codes, labels)
         order = np.lexsort([values, codes])  # so that shuffling the rows changes no rounding error
         codes, values = codes[order], values[order]
         counts[k] = np.bincount(codes, minlength=len(labels))
@@ -66,6 +71,35 @@ def read_surveys(tables: Mapping[str, pd.DataFrame], area: str, areas: Populatio
                 "areas. Give unit-level readings, or put an error-free covariate in population."
             )
     return Surveys(tuple(tables), counts, means, squares)
+
+
+def _vet(table: Table, name: str, values: Array, codes: Array, labels: pd.Index) -> None:
+    """Warn of readings that may be codes or slips. One such swells the error variance of every area's readings."""
+    if len(suspected := np.union1d(suspects(values), _wild_ends(values))):
+        wild = np.isin(values, suspected)
+        warn(
+            f"Column {name!r} of {table.name} has {listing(map(as_written, suspected))} in {table.rows(wild)}, of "
+            f"{naming('area', labels[np.unique(codes[wild])])}, far from its other values. If that stands for no "
+            "answer, remove those rows. Otherwise check them: they swell the estimated error of every reading."
+        )
+    elif doubt := remarks_on(table.frame, name).get("doubt"):
+        warn(f"Column {name!r} of {table.name} {doubt}")
+
+
+def _wild_ends(values: Array) -> Array:
+    """Return the least and the greatest value, each if it lies far from all those between."""
+    distinct = np.unique(values)
+    if len(distinct) < _LEAST_DISTINCT:
+        return distinct[:0]
+    gaps = np.diff(distinct)[[0, -1]]
+    return distinct[[0, -1]][gaps > _WILD * (distinct[-2] - distinct[1])]
+
+
+def note_unused_columns(names: Collection[str], tables: Sequence[Table]) -> None:
+    """Say where another table has a column for a covariate that a survey reads."""
+    for name in names:
+        if others := [table.name for table in tables if table.has(name)]:
+            note(f"{name!r} comes from its survey, so that column of {' and '.join(others)} is not used")
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ from bayessae.unit.assembly import records_of
 from bayessae.unit.general.data import Parts
 from bayessae.unit.inputs.clusters import names_clusters, refuse_unseen
 from bayessae.unit.inputs.effects import area_layout
-from bayessae.unit.inputs.surveys import read_surveys, refuse_unless_plain_terms, survey_tables
+from bayessae.unit.inputs.surveys import note_unused_columns, read_surveys, refuse_unless_plain_terms, survey_tables
 from bayessae.unit.poverty import estimators
 from bayessae.unit.poverty.census import Columns, count_areas, screened
 from bayessae.unit.poverty.data import Poverty, has_zeros
@@ -121,6 +121,7 @@ class PovertyMap(Model):
         read_elsewhere = tuple(tables or ())
         if tables is not None:
             refuse_unless_plain_terms(regression, terms, tables)
+            note_unused_columns(tables, [Table(sample, "sample")])
             sample = sample.drop(columns=list(tables), errors="ignore")
         periods = None if time is None else Table(sample, "sample").column(time)
         stream = Stream(census, "census")
@@ -134,6 +135,7 @@ class PovertyMap(Model):
         population = counted.population(columns, periods)
         readings = None
         if tables is not None:
+            note_unused_columns(tables, [stream.head(list(tables))])
             readings = read_surveys(tables, area, population, stream.head(list(parts_of(area))))
             frame = population.table.frame.assign(**readings.columns)
             population = replace(population, table=replace(population.table, frame=frame))
