@@ -1,5 +1,6 @@
 """Each area's own effect as it might have been, given its other periods and none of its outcomes."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -89,14 +90,49 @@ def kind_probabilities(hierarchy: Hierarchy, draws: Draws) -> list[tuple[EffectK
     kinds = effect_kinds(hierarchy.components, draws.values)
     if len(kinds) == 1:
         return [(kinds[0], np.ones((1, 1)))]
-    layout, own = hierarchy.linking.layout, draws.parts[0]
-    covariance = hierarchy.linking.block(hierarchy.parts[0].named(own.parameters), layout.slots)
-    prior = LocalPrior.alike(covariance, layout.shape[0], np.sqrt(draws.values["area"]))
-    effects = own.units[:, : prior.mean[0].size].reshape(prior.mean.shape)
-    term = new_area_term(hierarchy, draws, 0)
-    logs = []
-    for kind in kinds:
-        stretched = prior.stretched(_column(kind.ratio), _column(kind.shift * prior.area_sd))
-        whole = stretched.plus(layout.grid(term.mean, 1), layout.grid(term.variance, 1))
-        logs.append(np.log(_column(kind.share)) + whole.log_density_of(effects))
+    layout, totals = hierarchy.linking.layout, _totals(hierarchy, draws)
+    logs = [
+        np.log(_column(kind.share)) + of_total.log_density_of(totals)
+        for kind, (_, of_total) in zip(kinds, _priors(hierarchy, draws, kinds), strict=True)
+    ]
     return list(zip(kinds, special.softmax(logs, axis=0)[..., layout.area], strict=True))
+
+
+def effects_without_terms(hierarchy: Hierarchy, draws: Draws, rng: np.random.Generator) -> Array:
+    """Draw each area's own effect v, given its total t = v + u with the components' term u. Shaped (draws, areas).
+
+    The Gibbs sampler may keep several totals beside one u, so t less that u would vary too much. Given the kind of
+    effect, v and t are jointly normal: with v₀ and u₀ from their priors, v is v₀ + Var(v) Var(t)⁻¹ (t − v₀ − u₀).
+    """
+    layout, totals = hierarchy.linking.layout, _totals(hierarchy, draws)
+    term = new_area_term(hierarchy, draws, 0)
+    if not term.variance.any():
+        return layout.cells(totals) - term.mean
+    kinds, probabilities = zip(*kind_probabilities(hierarchy, draws), strict=True)
+    new_term = layout.grid(rng.normal(term.mean, np.sqrt(term.variance)), 1)
+    left = rng.random(totals.shape[:2])[:, layout.area]
+    effects = np.zeros(left.shape)
+    for probability, (of_effect, of_total) in zip(probabilities, _priors(hierarchy, draws, kinds), strict=True):
+        new_effect = of_effect.draw(rng)
+        pull = of_total.solve(totals - new_effect - new_term)
+        given_kind = new_effect + (of_effect.covariance * pull[..., None, :]).sum(axis=-1)
+        effects = np.where(left >= 0, layout.cells(given_kind), effects)
+        left = left - probability
+    return effects
+
+
+def _totals(hierarchy: Hierarchy, draws: Draws) -> Array:
+    """Return the areas' own effects with the components' terms, shaped (draws, areas, periods)."""
+    areas, periods = hierarchy.linking.layout.shape
+    return draws.parts[0].units[:, : areas * periods].reshape(len(draws), areas, periods)
+
+
+def _priors(hierarchy: Hierarchy, draws: Draws, kinds: Sequence[EffectKind]) -> Iterator[tuple[LocalPrior, LocalPrior]]:
+    """Yield each kind's prior of the areas' own effects, and of their `_totals`."""
+    layout = hierarchy.linking.layout
+    covariance = hierarchy.linking.block(hierarchy.parts[0].named(draws.parts[0].parameters), layout.slots)
+    prior = LocalPrior.alike(covariance, layout.shape[0], np.sqrt(draws.values["area"]))
+    term = new_area_term(hierarchy, draws, 0)
+    for kind in kinds:
+        of_effect = prior.stretched(_column(kind.ratio), _column(kind.shift * prior.area_sd))
+        yield of_effect, of_effect.plus(layout.grid(term.mean, 1), layout.grid(term.variance, 1))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayessae.engines.unit.likelihood import Maximum, Plugged, ScaledEffects
-from bayessae.engines.unit.statement import Hierarchy
+from bayessae.engines.unit.statement import Hierarchy, Outcome
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.mixed_solution import factors_of
 from bayessae.numerics.population_sums import Pieces, Predictor
@@ -34,6 +34,9 @@ class _Owners(NamedTuple):
 
     chances: Array
     slot: Array
+
+    def of(self, by_slot: Array) -> Array:
+        return by_slot[self.slot, np.arange(len(self.slot))]
 
 
 @dataclass(frozen=True)
@@ -59,8 +62,7 @@ class Bootstrap:
                 gap, displaced = _gaps(self.links, k, effects, owners, rng)
                 linear = linear + outcome.unit * gap
                 truth = replace(truth, shift=truth.shift - outcome.unit * self._spread_over_rest(displaced))
-            size = outcome.size if isinstance(outcome.records, slice) else np.ones(len(linear))
-            outcomes.append(outcome.family.simulate(size, linear, maximum.part.dispersion(maximum.values), rng))
+            outcomes.append(self._outcomes(outcome, linear, maximum.part.dispersion(maximum.values), owners, rng))
             truths.append(truth)
         return Replicate(truths, self._refit(outcomes))
 
@@ -109,6 +111,15 @@ class Bootstrap:
         passed = rng.random(chances.shape[1]) > chances.cumsum(axis=0)
         return _Owners(chances, np.minimum(passed.sum(axis=0), len(chances) - 1))
 
+    def _outcomes(
+        self, outcome: Outcome, linear: Array, dispersion: Array, owners: _Owners | None, rng: np.random.Generator
+    ) -> Array:
+        """Draw every record's outcome. A normal one has its owner's variance, and is kept times its own size."""
+        if outcome.normal and self.links is not None and owners is not None:
+            return outcome.size * rng.normal(linear, np.sqrt(dispersion * owners.of(self.links.multipliers)))
+        size = outcome.size if isinstance(outcome.records, slice) else np.ones(len(linear))
+        return outcome.family.simulate(size, linear, dispersion, rng)
+
     def _refit(self, outcomes: Sequence[Array]) -> Plugged:
         """The working model of false links depends on the coefficients, so it is estimated afresh too."""
         fit = self.fit
@@ -127,10 +138,9 @@ def _gaps(
     """Return each record's scaled η_owner − η_own, and what that takes from the unseen units' total."""
     slots = links.slots(part, effects)
     gaps = slots - slots[0]
-    chosen = owners.slot, np.arange(len(owners.slot))
-    gap = gaps[chosen]
+    gap = owners.of(gaps)
     if links.plain.outcomes[part].normal:  # Other families have candidates enough to leave their spread out.
-        gap = rng.normal(gap, np.sqrt(links.sources[part].variance[chosen]))
+        gap = rng.normal(gap, np.sqrt(owners.of(links.sources[part].variance)))
 
     # An owner that is itself in the sample displaces no one, which lessens the variance of the total.
     expected = (owners.chances * gaps).sum(axis=0)

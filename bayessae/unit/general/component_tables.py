@@ -11,13 +11,15 @@ from bayessae.components.latent_covariates import LatentCovariates
 from bayessae.components.outliers import Outliers
 from bayessae.engines.unit.draws import Draws
 from bayessae.engines.unit.mixture import RecordMixture
-from bayessae.engines.unit.new_effects import kind_probabilities
+from bayessae.engines.unit.new_effects import effects_without_terms, kind_probabilities
 from bayessae.engines.unit.posterior import UnitPosterior
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Empirical
 from bayessae.results.covariates import drawn_covariate_table
 from bayessae.results.parts import Estimation
 from bayessae.unit.spec import UnitSpec
+
+_EFFECT_STREAM = 8
 
 
 def with_component_tables(result: Estimation, spec: UnitSpec, posterior: UnitPosterior) -> Estimation:
@@ -57,10 +59,7 @@ def _area_table(posterior: UnitPosterior) -> pd.DataFrame:
     """Return each sampled area's own effect, and the probability that it is an outlier."""
     hierarchy = posterior.hierarchy
     draws = Draws.read(hierarchy, posterior.sample)
-    effects = draws.parts[0].units[:, hierarchy.linking.layout.places]
-    for component in hierarchy.components:
-        if (term := component.area_term(hierarchy.data, draws.values, draws.parts[0].coefficients, 0)) is not None:
-            effects = effects - term
+    effects = effects_without_terms(hierarchy, draws, posterior.rng(_EFFECT_STREAM))
     sampled = hierarchy.areas.sampled
     effect = Empirical(hierarchy.outcomes[0].unit * effects[:, sampled])
     _, probability = kind_probabilities(hierarchy, draws)[-1]

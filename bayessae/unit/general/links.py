@@ -49,6 +49,12 @@ class Linked:
     def chances_under(self, links: FalseLinks, values: Values) -> Array:
         return slot_chances(links.own_chance(links.additions.data, values, ARRAYS), self.sources[0].share)
 
+    @property
+    def multipliers(self) -> Array:
+        """Each slot's variance of a normal error over the unit variance, shaped (slots, records)."""
+        pool = self.component.pool
+        return np.vstack([1 / self.plain.outcomes[0].size, pool.multiplier[pool.members]])
+
     def _weighted_x(self, weights: Array) -> Array:
         """Return Σ_k weight_k x_k over each record's slots."""
         sources = self.sources[0]
@@ -71,8 +77,9 @@ class Linked:
             return working
         ((chances, offsets),) = working.owners
         link_variance = (chances * ((offsets / outcome.unit) ** 2 + self.sources[0].variance)).sum(axis=0)
-        unit_variance = _unit_variance(maxima[0], outcome.size, link_variance)
-        size = 1 / (1 / outcome.size + link_variance / unit_variance)
+        multiplier = (chances * self.multipliers).sum(axis=0)
+        unit_variance = _unit_variance(maxima[0], 1 / multiplier, link_variance)
+        size = 1 / (multiplier + link_variance / unit_variance)
         outcome = replace(outcome, y=outcome.y / outcome.size * size, size=size)
         return Working([outcome], working.owners, link_variance)
 
@@ -92,9 +99,9 @@ class Linked:
             x = self.expected_x if outcome.normal else self._gradient(outcome, chances, linear, on_link)
             fitted = slots[0] + (x - self.plain.x) @ effects[k].dense[0, : len(self.plain.terms)]
             outcome = replace(outcome, x=x, shifts=on_link - outcome.centre - outcome.unit * fitted)
-            if family.name == "poisson":  # a quasi-likelihood with the variance μ + exposure × that between owners
+            if family.name == "poisson":  # a quasi-likelihood with the variance μ + that between the owners
                 between = (chances * (means - mean) ** 2).sum(axis=0)
-                outcome = replace(outcome, weight=outcome.weight * mean / (mean + outcome.size * between))
+                outcome = replace(outcome, weight=outcome.weight * mean / (mean + between))
             outcomes.insert(0, outcome)
             owners.insert(0, PossibleOwners(chances, linear - on_link))
             if k > 0:  # An amount is seen only above zero, which tilts its owners' chances.
