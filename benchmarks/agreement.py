@@ -118,7 +118,9 @@ def _both_samplers(stack):
     with mock.patch.object(nuts, "_ATTEMPTS", nuts._ATTEMPTS[:1]):
         fits = model.fit(seed=1, draws=3000), model.fit(seed=1, engine="nuts", chains=2, draws=4000)
     print(f"{stack}. NUTS: {fits[1]._estimation.posterior.convergence}", flush=True)
-    return [{"areas": pd.DataFrame(fit._record.draws), "parameters": _log_variances(parameter_draws(fit))} for fit in fits]
+    return [
+        {"areas": pd.DataFrame(fit._record.draws), "parameters": _log_variances(parameter_draws(fit))} for fit in fits
+    ]
 
 
 def _worst_gaps(ours, theirs):

@@ -93,6 +93,8 @@ class Component:
     #: The scalar parameters of `error_kinds` and of `effect_kinds`. Both samplers update them with no further code.
     error_parameters: ClassVar[tuple[Scalar, ...]] = ()
     effect_parameters: ClassVar[tuple[Scalar, ...]] = ()
+    #: NumPy's overhead in a sweep of the Gibbs sampler, over that of a plain sweep.
+    sweep_overhead: ClassVar[int] = 1
 
     @property
     def additions(self) -> Additions:
@@ -192,3 +194,7 @@ def stretches(components: Sequence[Component], data: Data, values: Values) -> St
     for component in components:
         stretch = component.stretch(stretch, data, values)
     return stretch
+
+
+def sweep_overhead(components: Sequence[Component]) -> int:
+    return max((component.sweep_overhead for component in components), default=1)

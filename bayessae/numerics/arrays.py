@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 type Array = NDArray[Any]
 
 _BLOCK_CELLS = 500_000
+_ORDER_FREE_BITS = 30  # of a mean, beside its SD. Its rounding error is in about the 50th.
 
 
 def blocks(length: int, width: int) -> Iterator[slice]:
@@ -54,3 +55,9 @@ def distinct_rows(columns: Iterable[Array]) -> tuple[Array, Array]:
         key ^= key >> np.uint64(29)
     _, first, codes = np.unique(key, return_index=True, return_inverse=True)
     return codes, first
+
+
+def order_free(means: Array, sd: Array | float = 1.0) -> Array:
+    """Round off what depends on the order of the census's rows and batches, which a Markov chain would magnify."""
+    step = np.exp2(np.floor(np.log2(np.where(np.asarray(sd) > 0, sd, 1))) - _ORDER_FREE_BITS)
+    return np.round(means / step) * step

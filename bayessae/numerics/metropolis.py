@@ -19,6 +19,7 @@ _VAGUE_SPREAD = 0.25  # the coefficient of variation of its fourth root, which i
 _WIDENING = 1.15  # of the curvature's SDs: a skewed density reaches further than they say
 _LEAST_CURVATURE = 0.3
 _PERSISTENCE = (0.0, 0.0, 0.0, 0.8)  # One step in four stays near the current point, which frees it from a long tail.
+_WARY_PERSISTENCE = (0.0, 0.7)  # One in two does, where a chain must not stay long in a tail.
 _PRIOR_VISITS = 10  # for each parameter: how much the old proposal counts when a new one is fitted
 
 
@@ -41,12 +42,19 @@ class Metropolis:
     """
 
     def __init__(
-        self, start: Array, chains: int, tries: int, rng: np.random.Generator, logs: Array | None = None
+        self,
+        start: Array,
+        chains: int,
+        tries: int,
+        rng: np.random.Generator,
+        logs: Array | None = None,
+        wary: bool = False,
     ) -> None:
         self.points = np.tile(start, (chains, 1))
         none = np.zeros(len(start), dtype=bool)
         self._warp = Warp(logs=none if logs is None else logs, logits=none)
         self._tries = tries
+        self._persistence = _WARY_PERSISTENCE if wary else _PERSISTENCE
         self._rng = rng
         self._visited: list[Array] = []
         self._match(start, np.eye(len(start)))
@@ -88,7 +96,7 @@ class Metropolis:
         current[:, logs] = np.exp(current[:, logs] / 4)
         current = ((current - self._centre) @ self._whitener.T)[:, None]
         noise = rng.standard_normal((chains, self._tries, size))
-        persistence = _PERSISTENCE[rng.integers(len(_PERSISTENCE))]
+        persistence = self._persistence[rng.integers(len(self._persistence))]
         if persistence == 0:
             tries = noise * np.sqrt(df / rng.chisquare(df, noise.shape))
         else:  # Given its scale the t is normal. One autoregressive step leads to a pivot, and another to each try.

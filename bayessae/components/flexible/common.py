@@ -30,6 +30,7 @@ _NORMAL_PRECISION[TRENDS] = priors.TREND_SD**-2
 _NORMAL_PRECISION[LINK] = priors.LINK_SD**-2
 
 _LABELLINGS = np.array([[0, 1, 2], [1, 0, 2]]).T
+_ORDERING = 4.0  # the log odds of a labelling, for each unit by which its second log variance exceeds its first
 _RATES = priors.VARIANCE_RATES[_LABELLINGS]
 _MEAN_PRECISIONS = priors.MEAN_SD[_LABELLINGS] ** -2
 
@@ -127,11 +128,13 @@ def at(point: Array, unit_prior: UnitPrior) -> Common:
 def _log_prior_of_normals(point: Array, variances: Array) -> Array:
     """Return that of the raw means and log variances, summed over the two ways to label the narrow normals.
 
-    Nothing else in the model tells those two apart. So a chain that keeps to one labelling misses nothing.
+    Nothing else in the model tells those two apart, so the sum may be shared between the labellings in any way. Most of
+    it goes to the one with the narrower first, which is the one that the mass matrix is fitted to.
     """
     each = -(1 / variances) @ _RATES - point[..., MEANS] ** 2 @ _MEAN_PRECISIONS / 2
     log_variances = point[..., LOG_VARIANCES].sum(axis=-1, keepdims=True)
-    return np.logaddexp(each[..., :1], each[..., 1:]) - priors.VARIANCE_SHAPE * log_variances
+    labelling = special.log_expit(_ORDERING * np.diff(point[..., LOG_VARIANCES][..., :2]))
+    return np.logaddexp(each[..., :1], each[..., 1:]) - priors.VARIANCE_SHAPE * log_variances + labelling
 
 
 def skewness_and_kurtosis(share: Any, mean: Any, sd: Any) -> tuple[Any, Any]:

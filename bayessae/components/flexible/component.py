@@ -32,6 +32,7 @@ class FlexibleErrors(Component):
     """
 
     title: ClassVar[str] = "flexible errors"
+    sweep_overhead: ClassVar[int] = 10
 
     flat: bool  # whether each area has one period
     clustered: bool

@@ -73,8 +73,8 @@ class Shares:
     """
 
     def __init__(self, coordinate: Array, tail: Array, values: Common) -> None:
-        self._coordinate = coordinate
-        self._tail = tail
+        self.coordinate = coordinate
+        self.tail = tail
         self._a = values.wide_count
         self._alpha = values.wide_count + 1
         self._b = values.narrow_count
@@ -85,10 +85,18 @@ class Shares:
         self._log_p = body + self._log_complement
         self.logit = body - self._exponential / self._a
 
+    @classmethod
+    def drawn(cls, values: Common, shape: tuple[int, ...], rng: np.random.Generator) -> "Shares":
+        """Draw from the prior, in which exp(ℓ) is Gamma(α) / Gamma(b)."""
+        alpha, b = values.wide_count + 1, values.narrow_count
+        body = np.log(rng.standard_gamma(alpha, shape) / rng.standard_gamma(b, shape))
+        coordinate = (body - np.log(alpha / b)) / np.sqrt(1 / alpha + 1 / b)
+        return cls(coordinate, np.log(rng.standard_exponential(shape)), values)
+
     def log_prior(self) -> Array:
         body = self._alpha * self._log_p + self._b * self._log_complement
         normaliser = np.log(self._sd) - special.betaln(self._alpha, self._b)
-        return (body + normaliser + self._tail - self._exponential).sum(axis=1)
+        return (body + normaliser + self.tail - self._exponential).sum(axis=1)
 
     def derivatives(self, on_logit: Array) -> tuple[Array, Array, Array, Array]:
         """Return the log posterior's in ξ, log E, a and b, from the log-likelihood's in the logit."""
@@ -97,7 +105,7 @@ class Shares:
         through_tail = on_logit * self._exponential / self._a
 
         on_centre = _total(on_body)
-        on_variance = (_total(on_body * self._coordinate) + areas / self._sd) / (2 * self._sd)
+        on_variance = (_total(on_body * self.coordinate) + areas / self._sd) / (2 * self._sd)
         digamma = special.digamma(alpha + b)
         on_a = _total(self._log_p + through_tail / self._a) + areas * (digamma - special.digamma(alpha))
         on_a += (on_centre - on_variance / alpha) / alpha

@@ -86,17 +86,27 @@ class Likelihood:
         exponents += _by_normal(common.log_heights)
         exponents[2] += records.of_areas(local.wide_logit)
         self._largest = exponents.max(axis=0)
+        np.maximum(exponents, self._largest + _LEAST_EXPONENT, out=exponents)
         exponents -= self._largest
-        np.maximum(exponents, _LEAST_EXPONENT, out=exponents)
         self._terms = np.exp(exponents, out=exponents)
         self._total = self._terms.sum(axis=0)
+
+    def _by_record(self) -> Array:
+        return (np.log(self._total) + self._largest) * self._records.power
 
     def log_likelihood(self) -> Array:
         """Return Σ_j power_j (log f(u_j) − log c_j), but for a constant."""
         records, common, local = self._records, self._common, self._local
-        by_record = (np.log(self._total) + self._largest) * records.power
         by_area = special.log_expit(-local.wide_logit) - common.log_scale - local.log_scale
-        return by_record.sum(axis=1, dtype=float) + by_area @ records.sizes - common.trends @ records.trend_totals
+        return (
+            self._by_record().sum(axis=1, dtype=float) + by_area @ records.sizes - common.trends @ records.trend_totals
+        )
+
+    def by_area(self) -> Array:
+        """Return each area's part of the `log_likelihood`, but for terms in the common parameters alone."""
+        records, local = self._records, self._local
+        each = special.log_expit(-local.wide_logit) - local.log_scale
+        return records.area_sums(self._by_record().astype(float)) + each * records.sizes
 
     def derivatives(self) -> tuple[dict[str, Array], Local]:
         """Return those in the fields of `Common` that the likelihood has, and those in the areas' parameters.
@@ -105,7 +115,8 @@ class Likelihood:
         p_k z_k / sd_k for a mean, p_k z_k² / sd_k for an SD, ψ / c for its effect, and ψ u − 1 for its log scale.
         """
         records, sds = self._records, self._common.sds
-        chances = self._terms * (records.power / self._total)
+        weights = records.power / self._total
+        chances = self._terms * weights
         pulls = chances * self._scores
         influence = ((1 / sds).astype(_SINGLE)[:, None] @ pulls.swapaxes(0, 1))[:, 0]  # ψ
         on_scale = influence * self._standard
@@ -115,8 +126,8 @@ class Likelihood:
             wide_logit=records.area_sums(chances[2]) - records.sizes * special.expit(self._local.wide_logit),
         )
         common = {
-            "log_heights": chances.sum(axis=2).T,
-            "means": pulls.sum(axis=2).T / sds,
+            "log_heights": np.vecdot(self._terms, weights).T,
+            "means": np.vecdot(chances, self._scores).T / sds,
             "sds": np.vecdot(pulls, self._scores).T / sds,
             "log_scale": local.log_scale.sum(axis=1, keepdims=True),
             "trends": on_scale @ records.trends.T - records.trend_totals,

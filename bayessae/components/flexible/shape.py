@@ -5,6 +5,7 @@ from scipy import special
 
 from bayessae.components.flexible import common, priors
 from bayessae.components.flexible.conditional import Conditional, Coordinates, Given, scale_sharpening
+from bayessae.components.flexible.jumps import Jumps
 from bayessae.components.flexible.likelihood import Records
 from bayessae.components.steps import ErrorMoments, Setting
 from bayessae.numerics.arrays import Array
@@ -12,10 +13,12 @@ from bayessae.numerics.chain_diagnostics import r_hat_and_effective_draws
 from bayessae.numerics.hamiltonian import Hamiltonian, Target
 from bayessae.numerics.metropolis import accepted
 
+_RECORDS_PER_JUMP = 80  # in the mean area: the more they are, the fewer jumps are accepted
+_MOST_JUMPS = 3
 _FIRST_LEAPFROGS = 8
-_LEAPFROGS = (6, 24)  # the least and the most in a sweep
+_LEAPFROGS = (8, 16)  # the least and the most in a sweep
 _WANTED_AUTOCORRELATION = (
-    3.5  # in sweeps: about that of the slopes' variances, which longer trajectories would not shorten
+    3.5  # in sweeps: about that of the other parameters, which longer trajectories would not shorten
 )
 _GAIN_OF_PERSISTENCE = 2.0  # by which that time falls once the momentum is kept, as measured
 _ERROR_INFORMATION = 2.0  # roughly what a record says of its area's effect: the mass matrix makes up the difference
@@ -40,6 +43,7 @@ class Shape:
         mass[: common.SIZE] = _PRIOR_MASS + records.sizes.sum() / 2
         self._hamiltonian = Hamiltonian(mass, common.SIZE, setting.chains, setting.rng)
         self._leapfrogs = _FIRST_LEAPFROGS
+        self._jumps = min(1 + int(records.sizes.mean() / _RECORDS_PER_JUMP), _MOST_JUMPS)
         self._warming = True
         self._watched: list[Array] = []
 
@@ -60,7 +64,10 @@ class Shape:
             return conditional.log_density(), conditional.gradient()
 
         target = Target(density, lambda point: Conditional(given, point).gradient())
-        point = self._hamiltonian.step(target, self._start(given, effects), self._leapfrogs, tune=self._warming)
+        jumps = Jumps(given, self._start(given, effects))
+        for _ in range(self._jumps):
+            jumps.jump(self._rng)
+        point = self._hamiltonian.step(target, jumps.point, self._leapfrogs, tune=self._warming)
         conditional = Conditional(given, point)
         self._coordinates = Coordinates.of(point)
         self.common = conditional.common

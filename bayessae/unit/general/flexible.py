@@ -12,7 +12,7 @@ from bayessae.components.flexible.functions import SLOPE_UNIT, TRENDS, Functions
 from bayessae.effects.base import Effect, Shared, members
 from bayessae.effects.structures import Independent
 from bayessae.engines.unit.statement import Hierarchy
-from bayessae.numerics.arrays import Array, group_sums
+from bayessae.numerics.arrays import Array, group_sums, order_free
 from bayessae.unit.classical.blup import Blup
 from bayessae.unit.general.data import Multilevel
 
@@ -36,7 +36,7 @@ def _functions(data: Multilevel, places: Array, curved: bool) -> Functions:
     within = x - units.layout.x_means[units.codes]
     terms = np.linalg.inv(units.records.basis.to_terms)  # Each column gives one of the user's terms from x.
     directions = _directions(within.T @ within / len(x), slopes, terms)
-    means /= np.bincount(area, census.weight)[:, None]
+    means = order_free(means / np.bincount(area, census.weight)[:, None], x.std(axis=0))
     return Functions(slopes, float((x @ slopes).mean()), knots, to_bends, directions, means)
 
 

@@ -13,7 +13,7 @@ from bayessae.data.table import Table
 from bayessae.effects.base import members
 from bayessae.engines.routes import Options
 from bayessae.errors import InputError, listing, naming
-from bayessae.numerics.arrays import Array
+from bayessae.numerics.arrays import Array, order_free
 from bayessae.numerics.huber import HUBER
 from bayessae.results.parts import Areas
 from bayessae.targets.area_values import crossed
@@ -46,7 +46,7 @@ from bayessae.unit.poverty.households import Households
 from bayessae.unit.poverty.indicators import Indicator
 from bayessae.unit.poverty.line import Line
 from bayessae.unit.poverty.links import SampledLinks, TalliedLinks
-from bayessae.unit.poverty.owners import CELL, order_free
+from bayessae.unit.poverty.owners import CELL
 from bayessae.unit.poverty.right_links import RightLinks
 from bayessae.unit.poverty.term_sums import GroupTerms
 from bayessae.unit.poverty.terms import Pilot, Terms

@@ -14,17 +14,10 @@ from scipy import sparse
 
 from bayessae.data.keys import encode, locate
 from bayessae.data.table import Table
-from bayessae.numerics.arrays import Array, distinct_rows
+from bayessae.numerics.arrays import Array, distinct_rows, order_free
 from bayessae.numerics.mixed_sums import gathering
 
 CELL, LEVELS = 0, slice(3, None)  # the columns of `OwnerSums.keys`. Between them are the bins of the two models.
-_BITS = 30  # of a mean, beside its SD. Its rounding error is in about the 50th.
-
-
-def order_free(means: Array, sd: Array | float = 1.0) -> Array:
-    """Round off what depends on the order of the census's rows and batches, which a Markov chain would magnify."""
-    step = np.exp2(np.floor(np.log2(np.where(np.asarray(sd) > 0, sd, 1))) - _BITS)
-    return np.round(means / step) * step
 
 
 @dataclass(frozen=True)

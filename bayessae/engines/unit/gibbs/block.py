@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from bayessae.bayes.priors import VariancePrior
+from bayessae.components.base import sweep_overhead
 from bayessae.components.local_prior import LocalPrior
 from bayessae.components.steps import Effects, FreeVariance, Setting, Step
 from bayessae.effects.stacked import Stacked, UnitPrior
@@ -79,15 +80,17 @@ class NormalBlock:
         starts = [np.where(is_variance, _START, 0.3), *(step.start for step in steps)]
         self.ends = np.cumsum([len(start) for start in starts])
         logs = np.pad(is_variance, (0, self.ends[-1] - self.count))
-        tries = self._tries(setting.chains)
-        self.metropolis = Metropolis(np.concatenate(starts), setting.chains, tries, self.rng, logs)
+        overhead = sweep_overhead(hierarchy.components)
+        tries = self._tries(setting.chains, overhead)
+        self.metropolis = Metropolis(np.concatenate(starts), setting.chains, tries, self.rng, logs, wary=overhead > 1)
 
-    def _tries(self, chains: int) -> int:
+    def _tries(self, chains: int, overhead: int) -> int:
         design = self.design
         cost = design.cost(by_row=False) + len(design.power) * design.x.shape[1]
         if not design.independent:
             cost += min(design.pattern.size, 100) ** 2 // 4
-        return int(np.clip(_CHEAP_NUMBERS // (chains * cost), 2 if self.ends[-1] > _FEW_PARAMETERS else 1, _MOST_TRIES))
+        cheap = _CHEAP_NUMBERS * (1 + overhead) // 2
+        return int(np.clip(cheap // (chains * cost), 2 if self.ends[-1] > _FEW_PARAMETERS else 1, _MOST_TRIES))
 
     @property
     def values(self) -> Array:

@@ -8,6 +8,7 @@ draws.
 import numpy as np
 
 from bayessae.bayes.nuts import LEAST_EFFECTIVE_DRAWS, Convergence, Run, Sample, Sampling, diagnose
+from bayessae.components.base import sweep_overhead
 from bayessae.engines.priors import Priors
 from bayessae.engines.unit.draws import Draws
 from bayessae.engines.unit.gibbs.chains import Chains
@@ -17,11 +18,13 @@ from bayessae.numerics.backends import ARRAYS
 
 _AIMS = (0, 3, 10, 25)  # the sweeps in which the proposals are centred anew
 _WARM_UP = (70, 120)  # sweeps after which they are fitted to the points visited: the first if sweeps are dear
-_CHEAP_RECORDS = 4000  # in all the runs together: they take about as long as a sweep's overhead
+_CHEAP_RECORDS = 4000  # in all the runs together: they take about as long as a plain sweep's overhead
 _MOST_RUNS = 4
 _MANY_RECORDS = 2500  # Past so many, a sweep is dear.
 _LEAST_SWEEPS = 150
-_MARGIN = 1.15  # on the effective draws, since the estimates are judged too, and only after the run
+_MARGIN = 1.15  # on the effective draws of what makes the estimates, since those are judged only after the run
+_GROWTH = (1.2, 2)  # the least and the most by which a run is lengthened
+_SPARE = 1.2  # on that factor, since thinned draws gain less than in proportion
 _MOST_SWEEPS_PER_DRAW = 16
 _MOST_WORK = 6e7  # records times sweeps: about a minute and a half
 _WATCHED_AREAS = 20
@@ -30,12 +33,12 @@ _STREAM = 0
 
 def run(hierarchy: Hierarchy, priors: Priors, sampling: Sampling) -> Run:
     """At first a sweep gives several draws. If those are too alike, the chains go on, and the draws are thinned."""
-    runs = int(np.clip(_CHEAP_RECORDS // (sampling.chains * len(hierarchy.x)), 1, _MOST_RUNS))
+    overhead = sweep_overhead(hierarchy.components)
+    runs = int(np.clip(overhead * _CHEAP_RECORDS // (sampling.chains * len(hierarchy.x)), 1, _MOST_RUNS))
     draws = -(-sampling.draws // runs)  # of each run
-    dear = len(hierarchy.x) > _MANY_RECORDS
+    dear = overhead > 1 or len(hierarchy.x) > _MANY_RECORDS
     most = max(min(_MOST_SWEEPS_PER_DRAW * sampling.draws, _MOST_WORK / len(hierarchy.x)), _LEAST_SWEEPS)
     attainable = sampling.chains > 1 and sampling.chains * sampling.draws >= 2 * LEAST_EFFECTIVE_DRAWS
-    wanted = _MARGIN * LEAST_EFFECTIVE_DRAWS
     with np.errstate(all="ignore"):
         chains = Chains(hierarchy, priors, sampling.chains * runs, np.random.default_rng([sampling.seed, _STREAM]))
         _warm_up(chains, _WARM_UP[:1] if dear or not attainable else _WARM_UP)
@@ -43,11 +46,11 @@ def run(hierarchy: Hierarchy, priors: Priors, sampling: Sampling) -> Run:
         kept = _collect(chains, sweeps, draws, sampling.progress)
         while True:
             sample = _completed(hierarchy, kept, sampling)
-            convergence = _judged(hierarchy, sample, sampling)
-            sound = convergence.effective_draws >= wanted and convergence.r_hat <= convergence.most_r_hat
+            convergence, shortfall = _judged(hierarchy, sample, sampling)
+            sound = shortfall <= 1 and convergence.r_hat <= convergence.most_r_hat
             if sound or not attainable or sweeps >= most:
                 return Run(sample, {}, convergence, {}, {}, sampler="Gibbs")
-            growth = np.clip(_MARGIN * wanted / np.nan_to_num(convergence.effective_draws, nan=1), 1.5, 3)
+            growth = np.clip(_SPARE * shortfall, *_GROWTH)
             total = int(np.ceil(min(growth * sweeps, most)))
             chains.adapt()
             earlier = round(draws * sweeps / total)
@@ -96,8 +99,11 @@ def _completed(hierarchy: Hierarchy, kept: Sample, sampling: Sampling) -> Sample
     return sample
 
 
-def _judged(hierarchy: Hierarchy, sample: Sample, sampling: Sampling) -> Convergence:
-    """Judge the parameters that are shown, and the effects of the areas whose chains' means differ most."""
+def _judged(hierarchy: Hierarchy, sample: Sample, sampling: Sampling) -> tuple[Convergence, float]:
+    """Judge the parameters that are shown, and the effects of the areas whose chains' means differ most.
+
+    Return also the factor by which the effective draws fall short.
+    """
 
     def by_chain(values: Array) -> Array:
         return values.reshape(sampling.chains, sampling.draws, -1)
@@ -108,4 +114,7 @@ def _judged(hierarchy: Hierarchy, sample: Sample, sampling: Sampling) -> Converg
     batches = effects[:, : sampling.draws // 10 * 10].reshape(10 * sampling.chains, -1, effects.shape[2])
     slowness = batches.mean(axis=1).var(axis=0) / effects.var(axis=(0, 1))
     watched["effects"] = effects[..., np.argsort(-slowness)[:_WATCHED_AREAS]]
-    return diagnose(watched, None)
+    convergence = diagnose(watched, None)
+    predictors = diagnose({name: watched[name] for name in ("coefficients", "effects")}, None)
+    effective = np.min([convergence.effective_draws, predictors.effective_draws / _MARGIN])
+    return convergence, LEAST_EFFECTIVE_DRAWS / float(np.fmax(effective, 1))

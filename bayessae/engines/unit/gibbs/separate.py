@@ -3,6 +3,7 @@
 from itertools import pairwise
 
 import numpy as np
+from scipy import special
 
 from bayessae.bayes.priors import VariancePrior
 from bayessae.engines.priors import Priors
@@ -12,6 +13,8 @@ from bayessae.numerics.arrays import Array
 
 _LATTICE = 16  # points, among which a log variance is drawn
 _SPACING = (0.5, 1.0)  # of those points, in rough posterior SDs
+_OVERRELAXATION = -0.6  # the correlation of a normal score with the next, which offsets the drag of the other terms
+_LEAST_QUANTILE = 1e-12
 _PRIOR_SD = 1.2  # of a log variance, roughly
 
 
@@ -63,7 +66,10 @@ class SeparateEffects:
         return np.concatenate(each, axis=2)
 
     def update(self, means: Array, working: WorkingData, row_power: Array) -> None:
-        """Take the ``means`` that the block drew, and the data around its other terms. Draw each effect in turn."""
+        """Take the ``means`` that the block drew, and the data around its other terms. Draw each effect in turn.
+
+        An effect's score under its conditional normal is independent of its variance, so each is moved by itself.
+        """
         moves = means.T - self._means
         self.total += self.columns @ moves
         precision = working.precision * row_power[:, None]
@@ -72,8 +78,10 @@ class SeparateEffects:
             old = self.effects[k] + moves[k]
             information = squares @ precision
             pull = transpose @ residual + information * old
+            variance = 1 / (information + 1 / self._variances[k])
+            score = _overrelaxed((old - variance * pull) / np.sqrt(variance), self.rng)
             variance = 1 / (information + 1 / self._update_variance(k, information, pull))
-            self.effects[k] = variance * pull + np.sqrt(variance) * self.rng.standard_normal(pull.shape)
+            self.effects[k] = variance * pull + np.sqrt(variance) * score
             change = design @ (self.effects[k] - old)
             self.total += change
             residual -= precision * change
@@ -86,17 +94,33 @@ class SeparateEffects:
         """
         chains = np.arange(pull.shape[1])
         spacing = _rough_sd(information, pull) * self.rng.uniform(*_SPACING, len(chains))
-        places = np.arange(_LATTICE)[:, None] - self.rng.integers(_LATTICE, size=len(chains))
+        current = self.rng.integers(_LATTICE, size=len(chains))
+        places = np.arange(_LATTICE)[:, None] - current
         points = self.points[k] + spacing * places
         variance, log_prior = self.priors[k].from_log_scale(points)
 
         inflation = 1 + variance[..., None] * np.ascontiguousarray(information.T)
         explained = variance * np.vecdot(1 / inflation, np.ascontiguousarray(pull.T) ** 2)
         log_density = log_prior + (explained - np.log(inflation).sum(axis=2)) / 2
-        picked = np.argmax(log_density + self.rng.gumbel(size=points.shape), axis=0)
+        picked = _next_place(log_density, current, self.rng)
         self.points[k] = points[picked, chains]
         self._variances[k] = variance[picked, chains]
         return self._variances[k]
+
+
+def _overrelaxed(score: Array, rng: np.random.Generator) -> Array:
+    """Take an autoregressive step that keeps a ``score`` standard normal, and as a rule changes its sign (Adler)."""
+    return _OVERRELAXATION * score + np.sqrt(1 - _OVERRELAXATION**2) * rng.standard_normal(score.shape)
+
+
+def _next_place(log_density: Array, current: Array, rng: np.random.Generator) -> Array:
+    """Move each chain in its lattice, by way of the normal score of a uniform quantile of its ``current`` place."""
+    chains = np.arange(len(current))
+    chances = special.softmax(log_density, axis=0)
+    cumulative = chances.cumsum(axis=0)
+    quantile = cumulative[current, chains] - chances[current, chains] * rng.random(len(chains))
+    score = special.ndtri(np.clip(quantile, _LEAST_QUANTILE, 1 - _LEAST_QUANTILE))
+    return (cumulative[:-1] < special.ndtr(_overrelaxed(score, rng))).sum(axis=0)
 
 
 def _rough_sd(information: Array, pull: Array) -> Array:
