@@ -1,5 +1,7 @@
 """False links and other surveys: their bootstrap, standard errors, checks, inputs and PyMC variables."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -85,6 +87,65 @@ def test_both_parts_of_a_linked_zero_inflated_outcome_have_their_standard_errors
     # A slope is divided by λ, and owners that differ add to the outcomes' variance.
     assert (false / right > 1 / 0.6).all()
     assert not fits[1].warnings
+
+
+@pytest.mark.parametrize("family", ["poisson", "zero_inflated"])
+def test_a_linked_sample_of_most_units_gives_their_mean(family):
+    sample, census, _ = world(family, 0.6, n=45)
+    everyone, _, _ = world(family, 0.6, n=60)
+    fit = linked(sample, census, 0.6, family=family).fit("ml", mse=None)
+    assert fit.estimates()["estimate"].mean() == pytest.approx(everyone["y"].mean(), rel=0.04)
+
+
+def in_regions(census):
+    return census.assign(region=census["area"] // 5, high=census["x"] > 0)
+
+
+def test_parents_have_the_errors_of_false_links_and_of_their_audit():
+    sample, census, _ = world(correct=0.7, n=40)
+    audit = pd.DataFrame({"checked": [10], "correct": [7]})
+    options = {"area": "area", "census": in_regions(census), "parent": "region", "audit": audit}
+    with warnings.catch_warnings(action="ignore", category=sae.FitWarning):  # The regions do not differ.
+        fit = sae.NestedError("y ~ x", sample[sample["x"] > 0], **options).fit("reml")
+    assert fit.table("parents")["se"].to_numpy() == pytest.approx(fit.aggregate("region")["se"].to_numpy(), rel=0.06)
+
+
+@pytest.mark.parametrize("by", ["high", None])
+def test_aggregates_share_an_audits_error(by):
+    sample, census, _ = world(correct=0.8)
+    sample = sample[sample["area"] < 20]
+    census = in_regions(census.assign(x=census["x"].where(census["area"] < 20, census["x"].abs())))
+    audit = pd.DataFrame({"checked": [20], "correct": [16]})
+    audited = sae.NestedError("y ~ x", sample, area="area", census=census, audit=audit).fit("reml").aggregate(by)
+    known, lower = (linked(sample, census, correct).fit("reml").aggregate(by) for correct in (0.8, 0.77))
+
+    variance = known["se"] ** 2 + ((known["estimate"] - lower["estimate"]) / 0.03) ** 2 * 0.8 * 0.2 / 20
+    assert audited["se"].to_numpy() == pytest.approx(np.sqrt(variance).to_numpy(), rel=0.06)
+    assert (audited["se"] / known["se"]).max() > 1.2
+
+
+def test_the_working_model_has_the_shrinkage_and_the_checks_of_the_papers_estimators():
+    for formula, (sample, census, readings) in (("y ~ x + z", world(z_slope=1.5)), ("y ~ x", world(correct=0.7, n=5))):
+        options = {"area": "area", "census": in_regions(census)}
+        own = {"surveys": {"z": readings}} if "z" in formula else {"correct_link": 0.7}
+        with warnings.catch_warnings(action="ignore", category=sae.FitWarning):  # The regions do not differ.
+            models = (sae.NestedError(formula, sample, parent=parent, **options, **own) for parent in (None, "region"))
+            fits = [model.fit("reml") for model in models]
+        papers, working = (fit.shrinkage()["estimate"].mean() for fit in fits)
+        assert working == pytest.approx(papers, rel=0.25)
+        papers, working = (fit.check().loc["chi-square", "statistic"] for fit in fits)
+        assert working == pytest.approx(papers, rel=0.25)
+
+
+def test_an_unread_covariate_moves_both_parts_of_an_unsampled_area():
+    sample, census, readings = world("zero_inflated", z_slope=2, areas=40)
+    model = surveyed(sample[sample["area"] > 0], census, readings, family="zero_inflated")
+    fit = bootstrap_of(model).fit
+    amount, nonzero = (fit.draws[f"scaled_units_{k}"] for k in (0, 1))
+    effects = [units[:, 0] + fit.hierarchy.unread.effects(units)[:, 0] for units in (amount, nonzero)]
+
+    # Var(z | readings) is 0.26, so the parts' effects have the variances 0.33 and 1.3, and the covariance 0.53.
+    assert np.corrcoef(effects)[0, 1] == pytest.approx(0.8, abs=0.25)
 
 
 def test_false_links_are_not_taken_for_overdispersed_counts():

@@ -22,7 +22,9 @@ def world():
     return units.groupby("area").sample(50, random_state=1), cells, truth
 
 
-@pytest.mark.parametrize(("formula", "method"), [("y ~ owns", "hb"), ("y ~ owns", "reml")])
+@pytest.mark.parametrize(
+    ("formula", "method"), [("y ~ owns", "hb"), ("y ~ owns", "reml"), ("y ~ owns + (0 + owns | area)", "reml")]
+)
 def test_groups_keep_their_gap_also_once_saved(world, formula, method, tmp_path):
     sample, cells, truth = world
     model = sae.NestedError(formula, sample, area="area", census=cells, count="people", correct_link=0.7)

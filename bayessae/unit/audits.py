@@ -1,51 +1,139 @@
 """What an audit's own sampling error adds to a frequentist fit of linked records."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.marginals import Normal, clipped
-from bayessae.results.parts import Estimation
+from bayessae.numerics.marginals import Marginals, Normal, clipped
+from bayessae.numerics.population_sums import Predictor
+from bayessae.results.cells import Cells
+from bayessae.results.parts import Combination, Estimation, correlated
 from bayessae.results.ranges import moved_to
 from bayessae.unit.inputs.link_quality import Quality
 
 _STEP = 0.03  # in a probability, for the estimates' slopes
+_STREAM = 6  # of random numbers
+
+type Refit = Callable[[Array], Estimation]
+type Support = tuple[Any, Any]
 
 
-def with_audit_error(result: Estimation, quality: Quality, refit: Callable[[Array], Estimation] | None) -> Estimation:
-    """Add Σ_q (∂ estimate / ∂ λ_q)² Var(λ̂_q) to each MSE. ``refit`` gives point estimates at other probabilities."""
-    (terms, coefficients), *others = result.parameters
-    theta = result.theta
-    theta_variance, coefficient_variance = (0.0, 0.0) if refit is None else _added_variances(result, quality, refit)
-    if isinstance(theta, Normal):
-        theta = Normal(theta.estimate, np.sqrt(theta.se**2 + theta_variance))
-    else:
-        widening = np.sqrt(1 + theta_variance / np.maximum(theta.se**2, 1e-300))
-        theta = moved_to(theta, theta.estimate, widening, (0, np.inf))
-    coefficients = Normal(coefficients.estimate, np.sqrt(coefficients.se**2 + coefficient_variance))
+@dataclass(frozen=True)
+class _Slopes:
+    """The ``fit``, and a refit at a ``lower`` λ for each audited block. ``factors`` are SD(λ̂) over that step."""
+
+    fit: Estimation
+    lower: Sequence[Estimation]
+    factors: Array
+
+    @classmethod
+    def of(cls, fit: Estimation, quality: Quality, refit: Refit) -> "_Slopes":
+        lower, factors = [], []
+        for block in np.flatnonzero(quality.variance > 0):
+            step = min(_STEP, quality.probability[block] / 2)
+            probability = quality.probability.copy()
+            probability[block] -= step
+            lower.append(refit(probability))
+            factors.append(np.sqrt(quality.variance[block]) / step)
+        return cls(fit, lower, np.array(factors))
+
+    def moves(self, value: Callable[[Estimation], Array]) -> Array:
+        """Return how far one SD of each block's λ̂ moves a ``value``, shaped (blocks, values)."""
+        own = value(self.fit)
+        lower = np.reshape([value(one) for one in self.lower], (len(self.lower), len(own)))
+        return self.factors[:, None] * (own - lower)
+
+
+def with_audit_error(result: Estimation, quality: Quality, refit: Refit | None, support: Support) -> Estimation:
+    """Add the error Σ_q (∂ estimate / ∂ λ_q) (λ̂_q − λ_q), which all areas and groups share.
+
+    ``refit`` gives point estimates at other probabilities. The areas' means lie within their ``support``.
+    """
+    if refit is not None:
+        result = _with_errors(_Slopes.of(result, quality, refit), support)
     audited = clipped(Normal(quality.probability, np.sqrt(quality.variance)), 0, 1)
     names = [f"correct_link[{block}]" for block in quality.blocks]
-    return replace(result, theta=theta, parameters=[(terms, coefficients), *others, (names, audited)])
+    return replace(result, parameters=[*result.parameters, (names, audited)])
 
 
-def _added_variances(result: Estimation, quality: Quality, refit: Callable[[Array], Estimation]) -> tuple[Array, Array]:
-    """Return those of the areas' estimates and of the coefficients. The slopes are backward differences."""
-    theta = result.theta.estimate
-    coefficients = _coefficients(result)
-    theta_variance = np.zeros_like(theta)
-    coefficient_variance = np.zeros_like(coefficients)
-    for block in np.flatnonzero(quality.variance > 0):
-        step = min(_STEP, quality.probability[block] / 2)
-        probability = quality.probability.copy()
-        probability[block] -= step
-        lower = refit(probability)
-        theta_variance += quality.variance[block] * ((theta - lower.theta.estimate) / step) ** 2
-        coefficient_variance += quality.variance[block] * ((coefficients - _coefficients(lower)) / step) ** 2
-    return theta_variance, coefficient_variance
+def _with_errors(slopes: _Slopes, support: Support) -> Estimation:
+    fit, adjusting = slopes.fit, slopes.fit.adjusting
+    moves = slopes.moves(lambda one: one.theta.estimate)
+    theta = _widened(fit.theta, moves, support)
+    (terms, coefficients), *others = fit.parameters
+    coefficient_variance = (slopes.moves(lambda one: one.parameters[0][1].estimate) ** 2).sum(axis=0)
+    coefficients = Normal(coefficients.estimate, np.sqrt(coefficients.se**2 + coefficient_variance))
+
+    def errors(known: Callable[[], Array]) -> Array:
+        return correlated(np.vstack([known() * fit.theta.se, moves]), theta.se)
+
+    def truths(known: Callable[[], Array]) -> Array:
+        return _moved_means(known(), moves, support)
+
+    def combined(one: Combination) -> Marginals:
+        assert one.values is not None
+        return _widened(one.values(), (one.matrix @ moves.T).T, (-np.inf, np.inf))
+
+    if adjusting.errors is not None:
+        adjusting = replace(adjusting, errors=partial(errors, adjusting.errors))
+    if adjusting.truths is not None:
+        adjusting = replace(adjusting, truths=partial(truths, adjusting.truths))
+    if adjusting.cells is not None:
+        make = cache(partial(_moved_cells, slopes, moves, support))
+        adjusting = replace(adjusting, cells=adjusting.cells._replace(make=make))
+    return replace(
+        fit,
+        theta=theta,
+        parameters=[(terms, coefficients), *others],
+        adjusting=adjusting,
+        combinations={name: replace(one, values=partial(combined, one)) for name, one in fit.combinations.items()},
+    )
 
 
-def _coefficients(result: Estimation) -> Array:
-    _, coefficients = result.parameters[0]
-    return coefficients.estimate
+def _widened(values: Marginals, moves: Array, support: Support) -> Marginals:
+    variance = (moves**2).sum(axis=0)
+    if isinstance(values, Normal):
+        return Normal(values.estimate, np.sqrt(values.se**2 + variance))
+    return moved_to(values, values.estimate, np.sqrt(1 + variance / np.maximum(values.se**2, 1e-300)), support)
+
+
+def _scores(draws: int, blocks: int) -> Array:
+    """Return each draw's standardised error of each block's λ̂: the same ones on every call."""
+    return np.random.default_rng(_STREAM).standard_normal((draws, blocks))
+
+
+def _moved_means(means: Array, moves: Array, support: Support) -> Array:
+    return np.clip(means + _scores(len(means), len(moves)) @ moves, *support)
+
+
+def _cells(fit: Estimation) -> Cells:
+    assert fit.adjusting.cells is not None
+    return fit.adjusting.cells.make()
+
+
+def _moved_cells(slopes: _Slopes, moves: Array, support: Support) -> Cells:
+    """Move each draw's coefficients, and the areas' means with them, by that draw's errors of λ̂."""
+    cells = _cells(slopes.fit)
+    assert cells.plugged is not None
+    best, means = cells.plugged
+    scores = _scores(len(means), len(moves))
+
+    def dense(part: int, fit: Estimation) -> Array:
+        plugged = _cells(fit).plugged
+        assert plugged is not None
+        return plugged[0][part].dense[0]
+
+    dense_moves = [slopes.moves(partial(dense, part)) for part in range(len(best))]
+
+    def predictors() -> Iterator[list[Predictor]]:
+        start = 0
+        for block in cells.predictors():
+            own = scores[start : start + len(block[0].dense)]
+            yield [replace(one, dense=one.dense + own @ move) for one, move in zip(block, dense_moves, strict=True)]
+            start += len(own)
+
+    return replace(cells, predictors=predictors, plugged=(best, _moved_means(means, moves, support)))

@@ -100,6 +100,10 @@ def _surveyed(spec: UnitSpec) -> UnitsWithSurveys:
     return spec.surveys.beside(spec.normal)
 
 
+def _support(spec: UnitSpec) -> tuple[Array, Array]:
+    return (spec.records.areas if spec.units is not None else spec.general.hierarchy.areas).support
+
+
 def _frequentist(fit: Fitting, data: Callable[[UnitSpec], Any]) -> Fitting:
     """Run ``fit`` on the ``data`` that it takes, and allow for the error of any audit."""
 
@@ -122,7 +126,7 @@ def _frequentist(fit: Fitting, data: Callable[[UnitSpec], Any]) -> Fitting:
             return fit(data(moved), call, mse=None, **point_options)
 
         has_mse = options.get("mse", "analytic") is not None
-        return with_audit_error(result, links.quality, refit if has_mse else None)
+        return with_audit_error(result, links.quality, refit if has_mse else None, _support(spec))
 
     return on_spec
 

@@ -12,7 +12,7 @@ from bayessae.engines.unit.fitting import Closed, Fitted, Laplace, drawn
 from bayessae.engines.unit.prediction import Prediction
 from bayessae.engines.unit.replicates import Replicated
 from bayessae.engines.unit.statement import Hierarchy, Part
-from bayessae.engines.unit.summaries import linear_moments
+from bayessae.engines.unit.summaries import linear_moments, own_variance
 from bayessae.errors import InputError, listing
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.maximisation import Peak, newton_peak, rough_peak
@@ -148,7 +148,23 @@ class Plugged:
     @cached_property
     def draws(self) -> Sample:
         rng = np.random.default_rng(0)
-        return self.hierarchy.sample(*zip(*(one.errors(rng) for one in self.maxima), strict=True))
+        values, dense, units = zip(*(one.errors(rng) for one in self.maxima), strict=True)
+        return self.hierarchy.sample(values, dense, self.coupled(units, from_prior=False))
+
+    def coupled(self, units: Sequence[Array], from_prior: bool) -> Sequence[Array]:
+        """Give two parts' independent draws of the ``units`` the correlation that unread covariates give them."""
+        unread, places = self.hierarchy.unread, self.hierarchy.linking.layout.places
+        if unread is None or len(units) == 1:
+            return units
+        errors = [own[:, places] + unread.effects(own) for own in units]
+        priors = [own_variance(one.part, one.values)[0] + unread.sd**2 for one in self.maxima]
+        variances = priors
+        if not from_prior:
+            errors = [own - own.mean(axis=0) for own in errors]
+            variances = [own.var(axis=0) for own in errors]
+        second = units[1].copy()
+        second[:, places] += unread.coupling(errors, variances, priors)
+        return [units[0], second]
 
     @cached_property
     def truths(self) -> Array:

@@ -24,8 +24,10 @@ class Branch(NamedTuple):
 
 
 def new_area_term(hierarchy: Hierarchy, draws: Draws, part: int) -> AreaTerm:
-    """Return the sum of the components' terms."""
+    """Return the sum of the components' terms, or what stands for them in a working model."""
     mean = variance = np.broadcast_to(0.0, draws.users_term.shape)
+    if hierarchy.unread is not None:
+        variance = variance + hierarchy.unread.sd**2
     for component in hierarchy.components:
         term = component.new_area_term(draws.values, draws.parts[part].coefficients, part)
         if term is not None:
@@ -47,6 +49,8 @@ class NewEffects:
         if term.variance.any():
             units = units.copy()
             units[:, hierarchy.linking.layout.places] -= term.mean
+        if hierarchy.unread is not None:
+            units[:, hierarchy.linking.layout.places] += hierarchy.unread.effects(own.units)
         drawn, variance = own_effects(model, own.parameters, units)
         kinds = [ORDINARY]
         for component in hierarchy.components:
@@ -79,6 +83,17 @@ class NewEffects:
             around = ((pull - precision * mean) ** 2 * variance / inflation - np.log(inflation)) / 2
             logs.append(np.log(share) + at_mean + around)
         return logs[0] if len(logs) == 1 else special.logsumexp(logs, axis=0)
+
+
+def effect_changes(hierarchy: Hierarchy, draws: Draws, rng: np.random.Generator | None) -> list[Array]:
+    """Return each part's `NewEffects.change`. Covariates that were not read move two parts together."""
+    parts = [NewEffects.of(hierarchy, draws, k) for k in range(len(draws.parts))]
+    changes = [part.change(rng) for part in parts]
+    if hierarchy.unread is not None and len(parts) > 1:
+        effects = [change + part.drawn for change, part in zip(changes, parts, strict=True)]
+        variances = [part.branches[0].variance for part in parts]
+        changes[1] += hierarchy.unread.coupling(effects, variances, variances)
+    return changes
 
 
 def _column(values: Array | float) -> Array:

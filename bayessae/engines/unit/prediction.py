@@ -12,7 +12,7 @@ from bayessae.effects.grouped import Grouped
 from bayessae.engines.unit.draws import Draws, PartDraws, some
 from bayessae.engines.unit.fitting import Fitted
 from bayessae.engines.unit.log_likelihood import log_likelihood
-from bayessae.engines.unit.new_effects import NewEffects, kind_probabilities, new_area_term
+from bayessae.engines.unit.new_effects import effect_changes, kind_probabilities, new_area_term
 from bayessae.engines.unit.owners import relinked
 from bayessae.engines.unit.replicates import Replicated
 from bayessae.engines.unit.statement import Hierarchy
@@ -75,14 +75,16 @@ class Prediction:
         adjustment = self.adjustment(draws, rng, new)
         if not errors:
             adjustment = replace(adjustment, error_mean=0.0, error_scale=1.0)
+        if hierarchy.parts[0].family.name == "gamma":
+            amounts = replace(draws.parts[0], units=_with_usual_amounts(hierarchy, draws.parts[0].units))
+            draws = replace(draws, parts=[amounts, *draws.parts[1:]])
+        changes = effect_changes(hierarchy, draws, rng) if new else []
         result = []
         for k, (part, own) in enumerate(zip(hierarchy.parts, draws.parts, strict=True)):
-            if part.family.name == "gamma":
-                own = replace(own, units=_with_usual_amounts(hierarchy, own.units))
             shift = adjustment.shifts[k] + adjustment.error_mean
             clusters = np.zeros((len(draws), 0))
             if new:
-                shift = shift + NewEffects.of(hierarchy, replace(draws, parts=[own] * len(draws.parts)), k).change(rng)
+                shift = shift + changes[k]
                 if hierarchy.links is not None:
                     shift = shift + relinked(hierarchy, draws, k, rng)
             else:

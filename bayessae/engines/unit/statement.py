@@ -19,6 +19,7 @@ from bayessae.effects.linking import Linking
 from bayessae.effects.stacked import Stacked, UnitPrior
 from bayessae.engines.priors import Priors
 from bayessae.engines.unit.sources import Sources
+from bayessae.engines.unit.working import Displaced, Unread
 from bayessae.numerics.arrays import Array, distinct_rows
 from bayessae.numerics.gls import NormalPrior
 from bayessae.numerics.mixed_sums import MixedDesign
@@ -79,6 +80,8 @@ class Hierarchy:
     components: tuple[Component, ...] = ()
     separate: int = 0  # how many of the last effects the Gibbs sampler updates one at a time
     flat_ratio: bool = False  # whether prior="flat" means what it does in the model with area effects alone
+    displaced: Displaced | None = None
+    unread: Unread | None = None
 
     def settled(self, by_likelihood: bool) -> "Hierarchy":
         linking = self.linking.settled(by_likelihood and self.outcomes[0].normal)
@@ -153,8 +156,13 @@ class Hierarchy:
 
     @cached_property
     def population(self) -> Population:
-        rows = self.stacked.designs(self.census.x, self.census.cells, slice(len(self.x), None))
-        return self.census.population(rows, self.designs)
+        census_x, sample_rows = self.census.x, self.designs
+        if self.displaced is not None:
+            own_x, by_area = self.displaced.own_x, self.displaced.by_area
+            census_x = census_x + by_area[self.census.cells]
+            sample_rows = self.stacked.designs(own_x + by_area[self.cells], self.cells, slice(len(self.x)))
+        rows = self.stacked.designs(census_x, self.census.cells, slice(len(self.x), None))
+        return self.census.population(rows, sample_rows)
 
     def observing(self, drawn: Sequence[Array]) -> "Hierarchy":
         """Return the same model of other data: each outcome's value for every record."""

@@ -54,9 +54,11 @@ class Bootstrap:
     def draw(self, rng: np.random.Generator) -> Replicate:
         """Draw a population and its sample from the fit, and fit the sample."""
         observed, owners = self._observed, None if self.links is None else self._owners(self.links, rng)
+        drawn = [_new_effects(observed, maximum, rng) for maximum in self.fit.maxima]
+        units = self.fit.coupled([own.units for own in drawn], from_prior=True)
         outcomes, truths = [], []
         for k, (outcome, maximum) in enumerate(zip(observed.outcomes, self.fit.maxima, strict=True)):
-            effects = _new_effects(observed, maximum, rng)
+            effects = drawn[k]._replace(units=units[k])
             linear, truth = _predictors(observed, maximum, effects)
             if self.links is not None and owners is not None:
                 gap, displaced = _gaps(self.links, k, effects, owners, rng)
@@ -90,7 +92,7 @@ class Bootstrap:
         """The model with each record's own covariates and outcome, in place of the working ones."""
         if self.links is None:
             return self.fit.hierarchy
-        return replace(self.fit.hierarchy, x=self.links.plain.x, outcomes=self.links.plain.outcomes)
+        return replace(self.fit.hierarchy, x=self.links.plain.x, outcomes=self.links.plain.outcomes, displaced=None)
 
     @cached_property
     def _true_pieces(self) -> Pieces:

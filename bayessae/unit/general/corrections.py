@@ -18,6 +18,7 @@ from bayessae.effects.structures import Independent
 from bayessae.engines.routes import Option
 from bayessae.engines.unit.likelihood import Maximum
 from bayessae.engines.unit.statement import Hierarchy
+from bayessae.engines.unit.working import Unread
 from bayessae.numerics.arrays import Array
 from bayessae.unit.general.links import Linked, PossibleOwners
 from bayessae.unit.inputs.calibration import Calibration, calibrate
@@ -41,7 +42,7 @@ class Corrected(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Unread(Effect):
+class _UnreadEffect(Effect):
     """What the calibrated covariates miss of the true ones. Its design holds each area's SD."""
 
     @property
@@ -72,11 +73,9 @@ def corrected(spec: UnitSpec, restricted: bool) -> Corrected:
         earlier, maxima = maxima, _maxima(result.hierarchy, restricted, maxima)
         result = Corrected(plain, calibration, links=links)
         if links is not None:
-            outcomes, owners, variance = links.renewed(plain.outcomes, maxima)
-            # Prediction takes the sampled units out of the census by one design, which two parts share.
-            x = outcomes[0].x if len(outcomes) == 1 and outcomes[0].x is not None else links.expected_x
-            hierarchy = replace(plain, x=x, outcomes=outcomes)
-            result = result._replace(hierarchy=hierarchy, link_variance=variance, owners=owners)
+            working = links.renewed(plain.outcomes, maxima)
+            hierarchy = links.with_working(plain, working)
+            result = result._replace(hierarchy=hierarchy, link_variance=working.link_variance, owners=working.owners)
         if latent is not None and calibration is not None:
             result = _with_unread(result, latent, calibration, maxima)
         if earlier and all(map(_alike, earlier, maxima)):
@@ -106,10 +105,15 @@ def _with_unread(
 ) -> Corrected:
     """Two parts share the effect's design, so it has the smaller of their SDs. An area variance takes up the rest."""
     slopes = [_coefficients(one) @ to_slopes.T for one, to_slopes in zip(maxima, latent.to_slopes, strict=True)]
-    sd = np.sqrt(np.min([latent.term(own, calibration.latent).variance[0] for own in slopes], axis=0))
-    effect = _Unread("unread", Shared(members(np.arange(len(sd)), sd), Independent(len(sd))))
+    variances = [latent.term(own, calibration.latent).variance[0] for own in slopes]
+    of_sum = latent.term(slopes[0] + slopes[-1], calibration.latent).variance[0]
+    sd = np.sqrt(np.min(variances, axis=0))
+    unread = Unread(sd, covariance=(of_sum - variances[0] - variances[-1]) / 2)
+    effect = _UnreadEffect("unread", Shared(members(np.arange(len(sd)), sd), Independent(len(sd))))
     linking = result.hierarchy.linking
     return result._replace(
-        hierarchy=replace(result.hierarchy, linking=replace(linking, effects=(*linking.effects, effect))),
+        hierarchy=replace(
+            result.hierarchy, linking=replace(linking, effects=(*linking.effects, effect)), unread=unread
+        ),
         share_variance=latent.share_variance(_coefficients(maxima[0]))[0],
     )

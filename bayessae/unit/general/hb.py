@@ -105,6 +105,8 @@ def _summarised(spec: UnitSpec, posterior: UnitPosterior, handed_over: str, plug
         theta, shrinkage = Drawn(posterior, "theta"), posterior.prediction.shrinkage(posterior.sample).mean(axis=0)
 
     features = [component.title for component in hierarchy.components if component.title]
+    if features and spec.surveys is not None:
+        features.append("other surveys")
     if data.records.weights is not None:
         features.append("survey weights")
     priors = [words for one in posterior.priors for words in str(one).split("; ")]

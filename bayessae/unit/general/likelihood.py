@@ -25,6 +25,8 @@ from bayessae.unit.general.residuals import LeftOut
 from bayessae.unit.inputs.calibration import SWAMPED
 from bayessae.unit.spec import UnitSpec
 
+_ADDED_STREAM = 5  # of random numbers
+
 
 def fit(
     spec: UnitSpec,
@@ -36,26 +38,19 @@ def fit(
 ) -> Estimation:
     call.resampling(choose("mse", mse, ("analytic", "bootstrap", None)), replicates, n_jobs, len(spec.records.n))
     working = corrected(spec, call.method == "reml")
-    data = replace(spec.general, hierarchy=working.hierarchy, heavy_tails=working.link_variance is not None)
+    hierarchy = working.hierarchy
+    if working.links is not None:
+        hierarchy = replace(hierarchy, displaced=working.links.displaced)
+    data = replace(spec.general, hierarchy=hierarchy, heavy_tails=working.link_variance is not None)
     result = _plugged(data, working, call, mse, replicates, n_jobs)
-    return _with_corrections(result, spec, working, mse)
+    return _with_corrections(result, spec, working)
 
 
-def _with_corrections(result: Estimation, spec: UnitSpec, working: Corrected, mse: str | None) -> Estimation:
-    """Add the errors that the working model does not know of, and say what was corrected."""
-    hierarchy, records = working.hierarchy, spec.records
-    added = working.share_variance
+def _with_corrections(result: Estimation, spec: UnitSpec, working: Corrected) -> Estimation:
+    """Say what was corrected."""
+    records = spec.records
     if working.link_variance is not None:
         result = replace(result, title=f"*{result.title}")
-    if working.link_variance is not None and mse != "bootstrap":
-        # False links enter a finite mean through its sampled units' own part too. The bootstrap has drawn that.
-        rest = hierarchy.census.rest
-        weight = (rest - result.shrinkage.estimate) / np.maximum(records.n, 1)
-        variance = np.bincount(records.codes, working.link_variance, len(rest))
-        added = added + rest * variance / records.size * (1 / records.size + 2 * weight)
-    if np.any(added):
-        se = np.sqrt(result.theta.se**2 + hierarchy.outcomes[0].unit ** 2 * added)
-        result = replace(result, theta=Normal(result.theta.estimate, se))
     if not working.converged:
         result = replace(result, warnings=list(dict.fromkeys([*result.warnings, UNSETTLED])))
     if working.calibration is None or spec.surveys is None:
@@ -73,6 +68,20 @@ def _with_corrections(result: Estimation, spec: UnitSpec, working: Corrected, ms
     )
 
 
+def _added_variance(data: Multilevel, working: Corrected, shrinkage: Array, mse: str | None) -> Array:
+    """Return the variance of the errors that the working model does not know of, which are each area's own.
+
+    They come from estimated shares, and from false links, which enter a finite mean through its sampled units too.
+    """
+    records, rest = data.records, data.hierarchy.census.rest
+    added = working.share_variance + np.zeros(len(rest))
+    if working.link_variance is not None and mse != "bootstrap":  # The bootstrap draws the links.
+        weight = (rest - shrinkage) / np.maximum(records.n, 1)
+        variance = np.bincount(records.codes, working.link_variance, len(rest))
+        added += rest * variance / records.size * (1 / records.size + 2 * weight)
+    return data.hierarchy.outcomes[0].unit ** 2 * added
+
+
 def _plugged(
     data: Multilevel, working: Corrected, call: Call, mse: str | None, replicates: int | None, n_jobs: int | None
 ) -> Estimation:
@@ -80,18 +89,26 @@ def _plugged(
     plan = call.resampling(mse, replicates, n_jobs, len(areas.n))
     fit = Plugged(hierarchy, call.method == "reml")
     estimate = fit.estimate
+    shrinkage, best = fit.prediction.shrinkage(fit.sample)[0], fit.prediction.predictors(fit.sample, None)
+    added = _added_variance(data, working, shrinkage, mse)
+
+    def with_added(draws: Array) -> Array:
+        return np.random.default_rng(_ADDED_STREAM).normal(draws, np.sqrt(added)) if added.any() else draws
+
+    all_truths = cache(lambda: with_added(fit.truths))
     theta: Marginals = Normal(estimate, np.full(len(estimate), np.nan))
     if mse is not None:
-        theta = Normal(estimate, np.sqrt(fit.linear_mse())) if normal else around(estimate, fit.truths)
+        theta = Normal(estimate, np.sqrt(fit.linear_mse() + added)) if normal else around(estimate, fit.truths)
     errors = None
     if mse == "bootstrap":  # An audit's error is added afterwards, as it is for every estimator of means.
         bootstrap = Bootstrap(fit, working.links, in_census=hierarchy.census.finite)
         errors = np.array(list(plan.simulate(bootstrap.errors_of_means)))
-        widening = np.sqrt((errors**2).mean(axis=0)) / np.maximum(theta.se, 1e-300)
+        widening = np.sqrt((errors**2).mean(axis=0) + added) / np.maximum(theta.se, 1e-300)
         theta = Normal(estimate, widening * theta.se) if normal else moved_to(theta, estimate, widening, areas.support)
+        errors = with_added(errors)
 
     def truths() -> Array:
-        return fit.truths[: max(200, 2_000_000 // len(estimate))]
+        return all_truths()[: max(200, 2_000_000 // len(estimate))]
 
     def shared() -> Array:
         return correlated(truths() - estimate if errors is None else errors)
@@ -100,11 +117,10 @@ def _plugged(
         if mse is None:
             return Normal(matrix @ estimate, np.full(matrix.shape[0], np.nan))
         if errors is None:
-            return around(matrix @ estimate, (matrix @ fit.truths.T).T)
+            return around(matrix @ estimate, (matrix @ all_truths().T).T)
         return Normal(matrix @ estimate, np.sqrt(((matrix @ errors.T) ** 2).mean(axis=1)))
 
     checks, tables = checking(data, hierarchy, cache(fit.replicated), partial(_left_out, fit, working))
-    shrinkage, best = fit.prediction.shrinkage(fit.sample)[0], fit.prediction.predictors(fit.sample, None)
     coefficient_se = np.concatenate([one.coefficient_se for one in fit.maxima])
     weighted = " with survey weights" * (data.records.weights is not None)
     doubts = [*data.doubts, *(text for one in fit.maxima for text in _doubts(one, shrinkage[areas.sampled]))]
@@ -123,7 +139,7 @@ def _plugged(
         log_likelihood=sum(one.log_likelihood for one in fit.maxima),
         adjusting=Adjusting(
             errors=shared,
-            cells=cells(data, lambda: (fit.prediction, fit.draws), 0, lambda: (best, fit.truths)),
+            cells=cells(data, lambda: (fit.prediction, fit.draws), 0, lambda: (best, all_truths())),
             truths=None if normal or mse is None else truths,
         ),
         combinations={

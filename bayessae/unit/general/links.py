@@ -11,7 +11,8 @@ from bayessae.components.false_links import FalseLinks
 from bayessae.engines.unit.likelihood import Maximum, ScaledEffects
 from bayessae.engines.unit.sources import Sources, slot_chances
 from bayessae.engines.unit.statement import Hierarchy, Outcome
-from bayessae.numerics.arrays import Array
+from bayessae.engines.unit.working import Displaced
+from bayessae.numerics.arrays import Array, group_sums
 from bayessae.numerics.backends import ARRAYS
 
 _STEP = 1e-4  # on the scale of the link, for the slope of the mean
@@ -54,6 +55,27 @@ class Linked:
         """Each slot's variance of a normal error over the unit variance, shaped (slots, records)."""
         pool = self.component.pool
         return np.vstack([1 / self.plain.outcomes[0].size, pool.multiplier[pool.members]])
+
+    @property
+    def displaced(self) -> Displaced:
+        plain, census = self.plain, self.plain.census
+        unseen = np.where((census.rest > 0) & census.finite, census.rest * census.size, np.inf)
+        gaps = np.reshape(census.counts, (-1, 1)) * (plain.x - self.expected_x)
+        return Displaced(plain.x, group_sums(plain.cells, gaps, len(unseen)) / unseen[:, None])
+
+    def with_working(self, hierarchy: Hierarchy, working: Working) -> Hierarchy:
+        """Return a model with these outcomes, in which the direct estimates have their right mean and variance.
+
+        Through a link function, a record's own x is nearer to that mean than its expected x is.
+        """
+        (observed, *_), (outcome, *_) = self.plain.outcomes, working.outcomes
+        if not outcome.normal:
+            return replace(hierarchy, x=self.plain.x, outcomes=working.outcomes)
+        sample, areas = hierarchy.census.sample, len(hierarchy.census.size)
+        linked, right = (np.bincount(sample.cells, sample.weights**2 / own.size, areas) for own in (outcome, observed))
+        sample = replace(sample, noise=sample.noise * linked / np.maximum(right, 1e-300))
+        census = replace(hierarchy.census, sample=sample)
+        return replace(hierarchy, x=self.expected_x, outcomes=working.outcomes, census=census)
 
     def _weighted_x(self, weights: Array) -> Array:
         """Return Σ_k weight_k x_k over each record's slots."""

@@ -117,6 +117,7 @@ def impute(
     if flattening < 1:
         pilot = _without_false_links(pilot, flattening, rows[whole], population.row_cells[whole], counts[whole])
     slopes, unit = pilot
+    census_extra = np.zeros(len(rows))
     extra, (independent, shared), every = np.zeros(len(matrix)), np.zeros((2, areas)), np.vstack([gaps.census, own])
     for pattern in np.unique(every[every.any(axis=1)], axis=0):
         names = [name for name, lacking in zip(gaps.names, pattern, strict=True) if lacking]
@@ -136,6 +137,7 @@ def impute(
         rows[np.ix_(theirs, lost)] = line.predict(rows[theirs], codes[theirs])
         matrix[np.ix_(ours, lost)] = line.predict(matrix[ours], records.codes[ours])
         extra[ours], unknown = line.within, np.maximum(unknown, 0)
+        census_extra[theirs] = line.within
         independent += unknown * line.within
         shared += unknown * np.sqrt(line.common_error(rows[theirs], codes[theirs], counts[theirs]))
     rest = 1 + (independent + shared**2) / unit / np.maximum(records.size - records.n, 1e-9)
@@ -156,7 +158,9 @@ def impute(
     basis = formulas.full_rank_basis(matrix, terms)
     imputed = replace(records, design=design, matrix=matrix, basis=basis, imputed=True)
     centre = float((logs := np.log1p(extra / unit)).mean())
-    return imputed, rows, ImputedVariances(imputed, logs - centre, centre, 1.0, None, rest / np.exp(centre)), doubts
+    census_logs = np.log1p(census_extra / unit) - centre  # for the owners of falsely linked outcomes
+    multipliers = ImputedVariances(imputed, logs - centre, centre, 1.0, census_logs, rest / np.exp(centre))
+    return imputed, rows, multipliers, doubts
 
 
 def _columns(records: Records, names: list[str]) -> Array:
