@@ -63,7 +63,7 @@ def summing_rows(amounts: Array, rounding: float = _ROUNDING) -> Array:
     """Mark a grand total, and subtotals above or below their parts. The ``amounts`` are in the table's order."""
     marked = np.zeros(len(amounts), dtype=bool)
     rows = np.flatnonzero(amounts > 0)
-    if len(rows) <= _FEWEST_PARTS:
+    if len(rows) <= _FEWEST_PARTS or amounts[rows].max() < 2 * (1 - rounding) * amounts[rows].min():
         return marked
     largest = rows[np.argmax(amounts[rows])]
     others = rows[rows != largest]
@@ -104,13 +104,13 @@ def warn_of_totals(table: Table, order: Array, amounts: Iterable[str | None] = (
     ``order`` restores the caller's order. ``amounts`` name columns that add up over areas, such as sample sizes, and
     ``known`` are keys that the caller has warned of already.
     """
-    frame = table.frame.take(order)
-    keys = frame.index.get_level_values(0)
+    keys = table.frame.index.get_level_values(0)
+    columns = {name: table.numbers(name) for name in amounts if name is not None}
     reported = keys.isin(list(known))
-    columns = {name: table.numbers(name)[order] for name in amounts if name is not None}
-    for evidence, marked in [*_labelled(frame), *_summed(frame, columns)]:
-        if (marked & ~reported).any():
-            _warn(table, keys[marked & ~reported].unique(), evidence)
+    for evidence, marked in [*_labelled(table.frame), *_summed(table.frame, columns, order)]:
+        new = marked & ~reported
+        if new.any():
+            _warn(table, keys[order[new[order]]].unique(), evidence)
             reported |= marked
 
 
@@ -119,24 +119,27 @@ def _labelled(frame: pd.DataFrame) -> Iterable[tuple[str, Array]]:
     keys = frame.index.get_level_values(0)
     if keys.dtype.kind == "O":
         yield "the key says so", keys.isin(total_labels(keys.unique()))
-    areas = keys.nunique()
-    for name, column in frame.items():
-        if column.dtype.kind == "O" and pd.api.types.infer_dtype(column) in ("string", "categorical"):
-            names = column.unique()
-            if len(names) > areas / 2:
-                yield f"{name!r} says so", column.isin(total_labels(names)).to_numpy()
+    for name, kind in frame.dtypes.items():
+        if kind.kind == "O" and pd.api.types.infer_dtype(frame[name]) in ("string", "categorical"):
+            names = frame[name].unique()
+            if len(names) > keys.nunique() / 2:
+                yield f"{name!r} says so", frame[name].isin(total_labels(names)).to_numpy()
 
 
-def _summed(frame: pd.DataFrame, amounts: dict[str, Array]) -> Iterable[tuple[str, Array]]:
+def _summed(frame: pd.DataFrame, amounts: dict[str, Array], order: Array) -> Iterable[tuple[str, Array]]:
     """Try the ``amounts``, and other columns of large whole numbers, in which only an exact sum is evidence.
 
     An area must be a sum in most of its periods.
     """
-    areas = pd.factorize(frame.index.get_level_values(0))[0]
-    periods = frame.index.codes[1] if frame.index.nlevels > 1 else np.zeros(len(frame), dtype=int)
-    in_each_period = list(pd.Series(periods).groupby(periods).indices.values())
-    numbers = {name: frame[name].to_numpy(float, na_value=np.nan) for name in frame.select_dtypes("number")}
+    numeric = [name for name, kind in frame.dtypes.items() if kind.kind in "iuf"]
+    numbers = {name: frame[name].to_numpy(float, na_value=np.nan) for name in numeric}
     whole = {name: values for name, values in numbers.items() if _are_large_counts(values)}
+    if not whole and not amounts:
+        return
+    areas, in_each_period = np.arange(len(frame)), [order]
+    if frame.index.nlevels > 1:
+        areas, periods = frame.index.codes[0], frame.index.codes[1][order]
+        in_each_period = [order[periods == period] for period in np.unique(periods)]
     for name, values in (whole | amounts).items():
         marked = np.zeros(len(frame))
         for rows in in_each_period:
@@ -146,8 +149,10 @@ def _summed(frame: pd.DataFrame, amounts: dict[str, Array]) -> Iterable[tuple[st
 
 
 def _are_large_counts(values: Array) -> bool:
+    if not (values >= _LEAST_EXACT).any():
+        return False
     present = values[np.isfinite(values)]
-    return len(present) > 0 and present.max() >= _LEAST_EXACT and bool((present == np.round(present)).all())
+    return bool((present >= _LEAST_EXACT).any() and (present == np.round(present)).all())
 
 
 def warn_of_a_pooled_estimate(table: Table, order: Array, direct: Array, variance: Array) -> None:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -61,10 +62,11 @@ def _counted_twice(table: Table, margin: Margin) -> str:
 
 
 def _areas(table: Table, keys: Sequence[str]) -> Array:
-    codes = np.zeros(len(table), dtype=np.int64)
-    for name in (name for key in keys for name in parts_of(key) if table.has(name)):
-        codes = group_codes(codes, pd.factorize(table.column(name), use_na_sentinel=False)[0])[0]
-    return codes
+    names = [name for key in keys for name in parts_of(key) if table.has(name)]
+    columns = [pd.factorize(table.column(name), use_na_sentinel=False)[0] for name in names]
+    if not columns:
+        return np.zeros(len(table), dtype=np.int64)
+    return reduce(lambda codes, column: group_codes(codes, column)[0], columns)
 
 
 def _categories(table: Table, keys: Sequence[str], count: str) -> list[tuple[str, Array, list[Any]]]:
@@ -95,7 +97,10 @@ def _margins(table: Table, keys: Sequence[str], count: str, sample: Table | None
     Half may be chance, or a balanced design. So a level with another name, such as a code, must be one that no sampled
     unit has, beside levels whose shares differ between areas.
     """
-    counts, areas = np.nan_to_num(table.numbers(count)), _areas(table, keys)
+    areas = _areas(table, keys)
+    if areas.max(initial=0) + 1 == len(areas):  # Each area has one row.
+        return
+    counts = np.nan_to_num(table.numbers(count))
     for name, codes, levels in _categories(table, keys, count):
         shape = areas.max() + 1, len(levels)
         sums = np.bincount(areas * len(levels) + codes, counts, np.prod(shape)).reshape(shape)
