@@ -66,17 +66,22 @@ def _test_for(effect: Effect, layout: Layout, area_of_rows: Array | None) -> _Te
     if not isinstance(effect, Grouped) or not effect.intercept:
         return None
     groups = effect.codes
-    if area_of_rows is not None and len(groups) == len(area_of_rows):
-        groups = np.zeros(len(layout.area), dtype=np.int64)
-        groups[area_of_rows] = effect.codes
-        if (groups[area_of_rows] != effect.codes).any():  # It cuts across the areas.
+    if area_of_rows is not None:
+        area = area_of_rows[: len(effect.codes)]  # A poverty map has codes for its sample alone.
+        groups = np.full(len(layout.area), -1)
+        groups[area] = effect.codes
+        if (groups[area] != effect.codes).any():  # It cuts across the areas.
             return None
     remedy = f"Leave out (1 | {effect.name}), or that covariate."
     return _Test(f"the areas of each {effect.name!r}", partial(_within_groups, groups), remedy)
 
 
 def _within_groups(groups: Array, values: Array, seen: Array) -> float:
-    """Return the variance within groups, if a one-way analysis of variance shows that they differ."""
+    """Return the variance within groups, if a one-way analysis of variance shows that they differ.
+
+    A group of −1 is not known.
+    """
+    seen = seen & (groups >= 0)
     values = values[seen]
     _, groups, counts = np.unique(groups[seen], return_inverse=True, return_counts=True)
     between_df = len(counts) - 1
