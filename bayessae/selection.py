@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayessae.data.formula import split, written
 from bayessae.data.syntax import summands
-from bayessae.effects.reading import TERMS
+from bayessae.effects.from_formula import TERMS
 from bayessae.effects.terms import separate
 from bayessae.errors import InputError, choose, listing, suggestion, warn, whole_number
 from bayessae.model import Model, interactive, options_of

@@ -59,9 +59,9 @@ def _timed(observation, parts, areas, engine=None):
     options |= {name: value for name, value in effects.items() if name in parts}
     arguments = f"{outcome} ~ x" + " + s(w)" * ("s(w)" in parts), table
     if engine:
-        from bayessae.bayes.compiling import Target
+        from bayessae.bayes.compiling import CompiledTarget
 
-        Target(model(*arguments, area="area", **options)._blueprint("default"))
+        CompiledTarget(model(*arguments, area="area", **options)._blueprint("default"))
     start, engines = time.perf_counter(), []
 
     def run():

@@ -18,7 +18,7 @@ from bayessae import InputError
 from bayessae.data import formula as formulas
 from bayessae.data.restricted import FUNCTIONS, refuse_code, without_code
 from bayessae.data.table import Table
-from bayessae.effects.reading import TERMS
+from bayessae.effects.from_formula import TERMS
 from bayessae.effects.terms import separate
 
 CODE = "open('made.txt', 'w').close()"

@@ -85,7 +85,7 @@ def test_constrained_fit_solves_the_joint_lagrange_system():
     mq, data = fit._estimation.adjusting.constrained_fit.args[0], model._data.normal
     weights, target = data.records.size / data.records.size.sum(), 119.0
     contrast, lines = data.population_x - data.layout.x_means, mq.lines[np.arange(12)]
-    goal = (target - data.centre) / data.unit - weights @ data.summary.means[:, -1]
+    goal = (target - data.centre) / data.scale - weights @ data.summary.means[:, -1]
     for _ in range(200):
         free, cross = _reweighted(mq, lines)
         system = np.zeros((37, 37))
@@ -93,7 +93,7 @@ def test_constrained_fit_solves_the_joint_lagrange_system():
             system[3 * i : 3 * i + 3, 3 * i : 3 * i + 3] = cross[i]
         system[-1, :-1] = system[:-1, -1] = (weights[:, None] * contrast).ravel()
         lines.coefficients[:] = np.linalg.solve(system, np.append(cross @ free[..., None], goal))[:-1].reshape(12, 3)
-    expected = data.centre + data.unit * (data.summary.means[:, -1] + (contrast * lines.coefficients).sum(axis=1))
+    expected = data.centre + data.scale * (data.summary.means[:, -1] + (contrast * lines.coefficients).sum(axis=1))
     np.testing.assert_allclose(fit.benchmark(mean=target, method="constrained").estimates()["estimate"], expected, 1e-7)
 
 

@@ -14,9 +14,9 @@ from bayessae.bayes.nuts import Sampling
 from bayessae.engines.unit.draws import Draws
 from bayessae.engines.unit.gibbs import run as gibbs
 from bayessae.engines.unit.graph.model import blueprint
+from bayessae.engines.unit.hierarchy import resolve
 from bayessae.engines.unit.mixture import RecordMixture
-from bayessae.engines.unit.posterior import UnitPosterior
-from bayessae.engines.unit.statement import resolve
+from bayessae.engines.unit.unit_posterior import UnitPosterior
 
 AREAS, RECORDS = 40, 20  # Each area has one more unit, which is not sampled.
 IN_GROUP = 1.0 * (np.arange(AREAS) % 2)
@@ -79,7 +79,7 @@ def test_pymc_and_the_gibbs_sampler_have_the_stated_density(hierarchy):
 
     (outcome,) = hierarchy.outcomes
     x, z = hierarchy.designs
-    mean = outcome.centre + outcome.unit * (x @ drawn["scaled_dense_0"] + z @ drawn["scaled_units_0"])
+    mean = outcome.centre + outcome.scale * (x @ drawn["scaled_dense_0"] + z @ drawn["scaled_units_0"])
     variance = drawn["unit_variance"] * drawn["variance_ratio"] ** IN_GROUP[hierarchy.cells]
     stated = stats.norm.logpdf(outcome.y, mean, np.sqrt(variance))
     draws = Draws.read(hierarchy, {name: value[None] for name, value in drawn.items()})

@@ -95,12 +95,12 @@ def test_outcomes_match_msae(variant, effects):
 @pytest.mark.parametrize("name", CASES)
 def test_algebra_matches_the_dense_model(name):
     case = CASES[name](np.random.default_rng(1))
-    statement = case.model._data.settled(False)
+    statement = case.model._data.for_method(False)
     cells, seen, parameters = statement.cells, statement.cells.sampled, statement.form.parameters
     values = np.array([case.values[p.key] for p in parameters])
-    values = values / np.where([p.kind == "variance" for p in parameters], statement.units**2, 1)
+    values = values / np.where([p.kind == "variance" for p in parameters], statement.scales**2, 1)
     joint = statement.joint(values[None], cells.variance[None, seen])
-    g, d = (matrix / np.outer(*[cells.unit + np.zeros(len(seen))] * 2) for matrix in (case.effects, case.sampling))
+    g, d = (matrix / np.outer(*[cells.scale + np.zeros(len(seen))] * 2) for matrix in (case.effects, case.sampling))
     v, x, y = (g + d)[np.ix_(seen, seen)], cells.x[seen], cells.y[seen]
     inverse, gls = np.linalg.inv(v), joint.gls(cells.x, statement.everywhere(y)[None])
     beta = np.linalg.solve(x.T @ inverse @ x, x.T @ inverse @ y)
@@ -130,7 +130,7 @@ def test_built_model_has_the_dense_likelihood(name):
     statement, cells = model._data, model._data.cells
     joint = statement.joint(values[None], cells.seen(cells.variance)[None])
     residuals = statement.everywhere(cells.seen(cells.y - cells.x @ beta))[None, :, None]
-    quadratic, unit = np.vdot(residuals, joint.solve(residuals)), cells.seen(cells.unit + 0 * cells.y)
+    quadratic, unit = np.vdot(residuals, joint.solve(residuals)), cells.seen(cells.scale + 0 * cells.y)
     assert terms["y"] == pytest.approx(-(quadratic + joint.log_det[0] + np.log(2 * np.pi * unit**2).sum()) / 2)
 
 

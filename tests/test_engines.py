@@ -14,7 +14,7 @@ import bayessae as sae
 from bayessae.engines.area import hb
 from bayessae.numerics import sparse_cholesky
 from bayessae.numerics.importance_sampling import Warp, importance_sample
-from bayessae.numerics.peaked_densities import Densities
+from bayessae.numerics.unimodal_densities import Densities
 
 
 def test_nuts_agrees():

@@ -8,9 +8,9 @@ from scipy import special, stats
 
 import bayessae as sae
 from bayessae.components.flexible import common
-from bayessae.components.flexible.conditional import Conditional, Coordinates, Given, Shares, scale_sharpening
+from bayessae.components.flexible.conditional import Conditional, Coordinates, FixedQuantities, Shares, scale_sharpening
 from bayessae.components.flexible.jumps import Jumps
-from bayessae.components.flexible.likelihood import Records
+from bayessae.components.flexible.likelihood import SortedRecords
 from bayessae.components.flexible.shape import Shape
 from bayessae.components.steps import Setting
 from bayessae.engines.unit.gibbs.separate import _next_place
@@ -34,14 +34,14 @@ def records_and_setting(power, chains, rng):
         cluster_power=np.zeros(0),
         unit_prior=standard_lognormal,
     )
-    return Records(rng.choice([0, 2, 3], count), rng.integers(6, 18, count), AREAS, setting), setting
+    return SortedRecords(rng.choice([0, 2, 3], count), rng.integers(6, 18, count), AREAS, setting), setting
 
 
 def test_the_gradient_is_that_of_the_log_density():
     rng = np.random.default_rng(0)
     records, _ = records_and_setting(rng.uniform(0.5, 2, 30), 1, rng)
     errors = records.sorted(rng.standard_t(4, (1, 30)))
-    given = Given(records, errors, *rng.uniform(0.2, 1, (2, 1, AREAS)), standard_lognormal)
+    given = FixedQuantities(records, errors, *rng.uniform(0.2, 1, (2, 1, AREAS)), standard_lognormal)
     point = np.hstack([common.start(1) + rng.normal(0, 0.1, common.SIZE), rng.normal(size=(1, 4 * AREAS))])
     nudges = 2e-3 * np.eye(point.size)
     above, below = (Conditional(given, point + sign * nudges).log_density() for sign in (1, -1))
@@ -93,7 +93,7 @@ def test_jumps_keep_the_areas_posterior():
     shares = Shares.drawn(values, shape, rng)
     scale = rng.normal(size=shape) * scale_sharpening(values.spread, records.sizes)
     point = Coordinates(shared, rng.normal(size=shape), scale, shares.coordinate, shares.tail).point
-    given = Given(records, np.zeros((chains, count)), np.full(shape, 0.5), np.ones(shape), standard_lognormal)
+    given = FixedQuantities(records, np.zeros((chains, count)), np.full(shape, 0.5), np.ones(shape), standard_lognormal)
     before = Conditional(given, point).local
 
     wide = rng.random((chains, count)) < records.of_areas(special.expit(before.wide_logit))

@@ -187,5 +187,5 @@ def test_record_mixture_has_the_density_and_slopes_of_the_built_model(errors):
         RecordMixture.at(hierarchy, replace(draw, users_term=draw.users_term + shift)).log_density
         for shift in (-step, step)
     )
-    score = mixture.derivatives(0).score / hierarchy.outcomes[0].unit
+    score = mixture.derivatives(0).score / hierarchy.outcomes[0].scale
     np.testing.assert_allclose(score, (upper - lower) / (2 * step), rtol=1e-8, atol=1e-8)

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 import bayessae as sae
-from bayessae.engines.unit.likelihood import Plugged
+from bayessae.engines.unit.likelihood import PlugInFit
 from bayessae.unit.general.bootstrap import Bootstrap
 from bayessae.unit.general.corrections import corrected
 
@@ -47,7 +47,7 @@ def linked(sample, census, correct, **options):
 
 def bootstrap_of(model):
     working = corrected(model._data, restricted=False)
-    return Bootstrap(Plugged(working.hierarchy, restricted=False), working.links)
+    return Bootstrap(PlugInFit(working.hierarchy, restricted=False), working.links)
 
 
 def test_a_replicates_outcomes_are_falsely_linked():
@@ -142,7 +142,7 @@ def test_an_unread_covariate_moves_both_parts_of_an_unsampled_area():
     model = surveyed(sample[sample["area"] > 0], census, readings, family="zero_inflated")
     fit = bootstrap_of(model).fit
     amount, nonzero = (fit.draws[f"scaled_units_{k}"] for k in (0, 1))
-    effects = [units[:, 0] + fit.hierarchy.unread.effects(units)[:, 0] for units in (amount, nonzero)]
+    effects = [units[:, 0] + fit.hierarchy.unread.of_areas(units)[:, 0] for units in (amount, nonzero)]
 
     # Var(z | readings) is 0.26, so the parts' effects have the variances 0.33 and 1.3, and the covariance 0.53.
     assert np.corrcoef(effects)[0, 1] == pytest.approx(0.8, abs=0.25)

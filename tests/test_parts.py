@@ -96,11 +96,11 @@ def test_built_model_has_a_density_and_the_same_parameters(pair):
 )
 def test_effects_have_the_covariance_that_the_manual_states(parts):
     case = draw(np.random.default_rng(2), "known", parts)
-    statement = case.model._data.settled(False)
+    statement = case.model._data.for_method(False)
     truth = case.truth | {"partial_1_0": case.truth.get("correlation[y, y2]")}
     values = [truth[p.label + f"[{['y', 'y2'][p.outcome or 0]}]" * p.each] for p in statement.form.parameters]
-    values = values / np.where([p.kind == "variance" for p in statement.form.parameters], statement.units**2, 1)
-    cells, unit = statement.cells, statement.cells.unit + np.zeros(len(case.theta))
+    values = values / np.where([p.kind == "variance" for p in statement.form.parameters], statement.scales**2, 1)
+    cells, unit = statement.cells, statement.cells.scale + np.zeros(len(case.theta))
     joint, seen = statement.joint(values[None], np.ones((1, cells.sampled.sum()))), np.ix_(*[cells.sampled] * 2)
     noise = np.linalg.inv(joint.solve(np.eye(len(unit))[None])[0][seen]) - (case.effects / np.outer(unit, unit))[seen]
     layout, cell = statement.linking.layout, np.flatnonzero(cells.sampled)

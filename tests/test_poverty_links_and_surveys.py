@@ -14,7 +14,7 @@ import bayessae as sae
 from bayessae.cli.main import main
 from bayessae.data import stream
 from bayessae.engines.routes import Option
-from bayessae.engines.unit.likelihood import Plugged
+from bayessae.engines.unit.likelihood import PlugInFit
 from bayessae.unit.general.corrections import corrected
 from bayessae.unit.poverty.best import AnyEffects
 from bayessae.unit.poverty.parts import linear_spec
@@ -166,7 +166,7 @@ def test_owner_of_a_positive_welfare_is_likely_to_have_one():
     prepared = mapped(sample=sample, census=census, errors="flexible", **LINKS)._data.prepared(flexible=True)
     spec = linear_spec(prepared, prepared.data.options - {Option.FLEXIBLE})
     spec = replace(spec, parts=replace(spec.parts, errors="normal"))
-    found = Plugged(corrected(spec, restricted=True).hierarchy, restricted=True).sample["coefficients"][0]
+    found = PlugInFit(corrected(spec, restricted=True).hierarchy, restricted=True).sample["coefficients"][0]
     right = mapped(sample=sample.assign(income=sample["own_income"]).query("income > 0"), census=census)
     expected = right.fit("reml", mse=None).parameters()["estimate"]
     np.testing.assert_allclose(found, expected[["Intercept", "x"]], atol=0.03)

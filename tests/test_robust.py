@@ -20,7 +20,7 @@ import bayessae as sae
 from bayessae.numerics import huber
 from bayessae.unit.classical.robust import mquantile
 from bayessae.unit.classical.robust.em import N2
-from bayessae.unit.classical.robust.reblup import Reblup
+from bayessae.unit.classical.robust.reblup import NestedErrorReblup
 
 every_variant = pytest.mark.parametrize("variant", ["corn37", "corn36", "soy37", "soy36"])
 
@@ -75,7 +75,7 @@ def test_infinite_huber_constant_gives_maximum_likelihood(make):
 def test_pseudo_linear_mse_matches_dense_weights(correction):
     sample, model = contaminated()
     data = model._data.normal
-    fit = Reblup(data, data.y, huber.HUBER, correction)
+    fit = NestedErrorReblup(data, data.y, huber.HUBER, correction)
     (area, unit), rest, n = fit.estimate.variances, data.rest[:, None], np.maximum(data.records.n, 1)[:, None]
     x, (_, z, v) = data.x, dense(sample, 40, area, unit)
     first = np.linalg.solve(v, x).T * huber.weight(fit.residuals / np.sqrt(area + unit), 1.345)

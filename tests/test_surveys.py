@@ -9,7 +9,7 @@ from support import doubts_allowed, log_density
 
 import bayessae as sae
 from bayessae.numerics.estimating_equations import Estimate
-from bayessae.unit.classical.calibrated_eb import Best
+from bayessae.unit.classical.calibrated_eb import CalibratedPredictor
 from bayessae.unit.inputs.calibration import given
 from bayessae.unit.inputs.unknown_shares import estimate_share
 
@@ -44,9 +44,9 @@ def test_best_predictor_has_the_mspe_of_table_1(times, printed):
     units, square = data.units, data.readings.unit**2
     calibration = given(data, np.zeros((2, 12)), np.diag(2737 / square), 25 / square)
     truth = Estimate(
-        np.linalg.solve(units.to_terms, [100, 0.1, 2, 2] - units.offset), np.array([16, 100]) / units.unit**2
+        np.linalg.solve(units.to_terms, [100, 0.1, 2, 2] - units.offset), np.array([16, 100]) / units.scale**2
     )
-    mspe = units.unit**2 * Best(data, calibration, truth).solution.g1
+    mspe = units.scale**2 * CalibratedPredictor(data, calibration, truth).solution.g1
     np.testing.assert_allclose(mspe, np.array(printed)[SIZES - 1], atol=0.005)
 
 

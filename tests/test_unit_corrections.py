@@ -80,10 +80,10 @@ def test_cells_of_large_units_are_less_certain_in_a_model_with_other_effects(met
 
 def test_the_jackknife_keeps_the_leading_term_when_replicates_are_cut_off_at_zero():
     shifts = np.maximum(np.tile([-0.02, 0.02], 30), 0)
-    full = resampling.Prediction(np.zeros(60), np.ones(60))
+    full = resampling.PointPrediction(np.zeros(60), np.ones(60))
 
     def refit(kept):
-        return resampling.Prediction(full.estimate, full.known_mse + shifts[~kept].sum())
+        return resampling.PointPrediction(full.estimate, full.known_mse + shifts[~kept].sum())
 
     plan = SimpleNamespace(replicates=60, run=lambda work, title: map(work, range(60)))
     mse, _ = resampling.jackknife(full, refit, np.ones(60, dtype=bool), plan)

@@ -18,17 +18,17 @@ from bayessae.data.periods import steps
 from bayessae.data.reading import as_frame
 from bayessae.data.table import Table, key_of
 from bayessae.effects.base import Layout
+from bayessae.effects.from_formula import TERMS, Equation, Kinds, read_linking, refuse_namesakes
 from bayessae.effects.linking import Linking
-from bayessae.effects.reading import TERMS, Equation, Kinds, read_linking, refuse_namesakes
 from bayessae.effects.terms import separate
 from bayessae.effects.time import Series
 from bayessae.engines.area import graph
+from bayessae.engines.area.area_spec import AreaForm, AreaSpec
 from bayessae.engines.area.priors import resolve
-from bayessae.engines.area.statement import Form, Statement
 from bayessae.errors import InputError, listing
 from bayessae.model import Estimators, Model
 from bayessae.numerics.arrays import Array
-from bayessae.observations.base import Observation, Reading
+from bayessae.observations.base import Observation, ObservedOutcome
 from bayessae.observations.gaussian import Gaussian
 from bayessae.observations.known import read_known
 from bayessae.observations.scaled import stacked
@@ -46,16 +46,16 @@ class AreaModel(Model):
     """A subclass passes its arguments to `_assemble`, and says in `_read` how the data see one outcome."""
 
     _estimators: ClassVar[Estimators] = methods.WITH_EFFECTS
-    _statement: Statement
+    _statement: AreaSpec
 
     @abstractmethod
-    def _read(self, survey: Survey, given: Arguments) -> Reading: ...
+    def _read(self, survey: Survey, given: Arguments) -> ObservedOutcome: ...
 
     def _surveys(self, surveys: list[Survey], given: Arguments) -> list[Survey]:
         """Return the outcomes as they are to be modelled."""
         return surveys
 
-    def _observed(self, observation: Observation, readings: list[Reading], linking: Linking) -> Observation:
+    def _observed(self, observation: Observation, readings: list[ObservedOutcome], linking: Linking) -> Observation:
         """Return the observation as these effects need it. Unless a preset says otherwise, normal errors persist."""
         long = any(isinstance(effect, Series) and effect.periods > 2 for effect in linking.effects)
         return replace(observation, persist=True) if long and isinstance(observation, Gaussian) else observation
@@ -92,16 +92,18 @@ class AreaModel(Model):
             linking.noisy.readings.names if linking.noisy else (),
         )
         observation = readings[0].observation.joined([one.observation for one in readings], names)
-        form = Form(linking, self._observed(observation, readings, linking))
+        form = AreaForm(linking, self._observed(observation, readings, linking))
         refuse_namesakes(form.parameters)
         cells = stacked([one.cells for one in readings], names, kinds.outcomes == "ar1")
         self.formula, self._areas = "; ".join(texts), area_values.by_outcome([one.areas for one in readings])
         if given.get("size") is not None:
             self._areas = replace(self._areas, size=np.repeat(layout.table.positive(given["size"]), len(names)))
         sums, described = self._combinations(layout, names)
-        self._data = self._statement = Statement(
+        self._data = self._statement = AreaSpec(
             form,
-            replace(cells, doubts=(*cells.doubts, *doubts, *_apart(readings, kinds), *contradictions(form, readings))),
+            replace(
+                cells, warnings=(*cells.warnings, *doubts, *_apart(readings, kinds), *contradictions(form, readings))
+            ),
             self._areas,
             {one.survey.outcome: one.cells.terms for one in readings},
             sums,
@@ -151,7 +153,7 @@ class AreaModel(Model):
 
 
 class KnownVariances(AreaModel):
-    def _read(self, survey: Survey, given: Arguments) -> Reading:
+    def _read(self, survey: Survey, given: Arguments) -> ObservedOutcome:
         return read_known(survey, sampling_errors(given), given.get("transform"))
 
 
@@ -190,7 +192,7 @@ def _layout(survey: Survey, time: str | None, outcomes: int) -> tuple[Layout, li
     return Layout(survey.table, area, period, distances, outcomes), doubts
 
 
-def _apart(readings: list[Reading], kinds: Kinds) -> list[str]:
+def _apart(readings: list[ObservedOutcome], kinds: Kinds) -> list[str]:
     return [
         f"Fewer than 3 areas have both {one.survey.outcome!r} and {other.survey.outcome!r}, so the data say next to "
         "nothing of their correlation, and neither outcome can borrow from the other. Fit each alone, or use "

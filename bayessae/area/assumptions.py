@@ -7,10 +7,10 @@ from scipy import special
 
 from bayessae.effects.base import Layout
 from bayessae.effects.reliability import lasting_covariates
-from bayessae.engines.area.statement import Form
+from bayessae.engines.area.area_spec import AreaForm
 from bayessae.errors import listing, naming
 from bayessae.numerics.separation import separation
-from bayessae.observations.base import Reading
+from bayessae.observations.base import ObservedOutcome
 from bayessae.observations.gaussian import Gaussian
 from bayessae.observations.scaled import Scaled
 
@@ -20,7 +20,7 @@ _LEAST_CASES = 3.0  # expected in a cell, for its share or rate to be roughly no
 _TOO_STEADY = 0.7  # of the variance of a change that sampling alone would give
 
 
-def contradictions(form: Form, readings: Sequence[Reading]) -> list[str]:
+def contradictions(form: AreaForm, readings: Sequence[ObservedOutcome]) -> list[str]:
     """Return a warning for each assumption that the ``readings`` of the outcomes clearly break."""
     observation, layout = form.observation, form.linking.layout
     errors_persist = isinstance(observation, Gaussian) and observation.persist
@@ -41,7 +41,7 @@ def contradictions(form: Form, readings: Sequence[Reading]) -> list[str]:
     return found
 
 
-def _variances_follow_estimates(reading: Reading, layout: Layout) -> list[str]:
+def _variances_follow_estimates(reading: ObservedOutcome, layout: Layout) -> list[str]:
     """Test whether shrinkage moves the estimates one way, as it does if high estimates have the large variances.
 
     The mean move is −Σ B_i r_i / m, for shrinkages B_i = D_i / (A + D_i) and GLS residuals r. If the D_i are
@@ -80,7 +80,7 @@ def _area_variance(cells: Scaled) -> float:
     return float(np.exp(np.interp(0, -excess, np.log(grid))))
 
 
-def _separated_areas(reading: Reading) -> list[str]:
+def _separated_areas(reading: ObservedOutcome) -> list[str]:
     """Name the areas without cases that the formula sets apart. The likelihood then bounds their value on one side."""
     cells = reading.cells
     direct = cells.seen(cells.direct)
@@ -98,7 +98,7 @@ def _separated_areas(reading: Reading) -> list[str]:
     ]
 
 
-def _steady_series(reading: Reading, layout: Layout, normal: bool) -> list[str]:
+def _steady_series(reading: ObservedOutcome, layout: Layout, normal: bool) -> list[str]:
     """Test whether successive direct estimates differ by less than independent sampling errors would make them.
 
     With independent errors, (y_t − y_t−1)² / (D_t + D_t−1) has a mean of one or more, whatever the true series.
@@ -106,7 +106,7 @@ def _steady_series(reading: Reading, layout: Layout, normal: bool) -> list[str]:
     cells = reading.cells
     usable = cells.sampled[1:] & cells.sampled[:-1] & (np.diff(layout.area) == 0)
     if not normal:
-        information = cells.precision / cells.unit**2
+        information = cells.precision / cells.scale**2
         usable &= information[1:] + information[:-1] > 2 * _LEAST_CASES
     if not usable.any():
         return []

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 from bayessae.area.fay_herriot.approximations import beta_shrinkage
-from bayessae.engines.area.statement import Statement
+from bayessae.engines.area.area_spec import AreaSpec
 from bayessae.engines.call import Call
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
@@ -35,7 +35,7 @@ class Marginal:
 
     @cached_property
     def x(self) -> Array:
-        return self.cells.unit * self.cells.x
+        return self.cells.scale * self.cells.x
 
     def _at(self, coefficients: Array, r: float) -> tuple[float, Array, Array]:
         """Return the log-likelihood less its constant, its slope, and minus its curvature."""
@@ -84,9 +84,9 @@ class Marginal:
         return weights @ (1 / (np.exp(nodes)[:, None] + self.size + 1))
 
 
-def fit(statement: Statement, call: Call) -> Estimation:
+def fit(statement: AreaSpec, call: Call) -> Estimation:
     """B and μ are taken as independent, and each area's posterior as the beta with the resulting moments."""
-    cells, observation = statement.settled(by_likelihood=True).cells, statement.observation
+    cells, observation = statement.for_method(by_likelihood=True).cells, statement.observation
     assert isinstance(observation, Proportion)
     if not observation.proper_when_flat(cells):
         raise InputError(
@@ -119,7 +119,7 @@ def fit(statement: Statement, call: Call) -> Estimation:
             "Model": "binomial likelihood, beta around a logistic regression",
             "Priors": "flat",
         },
-        warnings=cells.doubts,
+        warnings=cells.warnings,
         adjusting=Adjusting(errors=lambda: through_regression(slopes, covariance, theta.se)),
     )
 
@@ -142,6 +142,6 @@ def _regression(model: Marginal, linear: Array, r: float) -> Regression:
     theta = special.betaincinv(r * mean, r * (1 - mean), (edges[1:] + edges[:-1])[:, None] / 2)
     lower, upper = (np.diff(edges) @ part for part in LIKELIHOODS["binomial"].below(y, theta, n))
     scores = special.ndtri(np.clip(lower + chance * (upper - lower), 1e-12, 1 - 1e-12))
-    noise = 1 / (n * mean * (1 - mean) * cells.unit**2)
-    total, fitted = noise * (1 + n / r), (linear - cells.centre) / cells.unit
+    noise = 1 / (n * mean * (1 - mean) * cells.scale**2)
+    total, fitted = noise * (1 + n / r), (linear - cells.centre) / cells.scale
     return cells.described(fitted + np.sqrt(total) * scores, fitted, total, noise)

@@ -11,7 +11,7 @@ from bayessae.bayes.axes import Axes
 from bayessae.bayes.nuts import Sample
 from bayessae.bayes.posterior import Drawn, Posterior, Predictive
 from bayessae.engines.area import hb
-from bayessae.engines.area.statement import Statement
+from bayessae.engines.area.area_spec import AreaSpec
 from bayessae.engines.call import Call
 from bayessae.numerics.arrays import Array
 from bayessae.observations.categories import from_steps
@@ -22,7 +22,7 @@ from bayessae.results.parts import Combination, Estimation, Shrinkage
 class Categories:
     """The model of the ``steps``, the categories' names, and the sums and differences of their shares."""
 
-    steps: Statement
+    steps: AreaSpec
     terms: list[str]
     combinations: Mapping[str, Combination]
 
@@ -32,7 +32,7 @@ class SharesPosterior(Posterior):
 
     bounded = True
 
-    def __init__(self, inner: Posterior, steps: Statement) -> None:
+    def __init__(self, inner: Posterior, steps: AreaSpec) -> None:
         def named(dim: str) -> str:
             """There is one more outcome than there are steps."""
             return "step" if dim == "outcome" else dim

@@ -13,7 +13,7 @@ from bayessae.effects.linking import Linking
 from bayessae.engines.area import frequentist
 from bayessae.errors import InputError
 from bayessae.model import Estimators
-from bayessae.observations.base import Observation, Reading
+from bayessae.observations.base import Observation, ObservedOutcome
 from bayessae.observations.categories import steps, with_rest
 from bayessae.observations.count import read_count
 from bayessae.observations.design_effects import DesignEffects, effective_sizes
@@ -152,7 +152,7 @@ class SmoothedFayHerriot(AreaModel):
     ) -> None:
         self._assemble(locals())
 
-    def _read(self, survey: Survey, given: Arguments) -> Reading:
+    def _read(self, survey: Survey, given: Arguments) -> ObservedOutcome:
         return read_smoothed(survey, sampling_errors(given), given["n"], given["df"], given["variance_formula"])
 
 
@@ -231,7 +231,7 @@ class AreaProportion(AreaModel):
         self._whole = with_rest(surveys, given["rest"])
         return steps(self._whole)
 
-    def _read(self, survey: Survey, given: Arguments) -> Reading:
+    def _read(self, survey: Survey, given: Arguments) -> ObservedOutcome:
         return read_proportion(survey, _design_effects(given), given["likelihood"], given["link"])
 
     def _estimate_categories(self) -> None:
@@ -251,8 +251,8 @@ class AreaProportion(AreaModel):
     def _unsplittable(self) -> str:
         return "shares that add up to one" * (self._arguments["rest"] is not None)
 
-    def _observed(self, observation: Observation, readings: list[Reading], linking: Linking) -> Observation:
-        if isinstance(observation, Truncated) and not linking.settled(False).separate:
+    def _observed(self, observation: Observation, readings: list[ObservedOutcome], linking: Linking) -> Observation:
+        if isinstance(observation, Truncated) and not linking.for_method(False).separate:
             raise InputError(
                 "link='identity' cuts each area off at 0 and 1 on its own, so it takes no effect that areas, periods "
                 "or outcomes share. Use link='logit'."
@@ -306,7 +306,7 @@ class AreaCount(AreaModel):
         if isinstance(exposure, str):
             self._areas = replace(self._areas, outcome=f"{self._areas.outcome} per {exposure}")
 
-    def _read(self, survey: Survey, given: Arguments) -> Reading:
+    def _read(self, survey: Survey, given: Arguments) -> ObservedOutcome:
         if given["exposure"] is None:
             raise InputError("Name the column of exposures, such as populations or expected counts, with exposure=.")
         effects, estimated = _design_effects(given), given["n"] is not None

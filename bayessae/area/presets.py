@@ -9,11 +9,11 @@ from bayessae.area.assembly import KnownVariances
 from bayessae.area.models import Columns, Formulas
 from bayessae.data.reading import TableLike
 from bayessae.data.table import Key
+from bayessae.effects.from_formula import Kinds
 from bayessae.effects.linking import Linking
-from bayessae.effects.reading import Kinds
 from bayessae.errors import InputError, choose
 from bayessae.model import Estimators
-from bayessae.observations.base import Observation, Reading
+from bayessae.observations.base import Observation, ObservedOutcome
 from bayessae.observations.gaussian import correlated_in_time, correlated_outcomes
 
 _SPATIAL = ("bym2", "sar", None)
@@ -140,7 +140,7 @@ class TemporalFayHerriot(KnownVariances):
         choose("effects", effects, ("ar1", "random_walk", "independent"))
         self._assemble(locals(), Kinds(choose("spatial", spatial, _SPATIAL), effects))
 
-    def _observed(self, observation: Observation, readings: list[Reading], linking: Linking) -> Observation:
+    def _observed(self, observation: Observation, readings: list[ObservedOutcome], linking: Linking) -> Observation:
         given, slots = self._arguments["sampling_correlation"], linking.layout.slots
         return (
             observation if given is None else replace(observation, given_correlation=correlated_in_time(given, slots))
@@ -191,7 +191,7 @@ class MultivariateFayHerriot(KnownVariances):
             raise InputError("With time=, this model takes neither covariance= nor effects='ar1'. Leave them out.")
         self._assemble(locals(), Kinds(outcomes=choose("effects", effects, ("unstructured", "diagonal", "ar1"))))
 
-    def _observed(self, observation: Observation, readings: list[Reading], linking: Linking) -> Observation:
+    def _observed(self, observation: Observation, readings: list[ObservedOutcome], linking: Linking) -> Observation:
         if not (given := self._arguments["covariance"]):
             return super()._observed(observation, readings, linking)
         return replace(observation, given_correlation=correlated_outcomes(given, readings))

@@ -125,7 +125,7 @@ class _Compiled:
         return reals, np.concatenate(vectors[0]), places
 
 
-class Target:
+class CompiledTarget:
     """A blueprint's posterior over one unconstrained vector, whose starting value is ``centre``."""
 
     def __init__(self, blueprint: Blueprint) -> None:

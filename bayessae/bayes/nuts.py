@@ -15,7 +15,7 @@ from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.chain_diagnostics import r_hat_and_effective_draws
 
 if TYPE_CHECKING:
-    from bayessae.bayes.compiling import Target
+    from bayessae.bayes.compiling import CompiledTarget
     from bayessae.bayes.public_route import PublicTarget
 
 type Sample = dict[str, Array]
@@ -89,11 +89,11 @@ def run_nuts(blueprint: Blueprint, sampling: Sampling) -> Run:
     find_room()
     from numba.core.errors import NumbaError
 
-    from bayessae.bayes.compiling import Target
+    from bayessae.bayes.compiling import CompiledTarget
     from bayessae.bayes.public_route import PublicTarget
 
     try:
-        return _sample_with_restarts(despite_damage(partial(Target, blueprint)), sampling)
+        return _sample_with_restarts(despite_damage(partial(CompiledTarget, blueprint)), sampling)
     except (ImportError, AttributeError, TypeError, NumbaError) as error:  # A private interface may have changed.
         reason = f"{type(error).__name__}: {error}"
     target = despite_damage(partial(PublicTarget, blueprint))  # An error in the model itself is raised again here.
@@ -106,7 +106,7 @@ def run_nuts(blueprint: Blueprint, sampling: Sampling) -> Run:
     return _sample_with_restarts(target, sampling)
 
 
-def _sample_with_restarts(target: "Target | PublicTarget", sampling: Sampling) -> Run:
+def _sample_with_restarts(target: "CompiledTarget | PublicTarget", sampling: Sampling) -> Run:
     """Sample, and start again if that goes badly: with smaller steps after a divergence, and for longer if slow."""
     thinning = 1
     for attempt, (acceptance, tuning) in enumerate(_ATTEMPTS):
@@ -125,7 +125,12 @@ def _sample_with_restarts(target: "Target | PublicTarget", sampling: Sampling) -
 
 
 def _sample(
-    target: "Target | PublicTarget", sampling: Sampling, attempt: int, acceptance: float, tuning: int, thinning: int
+    target: "CompiledTarget | PublicTarget",
+    sampling: Sampling,
+    attempt: int,
+    acceptance: float,
+    tuning: int,
+    thinning: int,
 ) -> Run:
     import nutpie
 

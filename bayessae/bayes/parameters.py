@@ -12,7 +12,7 @@ from bayessae.numerics.arrays import Array
 class Parameter:
     """A "variance", a "share" in (0, 1) or a "correlation" in (−1, 1). The last two have a Beta(shape, shape) prior.
 
-    The engines see a variance divided by the square of its ``unit``, and of the unit of its ``outcome`` if it has one.
+    The engines see a variance divided by the square of its ``scale``, and of the unit of its ``outcome`` if it has one.
     """
 
     name: str
@@ -22,7 +22,7 @@ class Parameter:
     proper: bool = True  # whether it keeps its default prior under prior="flat"
     outcome: int | None = 0
     each: bool = False  # whether every outcome has its own
-    unit: float = field(default=1.0, compare=False)
+    scale: float = field(default=1.0, compare=False)
 
     @property
     def key(self) -> str:

@@ -23,7 +23,7 @@ _CHECKED_CELLS, _BLOCK_CELLS = 6_000_000, 2_000_000
 type Groups = dict[str, xr.Dataset]
 
 
-class Piece(NamedTuple):
+class DrawBlock(NamedTuple):
     """Some draws of a variable by area. The ``rows`` are all draws, or lie within one chain."""
 
     group: str
@@ -48,7 +48,7 @@ class Predictive:
 
 
 @dataclass(frozen=True)
-class Independent:
+class IndependentDraws:
     """A function that makes so many independent draws, and the summary's words for the engine behind it.
 
     With a ``summary`` of the areas and their mean shrinkage, the estimates need no draws.
@@ -78,7 +78,7 @@ class Posterior(ABC):
 
     def __init__(
         self,
-        source: Run | Independent,
+        source: Run | IndependentDraws,
         sampling: Sampling,
         coords: Mapping[str, Any],
     ) -> None:
@@ -109,7 +109,7 @@ class Posterior(ABC):
     def engine(self) -> str:
         """A line for the summary."""
         sampling = self.sampling
-        if isinstance(self.source, Independent):
+        if isinstance(self.source, IndependentDraws):
             return f"{self.source.engine}; seed {sampling.seed} for draws and checks"
         run = f"{sampling.chains} chains of {sampling.draws:,} draws, seed {sampling.seed}"
         return f"{self.source.sampler}, {run}; {self.convergence}"
@@ -193,7 +193,7 @@ class Posterior(ABC):
         shared = {dim for dim in self.coords if list(self.coords[dim]) == list(axes.coords.get(dim, ()))}
         return {*variables, *(dims - shared)}
 
-    def pieces(self, labels: Any, direct: Array, sampled: Array, order: Array) -> tuple[Groups, Iterator[Piece]]:
+    def pieces(self, labels: Any, direct: Array, sampled: Array, order: Array) -> tuple[Groups, Iterator[DrawBlock]]:
         """Return the DataTree's groups without their variables by area, and then those in pieces."""
         import xarray as xr
 
@@ -227,12 +227,12 @@ class Posterior(ABC):
             statistics = {name: ((), value.ravel()) for name, value in self.source.statistics.items()}
             groups["sample_stats"] = group(statistics, {})
 
-        def rest() -> Iterator[Piece]:
+        def rest() -> Iterator[DrawBlock]:
             for rows, own in [(slice(0, chains * draws), self.areas)] if self.drawn else self._recovered():
-                yield from (Piece("posterior", name, every, rows, value) for name, value in own.items())
+                yield from (DrawBlock("posterior", name, every, rows, value) for name, value in own.items())
             for rows, predictive in self._predicted():
-                yield Piece("log_likelihood", "y", predicted, rows, predictive.log_likelihood())
-                yield Piece("posterior_predictive", "y", observed, rows, self.as_given(predictive.replicated))
+                yield DrawBlock("log_likelihood", "y", predicted, rows, predictive.log_likelihood())
+                yield DrawBlock("posterior_predictive", "y", observed, rows, self.as_given(predictive.replicated))
 
         return groups, rest()
 

@@ -20,12 +20,12 @@ _COEFFICIENT_SPREADS = 10.0
 
 @dataclass(frozen=True)
 class VariancePrior:
-    """A prior on the variance named "<stem>_variance", or on its root. The engines see the variance over ``unit``²."""
+    """A prior on the variance named "<stem>_variance", or on its root. The engines see the variance over ``scale``²."""
 
     stem: str
     on_sd: bool
     distribution: Distribution  # in the user's units
-    unit: float
+    scale: float
 
     def __str__(self) -> str:
         return f"{self.stem}_{'sd' if self.on_sd else 'variance'} ~ {self.distribution}"
@@ -36,7 +36,7 @@ class VariancePrior:
 
     @cached_property
     def scaled(self) -> Distribution:
-        return self.distribution.divided_by(self.unit if self.on_sd else self.unit**2)
+        return self.distribution.divided_by(self.scale if self.on_sd else self.scale**2)
 
     @property
     def structure(self) -> tuple[str, bool, str]:

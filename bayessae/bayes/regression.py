@@ -7,12 +7,12 @@ from bayessae.bayes.priors import VariancePrior, coefficient_variable, variance_
 from bayessae.errors import InputError
 
 
-class Structure(NamedTuple):
+class RegressionStructure(NamedTuple):
     area_prior: tuple[str, bool, str]
     extra: Any = None  # whatever else shapes one model's graph
 
 
-def parameters(data: Mapping[str, Any], structure: Structure) -> tuple[Any, Any]:
+def parameters(data: Mapping[str, Any], structure: RegressionStructure) -> tuple[Any, Any]:
     """Add the coefficients and the area variance in the user's units, and return them scaled."""
     import pymc as pm
 

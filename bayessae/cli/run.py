@@ -16,7 +16,7 @@ from bayessae.data.formula import split
 from bayessae.data.remarks import attach, remarks_on
 from bayessae.data.restricted import without_code
 from bayessae.data.table import Table, parts_of
-from bayessae.effects.reading import TERMS
+from bayessae.effects.from_formula import TERMS
 from bayessae.effects.terms import separate
 from bayessae.errors import InputError, collected, warn
 from bayessae.interrupts import raise_if_interrupted

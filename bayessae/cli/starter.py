@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayessae.cli import guesses
-from bayessae.cli.surveys import Design, recognise
+from bayessae.cli.surveys import DesignSettings, recognise
 from bayessae.data.boundaries import is_boundary_file
 from bayessae.data.files.statistical import READERS
 from bayessae.data.nesting import larger_areas
@@ -190,7 +190,7 @@ def _model(table: Table, outcome: str, records: bool) -> str:
     return "FayHerriot" if not records else "AreaProportion" if _is_share(table, outcome) else "SmoothedFayHerriot"
 
 
-def _design(table: Table, design: Design, records: bool, error: tuple[str, str] | None) -> dict[str, object]:
+def _design(table: Table, design: DesignSettings, records: bool, error: tuple[str, str] | None) -> dict[str, object]:
     """Return the settings that say how precise the data are."""
     if records:
         return design.settings

@@ -8,7 +8,7 @@ from bayessae.unit.inputs.clusters import CLUSTER
 
 
 @dataclass(frozen=True)
-class Survey:
+class SurveySettings:
     """Each field lists names in lower case, the best first. An area's columns are joined by "+"."""
 
     title: str
@@ -20,17 +20,21 @@ class Survey:
 
 
 SURVEYS = (
-    Survey("the ACS", "pwgtp wgtp", area="st+puma state+puma puma st state"),
-    Survey("the CPS", "marsupwt pwsswgt pwcmpwgt a_fnlwgt hsup_wgt hwhhwgt", area="gestfips", replicates="pwwgt"),
-    Survey(
+    SurveySettings("the ACS", "pwgtp wgtp", area="st+puma state+puma puma st state"),
+    SurveySettings(
+        "the CPS", "marsupwt pwsswgt pwcmpwgt a_fnlwgt hsup_wgt hwhhwgt", area="gestfips", replicates="pwwgt"
+    ),
+    SurveySettings(
         "DHS",
         "v005 hv005 mv005",
         "v022 hv022 mv022 v023 hv023 mv023",
         "v021 hv021 mv021 v001 hv001 mv001",
         "v024 hv024 mv024",
     ),
-    Survey("MICS", "wmweight chweight mnweight fsweight hhweight", "stratum strata", "psu wm1 uf1 mwm1 hh1", "hh7"),
-    Survey(
+    SurveySettings(
+        "MICS", "wmweight chweight mnweight fsweight hhweight", "stratum strata", "psu wm1 uf1 mwm1 hh1", "hh7"
+    ),
+    SurveySettings(
         "IPUMS",
         "perwt asecwt wtfinl",
         "strata",
@@ -38,7 +42,7 @@ SURVEYS = (
         "statefip+puma statefip+countyfip geolev2 geolev1 statefip",
         "repwtp",
     ),
-    Survey(
+    SurveySettings(
         "IPUMS",
         "hhwt asecwth hwtfinl",
         "strata",
@@ -46,10 +50,10 @@ SURVEYS = (
         "statefip+puma statefip+countyfip geolev2 geolev1 statefip",
         "repwt",
     ),
-    Survey("IPUMS", "perweight sampweight", "idhsstrata strata", "idhspsu psu"),
-    Survey("BRFSS", "llcpwt finalwt mmsawt", "ststr", "psu", "mmsa state"),
-    Survey("NHANES", "wtmec2yr wtmecprp wtmec4yr wtint2yr wtintprp wtint4yr", "sdmvstra", "sdmvpsu"),
-    Survey("EU-SILC", "rb050 pb040 db090", "db050", "db060", "db040"),
+    SurveySettings("IPUMS", "perweight sampweight", "idhsstrata strata", "idhspsu psu"),
+    SurveySettings("BRFSS", "llcpwt finalwt mmsawt", "ststr", "psu", "mmsa state"),
+    SurveySettings("NHANES", "wtmec2yr wtmecprp wtmec4yr wtint2yr wtintprp wtint4yr", "sdmvstra", "sdmvpsu"),
+    SurveySettings("EU-SILC", "rb050 pb040 db090", "db050", "db060", "db040"),
 )
 _OTHER = {
     "weights": re.compile(
@@ -63,7 +67,7 @@ _WEIGHT = re.compile(r".*weights?")
 
 
 @dataclass(frozen=True)
-class Design:
+class DesignSettings:
     title: str | None
     settings: dict[str, object]  # of [direct]
     area: list[str]
@@ -71,7 +75,7 @@ class Design:
     cluster: str | None
 
 
-def recognise(columns: Sequence[str]) -> Design:
+def recognise(columns: Sequence[str]) -> DesignSettings:
     names = {re.sub(r"^x?_", "", name.casefold()): name for name in columns}  # R writes X_PSU for _PSU.
 
     def present(choices: str) -> list[str]:
@@ -80,7 +84,7 @@ def recognise(columns: Sequence[str]) -> Design:
     def usual(pattern: re.Pattern[str]) -> list[str]:
         return [name for bare, name in names.items() if pattern.fullmatch(bare)]
 
-    survey = next((one for one in SURVEYS if present(one.weights)), Survey("", ""))
+    survey = next((one for one in SURVEYS if present(one.weights)), SurveySettings("", ""))
     found = {role: present(getattr(survey, role)) or usual(pattern) for role, pattern in _OTHER.items()}
     found["weights"] = found["weights"] or usual(_WEIGHT)
     settings: dict[str, object] = {role: own[0] for role, own in found.items() if own}
@@ -95,7 +99,7 @@ def recognise(columns: Sequence[str]) -> Design:
     areas = [
         [names[part] for part in key.split("+")] for key in survey.area.split() if set(key.split("+")) <= set(names)
     ]
-    return Design(
+    return DesignSettings(
         survey.title or None,
         settings,
         next(iter(areas), []),

@@ -14,7 +14,7 @@ from bayessae.data.column_names import caseless
 from bayessae.data.keys import by_area, encode, locate
 from bayessae.data.labels import aligned
 from bayessae.data.reading import LOOKS_LIKE_A_TOTAL, read_table
-from bayessae.data.remarks import Shared, merged, remarks_on
+from bayessae.data.remarks import SharedRemarks, merged, remarks_on
 from bayessae.data.table import Key, Table, key_of, parts_of, plain
 from bayessae.errors import InputError, collected, listing, noted, warn
 from bayessae.numerics.arrays import Array
@@ -103,7 +103,7 @@ def _rekeyed(table: Table, key: str, area: str) -> Table:
     names = dict(zip(parts_of(area), parts_of(key), strict=True)) if paired else {area: key}
     columns = {new: table.column(old) for new, old in names.items()}
     frame = table.frame.drop(columns=[*names, *names.values()], errors="ignore").assign(**columns)
-    frame.attrs["columns"] = Shared(
+    frame.attrs["columns"] = SharedRemarks(
         frame.attrs.get("columns", {}) | {new: remarks_on(table.frame, old) for new, old in names.items()}
     )
     return Table(frame, table.name)

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayessae.bayes.blueprint import Additions
 from bayessae.components.base import Adjustment, Component, Data, EffectKind, ErrorKind, Unseen, Values
-from bayessae.components.scalars import Beta, LogNormal, Normal, Scalar
+from bayessae.components.scalars import BetaScalar, LogNormalScalar, NormalScalar, Scalar
 from bayessae.numerics.backends import Operations
 
 _SHIFT_SD = 5.0  # of the prior on the outliers' mean, in SDs of the ordinary values
@@ -16,9 +16,9 @@ _MOST_UNITS = 1e12  # stands for a population without end
 
 def _parameters(level: str) -> tuple[Scalar, ...]:
     return (
-        Beta(f"{level}_outlier_share", 1, 19),
-        Normal(f"scaled_{level}_outlier_shift", 0, 1),
-        LogNormal(f"scaled_{level}_outlier_ratio", np.log(10), 0.7),
+        BetaScalar(f"{level}_outlier_share", 1, 19),
+        NormalScalar(f"scaled_{level}_outlier_shift", 0, 1),
+        LogNormalScalar(f"scaled_{level}_outlier_ratio", np.log(10), 0.7),
     )
 
 
@@ -42,12 +42,12 @@ class Outliers(Component):
     error_parameters: ClassVar[tuple[Scalar, ...]] = _parameters("unit")
     effect_parameters: ClassVar[tuple[Scalar, ...]] = _parameters("area")
 
-    outcome_unit: float = field(compare=False)
+    outcome_scale: float = field(compare=False)
 
     @property
     def additions(self) -> Additions:
         names = [f"{level}_outlier_{name}" for level in ("unit", "area") for name in ("share", "shift", "ratio")]
-        return Additions(data={"outlier_unit": self.outcome_unit}, shown=dict.fromkeys(names, ()))
+        return Additions(data={"outlier_unit": self.outcome_scale}, shown=dict.fromkeys(names, ()))
 
     def error_kinds(self, kinds: list[ErrorKind], data: Data, values: Values, ops: Operations) -> list[ErrorKind]:
         wide = _wide("unit", values)

@@ -29,7 +29,7 @@ class Scalar(ABC):
 
 
 @dataclass(frozen=True)
-class Beta(Scalar):
+class BetaScalar(Scalar):
     alpha: float
     beta: float
 
@@ -47,7 +47,7 @@ class Beta(Scalar):
 
 
 @dataclass(frozen=True)
-class Normal(Scalar):
+class NormalScalar(Scalar):
     mean: float
     sd: float
 
@@ -64,7 +64,7 @@ class Normal(Scalar):
         return pm.Normal(self.name, self.mean, self.sd)
 
 
-class LogNormal(Normal):
+class LogNormalScalar(NormalScalar):
     def from_real_line(self, point: Array) -> tuple[Array, Array]:
         return np.exp(point), super().from_real_line(point)[1]
 

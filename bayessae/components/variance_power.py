@@ -9,7 +9,7 @@ import numpy as np
 from bayessae.bayes.blueprint import Additions
 from bayessae.components.base import Adjustment, Component, Data, ErrorKind, Unseen, Values
 from bayessae.components.candidates import log_multiplier
-from bayessae.components.scalars import Normal, Scalar
+from bayessae.components.scalars import NormalScalar, Scalar
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.backends import Operations
 
@@ -19,7 +19,7 @@ class VariancePower(Component):
     """A unit of size s has the variance σ² (s / s₀)^power, where s₀ is the sample's geometric mean size."""
 
     priors: ClassVar[str] = "variance_power ~ Normal(1, 2)"
-    error_parameters: ClassVar[tuple[Scalar, ...]] = (Normal("variance_power", 1, 2),)
+    error_parameters: ClassVar[tuple[Scalar, ...]] = (NormalScalar("variance_power", 1, 2),)
 
     #: The mean and variance of log(s / s₀), shaped (slots, records). A falsely linked outcome has its owner's size.
     log_sizes: Array = field(compare=False)

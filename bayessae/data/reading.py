@@ -14,11 +14,11 @@ from bayessae.data.files import agencies, statistical
 from bayessae.data.files.archives import unpacked
 from bayessae.data.files.cells import joined, typed
 from bayessae.data.files.delimited import Delimited
-from bayessae.data.files.layout import Block, Layout, distinct_names
+from bayessae.data.files.layout import Block, FileLayout, distinct_names
 from bayessae.data.files.missing import Codes, Missing
 from bayessae.data.files.workbook import workbook_rows
 from bayessae.data.number_types import with_plain_numbers
-from bayessae.data.remarks import Remarks, Shared, attach, merged
+from bayessae.data.remarks import Remarks, SharedRemarks, attach, merged
 from bayessae.data.table import Table
 from bayessae.data.totals import is_total
 from bayessae.errors import InputError, choose, listing, note, warn
@@ -115,7 +115,7 @@ def read_table(
                 f"{path.name} cannot be read as a {inner.suffix} file: {error}. Is it damaged or misnamed?"
             ) from error
     notes = [*layout, *(own["note"] for own in remarks.values() if "note" in own)]
-    source = Shared(file=path.name, sha256=checksum(path), notes=notes, layout=layout)
+    source = SharedRemarks(file=path.name, sha256=checksum(path), notes=notes, layout=layout)
     frame.attrs = {"source": source, "paths": [str(path.resolve())]}
     attach(frame, remarks)
     return frame
@@ -186,7 +186,7 @@ def _read_cells(
 ) -> tuple[pd.DataFrame, list[str], dict[str, Remarks]]:
     if _kind(path) not in TEXT:
         rows, notes = workbook_rows(path, sheet) if path.suffix.lower() in _WORKBOOKS else (agencies.api_rows(path), [])
-        layout, usual = Layout(rows, path.name, header), "."
+        layout, usual = FileLayout(rows, path.name, header), "."
         blocks: Iterable[Block] = [layout.block(rows, 0, True, layout.names)]
         warn(*(f"{path.name}: {note}." for note in notes))
     else:

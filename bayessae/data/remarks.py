@@ -17,7 +17,7 @@ class Remarks(TypedDict, total=False):
     percent: float  # the largest value, if the cells had percent signs
 
 
-class Shared(dict[str, Any]):
+class SharedRemarks(dict[str, Any]):
     """Pandas copies a frame's ``attrs`` at every step, which would be slow for thousands of columns."""
 
     def __deepcopy__(self, memo: Any) -> Self:
@@ -28,7 +28,9 @@ def attach(frame: pd.DataFrame, remarks: Mapping[str, Remarks]) -> None:
     """A column without remarks is listed too if it has a namesake with some, so that it never inherits them."""
     remarked = {caseless(name) for name, said in remarks.items() if said}
     names = dict.fromkeys([*remarks, *map(str, frame.columns)])
-    frame.attrs["columns"] = Shared({name: remarks.get(name, {}) for name in names if caseless(name) in remarked})
+    frame.attrs["columns"] = SharedRemarks(
+        {name: remarks.get(name, {}) for name in names if caseless(name) in remarked}
+    )
 
 
 def remarks_on(frame: pd.DataFrame, name: str) -> Remarks:
@@ -53,7 +55,7 @@ def merged(frames: Iterable[pd.DataFrame]) -> dict[str, Any]:
     return {
         "sources": [one for own in attrs for one in own.get("sources", [own["source"]] if "source" in own else [])],
         "notes": [text for own in attrs for text in own.get("notes", ())],
-        "columns": Shared({name: one for own in attrs for name, one in own.get("columns", {}).items()}),
+        "columns": SharedRemarks({name: one for own in attrs for name, one in own.get("columns", {}).items()}),
     }
 
 

@@ -39,7 +39,7 @@ class Stage:
         return (self.drawn > 1) / self.drawn
 
 
-class Cells:
+class StageCells:
     """The sampling units of a stage, and their strata, cut along the areas."""
 
     def __init__(self, stage: Stage, area: Array) -> None:
@@ -60,7 +60,7 @@ def variance(scores: Array, area: Array, stages: Sequence[Stage]) -> Array:
     """Return the variance of each area's total of ``scores``. Units outside an area count as zeros in its strata."""
     result, reach = np.zeros(area.max() + 1), np.ones(len(area))
     for stage in stages:
-        cells, weight = Cells(stage, area), np.empty(len(stage.drawn))
+        cells, weight = StageCells(stage, area), np.empty(len(stage.drawn))
         weight[stage.stratum] = reach  # the product of the earlier sampling fractions
         totals = cells.unit_totals(scores)
         squares = cells.stratum_totals(totals**2) - stage.centring[cells.stratum] * cells.stratum_totals(totals) ** 2
@@ -70,7 +70,7 @@ def variance(scores: Array, area: Array, stages: Sequence[Stage]) -> Array:
     return result
 
 
-def _for_lone_strata(cells: Cells, stage: Stage, weight: Array) -> Array | float:
+def _for_lone_strata(cells: StageCells, stage: Stage, weight: Array) -> Array | float:
     """Return the factor by which each area's lone strata get the mean variance of its others."""
     if stage.lonely != "average":
         return 1.0
@@ -87,7 +87,7 @@ def degrees_of_freedom(area: Array, stages: Sequence[Stage]) -> Array:
     units, whole, pending = np.zeros(areas), np.zeros(areas), np.ones(len(area), dtype=bool)
     for stage in stages:
         here = pending & ((stage.fraction[stage.stratum] < 1) | (stage is stages[-1]))
-        cells = Cells(stage, area)
+        cells = StageCells(stage, area)
         count = cells.stratum_totals((cells.unit_totals(here) > 0).astype(float))
         units += np.bincount(cells.area, count)
         whole += np.bincount(cells.area, (count == stage.drawn[cells.stratum]) & (count > 1))
@@ -101,7 +101,7 @@ def small_sample_factor(share: Array, area: Array, stage: Stage) -> Array:
     ``share`` is each record's part of its area's weight. The working model has independent first-stage units with
     equal variances. For k equally weighted units among many others, the factor is k / (k − 1).
     """
-    cells = Cells(stage, area)
+    cells = StageCells(stage, area)
     a = cells.unit_totals(share)
     overall = np.bincount(cells.unit_area, a**2)[cells.area]
     first, second, third = (cells.stratum_totals(a**power) for power in (1, 2, 3))

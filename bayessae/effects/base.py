@@ -91,12 +91,12 @@ class Effect:
 
     name: str
     shared: Shared | None = None
-    unit: float = field(default=1.0, compare=False)  # of the reported SD, where the design was scaled
+    scale: float = field(default=1.0, compare=False)  # of the reported SD, where the design was scaled
     only: int | None = None  # the one outcome in whose formula it stands
 
     @property
     def parameters(self) -> list[Parameter]:
-        return [Parameter(self.name, unit=self.unit)]
+        return [Parameter(self.name, scale=self.scale)]
 
     def local(self, values: Values, slots: Values) -> tuple[Any, Any] | None:
         """Return a variance, and the matrix over an area's slots that it multiplies."""
@@ -106,7 +106,7 @@ class Effect:
         """Return the variance of the shared units, and the dependence that their structure takes."""
         return values[self.name], 0 * values[self.name]
 
-    def settled(self, by_likelihood: bool) -> Self:
+    def for_method(self, by_likelihood: bool) -> Self:
         """Make any choice that was left to the method."""
         return self
 

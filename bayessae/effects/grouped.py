@@ -48,7 +48,7 @@ class Grouped(RowEffect):
             self,
             name=name,
             shared=shared,
-            unit=unit,
+            scale=unit,
             covariate=covariate,
             centre=centre,
             intercept=False,
@@ -65,7 +65,7 @@ class Grouped(RowEffect):
     def design(self, table: Table) -> sparse.csr_array:
         codes, keys = encode(table, self.key)
         codes = locate(keys, self.levels, table.name, "the model", f"levels of {self._groups!r}")[codes]
-        values = 1.0 if self.covariate is None else self.unit * (self.covariate.values(table) - self.centre)
+        values = 1.0 if self.covariate is None else self.scale * (self.covariate.values(table) - self.centre)
         return members(codes, values, len(self.levels))
 
     def without_rows(self) -> Self:

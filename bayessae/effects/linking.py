@@ -14,7 +14,7 @@ from bayessae.effects.noisy_covariates import NoisyCovariates
 from bayessae.effects.outcomes import Outcomes
 
 
-class Piece(NamedTuple):
+class OutcomeEffect(NamedTuple):
     """The shared units of one effect, for one outcome."""
 
     effect: Effect
@@ -67,13 +67,13 @@ class Linking:
         return total * self.outcomes.matrix(values, slots) if self.outcomes.count > 1 else total
 
     @cached_property
-    def pieces(self) -> list[Piece]:
-        return [Piece(e, e.shared, k) for e in self.effects if e.shared is not None for k in self._served(e)]
+    def pieces(self) -> list[OutcomeEffect]:
+        return [OutcomeEffect(e, e.shared, k) for e in self.effects if e.shared is not None for k in self._served(e)]
 
-    def spread(self, piece: Piece, values: Values) -> tuple[Any, Any]:
+    def spread(self, piece: OutcomeEffect, values: Values) -> tuple[Any, Any]:
         return piece.effect.shared_spread(self._values(piece.effect, piece.outcome, values))
 
-    def design(self, piece: Piece) -> sparse.csr_array:
+    def design(self, piece: OutcomeEffect) -> sparse.csr_array:
         """Return the design of a piece over the cells."""
         pick = sparse.csr_array(np.eye(self.outcomes.count)[:, [piece.outcome]])
         return sparse.csr_array(sparse.kron(piece.shared.design, pick))
@@ -83,5 +83,5 @@ class Linking:
         """Whether the estimates are independent given the parameters."""
         return self.flat and not self.pieces
 
-    def settled(self, by_likelihood: bool) -> "Linking":
-        return replace(self, effects=tuple(effect.settled(by_likelihood) for effect in self.effects))
+    def for_method(self, by_likelihood: bool) -> "Linking":
+        return replace(self, effects=tuple(effect.for_method(by_likelihood) for effect in self.effects))

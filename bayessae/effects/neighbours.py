@@ -32,9 +32,9 @@ class Neighbours(Effect):
         islands = labels[np.diff(weights.indptr) == 0]
         described = f"{weights.nnz // 2:,} pairs" + (f"; none for {naming('area', islands)}" if len(islands) else "")
         effect = cls("area", kind=kind, weights=weights, area=layout.area, described=described)
-        return effect if kind is None else effect.settled(False)
+        return effect if kind is None else effect.for_method(False)
 
-    def settled(self, by_likelihood: bool) -> Self:
+    def for_method(self, by_likelihood: bool) -> Self:
         if self.shared is not None:
             return self
         kind = self.kind or ("sar" if by_likelihood else "bym2")

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from bayessae.effects.base import Values, members
 from bayessae.effects.grouped import Grouped
-from bayessae.effects.linking import Linking, Piece
+from bayessae.effects.linking import Linking, OutcomeEffect
 from bayessae.effects.structures import Independent
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.sparse_cholesky import Pattern, factorise
@@ -26,13 +26,13 @@ class Stacked:
     by_row: frozenset[str]
 
     @cached_property
-    def dense(self) -> list[Piece]:
+    def dense(self) -> list[OutcomeEffect]:
         pieces = (piece for piece in self.linking.pieces if isinstance(piece.shared.structure, Independent))
         pieces = (piece for piece in pieces if not isinstance(piece.effect, Grouped))  # A row of means has many levels.
         return [piece for piece in pieces if piece.shared.design.nnz > piece.shared.design.shape[0]]
 
     @cached_property
-    def scattered(self) -> list[Piece]:
+    def scattered(self) -> list[OutcomeEffect]:
         return [piece for piece in self.linking.pieces if all(piece is not other for other in self.dense)]
 
     @cached_property
@@ -43,7 +43,7 @@ class Stacked:
     def designs(self, x: Array, cells: Array, rows: Array | slice) -> tuple[Array, sparse.csr_array]:
         """Return the dense and the sparse design of some ``rows``, given their regression's and their ``cells``."""
 
-        def own(piece: Piece) -> sparse.csr_array:
+        def own(piece: OutcomeEffect) -> sparse.csr_array:
             return piece.shared.design[rows if piece.effect.name in self.by_row else cells]
 
         local = members(self.linking.layout.places[cells], units=self.starts[0])
@@ -84,7 +84,7 @@ class Stacked:
         return np.hstack([np.ones((count, terms)), *own])
 
 
-class UnitPrior:
+class RandomEffectsPrior:
     """The sparse units' prior, on a ``pattern`` that holds its entries."""
 
     def __init__(self, stacked: Stacked, pattern: Pattern) -> None:

@@ -21,7 +21,7 @@ class Covariance:
     """V = diag(``unit``) plus a block of ``area`` in each area. ``multiplier`` is ∂ unit / ∂ (unit variance)."""
 
     def __init__(self, codes: Array, area: Array, unit: Array, multiplier: Array) -> None:
-        self.codes, self.area, self.unit, self.multiplier = codes, area, unit, multiplier
+        self.codes, self.area, self.unit_variance, self.multiplier = codes, area, unit, multiplier
         self.weight = 1 / unit
         self.precision = self.sums(self.weight)
         self.shrinkage = 1 / (1 + area * self.precision)
@@ -33,7 +33,7 @@ class Covariance:
     @cached_property
     def total(self) -> Array:
         """The diagonal of V."""
-        return self.area[self.codes] + self.unit
+        return self.area[self.codes] + self.unit_variance
 
     def effects(self, values: Array) -> Array:
         """Return the best linear predictor of the area effects from these residuals, or from each column."""
@@ -71,7 +71,7 @@ class Covariance:
 
     def variance_of(self, weights: Array) -> Array:
         """Return the variance of each area's sum of residuals under these ``weights``."""
-        return self.area * self.sums(weights) ** 2 + self.sums(weights**2 * self.unit)
+        return self.area * self.sums(weights) ** 2 + self.sums(weights**2 * self.unit_variance)
 
     def whitened(self, residuals: Array) -> Array:
         """Return residuals that are independent and standard normal if the model is right."""
@@ -79,7 +79,7 @@ class Covariance:
         return (residuals - ((1 - np.sqrt(self.shrinkage)) * means)[self.codes]) * np.sqrt(self.weight)
 
     def log_likelihood(self, residuals: Array) -> float:
-        log_det = np.log(2 * np.pi * self.unit).sum() - np.log(self.shrinkage).sum()
+        log_det = np.log(2 * np.pi * self.unit_variance).sum() - np.log(self.shrinkage).sum()
         return -0.5 * float(log_det + residuals @ self.solve(residuals))
 
 
@@ -125,7 +125,7 @@ class Mixed:
             step = bounded_step(estimate.variances, score, v.information, free)
             damping = damping * 0.7 if step @ last < -0.5 * last @ last else min(1.0, damping * 1.05)
             estimate, last = Estimate(estimate.coefficients + move, estimate.variances + damping * step), step
-            scale = np.median(v.unit[:1000])
+            scale = np.median(v.unit_variance[:1000])
             if np.abs(step).max() < 1e-10 * (scale + estimate.variances[0]) and move @ move < 1e-20 * scale:
                 return Estimate(estimate.coefficients, estimate.variances * (estimate.variances > 1e-9 * scale))
         return Estimate(estimate.coefficients, estimate.variances, converged=False)
@@ -155,7 +155,7 @@ class RobustEffects:
 
 def robust_effects(v: Covariance, residuals: Array, constant: float) -> RobustEffects:
     """Solve each area's monotone equation by Newton's method, inside a shrinking bracket."""
-    sd, area_sd = np.sqrt(v.unit), np.sqrt(v.area)
+    sd, area_sd = np.sqrt(v.unit_variance), np.sqrt(v.area)
     high = np.full(len(v.area), np.abs(residuals).max() + 1.0)
     low, effects = -high, v.effects(residuals)
     for _ in range(200):

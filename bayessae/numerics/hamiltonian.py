@@ -23,7 +23,7 @@ _FIRST_WEIGHT = 0.3  # of the first guess at the mass, in steps of size 1
 _DIVERGENCE = 10.0  # A trajectory that gains so much energy says nothing of the curvature.
 
 
-class Target(NamedTuple):
+class HamiltonianTarget(NamedTuple):
     """Functions of points shaped (chains, parameters). ``density`` gives the log density and its gradient."""
 
     density: Callable[[Array], tuple[Array, Array]]
@@ -60,7 +60,7 @@ class Hamiltonian:
         result[:, : self._dense] = vectors[:, : self._dense] @ self._dense_root
         return result
 
-    def step(self, target: Target, start: Array, leapfrogs: int, tune: bool) -> Array:
+    def step(self, target: HamiltonianTarget, start: Array, leapfrogs: int, tune: bool) -> Array:
         """Return each chain's next point. To ``tune`` the step size and the mass is for warming up only."""
         size = self._step_size * self._rng.uniform(*_JITTER, (len(start), 1))
         persistence = 0.0 if tune else _PERSISTENCE  # Far from the mode, a chain gathers momentum that it must lose.

@@ -10,13 +10,13 @@ from bayessae.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
-class Peak:
+class Optimum:
     point: Array
     converged: bool
     curvature: Array = field(default_factory=lambda: np.zeros((0, 0)))  # minus the Hessian, where it was needed
 
 
-def ascend(objective: Callable[[Array], Array], start: Array, lower: Array) -> Peak:
+def ascend(objective: Callable[[Array], Array], start: Array, lower: Array) -> Optimum:
     """Climb by L-BFGS-B. ``objective`` maps points (count, parameters) to values (count,), and should be of order one.
 
     It must be analytic in its arguments: gradients come from a complex step, which is exact to rounding.
@@ -31,10 +31,10 @@ def ascend(objective: Callable[[Array], Array], start: Array, lower: Array) -> P
     bounds = optimize.Bounds(lower, np.inf)
     result = optimize.minimize(descent, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     slope = np.where(result.x <= lower, np.minimum(result.jac, 0), result.jac)
-    return Peak(result.x, bool(np.abs(slope).max() < 1e-5))
+    return Optimum(result.x, bool(np.abs(slope).max() < 1e-5))
 
 
-def newton_peak(objective: Callable[[Array], Array], starts: Array, climb: bool = True) -> Peak:
+def newton_maximum(objective: Callable[[Array], Array], starts: Array, climb: bool = True) -> Optimum:
     """Climb from the best of some ``starts``, without bounds, by BFGS and then Newton steps on finite differences.
 
     ``objective`` maps points (count, parameters) to values (count,). The peak is found to about ten digits. From a
@@ -68,19 +68,19 @@ def newton_peak(objective: Callable[[Array], Array], starts: Array, climb: bool 
         point = trials[np.argmax(heights >= heights[-1] - 1e-9)]
         if np.abs(step).max() < (1e-8 if climb else 1e-5) or (point == trials[-1]).all():
             break
-    return Peak(point, bool(slope @ step < 1e-4), directions * curvature @ directions.T)
+    return Optimum(point, bool(slope @ step < 1e-4), directions * curvature @ directions.T)
 
 
-def follow_peak(objective: Callable[[Array], Array], peak: Peak) -> Peak:
+def follow_maximum(objective: Callable[[Array], Array], peak: Optimum) -> Optimum:
     """Take one Newton step with the old curvature, after a small change in the ``objective``."""
     steps = 1e-4 * np.eye(len(peak.point))
     up, down = objective(peak.point + np.vstack([steps, -steps])).reshape(2, -1)
     curvature, directions = np.linalg.eigh(peak.curvature)
     along = directions.T @ (up - down) / 2e-4 / np.where(curvature > 1e-2, curvature, np.inf)
-    return Peak(peak.point + directions @ along, peak.converged, peak.curvature)
+    return Optimum(peak.point + directions @ along, peak.converged, peak.curvature)
 
 
-def rough_peak(objective: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
+def approximate_mode(objective: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
     """Find a log density's peak to a tenth of its spread, by Newton steps. Also return a positive curvature there."""
     point, size, h = start, len(start), 0.02
     steps, (first, second) = h * np.eye(size), np.triu_indices(size, 1)

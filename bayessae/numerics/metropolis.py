@@ -8,7 +8,7 @@ from scipy import linalg
 
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.importance_sampling import Warp
-from bayessae.numerics.maximisation import rough_peak
+from bayessae.numerics.maximisation import approximate_mode
 
 type LogDensity = Callable[[Array], Array]
 """Maps points shaped (chains, count, parameters) to (chains, count). It may be given the first chain alone."""
@@ -62,7 +62,7 @@ class Metropolis:
     def aim(self, log_density: LogDensity) -> None:
         """Centre the proposal on the first chain's mode, and start the chains anew around it. For warming up only."""
         of_roots = self._warp.on_roots(lambda points: log_density(points[None])[0])
-        mode, curvature = rough_peak(of_roots, self.points[0])
+        mode, curvature = approximate_mode(of_roots, self.points[0])
         eigenvalues, axes = np.linalg.eigh(curvature)
         covariance = _WIDENING**2 * axes / np.maximum(eigenvalues, _LEAST_CURVATURE) @ axes.T
         self._match(mode, covariance)

@@ -11,12 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from bayessae.numerics.arrays import Array, blocks
-from bayessae.numerics.mixed_sums import MixedDesign, Sums, gathering, times
+from bayessae.numerics.mixed_sums import CrossProducts, MixedDesign, gathering, times
 from bayessae.numerics.sparse_cholesky import Diagonals, Factors, Inverses, factorise
 
 
 @dataclass(frozen=True)
-class Spreads:
+class MixedPrior:
     """The prior of each case. Dense coefficients and units are written as their SDs times standardised ones."""
 
     dense_sd: Array  # (cases, dense); 1 for the regression's coefficients
@@ -28,7 +28,7 @@ class Spreads:
     constraints: sparse.csr_array
     cluster: Array  # the clusters' variance
     noise: Array  # that of a row of precision 1
-    unit_pull: Array | None = None  # (cases, units): the linear term of a prior whose mean is not zero
+    prior_weighted_mean: Array | None = None  # (cases, units): the linear term of a prior whose mean is not zero
 
 
 def factors_of(design: MixedDesign, values: Array, constraints: sparse.csr_array) -> Diagonals | Factors | Inverses:
@@ -39,10 +39,10 @@ def _units_first(values: Array) -> Array:
     return values.swapaxes(0, 1)
 
 
-class Solution:
+class MixedSolution:
     """The first ``fixed`` dense coefficients are held at their best values, and the others are integrated out."""
 
-    def __init__(self, sums: Sums, spreads: Spreads, fixed: int = 0) -> None:
+    def __init__(self, sums: CrossProducts, spreads: MixedPrior, fixed: int = 0) -> None:
         self.sums, self.spreads, self.design, self.fixed = sums, spreads, sums.design, fixed
         pattern, noise, self.ratio = self.design.pattern, spreads.noise[:, None], spreads.cluster / spreads.noise
         dense, border, entries, log_det = sums.without_clusters(self.ratio)
@@ -51,8 +51,8 @@ class Solution:
         values = spreads.precision + self.scaling * entries.T / noise
         self.factors = factors_of(self.design, values, spreads.constraints)
         border = _units_first(border) / noise[..., None]
-        if spreads.unit_pull is not None:
-            border[..., -1] += spreads.unit_pull
+        if spreads.prior_weighted_mean is not None:
+            border[..., -1] += spreads.prior_weighted_mean
         solved = self._solve(border)
         self.slopes, self._alone = solved[..., :-1], solved[..., -1:]  # of the units, as the coefficients move or not
 
@@ -75,7 +75,7 @@ class Solution:
         """Find the means, with this linear term in the dense coefficients added to the log density."""
         self._standard = self._inverse @ (self._pull + self._sd * pull)
         self.dense = self._sd * self._standard
-        self.units = self._alone - self.slopes @ self.dense
+        self.random_effects = self._alone - self.slopes @ self.dense
 
     @property
     def log_evidence(self) -> Array:
@@ -115,7 +115,7 @@ class Solution:
 
     @cached_property
     def mean(self) -> Array:
-        return self.rows(self.dense, self.units)[..., 0]
+        return self.rows(self.dense, self.random_effects)[..., 0]
 
     @property
     def _directions(self) -> tuple[Array, Array]:
@@ -167,7 +167,7 @@ class Solution:
     def deviations(self, columns: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draw the dense coefficients and the units, less their means."""
         dense = self._sd * (roots(self._inverse) @ rng.standard_normal((*self.dense.shape[:2], columns)))
-        return dense, self._solve(np.zeros((*self.units.shape[:2], columns)), rng) - self.slopes @ dense
+        return dense, self._solve(np.zeros((*self.random_effects.shape[:2], columns)), rng) - self.slopes @ dense
 
     def moments(self, x: Array, z: sparse.csr_array, clusters: sparse.csr_array) -> tuple[Array, Array]:
         """Return the mean and variance of sums with these loadings, shaped (sums, cases). Cases share their rows."""
@@ -186,7 +186,7 @@ class Solution:
             for part in blocks(len(x), z.shape[1] * len(each)):
                 right = np.array([case[part].toarray().T for case in each])
                 variance[part] += (right * self._solve(right)).sum(axis=1).T
-        return loaded(self.dense, self.units, False)[..., 0], variance
+        return loaded(self.dense, self.random_effects, False)[..., 0], variance
 
     def _through_clusters(self, z: sparse.csr_array, clusters: sparse.csr_array) -> tuple[Array, Array, Array]:
         """List the loadings on the units, given that the clusters' effects fall as the units rise."""
@@ -202,8 +202,8 @@ class Solution:
         return keys // z.shape[1], keys % z.shape[1], values
 
 
-def cluster_means(sums: Sums, gain: Array, dense: Array, units: Array, moved: bool = False) -> Array:
-    """Return the clusters' mean effects, shaped (clusters, cases, columns). See `Solution.clusters`."""
+def cluster_means(sums: CrossProducts, gain: Array, dense: Array, units: Array, moved: bool = False) -> Array:
+    """Return the clusters' mean effects, shaped (clusters, cases, columns). See `MixedSolution.clusters`."""
     design, own = sums.design, sums.by_cluster
     if own.shape[1] == 1:
         seen = times(own[:, 0, :-1], _units_first(dense))

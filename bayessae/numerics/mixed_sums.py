@@ -96,7 +96,7 @@ class MixedDesign:
         return own + len(self.pattern.keys) + self.pattern.size * width + width**2
 
 
-class Sums:
+class CrossProducts:
     """Of rows whose log-likelihood in the linear predictor η is pull × η − precision × η² / 2 − ``squares`` / 2.
 
     The last of the dense columns is the outcome's.
@@ -117,7 +117,7 @@ class Sums:
         self.dense[:, :-1] = times(x.T, columns).swapaxes(0, 1)
         self.dense[:, -1, :-1], self.dense[:, -1, -1] = self.dense[:, :-1, -1], squares
 
-    def of_cases(self, cases: Array) -> "Sums":
+    def of_cases(self, cases: Array) -> "CrossProducts":
         """Pick or repeat cases."""
         result = copy.copy(self)
         result.dense = self.dense[cases]
@@ -125,7 +125,7 @@ class Sums:
             setattr(result, name, getattr(self, name).take(cases, axis=1))
         return result
 
-    def with_cluster_loadings(self, loadings: Array) -> "Sums":
+    def with_cluster_loadings(self, loadings: Array) -> "CrossProducts":
         """Let each cluster's effect enter its rows times its loading, shaped (clusters, cases)."""
         result = copy.copy(self)
         result.size = self.size * loadings**2

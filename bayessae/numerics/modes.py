@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.maximisation import rough_peak
+from bayessae.numerics.maximisation import approximate_mode
 
 type LogDensity = Callable[[Array], Array]
 """Maps points, shaped (count, parameters), to values, shaped (count,)."""
@@ -47,7 +47,7 @@ class Mode:
 
     @classmethod
     def reached_from(cls, start: Array, log_density: LogDensity) -> Self:
-        point, curvature = rough_peak(log_density, start)
+        point, curvature = approximate_mode(log_density, start)
         return cls(point, curvature, float(_finite(log_density(point[None]))[0]))
 
     @property

@@ -24,7 +24,7 @@ class Predictor:
     """Draws of a linear predictor on the link's scale, each array shaped (draws, ...). ``shift`` is by area."""
 
     dense: Array
-    units: Array
+    random_effects: Array
     shift: Array
     clusters: Array  # the effects of the sampled ones, where the population names them
     cluster_variance: Array  # This and the next have one column, or for a normal outcome one for each area.
@@ -58,7 +58,7 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class Population:
+class FinitePopulation:
     """The ``sample`` is part of the ``census``, and has the totals ``y``. Clusters below ``named`` were sampled.
 
     By area: ``lump`` is the share of the cluster variance that units of unknown clusters have in common, and ``seen``
@@ -84,7 +84,7 @@ class Pieces:
     """
 
     def __init__(
-        self, population: Population, census: Array, sample: Array | None, typical: Sequence[Array] | None = None
+        self, population: FinitePopulation, census: Array, sample: Array | None, typical: Sequence[Array] | None = None
     ) -> None:
         self.family, self.finite, count, rows = (
             population.family,
@@ -110,7 +110,7 @@ class Pieces:
         self.noise = self._noise(population) * self.finite
         self._typical = typical
 
-    def _noise(self, population: Population) -> Array:
+    def _noise(self, population: FinitePopulation) -> Array:
         """Return the variance of the sum of each piece's unsampled errors, over the unit variance.
 
         An area's is shared among its pieces in proportion to the multipliers of their unsampled units.
@@ -190,7 +190,9 @@ class Pieces:
         if self.family == "normal":
             (one,), (x, z, clusters, loose) = predictors, self.loadings
             mean = (
-                one.dense @ x.T + (z @ one.units.T + clusters @ one.clusters.T).T + self.rest * one.shift[:, self.area]
+                one.dense @ x.T
+                + (z @ one.random_effects.T + clusters @ one.clusters.T).T
+                + self.rest * one.shift[:, self.area]
             )
             unit, cluster = (
                 own[:, self.area] if own.shape[1] > 1 else own for own in (one.dispersion, one.cluster_variance)
@@ -226,7 +228,7 @@ class Pieces:
     def _linear(self, k: int, one: Predictor, rng: np.random.Generator | None) -> tuple[Array, Array]:
         """Return the mean and variance of the rows' predictors, shaped (rows, draws)."""
         (rows, own, within), shift, left = self._merged, one.shift.T[self.area], 1 - self.seen
-        mean, loose = rows.x @ one.dense.T + rows.z @ one.units.T, rows.cluster < 0
+        mean, loose = rows.x @ one.dense.T + rows.z @ one.random_effects.T, rows.cluster < 0
         variance = np.zeros((1, 1))
         if within.any():
             variance = np.maximum(own[k][:, None] + ((one.dense @ within) * one.dense).sum(axis=1), 0)

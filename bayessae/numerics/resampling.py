@@ -41,7 +41,7 @@ def _batch[T](function: Callable[[int], T], numbers: list[int]) -> list[T]:
 
 
 @dataclass(frozen=True)
-class Prediction:
+class PointPrediction:
     """Each area's ``estimate``, and the MSE that it would have were the estimated parameters true."""
 
     estimate: Array
@@ -50,8 +50,8 @@ class Prediction:
 
 
 def jackknife(
-    full: Prediction,
-    refit: Callable[[Array], Prediction],
+    full: PointPrediction,
+    refit: Callable[[Array], PointPrediction],
     sampled: Array,
     plan: Resampling,
     leverage: Array | None = None,
@@ -79,7 +79,7 @@ def jackknife(
 
 
 def bootstrap(
-    full: Prediction, replicate: Callable[[np.random.Generator], tuple[Prediction, Array]], plan: Resampling
+    full: PointPrediction, replicate: Callable[[np.random.Generator], tuple[PointPrediction, Array]], plan: Resampling
 ) -> Array:
     """Return the mean squared error over ``replicate(rng)``, which gives a refit of simulated data and their truth.
 

@@ -20,7 +20,7 @@ from bayessae.results.parts import Areas
 type Tables = dict[str, Callable[[], pd.DataFrame]]
 
 
-class Linear(NamedTuple):
+class AreaPredictor(NamedTuple):
     """The scaled linear predictor in PyMC: normal around a ``mean`` by cell, and independent between areas.
 
     ``variance`` is a number or by cell where an area has one cell, and otherwise a covariance over its slots.
@@ -34,7 +34,7 @@ class Linear(NamedTuple):
     pooled: tuple[Any, Any] | None = None
 
 
-class LeftOut(NamedTuple):
+class LeftOutCells(NamedTuple):
     """Each sampled cell's normal stand-in ``y``, and its distribution given all others, by draw and scaled."""
 
     y: Array
@@ -76,11 +76,11 @@ class Observation(ABC):
         """Return what `define` reads and makes, beyond what every model has."""
 
     @abstractmethod
-    def define(self, data: Mapping[str, Any], values: Mapping[str, Any], linear: Linear) -> None:
+    def define(self, data: Mapping[str, Any], values: Mapping[str, Any], linear: AreaPredictor) -> None:
         """Add the direct estimates to the current PyMC model. ``values`` has the parameters in the user's units."""
 
     @abstractmethod
-    def readings(self, cells: Scaled, sample: Sample) -> tuple[Array, Array]:
+    def pseudo_observations(self, cells: Scaled, sample: Sample) -> tuple[Array, Array]:
         """Return the scaled readings of the sampled cells and their variances, with a row for all draws or for each."""
 
     def correlation(self, values: Mapping[str, Any], slots: Mapping[str, Any]) -> Any:
@@ -88,11 +88,13 @@ class Observation(ABC):
         return slots["same_period"] * slots["same_outcome"]
 
     @abstractmethod
-    def noise(self, cells: Scaled, sample: Sample, left_out: LeftOut, linear: Array | None = None) -> Array:
+    def noise(self, cells: Scaled, sample: Sample, left_out: LeftOutCells, linear: Array | None = None) -> Array:
         """Return the scaled variance of the direct estimates, at the ``linear`` predictor or else at a typical one."""
 
     @abstractmethod
-    def predict(self, cells: Scaled, sample: Sample, left_out: LeftOut, rng: np.random.Generator) -> Predictive: ...
+    def predict(
+        self, cells: Scaled, sample: Sample, left_out: LeftOutCells, rng: np.random.Generator
+    ) -> Predictive: ...
 
     def tables(self, cells: Scaled, areas: Areas, posterior: Posterior | None) -> Tables:
         """Return the tables that only this observation has. A frequentist fit has no draws."""
@@ -106,7 +108,7 @@ class Observation(ABC):
         """Refuse a flat prior that would give no proper posterior."""
 
 
-class Reading(NamedTuple):
+class ObservedOutcome(NamedTuple):
     """One outcome, as its observation has read it."""
 
     survey: Survey

@@ -13,8 +13,8 @@ from bayessae.errors import InputError, choose
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.backends import ARRAYS, Operations
 from bayessae.numerics.links import LINKS
-from bayessae.observations.base import Reading
-from bayessae.observations.counted import Counted, Likelihood
+from bayessae.observations.base import ObservedOutcome
+from bayessae.observations.counted import Counted, CountLikelihood
 from bayessae.observations.design_effects import DesignEffects, effective_sizes
 from bayessae.observations.scaled import Scaled, scale
 from bayessae.observations.survey import Survey
@@ -57,8 +57,8 @@ def _negative_draw(theta: Array, size: Array, dispersion: Array, rng: np.random.
 
 
 LIKELIHOODS = {
-    "poisson": Likelihood(_poisson_density, _poisson_below, _poisson_draw, np.exp),
-    "negative_binomial": Likelihood(_negative_density, _negative_below, _negative_draw),
+    "poisson": CountLikelihood(_poisson_density, _poisson_below, _poisson_draw, np.exp),
+    "negative_binomial": CountLikelihood(_negative_density, _negative_below, _negative_draw),
 }
 
 
@@ -70,7 +70,7 @@ class Count(Counted):
 
     @property
     def parameters(self) -> list[Parameter]:
-        return [Parameter("dispersion", outcome=None, unit=0.5)] * (self.likelihood != LIKELIHOODS["poisson"])
+        return [Parameter("dispersion", outcome=None, scale=0.5)] * (self.likelihood != LIKELIHOODS["poisson"])
 
     def theta(self, linear: Any, ops: Operations) -> Any:
         return ops.exp(linear)
@@ -125,7 +125,7 @@ class EstimatedCount(Count):
         }
 
 
-def read_count(survey: Survey, exposure: str, likelihood: str, effects: DesignEffects | None) -> Reading:
+def read_count(survey: Survey, exposure: str, likelihood: str, effects: DesignEffects | None) -> ObservedOutcome:
     """With design ``effects``, the counts are a survey's estimates."""
     table, counts, size = survey.table, survey.direct, survey.table.numbers(exposure)
     if effects is None:
@@ -150,4 +150,4 @@ def read_count(survey: Survey, exposure: str, likelihood: str, effects: DesignEf
     known = {"size": np.nan_to_num(size, nan=np.inf), "quantities": (Quantity(True, 0, np.inf, "log"),)}
     areas = replace(survey.areas(survey.direct / observation.size), **known)  # type: ignore[arg-type]
     cells = scale(survey, value, 1 / precision, LINKS["log"])
-    return Reading(survey, replace(cells, doubts=(*doubts, *cells.doubts)), areas, observation)
+    return ObservedOutcome(survey, replace(cells, warnings=(*doubts, *cells.warnings)), areas, observation)

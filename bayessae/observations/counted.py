@@ -15,14 +15,14 @@ from bayessae.bayes.nuts import Sample
 from bayessae.bayes.posterior import Predictive
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.backends import ARRAYS, Operations, tensors
-from bayessae.numerics.peaked_densities import Densities
-from bayessae.observations.base import LeftOut, Linear, Observation
+from bayessae.numerics.unimodal_densities import Densities
+from bayessae.observations.base import AreaPredictor, LeftOutCells, Observation
 from bayessae.observations.normal_graph import seen
 from bayessae.observations.scaled import Scaled, interleaved
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class CountLikelihood:
     """Functions of a direct estimate y, its mean θ, its sample's size, and then any parameters of their own.
 
     ``below`` returns P(Y < y) and P(Y ≤ y). ``log_density`` ends with the `Operations`, and ``simulate`` a generator.
@@ -44,7 +44,7 @@ class Counted(Observation):
 
     normal: ClassVar[bool] = False
     link_name: ClassVar[str]
-    likelihood: Likelihood
+    likelihood: CountLikelihood
     size: Array = field(compare=False)  # of every cell
 
     @abstractmethod
@@ -92,7 +92,7 @@ class Counted(Observation):
         direct = self.outcome(cells.seen(cells.direct), size)
         return Additions({"direct": direct, "effective_size": size}, keep=("sampled_linear",))
 
-    def define(self, data: Mapping[str, Any], values: Mapping[str, Any], linear: Linear) -> None:
+    def define(self, data: Mapping[str, Any], values: Mapping[str, Any], linear: AreaPredictor) -> None:
         import pymc as pm
 
         ops, given = tensors(), [data["effective_size"], *(values[p.name] for p in self.parameters)]
@@ -136,8 +136,8 @@ class Counted(Observation):
         grid = correlated_effects("scaled_effects", mean[place], covariance, typical, precision, pull)
         return grid.ravel()[data["sampled_place"]]
 
-    def readings(self, cells: Scaled, sample: Sample) -> tuple[Array, Array]:
-        y = (sample["sampled_linear"] - cells.seen(cells.centre)) / cells.seen(cells.unit)
+    def pseudo_observations(self, cells: Scaled, sample: Sample) -> tuple[Array, Array]:
+        y = (sample["sampled_linear"] - cells.seen(cells.centre)) / cells.seen(cells.scale)
         return y, np.zeros((1, y.shape[1]))
 
     def ceiling(self, upper: Callable[[], Array]) -> Array | float:
@@ -158,14 +158,14 @@ class Counted(Observation):
     def typical(self, mean: Array, sd: Array) -> Array:
         return self.inside(self.theta(mean, ARRAYS))
 
-    def noise(self, cells: Scaled, sample: Sample, left_out: LeftOut, linear: Array | None = None) -> Array:
+    def noise(self, cells: Scaled, sample: Sample, left_out: LeftOutCells, linear: Array | None = None) -> Array:
         theta = (
             self.typical(*self._prior(cells, left_out)) if linear is None else self.inside(self.theta(linear, ARRAYS))
         )
-        return 1 / (self.information(theta, *self.given(cells, sample)) * cells.seen(cells.unit) ** 2)
+        return 1 / (self.information(theta, *self.given(cells, sample)) * cells.seen(cells.scale) ** 2)
 
-    def _prior(self, cells: Scaled, left_out: LeftOut) -> tuple[Array, Array]:
-        return cells.unscaled(left_out.mean), cells.seen(cells.unit) * np.sqrt(left_out.total - left_out.noise)
+    def _prior(self, cells: Scaled, left_out: LeftOutCells) -> tuple[Array, Array]:
+        return cells.unscaled(left_out.mean), cells.seen(cells.scale) * np.sqrt(left_out.total - left_out.noise)
 
     def log_likelihood(self, y: Array, given: Sequence[Array]) -> Callable[[Array], Array]:
         """Return it as a function of the linear predictor."""
@@ -220,7 +220,7 @@ class Counted(Observation):
             own.weights * self.residuals(y, given, self.from_place(own.nodes), mean, sd, np.random.default_rng(0))
         ).sum(axis=0)[0]
 
-    def predict(self, cells: Scaled, sample: Sample, left_out: LeftOut, rng: np.random.Generator) -> Predictive:
+    def predict(self, cells: Scaled, sample: Sample, left_out: LeftOutCells, rng: np.random.Generator) -> Predictive:
         y, given, (mean, sd) = cells.seen(cells.direct), self.given(cells, sample), self._prior(cells, left_out)
         residuals = partial(self.residuals, y, given, sample["sampled_linear"], mean, sd, rng)
         replicated = self.simulate(self.theta(self.draw(mean, sd, rng), ARRAYS), given, rng)

@@ -59,7 +59,7 @@ class Family(ABC):
         """Return the outcome's PyMC distribution, and its parameters."""
 
 
-class Normal(Family):
+class NormalFamily(Family):
     """Its ``y`` is the outcome times the size."""
 
     name, parameters = "normal", (Parameter("unit", proper=False),)
@@ -95,7 +95,7 @@ class Normal(Family):
         return pm.Normal, {"mu": linear, "sigma": pm.math.sqrt(dispersion / size)}
 
 
-class Binomial(Family):
+class BinomialFamily(Family):
     name = "binomial"
 
     def kernel(self, y: Any, size: Any, linear: Any, dispersion: Any, ops: Operations) -> Any:
@@ -142,7 +142,7 @@ class _Logarithmic(Family):
         return np.log(np.maximum(mean, 1e-300))
 
 
-class Poisson(_Logarithmic):
+class PoissonFamily(_Logarithmic):
     name = "poisson"
 
     def kernel(self, y: Any, size: Any, linear: Any, dispersion: Any, ops: Operations) -> Any:
@@ -171,7 +171,7 @@ class Poisson(_Logarithmic):
         return pm.Poisson, {"mu": size * pm.math.exp(linear)}
 
 
-class Gamma(_Logarithmic):
+class GammaFamily(_Logarithmic):
     """Positive amounts whose SD grows with their mean. The unit variance is that of an amount over its mean."""
 
     name, parameters = "gamma", (Parameter("unit", outcome=None),)

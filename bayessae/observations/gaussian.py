@@ -15,7 +15,7 @@ from bayessae.errors import InputError, listing, naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.backends import decay
 from bayessae.observations import normal_graph
-from bayessae.observations.base import LeftOut, Linear, Observation, Reading
+from bayessae.observations.base import AreaPredictor, LeftOutCells, Observation, ObservedOutcome
 from bayessae.observations.scaled import Scaled
 
 VARIANCE_REMEDIES = {
@@ -44,7 +44,7 @@ class Gaussian(Observation):
     def sampling_variance(self, data: Mapping[str, Any], values: Mapping[str, Any]) -> Any:
         return data["sampling_variance"]
 
-    def define(self, data: Mapping[str, Any], values: Mapping[str, Any], linear: Linear) -> None:
+    def define(self, data: Mapping[str, Any], values: Mapping[str, Any], linear: AreaPredictor) -> None:
         noise = self.sampling_variance(data, values)
         if linear.variance.ndim > 1:
             normal_graph.in_blocks(data, linear.mean, linear.variance, noise, self.correlation(values, data))
@@ -55,7 +55,7 @@ class Gaussian(Observation):
         else:
             normal_graph.one_by_one(data, linear.mean, linear.variance, noise, linear.dims)
 
-    def readings(self, cells: Scaled, sample: Sample) -> tuple[Array, Array]:
+    def pseudo_observations(self, cells: Scaled, sample: Sample) -> tuple[Array, Array]:
         return cells.seen(cells.y)[None], cells.seen(cells.variance)[None]
 
     def correlation(self, values: Mapping[str, Any], slots: Mapping[str, Any]) -> Any:
@@ -63,11 +63,11 @@ class Gaussian(Observation):
             return decay(values["sampling_correlation"], slots) * slots["same_outcome"]
         return super().correlation(values, slots)
 
-    def noise(self, cells: Scaled, sample: Sample, left_out: LeftOut, linear: Array | None = None) -> Array:
+    def noise(self, cells: Scaled, sample: Sample, left_out: LeftOutCells, linear: Array | None = None) -> Array:
         return left_out.noise
 
-    def predict(self, cells: Scaled, sample: Sample, left_out: LeftOut, rng: np.random.Generator) -> Predictive:
-        sd, unit = np.sqrt(left_out.total), cells.seen(cells.unit)
+    def predict(self, cells: Scaled, sample: Sample, left_out: LeftOutCells, rng: np.random.Generator) -> Predictive:
+        sd, unit = np.sqrt(left_out.total), cells.seen(cells.scale)
         residuals = (left_out.y - left_out.mean) / sd
         replicated = cells.unscaled(left_out.mean + sd * rng.standard_normal(residuals.shape))
 
@@ -97,7 +97,7 @@ def correlated_in_time(given: float | Sequence[float], slots: Mapping[str, Array
     )
 
 
-def correlated_outcomes(covariance: Mapping[Any, Any], parts: Sequence[Reading]) -> Array:
+def correlated_outcomes(covariance: Mapping[Any, Any], parts: Sequence[ObservedOutcome]) -> Array:
     table, names = parts[0].survey.table, [part.survey.outcome for part in parts]
     pairs: dict[Any, str] = {}
     for key, value in covariance.items():

@@ -8,7 +8,7 @@ from scipy import special
 from bayessae.errors import choose
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.links import IDENTITY, LINKS
-from bayessae.observations.base import Reading
+from bayessae.observations.base import ObservedOutcome
 from bayessae.observations.gaussian import Gaussian
 from bayessae.observations.scaled import Scaled, scale
 from bayessae.observations.survey import SamplingErrors, Survey
@@ -17,7 +17,7 @@ from bayessae.results.quantity import Quantity
 _FOR_SHARES = "For proportions, use AreaProportion, which needs the sample sizes and no variances."
 
 
-def read_known(survey: Survey, errors: SamplingErrors, transform: str | None) -> Reading:
+def read_known(survey: Survey, errors: SamplingErrors, transform: str | None) -> ObservedOutcome:
     choose("transform", transform, (*LINKS, None))
     survey = survey.as_shares() if transform in ("logit", "arcsine") else survey
     if transform == "arcsine" and not np.isnan(survey.n).any():
@@ -29,9 +29,9 @@ def read_known(survey: Survey, errors: SamplingErrors, transform: str | None) ->
         _refuse_zeros(survey, sampling_variance, errors.column)
         link, y = LINKS.get(transform or "", IDENTITY), survey.direct
         data = scale(survey, link.forward(y), sampling_variance * link.slope(y) ** 2, link)
-        data = replace(data, doubts=(*data.doubts, *_noisy_variances(survey, data.variance)))
+        data = replace(data, warnings=(*data.warnings, *_noisy_variances(survey, data.variance)))
     quantity = Quantity(True, *data.link.support, data.link.name)
-    return Reading(survey, data, replace(survey.areas(sampling_variance), quantities=(quantity,)), Gaussian())
+    return ObservedOutcome(survey, data, replace(survey.areas(sampling_variance), quantities=(quantity,)), Gaussian())
 
 
 def _refuse_outside(survey: Survey, transform: str) -> None:
@@ -77,7 +77,7 @@ def on_arcsine_scale(survey: Survey, size: Array, doubts: list[str]) -> Scaled:
             "arcsine transform pulls the estimates towards those ends. Use AreaProportion with link='logit', which is "
             "made for such zeros."
         )
-    return replace(data, doubts=(*data.doubts, *doubts))
+    return replace(data, warnings=(*data.warnings, *doubts))
 
 
 def _noisy_variances(survey: Survey, variance: Array) -> list[str]:

@@ -14,7 +14,7 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.backends import ARRAYS, Operations, tensors
 from bayessae.numerics.links import IDENTITY, LINKS
 from bayessae.numerics.marginals import Empirical
-from bayessae.observations.base import Reading, Tables
+from bayessae.observations.base import ObservedOutcome, Tables
 from bayessae.observations.counted import Counted
 from bayessae.observations.design_effects import DesignEffects, effective_sizes
 from bayessae.observations.gaussian import Gaussian
@@ -170,7 +170,7 @@ def as_proportions(survey: Survey) -> Survey:
     return survey
 
 
-def read_proportion(survey: Survey, effects: DesignEffects, likelihood: str, link: str) -> Reading:
+def read_proportion(survey: Survey, effects: DesignEffects, likelihood: str, link: str) -> ObservedOutcome:
     """The ``survey`` has been through `as_proportions`."""
     kind = Proportion if choose("link", link, ("logit", "identity", "arcsine")) == "logit" else Truncated
     y, (size, details, doubts) = survey.direct, effective_sizes(survey, effects, shares=True)
@@ -179,9 +179,9 @@ def read_proportion(survey: Survey, effects: DesignEffects, likelihood: str, lin
         if likelihood != "binomial":
             raise InputError("link='arcsine' is a normal approximation to the binomial. Leave out likelihood=.")
         areas = replace(areas, quantities=(Quantity(True, 0, 1, link),))
-        return Reading(survey, on_arcsine_scale(survey, size, doubts), areas, Gaussian(details=details))
+        return ObservedOutcome(survey, on_arcsine_scale(survey, size, doubts), areas, Gaussian(details=details))
     form = f"{choose('likelihood', likelihood, LIKELIHOODS)} likelihood, {'truncated ' * (link != 'logit')}{link} link"
     observation = kind(LIKELIHOODS[likelihood], size, (survey,), details={"Model": form, **details})
     value, precision = observation.stand_in(y, size, ARRAYS)
     cells = scale(survey, value, 1 / precision, LINKS.get(link, IDENTITY))
-    return Reading(survey, replace(cells, doubts=(*doubts, *cells.doubts)), areas, observation)
+    return ObservedOutcome(survey, replace(cells, warnings=(*doubts, *cells.warnings)), areas, observation)

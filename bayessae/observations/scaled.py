@@ -22,7 +22,7 @@ from bayessae.results.parts import Regression
 class Scaled:
     """The transformed outcome is centre + unit × y. The user's coefficients are offset + to_terms @ those of x.
 
-    ``unit`` is the residual SD of ordinary least squares, or the median sampling SD if that is larger. With several
+    ``scale`` is the residual SD of ordinary least squares, or the median sampling SD if that is larger. With several
     outcomes it is an array over the cells, as is ``centre``. ``y`` and ``variance`` are NaN where there is no sample.
     """
 
@@ -34,11 +34,11 @@ class Scaled:
     y: Array
     variance: Array
     centre: Any
-    unit: Any
+    scale: Any
     offset: Array
     to_terms: Array
     link: Link = IDENTITY
-    doubts: tuple[str, ...] = ()  # warnings for every fit of these data
+    warnings: tuple[str, ...] = ()  # warnings for every fit of these data
 
     @property
     def details(self) -> dict[str, str]:
@@ -55,7 +55,7 @@ class Scaled:
 
     def unscaled(self, values: Array) -> Array:
         """Take values of the sampled cells to the link's own scale."""
-        return self.seen(self.centre) + self.seen(self.unit) * values
+        return self.seen(self.centre) + self.seen(self.scale) * values
 
     @cached_property
     def precision(self) -> Array:
@@ -85,7 +85,7 @@ class Scaled:
 
     def described(self, y: Array, mean: Array, total: Array, noise: Array) -> Regression:
         """Do the same from scaled arrays over the sampled cells. ``noise`` is the sampling variance in the total."""
-        unit, design, terms = self.seen(self.unit), self.design[self.sampled], self.terms
+        unit, design, terms = self.seen(self.scale), self.design[self.sampled], self.terms
         if len(terms) + 2 > len(design):  # So many terms would leave nothing to check.
             design, terms = np.ones((len(design), 1)), terms[:1]
         return Regression(self.unscaled(y), self.unscaled(mean), unit * np.sqrt(total), design, terms, unit**2 * noise)
@@ -104,7 +104,7 @@ def scale(survey: Survey, direct: Array, variance: Array, link: Link = IDENTITY)
     unit = float(np.sqrt(max(residuals @ residuals / (count - used.shape[1]), np.median(variance[sampled]))))
     given = survey.table.frame.index, design.names, design.matrix, survey.direct
     return Scaled(
-        *given, x, y / unit, variance / unit**2, centre, unit, offset, unit * basis.to_terms, link, survey.doubts
+        *given, x, y / unit, variance / unit**2, centre, unit, offset, unit * basis.to_terms, link, survey.warnings
     )
 
 
@@ -124,12 +124,12 @@ def stacked(parts: Sequence[Scaled], names: Sequence[str], one_unit: bool) -> Sc
     if len(parts) == 1:
         return parts[0]
     if one_unit:
-        unit = float(np.sqrt(np.mean([part.unit**2 for part in parts])))
-        ratios = [(part, part.unit / unit) for part in parts]
+        unit = float(np.sqrt(np.mean([part.scale**2 for part in parts])))
+        ratios = [(part, part.scale / unit) for part in parts]
         parts = [
-            replace(p, y=p.y * r, variance=p.variance * r**2, unit=unit, to_terms=p.to_terms / r) for p, r in ratios
+            replace(p, y=p.y * r, variance=p.variance * r**2, scale=unit, to_terms=p.to_terms / r) for p, r in ratios
         ]
-    by_cell = ("direct", "y", "variance", "centre", "unit")
+    by_cell = ("direct", "y", "variance", "centre", "scale")
     joined: dict[str, Any] = {k: interleaved([getattr(part, k) for part in parts], len(parts[0].y)) for k in by_cell}
     return replace(
         parts[0],
@@ -138,6 +138,6 @@ def stacked(parts: Sequence[Scaled], names: Sequence[str], one_unit: bool) -> Sc
         x=blocked([part.x for part in parts]),
         offset=np.concatenate([part.offset for part in parts]),
         to_terms=linalg.block_diag(*(part.to_terms for part in parts)),
-        doubts=tuple(dict.fromkeys(doubt for part in parts for doubt in part.doubts)),
+        warnings=tuple(dict.fromkeys(doubt for part in parts for doubt in part.warnings)),
         **joined,
     )

@@ -10,7 +10,7 @@ from scipy import special
 
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.backends import ARRAYS, Operations
-from bayessae.observations.counted import Likelihood
+from bayessae.observations.counted import CountLikelihood
 
 
 def _by_place(y: Any, zero: Any, inside: Any, one: Any, ops: Operations) -> Any:
@@ -84,7 +84,7 @@ def _beta_draw(theta: Array, size: Array, rng: np.random.Generator) -> Array:
 
 
 LIKELIHOODS = {
-    "binomial": Likelihood(_binomial_density, _binomial_below, _binomial_draw, _softplus),
-    "normal": Likelihood(_normal_density, _normal_below, _normal_draw),
-    "beta": Likelihood(_beta_density, _beta_below, _beta_draw),
+    "binomial": CountLikelihood(_binomial_density, _binomial_below, _binomial_draw, _softplus),
+    "normal": CountLikelihood(_normal_density, _normal_below, _normal_draw),
+    "beta": CountLikelihood(_beta_density, _beta_below, _beta_draw),
 }

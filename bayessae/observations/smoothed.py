@@ -20,7 +20,7 @@ from bayessae.numerics import variance_search
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.backends import sums
 from bayessae.numerics.marginals import Empirical, Marginals, Normal
-from bayessae.observations.base import Reading, Tables
+from bayessae.observations.base import ObservedOutcome, Tables
 from bayessae.observations.gaussian import VARIANCE_REMEDIES, Gaussian
 from bayessae.observations.moderation import moderated
 from bayessae.observations.normal_graph import seen
@@ -58,7 +58,7 @@ class Smoothed(Gaussian):
     @property
     def parameters(self) -> list[Parameter]:
         """The unit puts the true variances within a factor of 2.7 of the function."""
-        return [*super().parameters, Parameter("dispersion", outcome=None, unit=0.5)]
+        return [*super().parameters, Parameter("dispersion", outcome=None, scale=0.5)]
 
     def joined(self, parts: Sequence[Self], names: Sequence[str]) -> Self:
         own = [part.function for part in parts]
@@ -141,12 +141,12 @@ class Smoothed(Gaussian):
 
         return log_density, peak, (1 / variance + ratio) ** -0.5
 
-    def readings(self, cells: Scaled, sample: Sample) -> tuple[Array, Array]:
-        return cells.seen(cells.y)[None], np.exp(sample["log_sampling_variance"]) / cells.seen(cells.unit) ** 2
+    def pseudo_observations(self, cells: Scaled, sample: Sample) -> tuple[Array, Array]:
+        return cells.seen(cells.y)[None], np.exp(sample["log_sampling_variance"]) / cells.seen(cells.scale) ** 2
 
     def tables(self, cells: Scaled, areas: Areas, posterior: Posterior | None) -> Tables:
         def variances() -> pd.DataFrame:
-            own, used = self.function, cells.seen(cells.unit**2 * cells.variance)
+            own, used = self.function, cells.seen(cells.scale**2 * cells.variance)
             centre, offset = own.fitted[None] @ own.z.T, own.offset
             smoothed: Marginals = Normal(used, np.nan * used)
             if posterior is not None:
@@ -165,7 +165,7 @@ class Smoothed(Gaussian):
 
 def read_smoothed(
     survey: Survey, errors: SamplingErrors, n: str | None, df: str | None, formula: str | None
-) -> Reading:
+) -> ObservedOutcome:
     if n is None and df is None:
         raise InputError("Say how precise the variances are: name the sample sizes with n=, or give df=.")
     raw, freedom = survey.sampling_variance(errors), np.maximum(survey.n - 1, 0)
@@ -184,7 +184,7 @@ def read_smoothed(
     unknown = int((function.df[survey.sampled] == 0).sum())
     rest = f"; {unknown:,} areas have no usable variance of their own" if unknown else ""
     observation = Smoothed(function=function, details={"Variances": f"log-linear in {', '.join(function.terms)}{rest}"})
-    return Reading(survey, scale(survey, survey.direct, used), survey.areas(raw), observation)
+    return ObservedOutcome(survey, scale(survey, survey.direct, used), survey.areas(raw), observation)
 
 
 def _smoothed(survey: Survey, raw: Array, df: Array, formula: str) -> tuple[VarianceFunction, Array]:
@@ -222,7 +222,7 @@ def _regression_values(cells: Scaled) -> Array:
         lambda values: model.score(values, restricted=False),
         variance_search.variance_grid(noise.min(), 2 + np.sqrt(noise.max())),
     )
-    return cells.centre + cells.unit * (cells.x @ model.at(area_variance).coefficients[0])
+    return cells.centre + cells.scale * (cells.x @ model.at(area_variance).coefficients[0])
 
 
 def _function(survey: Survey, raw: Array, df: Array, formula: str) -> VarianceFunction:

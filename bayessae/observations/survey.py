@@ -112,7 +112,7 @@ class Survey:
         return replace(self, direct=np.where(np.abs(y - nearest) < np.where(y < 1, 1e-13, 1e-6), nearest, y))
 
     @property
-    def doubts(self) -> tuple[str, ...]:
+    def warnings(self) -> tuple[str, ...]:
         """Warn of unsampled areas whose covariates are nothing like the sampled ones'."""
         if self.sampled.all():
             return ()

@@ -24,7 +24,7 @@ from bayessae.results.omitted import omitted_groups
 from bayessae.results.parts import Sets
 from bayessae.results.ranges import moved_to
 from bayessae.results.record import Record
-from bayessae.results.targets import By, Column, Groups, read_groups, unknown_sizes
+from bayessae.results.targets import BenchmarkGroups, By, Column, read_groups, unknown_sizes
 
 _ROUNDING = 1e-6  # of an expected value
 
@@ -43,7 +43,7 @@ def aggregate(fit: Record, by: By, weights: Column, total: bool) -> tuple[pd.Ind
     return groups.labels, values if pooled is None else either(means, values, pooled)
 
 
-def sets_of(fit: Record, groups: Groups) -> tuple[Sets, Array]:
+def sets_of(fit: Record, groups: BenchmarkGroups) -> tuple[Sets, Array]:
     """Return the sets of areas behind groups of areas and indicators, and each group's place by set and indicator."""
     count, first = len(fit.areas.quantities), groups.first
     codes = np.unique(groups.codes[::count], return_inverse=True)[1]
@@ -51,7 +51,7 @@ def sets_of(fit: Record, groups: Groups) -> tuple[Sets, Array]:
     return sets, codes[first // count] * count + first % count
 
 
-def _pooled(fit: Record, groups: Groups) -> Marginals | None:
+def _pooled(fit: Record, groups: BenchmarkGroups) -> Marginals | None:
     """A Gini coefficient or a quantile of several areas comes from their households."""
     if (pool := fit.estimation.adjusting.pooled) is None:
         return None
@@ -61,7 +61,7 @@ def _pooled(fit: Record, groups: Groups) -> Marginals | None:
     return clipped(taken(values, places), *(end[groups.first] for end in fit.areas.support))
 
 
-def _means(fit: Record, groups: Groups, scale: Array) -> Marginals:
+def _means(fit: Record, groups: BenchmarkGroups, scale: Array) -> Marginals:
     areas, estimation = fit.areas, fit.estimation
     estimate = groups.means(estimation.theta.estimate) * scale
     if estimation.posterior is not None:
@@ -73,7 +73,7 @@ def _means(fit: Record, groups: Groups, scale: Array) -> Marginals:
     return given_figures(values, estimation, sums, (lower, upper))
 
 
-def _unadjusted_means(fit: Record, groups: Groups, scale: Array, sums: sparse.csr_array) -> Marginals:
+def _unadjusted_means(fit: Record, groups: BenchmarkGroups, scale: Array, sums: sparse.csr_array) -> Marginals:
     """The intervals are normal, unless the areas' own are skewed by a link or a transform."""
     estimation = fit.estimation
     theta, adjusting = unadjusted(estimation), estimation.adjusting

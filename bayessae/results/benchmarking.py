@@ -12,7 +12,7 @@ from bayessae.numerics.marginals import Marginals
 from bayessae.results.figures import are_the_surveys, benchmarked_variance, undone
 from bayessae.results.parts import Areas, Benchmarked, BenchmarkStep, Estimation
 from bayessae.results.ranges import moved_to, with_draws
-from bayessae.results.targets import Column, Figures, Groups, read_groups, read_targets, unknown_sizes
+from bayessae.results.targets import BenchmarkGroups, Column, Figures, read_groups, read_targets, unknown_sizes
 from bayessae.results.verdicts import ALARM
 
 METHODS = ("difference", "ratio", "uncertainty", "constrained")
@@ -21,10 +21,10 @@ _MOST_PASSES = 50  # to bring back the mean of draws that a bound has stopped
 
 
 @dataclass(frozen=True)
-class Adjustment:
+class BenchmarkAdjustment:
     """Moves estimates or draws onto the ``targets``. Areas that are known without error stay, as do groups at NaN."""
 
-    groups: Groups
+    groups: BenchmarkGroups
     targets: Array
     method: str
     original: Marginals
@@ -150,7 +150,7 @@ def benchmark(
         targets = read_targets(groups, figures, name, optional) / (groups.sizes if name == "total" else 1)
         if (wrong := ~areas.are_means & ~np.isnan(targets)[groups.codes]).any():
             raise InputError(areas.not_means("A benchmark", wrong))
-    adjust = Adjustment(groups, targets, choose("method", method, METHODS), earlier.original, areas.support)
+    adjust = BenchmarkAdjustment(groups, targets, choose("method", method, METHODS), earlier.original, areas.support)
     _refuse(areas, fit, adjust, name)
     scale = groups.sizes if name == "total" else 1.0
     same_survey = figures is not None and are_the_surveys(areas, groups, targets, scale)
@@ -198,7 +198,7 @@ def benchmark(
     return replace(result, theta=charged(earlier.original, values, areas.support), combinations=combinations), doubts
 
 
-def _described(adjust: Adjustment, name: str | None, spread: bool) -> str:
+def _described(adjust: BenchmarkAdjustment, name: str | None, spread: bool) -> str:
     """Return the summary's words for a benchmark to the figure of this ``name``, or to none."""
     words = []
     if name is not None:
@@ -213,7 +213,9 @@ def _described(adjust: Adjustment, name: str | None, spread: bool) -> str:
     return ", ".join(words)
 
 
-def _uncertain(adjust: Adjustment, areas: Areas, fit: Estimation, se: Figures, name: str | None) -> Adjustment:
+def _uncertain(
+    adjust: BenchmarkAdjustment, areas: Areas, fit: Estimation, se: Figures, name: str | None
+) -> BenchmarkAdjustment:
     """Weigh each figure against the fit's own, as two independent readings of one mean."""
     if name is None:
         raise InputError("se= goes with mean= or total=.")
@@ -230,7 +232,7 @@ def _uncertain(adjust: Adjustment, areas: Areas, fit: Estimation, se: Figures, n
     return replace(adjust, pull=pull, se=errors)
 
 
-def _variance_of_means(fit: Estimation, groups: Groups) -> Array:
+def _variance_of_means(fit: Estimation, groups: BenchmarkGroups) -> Array:
     """Return the variance of the groups' means, given any earlier figures."""
     if fit.posterior is None:
         return benchmarked_variance(fit, groups.matrix(groups.weights))
@@ -243,7 +245,7 @@ def charged(original: Marginals, estimate: Array, support: tuple[Array | float, 
     return moved_to(original, estimate, widening, support)
 
 
-def _refuse(areas: Areas, fit: Estimation, adjust: Adjustment, name: str) -> None:
+def _refuse(areas: Areas, fit: Estimation, adjust: BenchmarkAdjustment, name: str) -> None:
     groups, estimate = adjust.groups, fit.theta.estimate
     if adjust.method == "constrained" and fit.adjusting.constrained_fit is None:
         raise InputError(
@@ -276,11 +278,11 @@ def _refuse(areas: Areas, fit: Estimation, adjust: Adjustment, name: str) -> Non
         )
 
 
-def _variance(groups: Groups, values: Array) -> Array:
+def _variance(groups: BenchmarkGroups, values: Array) -> Array:
     return groups.means((values - groups.means(values)[..., groups.codes]) ** 2)
 
 
-def _spread(fit: Estimation, adjust: Adjustment, estimate: Array) -> Array:
+def _spread(fit: Estimation, adjust: BenchmarkAdjustment, estimate: Array) -> Array:
     groups, (centres, variances) = (
         adjust.groups,
         fit.adjusting.ensemble or (adjust.original.estimate, adjust.original.se**2),
@@ -290,7 +292,7 @@ def _spread(fit: Estimation, adjust: Adjustment, estimate: Array) -> Array:
     return adjust.stretched(estimate, _variance(groups, centres) + groups.means((1 - groups.weights) * variances))
 
 
-def _spread_draws(adjust: Adjustment, draws: Array) -> Array:
+def _spread_draws(adjust: BenchmarkAdjustment, draws: Array) -> Array:
     """Move the draws off the posterior mean, and widen them by as much. Each draw keeps its own group means."""
     mean, sd = draws.mean(axis=0), draws.std(axis=0)
     estimate = adjust.stretched(mean, _variance(adjust.groups, draws).mean(axis=0))
@@ -298,7 +300,7 @@ def _spread_draws(adjust: Adjustment, draws: Array) -> Array:
     return adjust.inside(draws, draws + adjust.free * (move - adjust.centre(move)))
 
 
-def _doubts(fit: Estimation, adjust: Adjustment, name: str) -> list[str]:
+def _doubts(fit: Estimation, adjust: BenchmarkAdjustment, name: str) -> list[str]:
     """A gap is large if it is over twice a typical area's standard error, and too wide to be chance."""
     old, groups, doubts = fit.theta, adjust.groups, []
     current, typical = groups.means(old.estimate), groups.means(old.se)

@@ -12,7 +12,7 @@ from bayessae.data.table import Table
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array, blocks, group_codes
 from bayessae.numerics.mixed_sums import gathering
-from bayessae.numerics.population_sums import Pieces, Population, Predictor
+from bayessae.numerics.population_sums import FinitePopulation, Pieces, Predictor
 
 _MOST_GROUPS = 50_000
 
@@ -33,7 +33,7 @@ class Cells:
 
     census: pd.DataFrame
     sample: pd.DataFrame
-    population: Population
+    population: FinitePopulation
     typical: Sequence[Array]
     predictors: Callable[[], Iterable[list[Predictor]]]
     plugged: tuple[Sequence[Predictor], Array] | None

@@ -11,7 +11,7 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Marginals, around, either
 from bayessae.results.parts import Areas, BenchmarkStep, Estimation
 from bayessae.results.ranges import moved_to
-from bayessae.results.targets import Groups
+from bayessae.results.targets import BenchmarkGroups
 from bayessae.results.verdicts import ALARM
 
 _ROUNDING = 1e-7  # A figure that is missed by less than this share of itself still holds.
@@ -168,7 +168,7 @@ def _same_means(these: sparse.csr_array, those: sparse.csr_array) -> Array:
     return np.isin(np.arange(these.shape[0]), products.row[equal])
 
 
-def are_the_surveys(areas: Areas, groups: Groups, targets: Array, scale: Array | float) -> bool:
+def are_the_surveys(areas: Areas, groups: BenchmarkGroups, targets: Array, scale: Array | float) -> bool:
     """Say whether the ``targets`` are the groups' direct estimates, from the same survey as the fit.
 
     A figure from elsewhere misses the direct estimate by that estimate's error. So the gaps, in standard errors, have

@@ -21,7 +21,7 @@ type Figures = float | Mapping[Any, float] | pd.Series
 
 
 @dataclass(frozen=True)
-class Groups:
+class BenchmarkGroups:
     """Each estimate's group, the groups' labels, and ``weights`` that add up to one in each group."""
 
     codes: Array
@@ -47,7 +47,7 @@ class Groups:
         return self.sums(self.weights * values)
 
 
-def read_groups(areas: Areas, by: By, weights: Column) -> Groups:
+def read_groups(areas: Areas, by: By, weights: Column) -> BenchmarkGroups:
     """Group the areas ``by`` some columns, or all together. Periods, outcomes and indicators are never mixed."""
     each = [] if by is None else [by] if isinstance(by, str | pd.Series) else parts_of(key_of(by, "by"))
     keys = [encode(areas.lookup(one, "by"), one if isinstance(one, str) else "by") for one in each]
@@ -71,7 +71,7 @@ def read_groups(areas: Areas, by: By, weights: Column) -> Groups:
     sizes = np.bincount(codes, values)
     if not sizes.all():
         raise InputError(f"The weights are all zero in {listing(labels[sizes == 0])}. Give those areas their sizes.")
-    return Groups(codes, labels, values / sizes[codes], sizes, described)
+    return BenchmarkGroups(codes, labels, values / sizes[codes], sizes, described)
 
 
 def unknown_sizes(areas: Areas, weights: Column) -> list[str]:
@@ -96,7 +96,7 @@ def _flattened(figures: Mapping[Any, Any]) -> Mapping[Any, Any]:
     }
 
 
-def read_targets(groups: Groups, figures: Figures, name: str, optional: Sequence[str]) -> Array:
+def read_targets(groups: BenchmarkGroups, figures: Figures, name: str, optional: Sequence[str]) -> Array:
     """Return each group's figure. Whole values of the index levels ``optional`` may be left out, and get NaN."""
     labels = groups.labels
     if not isinstance(figures, Mapping | pd.Series):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bayessae.numerics.arrays import Array, group_codes
-from bayessae.numerics.population_sums import Population, Rows
+from bayessae.numerics.population_sums import FinitePopulation, Rows
 
 type Designs = tuple[Array, sparse.csr_array]
 
@@ -87,20 +87,20 @@ class Census:
         """
         return self._pooled[0]
 
-    def population(self, designs: Designs, sample_designs: Designs) -> Population:
+    def population(self, designs: Designs, sample_designs: Designs) -> FinitePopulation:
         sample, unknown = self.sample, (np.full(len(own), -1) for own in (self.cells, self.sample.cells))
         theirs, ours = unknown if self.clusters is None or sample.clusters is None else (self.clusters, sample.clusters)
         census = Rows(self.cells, *designs, theirs, self.weight)
         known = Rows(sample.cells, *sample_designs, ours, self.counts * sample.size)
         by_area = self._pooled[1], self.own.power(2).sum(axis=1), self.noise
-        return Population(self.family, census, known, self.y, self.named, *by_area, self.finite)
+        return FinitePopulation(self.family, census, known, self.y, self.named, *by_area, self.finite)
 
-    def of_sample(self, designs: Designs) -> Population:
+    def of_sample(self, designs: Designs) -> FinitePopulation:
         """Return the sample as a population that is wholly unknown, for drawing it again."""
         sample, none = self.sample, np.zeros(len(self.size))
         clusters = np.full(len(sample.cells), -1) if sample.clusters is None else sample.clusters
         rows = Rows(sample.cells, *designs, clusters, sample.weights * sample.size)
-        return Population(self.family, rows, rows, self.y, 0, none, none, sample.noise, True)
+        return FinitePopulation(self.family, rows, rows, self.y, 0, none, none, sample.noise, True)
 
 
 def unnamed_clusters(

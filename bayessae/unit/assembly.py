@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 from bayessae.data.neighbours import edge_list
 from bayessae.data.table import Table
-from bayessae.effects.reading import TERMS
+from bayessae.effects.from_formula import TERMS
 from bayessae.effects.terms import separate
 from bayessae.engines.routes import Option, refuse_pairs
 from bayessae.errors import choose, note
 from bayessae.numerics.arrays import Array
 from bayessae.unit.arguments import Arguments
 from bayessae.unit.general import complete_cases
-from bayessae.unit.general.data import Parts, read_multilevel
+from bayessae.unit.general.data import UnitFeatures, read_multilevel
 from bayessae.unit.inputs import incomplete
 from bayessae.unit.inputs.clusters import CLUSTER
-from bayessae.unit.inputs.extrapolation import population_doubts
+from bayessae.unit.inputs.extrapolation import population_warnings
 from bayessae.unit.inputs.links import Links
 from bayessae.unit.inputs.margins import warn_of_percentages, without_totals
 from bayessae.unit.inputs.multipliers import Multipliers, read_multipliers
@@ -64,7 +64,7 @@ def read_spec(formula: str, given: Arguments) -> tuple[UnitSpec, Arguments]:
     if given.neighbours is not None:
         keys = population.labels.get_level_values(0).unique()
         given = replace(given, neighbours=edge_list(given.neighbours, given.area, keys))
-    parts = Parts(
+    parts = UnitFeatures(
         terms=terms,
         cluster=given.cluster,
         neighbours=given.neighbours,
@@ -77,12 +77,12 @@ def read_spec(formula: str, given: Arguments) -> tuple[UnitSpec, Arguments]:
     )
     records, rows, multipliers, surveys, warnings = _sample(regression, given, population, parts, keys_from_sample)
 
-    doubts = population_doubts(records, rows)
+    doubts = population_warnings(records, rows)
     units = None
     if given.family == "normal":
         means = population.by_area(population.cell_means(rows))
         units = scale(records, means, multipliers, given.errors == "mixture", doubts)
-        units = replace(units, doubts=(*units.doubts, *warnings))
+        units = replace(units, warnings=(*units.warnings, *warnings))
     links = None if given.links is None else Links.read(records, given.links, multipliers)
     if links is not None and links.perfect:
         options -= {Option.LINKS}
@@ -111,7 +111,9 @@ def _population(regression: str, given: Arguments) -> Population:
     return read_population(regression, given.area, population, given.size, census, given.block, given.count, given.time)
 
 
-def _sample(regression: str, given: Arguments, population: Population, parts: Parts, keys_from_sample: bool) -> _Sample:
+def _sample(
+    regression: str, given: Arguments, population: Population, parts: UnitFeatures, keys_from_sample: bool
+) -> _Sample:
     """Join the sample to its population, and fill in what other surveys read and what the census lacks."""
     gaps = incomplete.read_gaps(regression, given.sample, population, given.missing_covariates, parts.columns)
     if gaps is not None:
@@ -156,7 +158,11 @@ def _without_totals(given: Arguments, amount: str | None) -> Arguments:
 
 
 def records_of(
-    regression: str, given: Arguments, population: Population, parts: Parts, joined: Collection[str] | None = None
+    regression: str,
+    given: Arguments,
+    population: Population,
+    parts: UnitFeatures,
+    joined: Collection[str] | None = None,
 ) -> Records:
     """A covariate that only the population has is joined to the sample: any, or only those named in ``joined``."""
     unused = [name for name in given.sample if CLUSTER.fullmatch(str(name).casefold()) and name != given.area]

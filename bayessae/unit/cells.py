@@ -9,7 +9,7 @@ from scipy import sparse
 
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.mixed_solution import roots
-from bayessae.numerics.population_sums import Pieces, Population, Predictor, Rows
+from bayessae.numerics.population_sums import FinitePopulation, Pieces, Predictor, Rows
 from bayessae.results.cells import Cells, LazyCells, SampleLinks
 from bayessae.results.parts import Estimation
 from bayessae.unit.inputs.links import Links
@@ -22,7 +22,7 @@ _DRAWS = 2000
 
 def cells_of(
     records: Records,
-    population: Population,
+    population: FinitePopulation,
     typical: Sequence[Array],
     predictors: Callable[[], Iterable[list[Predictor]]],
     plugged: tuple[Sequence[Predictor], Array] | None = None,
@@ -85,7 +85,7 @@ def _frequentist(data: Units, fit: Estimation, covariance: Array) -> Cells:
     variance = next(values.estimate for names, values in fit.parameters[1:] if list(names) == ["unit_variance"])
     moves = rng.standard_normal((_DRAWS, len(covariance))) @ roots(np.nan_to_num(covariance)[None])[0]
     drawn = _predictor(data, coefficients + moves @ data.to_terms.T, np.repeat(variance, _DRAWS))
-    shared = data.unit * moves @ regression_slopes(data, fit.shrinkage.estimate).T
+    shared = data.scale * moves @ regression_slopes(data, fit.shrinkage.estimate).T
     independent_sd = np.sqrt(np.maximum(fit.theta.se**2 - shared.var(axis=0), 0))
     truths = fit.theta.estimate + shared + independent_sd * rng.standard_normal(shared.shape)
     population, best = _population(data), _predictor(data, coefficients[None], variance)
@@ -95,7 +95,7 @@ def _frequentist(data: Units, fit: Estimation, covariance: Array) -> Cells:
     return cells_of(data.records, population, [], lambda: [[drawn]], ([best], truths), data.multipliers)
 
 
-def _with_area_effects(population: Population, predictor: Predictor, means: Array) -> Predictor:
+def _with_area_effects(population: FinitePopulation, predictor: Predictor, means: Array) -> Predictor:
     """Draw the area effects that go with draws of the areas' ``means``.
 
     Beyond the regression, an area's unsampled units have the mean r = v + ē. They share the effect v alike, while
@@ -114,10 +114,10 @@ def _with_area_effects(population: Population, predictor: Predictor, means: Arra
     return replace(predictor, shift=effects)
 
 
-def _population(data: Units) -> Population:
+def _population(data: Units) -> FinitePopulation:
     records = data.records
     census, zeros = records.population, np.zeros(data.areas)
-    return Population(
+    return FinitePopulation(
         family="normal",
         census=_rows(census.area[census.row_cells], records.population_design(), census.row_sizes),
         sample=_rows(records.codes, records.matrix, data.counts),
@@ -138,10 +138,10 @@ def _predictor(data: Units, coefficients: Array, unit_variance: Array) -> Predic
     """The area effects are left out: making an area's parts add up to its mean restores them."""
     draws = len(unit_variance)
     empty, zeros = np.zeros((draws, 0)), np.zeros((draws, 1))
-    at_typical_size = unit_variance * data.unit**2 / data.unit_variance_scale
+    at_typical_size = unit_variance * data.scale**2 / data.unit_variance_scale
     return Predictor(
         dense=coefficients,
-        units=empty,
+        random_effects=empty,
         shift=np.broadcast_to(zeros, (draws, data.areas)),
         clusters=empty,
         cluster_variance=zeros,

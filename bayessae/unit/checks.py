@@ -42,7 +42,7 @@ class UnitResiduals:
 
     def table(self, **more: Array) -> pd.DataFrame:
         data, (fitted, scores) = self.data, self._values
-        columns = {"fitted": data.centre + data.unit * fitted, "residual": scores, "outlier": self._chances < ALARM}
+        columns = {"fitted": data.centre + data.scale * fitted, "residual": scores, "outlier": self._chances < ALARM}
         return data.records.frame(columns | more)
 
     def checks(self) -> list[Check]:

@@ -11,9 +11,9 @@ from bayessae.components.candidates import Candidates
 from bayessae.components.outliers import Outliers
 from bayessae.components.variance_power import VariancePower
 from bayessae.engines.routes import COMPONENTS, Option, Options
-from bayessae.engines.unit.statement import Hierarchy
+from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.numerics.arrays import Array
-from bayessae.unit.general.data import Multilevel, Parts
+from bayessae.unit.general.data import Multilevel, UnitFeatures
 from bayessae.unit.general.flexible import with_flexible_errors
 from bayessae.unit.inputs.links import Links
 from bayessae.unit.inputs.records import Records
@@ -28,7 +28,7 @@ class UnitSpec:
     options: Options
     records: Records
     rows: Array  # the user's design over the rows of the population's table
-    parts: Parts
+    parts: UnitFeatures
     units: Units | None
     read_general: Callable[[], Multilevel]
     has_units: bool  # whether the population's units are known, and not only their means
@@ -46,7 +46,7 @@ class UnitSpec:
         general = self.read_general()
         if self.surveys is None:
             return general
-        return replace(general, doubts=(*general.doubts, *self.surveys.doubts(general.hierarchy)))
+        return replace(general, warnings=(*general.warnings, *self.surveys.warnings(general.hierarchy)))
 
     @cached_property
     def bayesian(self) -> Hierarchy:
@@ -61,7 +61,7 @@ class UnitSpec:
         if Option.POWER in self.options:
             components.append(_variance_power(self.normal, None if links is None else links.candidates))
         if Option.MIXTURE in self.options:
-            components.append(Outliers(self.normal.unit))
+            components.append(Outliers(self.normal.scale))
         if links is not None:
             components.append(links)
         if self.surveys is not None:

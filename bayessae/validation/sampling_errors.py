@@ -11,7 +11,7 @@ import numpy as np
 
 from bayessae.area.assembly import AreaModel
 from bayessae.effects.base import Layout
-from bayessae.engines.area.statement import Statement
+from bayessae.engines.area.area_spec import AreaSpec
 from bayessae.errors import InputError, warn
 from bayessae.numerics.arrays import Array
 from bayessae.observations.count import Count
@@ -118,7 +118,7 @@ def _of_estimates(models: Sequence[AreaModel], kind: Kind) -> ErrorModel:
     smoothed = [one.cells for one in statements if isinstance(one.observation, Smoothed)]
     statement = next(model._statement for model in models if _kind(model) == kind)
     direct = statement.areas.direct
-    variance = smoothed[0].unit ** 2 * smoothed[0].variance if smoothed else statement.areas.direct_se**2
+    variance = smoothed[0].scale ** 2 * smoothed[0].variance if smoothed else statement.areas.direct_se**2
     return ErrorModel(
         kind=kind,
         layout=statement.linking.layout,
@@ -129,11 +129,11 @@ def _of_estimates(models: Sequence[AreaModel], kind: Kind) -> ErrorModel:
     )
 
 
-def _effective_sizes(statement: Statement) -> Array:
+def _effective_sizes(statement: AreaSpec) -> Array:
     """On the arcsine's scale, a share of m trials has the variance 1 / 4m."""
     if isinstance(statement.observation, Counted):
         return statement.observation.size
-    return 0.25 / (statement.cells.unit**2 * statement.cells.variance)
+    return 0.25 / (statement.cells.scale**2 * statement.cells.variance)
 
 
 def _with_correlation(errors: ErrorModel, models: Sequence[AreaModel], pilot: Pilot) -> ErrorModel:

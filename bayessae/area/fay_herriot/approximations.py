@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from bayessae.area.fay_herriot import eblup
-from bayessae.area.fay_herriot.blup import Blup
+from bayessae.area.fay_herriot.blup import FayHerriotBlup
 from bayessae.area.fay_herriot.variance import ESTIMATORS
 from bayessae.engines.call import Call
 from bayessae.numerics.arrays import Array
@@ -18,7 +18,7 @@ from bayessae.results.parts import Estimation, Shrinkage
 
 def adm(data: Scaled, call: Call, *, back_transform: str | None = None) -> Estimation:
     """Adjustment for density maximisation (Morris and Tang, 2011), at the peak of A × likelihood."""
-    blup = Blup(data, ESTIMATORS["amrl"], data.regression, data.y)
+    blup = FayHerriotBlup(data, ESTIMATORS["amrl"], data.regression, data.y)
     shrinkage = beta_shrinkage(blup.levels.shrinkage, 1 + blup.area_variance**2 * _information(blup))
     return _estimation(blup, "adjustment for density maximisation", shrinkage, back_transform)
 
@@ -40,13 +40,13 @@ def beta_shrinkage(b: Array, curvature: float) -> Marginals:
 
 def laplace(data: Scaled, call: Call, *, back_transform: str | None = None) -> Estimation:
     """The first-order Laplace approximation (Kass and Steffey, 1989): A is taken to be normal around its mode."""
-    blup = Blup(data, ESTIMATORS["reml"], data.regression, data.y)
+    blup = FayHerriotBlup(data, ESTIMATORS["reml"], data.regression, data.y)
     b = blup.levels.shrinkage
     shrinkage = clipped(Normal(b, b**2 * data.precision / np.sqrt(_information(blup))), 0, 1)
     return _estimation(blup, "Laplace approximation", shrinkage, back_transform)
 
 
-def _information(blup: Blup) -> float:
+def _information(blup: FayHerriotBlup) -> float:
     """Return the observed information on A, or the expected one where the peak is at zero and has no curvature."""
     value = blup.area_variance
     if value == 0:
@@ -55,7 +55,7 @@ def _information(blup: Blup) -> float:
     return float(-np.diff(blup.regression.score(value + np.array([-step, step]), restricted=True))[0] / (2 * step))
 
 
-def _estimation(blup: Blup, title: str, shrinkage: Marginals, back_transform: str | None) -> Estimation:
+def _estimation(blup: FayHerriotBlup, title: str, shrinkage: Marginals, back_transform: str | None) -> Estimation:
     data = blup.data
     residuals = np.nan_to_num(data.y - blup.levels.mean)
     variance = blup.g1 + shrinkage.estimate**2 * blup.mean_variance + (shrinkage.se * residuals) ** 2

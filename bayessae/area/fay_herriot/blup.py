@@ -8,11 +8,11 @@ from bayessae.area.fay_herriot.variance import VarianceEstimator
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.gls import AreaRegression
 from bayessae.numerics.normal_shrinkage import TwoLevels
-from bayessae.numerics.resampling import Prediction
+from bayessae.numerics.resampling import PointPrediction
 from bayessae.observations.scaled import Scaled
 
 
-class Blup:
+class FayHerriotBlup:
     """Predictions of every area of ``data`` from ``y``, with the parameters estimated from ``regression``."""
 
     def __init__(self, data: Scaled, estimator: VarianceEstimator, regression: AreaRegression, y: Array) -> None:
@@ -23,8 +23,8 @@ class Blup:
         self.estimate, self.g1 = self.levels.given(y)
 
     @property
-    def prediction(self) -> Prediction:
-        return Prediction(self.estimate, self.g1)
+    def prediction(self) -> PointPrediction:
+        return PointPrediction(self.estimate, self.g1)
 
     @cached_property
     def accuracy(self) -> tuple[float, float]:
@@ -45,17 +45,17 @@ class Blup:
         g3 = shrinkage**3 * self.data.precision * variance
         return np.maximum(self.g1 + g3 - shrinkage**2 * bias, 0) + shrinkage**2 * self.mean_variance + g3
 
-    def refit(self, kept: Array) -> Prediction:
-        return Blup(self.data, self.estimator, self.data.without(kept), self.data.y).prediction
+    def refit(self, kept: Array) -> PointPrediction:
+        return FayHerriotBlup(self.data, self.estimator, self.data.without(kept), self.data.y).prediction
 
-    def simulate(self, rng: np.random.Generator) -> tuple["Blup", Array]:
+    def simulate(self, rng: np.random.Generator) -> tuple["FayHerriotBlup", Array]:
         """Refit data drawn from the fitted model. Also return their true values."""
         data = self.data
         theta = rng.normal(self.levels.mean, np.sqrt(self.area_variance))
         y = theta + np.sqrt(data.variance) * rng.standard_normal(len(theta))
         regression = AreaRegression(self.regression.x, y[data.sampled], self.regression.sampling_variance)
-        return Blup(data, self.estimator, regression, y), theta
+        return FayHerriotBlup(data, self.estimator, regression, y), theta
 
-    def replicate(self, rng: np.random.Generator) -> tuple[Prediction, Array]:
+    def replicate(self, rng: np.random.Generator) -> tuple[PointPrediction, Array]:
         blup, theta = self.simulate(rng)
         return blup.prediction, theta

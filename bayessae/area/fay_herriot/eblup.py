@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from bayessae.area.fay_herriot import intervals
-from bayessae.area.fay_herriot.blup import Blup
+from bayessae.area.fay_herriot.blup import FayHerriotBlup
 from bayessae.area.fay_herriot.transform import carry_back, slud_maiti
 from bayessae.area.fay_herriot.variance import ESTIMATORS
 from bayessae.engines.call import Call
@@ -44,7 +44,7 @@ def fit(
     interval_only = interval == "bootstrap" and mse not in ("jackknife", "bootstrap")
     plan = call.resampling("bootstrap" if interval_only else mse, replicates, n_jobs, areas)
 
-    blup = Blup(data, ESTIMATORS[call.method], data.regression, data.y)
+    blup = FayHerriotBlup(data, ESTIMATORS[call.method], data.regression, data.y)
     if mse == "jackknife":
         error = resampling.jackknife(blup.prediction, blup.refit, data.sampled, plan)[0]
     elif mse == "bootstrap":
@@ -83,15 +83,15 @@ def back_transform_choice(data: Scaled, back_transform: str | None) -> str:
     return choose("back_transform", back_transform or "mean", ("mean", "crude", "naive"))
 
 
-def estimation(blup: Blup, title: str, scaled: Marginals, how: str, details: Mapping[str, str]) -> Estimation:
+def estimation(blup: FayHerriotBlup, title: str, scaled: Marginals, how: str, details: Mapping[str, str]) -> Estimation:
     """Report the ``scaled`` estimates of the areas, and the parameters of ``blup``, in the user's units."""
     data, gls, area_variance = blup.data, blup.gls, blup.area_variance
-    theta = rescaled(scaled, data.centre, data.unit)
+    theta = rescaled(scaled, data.centre, data.scale)
     if data.link.name != "identity":
         theta, details = carry_back(data, blup, theta, how), {**details, "Back-transform": how}
     coefficient_se = np.sqrt(gls.prediction_variance(data.to_terms)[0])
-    variance = data.unit**2 * np.array([[area_variance], [np.sqrt(blup.accuracy[0])]])
-    constant = data.sampled.sum() * np.log(np.sqrt(2 * np.pi) * data.unit)
+    variance = data.scale**2 * np.array([[area_variance], [np.sqrt(blup.accuracy[0])]])
+    constant = data.sampled.sum() * np.log(np.sqrt(2 * np.pi) * data.scale)
     variance_bounds = partial(intervals.variance_bounds, data, area_variance)
     return Estimation(
         title=title,
@@ -103,11 +103,11 @@ def estimation(blup: Blup, title: str, scaled: Marginals, how: str, details: Map
         ],
         checking=Checking(partial(data.fitted, blup.levels.mean, area_variance + data.variance)),
         details={**details, **data.details},
-        warnings=[*data.doubts, *[zero_variance(blup.levels.shrinkage[data.sampled])] * (area_variance == 0)],
+        warnings=[*data.warnings, *[zero_variance(blup.levels.shrinkage[data.sampled])] * (area_variance == 0)],
         adjusting=Adjusting(
             ensemble=(
                 theta.estimate,
-                data.link.moments(data.centre + data.unit * blup.estimate, data.unit**2 * blup.g1)[1],
+                data.link.moments(data.centre + data.scale * blup.estimate, data.scale**2 * blup.g1)[1],
             ),
             errors=lambda: through_regression(blup.levels.shrinkage[:, None] * data.x, gls.covariance[0], scaled.se),
         ),

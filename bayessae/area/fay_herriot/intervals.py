@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import interpolate, special
 
-from bayessae.area.fay_herriot.blup import Blup
+from bayessae.area.fay_herriot.blup import FayHerriotBlup
 from bayessae.area.fay_herriot.variance import ESTIMATORS, search_grid
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Normal, tails
@@ -17,13 +17,13 @@ from bayessae.observations.scaled import Scaled
 type Bounds = Callable[[float], tuple[Array, Array]]
 
 
-def bootstrap_bounds(blup: Blup, plan: Resampling) -> Bounds:
+def bootstrap_bounds(blup: FayHerriotBlup, plan: Resampling) -> Bounds:
     """Calibrate the studentised error on simulated data, after Chatterjee, Lahiri and Li (2008).
 
     The error is divided by the root of g1 + g2 + g3, since g1 alone is zero whenever Â is.
     """
 
-    def scale(fit: Blup) -> Array:
+    def scale(fit: FayHerriotBlup) -> Array:
         b = fit.levels.shrinkage
         return np.sqrt(fit.g1 + b**2 * (fit.mean_variance + b * fit.data.precision * fit.accuracy[0]))
 
@@ -40,7 +40,7 @@ def bootstrap_bounds(blup: Blup, plan: Resampling) -> Bounds:
     return bounds
 
 
-def yoshimori_lahiri_bounds(blup: Blup, level: float) -> tuple[Array, Array]:
+def yoshimori_lahiri_bounds(blup: FayHerriotBlup, level: float) -> tuple[Array, Array]:
     """Return θ̂(A_i) ± z √g1(A_i), where A_i maximises the restricted likelihood times a factor h_i(A).
 
     The factor cancels the coverage error of order 1/m. Its logarithm has the slope
@@ -78,4 +78,4 @@ def variance_bounds(data: Scaled, estimate: float, level: float) -> tuple[Array,
         search_grid(regression),
         level,
     )
-    return data.unit**2 * np.array([min(lower, estimate)]), data.unit**2 * np.array([max(upper, estimate)])
+    return data.scale**2 * np.array([min(lower, estimate)]), data.scale**2 * np.array([max(upper, estimate)])

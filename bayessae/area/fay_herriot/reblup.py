@@ -13,7 +13,7 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.estimating_equations import Estimate, Mixed, robust_effects, robust_solver
 from bayessae.numerics.huber import HUBER
 from bayessae.numerics.marginals import Marginals, Normal, clipped, rescaled
-from bayessae.numerics.resampling import Prediction
+from bayessae.numerics.resampling import PointPrediction
 from bayessae.observations.scaled import Scaled
 from bayessae.results.parts import (
     UNSETTLED,
@@ -41,16 +41,16 @@ def fit(
     limit = np.inf if bias_correction is None else positive_number("bias_correction", bias_correction)
     if bias_correction == np.inf:
         raise InputError("The full correction would give the direct estimates. Give bias_correction a finite number.")
-    robust, error = Reblup(data, data.y, constant, limit), np.full(len(data.y), np.nan)
+    robust, error = FayHerriotReblup(data, data.y, constant, limit), np.full(len(data.y), np.nan)
     if mse == "bootstrap":
         error = resampling.bootstrap(robust.prediction, robust.replicate, plan)
     elif mse is not None:
         error = robust.mse(second_order=mse == "analytic")
-    theta = rescaled(Normal(robust.theta, np.sqrt(error)), data.centre, data.unit)
-    g1 = data.unit**2 * robust.v.g1
+    theta = rescaled(Normal(robust.theta, np.sqrt(error)), data.centre, data.scale)
+    g1 = data.scale**2 * robust.v.g1
     theta, ensemble = (
         data.link.predictor(theta, g1),
-        data.link.moments(data.centre + data.unit * robust.uncorrected, g1),
+        data.link.moments(data.centre + data.scale * robust.uncorrected, g1),
     )
     area, covariance = robust.estimate.variances[0], data.to_terms @ robust.covariance @ data.to_terms.T
     variance: Marginals = Normal(np.array([area]), np.sqrt(2 / robust.v.information[0, :1]))
@@ -63,12 +63,12 @@ def fit(
                 data.terms,
                 Normal(data.offset + data.to_terms @ robust.estimate.coefficients, np.sqrt(np.diag(covariance))),
             ),
-            (["area_variance"], clipped(rescaled(variance, 0, data.unit**2), 0, np.inf)),
+            (["area_variance"], clipped(rescaled(variance, 0, data.scale**2), 0, np.inf)),
         ],
         checking=Checking(partial(data.fitted, robust.mean, area + data.variance)),
         details={"Huber": f"{constant:g}", **call.describe(mse, plan), **data.details},
         warnings=[
-            *data.doubts,
+            *data.warnings,
             *[UNSETTLED] * (not robust.estimate.converged),
             *[zero_variance(robust.shrinkage[data.sampled])] * bool(area == 0),
         ],
@@ -79,7 +79,7 @@ def fit(
     )
 
 
-class Reblup:
+class FayHerriotReblup:
     """Estimates that stay within ``limit`` standard errors of the direct ones."""
 
     def __init__(self, data: Scaled, y: Array, constant: float, limit: float) -> None:
@@ -96,7 +96,7 @@ class Reblup:
         self.theta = np.where(rows, np.clip(free, y - reach, y + reach), free)
         self.uncorrected, self.moved = free, self.theta - free
         self.shrinkage = 1 - self.weight - self.v.sums(self.moved[rows] / np.where(residuals == 0, 1, residuals))
-        self.prediction = Prediction(self.theta, self.v.g1)
+        self.prediction = PointPrediction(self.theta, self.v.g1)
 
     def mse(self, second_order: bool) -> Array:
         """Return the MSE with the final weights taken as fixed, and perhaps the effect of estimating the variance."""
@@ -110,7 +110,7 @@ class Reblup:
             return error + 4 * v.shrinkage**3 * v.precision / v.information[0, 0] + self.moved**2
         return np.where(self.moved != 0, (1 + min(self.limit, 1e100) ** 2) * variance, error)
 
-    def replicate(self, rng: np.random.Generator) -> tuple[Prediction, Array]:
+    def replicate(self, rng: np.random.Generator) -> tuple[PointPrediction, Array]:
         theta = rng.normal(self.mean, np.sqrt(self.v.area))
         y = theta + np.sqrt(self.data.variance) * rng.standard_normal(len(theta))
-        return Reblup(self.data, y, self.constant, self.limit).prediction, theta
+        return FayHerriotReblup(self.data, y, self.constant, self.limit).prediction, theta

@@ -3,19 +3,19 @@
 import numpy as np
 
 from bayessae.area.fay_herriot.variance import ESTIMATORS
-from bayessae.area.measurement_error.frequentist import Noisy, Solution, estimation
-from bayessae.engines.area.statement import Statement
+from bayessae.area.measurement_error.frequentist import MeasurementErrorSolution, Noisy, estimation
+from bayessae.engines.area.area_spec import AreaSpec
 from bayessae.engines.call import Call
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.maximisation import Peak, ascend
+from bayessae.numerics.maximisation import Optimum, ascend
 from bayessae.results.parts import Estimation
 
 _UNSETTLED = "The likelihood's maximum was not found. Try fit('hb')."
 
 
 def fit(
-    statement: Statement,
+    statement: AreaSpec,
     call: Call,
     *,
     mse: str | None = "jackknife",
@@ -31,7 +31,7 @@ def fit(
     likelihood = _Likelihood(data)
     peak = likelihood.maximise(np.ones(len(data.scaled.y), dtype=bool), likelihood.start())
 
-    def refit(kept: Array) -> Solution:
+    def refit(kept: Array) -> MeasurementErrorSolution:
         data.scaled.without(kept)
         return likelihood.solution(likelihood.maximise(kept, peak.point))
 
@@ -51,7 +51,7 @@ class _Likelihood:
         value = ESTIMATORS["ml"].solve(regression)
         return np.array([*regression.at(value).coefficients[0], value, *self.data.covariates.bounds[0]])
 
-    def maximise(self, kept: Array, start: Array) -> Peak:
+    def maximise(self, kept: Array, start: Array) -> Optimum:
         data, y = self.data, np.nan_to_num(self.data.scaled.y)
 
         def mean_log_likelihood(points: Array) -> Array:
@@ -62,10 +62,10 @@ class _Likelihood:
 
         return ascend(mean_log_likelihood, start, np.array([*[-np.inf] * self.terms, 0, *data.covariates.bounds[1]]))
 
-    def solution(self, peak: Peak) -> Solution:
+    def solution(self, peak: Optimum) -> MeasurementErrorSolution:
         (coefficients, variance, rest), covariates = (
             np.split(peak.point, [self.terms, self.terms + 1]),
             self.data.covariates,
         )
         doubts = (*[_UNSETTLED] * (not peak.converged), *covariates.swamped(rest))
-        return Solution(coefficients, variance.item(), covariates.at(rest[None])[0], doubts)
+        return MeasurementErrorSolution(coefficients, variance.item(), covariates.at(rest[None])[0], doubts)

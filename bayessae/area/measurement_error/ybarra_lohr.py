@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from bayessae.area.measurement_error.frequentist import Noisy, Solution, estimation
-from bayessae.engines.area.statement import Statement
+from bayessae.area.measurement_error.frequentist import MeasurementErrorSolution, Noisy, estimation
+from bayessae.engines.area.area_spec import AreaSpec
 from bayessae.engines.call import Call
 from bayessae.numerics.arrays import Array
 from bayessae.results.parts import Estimation
@@ -19,7 +19,7 @@ _UNSETTLED = "The moment equations did not converge. Try fit('hb')."
 
 
 def fit(
-    statement: Statement,
+    statement: AreaSpec,
     call: Call,
     *,
     mse: str | None = "jackknife",
@@ -31,12 +31,12 @@ def fit(
     return estimation(data, call, title, solution, partial(solve, data), mse, replicates, n_jobs)
 
 
-def solve(data: Noisy, kept: Array) -> Solution:
+def solve(data: Noisy, kept: Array) -> MeasurementErrorSolution:
     """Iterate Σ w (x x' − C) β = Σ w x y and A = Σ [(y − x'β)² − D − β'Cβ] / (m − p), with w = 1 / (A + D + β'Cβ).
 
     The correction C is scaled down where it would leave less than 1/m of the cross-product in some direction.
     """
-    regression, to_slopes = data.scaled.without(kept), data.statement.to_slopes[0]
+    regression, to_slopes = data.scaled.without(kept), data.spec.to_slopes[0]
     x, y, errors = regression.x, regression.y, data.covariates.errors[:, kept & data.scaled.sampled]
     areas, terms = x.shape
     total, settled = np.ones(areas), False
@@ -51,4 +51,6 @@ def solve(data: Noisy, kept: Array) -> Solution:
             break
         total = total + change * (1 if step < 30 else 0.3)  # Damping ends an oscillation.
     latent = data.covariates.functional(data.covariates.readings.values, data.covariates.errors)
-    return Solution(coefficients, area_variance, latent, (_UNSETTLED,) * (not settled) + (_SWAMPED,) * bool(excess > 1))
+    return MeasurementErrorSolution(
+        coefficients, area_variance, latent, (_UNSETTLED,) * (not settled) + (_SWAMPED,) * bool(excess > 1)
+    )

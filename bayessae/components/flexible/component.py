@@ -11,7 +11,7 @@ from bayessae.components.base import Adjustment, Component, Data, EffectKind, Er
 from bayessae.components.flexible import priors
 from bayessae.components.flexible.common import skewness_and_kurtosis
 from bayessae.components.flexible.functions import TRENDS, Functions
-from bayessae.components.flexible.likelihood import Records
+from bayessae.components.flexible.likelihood import SortedRecords
 from bayessae.components.flexible.priors import STRETCH_DF
 from bayessae.components.flexible.step import FlexibleStep
 from bayessae.components.steps import Setting, Step
@@ -120,7 +120,7 @@ class FlexibleErrors(Component):
         return {"scaled_area_scales": pm.Deterministic("scaled_area_scales", scales)}
 
     def step(self, setting: Setting) -> Step:
-        records = Records(self.record_area, self.record_step, len(self.area_sizes), setting)
+        records = SortedRecords(self.record_area, self.record_step, len(self.area_sizes), setting)
         return FlexibleStep(records, self.flat, self.cluster_area, setting)
 
     def adjust(self, adjustment: Adjustment, values: Values, unseen: Unseen) -> Adjustment:

@@ -18,7 +18,7 @@ from scipy import special
 
 from bayessae.components.flexible import common
 from bayessae.components.flexible.common import Common, UnitPrior
-from bayessae.components.flexible.likelihood import Likelihood, Local, Records
+from bayessae.components.flexible.likelihood import FlexibleLikelihood, Local, SortedRecords
 from bayessae.numerics.arrays import Array
 
 
@@ -118,10 +118,10 @@ def _total(by_area: Array) -> Array:
     return by_area.sum(axis=1, keepdims=True)
 
 
-class Given(NamedTuple):
+class FixedQuantities(NamedTuple):
     """What the rest of the model fixes. An ``effect_sd`` of zero keeps the areas' effects out."""
 
-    records: Records
+    records: SortedRecords
     errors: Array  # sorted by area, and with the areas' effects
     effect_sd: Array  # the unit of each effect's coordinate
     effect_precision: Array  # of that coordinate's prior
@@ -131,7 +131,7 @@ class Given(NamedTuple):
 class Conditional:
     """The conditional distribution at one point in each chain."""
 
-    def __init__(self, given: Given, point: Array) -> None:
+    def __init__(self, given: FixedQuantities, point: Array) -> None:
         self._given = given
         self._coordinates = coordinates = Coordinates.of(point)
         self._common = common.Linearised(coordinates.common, given.unit_prior)
@@ -144,7 +144,7 @@ class Conditional:
             log_scale=values.link * effect + values.spread * self._scales.standard,
             wide_logit=self._shares.logit,
         )
-        self.likelihood = Likelihood(given.records, given.errors, values, self.local)
+        self.likelihood = FlexibleLikelihood(given.records, given.errors, values, self.local)
 
     def log_density(self) -> Array:
         effects = -(self._given.effect_precision * self._coordinates.effect**2).sum(axis=1) / 2

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from bayessae.components.flexible import common
-from bayessae.components.flexible.conditional import Conditional, Coordinates, Given, Shares, scale_sharpening
-from bayessae.components.flexible.likelihood import Likelihood, Local
+from bayessae.components.flexible.conditional import Conditional, Coordinates, FixedQuantities, Shares, scale_sharpening
+from bayessae.components.flexible.likelihood import FlexibleLikelihood, Local
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.metropolis import accepted
 
@@ -26,7 +26,7 @@ class _Moments(NamedTuple):
 class Jumps:
     """Given the common parameters the areas are independent, so one pass over the records serves them all."""
 
-    def __init__(self, given: Given, point: Array) -> None:
+    def __init__(self, given: FixedQuantities, point: Array) -> None:
         self._given = given
         self._coordinates = Coordinates.of(point)
         conditional = Conditional(given, point)
@@ -66,7 +66,9 @@ class Jumps:
         shift = np.exp(values.log_scale) * (np.exp(old.log_scale) * before.mean - np.exp(log_scale) * after.mean)
         new = Local(old.effect + shift * (self._given.effect_sd > 0), log_scale, shares.logit)
 
-        log_density = Likelihood(self._given.records, self._given.errors, values, new).by_area() + self._log_prior(new)
+        log_density = FlexibleLikelihood(
+            self._given.records, self._given.errors, values, new
+        ).by_area() + self._log_prior(new)
         moved = accepted(log_density - self._log_density, rng)
         self._log_density = np.where(moved, log_density, self._log_density)
         self._local = Local(*np.where(moved, new, old))

@@ -29,7 +29,7 @@ class Local(NamedTuple):
     wide_logit: Array  # of its share of the wide normal
 
 
-class Records:
+class SortedRecords:
     """What stays the same from sweep to sweep."""
 
     def __init__(self, area: Array, step: Array, areas: int, setting: Setting) -> None:
@@ -65,10 +65,10 @@ def _by_normal(values: Array) -> Array:
     return values.T[..., None].astype(_SINGLE)
 
 
-class Likelihood:
+class FlexibleLikelihood:
     """At one value of the parameters in each chain. ``errors`` are sorted, and include the areas' effects."""
 
-    def __init__(self, records: Records, errors: Array, common: Common, local: Local) -> None:
+    def __init__(self, records: SortedRecords, errors: Array, common: Common, local: Local) -> None:
         self._records = records
         self._common = common
         self._local = local

@@ -4,13 +4,13 @@ import numpy as np
 from scipy import special
 
 from bayessae.components.flexible import common, priors
-from bayessae.components.flexible.conditional import Conditional, Coordinates, Given, scale_sharpening
+from bayessae.components.flexible.conditional import Conditional, Coordinates, FixedQuantities, scale_sharpening
 from bayessae.components.flexible.jumps import Jumps
-from bayessae.components.flexible.likelihood import Records
+from bayessae.components.flexible.likelihood import SortedRecords
 from bayessae.components.steps import ErrorMoments, Setting
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.chain_diagnostics import r_hat_and_effective_draws
-from bayessae.numerics.hamiltonian import Hamiltonian, Target
+from bayessae.numerics.hamiltonian import Hamiltonian, HamiltonianTarget
 from bayessae.numerics.metropolis import accepted
 
 _RECORDS_PER_JUMP = 80  # in the mean area: the more they are, the fewer jumps are accepted
@@ -29,7 +29,7 @@ _AREA_MASS = 2.0  # and at the posterior's in one of an area's
 class Shape:
     """It keeps the `Coordinates`, and beside them the `common` values and each area's ``log_scale``."""
 
-    def __init__(self, records: Records, setting: Setting) -> None:
+    def __init__(self, records: SortedRecords, setting: Setting) -> None:
         self._records = records
         self._unit_prior = setting.unit_prior
         self._rng = setting.rng
@@ -63,7 +63,7 @@ class Shape:
             conditional = Conditional(given, point)
             return conditional.log_density(), conditional.gradient()
 
-        target = Target(density, lambda point: Conditional(given, point).gradient())
+        target = HamiltonianTarget(density, lambda point: Conditional(given, point).gradient())
         jumps = Jumps(given, self._start(given, effects))
         for _ in range(self._jumps):
             jumps.jump(self._rng)
@@ -76,10 +76,10 @@ class Shape:
         self._watch()
         return conditional.likelihood.draw_normals(self._rng)
 
-    def _given(self, errors: Array, effects: Array, effect_variance: Array) -> Given:
+    def _given(self, errors: Array, effects: Array, effect_variance: Array) -> FixedQuantities:
         records = self._records
         shrinkage = 1 / (1 + _ERROR_INFORMATION * records.sizes * effect_variance)
-        return Given(
+        return FixedQuantities(
             records=records,
             errors=records.sorted(errors) + records.of_areas(effects),
             effect_sd=np.sqrt(effect_variance * shrinkage),
@@ -87,7 +87,7 @@ class Shape:
             unit_prior=self._unit_prior,
         )
 
-    def _start(self, given: Given, effects: Array) -> Array:
+    def _start(self, given: FixedQuantities, effects: Array) -> Array:
         """Return the current point. The other updates have moved the effects and the log scales since the last one."""
         spread = self.common.spread
         standard = (self.log_scale - self._link * effects) / spread

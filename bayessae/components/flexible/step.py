@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayessae.components.flexible.likelihood import Records
+from bayessae.components.flexible.likelihood import SortedRecords
 from bayessae.components.flexible.priors import STRETCH_DF
 from bayessae.components.flexible.shape import Shape
 from bayessae.components.local_prior import LocalPrior
@@ -17,7 +17,7 @@ from bayessae.numerics.mixed_sums import gathering
 class FlexibleStep(Step):
     has_unit_variance = True
 
-    def __init__(self, records: Records, flat: bool, cluster_area: Array, setting: Setting) -> None:
+    def __init__(self, records: SortedRecords, flat: bool, cluster_area: Array, setting: Setting) -> None:
         self.shape = Shape(records, setting)
         self.flat = flat
         self.rng = setting.rng

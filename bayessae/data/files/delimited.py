@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from bayessae.data.files.decoding import encoding_of
-from bayessae.data.files.layout import Block, Layout
+from bayessae.data.files.layout import Block, FileLayout
 from bayessae.errors import InputError
 
 _DELIMITERS = "\t;|,"
@@ -45,7 +45,7 @@ class Delimited:
         with self._open() as file:
             lines = (_text(line, name) for line in file)
             rows = list(islice(self._records(lines, 0), 1000 + (header if isinstance(header, int) else 0)))
-        self.layout = Layout([[], *rows[1:]] if hint else rows, name, header)
+        self.layout = FileLayout([[], *rows[1:]] if hint else rows, name, header)
 
     @property
     def usual_decimal(self) -> str | None:

@@ -46,7 +46,7 @@ def _used(rows: list[list[str]]) -> list[int]:
     return [number for number, row in enumerate(rows, 1) if "".join(row).strip()]
 
 
-class Layout:
+class FileLayout:
     """The header, found among a sheet's first ``rows``, and ``notes`` on what has been set aside."""
 
     def __init__(self, rows: list[list[str]], name: str, header: int | None) -> None:

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayessae.bayes.nuts import Sample, Sampling
-from bayessae.bayes.posterior import Independent
+from bayessae.bayes.posterior import IndependentDraws
+from bayessae.engines.area.expectation_propagation import Propagation, Tilted
 from bayessae.engines.area.points import Space
-from bayessae.engines.area.propagation import Propagation, Tilted
 from bayessae.engines.area.tilted_mixtures import summarise
 from bayessae.numerics.arrays import Array, repeats
 
@@ -20,9 +20,9 @@ _NODES = 25
 _MOST_PUSH, _SLIGHT_PUSH = 0.1, 0.05  # in posterior SDs. Independent areas can afford the lower limit.
 
 
-class Skewed:
+class EPFit:
     def __init__(self, space: Space) -> None:
-        self.space, self.statement, self.cells = space, space.statement, space.statement.cells
+        self.space, self.spec, self.cells = space, space.spec, space.spec.cells
         self.propagation = Propagation(space)
 
     def _readings(self, points: Array) -> Array:
@@ -30,7 +30,7 @@ class Skewed:
 
     def _drawn(self, points: Array, picks: Array, rng: np.random.Generator) -> Iterator[tuple[Array, ...]]:
         """Yield the rows of some draws; their coefficients and cells; and the squared pushes on those cells."""
-        for rows in repeats(picks, self.space.cost, len(self.cells.y) // self.statement.panel.batching):
+        for rows in repeats(picks, self.space.cost, len(self.cells.y) // self.spec.panel.batching):
             own = points[picks[rows[:, 0]]]
             tilted = Tilted(self.space, self.space.at(own)[0], self._readings(own), _NODES)
             coefficients, linear = tilted.given.draw(rows.shape[1], rng)
@@ -41,11 +41,11 @@ class Skewed:
             squares = (pushes**2 / tilted.normal[1][..., None]).sum(axis=(0, 2))
             yield rows, (coefficients + followed).mT, tilted.skewed(linear + pushes).mT, squares
 
-    def source(self, sampling: Sampling) -> Independent | None:
+    def source(self, sampling: Sampling) -> IndependentDraws | None:
         """Return None where this engine cannot be trusted."""
         if (weighted := self.space.explore(self.propagation.log_density, sampling)) is None:
             return None
-        rng, separate = np.random.default_rng([sampling.seed, 9]), self.statement.linking.separate
+        rng, separate = np.random.default_rng([sampling.seed, 9]), self.spec.linking.separate
         tried = 3 if separate and len(self.cells.y) > 1000 else 8  # So many independent areas hardly push at all.
         unsettled = weighted.weights @ [bytes(point) in self.propagation.unsettled for point in weighted.points]
         trial = self._drawn(weighted.points[weighted.resample(tried, rng)], np.repeat(np.arange(tried), 16), rng)
@@ -63,4 +63,4 @@ class Skewed:
 
         few = None if self.space.separable or push >= _SLIGHT_PUSH else self.space.summarising(weighted)
         summary = None if few is None else summarise(self.space, few, self._readings(few.points))
-        return Independent(draw, f"approximate ({weighted})", summary)
+        return IndependentDraws(draw, f"approximate ({weighted})", summary)

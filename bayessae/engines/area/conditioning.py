@@ -41,7 +41,7 @@ def _apply(matrix: sparse.sparray, values: Array) -> Array:
     return np.moveaxis((matrix @ moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:]), 0, 1)
 
 
-class SharedUnits:
+class SharedEffects:
     """The units of all shared effects in one vector, and the pattern of its precision given any readings.
 
     An area touches only the units in its row of ``touched``, with ``loadings`` shaped (areas, slots, those units).
@@ -104,7 +104,7 @@ class Panel:
         self.layout, self.seen = linking.layout, linking.layout.grid(sampled)
         self.pairs = self.seen[:, :, None] & self.seen[:, None, :]
         self.padding = np.eye(self.seen.shape[1]) * ~self.pairs
-        self.shared = SharedUnits(linking) if linking.pieces else None
+        self.shared = SharedEffects(linking) if linking.pieces else None
 
     @property
     def cost(self) -> int:

@@ -2,14 +2,14 @@
 
 import pandas as pd
 
-from bayessae.engines.area.statement import Statement
+from bayessae.engines.area.area_spec import AreaSpec
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.true_covariates import Latent
-from bayessae.observations.base import LeftOut
+from bayessae.observations.base import LeftOutCells
 from bayessae.results.covariates import covariate_table
 
 
-def true_covariates(statement: Statement, coefficients: Array, true: Latent, left_out: LeftOut) -> pd.DataFrame:
+def true_covariates(statement: AreaSpec, coefficients: Array, true: Latent, left_out: LeftOutCells) -> pd.DataFrame:
     """``true`` is given the readings alone. Each argument has a row for every draw, or one in all."""
     assert statement.linking.noisy is not None
     residuals, precision = map(statement.everywhere, (left_out.y - left_out.mean, 1 / left_out.total))

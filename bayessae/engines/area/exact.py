@@ -5,25 +5,25 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayessae.bayes.nuts import Sample, Sampling
-from bayessae.bayes.posterior import Independent
-from bayessae.engines.area.points import Given, Space, picked
+from bayessae.bayes.posterior import IndependentDraws
+from bayessae.engines.area.points import ConditionalEffects, Space, picked
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.importance_sampling import Weighted
 from bayessae.numerics.marginals import Marginals, NormalMixture
 from bayessae.numerics.mixed_solution import roots
 
 
-class Closed:
+class GaussianFit:
     """Direct estimates whose sampling variances are known. Subclasses first draw those."""
 
     engine = "exact"
 
     def __init__(self, space: Space) -> None:
-        self.space, self.statement, self.cells = space, space.statement, space.statement.cells
+        self.space, self.spec, self.cells = space, space.spec, space.spec.cells
         self._fits: dict[bytes, tuple[Array, Array]] = {}
 
-    def _given(self, sample: Sample) -> Given:
-        return Given(self.space, sample, *self.statement.observation.readings(self.cells, sample))
+    def _given(self, sample: Sample) -> ConditionalEffects:
+        return ConditionalEffects(self.space, sample, *self.spec.observation.pseudo_observations(self.cells, sample))
 
     def _log_likelihood(self, points: Array, sample: Sample) -> Array:
         given = self._given(sample)
@@ -42,7 +42,7 @@ class Closed:
         """Return all that the effects depend on."""
         return self.space.at(points)[0]
 
-    def _each(self, sample: Sample) -> Iterator[Given]:
+    def _each(self, sample: Sample) -> Iterator[ConditionalEffects]:
         return (self._given(picked(sample, rows)) for rows in blocks(len(sample["scaled_parameters"]), self.space.cost))
 
     def _coefficients(self, points: Array, sample: Sample) -> list[tuple[Array, Array]]:
@@ -51,7 +51,7 @@ class Closed:
     def _holds(self, weighted: Weighted, rng: np.random.Generator) -> bool:
         return True
 
-    def source(self, sampling: Sampling) -> Independent | None:
+    def source(self, sampling: Sampling) -> IndependentDraws | None:
         """Return None where this engine cannot be trusted."""
         weighted, rng = self.space.explore(self.log_density, sampling), np.random.default_rng([sampling.seed, 9])
         if weighted is None or not self._holds(weighted, rng):
@@ -65,7 +65,7 @@ class Closed:
             return self.space.completed(sample, mean[picks] + noise, picks)
 
         few = self.space.summarising(weighted)
-        return Independent(draw, f"{self.engine} ({weighted})", None if few is None else self._summary(few, rng))
+        return IndependentDraws(draw, f"{self.engine} ({weighted})", None if few is None else self._summary(few, rng))
 
     def _summary(self, few: Weighted, rng: np.random.Generator) -> tuple[Marginals, Array]:
         cells, sample = self.cells, self._filled(few.points, rng)
@@ -73,6 +73,6 @@ class Closed:
             (*one.moments(), np.minimum(one.noise * cells.seen(one.joint.precision), 1)) for one in self._each(sample)
         ]
         mean, variance, kept = map(np.concatenate, zip(*parts, strict=True))
-        mean, variance = cells.centre + cells.unit * mean, cells.unit**2 * variance
+        mean, variance = cells.centre + cells.scale * mean, cells.scale**2 * variance
         linear = NormalMixture(few.weights, lambda rows: (mean[:, rows], variance[:, rows]), len(cells.y))
-        return cells.link.posterior(linear), 1 - self.statement.everywhere(1 - few.weights @ kept)
+        return cells.link.posterior(linear), 1 - self.spec.everywhere(1 - few.weights @ kept)

@@ -7,16 +7,16 @@ from functools import cache, partial
 import numpy as np
 from scipy import sparse
 
+from bayessae.engines.area.area_spec import AreaSpec
 from bayessae.engines.area.covariates import true_covariates
-from bayessae.engines.area.likelihood import Blup, shrunk
-from bayessae.engines.area.second_order import Accuracy, Parts
+from bayessae.engines.area.likelihood import AreaBlup, shrunk
+from bayessae.engines.area.second_order import Accuracy, CovarianceBlocks
 from bayessae.engines.area.several_modes import rival_warning
-from bayessae.engines.area.statement import Statement
 from bayessae.engines.call import Call
 from bayessae.errors import InputError, choose, listing
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Custom, Empirical, Marginals, Normal, clipped
-from bayessae.observations.base import LeftOut
+from bayessae.observations.base import LeftOutCells
 from bayessae.results.parts import (
     UNSETTLED,
     Adjusting,
@@ -34,22 +34,22 @@ _RIVAL_DRAWS = 50
 
 
 def fit(
-    statement: Statement,
+    statement: AreaSpec,
     call: Call,
     *,
     mse: str | None = "analytic",
     replicates: int | None = None,
     n_jobs: int | None = None,
 ) -> Estimation:
-    statement, restricted = statement.settled(by_likelihood=True), call.method == "reml"
+    statement, restricted = statement.for_method(by_likelihood=True), call.method == "reml"
     cells, link, noisy = statement.cells, statement.cells.link, statement.linking.noisy
     if noisy is not None and not noisy.structural:
         raise InputError(f"Method {call.method!r} needs kind='structural'. Use that, or fit('hb').")
     plan = call.resampling(choose("mse", mse, ("analytic", "bootstrap", None)), replicates, n_jobs, len(cells.y))
-    blup = Blup(statement, restricted)
+    blup = AreaBlup(statement, restricted)
     _refuse_separated(blup)
     matrices = [sparse.eye_array(len(cells.y), format="csr"), *(c.matrix for c in statement.combinations.values())]
-    matrices = [sparse.csr_array(matrix * cells.unit) for matrix in matrices]
+    matrices = [sparse.csr_array(matrix * cells.scale) for matrix in matrices]
     errors: list[Array | None] = [np.full(matrix.shape[0], np.nan) for matrix in matrices]
     covariance, coefficient_variance = (
         np.full((len(blup.values),) * 2, np.nan),
@@ -62,17 +62,17 @@ def fit(
             [((m @ (estimates - truths).T) ** 2).mean(axis=1) for m in matrices],
             np.atleast_2d(np.cov(values.T)),
         )
-    elif mse and (parts := Parts.of(statement)) is not None:
+    elif mse and (parts := CovarianceBlocks.of(statement)) is not None:
         accuracy = Accuracy(parts, blup.values, restricted, blup.unseen | blup.at_bound)
         errors, covariance = [accuracy.mse(matrix) for matrix in matrices], accuracy.covariance
     elif mse:
         moves, moved, growth, covariance = _sensitivity(blup)
         error = blup.g1 + growth + blup.at.gls.prediction_variance(blup.contrast(blup.at))[0] + (moves**2).sum(axis=0)
-        errors = [cells.unit**2 * error, *[None] * len(statement.combinations)]
+        errors = [cells.scale**2 * error, *[None] * len(statement.combinations)]
         coefficient_variance += ((moved @ cells.to_terms.T) ** 2).sum(axis=0)
     linear, g1 = (
-        Normal(cells.centre + cells.unit * blup.estimate, np.asarray(errors[0]) ** 0.5),
-        cells.unit**2 * blup.g1,
+        Normal(cells.centre + cells.scale * blup.estimate, np.asarray(errors[0]) ** 0.5),
+        cells.scale**2 * blup.g1,
     )
     theta, combinations = link.predictor(linear, g1), {}
     for (name, part), own in zip(statement.combinations.items(), errors[1:], strict=True):
@@ -83,7 +83,7 @@ def fit(
             combinations[name] = replace(
                 part, values=cache(partial(_simulated, blup, linear, moves, part.matrix, estimate))
             )
-    constant = 0 if blup.counted else np.log(np.sqrt(2 * np.pi) * (cells.unit + 0 * cells.y)[cells.sampled]).sum()
+    constant = 0 if blup.counted else np.log(np.sqrt(2 * np.pi) * (cells.scale + 0 * cells.y)[cells.sampled]).sum()
     coefficients = Normal(cells.offset + cells.to_terms @ blup.at.coefficients[0], np.sqrt(coefficient_variance))
     shrinkage, tables = np.ones(len(cells.y)), statement.observation.tables(cells, statement.areas, None)
     shrinkage[cells.sampled] = np.minimum(blup.left_out.noise / blup.left_out.total, 1)[0]
@@ -96,7 +96,7 @@ def fit(
         if mse == "bootstrap":
             return correlated(estimates - truths)
         if statement.linking.separate:
-            return through_regression(blup.contrast(blup.at), blup.at.gls.covariance[0], linear.se / cells.unit)
+            return through_regression(blup.contrast(blup.at), blup.at.gls.covariance[0], linear.se / cells.scale)
         return correlated(_errors(blup, moves, int(np.clip(2e6 // len(cells.y), 300, 2000))))
 
     method = "REML" if restricted else "maximum likelihood"
@@ -113,7 +113,7 @@ def fit(
             cache(partial(regression, blup)), shrunk=partial(shrunk, statement, blup.values) if joined else None
         ),
         details={**statement.details, **call.describe(mse, plan)},
-        warnings=[*cells.doubts, *(noisy.calibrated[1] if noisy else ()), *doubts],
+        warnings=[*cells.warnings, *(noisy.calibrated[1] if noisy else ()), *doubts],
         log_likelihood=float((blup.at.gls.log_likelihood(restricted=False) + blup.at.adjustment)[0] - constant),
         adjusting=Adjusting(link.moments(linear.estimate, g1), errors=shared),
         combinations=combinations,
@@ -121,7 +121,7 @@ def fit(
     )
 
 
-def _refuse_separated(blup: Blup) -> None:
+def _refuse_separated(blup: AreaBlup) -> None:
     variances, directions = np.linalg.eigh(blup.at.gls.covariance[0])
     if blup.counted is not None and variances[-1] > 1e4:
         sizes = np.abs(blup.cells.to_terms @ directions[:, -1]) * blup.cells.design.std(axis=0)
@@ -132,26 +132,26 @@ def _refuse_separated(blup: Blup) -> None:
         )
 
 
-def regression(blup: Blup) -> Regression:
+def regression(blup: AreaBlup) -> Regression:
     """Describe each direct estimate given all the others. A share or a count goes by its normal score."""
     cells, left_out = blup.cells, blup.left_out
     if blup.counted is None:
         return cells.described(*(part[0] for part in left_out))
-    (mean, sd), unit, values = blup.prior, cells.seen(cells.unit), blup.values[None]
+    (mean, sd), unit, values = blup.prior, cells.seen(cells.scale), blup.values[None]
     scores = blup.counted.mean_residuals(cells.seen(cells.direct), blup.given(values), mean, sd)
     mean, variance = (mean[0] - cells.seen(cells.centre)) / unit, (sd[0] / unit) ** 2
-    noise = blup.counted.noise(cells, blup.statement.reported(values), LeftOut(mean, mean, variance, 0 * mean)).ravel()
+    noise = blup.counted.noise(cells, blup.spec.reported(values), LeftOutCells(mean, mean, variance, 0 * mean)).ravel()
     return cells.described(mean + scores * np.sqrt(variance + noise), mean, variance + noise, noise)
 
 
-def _sensitivity(blup: Blup) -> tuple[Array, Array, Array, Array]:
+def _sensitivity(blup: AreaBlup) -> tuple[Array, Array, Array, Array]:
     """Refit one standard error to each side of the peak, along each axis of its curvature.
 
     Return the moves of the predictions, whose squares add up to twice the g3 of Kackar and Harville (1984); those of
     the coefficients, whose squares add up to their added variance; what g1 gains on average, as it does where a
     variance is near zero; and the parameters' covariance.
     """
-    curvature, directions = np.linalg.eigh(blup.peak.curvature)
+    curvature, directions = np.linalg.eigh(blup.optimum.curvature)
     steps = (directions / np.sqrt(np.maximum(curvature, 4))).T  # A flat likelihood says no more than the data's scale.
     for _ in range(3):  # Near a variance of zero it falls faster than its curvature says.
         heights = blup.log_likelihood(blup.point + np.vstack([0 * steps[0], steps, -steps]))
@@ -172,7 +172,7 @@ def _sensitivity(blup: Blup) -> tuple[Array, Array, Array, Array]:
     return moves, moved / np.sqrt(2), growth, root @ root.T
 
 
-def _errors(blup: Blup, moves: Array, count: int) -> Array:
+def _errors(blup: AreaBlup, moves: Array, count: int) -> Array:
     """Draw the errors of the scaled predictions jointly."""
     cells, rng, parts = blup.cells, np.random.default_rng(0), []
     spread = np.vstack([np.linalg.cholesky(blup.at.gls.covariance[0]).T @ blup.contrast(blup.at).T, moves])
@@ -183,7 +183,7 @@ def _errors(blup: Blup, moves: Array, count: int) -> Array:
 
 
 def _rival_warnings(
-    blup: Blup, matrices: list[sparse.csr_array], errors: list[Array | None], moves: Array
+    blup: AreaBlup, matrices: list[sparse.csr_array], errors: list[Array | None], moves: Array
 ) -> list[str]:
     """Warn if the MSE would be far above the one shown, were the parameters those of a plausible rival.
 
@@ -207,10 +207,10 @@ def _rival_warnings(
     worst = int(np.argmax(ratios))
     if not ratios[worst] > _MOST_MSE_RATIO:
         return []
-    return [rival_warning(blup.statement.form.parameters, blup.values, blup.rivals[worst], ratios[worst])]
+    return [rival_warning(blup.spec.form.parameters, blup.values, blup.rivals[worst], ratios[worst])]
 
 
-def _simulated(blup: Blup, linear: Normal, moves: Array, matrix: sparse.csr_array, estimate: Array) -> Marginals:
+def _simulated(blup: AreaBlup, linear: Normal, moves: Array, matrix: sparse.csr_array, estimate: Array) -> Marginals:
     """Carry the estimates' errors to a sum or a difference, each with its own MSE."""
     cells = blup.cells
     draws = _errors(blup, moves, int(np.clip(2e7 // len(cells.y), 1000, 10_000)))
@@ -221,7 +221,7 @@ def _simulated(blup: Blup, linear: Normal, moves: Array, matrix: sparse.csr_arra
     return Custom(estimate, np.hypot(sums.se, sums.estimate - estimate), sums.interval)
 
 
-def _parameters(statement: Statement, values: Array, covariance: Array) -> list[tuple[list[str], Marginals]]:
+def _parameters(statement: AreaSpec, values: Array, covariance: Array) -> list[tuple[list[str], Marginals]]:
     """Give each a Wald interval, by the delta method."""
     steps, result = 1e-7 * np.eye(len(values)), []
     least = {p.label: -(p.kind == "correlation") for p in statement.form.parameters}
@@ -235,15 +235,15 @@ def _parameters(statement: Statement, values: Array, covariance: Array) -> list[
     return result
 
 
-def _doubts(blup: Blup, shrinkage: Array) -> list[str]:
-    doubts, outcomes = [UNSETTLED] * (not (blup.peak.converged and blup.settled)), list(blup.statement.terms)
+def _doubts(blup: AreaBlup, shrinkage: Array) -> list[str]:
+    doubts, outcomes = [UNSETTLED] * (not (blup.optimum.converged and blup.converged)), list(blup.spec.terms)
     if blup.counted is not None and blup.counted.parameters:
         doubts.append(
             "Maximum likelihood can hardly tell clumped events from true differences between the areas, and takes its "
             "split as known, so the intervals may be too narrow. Use fit('hb'), which allows for that."
         )
     zero = (blup.kinds == "variance") & (blup.values == 0) & ~blup.unseen
-    for k, parameter in enumerate(blup.statement.form.parameters):
+    for k, parameter in enumerate(blup.spec.form.parameters):
         name = f"{parameter.name} variance" + (f" of {outcomes[parameter.outcome or 0]!r}" if parameter.each else "")
         if blup.unseen[k] and not zero.any():
             name = name if parameter.kind == "variance" else re.sub(r"partial.*", "correlation", parameter.name)

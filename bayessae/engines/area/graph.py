@@ -12,25 +12,25 @@ from bayessae.bayes.blueprint import Additions, Blueprint
 from bayessae.bayes.priors import VariancePrior, coefficient_variable, variance_variable
 from bayessae.effects.base import Values
 from bayessae.effects.grouped import Grouped
-from bayessae.effects.linking import Piece
+from bayessae.effects.linking import OutcomeEffect
 from bayessae.effects.structures import entries
-from bayessae.engines.area.statement import Form, Statement
+from bayessae.engines.area.area_spec import AreaForm, AreaSpec
 from bayessae.engines.priors import Priors
 from bayessae.errors import InputError
 from bayessae.numerics.backends import sums
-from bayessae.observations.base import Linear
+from bayessae.observations.base import AreaPredictor
 
 type Extra = Callable[[pd.DataFrame], Any]
 
 
 @dataclass(frozen=True)
-class _Structure:
-    form: Form
+class _AreaStructure:
+    form: AreaForm
     priors: tuple[tuple[str, bool, str] | None, ...]  # of the variances
     extra: Extra | None = field(compare=False)
 
 
-def additions(statement: Statement) -> Additions:
+def additions(statement: AreaSpec) -> Additions:
     """Return what the observation and any noisy covariates add to the graph, and so to the draws."""
     linking, cells = statement.linking, statement.cells
     own = statement.observation.additions(cells, _cell_labels(statement)[cells.sampled])
@@ -41,21 +41,27 @@ def additions(statement: Statement) -> Additions:
     return replace(own, keep=own.keep + latent.KEEP, shown=own.shown | latent.DIMS) if linking.noisy.structural else own
 
 
-def _cell_labels(statement: Statement) -> pd.Index:
+def _cell_labels(statement: AreaSpec) -> pd.Index:
     return statement.areas.labels if statement.linking.flat else pd.RangeIndex(len(statement.cells.y))
 
 
-def _sampled_dim(form: Form) -> str:
+def _sampled_dim(form: AreaForm) -> str:
     return "sampled_area" if form.linking.separate else "sampled_cell"
 
 
-def blueprint(statement: Statement, priors: Priors, extra: Extra | None) -> Blueprint:
+def blueprint(statement: AreaSpec, priors: Priors, extra: Extra | None) -> Blueprint:
     form, cells, linking, own = statement.form, statement.cells, statement.linking, additions(statement)
     layout, sampled, every = linking.layout, np.flatnonzero(cells.sampled), "area" if linking.flat else "cell"
     if extra is not None and (not callable(extra) or len(statement.terms) > 1):
         raise InputError("extra must be a Python function of the table of areas, and the model must have one outcome.")
-    data = {name: getattr(cells, name) for name in ("x", "centre", "unit", "offset", "to_terms")}
-    data |= {"sampled": sampled, "sampling_variance": cells.variance[sampled], "parameter_units": statement.units}
+    data = {
+        "x": cells.x,
+        "centre": cells.centre,
+        "unit": cells.scale,
+        "offset": cells.offset,
+        "to_terms": cells.to_terms,
+    }
+    data |= {"sampled": sampled, "sampling_variance": cells.variance[sampled], "parameter_units": statement.scales}
     data |= layout.slots | priors.coefficients.data | own.data
     if not linking.flat:
         data |= {
@@ -65,7 +71,7 @@ def blueprint(statement: Statement, priors: Priors, extra: Extra | None) -> Blue
             "pairs": 1.0 * statement.panel.pairs,
             "sampled_place": layout.places[sampled],
             "sampled_slot": layout.places[sampled] % layout.shape[1],
-            "slot_unit": np.tile(statement.outcome_units, len(layout.steps)),
+            "slot_unit": np.tile(statement.outcome_scales, len(layout.steps)),
         }
         if form.observation.normal and not form.observation.parameters:  # It need not be worked out at every step.
             noise = statement.joint(np.full((1, len(form.parameters)), 0.5), cells.seen(cells.variance)[None]).noise
@@ -94,7 +100,7 @@ def blueprint(statement: Statement, priors: Priors, extra: Extra | None) -> Blue
     start = cells.regression.at(1.0, priors.coefficients.independent).coefficients[0]
     return Blueprint(
         _define,
-        _Structure(form, tuple(getattr(prior, "structure", None) for prior in each), extra),
+        _AreaStructure(form, tuple(getattr(prior, "structure", None) for prior in each), extra),
         data=data,
         dims=dims | dict.fromkeys(("direct", "sampled"), (_sampled_dim(form),)),
         coords=coords | statement.coords | own.coords,
@@ -104,7 +110,7 @@ def blueprint(statement: Statement, priors: Priors, extra: Extra | None) -> Blue
     )
 
 
-def _define(data: Mapping[str, Any], structure: _Structure) -> None:
+def _define(data: Mapping[str, Any], structure: _AreaStructure) -> None:
     import pymc as pm
     import pytensor.tensor as pt
 
@@ -140,14 +146,14 @@ def _define(data: Mapping[str, Any], structure: _Structure) -> None:
         pooled, pieces = (linking.spread(pieces[0], values)[0], data["shared_0_design_to"][data["sampled"]]), []
     for k, piece in enumerate(pieces):
         mean += _shared(form, piece, f"shared_{k}_", data, values, sums(data["sampled"], precision, mean))
-    form.observation.define(data, natural, Linear(mean, variance, _sampled_dim(form), pooled))
+    form.observation.define(data, natural, AreaPredictor(mean, variance, _sampled_dim(form), pooled))
 
 
-def _pools(piece: Piece) -> bool:
+def _pools(piece: OutcomeEffect) -> bool:
     return isinstance(piece.effect, Grouped) and piece.effect.intercept
 
 
-def _shared(form: Form, piece: Piece, prefix: str, data: Values, values: Values, precision: Any) -> Any:
+def _shared(form: AreaForm, piece: OutcomeEffect, prefix: str, data: Values, values: Values, precision: Any) -> Any:
     """Add one piece's units, and return what they add to each cell."""
     own: Callable[[str], Any] = lambda name: data[prefix + name]  # noqa: E731
     cell, unit, weight = map(own, ("design_from", "design_to", "design_weight"))

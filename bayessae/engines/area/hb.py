@@ -4,17 +4,17 @@ from collections.abc import Iterator
 from typing import Any
 
 from bayessae.bayes.nuts import Run, run_nuts
-from bayessae.bayes.posterior import Independent
+from bayessae.bayes.posterior import IndependentDraws
 from bayessae.bayes.priors import PriorLike
 from bayessae.engines.area import graph, one_variance
-from bayessae.engines.area.approximate import Skewed
-from bayessae.engines.area.exact import Closed
+from bayessae.engines.area.approximate import EPFit
+from bayessae.engines.area.area_posterior import AreaPosterior
+from bayessae.engines.area.area_spec import AreaSpec
+from bayessae.engines.area.exact import GaussianFit
 from bayessae.engines.area.noisy_variances import NoisyVariances
 from bayessae.engines.area.points import Space
-from bayessae.engines.area.posterior import AreaPosterior
 from bayessae.engines.area.priors import resolve
 from bayessae.engines.area.several_modes import unvisited_mode_warnings
-from bayessae.engines.area.statement import Statement
 from bayessae.engines.call import Call
 from bayessae.engines.priors import Priors
 from bayessae.observations.gaussian import Gaussian
@@ -23,7 +23,7 @@ from bayessae.results.parts import Checking, Estimation
 
 
 def fit(
-    statement: Statement,
+    statement: AreaSpec,
     call: Call,
     *,
     prior: PriorLike = "default",
@@ -40,17 +40,17 @@ def fit(
         return one_variance.fit(statement, priors, sampling)
     if quick:
         source = next(filter(None, (attempt.source(sampling) for attempt in _attempts(statement, priors))), None)
-    used: Run | Independent = source or run_nuts(graph.blueprint(statement, priors, extra), sampling)
+    used: Run | IndependentDraws = source or run_nuts(graph.blueprint(statement, priors, extra), sampling)
     posterior, checking = AreaPosterior(statement, used, sampling), dict[str, Any]()
     if observation.normal and not linking.separate:
         checking["left_out_scores"] = posterior.left_out_scores
         if linking.noisy is None and extra is None and not statement.shortage:
             checking["shrunk"] = posterior.shrunk
-    warnings = list(statement.cells.doubts)
+    warnings = list(statement.cells.warnings)
     if isinstance(used, Run):
         warnings += used.convergence.problems()
         if own == "exact" and extra is None and not priors.coefficients.horseshoe:
-            exact = Closed(Space.of(statement, priors))
+            exact = GaussianFit(Space.of(statement, priors))
             warnings += unvisited_mode_warnings(exact.space, exact.log_density, used.sample)
     handed = f"; the {own} engine could not vouch for its result" * (quick and source is None)
     return Estimation(
@@ -67,11 +67,11 @@ def fit(
     )
 
 
-def _attempts(statement: Statement, priors: Priors) -> Iterator[Closed | Skewed]:
+def _attempts(statement: AreaSpec, priors: Priors) -> Iterator[GaussianFit | EPFit]:
     """Integrating the coefficients out is fast. Sampling them leaves nothing to approximate in independent areas."""
     observation = statement.observation
-    engine = Skewed if not observation.normal else Closed if type(observation) is Gaussian else NoisyVariances
+    engine = EPFit if not observation.normal else GaussianFit if type(observation) is Gaussian else NoisyVariances
     if not isinstance(observation, Truncated):
         yield engine(Space.of(statement, priors))
-    if engine is not Closed and statement.linking.separate:
+    if engine is not GaussianFit and statement.linking.separate:
         yield engine(Space.of(statement, priors, pin_all=True))

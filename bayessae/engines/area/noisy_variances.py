@@ -11,29 +11,29 @@ import numpy as np
 from scipy import special
 
 from bayessae.bayes.nuts import Sample
-from bayessae.engines.area.exact import Closed
-from bayessae.engines.area.points import Given, picked
+from bayessae.engines.area.exact import GaussianFit
+from bayessae.engines.area.points import ConditionalEffects, picked
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.importance_sampling import Weighted
-from bayessae.numerics.peaked_densities import Densities
+from bayessae.numerics.unimodal_densities import Densities
 from bayessae.observations.smoothed import Smoothed
 
 _NODES = 9
 _MOST_INTERACTION = 0.07  # the SD, per cell, of the log-likelihood that is left out
 
 
-class NoisyVariances(Closed):
+class NoisyVariances(GaussianFit):
     engine = "approximate"
 
-    def _ratio(self, given: Given) -> Callable[[Array], Array]:
+    def _ratio(self, given: ConditionalEffects) -> Callable[[Array], Array]:
         """Return the change in the log-likelihood, as a function of any one cell's log variance.
 
         Scaling one error's SD by 1 + d changes V in the span of its unit vector e and its column n of the noise.
         """
-        layout, cells, joint = self.statement.linking.layout, self.cells, given.joint
+        layout, cells, joint = self.spec.linking.layout, self.cells, given.joint
         t1, own, g11 = cells.seen(given.solved), given.noise, given.precision
-        typical = np.log(own * cells.seen(cells.unit) ** 2)
-        if not getattr(self.statement.observation, "persist", False):
+        typical = np.log(own * cells.seen(cells.scale) ** 2)
+        if not getattr(self.spec.observation, "persist", False):
 
             def alone(logs: Array) -> Array:
                 added = own * np.expm1(logs - typical)
@@ -56,10 +56,10 @@ class NoisyVariances(Closed):
 
         return correlated
 
-    def _variances(self, sample: Sample) -> tuple[Given, Densities]:
+    def _variances(self, sample: Sample) -> tuple[ConditionalEffects, Densities]:
         """Return the algebra at typical variances, and the distribution of each one's logarithm."""
-        assert isinstance(self.statement.observation, Smoothed)
-        log_density, centre, scale = self.statement.observation.before_estimates(self.cells, sample)
+        assert isinstance(self.spec.observation, Smoothed)
+        log_density, centre, scale = self.spec.observation.before_estimates(self.cells, sample)
         for _ in range(4):
             given = self._given(sample | {"log_sampling_variance": centre})
             logs = Densities.of(partial(_both, log_density, self._ratio(given)), centre, scale, _NODES)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from bayessae.bayes.nuts import Sample, Sampling
-from bayessae.bayes.posterior import Independent
+from bayessae.bayes.posterior import IndependentDraws
 from bayessae.bayes.priors import VariancePrior
-from bayessae.engines.area.posterior import AreaPosterior
-from bayessae.engines.area.statement import Statement
+from bayessae.engines.area.area_posterior import AreaPosterior
+from bayessae.engines.area.area_spec import AreaSpec
 from bayessae.engines.priors import Priors
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Custom, Marginals, NormalMixture, pooled_score, tails
@@ -15,9 +15,9 @@ from bayessae.numerics.quadrature_1d import integrate
 from bayessae.results.parts import UNSETTLED_INTEGRAL, Checking, Estimation, Regression, Shrinkage
 
 
-def fit(statement: Statement, priors: Priors, sampling: Sampling) -> Estimation:
-    data, exact = statement.cells, Exact(statement, priors)
-    posterior = AreaPosterior(statement, Independent(exact.draw), sampling)
+def fit(statement: AreaSpec, priors: Priors, sampling: Sampling) -> Estimation:
+    data, exact = statement.cells, FayHerriotQuadrature(statement, priors)
+    posterior = AreaPosterior(statement, IndependentDraws(exact.draw), sampling)
     shrinkage = exact.shrinkage()
     return Estimation(
         title="hierarchical Bayes",
@@ -29,16 +29,16 @@ def fit(statement: Statement, priors: Priors, sampling: Sampling) -> Estimation:
         ],
         checking=Checking(exact.regression, left_out_scores=exact.left_out_scores),
         details={"Priors": str(priors), "Engine": posterior.engine, **data.details},
-        warnings=[*data.doubts, *[UNSETTLED_INTEGRAL] * (not exact.quadrature.converged)],
+        warnings=[*data.warnings, *[UNSETTLED_INTEGRAL] * (not exact.quadrature.converged)],
         posterior=posterior,
     )
 
 
-class Exact:
+class FayHerriotQuadrature:
     """The posterior as a mixture over values of A. Given A, the coefficients and areas are normal."""
 
-    def __init__(self, statement: Statement, priors: Priors) -> None:
-        self.statement, data, coefficients, (variance,) = statement, statement.cells, priors.coefficients, priors.each
+    def __init__(self, statement: AreaSpec, priors: Priors) -> None:
+        self.spec, data, coefficients, (variance,) = statement, statement.cells, priors.coefficients, priors.each
         assert isinstance(variance, VariancePrior)
         self.data, self.coefficient_prior, self.variance_prior = data, coefficients.independent, variance
         # Under flat priors the density falls like A^(-(m - p) / 2), so A has a finite variance only if m - p > 6.
@@ -57,14 +57,14 @@ class Exact:
 
     def draw(self, count: int, rng: np.random.Generator) -> Sample:
         values = self._quantile(rng.random(count))
-        return self.statement.sample(values[:, None], self.data.regression.at(values, self.coefficient_prior).draw(rng))
+        return self.spec.sample(values[:, None], self.data.regression.at(values, self.coefficient_prior).draw(rng))
 
     def theta_components(self, rows: slice) -> tuple[Array, Array]:
         data = self.data
         levels = TwoLevels(self.gls.coefficients @ data.x[rows].T, self.nodes[:, None], data.precision[rows])
         mean, variance = levels.given(data.y[rows])
         variance += levels.shrinkage**2 * self.gls.prediction_variance(data.x[rows])
-        return data.centre + data.unit * mean, data.unit**2 * variance
+        return data.centre + data.scale * mean, data.scale**2 * variance
 
     def coefficient_components(self, rows: slice) -> tuple[Array, Array]:
         to_terms = self.data.to_terms[rows]
@@ -73,10 +73,10 @@ class Exact:
     def area_variance(self) -> Marginals:
         mean = self.weights @ self.nodes
         sd = np.sqrt(self.weights @ (self.nodes - mean) ** 2) if self.finite_variance else np.inf
-        return Custom(self.data.unit**2 * np.array([mean]), self.data.unit**2 * np.array([sd]), self._variance_bounds)
+        return Custom(self.data.scale**2 * np.array([mean]), self.data.scale**2 * np.array([sd]), self._variance_bounds)
 
     def _variance_bounds(self, level: float) -> tuple[Array, Array]:
-        lower, upper = self.data.unit**2 * self._quantile(tails(level))[:, None]
+        lower, upper = self.data.scale**2 * self._quantile(tails(level))[:, None]
         return lower, upper
 
     def shrinkage(self) -> Marginals:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bayessae.bayes.nuts import Sample, Sampling
-from bayessae.engines.area.statement import Statement
+from bayessae.engines.area.area_spec import AreaSpec
 from bayessae.engines.exploration import explored
 from bayessae.engines.priors import Priors
 from bayessae.numerics.arrays import Array
@@ -29,12 +29,12 @@ class Space:
     The coefficients are otherwise integrated out. Slopes on noisy covariates cannot be, since they enter a variance.
     """
 
-    statement: Statement
+    spec: AreaSpec
     priors: Priors
     pins: Array  # orthonormal rows
 
     @classmethod
-    def of(cls, statement: Statement, priors: Priors, pin_all: bool = False) -> "Space":
+    def of(cls, statement: AreaSpec, priors: Priors, pin_all: bool = False) -> "Space":
         pins = np.eye(len(statement.cells.terms))
         if pin_all or statement.linking.noisy is None:
             return cls(statement, priors, pins[: len(pins) * pin_all])
@@ -44,11 +44,11 @@ class Space:
     @property
     def separable(self) -> bool:
         """Whether a point leaves the areas independent, so that nothing is approximated."""
-        return self.statement.linking.separate and len(self.pins) == self.pins.shape[1]
+        return self.spec.linking.separate and len(self.pins) == self.pins.shape[1]
 
     @cached_property
     def starts(self) -> list[Array]:
-        statement, noisy = self.statement, self.statement.linking.noisy
+        statement, noisy = self.spec, self.spec.linking.noisy
         return [
             np.array([-1.5 if parameter.kind == "variance" else 0.3 for parameter in statement.form.parameters]),
             self.pins @ statement.cells.regression.at(1.0, self.priors.coefficients.independent).coefficients[0],
@@ -61,11 +61,11 @@ class Space:
         own, pinned, observed, covariates = np.split(points, np.cumsum([len(s) for s in self.starts[:-1]]), axis=1)
         values, log_density = self.priors.from_real_line(own)
         sample = {"scaled_parameters": values, "scaled_coefficients": pinned @ self.pins}
-        for part, columns in ((self.statement.observation, observed), (self.statement.linking.noisy, covariates)):
+        for part, columns in ((self.spec.observation, observed), (self.spec.linking.noisy, covariates)):
             if part is not None and columns.size:
                 named, term = part.from_real_line(columns)
                 sample, log_density = sample | named, log_density + term
-        return sample | self.statement.reported(values), log_density
+        return sample | self.spec.reported(values), log_density
 
     def explore(self, log_density: Callable[[Array], Array], sampling: Sampling) -> Weighted | None:
         """Return None if the points cannot be sampled well.
@@ -73,39 +73,39 @@ class Space:
         Several draws share each point, the more so the more areas there are: the parameters then add little to an
         area's uncertainty. Evenly spread points go further on a line.
         """
-        start, size = np.concatenate(self.starts), len(self.statement.cells.y)
+        start, size = np.concatenate(self.starts), len(self.spec.cells.y)
         share = (
             np.clip(1.2 / size**0.4, 0.06, 0.25)
-            if self.statement.linking.separate
+            if self.spec.linking.separate
             else np.clip(0.7 / size**0.4, 0.1 if size < 1500 else 0.06, 0.25)
         )
         wanted = max(200, sampling.draws * sampling.chains * share) / (3 if len(start) == 1 else 1)
         rng = np.random.default_rng([sampling.seed, 0])
-        return explored(log_density, start, self.statement.form.parameters, wanted, rng)
+        return explored(log_density, start, self.spec.form.parameters, wanted, rng)
 
     def summarising(self, weighted: Weighted) -> Weighted | None:
         """Return the few points from which to summarise the cells, if they are so many that draws would be slow."""
-        size, dimensions = len(self.statement.cells.y), weighted.points.shape[1]
+        size, dimensions = len(self.spec.cells.y), weighted.points.shape[1]
         return weighted.strata(max(12 + 12 * dimensions, 100_000 // size)) if size > _MANY_CELLS else None
 
     def completed(self, sample: Sample, coefficients: Array, picks: Array) -> Sample:
         """Return draws as NUTS keeps them, from the points that they pick and their own scaled ``coefficients``."""
         drawn = picked(sample, picks)
-        return drawn | self.statement.sample(drawn["scaled_parameters"], coefficients) | {"point": picks}
+        return drawn | self.spec.sample(drawn["scaled_parameters"], coefficients) | {"point": picks}
 
     @property
     def cost(self) -> int:
         """About the numbers that one point needs."""
-        panel, x = self.statement.panel, self.statement.cells.x
+        panel, x = self.spec.panel, self.spec.cells.x
         return panel.cost + (x.size + 8 * len(x)) // panel.batching
 
 
-class Given:
+class ConditionalEffects:
     """The coefficients and effects at some points, given normal readings ``y`` of the sampled cells."""
 
     def __init__(self, space: Space, sample: Sample, y: Array, noise: Array) -> None:
-        statement, noisy, x = space.statement, space.statement.linking.noisy, space.statement.cells.x
-        self.statement, self.x, self.y, self.noise = statement, x, y, noise
+        statement, noisy, x = space.spec, space.spec.linking.noisy, space.spec.cells.x
+        self.spec, self.x, self.y, self.noise = statement, x, y, noise
         self.shift, self.more = np.zeros((1, len(x))), np.zeros(())
         if noisy is not None:
             self.shift, self.more = statement.covariate_errors(sample["scaled_coefficients"], noisy.drawn(sample))
@@ -128,13 +128,13 @@ class Given:
     def precision(self) -> Array:
         """The inverse variance of each reading given the others, with the coefficients integrated out."""
         through = np.einsum("kij,kij->ki", self.solved_x @ self.gls.covariance, self.solved_x)
-        return self.statement.cells.seen(np.maximum(self.joint.precision - through, 1e-12 * self.joint.precision))
+        return self.spec.cells.seen(np.maximum(self.joint.precision - through, 1e-12 * self.joint.precision))
 
     @cached_property
     def cavity(self) -> tuple[Array, Array]:
         """The mean and variance of each sampled cell's linear predictor, given the others' readings."""
         total = 1 / self.precision
-        return self.y - self.statement.cells.seen(self.solved) * total, np.maximum(total - self.noise, 1e-14 * total)
+        return self.y - self.spec.cells.seen(self.solved) * total, np.maximum(total - self.noise, 1e-14 * total)
 
     def moments(self) -> tuple[Array, Array]:
         """Return the mean and variance of every cell's linear predictor."""
@@ -144,10 +144,10 @@ class Given:
 
     def response(self, readings: Array) -> tuple[Array, Array]:
         """Return how far the coefficients and the sampled cells move, if the readings do. Each has columns."""
-        readings = self.statement.everywhere(readings.mT).mT
+        readings = self.spec.everywhere(readings.mT).mT
         coefficients = self.gls.covariance @ (self.solved_x.mT @ readings)
         mean = self.x @ coefficients
-        return coefficients, self.statement.cells.seen((mean + self.joint.effects(readings - mean)).mT).mT
+        return coefficients, self.spec.cells.seen((mean + self.joint.effects(readings - mean)).mT).mT
 
     def draw(self, columns: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draw the coefficients and the sampled cells."""
@@ -156,7 +156,7 @@ class Given:
         )
         mean = self.x @ coefficients
         linear = mean + self.shift[..., None] + self.joint.draw(self.left[..., None] - mean, rng)
-        return coefficients, self.statement.cells.seen(linear.mT).mT
+        return coefficients, self.spec.cells.seen(linear.mT).mT
 
 
 def _pinned(gls: Gls, pins: Array, at: Array) -> Gls:

@@ -7,14 +7,14 @@ import numpy as np
 from bayessae.bayes.priors import PriorChoice, PriorLike, VariancePrior
 from bayessae.bayes.regression import refuse_flat_with_few_areas
 from bayessae.effects.grouped import Parent
-from bayessae.engines.area.statement import Statement
+from bayessae.engines.area.area_spec import AreaSpec
 from bayessae.engines.priors import Priors
 
 
-def resolve(statement: Statement, prior: PriorLike) -> tuple[Statement, Priors]:
+def resolve(statement: AreaSpec, prior: PriorLike) -> tuple[AreaSpec, Priors]:
     """Return the statement in the basis of its coefficients' prior, and the priors."""
     parameters, outcomes = (
-        statement.linking.settled(False).parameters + statement.observation.parameters,
+        statement.linking.for_method(False).parameters + statement.observation.parameters,
         list(statement.terms),
     )
     stems = {
@@ -22,10 +22,10 @@ def resolve(statement: Statement, prior: PriorLike) -> tuple[Statement, Priors]:
     }
     shares = dict.fromkeys(p.name for p in parameters if p.kind == "share")
     choice = PriorChoice(prior, statement.cells.terms, stems.values(), [*shares, "coefficients"])
-    statement = statement.settled(False, choice.horseshoe)
+    statement = statement.for_method(False, choice.horseshoe)
     each = [
         choice.variance(stems[p], unit, p.proper) if p in stems else choice.share(p.name, p.shape)
-        for p, unit in zip(parameters, statement.units, strict=True)
+        for p, unit in zip(parameters, statement.scales, strict=True)
     ]
     cells, coefficients = statement.cells.with_prior(choice)
     if flat := [one for one in each if isinstance(one, VariancePrior) and one.flat]:

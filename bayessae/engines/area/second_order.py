@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bayessae.effects.structures import Autoregressive, Independent
-from bayessae.engines.area.statement import Statement
+from bayessae.engines.area.area_spec import AreaSpec
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.sparse_cholesky import Factors
 
@@ -18,11 +18,11 @@ def _turned(matrix: Array) -> Array:
     return np.swapaxes(matrix, -1, -2)
 
 
-class Parts:
+class CovarianceBlocks:
     """Lays the cells out as (parts, places). A field on a map joins them all into one part."""
 
     @classmethod
-    def of(cls, statement: Statement) -> Self | None:
+    def of(cls, statement: AreaSpec) -> Self | None:
         """Return None unless the errors are normal and known, each area has at most one shared unit, and all fits."""
         shared, observation = statement.panel.shared, statement.observation
         if not observation.normal or observation.parameters or statement.linking.noisy:
@@ -32,8 +32,8 @@ class Parts:
         parts = cls(statement)
         return parts if parts.shape[0] * parts.shape[1] ** 2 <= MOST_CELLS else None
 
-    def __init__(self, statement: Statement) -> None:
-        self.statement, self.cells, shared = statement, statement.cells, statement.panel.shared
+    def __init__(self, statement: AreaSpec) -> None:
+        self.spec, self.cells, shared = statement, statement.cells, statement.panel.shared
         self.group, self.slot = np.divmod(statement.linking.layout.places, statement.linking.layout.shape[1])
         self.upper = self.group if shared is None else shared.touched[self.group, 0]
         kinds = {type(piece.shared.structure) for piece in statement.linking.pieces}
@@ -59,7 +59,7 @@ class Parts:
 
     def effects(self, values: Array) -> Array:
         """Return the covariance of the effects at one value of the parameters."""
-        linking, named, shared = self.statement.linking, self.statement.named(values[None]), self.statement.panel.shared
+        linking, named, shared = self.spec.linking, self.spec.named(values[None]), self.spec.panel.shared
         local = linking.block(named, linking.layout.slots)[0][self._pairs(self.slot)] * self._together
         if shared is None:
             return local
@@ -75,7 +75,7 @@ class Parts:
         cells, (group, _) = self.cells, self._pairs(self.group)
         seen, noise = (
             np.logical_and(*self._pairs(cells.sampled)),
-            self.statement.joint(values[None], cells.seen(cells.variance)[None]).noise[0],
+            self.spec.joint(values[None], cells.seen(cells.variance)[None]).noise[0],
         )
         total = effects + noise[(group, *self._pairs(self.slot))] * self._together
         return np.linalg.inv(np.where(seen, total, np.eye(self.shape[1]))) * seen
@@ -93,7 +93,7 @@ class Parts:
 class Accuracy:
     """g1 + g2 + 2 g3, less the effect on g1 of the bias of ML. A SAR field subtracts the g4 of Singh et al. (2005)."""
 
-    def __init__(self, parts: Parts, values: Array, restricted: bool, held: Array) -> None:
+    def __init__(self, parts: CovarianceBlocks, values: Array, restricted: bool, held: Array) -> None:
         self.parts, self.values, cells = parts, values, parts.cells
         effects = parts.effects(values)
         inverse, x = parts.inverse(values, effects), parts.grid(cells.x)
@@ -119,13 +119,13 @@ class Accuracy:
 
     def _step(self, k: int) -> Array:
         """Return a small step in one parameter, which stays inside its range."""
-        kind, value = self.parts.statement.form.parameters[k].kind, self.values[k]
+        kind, value = self.parts.spec.form.parameters[k].kind, self.values[k]
         room = {"variance": max(value, 1e-6), "share": 1.0, "correlation": 1 - abs(value)}[kind]
         return 1e-3 * room * np.eye(len(self.values))[k]
 
     def _slope(self, k: int) -> Array:
         step, at = self._step(k), self.parts.effects
-        if self.parts.statement.form.parameters[k].kind == "variance" and self.values[k] < 1e-6:
+        if self.parts.spec.form.parameters[k].kind == "variance" and self.values[k] < 1e-6:
             return (at(self.values + 1e3 * step) - at(self.values)) / (1e3 * step[k])
         near, far = (at(self.values + m * step) - at(self.values - m * step) for m in (1, 2))
         return (8 * near - far) / (12 * step[k])

@@ -16,7 +16,7 @@ from bayessae.engines.exploration import warp_of
 from bayessae.errors import listing
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.importance_sampling import posterior_modes
-from bayessae.numerics.maximisation import Peak
+from bayessae.numerics.maximisation import Optimum
 from bayessae.numerics.modes import LogDensity, Mode, Probe, profile
 
 _SMALL_ROOT = 0.02  # an SD or an angle that is as good as zero, on the scale of the data
@@ -36,7 +36,7 @@ class Rival(NamedTuple):
     log_ratio: float
 
 
-def plausible_rivals(log_likelihood: LogDensity, peak: Peak, parameters: Sequence[Parameter]) -> list[Rival]:
+def plausible_rivals(log_likelihood: LogDensity, peak: Optimum, parameters: Sequence[Parameter]) -> list[Rival]:
     """Return far points of the profile likelihood that a likelihood ratio test would not reject, highest first.
 
     They lie near other maxima, or along a ridge from this one. The curvature at the ``peak`` knows of neither.
@@ -93,7 +93,7 @@ def rival_warning(parameters: Sequence[Parameter], best: Array, rival: Array, ms
 
 def unvisited_mode_warnings(space: Space, log_density: LogDensity, draws: Sample) -> list[str]:
     """Warn if the posterior has a mode with a tenth of the mass or more, near which NUTS has next to no ``draws``."""
-    parameters, start = space.statement.form.parameters, np.concatenate(space.starts)
+    parameters, start = space.spec.form.parameters, np.concatenate(space.starts)
     with np.errstate(all="ignore"):
         try:
             modes = posterior_modes(log_density, start, warp_of(parameters, len(start)))

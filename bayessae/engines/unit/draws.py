@@ -7,7 +7,7 @@ import numpy as np
 
 from bayessae.bayes.nuts import Sample
 from bayessae.components.base import Values
-from bayessae.engines.unit.statement import Hierarchy
+from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.numerics.arrays import Array
 
 
@@ -17,7 +17,7 @@ class PartDraws:
 
     parameters: Array
     dense: Array  # the regression's coefficients, and then the dense effects
-    units: Array  # the areas' own effects, and then the shared ones
+    random_effects: Array  # the areas' own effects, and then the shared ones
     clusters: Array | None  # None where there are none, or where the engine integrated them out
     coefficients: Array
 
@@ -39,7 +39,7 @@ class Draws:
                 PartDraws(
                     parameters=sample[f"scaled_parameters_{k}"],
                     dense=dense,
-                    units=sample[f"scaled_units_{k}"],
+                    random_effects=sample[f"scaled_units_{k}"],
                     clusters=sample[name] if sampled else None,
                     coefficients=dense[:, : len(hierarchy.terms)],
                 )

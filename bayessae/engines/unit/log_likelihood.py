@@ -10,11 +10,11 @@ import numpy as np
 
 from bayessae.bayes.nuts import Sample
 from bayessae.engines.unit.draws import Draws, some
-from bayessae.engines.unit.fitting import Fitted
+from bayessae.engines.unit.fitting import ConditionalFit
+from bayessae.engines.unit.hierarchy import Hierarchy, Part
 from bayessae.engines.unit.mixture import RecordMixture, mixtures
 from bayessae.engines.unit.new_effects import NewEffects
-from bayessae.engines.unit.statement import Hierarchy, Part
-from bayessae.engines.unit.summaries import Groups
+from bayessae.engines.unit.summaries import AreaClusters
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.mixed_sums import gathering
 
@@ -29,9 +29,9 @@ class _Quadratic(NamedTuple):
     precision: Array
 
 
-def log_likelihood(hierarchy: Hierarchy, central: list[Fitted], sample: Sample) -> Array:
+def log_likelihood(hierarchy: Hierarchy, central: list[ConditionalFit], sample: Sample) -> Array:
     """Return it by draw and area. ``central`` has each part's fit at typical parameters."""
-    groups = [Groups.of(part, fitted.precision) for part, fitted in zip(hierarchy.parts, central, strict=True)]
+    groups = [AreaClusters.of(part, fitted.precision) for part, fitted in zip(hierarchy.parts, central, strict=True)]
     if hierarchy.mixed:
         each = [_of_mixture(hierarchy, groups, draws, mixture) for draws, mixture in mixtures(hierarchy, sample)]
         return np.vstack(each)
@@ -44,28 +44,28 @@ def log_likelihood(hierarchy: Hierarchy, central: list[Fitted], sample: Sample) 
     return np.vstack(each)
 
 
-def _of_sites(hierarchy: Hierarchy, k: int, fitted: Fitted, groups: Groups, draws: Draws) -> Array:
+def _of_sites(hierarchy: Hierarchy, k: int, fitted: ConditionalFit, groups: AreaClusters, draws: Draws) -> Array:
     """Use the normal likelihood, or the sites that stand for another family's."""
     part, own, new = hierarchy.parts[k], draws.parts[k], NewEffects.of(hierarchy, draws, k)
     design, outcome, areas = part.design, part.outcome, len(hierarchy.areas.labels)
     by_area = gathering(part.cells, areas, design.row_power)
     noise = part.noise(own.parameters)
-    shift = draws.users_term / outcome.unit - new.drawn
-    linear = design.x @ own.dense.T + design.z @ own.units.T + shift.T[part.cells]
-    pull = fitted.pull - fitted.precision * linear
+    shift = draws.users_term / outcome.scale - new.drawn
+    linear = design.x @ own.dense.T + design.z @ own.random_effects.T + shift.T[part.cells]
+    pull = fitted.weighted_response - fitted.precision * linear
     if outcome.normal:
         counts = (np.bincount(part.cells, part.record_power, areas) + outcome.freed)[:, None]
         log_sizes = np.bincount(part.cells, part.record_power * np.log(outcome.size), areas)[:, None]
         constant = log_sizes - counts * np.log(2 * np.pi * part.dispersion(own.parameters))
         height = (constant - by_area @ (pull**2 / fitted.precision) / noise) / 2
     else:
-        height = by_area @ (fitted.rest + linear * (fitted.pull + pull) / 2)
+        height = by_area @ (fitted.rest + linear * (fitted.weighted_response + pull) / 2)
     by_group = gathering(groups.codes, len(groups.area))
     quadratic = _Quadratic(height, by_group @ pull / noise, groups.precision[:, None] / noise)
     return _integrated(part, groups, quadratic, own.parameters, new)
 
 
-def _of_mixture(hierarchy: Hierarchy, groups: list[Groups], draws: Draws, mixture: RecordMixture) -> Array:
+def _of_mixture(hierarchy: Hierarchy, groups: list[AreaClusters], draws: Draws, mixture: RecordMixture) -> Array:
     """Use the mixture's own density and derivatives at each draw."""
     areas = len(hierarchy.areas.labels)
     total = (gathering(hierarchy.cells, areas, hierarchy.parts[-1].record_power) @ mixture.log_density.T).T
@@ -83,7 +83,7 @@ def _of_mixture(hierarchy: Hierarchy, groups: list[Groups], draws: Draws, mixtur
     return total
 
 
-def _integrated(part: Part, groups: Groups, quadratic: _Quadratic, parameters: Array, new: NewEffects) -> Array:
+def _integrated(part: Part, groups: AreaClusters, quadratic: _Quadratic, parameters: Array, new: NewEffects) -> Array:
     """Integrate out each cluster's effect, and then each area's."""
     by_area = gathering(groups.area, len(quadratic.height), groups.power)
     variance = part.column(parameters, "cluster", 0.0)

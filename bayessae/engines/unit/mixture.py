@@ -10,8 +10,8 @@ from scipy import special
 from bayessae.bayes.nuts import Sample
 from bayessae.components.base import ErrorKind, Values, error_kinds
 from bayessae.engines.unit.draws import Draws, some
+from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.engines.unit.sources import slot_chances
-from bayessae.engines.unit.statement import Hierarchy
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.backends import ARRAYS
 
@@ -97,8 +97,8 @@ class RecordMixture:
     def at(cls, hierarchy: Hierarchy, draws: Draws) -> Self:
         linear, dispersions = [], []
         for part, own in zip(hierarchy.parts, draws.parts, strict=True):
-            added = draws.users_term[:, part.sources.area] / part.outcome.unit
-            linear.append(part.sources.linear(own.dense, own.units, own.clusters) + added)
+            added = draws.users_term[:, part.sources.area] / part.outcome.scale
+            linear.append(part.sources.linear(own.dense, own.random_effects, own.clusters) + added)
             dispersions.append(part.dispersion(own.parameters))
         return cls(hierarchy, draws.values, linear, dispersions)
 
@@ -113,7 +113,7 @@ class RecordMixture:
 
     def _normal_terms(self) -> tuple[Array, Array]:
         terms, log_divisor = normal_terms(self.errors, self.sources.variance, self.kinds)
-        return terms, log_divisor - np.log(np.sqrt(2 * np.pi) * self.hierarchy.outcomes[0].unit)
+        return terms, log_divisor - np.log(np.sqrt(2 * np.pi) * self.hierarchy.outcomes[0].scale)
 
     def _family_terms(self) -> tuple[Array, Array]:
         logs = np.zeros(self.predictors[-1].shape)
@@ -121,7 +121,7 @@ class RecordMixture:
         for outcome, predictor, dispersion in zip(
             self.hierarchy.outcomes, self.predictors, self.dispersions, strict=True
         ):
-            linear = outcome.centre + outcome.unit * predictor
+            linear = outcome.centre + outcome.scale * predictor
             family = outcome.family
             logs[..., outcome.records] += family.kernel(
                 outcome.y, outcome.size, linear, dispersion[:, None, None], ARRAYS
@@ -177,10 +177,10 @@ class RecordMixture:
             precisions = [1 / (kind.variance + self.sources.variance) for kind in self.kinds]
             scores = [(self.errors - mean) * precision for mean, precision in zip(means, precisions, strict=True)]
         else:
-            linear = outcome.centre + outcome.unit * self.predictors[part]
+            linear = outcome.centre + outcome.scale * self.predictors[part]
             dispersion = self.dispersions[part][:, None, None]
             slope, curvature, _ = outcome.family.derivatives(outcome.y, outcome.size, linear, dispersion)
-            scores, precisions = [outcome.unit * slope], [outcome.unit**2 * curvature]
+            scores, precisions = [outcome.scale * slope], [outcome.scale**2 * curvature]
 
         def mean_of(values: Sequence[Array]) -> Array:
             pairs = zip(self.probabilities[..., outcome.records], values, strict=True)

@@ -10,7 +10,7 @@ from scipy import special
 from bayessae.components.base import ORDINARY, AreaTerm, EffectKind, effect_kinds
 from bayessae.components.local_prior import LocalPrior
 from bayessae.engines.unit.draws import Draws
-from bayessae.engines.unit.statement import Hierarchy
+from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.engines.unit.summaries import own_effects
 from bayessae.numerics.arrays import Array
 
@@ -45,12 +45,12 @@ class NewEffects:
     @classmethod
     def of(cls, hierarchy: Hierarchy, draws: Draws, part: int) -> Self:
         own, model = draws.parts[part], hierarchy.parts[part]
-        term, units = new_area_term(hierarchy, draws, part), own.units
+        term, units = new_area_term(hierarchy, draws, part), own.random_effects
         if term.variance.any():
             units = units.copy()
             units[:, hierarchy.linking.layout.places] -= term.mean
         if hierarchy.unread is not None:
-            units[:, hierarchy.linking.layout.places] += hierarchy.unread.effects(own.units)
+            units[:, hierarchy.linking.layout.places] += hierarchy.unread.of_areas(own.random_effects)
         drawn, variance = own_effects(model, own.parameters, units)
         kinds = [ORDINARY]
         for component in hierarchy.components:
@@ -139,7 +139,7 @@ def effects_without_terms(hierarchy: Hierarchy, draws: Draws, rng: np.random.Gen
 def _totals(hierarchy: Hierarchy, draws: Draws) -> Array:
     """Return the areas' own effects with the components' terms, shaped (draws, areas, periods)."""
     areas, periods = hierarchy.linking.layout.shape
-    return draws.parts[0].units[:, : areas * periods].reshape(len(draws), areas, periods)
+    return draws.parts[0].random_effects[:, : areas * periods].reshape(len(draws), areas, periods)
 
 
 def _priors(hierarchy: Hierarchy, draws: Draws, kinds: Sequence[EffectKind]) -> Iterator[tuple[LocalPrior, LocalPrior]]:

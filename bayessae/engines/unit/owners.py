@@ -7,9 +7,9 @@ import numpy as np
 
 from bayessae.bayes.nuts import Sample
 from bayessae.engines.unit.draws import Draws, some
+from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.engines.unit.mixture import mixtures
 from bayessae.engines.unit.sources import Sources
-from bayessae.engines.unit.statement import Hierarchy
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.backends import ARRAYS
 from bayessae.numerics.mixed_sums import gathering
@@ -114,7 +114,7 @@ def relinked(hierarchy: Hierarchy, draws: Draws, part: int, rng: np.random.Gener
     pooled = 1 - links.own_chance(hierarchy.data, draws.values, ARRAYS)[..., records]
 
     # The clusters' effects are new in a new sample, and are left out.
-    linear = sources.linear(own.dense, own.units, None)
+    linear = sources.linear(own.dense, own.random_effects, None)
     own_linear = linear[:, sources.row[0]]
     mean, variance = _link_moments(sources, (linear[:, row] - own_linear for row in sources.row[1:]), pooled)
     pull = (by_area @ mean.T).T

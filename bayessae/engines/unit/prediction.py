@@ -10,12 +10,12 @@ from bayessae.bayes.nuts import Sample
 from bayessae.components.base import Adjustment, Unseen
 from bayessae.effects.grouped import Grouped
 from bayessae.engines.unit.draws import Draws, PartDraws, some
-from bayessae.engines.unit.fitting import Fitted
+from bayessae.engines.unit.fitting import ConditionalFit
+from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.engines.unit.log_likelihood import log_likelihood
 from bayessae.engines.unit.new_effects import effect_changes, kind_probabilities, new_area_term
 from bayessae.engines.unit.owners import relinked
 from bayessae.engines.unit.replicates import Replicated
-from bayessae.engines.unit.statement import Hierarchy
 from bayessae.engines.unit.summaries import information, own_variance
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.mixed_solution import cluster_means
@@ -30,13 +30,13 @@ class Prediction:
     """``central`` has each part's fit at typical parameters, whose readings give the clusters' effects for any draw."""
 
     def __init__(
-        self, hierarchy: Hierarchy, central: Sequence[Fitted], precisions: Sequence[Array] | None = None
+        self, hierarchy: Hierarchy, central: Sequence[ConditionalFit], precisions: Sequence[Array] | None = None
     ) -> None:
         """``precisions`` are those of each part's rows, where components make them differ from the central fit's."""
         self.hierarchy = hierarchy
         self.central = central
         self.precisions = precisions or [fitted.precision for fitted in central]
-        self.typical = [o.unit * f.solution.dense[0, :, 0] for o, f in zip(hierarchy.outcomes, central, strict=True)]
+        self.typical = [o.scale * f.solution.dense[0, :, 0] for o, f in zip(hierarchy.outcomes, central, strict=True)]
 
     @cached_property
     def pieces(self) -> Pieces:
@@ -76,7 +76,9 @@ class Prediction:
         if not errors:
             adjustment = replace(adjustment, error_mean=0.0, error_scale=1.0)
         if hierarchy.parts[0].family.name == "gamma":
-            amounts = replace(draws.parts[0], units=_with_usual_amounts(hierarchy, draws.parts[0].units))
+            amounts = replace(
+                draws.parts[0], random_effects=_with_usual_amounts(hierarchy, draws.parts[0].random_effects)
+            )
             draws = replace(draws, parts=[amounts, *draws.parts[1:]])
         changes = effect_changes(hierarchy, draws, rng) if new else []
         result = []
@@ -93,11 +95,11 @@ class Prediction:
                 if hierarchy.clusters is not None:
                     clusters = self._clusters(k, own, rng)
                     shift = shift + (hierarchy.census.own @ clusters.T).T
-            unit = part.outcome.unit
+            unit = part.outcome.scale
             cluster_variance = unit**2 * part.column(own.parameters, "cluster", 0.0)[:, None]
             predictor = Predictor(
                 dense=unit * own.dense,
-                units=unit * own.units,
+                random_effects=unit * own.random_effects,
                 shift=part.outcome.centre + unit * shift + draws.users_term,
                 clusters=unit * clusters[:, : hierarchy.census.named],
                 cluster_variance=cluster_variance * adjustment.cluster_scale,
@@ -114,7 +116,7 @@ class Prediction:
         variance = part.column(draws.parameters, "cluster", 0.0)
         noise = part.noise(draws.parameters)
         gain = variance / (noise + variance * sums.size)
-        mean = cluster_means(sums, gain, draws.dense[..., None], draws.units[..., None])[..., 0].T
+        mean = cluster_means(sums, gain, draws.dense[..., None], draws.random_effects[..., None])[..., 0].T
         return mean if rng is None else mean + np.sqrt(gain * noise).T * rng.standard_normal(mean.shape)
 
     def blocks(self, sample: Sample, seed: int) -> Iterator[list[Predictor]]:

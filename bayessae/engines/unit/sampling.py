@@ -7,16 +7,16 @@ from functools import partial
 import numpy as np
 
 from bayessae.bayes.nuts import Sample, Sampling
-from bayessae.bayes.posterior import Independent
+from bayessae.bayes.posterior import IndependentDraws
 from bayessae.engines.exploration import explored
 from bayessae.engines.priors import Priors
-from bayessae.engines.unit.fitting import Fitter, Frozen, Propagated, drawn, fitter, skew
-from bayessae.engines.unit.statement import Hierarchy
+from bayessae.engines.unit.fitting import EPFitter, Fitter, FixedSitesFitter, drawn, fitter, skew
+from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.engines.unit.summaries import linear_moments, shrinkage
 from bayessae.numerics.arrays import Array, blocks, repeats
 from bayessae.numerics.importance_sampling import Weighted
 from bayessae.numerics.marginals import Marginals, NormalMixture
-from bayessae.numerics.maximisation import rough_peak
+from bayessae.numerics.maximisation import approximate_mode
 
 # The root mean square of the correction for skew, over the SD: above the first it is too rough, below the second idle.
 _MOST_SKEW, _LEAST_SKEW = 0.25, 0.02
@@ -47,11 +47,11 @@ def _log_density(own: Fitter, priors: Priors, points: Array) -> Array:
     return log_prior + own.log_likelihood(values)
 
 
-def _frozen(own: Propagated, priors: Priors, start: Array) -> tuple[Array, Frozen | None]:
+def _frozen(own: EPFitter, priors: Priors, start: Array) -> tuple[Array, FixedSitesFitter | None]:
     """Climb with frozen readings. Return them too, if the true likelihood is the same 1.5 SDs from the peak."""
     for _ in range(6):
-        frozen, last = Frozen(own, own.at(priors.from_real_line(start[None])[0], 1e-3)), start
-        start, curvature = rough_peak(partial(_log_density, frozen, priors), start)
+        frozen, last = FixedSitesFitter(own, own.at(priors.from_real_line(start[None])[0], 1e-3)), start
+        start, curvature = approximate_mode(partial(_log_density, frozen, priors), start)
         if (start - last) @ curvature @ (start - last) < 0.05:
             spreads, directions = np.linalg.eigh(curvature)
             steps = 1.5 * (directions / np.sqrt(np.maximum(spreads, 0.5))).T
@@ -66,13 +66,13 @@ def _explore(own: Fitter, priors: Priors, sampling: Sampling, stream: int) -> Ex
     start = np.array([0.3 if p.kind != "variance" else -0.3 if p.name == "unit" else -1.5 for p in own.part.parameters])
     rows, size, skewed = len(own.design.x), own.design.pattern.size, False
     wanted = sampling.draws * sampling.chains * np.clip(0.7 / size**0.4, 0.06, 0.25)
-    if isinstance(own, Propagated):
+    if isinstance(own, EPFitter):
         with np.errstate(all="ignore"):
             start, frozen = (start, None) if own.family.parameters else _frozen(own, priors, start)
             if frozen is None:  # Many rows make a point dear, and leave little in doubt.
                 wanted = min(wanted, max(wanted / 4, 5e5 / rows))
                 own.centre_on(priors.from_real_line(start[None])[0][0])
-                start = rough_peak(partial(_log_density, own, priors), start)[0]
+                start = approximate_mode(partial(_log_density, own, priors), start)[0]
                 own.centre_on(priors.from_real_line(start[None])[0][0])
             correction = _correction(own := frozen or own, priors.from_real_line(start[None])[0][0])
         if not correction < _MOST_SKEW:
@@ -93,7 +93,7 @@ def _correction(own: Fitter, values: Array) -> float:
     return float(max(dense.max(), np.quantile(units, 0.95)) + 0 * fitted.log_likelihood[0])
 
 
-def source(hierarchy: Hierarchy, priors: Sequence[Priors], sampling: Sampling) -> Independent | None:
+def source(hierarchy: Hierarchy, priors: Sequence[Priors], sampling: Sampling) -> IndependentDraws | None:
     """Return None where this engine cannot be trusted."""
     parts: list[Explored] = []
     for k, (part, own) in enumerate(zip(hierarchy.parts, priors, strict=True)):
@@ -110,7 +110,7 @@ def source(hierarchy: Hierarchy, priors: Sequence[Priors], sampling: Sampling) -
 
     normal, worst = hierarchy.outcomes[0].normal, min((part.weighted for part in parts), key=lambda one: one.effective)
     quick = normal and hierarchy.parts[0].design.independent
-    return Independent(
+    return IndependentDraws(
         draw, f"{'exact' if normal else 'approximate'} ({worst})", _summary(hierarchy, parts[0]) if quick else None
     )
 

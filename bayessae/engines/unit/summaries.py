@@ -5,26 +5,26 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bayessae.engines.unit.fitting import Fitted
-from bayessae.engines.unit.statement import Hierarchy, Part
+from bayessae.engines.unit.fitting import ConditionalFit
+from bayessae.engines.unit.hierarchy import Hierarchy, Part
 from bayessae.numerics.arrays import Array, blocks, group_codes
 from bayessae.numerics.population_sums import Pieces
 
 
-def linear_moments(hierarchy: Hierarchy, pieces: Pieces, fitted: Fitted, values: Array) -> tuple[Array, Array]:
+def linear_moments(hierarchy: Hierarchy, pieces: Pieces, fitted: ConditionalFit, values: Array) -> tuple[Array, Array]:
     """Return the mean and variance of the areas' means of a normal outcome, shaped (cases, areas)."""
     (part,), (x, z, clusters, loose) = hierarchy.parts, pieces.loadings
     pooled = sparse.csr_array(hierarchy.census.own * pieces.rest[:, None])
     clusters = clusters + pooled if pieces.named else pooled
     mean, variance = (own.T for own in fitted.solution.moments(x, z, clusters))
     variance += part.column(values, "cluster", 0.0)[:, None] * loose**2 * pieces.lump
-    variance = part.outcome.unit**2 * (variance + part.noise(values)[:, None] * pieces.noise)
-    mean = pieces.known + part.outcome.centre * pieces.rest + part.outcome.unit * mean
+    variance = part.outcome.scale**2 * (variance + part.noise(values)[:, None] * pieces.noise)
+    mean = pieces.known + part.outcome.centre * pieces.rest + part.outcome.scale * mean
     return mean / pieces.size, np.maximum(variance, 0) / pieces.size**2
 
 
 @dataclass(frozen=True)
-class Groups:
+class AreaClusters:
     """A part's rows by area and cluster, with the ``precision`` and the ``power`` of each group."""
 
     codes: Array
@@ -34,7 +34,7 @@ class Groups:
     power: Array
 
     @classmethod
-    def of(cls, part: Part, precision: Array) -> "Groups":
+    def of(cls, part: Part, precision: Array) -> "AreaClusters":
         cluster = np.zeros_like(part.cells) if part.design.cluster is None else part.design.cluster
         codes, first = group_codes(part.cells, cluster)
         return cls(
@@ -84,7 +84,7 @@ def own_variance(part: Part, values: Array) -> Array:
 
 def information(hierarchy: Hierarchy, part: Part, precision: Array, values: Array) -> Array:
     """Return the precision with which each area's records show its effect: Σ n / (σ² + n σ_c²), over its clusters."""
-    groups = Groups.of(part, precision)
+    groups = AreaClusters.of(part, precision)
     areas = len(hierarchy.areas.labels)
     noise = part.noise(values)
     if part.design.cluster is None:

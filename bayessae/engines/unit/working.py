@@ -29,7 +29,7 @@ class Unread:
     sd: Array
     covariance: Array
 
-    def effects(self, units: Array) -> Array:
+    def of_areas(self, units: Array) -> Array:
         """Return it for each area, from draws of all the sparse ``units``."""
         return self.sd * units[:, -len(self.sd) :]
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayessae.numerics.population_sums import Population, Predictor, Rows
+from bayessae.numerics.population_sums import FinitePopulation, Predictor, Rows
 from bayessae.results.cells import Cells, SampleLinks
 from bayessae.results.storage.archive import Archive
 
@@ -63,7 +63,7 @@ def read_cells(archive: Archive) -> Cells:
     if "cells_links" in archive:
         by_record = archive.arrays("cells_links")
         links = SampleLinks(cell=by_record["cell"], correct=by_record["correct"])
-    population = Population(
+    population = FinitePopulation(
         family=facts["family"],
         census=_read_rows(archive, "census", facts["units"]),
         sample=_read_rows(archive, "sample", facts["units"]),
@@ -108,7 +108,7 @@ def _put_predictor(archive: Archive, group: str, blocks: Sequence[Predictor]) ->
     archive.put(
         group,
         dense=np.vstack([block.dense for block in blocks]),
-        units=np.vstack([block.units for block in blocks]),
+        units=np.vstack([block.random_effects for block in blocks]),
         shift=np.vstack([block.shift for block in blocks]),
         clusters=np.vstack([block.clusters for block in blocks]),
         cluster_variance=np.vstack([block.cluster_variance for block in blocks]),
@@ -120,7 +120,7 @@ def _read_predictor(archive: Archive, group: str) -> Predictor:
     arrays = archive.arrays(group)
     return Predictor(
         dense=arrays["dense"],
-        units=arrays["units"],
+        random_effects=arrays["units"],
         shift=arrays["shift"],
         clusters=arrays["clusters"],
         cluster_variance=arrays["cluster_variance"],

@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayessae.bayes.axes import Axes, storable_name
 from bayessae.bayes.nuts import Sample
-from bayessae.bayes.posterior import Groups, Piece, Posterior, Predictive, shrinkage_of
+from bayessae.bayes.posterior import DrawBlock, Groups, Posterior, Predictive, shrinkage_of
 from bayessae.data.naming import Naming
 from bayessae.data.table import key_of
 from bayessae.errors import InputError
@@ -163,7 +163,7 @@ class Stored(Posterior):
             posterior[name] = theta.copy(data=self._axes.shaped(values).reshape(theta.shape))
         return self._groups | {"posterior": posterior}
 
-    def pieces(self, labels: Any, direct: Array, sampled: Array, order: Array) -> tuple[Groups, Iterator[Piece]]:
+    def pieces(self, labels: Any, direct: Array, sampled: Array, order: Array) -> tuple[Groups, Iterator[DrawBlock]]:
         return self._with(**self.areas), iter(())
 
     def tree(self, labels: Any, direct: Array, sampled: Array, order: Array) -> xr.DataTree:

@@ -8,7 +8,7 @@ from typing import Any
 import h5netcdf
 import xarray as xr
 
-from bayessae.bayes.posterior import Piece
+from bayessae.bayes.posterior import DrawBlock
 from bayessae.interrupts import raise_if_interrupted, signals_deferred
 from bayessae.results.storage.archive import digest
 
@@ -61,7 +61,7 @@ class _Patient(io.FileIO):
             raise self.error
 
 
-def write(path: Path, tree: xr.DataTree, pieces: Iterable[Piece]) -> None:
+def write(path: Path, tree: xr.DataTree, pieces: Iterable[DrawBlock]) -> None:
     """HDF5 calls back into Python to write, and does not survive an exception there. So signals wait for it."""
     with signals_deferred(), _Patient(path, "w+") as target:
         try:
@@ -80,7 +80,7 @@ def write(path: Path, tree: xr.DataTree, pieces: Iterable[Piece]) -> None:
         target.check()
 
 
-def _interruptibly(pieces: Iterator[Piece]) -> Iterator[Piece]:
+def _interruptibly(pieces: Iterator[DrawBlock]) -> Iterator[DrawBlock]:
     """Let signals in while each piece is computed."""
     while True:
         with signals_deferred(False):
@@ -91,7 +91,7 @@ def _interruptibly(pieces: Iterator[Piece]) -> Iterator[Piece]:
         yield piece
 
 
-def _add(group: h5netcdf.Group, piece: Piece) -> None:
+def _add(group: h5netcdf.Group, piece: DrawBlock) -> None:
     values, draws = piece.axes.shaped(piece.values), group.dimensions["draw"].size
     if piece.name not in group.variables:
         group.create_variable(piece.name, ("chain", "draw", *piece.axes.dims), values.dtype)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayessae.bayes.posterior import Piece
+from bayessae.bayes.posterior import DrawBlock
 from bayessae.data.table import parts_of
 from bayessae.interrupts import interruptible
 from bayessae.results.record import Record
@@ -27,7 +27,7 @@ _MOST_SHRINKAGE = 1_000_000  # draws to store for ArviZ, where they follow from 
 def save(fit: Record, path: str | PathLike[str]) -> None:
     refuse_inputs([path], fit.inputs)
     areas, estimation, archive = fit.areas, fit.estimation, Archive({})
-    posterior, pieces, optional = estimation.posterior, iter(list[Piece]()), {}
+    posterior, pieces, optional = estimation.posterior, iter(list[DrawBlock]()), {}
     if posterior is not None:
         groups, pieces = posterior.pieces(areas.labels, areas.direct, areas.sampled, areas.order)
         archive.groups |= {name: _storable(group) for name, group in groups.items()}

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import optimize
 
 from bayessae.numerics.arrays import Array
-from bayessae.unit.classical.frequentist import Solution
+from bayessae.unit.classical.frequentist import NestedErrorSolution
 from bayessae.unit.inputs.multipliers import POWERS
 from bayessae.unit.inputs.units import Units
-from bayessae.unit.one_way.sufficient_statistics import Layout, Summary
+from bayessae.unit.one_way.sufficient_statistics import OneWayLayout, SufficientStatistics
 
 
-class Blup:
+class NestedErrorBlup:
     """Predictions of every area from ``y``, with the parameters estimated from the units ``rows``, or from all.
 
     With survey weights it is the pseudo-EBLUP of You and Rao (2002), whose variances come from the unweighted fit.
@@ -36,23 +36,25 @@ class Blup:
         self.y_means = self.summary.means[:, -1] if whole else self.layout.mean(self._y)
         known = data.known if y is None else data.sampled_part(y)
         estimate = known + self.contrast @ self.coefficients + data.rest * (1 - self.shrinkage) * self.y_means
-        self.solution = Solution(data, self.coefficients, self.variances, estimate, self.shrinkage)
+        self.solution = NestedErrorSolution(data, self.coefficients, self.variances, estimate, self.shrinkage)
 
     @property
     def effects(self) -> Array:
         return (1 - self.shrinkage) * (self.y_means - self.layout.x_means @ self.coefficients)
 
-    def _summarise(self, data: Units) -> Summary:
+    def _summarise(self, data: Units) -> SufficientStatistics:
         if self._rows is None:
             return data.summary if self._y is data.y else data.layout.summarise(self._y)
         rows, weights = self._rows, data.layout.weights
-        layout = Layout(data.codes[rows], data.x[rows], data.areas, None if weights is None else weights[rows])
+        layout = OneWayLayout(data.codes[rows], data.x[rows], data.areas, None if weights is None else weights[rows])
         return layout.summarise(self._y[rows])
 
-    def _weighted_summary(self) -> Summary:
+    def _weighted_summary(self) -> SufficientStatistics:
         data, rows = self.data, slice(None) if self._rows is None else self._rows
         weights = np.asarray(self.layout.weights)[rows]
-        summary = Layout(data.codes[rows], data.x[rows], data.areas, weights, weights.sum()).summarise(self._y[rows])
+        summary = OneWayLayout(data.codes[rows], data.x[rows], data.areas, weights, weights.sum()).summarise(
+            self._y[rows]
+        )
         return replace(summary, size=summary.size / data.selection_effect)
 
     def _profile(self, data: Units, power: float) -> float:

@@ -11,13 +11,13 @@ from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.estimating_equations import Estimate, Mixed
 from bayessae.numerics.marginals import Marginals, Normal, clipped
-from bayessae.numerics.resampling import Prediction
+from bayessae.numerics.resampling import PointPrediction
 from bayessae.results.covariates import covariate_table
 from bayessae.results.parts import UNSETTLED, Estimation
-from bayessae.unit.classical.frequentist import Report, Solution, estimation
+from bayessae.unit.classical.frequentist import NestedErrorSolution, Report, estimation
 from bayessae.unit.inputs.calibration import SWAMPED, Calibration, calibrate
 from bayessae.unit.inputs.surveys import UnitsWithSurveys
-from bayessae.unit.one_way.sufficient_statistics import Layout
+from bayessae.unit.one_way.sufficient_statistics import OneWayLayout
 
 
 def fit(
@@ -31,7 +31,7 @@ def fit(
     units = data.units
     choose("mse", mse, ("weighted_jackknife", "jackknife", None))
     plan = call.resampling(mse, replicates, n_jobs, int(units.sampled.sum()))
-    best = Best.estimated(data, call.method, np.ones(units.areas, dtype=bool))
+    best = CalibratedPredictor.estimated(data, call.method, np.ones(units.areas, dtype=bool))
     full, terms = best.prediction, len(units.terms)
     error, covariance = None, np.nan * np.eye(len(full.parameters))
     if mse:
@@ -40,7 +40,7 @@ def fit(
         weighted = mse == "weighted_jackknife" and leverage.sum() < len(leverage) - 1
         error, covariance = resampling.jackknife(
             full,
-            lambda kept: Best.estimated(data, call.method, kept, best.estimate).prediction,
+            lambda kept: CalibratedPredictor.estimated(data, call.method, kept, best.estimate).prediction,
             units.sampled,
             plan,
             leverage if weighted else None,
@@ -68,7 +68,7 @@ def fit(
 
 
 @dataclass(frozen=True)
-class Best:
+class CalibratedPredictor:
     """The best predictor at some values of the parameters."""
 
     data: UnitsWithSurveys
@@ -76,7 +76,9 @@ class Best:
     estimate: Estimate
 
     @classmethod
-    def estimated(cls, data: UnitsWithSurveys, method: str, kept: Array, start: Estimate | None = None) -> "Best":
+    def estimated(
+        cls, data: UnitsWithSurveys, method: str, kept: Array, start: Estimate | None = None
+    ) -> "CalibratedPredictor":
         units, calibration = data.units, calibrate(data, kept)
         rows, latent = units.kept_rows(kept), calibration.latent
         moved = (np.array(latent.mean) - data.readings.values).T @ data.to_slopes
@@ -94,17 +96,19 @@ class Best:
         return cls(data, calibration, model.solve(start or _moments(model), restricted=True))
 
     @property
-    def solution(self) -> Solution:
+    def solution(self) -> NestedErrorSolution:
         units, coefficients, (area, unit) = self.data.units, self.estimate.coefficients, self.estimate.variances
         offset, extra = self.data.unread(coefficients, self.calibration.latent)
         means, shrinkage = units.summary.means, unit / (unit + (area + extra) * units.summary.size)
         effects = shrinkage * offset + (1 - shrinkage) * (means[:, -1] - means[:, :-1] @ coefficients)
         estimate = units.known + units.rest_x @ coefficients + units.rest * effects
         doubts = (UNSETTLED,) * (not self.estimate.converged) + (SWAMPED,) * self.calibration.swamped
-        return Solution(units, coefficients, self.estimate.variances, estimate, shrinkage, offset, extra, doubts=doubts)
+        return NestedErrorSolution(
+            units, coefficients, self.estimate.variances, estimate, shrinkage, offset, extra, warnings=doubts
+        )
 
     @property
-    def prediction(self) -> Prediction:
+    def prediction(self) -> PointPrediction:
         plain, calibration, square = self.solution.prediction, self.calibration, self.data.readings.unit**2
         parameters = np.concatenate(
             [plain.parameters, square * np.diag(calibration.covariance), square * calibration.errors]
@@ -115,7 +119,7 @@ class Best:
 
 def _moments(model: Mixed) -> Estimate:
     """Take what varies within areas from the within-area regression, and the rest from the unweighted area means."""
-    summary = Layout(model.codes, model.x, model.areas).summarise(model.y)
+    summary = OneWayLayout(model.codes, model.x, model.areas).summarise(model.y)
     root, z, squares = summary.within_regression
     unit, sampled = max(squares, 1e-9) / max(summary.within_df, 1), summary.size > 0
     within, between = (

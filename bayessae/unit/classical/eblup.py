@@ -10,12 +10,12 @@ from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.estimating_equations import Estimate
 from bayessae.numerics.marginals import Normal
-from bayessae.numerics.resampling import Prediction
+from bayessae.numerics.resampling import PointPrediction
 from bayessae.results.parts import Estimation
-from bayessae.unit.classical.blup import Blup
+from bayessae.unit.classical.blup import NestedErrorBlup
 from bayessae.unit.classical.frequentist import Report, estimation
 from bayessae.unit.classical.robust.correction import too_narrow
-from bayessae.unit.classical.robust.reblup import Reblup
+from bayessae.unit.classical.robust.reblup import NestedErrorReblup
 from bayessae.unit.inputs.multipliers import POWERS
 from bayessae.unit.inputs.units import Units
 
@@ -31,15 +31,15 @@ def fit(
     if mse in _CONDITIONAL and data.records.weights is not None:
         raise InputError(f"mse={mse!r} cannot use survey weights. Use mse='analytic', 'jackknife' or 'bootstrap'.")
     plan, restricted = call.resampling(mse, replicates, n_jobs, int(data.sampled.sum())), call.method == "reml"
-    blup = Blup(data, restricted)
+    blup = NestedErrorBlup(data, restricted)
     solution, error = blup.solution, None
 
-    def refit(kept: Array) -> Prediction:
-        return Blup(data, restricted, rows=data.kept_rows(kept)).solution.prediction
+    def refit(kept: Array) -> PointPrediction:
+        return NestedErrorBlup(data, restricted, rows=data.kept_rows(kept)).solution.prediction
 
-    def replicate(rng: np.random.Generator) -> tuple[Prediction, Array]:
+    def replicate(rng: np.random.Generator) -> tuple[PointPrediction, Array]:
         y, truth = solution.simulate(rng)
-        return Blup(data, restricted, y).solution.prediction, truth
+        return NestedErrorBlup(data, restricted, y).solution.prediction, truth
 
     if mse == "jackknife":
         error = resampling.jackknife(solution.prediction, refit, data.sampled, plan)[0]
@@ -59,24 +59,26 @@ def fit(
         log_likelihood=float(blup.gls.log_likelihood(restricted=False)[0]) - len(data.y) * np.log(2 * np.pi) / 2,
     )
     if data.estimates_power:
-        solution = replace(solution, doubts=(_POWER_ON_BOUND,) * bool(np.isclose(power, POWERS, atol=1e-3).any()))
+        solution = replace(solution, warnings=(_POWER_ON_BOUND,) * bool(np.isclose(power, POWERS, atol=1e-3).any()))
         estimate = Normal(np.array([power]), np.sqrt([blup.power_variance]))
         report = replace(report, more_parameters=[(["variance_power"], estimate)])
     if mse == "cct":
-        solution = replace(solution, doubts=(*solution.doubts, *too_narrow(data, mse, 0.89)))
+        solution = replace(solution, warnings=(*solution.warnings, *too_narrow(data, mse, 0.89)))
     return estimation(solution, report)
 
 
-def _conditional_mse(blup: Blup, kind: str) -> Array:
+def _conditional_mse(blup: NestedErrorBlup, kind: str) -> Array:
     """The EBLUP is the robust EBLUP that clips nothing, so Chambers, Chandra, Salvati and Tzavidis's MSEs apply."""
-    return Reblup(blup.data, blup.data.y, np.inf, None, Estimate(blup.coefficients, blup.variances)).mse(kind)
+    return NestedErrorReblup(blup.data, blup.data.y, np.inf, None, Estimate(blup.coefficients, blup.variances)).mse(
+        kind
+    )
 
 
-def _power_term(blup: Blup) -> Array:
+def _power_term(blup: NestedErrorBlup) -> Array:
     """Return the variance that estimating the power adds, by the delta method."""
-    low, high = (Blup(blup.data.at_power(blup.data.power + step), blup.restricted) for step in (-0.01, 0.01))
+    low, high = (NestedErrorBlup(blup.data.at_power(blup.data.power + step), blup.restricted) for step in (-0.01, 0.01))
     return ((high.solution.estimate - low.solution.estimate) / 0.02) ** 2 * blup.power_variance
 
 
 def reml_shrinkage(data: Units) -> Array:
-    return data.rest * Blup(data, restricted=True).shrinkage
+    return data.rest * NestedErrorBlup(data, restricted=True).shrinkage

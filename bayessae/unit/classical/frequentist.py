@@ -10,7 +10,7 @@ from scipy import special
 
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Marginals, Normal, mapped
-from bayessae.numerics.resampling import Prediction
+from bayessae.numerics.resampling import PointPrediction
 from bayessae.results.parts import (
     Adjusting,
     Checking,
@@ -26,7 +26,7 @@ from bayessae.unit.inputs.units import Units
 
 
 @dataclass(frozen=True)
-class Solution:
+class NestedErrorSolution:
     """A scaled fit. An area's effect is N(``offset``, A + ``area_extra``); ``unit_extra`` adds to unit variances."""
 
     data: Units
@@ -37,7 +37,7 @@ class Solution:
     offset: Array | float = 0.0
     area_extra: Array | float = 0.0
     unit_extra: Array | float = 0.0
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @cached_property
     def g1(self) -> Array:
@@ -46,8 +46,8 @@ class Solution:
         return data.rest**2 * (area + self.area_extra) * self.shrinkage + data.noise * unit
 
     @property
-    def prediction(self) -> Prediction:
-        return Prediction(self.estimate, self.g1, np.append(self.coefficients, self.variances))
+    def prediction(self) -> PointPrediction:
+        return PointPrediction(self.estimate, self.g1, np.append(self.coefficients, self.variances))
 
     def simulate(self, rng: np.random.Generator, pool: Array | None = None) -> tuple[Array, Array]:
         """Draw the sample's outcomes and the true area means. Standardised errors are normal, or from a ``pool``."""
@@ -80,9 +80,9 @@ class Report:
     ensemble: tuple[Array, Array] | None = None  # the true values' means and variances, where the solution's are not
 
 
-def estimation(solution: Solution, report: Report) -> Estimation:
+def estimation(solution: NestedErrorSolution, report: Report) -> Estimation:
     data, coefficients, (area, unit) = solution.data, solution.coefficients, solution.variances
-    se = np.full(data.areas, np.nan) if report.mse is None else data.unit * np.sqrt(report.mse)
+    se = np.full(data.areas, np.nan) if report.mse is None else data.scale * np.sqrt(report.mse)
     coefficient_se = np.sqrt(((data.to_terms @ report.coefficient_covariance) * data.to_terms).sum(axis=1))
     variance_se, offset = np.sqrt(np.diag(report.variance_covariance)), np.broadcast_to(solution.offset, data.areas)
     unit_variances = unit * data.multiplier + solution.unit_extra
@@ -104,27 +104,31 @@ def estimation(solution: Solution, report: Report) -> Estimation:
         return _without_tails(fitted, excess / total[data.sampled] ** 2)
 
     centres, variances = report.ensemble or (solution.estimate, solution.g1)
-    jacobian = len(data.y) * np.log(data.unit)
+    jacobian = len(data.y) * np.log(data.scale)
 
     def shared() -> Array:
-        slopes = data.unit * regression_slopes(data, data.rest * solution.shrinkage)
+        slopes = data.scale * regression_slopes(data, data.rest * solution.shrinkage)
         return through_regression(slopes, report.coefficient_covariance, se)
 
     result = Estimation(
         title=report.title,
-        theta=Normal(data.centre + data.unit * solution.estimate, se),
+        theta=Normal(data.centre + data.scale * solution.estimate, se),
         shrinkage=Shrinkage(data.rest * solution.shrinkage),
         parameters=[
             (data.terms, Normal(data.offset + data.to_terms @ coefficients, coefficient_se)),
-            (["area_variance"], skewed(area, variance_se[0], data.unit**2, unit * data.sampled.sum() / len(data.y))),
+            (["area_variance"], skewed(area, variance_se[0], data.scale**2, unit * data.sampled.sum() / len(data.y))),
             (["unit_variance"], skewed(unit, variance_se[1], data.unit_variance_scale)),
             *report.more_parameters,
         ],
         checking=Checking(regression, own_checks=residuals.checks),
         details=report.details,
-        warnings=[*data.doubts, *solution.doubts, *[zero_variance(solution.shrinkage[data.sampled])] * bool(area == 0)],
+        warnings=[
+            *data.warnings,
+            *solution.warnings,
+            *[zero_variance(solution.shrinkage[data.sampled])] * bool(area == 0),
+        ],
         log_likelihood=None if report.log_likelihood is None else report.log_likelihood - jacobian,
-        adjusting=Adjusting(ensemble=(data.centre + data.unit * centres, data.unit**2 * variances), errors=shared),
+        adjusting=Adjusting(ensemble=(data.centre + data.scale * centres, data.scale**2 * variances), errors=shared),
         tables={"units": residuals.table, **report.tables},
     )
     return with_cells(data, result, report.coefficient_covariance)

@@ -27,7 +27,7 @@ def variance_term(v: Covariance, factor: Array | float = 1.0) -> Array:
 
 def effect_error(v: Covariance, weights: Array) -> Array:
     """Return the MSE of effects that are sums of ``weights`` × residuals, were the parameters known."""
-    return v.area * (1 - v.sums(weights)) ** 2 + v.sums(weights**2 * v.unit)
+    return v.area * (1 - v.sums(weights)) ** 2 + v.sums(weights**2 * v.unit_variance)
 
 
 def link_term(data: Units, coefficients: Array, weights: Array) -> Array | float:

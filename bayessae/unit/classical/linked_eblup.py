@@ -7,10 +7,10 @@ from bayessae.errors import choose
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.estimating_equations import Estimate
-from bayessae.numerics.resampling import Prediction
+from bayessae.numerics.resampling import PointPrediction
 from bayessae.results.parts import UNSETTLED, Estimation
 from bayessae.unit.classical import eblup, linear
-from bayessae.unit.classical.frequentist import Report, Solution, estimation
+from bayessae.unit.classical.frequentist import NestedErrorSolution, Report, estimation
 from bayessae.unit.inputs.units import Linkage, Units
 
 
@@ -29,7 +29,7 @@ def fit(
         return eblup.fit(data, call, mse=mse, replicates=replicates, n_jobs=n_jobs)
     blup, error = LinkedBlup(data, linkage, data.y, call.method == "reml", discounted), None
 
-    def replicate(rng: np.random.Generator) -> tuple[Prediction, Array]:
+    def replicate(rng: np.random.Generator) -> tuple[PointPrediction, Array]:
         y, truth = blup.solution.simulate(rng)
         return LinkedBlup(data, linkage, y, blup.restricted, discounted).solution.prediction, truth
 
@@ -62,14 +62,14 @@ class LinkedBlup:
         self.x, self.factor = linkage.own_x if discounted else data.x, np.where(discounted, linkage.correct, 1)
         self.weights = v.g1[data.codes] * v.weight * self.factor
         effects = data.sums(self.weights * (y - self.x @ coefficients))
-        self.solution = Solution(
+        self.solution = NestedErrorSolution(
             data,
             coefficients,
             estimate.variances,
             data.sampled_part(y) + data.rest_x @ coefficients + data.rest * effects,
             1 - data.sums(self.weights),
             unit_extra=linkage.variance(coefficients),
-            doubts=(UNSETTLED,) * (not estimate.converged),
+            warnings=(UNSETTLED,) * (not estimate.converged),
         )
 
     def mse(self) -> Array:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayessae.engines.unit.likelihood import Maximum, Plugged, ScaledEffects
-from bayessae.engines.unit.statement import Hierarchy, Outcome
+from bayessae.engines.unit.hierarchy import Hierarchy, Outcome
+from bayessae.engines.unit.likelihood import LikelihoodMaximum, PlugInFit, ScaledEffects
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.mixed_solution import factors_of
 from bayessae.numerics.population_sums import Pieces, Predictor
@@ -26,7 +26,7 @@ class Replicate(NamedTuple):
     """Each part's predictor of the population's unseen units, and the fit of the sample that was drawn with it."""
 
     truths: list[Predictor]
-    refit: Plugged
+    refit: PlugInFit
 
 
 class _Owners(NamedTuple):
@@ -46,7 +46,7 @@ class Bootstrap:
     With an ``audit``'s numbers of links checked and correct, each replicate has its own true λ.
     """
 
-    fit: Plugged
+    fit: PlugInFit
     links: Linked | None = None
     audit: Array | None = None
     in_census: bool = True  # whether the sampled units are
@@ -55,15 +55,15 @@ class Bootstrap:
         """Draw a population and its sample from the fit, and fit the sample."""
         observed, owners = self._observed, None if self.links is None else self._owners(self.links, rng)
         drawn = [_new_effects(observed, maximum, rng) for maximum in self.fit.maxima]
-        units = self.fit.coupled([own.units for own in drawn], from_prior=True)
+        units = self.fit.coupled([own.random_effects for own in drawn], from_prior=True)
         outcomes, truths = [], []
         for k, (outcome, maximum) in enumerate(zip(observed.outcomes, self.fit.maxima, strict=True)):
-            effects = drawn[k]._replace(units=units[k])
+            effects = drawn[k]._replace(random_effects=units[k])
             linear, truth = _predictors(observed, maximum, effects)
             if self.links is not None and owners is not None:
                 gap, displaced = _gaps(self.links, k, effects, owners, rng)
-                linear = linear + outcome.unit * gap
-                truth = replace(truth, shift=truth.shift - outcome.unit * self._spread_over_rest(displaced))
+                linear = linear + outcome.scale * gap
+                truth = replace(truth, shift=truth.shift - outcome.scale * self._spread_over_rest(displaced))
             outcomes.append(self._outcomes(outcome, linear, maximum.part.dispersion(maximum.values), owners, rng))
             truths.append(truth)
         return Replicate(truths, self._refit(outcomes))
@@ -77,7 +77,7 @@ class Bootstrap:
         estimated = pieces.totals(refit.prediction.predictors(refit.sample, None), None)[0]
         return (true - estimated)[0] / pieces.size
 
-    def displacement(self, fit: Plugged) -> Array | float:
+    def displacement(self, fit: PlugInFit) -> Array | float:
         """Return the expected shift in the scaled predictor of each area's unsampled units, under a ``fit``.
 
         The sample has seen the outcomes' owners, so the others' total falls by Σ (E η_owner − η_own).
@@ -122,15 +122,15 @@ class Bootstrap:
         size = outcome.size if isinstance(outcome.records, slice) else np.ones(len(linear))
         return outcome.family.simulate(size, linear, dispersion, rng)
 
-    def _refit(self, outcomes: Sequence[Array]) -> Plugged:
+    def _refit(self, outcomes: Sequence[Array]) -> PlugInFit:
         """The working model of false links depends on the coefficients, so it is estimated afresh too."""
         fit = self.fit
         sample = replace(fit.hierarchy, outcomes=self._observed.outcomes).observing(outcomes)
         if self.links is None:
-            return Plugged(sample, fit.restricted, fit)
+            return PlugInFit(sample, fit.restricted, fit)
         for _ in range(_ROUNDS):
             working = self.links.renewed(sample.outcomes, fit.maxima)
-            fit = Plugged(replace(sample, outcomes=working.outcomes), fit.restricted, self.fit)
+            fit = PlugInFit(replace(sample, outcomes=working.outcomes), fit.restricted, self.fit)
         return fit
 
 
@@ -149,7 +149,7 @@ def _gaps(
     return gap, expected + np.sqrt(links.component.pool.outside) * (gap - expected)
 
 
-def _new_effects(hierarchy: Hierarchy, maximum: Maximum, rng: np.random.Generator) -> ScaledEffects:
+def _new_effects(hierarchy: Hierarchy, maximum: LikelihoodMaximum, rng: np.random.Generator) -> ScaledEffects:
     """Draw the effects afresh, at the estimated variances and coefficients."""
     part, solution = maximum.part, maximum.fitted.solution
     spreads = solution.spreads
@@ -161,14 +161,14 @@ def _new_effects(hierarchy: Hierarchy, maximum: Maximum, rng: np.random.Generato
     return ScaledEffects(dense, units, clusters)
 
 
-def _predictors(hierarchy: Hierarchy, maximum: Maximum, scaled: ScaledEffects) -> tuple[Array, Predictor]:
+def _predictors(hierarchy: Hierarchy, maximum: LikelihoodMaximum, scaled: ScaledEffects) -> tuple[Array, Predictor]:
     """Return every record's own predictor, and the population's."""
     part, outcome, spreads = maximum.part, maximum.part.outcome, maximum.fitted.solution.spreads
     dense, units, clusters = scaled
     x, z = hierarchy.designs
     linear = x @ dense[0] + z @ units[0] + (0 if hierarchy.clusters is None else clusters[0, hierarchy.clusters])
-    shift = outcome.centre + outcome.unit * (hierarchy.census.own @ clusters.T).T
-    effects = outcome.unit * dense, outcome.unit * units
-    variances = outcome.unit**2 * spreads.cluster[:, None], part.dispersion(maximum.values)[:, None]
-    truth = Predictor(*effects, shift, outcome.unit * clusters[:, : hierarchy.census.named], *variances)
-    return outcome.centre + outcome.unit * linear, truth
+    shift = outcome.centre + outcome.scale * (hierarchy.census.own @ clusters.T).T
+    effects = outcome.scale * dense, outcome.scale * units
+    variances = outcome.scale**2 * spreads.cluster[:, None], part.dispersion(maximum.values)[:, None]
+    truth = Predictor(*effects, shift, outcome.scale * clusters[:, : hierarchy.census.named], *variances)
+    return outcome.centre + outcome.scale * linear, truth

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayessae.engines.unit.likelihood import Maximum
+from bayessae.engines.unit.likelihood import LikelihoodMaximum
 from bayessae.numerics.arrays import Array
-from bayessae.unit.general.data import Parts, read_multilevel
-from bayessae.unit.inputs.incomplete import Pilot
+from bayessae.unit.general.data import UnitFeatures, read_multilevel
+from bayessae.unit.inputs.incomplete import CompleteCaseFit
 from bayessae.unit.inputs.records import Records
 from bayessae.unit.inputs.units import scale
 
 
-def fit_with_effects(records: Records, rows: Array, parts: Parts, complete: Array) -> Pilot:
+def fit_with_effects(records: Records, rows: Array, parts: UnitFeatures, complete: Array) -> CompleteCaseFit:
     """Fit the ``complete`` records by REML, without weights, and with every effect of the model.
 
     An effect that was left out would swell the unit variance, against which the error of imputing is weighed.
@@ -20,12 +20,12 @@ def fit_with_effects(records: Records, rows: Array, parts: Parts, complete: Arra
     records = replace(records, weights=None)
     population = records.population
     units = scale(records, population.by_area(population.cell_means(rows)))
-    hierarchy = read_multilevel(records, rows, parts, units).hierarchy.settled(True)
+    hierarchy = read_multilevel(records, rows, parts, units).hierarchy.for_method(True)
 
     (outcome,) = hierarchy.outcomes
     kept = np.flatnonzero(complete)
     outcome = replace(outcome, records=kept, y=outcome.y[kept], size=outcome.size[kept], weight=outcome.weight[kept])
     (part,) = replace(hierarchy, outcomes=[outcome]).parts
-    maximum = Maximum(part, restricted=True)
+    maximum = LikelihoodMaximum(part, restricted=True)
     coefficients = outcome.to_terms @ maximum.fitted.solution.dense[0, : part.terms, 0]
-    return Pilot(slopes=coefficients, unit_variance=float(part.dispersion(maximum.values)[0]))
+    return CompleteCaseFit(slopes=coefficients, unit_variance=float(part.dispersion(maximum.values)[0]))

@@ -12,7 +12,7 @@ from bayessae.components.outliers import Outliers
 from bayessae.engines.unit.draws import Draws
 from bayessae.engines.unit.mixture import RecordMixture
 from bayessae.engines.unit.new_effects import effects_without_terms, kind_probabilities
-from bayessae.engines.unit.posterior import UnitPosterior
+from bayessae.engines.unit.unit_posterior import UnitPosterior
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Empirical
 from bayessae.results.covariates import drawn_covariate_table
@@ -61,7 +61,7 @@ def _area_table(posterior: UnitPosterior) -> pd.DataFrame:
     draws = Draws.read(hierarchy, posterior.sample)
     effects = effects_without_terms(hierarchy, draws, posterior.rng(_EFFECT_STREAM))
     sampled = hierarchy.areas.sampled
-    effect = Empirical(hierarchy.outcomes[0].unit * effects[:, sampled])
+    effect = Empirical(hierarchy.outcomes[0].scale * effects[:, sampled])
     _, probability = kind_probabilities(hierarchy, draws)[-1]
     columns = {"effect": effect.estimate, "se": effect.se, "outlier_probability": probability.mean(axis=0)[sampled]}
     return hierarchy.areas.frame(columns, only_sampled=True)

@@ -16,8 +16,8 @@ from bayessae.components.latent_covariates import LatentCovariates
 from bayessae.effects.base import Effect, Shared, Values, members
 from bayessae.effects.structures import Independent
 from bayessae.engines.routes import Option
-from bayessae.engines.unit.likelihood import Maximum
-from bayessae.engines.unit.statement import Hierarchy
+from bayessae.engines.unit.hierarchy import Hierarchy
+from bayessae.engines.unit.likelihood import LikelihoodMaximum
 from bayessae.engines.unit.working import Unread
 from bayessae.numerics.arrays import Array
 from bayessae.unit.general.links import Linked, PossibleOwners
@@ -54,7 +54,7 @@ class _UnreadEffect(Effect):
 
 
 def corrected(spec: UnitSpec, restricted: bool) -> Corrected:
-    plain = spec.general.hierarchy.settled(True)
+    plain = spec.general.hierarchy.for_method(True)
     latent = calibration = links = None
     if spec.surveys is not None:
         latent = spec.surveys.component(plain)
@@ -68,7 +68,7 @@ def corrected(spec: UnitSpec, restricted: bool) -> Corrected:
     if latent is None and links is None:
         return Corrected(plain)
 
-    result, maxima = Corrected(plain, calibration), list[Maximum]()
+    result, maxima = Corrected(plain, calibration), list[LikelihoodMaximum]()
     for _ in range(_MOST_ROUNDS):
         earlier, maxima = maxima, _maxima(result.hierarchy, restricted, maxima)
         result = Corrected(plain, calibration, links=links)
@@ -83,17 +83,20 @@ def corrected(spec: UnitSpec, restricted: bool) -> Corrected:
     return result._replace(converged=False)
 
 
-def _maxima(hierarchy: Hierarchy, restricted: bool, earlier: Sequence[Maximum]) -> list[Maximum]:
+def _maxima(hierarchy: Hierarchy, restricted: bool, earlier: Sequence[LikelihoodMaximum]) -> list[LikelihoodMaximum]:
     if not earlier:
-        return [Maximum(part, restricted) for part in hierarchy.parts]
-    return [Maximum(part, restricted, one.peak.point) for part, one in zip(hierarchy.parts, earlier, strict=True)]
+        return [LikelihoodMaximum(part, restricted) for part in hierarchy.parts]
+    return [
+        LikelihoodMaximum(part, restricted, one.optimum.point)
+        for part, one in zip(hierarchy.parts, earlier, strict=True)
+    ]
 
 
-def _coefficients(maximum: Maximum) -> Array:
+def _coefficients(maximum: LikelihoodMaximum) -> Array:
     return maximum.fitted.solution.dense[:, : maximum.part.terms, 0]
 
 
-def _alike(one: Maximum, other: Maximum) -> bool:
+def _alike(one: LikelihoodMaximum, other: LikelihoodMaximum) -> bool:
     se = np.sqrt(np.diag(other.fitted.solution.covariance[0])[: other.part.terms])
     ratio = one.part.noise(one.values)[0] / other.part.noise(other.values)[0]
     same_coefficients = (np.abs(_coefficients(one) - _coefficients(other)) < _TOLERANCE * se).all()
@@ -101,7 +104,7 @@ def _alike(one: Maximum, other: Maximum) -> bool:
 
 
 def _with_unread(
-    result: Corrected, latent: LatentCovariates, calibration: Calibration, maxima: Sequence[Maximum]
+    result: Corrected, latent: LatentCovariates, calibration: Calibration, maxima: Sequence[LikelihoodMaximum]
 ) -> Corrected:
     """Two parts share the effect's design, so it has the smaller of their SDs. An area variance takes up the rest."""
     slopes = [_coefficients(one) @ to_slopes.T for one, to_slopes in zip(maxima, latent.to_slopes, strict=True)]

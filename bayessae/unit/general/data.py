@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayessae.effects.from_formula import refuse_namesakes
 from bayessae.effects.linking import Linking
-from bayessae.effects.reading import refuse_namesakes
 from bayessae.effects.terms import Term
-from bayessae.engines.unit.statement import Hierarchy, Outcome
+from bayessae.engines.unit.hierarchy import Hierarchy, Outcome
 from bayessae.numerics.arrays import Array
-from bayessae.observations.families import Normal
+from bayessae.observations.families import NormalFamily
 from bayessae.results.parts import Areas, Combination
 from bayessae.targets import area_values
 from bayessae.targets.finite import Census, Surveyed
@@ -26,7 +26,7 @@ from bayessae.unit.inputs.weighting import Weighting, cluster_multiples, read_we
 
 
 @dataclass(frozen=True)
-class Parts:
+class UnitFeatures:
     """What a model has beyond a regression, area effects and normal errors."""
 
     terms: Sequence[Term] = ()
@@ -67,7 +67,7 @@ class Multilevel:
     hierarchy: Hierarchy
     records: Records
     units: Units | None
-    doubts: Sequence[str]
+    warnings: Sequence[str]
     heavy_tails: bool = False  # whether false links give the residuals tails that the fit does not describe
 
     @property
@@ -78,11 +78,11 @@ class Multilevel:
     @cached_property
     def sampled(self) -> Hierarchy:
         """With its effects as hierarchical Bayes has them."""
-        return self.hierarchy.settled(False)
+        return self.hierarchy.for_method(False)
 
 
 def read_multilevel(
-    records: Records, rows: Array, parts: Parts, units: Units | None, doubts: Sequence[str] = ()
+    records: Records, rows: Array, parts: UnitFeatures, units: Units | None, doubts: Sequence[str] = ()
 ) -> Multilevel:
     """``rows`` is the design of the population's table."""
     rows = records.basis(rows)
@@ -116,7 +116,7 @@ def read_multilevel(
         _combinations(linking, areas, parts),
         _FAMILIES[family] | clusters.described(records, census.clusters is not None, amounts.finite),
     )
-    return Multilevel(hierarchy, records, units, doubts if units is None else units.doubts)
+    return Multilevel(hierarchy, records, units, doubts if units is None else units.warnings)
 
 
 def _census(records: Records, rows: Array, family: str, units: Units | None, weighting: Weighting) -> Census:
@@ -170,13 +170,13 @@ _FAMILIES: dict[str, dict[str, str]] = {
 
 
 def _normal(units: Units, weighting: Weighting) -> Outcome:
-    size, scale = 1 / units.multiplier, np.sqrt(units.unit_variance_scale) / units.unit
-    y = (units.centre + units.unit * units.y) * size
-    scaling = units.centre, units.unit, units.offset, units.to_terms
-    return Outcome("", Normal(), slice(None), y, size, weighting.within, *scaling, scale, weighting.freed)
+    size, scale = 1 / units.multiplier, np.sqrt(units.unit_variance_scale) / units.scale
+    y = (units.centre + units.scale * units.y) * size
+    scaling = units.centre, units.scale, units.offset, units.to_terms
+    return Outcome("", NormalFamily(), slice(None), y, size, weighting.within, *scaling, scale, weighting.freed)
 
 
-def _combinations(linking: Linking, areas: Areas, parts: Parts) -> dict[str, Combination]:
+def _combinations(linking: Linking, areas: Areas, parts: UnitFeatures) -> dict[str, Combination]:
     found, layout, size = {}, linking.layout, np.nan_to_num(np.asarray(areas.size), posinf=1)
     if parts.time is not None:
         found["changes"] = area_values.changes(areas.labels, 1)

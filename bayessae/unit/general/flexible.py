@@ -11,9 +11,9 @@ from bayessae.components.flexible.component import FlexibleErrors
 from bayessae.components.flexible.functions import SLOPE_UNIT, TRENDS, Functions, spline_basis
 from bayessae.effects.base import Effect, Shared, members
 from bayessae.effects.structures import Independent
-from bayessae.engines.unit.statement import Hierarchy
+from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.numerics.arrays import Array, group_sums, order_free
-from bayessae.unit.classical.blup import Blup
+from bayessae.unit.classical.blup import NestedErrorBlup
 from bayessae.unit.general.data import Multilevel
 
 _MOST_SLOPES = 7
@@ -23,7 +23,7 @@ _CURVE_UNIT = 0.1  # in SDs of the residuals: the mode of the prior of the curve
 
 def _functions(data: Multilevel, places: Array, curved: bool) -> Functions:
     units, census = data.normal, data.hierarchy.census
-    x, slopes, area = units.x, Blup(units, restricted=True).coefficients, places[census.cells]
+    x, slopes, area = units.x, NestedErrorBlup(units, restricted=True).coefficients, places[census.cells]
     sd = np.std(x @ slopes)
     slopes = slopes / sd if sd > 1e-6 else 0 * slopes
     value, to_bends = x @ slopes - (x @ slopes).mean(), np.zeros((0, 0))

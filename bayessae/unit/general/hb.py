@@ -8,7 +8,7 @@ import numpy as np
 
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.nuts import Run, Sampling, run_nuts
-from bayessae.bayes.posterior import Drawn, Independent
+from bayessae.bayes.posterior import Drawn, IndependentDraws
 from bayessae.bayes.priors import PriorLike, VariancePrior
 from bayessae.components.false_links import FalseLinks
 from bayessae.engines.call import Call
@@ -20,17 +20,17 @@ from bayessae.engines.unit.fitting import fitter
 from bayessae.engines.unit.gibbs import run as gibbs
 from bayessae.engines.unit.graph import model as graph
 from bayessae.engines.unit.graph.model import Extra
+from bayessae.engines.unit.hierarchy import resolve
 from bayessae.engines.unit.likelihood import ScaledEffects
-from bayessae.engines.unit.posterior import UnitPosterior
-from bayessae.engines.unit.statement import resolve
+from bayessae.engines.unit.unit_posterior import UnitPosterior
 from bayessae.numerics.arrays import Array
 from bayessae.results.parts import Adjusting, Estimation, Shrinkage
 from bayessae.unit.general.component_tables import with_component_tables
 from bayessae.unit.general.links import Linked
-from bayessae.unit.general.log_link import log_link_doubts
-from bayessae.unit.general.offers import cells, checking
-from bayessae.unit.general.residuals import LeftOut
-from bayessae.unit.inputs.outcomes import separation_doubts
+from bayessae.unit.general.log_link import log_link_warnings
+from bayessae.unit.general.outputs import cells, checking
+from bayessae.unit.general.residuals import LeftOutRecords
+from bayessae.unit.inputs.outcomes import separation_warnings
 from bayessae.unit.spec import UnitSpec
 
 
@@ -53,7 +53,7 @@ def fit(
     hierarchy = spec.bayesian
     priors = resolve(hierarchy, prior)
     fast = None if Option.FLEXIBLE in spec.options and _bounds_unit_variance(priors[0]) else route.engine
-    source: Run | Independent | None = None
+    source: Run | IndependentDraws | None = None
     handed_over = ""
     if call.engine(engine, fast) != "nuts":
         if route.gibbs:
@@ -74,16 +74,16 @@ def _bounds_unit_variance(priors: Priors) -> bool:
     return isinstance(prior, VariancePrior) and prior.distribution.family == "Uniform"
 
 
-def _left_out(posterior: UnitPosterior) -> list[LeftOut]:
+def _left_out(posterior: UnitPosterior) -> list[LeftOutRecords]:
     """Fit each part at typical parameters. Under false links, fit their working model at the posterior's mean."""
     hierarchy, links = posterior.hierarchy, posterior.hierarchy.links
     if not isinstance(links, FalseLinks):
         each = zip(hierarchy.parts, posterior.prediction.central, posterior.typical, strict=True)
-        return [LeftOut(part, fitted, values) for part, fitted, values in each]
+        return [LeftOutRecords(part, fitted, values) for part, fitted, values in each]
 
     mean = Draws.read(hierarchy, {name: draws.mean(axis=0)[None] for name, draws in posterior.sample.items()})
     effects = [
-        ScaledEffects(own.dense, own.units, np.zeros((1, 0)) if own.clusters is None else own.clusters)
+        ScaledEffects(own.dense, own.random_effects, np.zeros((1, 0)) if own.clusters is None else own.clusters)
         for own in mean.parts
     ]
     linked = Linked(hierarchy, links, {name: values[0] for name, values in mean.values.items()})
@@ -91,13 +91,13 @@ def _left_out(posterior: UnitPosterior) -> list[LeftOut]:
     parts = []
     for k, part in enumerate(replace(hierarchy, outcomes=working.outcomes).parts):
         fitted = fitter(part, (posterior.priors[k].coefficients, k)).at(posterior.typical[k])
-        parts.append(LeftOut(part, fitted, posterior.typical[k], working.owners[k]))
+        parts.append(LeftOutRecords(part, fitted, posterior.typical[k], working.owners[k]))
     return parts
 
 
 def _summarised(spec: UnitSpec, posterior: UnitPosterior, handed_over: str, plug_in: Callable[[], Array]) -> Estimation:
     data, hierarchy, source = spec.general, posterior.hierarchy, posterior.source
-    if isinstance(source, Independent) and source.summary is not None:
+    if isinstance(source, IndependentDraws) and source.summary is not None:
         theta, shrinkage = source.summary
     elif hierarchy.components:
         theta, shrinkage = Drawn(posterior, "theta"), posterior.areas["shrinkage"].mean(axis=0)
@@ -111,10 +111,10 @@ def _summarised(spec: UnitSpec, posterior: UnitPosterior, handed_over: str, plug
         features.append("survey weights")
     priors = [words for one in posterior.priors for words in str(one).split("; ")]
     priors += [component.priors for component in hierarchy.components if component.priors]
-    warnings = [*data.doubts, *(posterior.convergence.problems() if posterior.convergence else ())]
+    warnings = [*data.warnings, *(posterior.convergence.problems() if posterior.convergence else ())]
     if data.units is None:
-        warnings += separation_doubts(data.records, hierarchy.census.family)
-        warnings += log_link_doubts(data.records, posterior.prediction, posterior.sample, theta)
+        warnings += separation_warnings(data.records, hierarchy.census.family)
+        warnings += log_link_warnings(data.records, posterior.prediction, posterior.sample, theta)
 
     residuals = posterior.unit_residuals if hierarchy.mixed else None
     checks, tables = checking(data, hierarchy, lambda: posterior.replicated, partial(_left_out, posterior), residuals)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayessae.engines.call import Call
-from bayessae.engines.unit.likelihood import Maximum, Plugged
+from bayessae.engines.unit.likelihood import LikelihoodMaximum, PlugInFit
 from bayessae.errors import choose
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Marginals, Normal, around, clipped
@@ -19,9 +19,9 @@ from bayessae.unit.classical.frequentist import skewed
 from bayessae.unit.general.bootstrap import Bootstrap
 from bayessae.unit.general.corrections import Corrected, corrected
 from bayessae.unit.general.data import Multilevel
-from bayessae.unit.general.log_link import log_link_doubts
-from bayessae.unit.general.offers import cells, checking
-from bayessae.unit.general.residuals import LeftOut
+from bayessae.unit.general.log_link import log_link_warnings
+from bayessae.unit.general.outputs import cells, checking
+from bayessae.unit.general.residuals import LeftOutRecords
 from bayessae.unit.inputs.calibration import SWAMPED
 from bayessae.unit.spec import UnitSpec
 
@@ -79,7 +79,7 @@ def _added_variance(data: Multilevel, working: Corrected, shrinkage: Array, mse:
         weight = (rest - shrinkage) / np.maximum(records.n, 1)
         variance = np.bincount(records.codes, working.link_variance, len(rest))
         added += rest * variance / records.size * (1 / records.size + 2 * weight)
-    return data.hierarchy.outcomes[0].unit ** 2 * added
+    return data.hierarchy.outcomes[0].scale ** 2 * added
 
 
 def _plugged(
@@ -87,7 +87,7 @@ def _plugged(
 ) -> Estimation:
     hierarchy, areas, normal = data.hierarchy, data.hierarchy.areas, data.units is not None
     plan = call.resampling(mse, replicates, n_jobs, len(areas.n))
-    fit = Plugged(hierarchy, call.method == "reml")
+    fit = PlugInFit(hierarchy, call.method == "reml")
     estimate = fit.estimate
     shrinkage, best = fit.prediction.shrinkage(fit.sample)[0], fit.prediction.predictors(fit.sample, None)
     added = _added_variance(data, working, shrinkage, mse)
@@ -123,8 +123,8 @@ def _plugged(
     checks, tables = checking(data, hierarchy, cache(fit.replicated), partial(_left_out, fit, working))
     coefficient_se = np.concatenate([one.coefficient_se for one in fit.maxima])
     weighted = " with survey weights" * (data.records.weights is not None)
-    doubts = [*data.doubts, *(text for one in fit.maxima for text in _doubts(one, shrinkage[areas.sampled]))]
-    doubts += log_link_doubts(data.records, fit.prediction, fit.sample, None)
+    doubts = [*data.warnings, *(text for one in fit.maxima for text in _doubts(one, shrinkage[areas.sampled]))]
+    doubts += log_link_warnings(data.records, fit.prediction, fit.sample, None)
     return Estimation(
         title=f"{'EBLUP' if normal else 'plug-in predictor'}{weighted} by {TITLES[call.method]}",
         theta=theta,
@@ -149,18 +149,18 @@ def _plugged(
     )
 
 
-def _left_out(fit: Plugged, working: Corrected) -> list[LeftOut]:
+def _left_out(fit: PlugInFit, working: Corrected) -> list[LeftOutRecords]:
     """Only counts are mixed over their owners: a fitted dispersion already holds what false links add."""
     parts = []
     for k, one in enumerate(fit.maxima):
         owners = None if working.owners is None or one.part.family.parameters else working.owners[k]
-        parts.append(LeftOut(one.part, one.fitted, one.values, owners))
+        parts.append(LeftOutRecords(one.part, one.fitted, one.values, owners))
     return parts
 
 
-def _parameters(maximum: Maximum) -> list[tuple[list[str], Marginals]]:
+def _parameters(maximum: LikelihoodMaximum) -> list[tuple[list[str], Marginals]]:
     part, result = maximum.part, []
-    each = zip(part.parameters, part.labels, maximum.values[0], maximum.value_se, part.squared_units, strict=True)
+    each = zip(part.parameters, part.labels, maximum.values[0], maximum.value_se, part.squared_scales, strict=True)
     for parameter, label, value, se, scale in each:
         least = -1 if parameter.kind == "correlation" else 0
         plain = clipped(Normal(np.array([value]), np.array([se])), least, 1)
@@ -168,8 +168,8 @@ def _parameters(maximum: Maximum) -> list[tuple[list[str], Marginals]]:
     return result
 
 
-def _doubts(maximum: Maximum, shrinkage: Array) -> list[str]:
-    doubts = [UNSETTLED] * (not (maximum.peak.converged and np.isfinite(maximum.fitted.log_likelihood[0])))
+def _doubts(maximum: LikelihoodMaximum, shrinkage: Array) -> list[str]:
+    doubts = [UNSETTLED] * (not (maximum.optimum.converged and np.isfinite(maximum.fitted.log_likelihood[0])))
     for parameter, value in zip(maximum.part.parameters, maximum.values[0], strict=True):
         if parameter.kind == "variance" and value == 0 and parameter.name != "period":  # Nobody asked for that effect.
             name = f"{maximum.part.outcome.prefix}{parameter.name} variance"

@@ -8,9 +8,9 @@ import numpy as np
 
 from bayessae.components.base import Values
 from bayessae.components.false_links import FalseLinks
-from bayessae.engines.unit.likelihood import Maximum, ScaledEffects
+from bayessae.engines.unit.hierarchy import Hierarchy, Outcome
+from bayessae.engines.unit.likelihood import LikelihoodMaximum, ScaledEffects
 from bayessae.engines.unit.sources import Sources, slot_chances
-from bayessae.engines.unit.statement import Hierarchy, Outcome
 from bayessae.engines.unit.working import Displaced
 from bayessae.numerics.arrays import Array, group_sums
 from bayessae.numerics.backends import ARRAYS
@@ -89,16 +89,18 @@ class Linked:
         Effects that the plain model lacks come last. They belong to areas, so all of a record's slots share them.
         """
         sources = self.sources[part]
-        return sources.linear(effects.dense, effects.units[:, : sources.z.shape[1]], effects.clusters)[0][sources.row]
+        return sources.linear(effects.dense, effects.random_effects[:, : sources.z.shape[1]], effects.clusters)[0][
+            sources.row
+        ]
 
-    def renewed(self, observed: Sequence[Outcome], maxima: Sequence[Maximum]) -> Working:
+    def renewed(self, observed: Sequence[Outcome], maxima: Sequence[LikelihoodMaximum]) -> Working:
         """Return the working model of the ``observed`` outcomes, at these fits of an earlier one."""
         working = self.at(observed, [maximum.effects for maximum in maxima])
         outcome = working.outcomes[0]
         if not outcome.normal:
             return working
         ((chances, offsets),) = working.owners
-        link_variance = (chances * ((offsets / outcome.unit) ** 2 + self.sources[0].variance)).sum(axis=0)
+        link_variance = (chances * ((offsets / outcome.scale) ** 2 + self.sources[0].variance)).sum(axis=0)
         multiplier = (chances * self.multipliers).sum(axis=0)
         unit_variance = _unit_variance(maxima[0], 1 / multiplier, link_variance)
         size = 1 / (multiplier + link_variance / unit_variance)
@@ -113,14 +115,14 @@ class Linked:
         for k in reversed(range(len(observed))):
             outcome, family = observed[k], observed[k].family
             slots = self.slots(k, effects[k])
-            linear = outcome.centre + outcome.unit * slots
+            linear = outcome.centre + outcome.scale * slots
             means = family.mean(linear)
             mean = (chances * means).sum(axis=0)
             on_link = family.link(mean)
 
             x = self.expected_x if outcome.normal else self._gradient(outcome, chances, linear, on_link)
             fitted = slots[0] + (x - self.plain.x) @ effects[k].dense[0, : len(self.plain.terms)]
-            outcome = replace(outcome, x=x, shifts=on_link - outcome.centre - outcome.unit * fitted)
+            outcome = replace(outcome, x=x, shifts=on_link - outcome.centre - outcome.scale * fitted)
             if family.name == "poisson":  # a quasi-likelihood with the variance μ + that between the owners
                 between = (chances * (means - mean) ** 2).sum(axis=0)
                 outcome = replace(outcome, weight=outcome.weight * mean / (mean + between))
@@ -142,7 +144,7 @@ class Linked:
         return self._weighted_x(chances * rise(linear) / np.maximum(rise(on_link), 1e-300))
 
 
-def _unit_variance(maximum: Maximum, size: Array, link_variance: Array) -> float:
+def _unit_variance(maximum: LikelihoodMaximum, size: Array, link_variance: Array) -> float:
     """Return the σ² at which σ² / size + the link variance is the fit's variance, on a precision-weighted average.
 
     The fit's own σ² has the same limit, but nears it slowly where false links add much.

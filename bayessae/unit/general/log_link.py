@@ -17,7 +17,7 @@ _MOST_INFLATION = 1.5  # of a standard error, over the one that its interval imp
 _MANY = 0.1  # of the sampled areas
 
 
-def log_link_doubts(records: Records, prediction: Prediction, sample: Sample, theta: Marginals | None) -> list[str]:
+def log_link_warnings(records: Records, prediction: Prediction, sample: Sample, theta: Marginals | None) -> list[str]:
     """``theta`` is the areas' posterior, if the fit has one."""
     if prediction.hierarchy.census.family not in ("poisson", "zero_inflated"):
         return []

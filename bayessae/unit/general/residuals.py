@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayessae.engines.unit.fitting import Fitted
-from bayessae.engines.unit.statement import Hierarchy, Part
+from bayessae.engines.unit.fitting import ConditionalFit
+from bayessae.engines.unit.hierarchy import Hierarchy, Part
 from bayessae.errors import naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.links import normal_nodes
@@ -20,25 +20,25 @@ from bayessae.unit.inputs.records import Records
 _BINS = 10
 
 
-class LeftOut:
+class LeftOutRecords:
     """One part's linear predictor of each record, given the other records.
 
     Under false links the part is their working model, and a record's outcome is a mixture over its possible ``owners``.
     """
 
-    def __init__(self, part: Part, fitted: Fitted, values: Array, owners: PossibleOwners | None = None) -> None:
+    def __init__(self, part: Part, fitted: ConditionalFit, values: Array, owners: PossibleOwners | None = None) -> None:
         self.part, outcome, solution, design = part, part.outcome, fitted.solution, part.design
         self.solution = solution
         self._slots: list[tuple[Array | float, Array | float]] = [(1.0, 0.0)]
         if owners is not None:
             self._slots = list(zip(owners.chances[:, outcome.records], owners.offsets[:, outcome.records], strict=True))
         self.dispersion, weight = part.dispersion(values)[0], outcome.weight
-        mean = (part.centre + outcome.unit * solution.mean)[part.row, 0]
-        variance = outcome.unit**2 * solution.variance[part.row, 0]
+        mean = (part.centre + outcome.scale * solution.mean)[part.row, 0]
+        variance = outcome.scale**2 * solution.variance[part.row, 0]
         slope, curvature, _ = part.family.derivatives(weight * outcome.y, weight * outcome.size, mean, self.dispersion)
         self.variance = variance / np.maximum(1 - variance * curvature, 1e-3)
         self.mean = mean - self.variance * slope
-        shared = solution.units[0, :, 0] * (np.arange(design.pattern.size) >= part.stacked.starts[0])
+        shared = solution.random_effects[0, :, 0] * (np.arange(design.pattern.size) >= part.stacked.starts[0])
         self.regression = (design.x @ solution.dense[0, :, 0] + design.z @ shared)[part.row]
 
     def average(self, function: Callable[[Array], Array]) -> Array:
@@ -92,10 +92,10 @@ class LeftOut:
 class OutcomeResiduals:
     hierarchy: Hierarchy
     records: Records
-    left_out: Callable[[], Sequence[LeftOut]]
+    left_out: Callable[[], Sequence[LeftOutRecords]]
 
     @cached_property
-    def parts(self) -> Sequence[LeftOut]:
+    def parts(self) -> Sequence[LeftOutRecords]:
         return self.left_out()
 
     def _chances(self, scores: Array) -> Array:
@@ -107,8 +107,8 @@ class OutcomeResiduals:
         fitted, scores = last.moments[0] / last.part.outcome.size, last.scores.copy()
         if len(self.parts) > 1:
             outcome, (x, z), solution = first.part.outcome, self.hierarchy.designs, first.solution
-            linear = x @ solution.dense[0, :, 0] + z @ solution.units[0, :, 0]
-            fitted = fitted * outcome.family.mean(outcome.centre + outcome.unit * linear)
+            linear = x @ solution.dense[0, :, 0] + z @ solution.random_effects[0, :, 0]
+            fitted = fitted * outcome.family.mean(outcome.centre + outcome.scale * linear)
             scores[outcome.records] = first.scores
         return self.records.frame({"fitted": fitted, "residual": scores, "outlier": self._chances(scores) < ALARM})
 
@@ -152,7 +152,7 @@ class OutcomeResiduals:
         return [judge("calibration", total, special.chdtrc(df, total), slight=total - df < 0.002 * table["n"].sum())]
 
 
-def _zeros(own: LeftOut) -> list[Check]:
+def _zeros(own: LeftOutRecords) -> list[Check]:
     outcome, weight = own.part.outcome, own.part.record_power
     chance = 1 - own.average(lambda linear: outcome.family.tails(0 * outcome.y, outcome.size, linear, 1.0)[1])
     observed, expected = weight @ (outcome.y == 0), weight @ chance
@@ -162,7 +162,7 @@ def _zeros(own: LeftOut) -> list[Check]:
     return [judge("zeros", z, 2 * special.ndtr(-abs(z)), high=z > 0, detail=detail, slight=slight)]
 
 
-def _dispersion(own: LeftOut) -> Check:
+def _dispersion(own: LeftOutRecords) -> Check:
     weight = own.part.record_power / own.part.record_power.sum()
     ratio, df = weight @ own.scores**2, 1 / (weight @ weight)
     above = special.chdtrc(df, df * ratio)

@@ -12,9 +12,9 @@ from bayessae.data.periods import steps
 from bayessae.data.table import Table, parts_of, plain
 from bayessae.effects.base import Layout, RowEffect, members
 from bayessae.effects.cluster import Cluster
+from bayessae.effects.from_formula import Equation, Kinds, alike, read_linking, written
 from bayessae.effects.grouped import Grouped, Parent
 from bayessae.effects.linking import Linking
-from bayessae.effects.reading import Equation, Kinds, alike, read_linking, written
 from bayessae.effects.terms import Term
 from bayessae.errors import InputError, listing, note, warn
 from bayessae.numerics.arrays import Array
@@ -105,7 +105,7 @@ def _centred(effect: RowEffect, sampled: Array) -> RowEffect:
     if not sd > 1e-9:
         raise InputError(f"The covariate of ({effect.name}) does not vary in the sample. Remove the term.")
     shared = replace(effect.shared, design=members(effect.codes, (values - mean) / sd))
-    return replace(effect, shared=shared, unit=effect.unit / sd, centre=effect.centre + mean / effect.unit)
+    return replace(effect, shared=shared, scale=effect.scale / sd, centre=effect.centre + mean / effect.scale)
 
 
 def note_new_levels(records: Records, key: str, sampled: pd.Index, levels: pd.Index) -> None:

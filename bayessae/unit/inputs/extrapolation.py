@@ -34,7 +34,7 @@ class Span:
             result[:, :, k] = [np.bincount(codes[odd], counts[odd] * values, areas) for values in (1, far)]
         return result
 
-    def doubts(self, records: Records, tally: Array, sizes: Array, bent: bool = False) -> list[str]:
+    def warnings(self, records: Records, tally: Array, sizes: Array, bent: bool = False) -> list[str]:
         """Warn of terms that seem to be coded otherwise, and of wild values that move an area's mean.
 
         Where predictions are ``bent`` back through a transform, any wild value can.
@@ -72,8 +72,8 @@ def _independent_values(records: Records) -> Array:
     return n.sum() / (1 + (n @ n / n.sum() - 1) * correlation)
 
 
-def population_doubts(records: Records, rows: Array) -> list[str]:
+def population_warnings(records: Records, rows: Array) -> list[str]:
     """Judge ``rows``, the design of a census or the means in each row of a table."""
     population, span = records.population, Span.of(records)
     codes, counts = population.area[population.row_cells], np.nan_to_num(population.row_sizes, posinf=1)
-    return span.doubts(records, span.tally(codes, len(records.n), rows, counts), np.bincount(codes, counts))
+    return span.warnings(records, span.tally(codes, len(records.n), rows, counts), np.bincount(codes, counts))

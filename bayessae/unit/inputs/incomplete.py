@@ -19,7 +19,7 @@ from bayessae.unit.classical.linear import forms
 from bayessae.unit.inputs.multipliers import Multipliers
 from bayessae.unit.inputs.population import Population
 from bayessae.unit.inputs.records import Records
-from bayessae.unit.one_way.sufficient_statistics import Layout
+from bayessae.unit.one_way.sufficient_statistics import OneWayLayout
 
 OPTION = "missing_covariates='impute'"
 _TERM = "incomplete"  # the shift of the units that lack a covariate
@@ -35,7 +35,7 @@ class Gaps:
     census: Array
 
 
-class Pilot(NamedTuple):
+class CompleteCaseFit(NamedTuple):
     """From the complete sampled units, in the user's units. ``slopes`` has an entry for each column of the design."""
 
     slopes: Array
@@ -100,7 +100,11 @@ def with_stand_ins(sample: pd.DataFrame, population: Population, gaps: Gaps) -> 
 
 
 def impute(
-    records: Records, rows: Array, gaps: Gaps, fit_with_effects: Callable[[Array], Pilot] | None, flattening: float
+    records: Records,
+    rows: Array,
+    gaps: Gaps,
+    fit_with_effects: Callable[[Array], CompleteCaseFit] | None,
+    flattening: float,
 ) -> tuple[Records, Array, ImputedVariances, list[str]]:
     """Return the records and the census's ``rows`` with their gaps predicted, the units' variances, and doubts.
 
@@ -171,7 +175,7 @@ def _columns(records: Records, names: list[str]) -> Array:
     return lost
 
 
-def _pilot(records: Records, whole: Array) -> Pilot:
+def _pilot(records: Records, whole: Array) -> CompleteCaseFit:
     """Fit the complete sampled units with area effects alone."""
     matrix, codes, y = records.matrix[whole], records.codes[whole], records.y[whole]
     if len(y) < (needed := matrix.shape[1] + len(np.unique(codes)) + 2):
@@ -181,12 +185,16 @@ def _pilot(records: Records, whole: Array) -> Pilot:
         )
     basis = formulas.full_rank_basis(matrix, records.design.names)
     centre, sd = y.mean() * (basis.constant is not None), y.std() or 1.0
-    summary = Layout(codes, basis(matrix), len(records.n)).summarise((y - centre) / sd)
+    summary = OneWayLayout(codes, basis(matrix), len(records.n)).summarise((y - centre) / sd)
     area, unit = summary.variances(restricted=True)
-    return Pilot(slopes=sd * basis.to_terms @ summary.at(area, unit).coefficients[0], unit_variance=sd**2 * unit)
+    return CompleteCaseFit(
+        slopes=sd * basis.to_terms @ summary.at(area, unit).coefficients[0], unit_variance=sd**2 * unit
+    )
 
 
-def _without_false_links(pilot: Pilot, chance: float, rows: Array, cells: Array, counts: Array) -> Pilot:
+def _without_false_links(
+    pilot: CompleteCaseFit, chance: float, rows: Array, cells: Array, counts: Array
+) -> CompleteCaseFit:
     """Correct a fit that trusted links which are right with this ``chance`` λ, by the census's complete ``rows``.
 
     Its slopes within cells are λ β. Its unit variance is σ² + (1 − λ²) V, where V is the variance of x'β within cells.
@@ -196,7 +204,7 @@ def _without_false_links(pilot: Pilot, chance: float, rows: Array, cells: Array,
     means = np.bincount(cells, counts * values) / np.maximum(np.bincount(cells, counts), 1e-300)
     within = np.average((values - means[cells]) ** 2, weights=counts)
     unit_variance = pilot.unit_variance - (1 - chance**2) * within
-    return Pilot(slopes, max(float(unit_variance), _LEAST_LEFT * pilot.unit_variance))
+    return CompleteCaseFit(slopes, max(float(unit_variance), _LEAST_LEFT * pilot.unit_variance))
 
 
 class _Line:

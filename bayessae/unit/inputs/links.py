@@ -9,8 +9,8 @@ from scipy import sparse
 from bayessae.components.candidates import Candidates, Register, log_multiplier
 from bayessae.components.false_links import Audit, FalseLinks
 from bayessae.engines.unit.fitting import pilot
-from bayessae.engines.unit.likelihood import Maximum
-from bayessae.engines.unit.statement import Hierarchy
+from bayessae.engines.unit.hierarchy import Hierarchy
+from bayessae.engines.unit.likelihood import LikelihoodMaximum
 from bayessae.numerics.arrays import Array, group_codes
 from bayessae.unit.inputs.link_quality import LinkArguments, Quality, read_quality
 from bayessae.unit.inputs.multipliers import LogSizes, Multipliers
@@ -102,7 +102,7 @@ class Links:
             hierarchy = replace(hierarchy, outcomes=[replace(outcome, y=outcome.y / outcome.size * size, size=size)])
         solutions = [pilot(part).solution for part in hierarchy.parts]
         dense = np.sum([solution.dense[0, :, 0] for solution in solutions], axis=0) / chance
-        units = np.sum([solution.units[0, :, 0] for solution in solutions], axis=0) / chance
+        units = np.sum([solution.random_effects[0, :, 0] for solution in solutions], axis=0) / chance
         register = self.register(hierarchy, dense, units)
         if self.multipliers is not None:
             register = register.parted_by_size(_SIZE_BINS)
@@ -183,4 +183,4 @@ def level_codes(z: sparse.csr_array) -> Array:
 
 
 def _cluster_sds(hierarchy: Hierarchy) -> Array:
-    return np.sqrt([part.column(Maximum(part, True).values, "cluster", 0.0)[0] for part in hierarchy.parts])
+    return np.sqrt([part.column(LikelihoodMaximum(part, True).values, "cluster", 0.0)[0] for part in hierarchy.parts])

@@ -4,11 +4,11 @@ import numpy as np
 from scipy import special
 
 from bayessae.data import formula as formulas
-from bayessae.engines.unit.statement import Outcome
+from bayessae.engines.unit.hierarchy import Outcome
 from bayessae.errors import InputError, listing, naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.separation import separation
-from bayessae.observations.families import Binomial, Family, Gamma, Poisson
+from bayessae.observations.families import BinomialFamily, Family, GammaFamily, PoissonFamily
 from bayessae.unit.inputs.records import Records
 
 FAMILIES = ("normal", "binomial", "poisson", "zero_inflated")
@@ -72,7 +72,7 @@ def refuse_too_few(records: Records, x: Array) -> None:
         )
 
 
-def separation_doubts(records: Records, family: str) -> list[str]:
+def separation_warnings(records: Records, family: str) -> list[str]:
     """Name the areas without cases that area-level terms set apart. The likelihood bounds them on one side only."""
     sampled, (x, names) = records.n > 0, records.area_design
     if not names:
@@ -95,13 +95,15 @@ def read_outcomes(records: Records, family: str, sizes: Array, weight: Array) ->
 
     def outcome(prefix: str, own: Family, rows: Array | slice, y: Array) -> Outcome:
         mean = y[rows].sum() / sizes[rows].sum()
-        centre = 0.0 if basis.constant is None else float(special.logit(mean) if own == Binomial() else np.log(mean))
+        centre = (
+            0.0 if basis.constant is None else float(special.logit(mean) if own == BinomialFamily() else np.log(mean))
+        )
         offset = np.zeros(len(basis.to_terms)) if basis.constant is None else centre * basis.constant
         return Outcome(
             prefix, own, rows, y[rows], sizes[rows], weight[rows], centre, _UNIT, offset, _UNIT * basis.to_terms
         )
 
     if family != "zero_inflated":
-        return [outcome("", Binomial() if family == "binomial" else Poisson(), slice(None), records.y)]
-    amount = outcome("", Gamma(), np.flatnonzero(records.y), records.y)
-    return [amount, outcome("nonzero:", Binomial(), slice(None), 1.0 * (records.y > 0))]
+        return [outcome("", BinomialFamily() if family == "binomial" else PoissonFamily(), slice(None), records.y)]
+    amount = outcome("", GammaFamily(), np.flatnonzero(records.y), records.y)
+    return [amount, outcome("nonzero:", BinomialFamily(), slice(None), 1.0 * (records.y > 0))]

@@ -18,7 +18,7 @@ from bayessae.data.remarks import remarks_on
 from bayessae.data.table import Table, parts_of
 from bayessae.effects.reliability import lasting_covariates
 from bayessae.effects.terms import Term
-from bayessae.engines.unit.statement import Hierarchy, Outcome
+from bayessae.engines.unit.hierarchy import Hierarchy, Outcome
 from bayessae.errors import InputError, listing, naming, note, warn
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.true_covariates import Latent, dot
@@ -134,7 +134,7 @@ class OtherSurveys:
     def share_variances(self) -> Array:
         return np.reshape([share.variance for share in self.shares], (-1, self.readings.values.shape[1]))
 
-    def doubts(self, hierarchy: Hierarchy) -> list[str]:
+    def warnings(self, hierarchy: Hierarchy) -> list[str]:
         reading_variance = self.squares.sum(axis=1) / self.df.sum(axis=1)
         errors = reading_variance[:, None] * self.per_reading
         linking = hierarchy.linking
@@ -147,7 +147,7 @@ class OtherSurveys:
 
     def component(self, hierarchy: Hierarchy) -> LatentCovariates:
         def to_coefficients(outcome: Outcome, names: Sequence[str]) -> Array:
-            return outcome.to_terms[[hierarchy.terms.index(name) for name in names]] / outcome.unit
+            return outcome.to_terms[[hierarchy.terms.index(name) for name in names]] / outcome.scale
 
         readings = self.readings
         df = self.df.sum(axis=1)
@@ -176,7 +176,7 @@ class UnitsWithSurveys(OtherSurveys):
         return self.readings.unit[:, None] * self._rows(self.readings.names)
 
     def _rows(self, names: tuple[str, ...]) -> Array:
-        return self.units.to_terms[[self.units.terms.index(name) for name in names]] / self.units.unit
+        return self.units.to_terms[[self.units.terms.index(name) for name in names]] / self.units.scale
 
     def slopes(self, coefficients: Array) -> list[Array]:
         return list((self.to_slopes @ coefficients.T)[..., None])

@@ -14,7 +14,7 @@ from bayessae.numerics.estimating_equations import Mixed
 from bayessae.results.parts import Regression
 from bayessae.unit.inputs.multipliers import Multipliers
 from bayessae.unit.inputs.records import Records
-from bayessae.unit.one_way.sufficient_statistics import Layout, Summary
+from bayessae.unit.one_way.sufficient_statistics import OneWayLayout, SufficientStatistics
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Linkage:
 class Units:
     """The outcome is centre + unit × y. The user's coefficients are offset + to_terms @ those of x.
 
-    ``unit`` is the residual SD of ordinary least squares, and the columns of ``x`` are orthonormal. An area's mean is
+    ``scale`` is the residual SD of ordinary least squares, and the columns of ``x`` are orthonormal. An area's mean is
     `known` + `rest_x` β + `rest` × its effect + an error, whose variance is `noise` times the unit variance.
     """
 
@@ -40,11 +40,11 @@ class Units:
     y: Array
     population_x: Array  # the area means of x
     centre: float
-    unit: float
+    scale: float
     offset: Array
     to_terms: Array
     multipliers: Multipliers | None = None
-    doubts: tuple[str, ...] = ()  # warnings for every fit of these data
+    warnings: tuple[str, ...] = ()  # warnings for every fit of these data
     mixture: bool = False  # whether effects and errors have outliers
     linkage: Linkage | None = None
     turn: Array | None = None  # the rotation from the records' basis to that of x
@@ -88,28 +88,28 @@ class Units:
     @property
     def unit_variance_scale(self) -> float:
         """The user's unit variance, which is that of a unit of size 1, over the scaled one."""
-        return self.unit**2 * (1.0 if self.multipliers is None else np.exp(-self.power * self.multipliers.centre))
+        return self.scale**2 * (1.0 if self.multipliers is None else np.exp(-self.power * self.multipliers.centre))
 
     @cached_property
-    def layout(self) -> Layout:
+    def layout(self) -> OneWayLayout:
         """The model's own weighting of the units, which ignores survey weights."""
-        return Layout(self.codes, self.x, self.areas, None if self.multipliers is None else 1 / self.multiplier)
+        return OneWayLayout(self.codes, self.x, self.areas, None if self.multipliers is None else 1 / self.multiplier)
 
     @cached_property
-    def weighted_layout(self) -> Layout:
+    def weighted_layout(self) -> OneWayLayout:
         """The same, but with any survey weights, scaled to add up to each area's effective sample size."""
         if self.records.weights is None:
             return self.layout
         shares = self.records.shares
         weights = shares / np.bincount(self.codes, shares**2)[self.codes]
-        return Layout(self.codes, self.x, self.areas, weights, float(weights.sum()))
+        return OneWayLayout(self.codes, self.x, self.areas, weights, float(weights.sum()))
 
     @cached_property
-    def summary(self) -> Summary:
+    def summary(self) -> SufficientStatistics:
         return self.layout.summarise(self.y)
 
     @cached_property
-    def weighted_summary(self) -> Summary:
+    def weighted_summary(self) -> SufficientStatistics:
         """What hierarchical Bayes works from."""
         if self.records.weights is None:
             return self.summary
@@ -233,8 +233,8 @@ class Units:
     def fitted(self, mean: Array, variance: Array, noise: Array) -> Regression:
         """Describe the direct estimates for the checks: their scaled regression mean, variance and its units' part."""
         rows, direct = self.sampled, self.records.areas.direct
-        fitted, sd = self.centre + self.unit * mean[rows], self.unit * np.sqrt(variance[rows])
-        return Regression(direct[rows], fitted, sd, *self.records.area_design, self.unit**2 * noise[rows])
+        fitted, sd = self.centre + self.scale * mean[rows], self.scale * np.sqrt(variance[rows])
+        return Regression(direct[rows], fitted, sd, *self.records.area_design, self.scale**2 * noise[rows])
 
 
 def scale(
@@ -293,7 +293,7 @@ def _far_means(records: Records, means: Array) -> tuple[str, ...]:
 
 
 def _outcome_doubts(records: Records, mixture: bool) -> list[str]:
-    doubts = [heap_doubt(records)] if mixture and records.heap else []
+    doubts = [heaping_warnings(records)] if mixture and records.heap else []
     if records.binary:
         doubts.append(
             f"The outcome {records.outcome!r} is binary, and this model is linear with normal errors. The shares are "
@@ -303,7 +303,7 @@ def _outcome_doubts(records: Records, mixture: bool) -> list[str]:
     return doubts
 
 
-def heap_doubt(records: Records) -> str:
+def heaping_warnings(records: Records) -> str:
     return (
         f"{records.heap}. A robust or mixture fit takes the others for outliers, and its estimates can be far too near "
         "that value. Use errors='normal', with fit('hb') or fit('reml')."

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayessae.bayes.nuts import Run, Sample, Sampling
-from bayessae.bayes.posterior import Drawn, Independent, Posterior, Predictive
+from bayessae.bayes.posterior import Drawn, IndependentDraws, Posterior, Predictive
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Marginals, NormalMixture
 from bayessae.numerics.normal_shrinkage import TwoLevels
@@ -24,7 +24,7 @@ class NormalPosterior(Posterior):
     def __init__(
         self,
         data: Units,
-        source: Run | Independent,
+        source: Run | IndependentDraws,
         sampling: Sampling,
         **coords: list[str],
     ) -> None:
@@ -36,7 +36,7 @@ class NormalPosterior(Posterior):
 
     def levels(self, sample: Sample, rows: slice | Array) -> TwoLevels:
         """Return the scaled prior of some areas' effects, and the precision with which their samples show them."""
-        area = sample["area_variance"][:, None] / self.data.unit**2
+        area = sample["area_variance"][:, None] / self.data.scale**2
         return TwoLevels(np.zeros_like(area), area, self.summary.size[rows] / self.unit_variance(sample))
 
     def effects(self, sample: Sample, rows: slice) -> tuple[Array, Array]:
@@ -48,7 +48,7 @@ class NormalPosterior(Posterior):
         data, (effect, variance) = self.data, self.effects(sample, rows)
         mean = data.known[rows] + sample["scaled_coefficients"] @ data.rest_x[rows].T + data.rest[rows] * effect
         variance = data.rest[rows] ** 2 * variance + data.noise[rows] * self.unit_variance(sample)
-        return data.centre + data.unit * mean, data.unit**2 * variance
+        return data.centre + data.scale * mean, data.scale**2 * variance
 
     def recover(self, sample: Sample, rng: np.random.Generator) -> Sample:
         mean, variance = self.theta(sample, slice(None))
@@ -60,7 +60,7 @@ class NormalPosterior(Posterior):
         levels = self.levels(sample, rows)
         mean = sample["scaled_coefficients"] @ data.direct_x[rows].T + levels.mean
         sd = np.sqrt(levels.variance + data.direct_noise[rows] * self.unit_variance(sample))
-        replicated = data.centre + data.unit * (mean + sd * rng.standard_normal(mean.shape))
+        replicated = data.centre + data.scale * (mean + sd * rng.standard_normal(mean.shape))
         residuals = (data.sums(data.records.shares * data.y)[rows] - mean) / sd
         return Predictive(replicated, lambda: self._log_likelihood(sample), residuals)
 
@@ -72,7 +72,7 @@ class NormalPosterior(Posterior):
         within = (vector[:, :, None] * vector[:, None, :]).reshape(len(unit), -1) @ layout.area_squares(data.y)[rows].T
         between = (vector @ self.summary.means[rows].T - levels.mean) ** 2 * levels.precision * levels.shrinkage
         count = (data.records.n if data.records.weights is None else layout.size)[rows]
-        log_det = count * np.log(2 * np.pi * data.unit**2 * unit) + data.sums(np.log(data.multiplier))[rows]
+        log_det = count * np.log(2 * np.pi * data.scale**2 * unit) + data.sums(np.log(data.multiplier))[rows]
         return -0.5 * (within / unit + between + log_det - np.log(levels.shrinkage))
 
     def _average(self, quantity: Callable[[TwoLevels], Array]) -> Array:
@@ -117,7 +117,7 @@ class NormalPosterior(Posterior):
             parameters=parameters,
             checking=Checking(self.regression, own_checks=residuals.checks),
             details={"Priors": priors, "Engine": self.engine},
-            warnings=[*self.data.doubts, *(self.convergence.problems() if self.convergence else ())],
+            warnings=[*self.data.warnings, *(self.convergence.problems() if self.convergence else ())],
             posterior=self,
             tables={"units": residuals.table},
         )

@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from bayessae.bayes.nuts import Sample, Sampling
-from bayessae.bayes.posterior import Independent
+from bayessae.bayes.posterior import IndependentDraws
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Custom, Marginals, NormalMixture, tails
 from bayessae.numerics.quadrature_2d import integrate_plane
 from bayessae.results.parts import UNSETTLED_INTEGRAL, Estimation, Shrinkage
 from bayessae.unit.inputs.units import Units
 from bayessae.unit.one_way.conditional import NormalPosterior
-from bayessae.unit.one_way.graph import Priors
+from bayessae.unit.one_way.graph import OneWayPriors
 
 
-class Exact:
-    def __init__(self, data: Units, priors: Priors, sampling: Sampling) -> None:
+class NestedErrorQuadrature:
+    def __init__(self, data: Units, priors: OneWayPriors, sampling: Sampling) -> None:
         self.data, self.priors, self.summary = data, priors, data.weighted_summary
         unit = self.summary.within_regression[2] / self.summary.within_df
         start = np.log([max(1 - unit, 0.3 * unit / self.summary.size[data.sampled].mean()), unit])
@@ -27,7 +27,7 @@ class Exact:
         self.area, self.unit = self._variances(self.plane.nodes[heavy])
         self.gls = self.summary.at(self.area, self.unit, priors.coefficients.independent)
         self.nodes = self._sample(self.gls.coefficients, self.area, self.unit)
-        self.posterior = NormalPosterior(data, Independent(self.draw), sampling)
+        self.posterior = NormalPosterior(data, IndependentDraws(self.draw), sampling)
 
     def _variances(self, points: Array) -> tuple[Array, Array]:
         return self.priors.area.from_log_scale(points[:, 0])[0], self.priors.unit.from_log_scale(points[:, 1])[0]
@@ -46,7 +46,7 @@ class Exact:
         return {
             "scaled_coefficients": coefficients,
             "coefficients": data.offset + coefficients @ data.to_terms.T,
-            "area_variance": data.unit**2 * area,
+            "area_variance": data.scale**2 * area,
             "unit_variance": data.unit_variance_scale * unit,
         }
 
@@ -59,7 +59,7 @@ class Exact:
         own = 1 - self.posterior.levels(self.nodes, rows).shrinkage
         whole, part = data.rest_x[rows], data.rest[rows, None] * self.summary.means[rows, :-1]
         form = self.gls.bilinear
-        variance += data.unit**2 * (form(whole, whole) + own * (own * form(part, part) - 2 * form(whole, part)))
+        variance += data.scale**2 * (form(whole, whole) + own * (own * form(part, part) - 2 * form(whole, part)))
         return mean, np.maximum(variance, 0)
 
     def _coefficients(self, rows: slice) -> tuple[Array, Array]:
@@ -67,7 +67,7 @@ class Exact:
 
     def _variance(self, which: int, name: str) -> tuple[list[str], Marginals]:
         values, data = self.nodes[name], self.data
-        scale, mean = (data.unit**2, data.unit_variance_scale)[which], self.weights @ values
+        scale, mean = (data.scale**2, data.unit_variance_scale)[which], self.weights @ values
         finite = which or not (self.priors.flat and data.sampled.sum() - data.between_terms <= 6)
 
         def bounds(level: float) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ DIMS = {"coefficients": ("term",), "area_variance": (), "unit_variance": ()}
 
 
 @dataclass(frozen=True)
-class Priors:
+class OneWayPriors:
     """``flat`` gives the unit variance the density 1 / σ⁴: that is 1 / σ², and flat on the ratio of the variances."""
 
     coefficients: CoefficientPrior
@@ -28,28 +28,28 @@ class Priors:
         return f"{self.coefficients}; {variances}"
 
 
-class Structure(NamedTuple):
+class OneWayStructure(NamedTuple):
     area_prior: tuple[str, bool, str]
     unit_prior: tuple[str, bool, str]
     flat: bool
 
 
-def resolve(data: Units, prior: PriorLike) -> tuple[Units, Priors]:
+def resolve(data: Units, prior: PriorLike) -> tuple[Units, OneWayPriors]:
     choice = PriorChoice(prior, data.terms, ["area", "unit"])
     data, coefficients = data.with_prior(choice)
-    area, unit = choice.variance("area", data.unit), choice.variance("unit", np.sqrt(data.unit_variance_scale))
+    area, unit = choice.variance("area", data.scale), choice.variance("unit", np.sqrt(data.unit_variance_scale))
     regression.refuse_flat_with_few_areas(area, data.between_terms, int(data.sampled.sum()))
-    return data, Priors(coefficients, area, unit, choice.flat)
+    return data, OneWayPriors(coefficients, area, unit, choice.flat)
 
 
-def blueprint(data: Units, priors: Priors) -> Blueprint:
+def blueprint(data: Units, priors: OneWayPriors) -> Blueprint:
     labels = data.records.population.labels
-    shared = {"centre": data.centre, "unit": data.unit, "offset": data.offset, "to_terms": data.to_terms}
+    shared = {"centre": data.centre, "unit": data.scale, "offset": data.offset, "to_terms": data.to_terms}
     shared |= {"unit_variance_scale": data.unit_variance_scale, "sampled": np.flatnonzero(data.sampled)}
     coefficients = data.summary.at(0.3, 1.0, priors.coefficients.independent).coefficients[0]
     return Blueprint(
         _define,
-        Structure(priors.area.structure, priors.unit.structure, priors.flat),
+        OneWayStructure(priors.area.structure, priors.unit.structure, priors.flat),
         data=shared | priors.coefficients.data | priors.area.data | priors.unit.data | _summary_arrays(data),
         dims={"sampled": ("sampled_area",), "offset": ("term",), "to_terms": ("term", "direction")},
         coords={
@@ -63,10 +63,10 @@ def blueprint(data: Units, priors: Priors) -> Blueprint:
     )
 
 
-def _define(data: Mapping[str, Any], structure: Structure) -> None:
+def _define(data: Mapping[str, Any], structure: OneWayStructure) -> None:
     import pymc as pm
 
-    coefficients, area_variance = regression.parameters(data, regression.Structure(structure.area_prior))
+    coefficients, area_variance = regression.parameters(data, regression.RegressionStructure(structure.area_prior))
     unit_variance = variance_variable(structure.unit_prior, data)
     if structure.flat:
         pm.Potential("unit_variance_prior", -2 * pm.math.log(unit_variance))
@@ -82,7 +82,7 @@ def _summary_arrays(data: Units) -> dict[str, Any]:
         "size": summary.size,
         "x_means": summary.means[:, :-1],
         "y_means": summary.means[:, -1],
-        "sample_means": data.centre + data.unit * summary.means[data.sampled, -1],
+        "sample_means": data.centre + data.scale * summary.means[data.sampled, -1],
         "within_x": root,
         "within_y": z,
         "within_squares": squares,

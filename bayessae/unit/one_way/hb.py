@@ -10,13 +10,13 @@ from bayessae.unit.classical.eblup import reml_shrinkage
 from bayessae.unit.inputs.units import Units
 from bayessae.unit.one_way import graph
 from bayessae.unit.one_way.conditional import NormalPosterior
-from bayessae.unit.one_way.exact import Exact
+from bayessae.unit.one_way.exact import NestedErrorQuadrature
 
 
 def fit(data: Units, prior: PriorLike, engine: str, sampling: Sampling) -> Estimation:
     data, priors = graph.resolve(data, prior)
     if engine == "exact":
-        return Exact(data, priors, sampling).estimation(partial(reml_shrinkage, data))
+        return NestedErrorQuadrature(data, priors, sampling).estimation(partial(reml_shrinkage, data))
     run = run_nuts(graph.blueprint(data, priors), sampling)
     return NormalPosterior(data, run, sampling).estimation(str(priors), partial(reml_shrinkage, data))
 

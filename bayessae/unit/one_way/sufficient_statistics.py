@@ -1,6 +1,6 @@
 """The nested error regression y = xβ + area effect + unit error, from sufficient statistics.
 
-Nothing here but `Layout` touches the units, so the cost of a fit does not grow with the sample.
+Nothing here but `OneWayLayout` touches the units, so the cost of a fit does not grow with the sample.
 """
 
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from bayessae.numerics.variance_search import maximise
 
 
 @dataclass(frozen=True)
-class Summary:
+class SufficientStatistics:
     """Weighted area ``means`` and pooled ``within``-area cross-products of the columns [x, y].
 
     A unit's weight is the unit variance over its own error variance. ``size`` adds the weights up by area, and is zero
@@ -113,7 +113,7 @@ class Summary:
         return self.units - np.count_nonzero(self.size) - len(self.within_regression[1])
 
 
-class Layout:
+class OneWayLayout:
     """The part of a sample that stays when the outcome changes: each unit's area ``codes``, ``x`` and ``weights``.
 
     Where the weights are survey weights, ``units`` is the effective number of units.
@@ -136,7 +136,7 @@ class Layout:
         sums = group_sums(self.codes, self._weighted(values), len(self.size))
         return (sums.T / np.where(self.size > 0, self.size, 1)).T
 
-    def summarise(self, y: Array) -> Summary:
+    def summarise(self, y: Array) -> SufficientStatistics:
         means = self.mean(y)
         deviations = y - means[self.codes]
         weighted = self._weighted(deviations)
@@ -144,7 +144,9 @@ class Layout:
         within[:-1, :-1], within[-1, -1] = self.within, weighted @ deviations
         within[-1, :-1] = within[:-1, -1] = weighted @ self.x
         log_weights = 0.0 if self.weights is None or self.units is not None else float(np.log(self.weights).sum())
-        return Summary(self.size, np.column_stack([self.x_means, means]), within, self.units or len(y), log_weights)
+        return SufficientStatistics(
+            self.size, np.column_stack([self.x_means, means]), within, self.units or len(y), log_weights
+        )
 
     def area_squares(self, y: Array) -> Array:
         """Return each area's own within cross-products of [x, y], shaped (areas, columns²)."""

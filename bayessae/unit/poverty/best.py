@@ -6,10 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
-from bayessae.engines.unit.likelihood import Plugged
+from bayessae.engines.unit.likelihood import PlugInFit
 from bayessae.numerics.arrays import Array
 from bayessae.results.parts import Sets
-from bayessae.unit.classical.blup import Blup
+from bayessae.unit.classical.blup import NestedErrorBlup
 from bayessae.unit.general.bootstrap import Bootstrap
 from bayessae.unit.general.corrections import Corrected
 from bayessae.unit.inputs.units import Units
@@ -21,7 +21,7 @@ type Replicate = Callable[[Sets | None, np.random.Generator], Array]
 EFFORT, REPLICATE_EFFORT = 40_000, 1000
 
 
-class Best(Protocol):
+class EmpiricalBest(Protocol):
     def estimate(self, sets: Sets | None) -> Array: ...
 
     def bootstrap(self) -> Replicate:
@@ -30,7 +30,7 @@ class Best(Protocol):
 
 class AreaEffects:
     def __init__(self, prepared: Prepared) -> None:
-        self.prepared, self.blup = prepared, Blup(prepared.units, restricted=True)
+        self.prepared, self.blup = prepared, NestedErrorBlup(prepared.units, restricted=True)
 
     def estimate(self, sets: Sets | None) -> Array:
         return _predict(self.prepared.households(exact=True), self.blup, self.prepared.data.records.y, EFFORT, sets)
@@ -40,9 +40,9 @@ class AreaEffects:
         return partial(_area_errors, households, self.prepared.units, blup.coefficients, blup.variances)
 
 
-def _predict(households: Households, blup: Blup, sampled: Array, effort: int, sets: Sets | None) -> Array:
+def _predict(households: Households, blup: NestedErrorBlup, sampled: Array, effort: int, sets: Sets | None) -> Array:
     welfare = households.normal(blup.data, blup.coefficients[None], blup.effects[None], blup.variances[1:])
-    return households.expected(sampled, welfare, blup.data.unit**2 * blup.variances[0] * blup.shrinkage, effort, sets)
+    return households.expected(sampled, welfare, blup.data.scale**2 * blup.variances[0] * blup.shrinkage, effort, sets)
 
 
 def _area_errors(
@@ -56,10 +56,10 @@ def _area_errors(
     effects = rng.normal(0, np.sqrt(variances[0]), units.areas)
     y = rng.normal(units.x @ coefficients + effects[units.codes], np.sqrt(variances[1]))
     y += units.selection_errors(variances[1], rng)
-    sampled = households.transform.inverse(units.centre + units.unit * y)
+    sampled = households.transform.inverse(units.centre + units.scale * y)
     welfare = households.normal(units, coefficients[None], effects[None], variances[1:])
     truth = households.drawn(sampled, welfare, [int(rng.integers(2**62))], sets)[0]
-    return (_predict(households, Blup(units, True, y), sampled, REPLICATE_EFFORT, sets) - truth).ravel()
+    return (_predict(households, NestedErrorBlup(units, True, y), sampled, REPLICATE_EFFORT, sets) - truth).ravel()
 
 
 class AnyEffects:
@@ -67,7 +67,7 @@ class AnyEffects:
 
     def __init__(self, prepared: Prepared, working: Corrected) -> None:
         self.prepared = prepared
-        self.fit = Plugged(working.hierarchy, restricted=True)
+        self.fit = PlugInFit(working.hierarchy, restricted=True)
         audit = None if prepared.links is None else prepared.links.quality.audit
         self.replicates = Bootstrap(self.fit, working.links, audit, prepared.data.in_census)
 

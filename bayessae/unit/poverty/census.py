@@ -120,7 +120,7 @@ def _labels(census: Stream, columns: Columns) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Counted:
+class CensusCounts:
     """The first two tables have a row for each area and period, and the area's key as their index."""
 
     totals: pd.DataFrame  # of ``households`` and ``people``
@@ -157,7 +157,7 @@ def _typed_like(periods: pd.Series, dtype: Any) -> pd.Series:
 
 def _count(
     partition: Partition, columns: Columns, labels: list[str], groups: Sequence[str], periods: pd.Series | None
-) -> list[Counted]:
+) -> list[CensusCounts]:
     """Count each batch. Those of the ``labels`` that vary within its areas are dropped."""
     parts, grouping = [], [name for key in groups for name in parts_of(key)]
     grouping = [name for name in grouping if periods is None or name != periods.name]
@@ -168,7 +168,7 @@ def _count(
         some[codes] = np.arange(len(codes))
         labels = _steady(table, codes, labels)
         levels = {key: _levels(table, key, periods) for key in groups}
-        parts.append(Counted(pd.DataFrame(totals, keys), table.frame[labels].take(some).set_axis(keys), levels))
+        parts.append(CensusCounts(pd.DataFrame(totals, keys), table.frame[labels].take(some).set_axis(keys), levels))
     return parts
 
 
@@ -184,7 +184,7 @@ def _levels(table: Table, key: str, periods: pd.Series | None) -> pd.Index:
     return plain(table.keys(key).dropna().drop_duplicates())
 
 
-def count_areas(census: Stream, columns: Columns, groups: Sequence[str], periods: pd.Series | None) -> Counted:
+def count_areas(census: Stream, columns: Columns, groups: Sequence[str], periods: pd.Series | None) -> CensusCounts:
     """Count each area's households and people, and list the levels of the ``groups``. ``periods`` are the sample's."""
     periods = None if periods is None else periods.dropna().drop_duplicates()
     local, labels = isinstance(census.source, pd.DataFrame), _labels(census, columns) if census.partitions else []
@@ -206,7 +206,7 @@ def count_areas(census: Stream, columns: Columns, groups: Sequence[str], periods
     described = described if local else described.apply(_whole_if_plain)
     for key, own in levels.items():
         levels[key] = encode(Table(pd.DataFrame({key: _typed(own, local)}), "census"), key)[1]
-    return Counted(totals.groupby(codes).sum().set_axis(keys), described.set_axis(keys), levels)
+    return CensusCounts(totals.groupby(codes).sum().set_axis(keys), described.set_axis(keys), levels)
 
 
 def _typed(keys: pd.Index, local: bool) -> pd.Index:

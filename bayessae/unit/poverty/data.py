@@ -17,10 +17,10 @@ from bayessae.numerics.arrays import Array, order_free
 from bayessae.numerics.huber import HUBER
 from bayessae.results.parts import Areas
 from bayessae.targets.area_values import crossed
-from bayessae.unit.classical.blup import Blup
+from bayessae.unit.classical.blup import NestedErrorBlup
 from bayessae.unit.classical.robust.methods import solved
-from bayessae.unit.classical.robust.reblup import Reblup
-from bayessae.unit.general.data import Parts
+from bayessae.unit.classical.robust.reblup import NestedErrorReblup
+from bayessae.unit.general.data import UnitFeatures
 from bayessae.unit.inputs.clusters import refuse_larger_clusters
 from bayessae.unit.inputs.extrapolation import Span
 from bayessae.unit.inputs.records import Records
@@ -40,8 +40,8 @@ from bayessae.unit.poverty.census import (
     add_up,
     tally_census,
 )
-from bayessae.unit.poverty.groups import Groups
-from bayessae.unit.poverty.household_size import household_size_doubts
+from bayessae.unit.poverty.groups import HouseholdGroups
+from bayessae.unit.poverty.household_size import household_size_warnings
 from bayessae.unit.poverty.households import Households
 from bayessae.unit.poverty.indicators import Indicator
 from bayessae.unit.poverty.line import Line
@@ -49,7 +49,7 @@ from bayessae.unit.poverty.links import SampledLinks, TalliedLinks
 from bayessae.unit.poverty.owners import CELL
 from bayessae.unit.poverty.right_links import RightLinks
 from bayessae.unit.poverty.term_sums import GroupTerms
-from bayessae.unit.poverty.terms import Pilot, Terms
+from bayessae.unit.poverty.terms import Terms, WelfarePilot
 from bayessae.unit.poverty.transform import Transform, estimated
 
 
@@ -79,8 +79,8 @@ class Poverty:
     transform: Transform
     line: Line
     indicators: list[Indicator]
-    doubts: list[str]
-    parts: Parts
+    warnings: list[str]
+    parts: UnitFeatures
     options: Options
     terms: Terms | None
     flexible: bool  # under hierarchical Bayes
@@ -213,8 +213,12 @@ class Prepared:
         self.transform = estimated(data.transform, (data.scaled(own) if apart else data.plain).layout, own.y)
         transformed = replace(own, y=self.transform.forward(own.y))
         scaled = data.scaled(transformed)
-        fit = solved(Reblup, scaled, HUBER, None).estimate if robust else Blup(scaled, restricted=True)
-        pilot = Pilot(fit.coefficients, np.zeros(0), float(np.sqrt(fit.variances[1])))
+        fit = (
+            solved(NestedErrorReblup, scaled, HUBER, None).estimate
+            if robust
+            else NestedErrorBlup(scaled, restricted=True)
+        )
+        pilot = WelfarePilot(fit.coefficients, np.zeros(0), float(np.sqrt(fit.variances[1])))
         self.pilot = pilot = pilot if data.terms is None else data.terms.pilot(scaled, self.kept, pilot.sd)
         self.bin_width = pilot.sd / BINS_PER_SD
         x, share = data.plain.x, 1 - self.kept.mean()
@@ -333,7 +337,7 @@ class Prepared:
         rest = np.maximum(multiples * whole - given_up - np.bincount(places, people, len(areas)), 1e-9 * whole)
         rest *= (rest > 1e-8 * whole) | (np.bincount(areas, rest > 1e-8 * whole) == 0)[areas]
         totals = left[areas] * rest / np.bincount(areas, rest)[areas]
-        groups = Groups.unsampled(
+        groups = HouseholdGroups.unsampled(
             self.tally, sample, known, totals, areas, multiples, giving, self.recipe.slopes, merged
         )
         if effects is not None:
@@ -342,7 +346,7 @@ class Prepared:
         indicators = self.transform, data.line, data.indicators
         return Households(groups, self.bin_width, sampled + left, records.codes, people, *indicators)
 
-    def _group_terms(self, groups: Groups, known: sparse.csr_array, people: Array) -> GroupTerms:
+    def _group_terms(self, groups: HouseholdGroups, known: sparse.csr_array, people: Array) -> GroupTerms:
         assert self.tally.terms is not None
         keys, sums = add_up(self.tally.keys // MERGED, self.tally.sums)
         return GroupTerms.of(
@@ -367,7 +371,7 @@ class Prepared:
         return records.areas.frame({"households": records.size, "people": self.data.people, "incomplete": incomplete})
 
     @property
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         incomplete = self.census_table()["incomplete"]
         message = (
             f"{incomplete.sum():,.0f} census households lack a covariate ({self._lacking}), in "
@@ -375,11 +379,13 @@ class Prepared:
             f"see table('census'). If they may differ, fill them in."
         )
         bent = self.transform.power is not None
-        outside = self.recipe.span.doubts(self.data.records, self.tally.outside, self.complete, bent)
+        outside = self.recipe.span.warnings(self.data.records, self.tally.outside, self.complete, bent)
         lacking = [message] if self.tally.incomplete.any() else []
         sizes, column = self.data.sizes[self.kept], self.data.columns.household_size
-        by_size = [] if column in self.data.parts.columns else household_size_doubts(self.units.records, sizes, column)
-        return [*self.data.doubts, *lacking, *outside, *by_size]
+        by_size = (
+            [] if column in self.data.parts.columns else household_size_warnings(self.units.records, sizes, column)
+        )
+        return [*self.data.warnings, *lacking, *outside, *by_size]
 
     def _predictive(self) -> tuple[Array, Array]:
         """Return the scaled mean and variance of each sampled household's welfare, under a quick fit."""
@@ -389,7 +395,11 @@ class Prepared:
         if self.links is not None:
             fit = RightLinks(units, self.links, self.pilot.coefficients).predictive(own_terms, effects)
             return fit.mean, fit.variance
-        blup = Blup(units, restricted=True) if terms is None else Blup(units, True, units.y - own_terms)
+        blup = (
+            NestedErrorBlup(units, restricted=True)
+            if terms is None
+            else NestedErrorBlup(units, True, units.y - own_terms)
+        )
         mean = units.x @ blup.coefficients + blup.effects[units.codes] + own_terms
         return mean, blup.variances[1] + (blup.variances[0] * blup.shrinkage)[units.codes]
 
@@ -398,7 +408,7 @@ class Prepared:
         data, records, units, transform = self.data, self.data.records, self.units, self.transform
         weights = np.ones(len(records.y)) if records.weights is None else records.weights
         mean, variance = self._predictive()
-        mean, variance = units.centre + units.unit * mean, units.unit**2 * variance
+        mean, variance = units.centre + units.scale * mean, units.scale**2 * variance
         pairs = {"mean welfare": (records.y, transform.moments(mean, variance)[0])}
         if any(indicator.kind == "shortfall" for indicator in data.indicators):
             pairs["poverty rate"] = (

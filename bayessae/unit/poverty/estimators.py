@@ -23,11 +23,11 @@ from bayessae.targets import area_values
 from bayessae.unit import estimators as unit_estimators
 from bayessae.unit.classical.robust import methods
 from bayessae.unit.general.corrections import corrected
-from bayessae.unit.poverty.best import AnyEffects, AreaEffects, Best
+from bayessae.unit.poverty.best import AnyEffects, AreaEffects, EmpiricalBest
 from bayessae.unit.poverty.comparability import distribution_checks, distributions
 from bayessae.unit.poverty.data import Poverty, Prepared
 from bayessae.unit.poverty.parts import linear_spec, zero_spec
-from bayessae.unit.poverty.posterior import PovertyPosterior
+from bayessae.unit.poverty.poverty_posterior import PovertyPosterior
 from bayessae.unit.poverty.robust import Robust, Smearing
 
 _FEATURES = {
@@ -140,7 +140,7 @@ def best(
     linear_mse = "analytic" if audited and mse else None  # which adds the audit's error to the coefficients'
     linear = unit_estimators.estimator(data.options, call.method)(spec, call, mse=linear_mse)
     if route(data.options, call.method).estimator == Estimator.EBLUP:
-        fitted: Best = AreaEffects(prepared)
+        fitted: EmpiricalBest = AreaEffects(prepared)
     else:
         fitted = AnyEffects(prepared, corrected(spec, restricted=True))
     features = [words for option, words in _FEATURES.items() if option in data.options]
@@ -175,7 +175,13 @@ def robust(
 
 
 def _bootstrapped(
-    prepared: Prepared, fitted: Best, linear: Estimation, call: Call, mse: str | None, plan: Resampling, bent: bool
+    prepared: Prepared,
+    fitted: EmpiricalBest,
+    linear: Estimation,
+    call: Call,
+    mse: str | None,
+    plan: Resampling,
+    bent: bool,
 ) -> Estimation:
     def estimated(sets: Sets | None) -> tuple[Marginals, Array]:
         estimate = fitted.estimate(sets).ravel()
@@ -239,7 +245,7 @@ def _by_indicator(prepared: Prepared, linear: Estimation, theta: Marginals, erro
         ],
         details={**prepared.details, **linear.details},
         warnings=[
-            *prepared.doubts,
+            *prepared.warnings,
             *(() if bent else prepared.misfit()),
             *linear.warnings,
             *_undefined(prepared.data.areas, theta.estimate + theta.se if errors else theta.estimate),

@@ -11,7 +11,7 @@ from bayessae.unit.poverty.term_sums import GroupTerms
 
 
 @dataclass(frozen=True)
-class Groups:
+class HouseholdGroups:
     """Within a group the regression's value is taken as normal, with the variance that it has there."""
 
     keys: Array
@@ -33,7 +33,7 @@ class Groups:
         giving: Array,
         slopes: Array,
         merged: int,
-    ) -> "Groups":
+    ) -> "HouseholdGroups":
         """Take the sample out of the census, and merge neighbouring bins.
 
         ``areas`` has each place's. Where a place's sampled households are not all found in its bins, every bin gives up

@@ -10,7 +10,7 @@ _LEVEL = 0.002  # of the test
 _LEAST_GAP = 0.02  # in SDs of the residuals: less moves a poverty rate by under one point
 
 
-def household_size_doubts(records: Records, sizes: Array, name: str | None) -> list[str]:
+def household_size_warnings(records: Records, sizes: Array, name: str | None) -> list[str]:
     """Warn where the people's mean residual is not the households'. ``records`` have the transformed welfare.
 
     The gap is Σ w (s − ŝ) r / Σ w s, for households of size s. The residual r and the fitted size ŝ are from weighted

@@ -12,7 +12,7 @@ from bayessae.numerics.links import normal_nodes
 from bayessae.results.parts import Sets
 from bayessae.unit.inputs.units import Units
 from bayessae.unit.poverty.census import BINS, PEOPLE, PEOPLE_SQUARED
-from bayessae.unit.poverty.groups import Groups
+from bayessae.unit.poverty.groups import HouseholdGroups
 from bayessae.unit.poverty.indicators import Indicator
 from bayessae.unit.poverty.line import Line
 from bayessae.unit.poverty.transform import Transform
@@ -54,7 +54,7 @@ class Welfare:
 class Households:
     """The sampled households, with area ``codes`` and ``sizes``, count with their own welfare."""
 
-    groups: Groups
+    groups: HouseholdGroups
     bin_width: float
     people: Array  # by area
     codes: Array
@@ -66,9 +66,9 @@ class Households:
     def normal(self, units: Units, coefficients: Array, effects: Array, unit_variance: Array) -> Welfare:
         """Under area effects and normal errors alone, from scaled draws."""
         groups = self.groups
-        mean = units.centre + units.unit * (coefficients @ groups.x.T + effects[:, groups.area])
+        mean = units.centre + units.scale * (coefficients @ groups.x.T + effects[:, groups.area])
         return Welfare(
-            mean[None], units.unit**2 * (unit_variance[:, None] + groups.spread(coefficients, self.bin_width))[None]
+            mean[None], units.scale**2 * (unit_variance[:, None] + groups.spread(coefficients, self.bin_width))[None]
         )
 
     def expected(self, sampled: Array, welfare: Welfare, common: Array, effort: int, sets: Sets | None = None) -> Array:

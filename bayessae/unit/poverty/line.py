@@ -59,7 +59,7 @@ def read_line(line: float | str | Line, records: Records, sizes: Array, needed: 
     return Line(amounts[periods], words, relative=True)
 
 
-def line_doubts(line: Line, records: Records) -> list[str]:
+def line_warnings(line: Line, records: Records) -> list[str]:
     """Warn of a line that seems to be on another scale than welfare."""
     welfare, amounts = records.y, line.amounts[records.codes]
     amount, poor = np.median(amounts), np.mean(welfare < amounts)

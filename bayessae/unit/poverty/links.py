@@ -12,7 +12,7 @@ from bayessae.components.false_links import FalseLinks
 from bayessae.data.table import Table
 from bayessae.effects.base import members
 from bayessae.engines.unit.fitting import pilot
-from bayessae.engines.unit.statement import Hierarchy
+from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.errors import InputError, listing
 from bayessae.numerics.arrays import Array, distinct_rows
 from bayessae.unit.inputs.link_quality import LinkArguments, Quality, read_quality
@@ -126,7 +126,7 @@ class TalliedLinks(Links):
         logits false links have drawn towards their cell's mean.
         """
         (outcome,), solution = zeros.outcomes, pilot(zeros.parts[0]).solution
-        dense, units = solution.dense[0, :, 0], solution.units[0, :, 0]
+        dense, units = solution.dense[0, :, 0], solution.random_effects[0, :, 0]
         owners = self.owners
         cells = owners.keys[:, CELL]
 
@@ -138,7 +138,7 @@ class TalliedLinks(Links):
 
         def chance(logits: Array, cell: Array) -> Array:
             restored = centres[cell] + (logits - centres[cell]) / self.flattening
-            return np.maximum(special.expit(-outcome.centre - outcome.unit * restored), _LEAST_CHANCE)
+            return np.maximum(special.expit(-outcome.centre - outcome.scale * restored), _LEAST_CHANCE)
 
         something = chance(of_owners, cells)
         odds = chance(of_records, self.record_cells) / cell_means(something)[self.record_cells]

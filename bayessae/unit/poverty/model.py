@@ -14,7 +14,7 @@ from bayessae.data.neighbours import edge_list
 from bayessae.data.reading import TableLike, as_frame
 from bayessae.data.stream import Stream
 from bayessae.data.table import Key, Table, key_of, parts_of
-from bayessae.effects.reading import TERMS
+from bayessae.effects.from_formula import TERMS
 from bayessae.effects.terms import separate
 from bayessae.effects.time import Series
 from bayessae.engines import routes
@@ -24,7 +24,7 @@ from bayessae.model import Estimators, Model
 from bayessae.results.parts import Estimation
 from bayessae.unit.arguments import Arguments
 from bayessae.unit.assembly import records_of
-from bayessae.unit.general.data import Parts
+from bayessae.unit.general.data import UnitFeatures
 from bayessae.unit.inputs.clusters import names_clusters, refuse_unseen
 from bayessae.unit.inputs.effects import area_layout
 from bayessae.unit.inputs.surveys import note_unused_columns, read_surveys, refuse_unless_plain_terms, survey_tables
@@ -32,7 +32,7 @@ from bayessae.unit.poverty import estimators
 from bayessae.unit.poverty.census import Columns, count_areas, screened
 from bayessae.unit.poverty.data import Poverty, has_zeros
 from bayessae.unit.poverty.indicators import read_indicators
-from bayessae.unit.poverty.line import line_doubts, read_line
+from bayessae.unit.poverty.line import line_warnings, read_line
 from bayessae.unit.poverty.links import SampledLinks
 from bayessae.unit.poverty.terms import Terms
 from bayessae.unit.poverty.transform import read_transform
@@ -140,7 +140,7 @@ class PovertyMap(Model):
             frame = population.table.frame.assign(**readings.columns)
             population = replace(population, table=replace(population.table, frame=frame))
         edges = None if neighbours is None else edge_list(neighbours, area, population.labels.unique(level=0))
-        parts = Parts(terms, cluster, edges, time, parent, errors=errors or "normal")
+        parts = UnitFeatures(terms, cluster, edges, time, parent, errors=errors or "normal")
         names = [*parts_of(area), *parts_of(cluster or area), *formulas.columns_of(formulas.split(regression)[1])]
         names += [*parts.columns, *columns.keys[1:], *parts_of(block or area)]
         names = [name for name in names if name not in read_elsewhere]
@@ -186,7 +186,7 @@ class PovertyMap(Model):
             transform=read_transform(records, transform, shift, parts.flexible and has_zeros(records)),
             line=poverty_line,
             indicators=wanted,
-            doubts=line_doubts(poverty_line, records) if needs_line else [],
+            warnings=line_warnings(poverty_line, records) if needs_line else [],
             parts=parts,
             options=options,
             terms=Terms.read(records, parts, counted.levels) if terms else None,

@@ -10,8 +10,8 @@ from bayessae.components.base import Values, error_kinds
 from bayessae.components.flexible.component import FlexibleErrors
 from bayessae.effects.base import members
 from bayessae.engines.routes import Option, Options
-from bayessae.engines.unit.likelihood import Plugged
-from bayessae.engines.unit.statement import Hierarchy
+from bayessae.engines.unit.hierarchy import Hierarchy
+from bayessae.engines.unit.likelihood import PlugInFit
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.backends import ARRAYS
 from bayessae.numerics.population_sums import Predictor
@@ -118,15 +118,15 @@ class Placed:
     def linear(self, one: Predictor, rng: np.random.Generator | None) -> tuple[Array, Array]:
         """Return the mean and variance within each group. Without ``rng``, unsampled clusters add no mean."""
         groups, population, loose = self.households.groups, self.hierarchy.population, self.cluster < 0
-        coefficients, unit = one.dense[:, : groups.x.shape[1]], self.units.unit
-        by_area = one.shift + coefficients @ self._calibration.T + (self._area_design @ one.units.T).T
+        coefficients, unit = one.dense[:, : groups.x.shape[1]], self.units.scale
+        by_area = one.shift + coefficients @ self._calibration.T + (self._area_design @ one.random_effects.T).T
         if self.hierarchy.outcomes[0].normal:
             variance = unit**2 * groups.spread(coefficients / unit, self.households.bin_width)
         else:
             variance = ((coefficients @ groups.within) * coefficients).sum(axis=1)[:, None]
         mean = coefficients @ groups.x.T + by_area[:, groups.area]
         if groups.terms is not None:
-            effects = self._term_effects(one.dense, one.units)
+            effects = self._term_effects(one.dense, one.random_effects)
             mean += groups.terms.mean(effects)
             variance = variance + groups.terms.variance(coefficients, effects)
         if self.hierarchy.clusters is not None:
@@ -158,10 +158,10 @@ class Placed:
                 data = component.units(place, component.functions.step(groups.x))
                 mean, variance = self._with_curve_and_slopes(component, one, mean, variance)
         kinds = error_kinds(self.hierarchy.components, data, values, np.ones(1), ARRAYS)
-        cap = np.maximum(units.centre + units.unit * (units.y.max() + 1), mean + _REACH * units.unit)
+        cap = np.maximum(units.centre + units.scale * (units.y.max() + 1), mean + _REACH * units.scale)
         return Welfare(
-            mean=np.array([mean + units.unit * kind.mean for kind in kinds]),
-            variance=np.array([variance + units.unit**2 * kind.variance for kind in kinds]),
+            mean=np.array([mean + units.scale * kind.mean for kind in kinds]),
+            variance=np.array([variance + units.scale**2 * kind.variance for kind in kinds]),
             share=np.array([np.broadcast_to(kind.share, mean.shape) for kind in kinds]),
             cap=cap + np.inf if self.households.transform.power is None else cap,
         )
@@ -171,7 +171,9 @@ class Placed:
     ) -> tuple[Array, Array]:
         groups, functions = self.households.groups, errors.functions
         areas, place, to_slopes = len(functions.means), errors.places[groups.area], functions.to_slopes
-        slopes = one.units[:, one.units.shape[1] - to_slopes.shape[1] * areas :].reshape(len(mean), -1, areas)
+        slopes = one.random_effects[:, one.random_effects.shape[1] - to_slopes.shape[1] * areas :].reshape(
+            len(mean), -1, areas
+        )
         bends = functions.bends(groups.x)
         mean = mean + one.dense[:, one.dense.shape[1] - bends.shape[1] :] @ bends.T
         for own, column in zip(slopes.swapaxes(0, 1), functions.within(groups.x, place).T, strict=True):
@@ -181,7 +183,7 @@ class Placed:
         added = (slopes * (2 * (coefficients @ links)[..., None] + to_slopes.T @ links @ slopes)).sum(axis=1)
         return mean, np.maximum(variance + added[:, place], 0)
 
-    def plugged(self, fit: Plugged, shift: Array | float, replicate: bool = False) -> tuple[Welfare, Array]:
+    def plugged(self, fit: PlugInFit, shift: Array | float, replicate: bool = False) -> tuple[Welfare, Array]:
         """Return the welfare at the likelihood's maximum, and the variance that an area's households have in common.
 
         ``shift`` is added to each area's scaled predictor.
@@ -191,8 +193,8 @@ class Placed:
             fit.maxima[0].fitted.solution,
             self.hierarchy,
         )
-        one = replace(one, shift=one.shift + self.units.unit * shift)
-        welfare, rows, square = self.normal(one, None), hierarchy.population.census, self.units.unit**2
+        one = replace(one, shift=one.shift + self.units.scale * shift)
+        welfare, rows, square = self.normal(one, None), hierarchy.population.census, self.units.scale**2
         common = square * solution.moments(rows.x, rows.z, hierarchy.census.own)[1][:, 0]
         if hierarchy.clusters is not None:
             own = np.append(square * solution.gain[:, 0] * solution.spreads.noise, 0)[self.cluster]
@@ -202,7 +204,7 @@ class Placed:
             welfare = replace(welfare, variance=welfare.variance + square * spread)
         return welfare, common + self.lump * one.cluster_variance[0]
 
-    def _unknown_effects(self, fit: Plugged, draws: int) -> Array:
+    def _unknown_effects(self, fit: PlugInFit, draws: int) -> Array:
         """Return the scaled variance that a group's households have, beyond their area's, since effects are estimates.
 
         For errors δβ and δu, it is the mean of [(x − x̄)'δβ + (t − t̄)'δu]², with the area's means x̄ and t̄. So a level

@@ -14,7 +14,7 @@ from scipy import special
 from bayessae.components.candidates import Candidates, Register
 from bayessae.numerics.arrays import Array
 from bayessae.unit.inputs.units import Units
-from bayessae.unit.one_way.sufficient_statistics import Layout
+from bayessae.unit.one_way.sufficient_statistics import OneWayLayout
 from bayessae.unit.poverty.links import TalliedLinks
 from bayessae.unit.poverty.owners import CELL
 from bayessae.unit.poverty.transform import Transform, estimated, has_constant
@@ -24,7 +24,7 @@ _MOST_ROUNDS = 30
 _TOLERANCE = 1e-3  # in the root mean square change of the weights
 
 
-class Predictive(NamedTuple):
+class RightLinkPredictive(NamedTuple):
     """Each record's outcome, had its link been right, has this mean and variance. ``weights`` are its w."""
 
     mean: Array
@@ -55,11 +55,13 @@ class RightLinks:
         self.others = Candidates.of(register.merged(_BINS), cells, links.area, no_cluster, np.zeros(1), links.displaced)
         self.chance = np.where(links.size[cells] >= 2, links.quality.probability[links.record_block], 1)
 
-    def _layout(self, weights: Array) -> Layout:
+    def _layout(self, weights: Array) -> OneWayLayout:
         units = self.units
-        return Layout(units.codes, units.x, units.areas, weights, float(weights.sum()))
+        return OneWayLayout(units.codes, units.x, units.areas, weights, float(weights.sum()))
 
-    def _step(self, y: Array, weights: Array, own_terms: Array | float = 0.0, terms: Array | float = 0.0) -> Predictive:
+    def _step(
+        self, y: Array, weights: Array, own_terms: Array | float = 0.0, terms: Array | float = 0.0
+    ) -> RightLinkPredictive:
         """Fit with the ``weights``, and renew them. Effects add ``own_terms`` to records, and ``terms`` to others."""
         layout, codes, others = self._layout(weights), self.units.codes, self.others
         summary = layout.summarise(y - own_terms)
@@ -73,7 +75,7 @@ class RightLinks:
         log_densities = -((y - np.vstack([mean, other_means])) ** 2) / (2 * unit)
         chances = np.vstack([self.chance, (1 - self.chance) * others.shares])
         right = self.chance * np.exp(log_densities[0] - special.logsumexp(log_densities, axis=0, b=chances))
-        return Predictive(mean, unit + (area * shrinkage)[codes], right)
+        return RightLinkPredictive(mean, unit + (area * shrinkage)[codes], right)
 
     def transform(self, transform: Transform, welfare: Array) -> Transform:
         """Estimate the ``transform``'s unknown."""
@@ -87,7 +89,7 @@ class RightLinks:
                 break
         return result
 
-    def predictive(self, own_terms: Array | float, effects: Array) -> Predictive:
+    def predictive(self, own_terms: Array | float, effects: Array) -> RightLinkPredictive:
         """Fit the scaled outcome. The formula's ``effects`` are given, and add ``own_terms`` to the records."""
         weights = self.chance
         for _ in range(_MOST_ROUNDS):

@@ -11,10 +11,10 @@ import numpy as np
 
 from bayessae.numerics.arrays import Array
 from bayessae.results.parts import Sets
-from bayessae.unit.classical.blup import Blup
+from bayessae.unit.classical.blup import NestedErrorBlup
 from bayessae.unit.classical.linear import variance_term
 from bayessae.unit.classical.robust.methods import solved
-from bayessae.unit.classical.robust.reblup import Reblup
+from bayessae.unit.classical.robust.reblup import NestedErrorReblup
 from bayessae.unit.inputs.units import Units
 from bayessae.unit.poverty.best import EFFORT, REPLICATE_EFFORT, Replicate
 from bayessae.unit.poverty.data import Prepared
@@ -61,7 +61,7 @@ class Errors:
         mean, variance, share = (
             part[:, None, households.groups.area] for part in (self.mean, self.variance, self.share)
         )
-        return Welfare(centres.mean + units.unit * mean, centres.variance + units.unit**2 * variance, share)
+        return Welfare(centres.mean + units.scale * mean, centres.variance + units.scale**2 * variance, share)
 
 
 @dataclass(frozen=True)
@@ -72,17 +72,19 @@ class Smearing:
     clip: float
     own: bool
 
-    def fit(self, units: Units) -> Reblup:
-        return solved(Reblup, units, self.constant, self.clip if self.own else None)
+    def fit(self, units: Units) -> NestedErrorReblup:
+        return solved(NestedErrorReblup, units, self.constant, self.clip if self.own else None)
 
-    def predict(self, households: Households, fit: Reblup, sampled: Array, effort: int, sets: Sets | None) -> Array:
+    def predict(
+        self, households: Households, fit: NestedErrorReblup, sampled: Array, effort: int, sets: Sets | None
+    ) -> Array:
         units, n, sd = fit.data, fit.data.records.n, np.sqrt(fit.estimate.variances[1])
         errors = Errors.pooled(sd * np.clip(fit.within.standardised, -self.clip, self.clip), units.areas)
         own = (n >= _OWN_FROM) & self.own
         if own.any():
             errors = Errors.of(fit.added * n[units.codes] * fit.errors, units.codes, units.areas).where(own, errors)
         welfare = errors.around(households, units, fit.coefficients, np.where(own, fit.fellner.effects, fit.effects))
-        return households.expected(sampled, welfare, units.unit**2 * fit.v.g1 * ~own, effort, sets)
+        return households.expected(sampled, welfare, units.scale**2 * fit.v.g1 * ~own, effort, sets)
 
 
 class Robust:
@@ -96,7 +98,7 @@ class Robust:
     def bootstrap(self) -> Replicate:
         """The populations keep what the fit clips: the outlying errors, and the variances of REML if larger."""
         fit, units = self.fit, self.prepared.units
-        (area, unit), plain = fit.estimate.variances, Blup(units, restricted=True).variances
+        (area, unit), plain = fit.estimate.variances, NestedErrorBlup(units, restricted=True).variances
         area, pool = max(area, plain[0]), np.sqrt(unit) * fit.within.standardised
         pool = pool * np.sqrt(max(plain[1] / pool.var(), 1))
         shrinkage = unit / (unit + area * units.records.n)
@@ -119,9 +121,9 @@ class _Source:
     def errors(self, households: Households, smearing: Smearing, sets: Sets | None, rng: np.random.Generator) -> Array:
         units, effects = self.units, rng.normal(self.centres, self.sd)
         y = units.x @ self.coefficients + effects[units.codes] + rng.choice(self.pool, len(units.y))
-        sampled = households.transform.inverse(units.centre + units.unit * y)
+        sampled = households.transform.inverse(units.centre + units.scale * y)
         effects = rng.normal(effects, self.unseen)
         welfare = Errors.pooled(self.pool, units.areas).around(households, units, self.coefficients, effects)
         truth = households.drawn(sampled, welfare, [int(rng.integers(2**62))], sets)[0]
-        refit = Reblup(units, y, smearing.constant, smearing.clip if smearing.own else None)
+        refit = NestedErrorReblup(units, y, smearing.constant, smearing.clip if smearing.own else None)
         return (smearing.predict(households, refit, sampled, REPLICATE_EFFORT, sets) - truth).ravel()

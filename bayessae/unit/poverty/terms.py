@@ -11,11 +11,11 @@ from scipy.sparse.linalg import lsqr
 
 from bayessae.data.table import Table
 from bayessae.effects.base import RowEffect, Shared, members
+from bayessae.effects.from_formula import refuse_namesakes
 from bayessae.effects.grouped import Grouped
-from bayessae.effects.reading import refuse_namesakes
-from bayessae.engines.unit.statement import Hierarchy
+from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.numerics.arrays import Array
-from bayessae.unit.general.data import Parts
+from bayessae.unit.general.data import UnitFeatures
 from bayessae.unit.inputs.effects import keyword_effects, note_new_levels, term_effects, with_terms
 from bayessae.unit.inputs.records import Records
 from bayessae.unit.inputs.units import Units
@@ -25,7 +25,7 @@ _LEAST_SD = 0.1  # of a pilot fit's errors, relative to those without the terms.
 
 
 @dataclass(frozen=True)
-class Pilot:
+class WelfarePilot:
     """A rough fit to the scaled welfare, by which like households are grouped."""
 
     coefficients: Array
@@ -40,7 +40,7 @@ class Terms:
     effects: Sequence[RowEffect]
 
     @classmethod
-    def read(cls, records: Records, parts: Parts, levels: Mapping[str, pd.Index]) -> "Terms":
+    def read(cls, records: Records, parts: UnitFeatures, levels: Mapping[str, pd.Index]) -> "Terms":
         """``levels`` are the census's, by the key of each term's groups."""
         sample, x = records.table, records.basis(records.matrix)
         for term in parts.terms:
@@ -65,7 +65,7 @@ class Terms:
     def design(self) -> sparse.csr_array:
         return sparse.hstack(self.designs, format="csr")
 
-    def pilot(self, units: Units, kept: Array, plain_sd: float) -> Pilot:
+    def pilot(self, units: Units, kept: Array, plain_sd: float) -> WelfarePilot:
         """Fit the ``units``, which are the records ``kept``, by ridge regression: all variances are taken as equal."""
         design, terms = self.design[kept], units.x.shape[1]
         areas = members(units.codes, units=units.areas)
@@ -73,7 +73,7 @@ class Terms:
         solution = lsqr(matrix, units.y, damp=1.0, atol=1e-10, btol=1e-10)[0]
         penalised = np.sum((units.y - matrix @ solution) ** 2) + solution @ solution
         sd = np.sqrt(penalised / (len(units.y) - terms))
-        return Pilot(
+        return WelfarePilot(
             coefficients=_COEFFICIENT_SD * solution[:terms],
             effects=solution[terms : terms + design.shape[1]],
             sd=float(np.clip(sd, _LEAST_SD * plain_sd, plain_sd)),

@@ -11,7 +11,7 @@ from bayessae.errors import InputError, choose
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.links import capped_moments, normal_nodes
 from bayessae.unit.inputs.records import Records
-from bayessae.unit.one_way.sufficient_statistics import Layout
+from bayessae.unit.one_way.sufficient_statistics import OneWayLayout
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ def read_transform(records: Records, name: str | None, shift: float | None, zero
     return Transform(0.0, shift)
 
 
-def estimated(transform: Transform, layout: Layout, y: Array) -> Transform:
+def estimated(transform: Transform, layout: OneWayLayout, y: Array) -> Transform:
     """Maximise the restricted likelihood over the unknown: a power from 0 to 2, or a shift of up to 50 SDs."""
     if transform.unknown is None:
         return transform
@@ -146,6 +146,6 @@ def estimated(transform: Transform, layout: Layout, y: Array) -> Transform:
     return at(0.0 if transform.unknown == "power" and best < 1e-4 else best)
 
 
-def has_constant(layout: Layout) -> bool:
+def has_constant(layout: OneWayLayout) -> bool:
     """Say whether the orthonormal columns span a constant, so that centring changes nothing but the rounding."""
     return bool(np.isclose((layout.x.mean(axis=0) ** 2).sum(), 1))

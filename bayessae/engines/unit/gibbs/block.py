@@ -11,15 +11,15 @@ from bayessae.bayes.priors import VariancePrior
 from bayessae.components.base import sweep_overhead
 from bayessae.components.local_prior import LocalPrior
 from bayessae.components.steps import Effects, FreeVariance, Setting, Step
-from bayessae.effects.stacked import Stacked, UnitPrior
+from bayessae.effects.stacked import RandomEffectsPrior, Stacked
 from bayessae.engines.priors import Priors
 from bayessae.engines.unit.fitting import fitter
 from bayessae.engines.unit.gibbs.working import WorkingData
-from bayessae.engines.unit.statement import Hierarchy
+from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.metropolis import Metropolis
-from bayessae.numerics.mixed_solution import Solution, Spreads
-from bayessae.numerics.mixed_sums import MixedDesign, Sums
+from bayessae.numerics.mixed_solution import MixedPrior, MixedSolution
+from bayessae.numerics.mixed_sums import CrossProducts, MixedDesign
 
 _CHEAP_NUMBERS = 12_000  # A solution with so many costs about as much again as its overhead.
 _MOST_TRIES = 12
@@ -32,12 +32,12 @@ class BlockDraws(NamedTuple):
 
     dense: Array
     means: Array
-    units: Array
+    random_effects: Array
     clusters: Array
 
 
 class _Solved(NamedTuple):
-    solution: Solution
+    solution: MixedSolution
     log_density: Array
     pinned: Array | None
 
@@ -67,7 +67,7 @@ class NormalBlock:
             power = np.append(power, np.ones(len(hierarchy.areas.labels)))
         z = sources.z[:, : self.stacked.starts[-1]] if hierarchy.separate else sources.z
         self.design = MixedDesign(np.hstack([sources.x, columns]), z, self.stacked.entries[:2], cluster, power)
-        self.unit_prior = UnitPrior(self.stacked, self.design.pattern)
+        self.unit_prior = RandomEffectsPrior(self.stacked, self.design.pattern)
 
         regression = fitter(part, (priors.coefficients, 0))
         self.width = len(regression.mean)
@@ -109,10 +109,10 @@ class NormalBlock:
             priors.append(step.local_prior(priors[-1], points[:, start:end], chain))
         return priors
 
-    def _spreads(self, values: Array, mean_sd: Array) -> Spreads:
+    def _spreads(self, values: Array, mean_sd: Array) -> MixedPrior:
         named = self._named(values)
         sd, precision, log_det = self.unit_prior.at(named)
-        return Spreads(
+        return MixedPrior(
             dense_sd=np.hstack([self.stacked.dense_sd(named, self.terms), mean_sd]),
             dense_mean=self.dense_mean,
             dense_precision=self.dense_precision,
@@ -124,7 +124,7 @@ class NormalBlock:
             noise=np.ones(len(values)),
         )
 
-    def _with_local_prior(self, spreads: Spreads, prior: LocalPrior, values: Array) -> tuple[Spreads, Array]:
+    def _with_local_prior(self, spreads: MixedPrior, prior: LocalPrior, values: Array) -> tuple[MixedPrior, Array]:
         """Put the ``prior`` in place. Its mean m becomes the linear term m'C⁻¹v, and the constant −m'C⁻¹m / 2."""
         cases, areas, periods = prior.mean.shape
         local = slice(areas * periods)
@@ -144,10 +144,10 @@ class NormalBlock:
         solved = prior.solve(prior.mean)
         pull = np.zeros(sd.shape)
         pull[:, local] = solved.reshape(cases, -1)
-        changed = replace(spreads, sd=sd, precision=precision, log_det=log_det, unit_pull=pull)
+        changed = replace(spreads, sd=sd, precision=precision, log_det=log_det, prior_weighted_mean=pull)
         return changed, prior.log_density - (solved * prior.mean).sum(axis=(1, 2)) / 2
 
-    def _solve(self, sums: Sums, mean_sd: Array, points: Array) -> _Solved:
+    def _solve(self, sums: CrossProducts, mean_sd: Array, points: Array) -> _Solved:
         """Solve at ``points`` shaped (chains, count, parameters). The cases run over the first two axes."""
         chain = np.repeat(np.arange(len(points)), points.shape[1])
         points = points.reshape(len(chain), -1)
@@ -158,7 +158,7 @@ class NormalBlock:
         if prior is not priors[0]:
             spreads, term = self._with_local_prior(spreads, prior, values)
             log_density = log_density + term
-        solution = Solution(sums.of_cases(chain), spreads)
+        solution = MixedSolution(sums.of_cases(chain), spreads)
         log_density = log_density + solution.log_evidence
         if self.pins is None or prior.pinned is None:
             return _Solved(solution, log_density, None)
@@ -171,7 +171,7 @@ class NormalBlock:
 
     def update(self, working: WorkingData, mean_sd: Array, cluster_stretch: Array, draws: int, aim: bool) -> BlockDraws:
         """``mean_sd`` is the prior SD of the separate effects' means. ``cluster_stretch`` is by chain and cluster."""
-        sums = Sums(self.design, working.precision, working.pull)
+        sums = CrossProducts(self.design, working.precision, working.weighted_response)
         loadings = np.zeros((len(self.design.power), len(mean_sd)))
         loadings[: self.sampled_clusters] = np.sqrt(cluster_stretch).T
         if (loadings != 1).any():
@@ -194,7 +194,7 @@ class NormalBlock:
         """Draw for every case, each shaped (cases, those, draws)."""
         solution = solved.solution
         dense, units = solution.deviations(draws, self.rng)
-        dense, units = dense + solution.dense, units + solution.units
+        dense, units = dense + solution.dense, units + solution.random_effects
         if self.pins is not None and solved.pinned is not None:  # Condition each draw, by its regression on the pins.
             links = solution.covariance @ self.pins.T
             move = links @ np.linalg.solve(self.pins @ links, solved.pinned[..., None] - self.pins @ dense)

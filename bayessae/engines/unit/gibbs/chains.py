@@ -11,7 +11,7 @@ from bayessae.engines.unit.gibbs.block import NormalBlock
 from bayessae.engines.unit.gibbs.effect_kinds import EffectKinds
 from bayessae.engines.unit.gibbs.records import BinomialRecords, NormalRecords
 from bayessae.engines.unit.gibbs.separate import SeparateEffects
-from bayessae.engines.unit.statement import Hierarchy
+from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.numerics.arrays import Array
 
 
@@ -79,13 +79,13 @@ class Chains:
         parameters = np.hstack(
             [block.values, separate.variances, *([values.pop("unit")[:, None]] if self.normal else [])]
         )
-        units = np.concatenate([drawn.units, separate.with_means(drawn.means)], axis=2)
-        own_units = np.pad(drawn.units[:, 0], ((0, 0), (0, units.shape[2] - drawn.units.shape[2])))
+        units = np.concatenate([drawn.random_effects, separate.with_means(drawn.means)], axis=2)
+        own_units = np.pad(drawn.random_effects[:, 0], ((0, 0), (0, units.shape[2] - drawn.random_effects.shape[2])))
         linear = self.sources.linear(drawn.dense[:, 0], own_units, drawn.clusters[:, 0])
         if separate.effects:
             separate.update(drawn.means[:, 0], self.working.around(linear.T), block.design.row_power)
             linear += separate.total.T
-        effects = block.update_steps(drawn.units[:, 0], drawn.clusters[:, 0])
+        effects = block.update_steps(drawn.random_effects[:, 0], drawn.clusters[:, 0])
         values |= {name: value for step in block.steps if len(step.start) for name, value in step.values().items()}
         self.working = self.records.update(linear, effects, aim)
 

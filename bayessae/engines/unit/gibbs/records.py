@@ -9,9 +9,9 @@ from bayessae.components import scalars
 from bayessae.components.base import ErrorKind
 from bayessae.components.steps import ErrorMoments, Setting, Step
 from bayessae.engines.unit.gibbs.working import WorkingData
+from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.engines.unit.mixture import Indicators, RecordMixture, normal_terms, of_kind, slot_kinds
 from bayessae.engines.unit.sources import slot_chances
-from bayessae.engines.unit.statement import Hierarchy
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.backends import ARRAYS
 from bayessae.numerics.metropolis import Metropolis
@@ -196,9 +196,9 @@ class BinomialRecords(RecordSampler):
 
     def _working(self, linear: Array) -> WorkingData:
         outcome = self.part.outcome
-        weight = polya_gamma(self._trials, outcome.centre + outcome.unit * linear, self.rng)
+        weight = polya_gamma(self._trials, outcome.centre + outcome.scale * linear, self.rng)
         pull = self._successes - self._trials / 2 - weight * outcome.centre
-        return WorkingData(outcome.unit**2 * weight, outcome.unit * pull)
+        return WorkingData(outcome.scale**2 * weight, outcome.scale * pull)
 
     def _count(self) -> None:
         self._successes = self._by_row(self.part.outcome.y)

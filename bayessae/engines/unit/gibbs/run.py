@@ -12,7 +12,7 @@ from bayessae.components.base import sweep_overhead
 from bayessae.engines.priors import Priors
 from bayessae.engines.unit.draws import Draws
 from bayessae.engines.unit.gibbs.chains import Chains
-from bayessae.engines.unit.statement import Hierarchy
+from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.backends import ARRAYS
 

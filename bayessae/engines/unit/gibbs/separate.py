@@ -8,7 +8,7 @@ from scipy import special
 from bayessae.bayes.priors import VariancePrior
 from bayessae.engines.priors import Priors
 from bayessae.engines.unit.gibbs.working import WorkingData
-from bayessae.engines.unit.statement import Hierarchy
+from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.numerics.arrays import Array
 
 _LATTICE = 16  # points, among which a log variance is drawn
@@ -73,7 +73,7 @@ class SeparateEffects:
         moves = means.T - self._means
         self.total += self.columns @ moves
         precision = working.precision * row_power[:, None]
-        residual = working.pull * row_power[:, None] - precision * self.total
+        residual = working.weighted_response * row_power[:, None] - precision * self.total
         for k, (design, (transpose, squares)) in enumerate(zip(self.designs, self._transposes, strict=True)):
             old = self.effects[k] + moves[k]
             information = squares @ precision

@@ -9,8 +9,8 @@ class WorkingData(NamedTuple):
     """A row's log-likelihood in its predictor η is pull η − precision η² / 2. Both are shaped (rows, chains)."""
 
     precision: Array
-    pull: Array
+    weighted_response: Array
 
     def around(self, offset: Array) -> "WorkingData":
         """Return the same for what is left of η beside this ``offset``."""
-        return WorkingData(self.precision, self.pull - self.precision * offset)
+        return WorkingData(self.precision, self.weighted_response - self.precision * offset)

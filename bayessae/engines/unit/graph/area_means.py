@@ -6,7 +6,7 @@ import numpy as np
 
 from bayessae.components.base import AreaTerm
 from bayessae.engines.unit.graph.form import Tensors
-from bayessae.engines.unit.statement import Hierarchy
+from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.numerics.arrays import group_sums
 
 

@@ -9,11 +9,11 @@ from bayessae.bayes.priors import variance_variable
 from bayessae.components.base import EffectKind
 from bayessae.effects.structures import Independent
 from bayessae.engines.priors import FLAT_RATIO_POWER
-from bayessae.engines.unit.graph.form import Form, Tensors
+from bayessae.engines.unit.graph.form import PartForm, Tensors
 from bayessae.numerics.arrays import Array
 
 
-def parameters(data: Tensors, form: Form) -> dict[str, Any]:
+def parameters(data: Tensors, form: PartForm) -> dict[str, Any]:
     """Add the part's parameters, and return them scaled."""
     import pymc as pm
 
@@ -31,13 +31,13 @@ def parameters(data: Tensors, form: Form) -> dict[str, Any]:
     return values
 
 
-def _independent(form: Form, name: str, information: Any) -> Any:
+def _independent(form: PartForm, name: str, information: Any) -> Any:
     """Add standard normal effects, on which the data have about this ``information``."""
     label = f"scaled_{form.prefix}{name}_effects"
     return Independent(0).variable(label, lambda _: None, 0, information, shape=information.shape)
 
 
-def local_effects(data: Tensors, form: Form, values: Tensors, kinds: Sequence[EffectKind], stretch: Any) -> Any:
+def local_effects(data: Tensors, form: PartForm, values: Tensors, kinds: Sequence[EffectKind], stretch: Any) -> Any:
     """Add the areas' own effects, shaped (areas, periods). ``stretch`` multiplies each area's variance."""
     import pytensor.tensor as pt
 
@@ -89,7 +89,7 @@ def _mixture(name: str, kinds: Sequence[EffectKind], unit_shift: Any, informatio
     return stretched / stretch
 
 
-def shared_effects(data: Tensors, form: Form, values: Tensors) -> list[Any]:
+def shared_effects(data: Tensors, form: PartForm, values: Tensors) -> list[Any]:
     """Add the effects that areas share: the dense ones first."""
     effects = []
     for k, place in enumerate(form.order):
@@ -106,7 +106,7 @@ def shared_effects(data: Tensors, form: Form, values: Tensors) -> list[Any]:
     return effects
 
 
-def cluster_effects(data: Tensors, form: Form, values: Tensors, stretch: Any) -> Any:
+def cluster_effects(data: Tensors, form: PartForm, values: Tensors, stretch: Any) -> Any:
     import pymc as pm
 
     variance = values["cluster"] * stretch

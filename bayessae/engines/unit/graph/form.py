@@ -12,7 +12,7 @@ type Tensors = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
-class Form:
+class PartForm:
     """``number`` ends the names of its data and of its scaled variables."""
 
     number: int

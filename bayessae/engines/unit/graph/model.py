@@ -14,12 +14,12 @@ from bayessae.components.latent_covariates import LatentCovariates
 from bayessae.effects.structures import entries
 from bayessae.engines.area.graph import users_term
 from bayessae.engines.priors import Priors
-from bayessae.engines.unit.fitting import Fitted, pilot
+from bayessae.engines.unit.fitting import ConditionalFit, pilot
 from bayessae.engines.unit.graph import area_means, derived, effects, records
-from bayessae.engines.unit.graph.form import Form, Tensors
+from bayessae.engines.unit.graph.form import PartForm, Tensors
+from bayessae.engines.unit.hierarchy import Hierarchy, Part
 from bayessae.engines.unit.sources import slot_chances
-from bayessae.engines.unit.statement import Hierarchy, Part
-from bayessae.engines.unit.summaries import Groups
+from bayessae.engines.unit.summaries import AreaClusters
 from bayessae.errors import InputError
 from bayessae.numerics.backends import sums, tensors
 
@@ -27,8 +27,8 @@ type Extra = Callable[[pd.DataFrame], Any]
 
 
 @dataclass(frozen=True)
-class _Structure:
-    forms: tuple[Form, ...]
+class _UnitStructure:
+    forms: tuple[PartForm, ...]
     components: tuple[Component, ...]
     mixed: bool
     one_way: bool
@@ -70,7 +70,7 @@ def blueprint(hierarchy: Hierarchy, priors: Sequence[Priors], extra: Extra | Non
     keep = ["coefficients", *(name for form in forms for name in form.keep), *more.keep, *more.shown]
     return Blueprint(
         _define,
-        _Structure(tuple(forms), hierarchy.components, hierarchy.mixed, one_way, closed_form, extra, table),
+        _UnitStructure(tuple(forms), hierarchy.components, hierarchy.mixed, one_way, closed_form, extra, table),
         data=data | prior.data | more.data,
         dims={"offset": ("term",), "to_terms": ("term", "direction")},
         coords=coords,
@@ -80,10 +80,10 @@ def blueprint(hierarchy: Hierarchy, priors: Sequence[Priors], extra: Extra | Non
     )
 
 
-def _form(number: int, part: Part, priors: Priors) -> Form:
+def _form(number: int, part: Part, priors: Priors) -> PartForm:
     stacked = part.stacked
     pieces = [*stacked.dense, *stacked.scattered]
-    return Form(
+    return PartForm(
         number=number,
         prefix=part.outcome.prefix,
         linking=stacked.linking,
@@ -110,14 +110,19 @@ def _prior_arrays(part: Part, priors: Priors) -> dict[str, Any]:
     return data
 
 
-def _effect_arrays(part: Part, fitted: Fitted) -> dict[str, Any]:
+def _effect_arrays(part: Part, fitted: ConditionalFit) -> dict[str, Any]:
     """Return the designs, and about the precision with which the data show each effect."""
     design, stacked, sources, solution = part.design, part.stacked, part.sources, fitted.solution
-    groups = Groups.of(part, fitted.precision)
+    groups = AreaClusters.of(part, fitted.precision)
     shown = design.row_power * fitted.precision[:, 0] / (1 + solution.ratio * groups.precision)[groups.codes]
     of_units = design.z.power(2).T @ shown
     arrays: dict[str, Any] = {f"z_{name}": values for name, values in entries(sources.z).items()}
-    arrays |= {"x": sources.x, "cells": sources.area, "row_offset": sources.offset, "squared_units": part.squared_units}
+    arrays |= {
+        "x": sources.x,
+        "cells": sources.area,
+        "row_offset": sources.offset,
+        "squared_units": part.squared_scales,
+    }
     arrays["local_information"] = of_units[: stacked.starts[0]].reshape(stacked.linking.layout.shape)
     of_shared = np.append(shown @ design.x[:, part.terms :] ** 2, of_units[stacked.starts[0] :])
     ends = np.cumsum([piece.shared.design.shape[1] for piece in (*stacked.dense, *stacked.scattered)], dtype=int)
@@ -128,13 +133,13 @@ def _effect_arrays(part: Part, fitted: Fitted) -> dict[str, Any]:
     return arrays
 
 
-def _record_arrays(part: Part, fitted: Fitted, all_records: int) -> dict[str, Any]:
+def _record_arrays(part: Part, fitted: ConditionalFit, all_records: int) -> dict[str, Any]:
     outcome = part.outcome
     y = outcome.y / outcome.size if outcome.normal else outcome.y
     total, total_size = part.totals(outcome.y)
     return {
         "centre": outcome.centre,
-        "unit": outcome.unit,
+        "unit": outcome.scale,
         "outcome": y if part.family.parameters else y.astype(np.int64),
         "size": outcome.size.astype(np.int64) if part.family.name == "binomial" else outcome.size,
         "records": np.arange(all_records)[outcome.records],
@@ -148,11 +153,11 @@ def _record_arrays(part: Part, fitted: Fitted, all_records: int) -> dict[str, An
         "total": total[:, 0],
         "total_size": total_size[:, 0],
         "precision": fitted.precision[:, 0],
-        "pull": fitted.pull[:, 0],
+        "pull": fitted.weighted_response[:, 0],
     }
 
 
-def _define(data: Tensors, structure: _Structure) -> None:
+def _define(data: Tensors, structure: _UnitStructure) -> None:
     import pymc as pm
 
     forms, components = structure.forms, structure.components
@@ -190,13 +195,13 @@ def _define(data: Tensors, structure: _Structure) -> None:
 
 def _predictor(
     data: Tensors,
-    form: Form,
-    structure: _Structure,
+    form: PartForm,
+    structure: _UnitStructure,
     parameters: Tensors,
     values: dict[str, Any],
     coefficients: Any,
     added: Any,
-) -> records.Linear:
+) -> records.RowPredictor:
     """Add one part's effects. ``values`` gains the components' variables that depend on them."""
     import pymc as pm
     import pytensor.tensor as pt
@@ -221,12 +226,12 @@ def _predictor(
     outer = own["x"] @ dense + own["row_offset"] + added
     outer += sums(own["z_from"], own["z_weight"] * units[own["z_to"]], outer)
     if not form.clustered:
-        return records.Linear(outer, None, 0.0)
+        return records.RowPredictor(outer, None, 0.0)
     clusters = effects.cluster_effects(data, form, parameters, stretch.clusters)
-    return records.Linear(outer, clusters, parameters["cluster"] * stretch.clusters)
+    return records.RowPredictor(outer, clusters, parameters["cluster"] * stretch.clusters)
 
 
-def _report(data: Tensors, structure: _Structure, parameters: Sequence[Tensors], values: Tensors) -> None:
+def _report(data: Tensors, structure: _UnitStructure, parameters: Sequence[Tensors], values: Tensors) -> None:
     """Add the parameters in the user's units."""
     import pymc as pm
 
@@ -244,10 +249,10 @@ def _report(data: Tensors, structure: _Structure, parameters: Sequence[Tensors],
 
 def _observe_mixtures(
     data: Tensors,
-    structure: _Structure,
+    structure: _UnitStructure,
     parameters: Sequence[Tensors],
     values: Tensors,
-    predictors: Sequence[records.Linear],
+    predictors: Sequence[records.RowPredictor],
 ) -> None:
     """The last part has every record. An amount follows its being above zero, which says whose outcome it may be."""
     import pytensor.tensor as pt

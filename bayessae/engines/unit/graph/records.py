@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayessae.components.base import ErrorKind
-from bayessae.engines.unit.graph.form import Form, Tensors
+from bayessae.engines.unit.graph.form import PartForm, Tensors
 from bayessae.numerics.backends import sums, tensors
 from bayessae.numerics.links import normal_nodes
 
 _NODES = 7  # for a cluster's effect, outside the normal family
 
 
-class Linear(NamedTuple):
+class RowPredictor(NamedTuple):
     """One part's scaled predictor of its `Sources`' rows: the ``outer`` terms, and any clusters' effects."""
 
     outer: Any
@@ -28,11 +28,11 @@ class Linear(NamedTuple):
         return self.outer + pt.concatenate([self.clusters, [0.0]])[cluster]
 
 
-def _dispersion(own: Tensors, form: Form, values: Tensors) -> Any:
+def _dispersion(own: Tensors, form: PartForm, values: Tensors) -> Any:
     return values.get("unit", 1.0) * (own["unit"] ** 2 if form.normal else 1)
 
 
-def observe(data: Tensors, form: Form, values: Tensors, linear: Linear) -> None:
+def observe(data: Tensors, form: PartForm, values: Tensors, linear: RowPredictor) -> None:
     """Add records that each have their own row, and their family's errors."""
     import pymc as pm
 
@@ -55,7 +55,7 @@ def observe(data: Tensors, form: Form, values: Tensors, linear: Linear) -> None:
     pm.Potential(f"{form.prefix}survey_weights", total)
 
 
-def _log_marginals(own: Tensors, form: Form, values: Tensors, outer: Any) -> Any:
+def _log_marginals(own: Tensors, form: PartForm, values: Tensors, outer: Any) -> Any:
     """Return each cluster's log kernel with its effect integrated out, by quadrature around a first fit's posterior."""
     import pytensor.tensor as pt
 
@@ -73,7 +73,7 @@ def _log_marginals(own: Tensors, form: Form, values: Tensors, outer: Any) -> Any
 
 
 def observe_mixture(
-    data: Tensors, form: Form, values: Tensors, linear: Linear, chances: Any, kinds: Sequence[ErrorKind]
+    data: Tensors, form: PartForm, values: Tensors, linear: RowPredictor, chances: Any, kinds: Sequence[ErrorKind]
 ) -> Any:
     """Add records whose slots have these ``chances``, shaped (slots, records), and whose errors have these ``kinds``.
 
@@ -104,7 +104,7 @@ def observe_mixture(
     return pt.special.softmax(joint, axis=1).T
 
 
-def _record_powers(own: Tensors, form: Form, values: Tensors, linear: Linear) -> Any:
+def _record_powers(own: Tensors, form: PartForm, values: Tensors, linear: RowPredictor) -> Any:
     """Return each record's power. Under a mixture a cluster's effect cannot be integrated out before it is weighted.
 
     So the effect's prior takes the cluster's power too, and a normal approximation keeps the variances unbiased.

@@ -11,12 +11,12 @@ from bayessae.numerics import huber, resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.estimating_equations import Covariance, bounded_step
 from bayessae.numerics.marginals import Normal
-from bayessae.numerics.resampling import Prediction
+from bayessae.numerics.resampling import PointPrediction
 from bayessae.results.parts import UNSETTLED, Estimation
 from bayessae.results.shared_errors import with_shared_bias
 from bayessae.unit.checks import UnitResiduals
 from bayessae.unit.classical import linear
-from bayessae.unit.classical.frequentist import Report, Solution, estimation
+from bayessae.unit.classical.frequentist import NestedErrorSolution, Report, estimation
 from bayessae.unit.inputs.units import Units
 
 _LEAST_RATIO = 4.0  # Two components of like variance cannot be told apart, and EM would never settle.
@@ -50,7 +50,7 @@ def fit(
         unit_variances=n2.solution.variances[1] * data.multiplier * (1 + n2.outlying * (n2.ratio - 1)),
         tables={"units": lambda: UnitResiduals(data, n2.scores).table(outlier_probability=n2.outlying)},
     )
-    return with_shared_bias(estimation(n2.solution, report), data.unit * data.rest * np.sqrt(n2.squared_bias))
+    return with_shared_bias(estimation(n2.solution, report), data.scale * data.rest * np.sqrt(n2.squared_bias))
 
 
 class N2:
@@ -85,7 +85,9 @@ class N2:
         estimate = data.sampled_part(y) + data.rest_x @ coefficients + data.rest * (effects + self.influence.mean())
         variances, doubts = np.array([area * (area > 1e-6 * unit), unit]), (UNSETTLED,) * (not converged)
         extra = unit * share * (ratio - 1) * data.multiplier
-        self.solution = Solution(data, coefficients, variances, estimate, v.shrinkage, unit_extra=extra, doubts=doubts)
+        self.solution = NestedErrorSolution(
+            data, coefficients, variances, estimate, v.shrinkage, unit_extra=extra, warnings=doubts
+        )
 
     @property
     def squared_bias(self) -> float:
@@ -103,7 +105,7 @@ class N2:
             + unsampled
         )
 
-    def replicate(self, rng: np.random.Generator) -> tuple[Prediction, Array]:
+    def replicate(self, rng: np.random.Generator) -> tuple[PointPrediction, Array]:
         data, (area, unit) = self.data, self.solution.variances
         wide, mean = rng.random(len(self.y)) < self.share, unit * (1 + self.share * (self.ratio - 1))
         extra = (unit * np.where(wide, self.ratio, 1) - mean) * data.multiplier

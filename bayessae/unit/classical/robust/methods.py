@@ -11,15 +11,15 @@ from bayessae.errors import InputError, choose, positive_number
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.huber import HUBER
-from bayessae.numerics.resampling import Prediction
+from bayessae.numerics.resampling import PointPrediction
 from bayessae.results.parts import Estimation
 from bayessae.results.shared_errors import with_shared_bias
 from bayessae.unit.classical.frequentist import Report, estimation
 from bayessae.unit.classical.robust import constrained
 from bayessae.unit.classical.robust.correction import too_narrow
-from bayessae.unit.classical.robust.mquantile import Mq
-from bayessae.unit.classical.robust.reblup import Reblup
-from bayessae.unit.inputs.units import Units, heap_doubt
+from bayessae.unit.classical.robust.mquantile import MQuantilePredictor
+from bayessae.unit.classical.robust.reblup import NestedErrorReblup
+from bayessae.unit.inputs.units import Units, heaping_warnings
 
 
 def fit(
@@ -37,17 +37,25 @@ def fit(
     )
     plan, constant = call.resampling(mse, replicates, n_jobs, data.areas), positive_number("huber", huber)
     correction = None if bias_correction is None else positive_number("bias_correction", bias_correction)
-    kind: type[Reblup] | type[Mq] = Reblup if call.method == "reblup" else Mq
+    kind: type[NestedErrorReblup] | type[MQuantilePredictor] = (
+        NestedErrorReblup if call.method == "reblup" else MQuantilePredictor
+    )
     robust = solved(kind, data, constant, correction)
-    solution, error, working = robust.solution, None, robust.working if isinstance(robust, Mq) else robust
+    solution, error, working = (
+        robust.solution,
+        None,
+        robust.working if isinstance(robust, MQuantilePredictor) else robust,
+    )
 
-    def replicate(rng: np.random.Generator) -> tuple[Prediction, Array]:
+    def replicate(rng: np.random.Generator) -> tuple[PointPrediction, Array]:
         y, truth = solution.simulate(rng, working.within.standardised)
         refit = kind(data, y, constant, correction)
-        return Prediction(refit.estimate if isinstance(refit, Mq) else refit.solution.estimate, 0 * truth), truth
+        return PointPrediction(
+            refit.estimate if isinstance(refit, MQuantilePredictor) else refit.solution.estimate, 0 * truth
+        ), truth
 
     if mse == "bootstrap":
-        error = resampling.bootstrap(Prediction(solution.estimate, np.zeros(data.areas)), replicate, plan)
+        error = resampling.bootstrap(PointPrediction(solution.estimate, np.zeros(data.areas)), replicate, plan)
     elif mse is not None:
         error = robust.mse(mse)
     report = Report(
@@ -59,12 +67,12 @@ def fit(
         | call.describe(mse, plan),
         ensemble=working.ensemble,
     )
-    doubts = [heap_doubt(data.records)] if data.records.heap and not data.mixture else []
-    if mse in ("cct", "ccst", "bianchi-salvati") and (mse, kind, correction) != ("ccst", Reblup, None):
+    doubts = [heaping_warnings(data.records)] if data.records.heap and not data.mixture else []
+    if mse in ("cct", "ccst", "bianchi-salvati") and (mse, kind, correction) != ("ccst", NestedErrorReblup, None):
         doubts += too_narrow(data, mse, 0.75)
-    result = estimation(replace(solution, doubts=(*doubts, *solution.doubts)), report)
-    result = with_shared_bias(result, data.unit * robust.shared_bias)
-    if not isinstance(robust, Mq):
+    result = estimation(replace(solution, warnings=(*doubts, *solution.warnings)), report)
+    result = with_shared_bias(result, data.scale * robust.shared_bias)
+    if not isinstance(robust, MQuantilePredictor):
         return result
     return replace(
         result,
@@ -73,7 +81,9 @@ def fit(
     )
 
 
-def solved[T: Reblup | Mq](kind: type[T], data: Units, constant: float, correction: float | None) -> T:
+def solved[T: NestedErrorReblup | MQuantilePredictor](
+    kind: type[T], data: Units, constant: float, correction: float | None
+) -> T:
     """Where most outcomes are alike, the robust scale can fall to zero, and then there is no fit at all."""
     if not data.records.heap:
         return kind(data, data.y, constant, correction)
@@ -81,4 +91,4 @@ def solved[T: Reblup | Mq](kind: type[T], data: Units, constant: float, correcti
         robust = kind(data, data.y, constant, correction)
         if np.isfinite(robust.solution.estimate).all() and robust.solution.variances[1] > 1e-6:
             return robust
-    raise InputError(heap_doubt(data.records))
+    raise InputError(heaping_warnings(data.records))

@@ -11,10 +11,10 @@ from bayessae.numerics.arrays import Array, blocks, interpolate
 from bayessae.numerics.estimating_equations import Covariance
 from bayessae.results.parts import UNSETTLED
 from bayessae.unit.classical import linear
-from bayessae.unit.classical.frequentist import Solution
+from bayessae.unit.classical.frequentist import NestedErrorSolution
 from bayessae.unit.classical.robust.correction import Within, correction_weights
 from bayessae.unit.classical.robust.quantile_lines import Lines, MQuantile, unit_orders
-from bayessae.unit.classical.robust.reblup import Reblup
+from bayessae.unit.classical.robust.reblup import NestedErrorReblup
 from bayessae.unit.inputs.units import Units
 
 GRID = np.sort([*np.arange(0.006, 0.99, 0.045), 0.01, 0.02, 0.5, 0.96, 0.98, 0.994])
@@ -23,7 +23,7 @@ GRID = np.sort([*np.arange(0.006, 0.99, 0.045), 0.01, 0.02, 0.5, 0.96, 0.98, 0.9
 EXACT_UP_TO = 2_000_000  # areas × units; past it, the areas' regressions are interpolated between 49 orders
 
 
-class Mq:
+class MQuantilePredictor:
     title = "M-quantile predictor"
 
     def __init__(self, data: Units, y: Array, constant: float, correction: float | None) -> None:
@@ -54,9 +54,9 @@ class Mq:
         return data.sampled_part(self.y) + (data.rest_x * coefficients).sum(axis=1) + data.rest * correction
 
     @cached_property
-    def working(self) -> Reblup:
+    def working(self) -> NestedErrorReblup:
         """The mixed model that the checks, the bootstrap and the unsampled areas' MSE rest on."""
-        return Reblup(self.data, self.y, self.constant, None)
+        return NestedErrorReblup(self.data, self.y, self.constant, None)
 
     @property
     def v(self) -> Covariance:
@@ -75,11 +75,11 @@ class Mq:
         return np.where(self.data.sampled, (1 - slope) * np.maximum(1 - self.data.sums(self.added), 0), 1)
 
     @cached_property
-    def solution(self) -> Solution:
+    def solution(self) -> NestedErrorSolution:
         working = self.working.solution
-        doubts = (UNSETTLED,) * (bool(working.doubts) or not (self.grid.converged and self.knots.converged))
+        doubts = (UNSETTLED,) * (bool(working.warnings) or not (self.grid.converged and self.knots.converged))
         return replace(
-            working, coefficients=self.coefficients, estimate=self.estimate, shrinkage=self._slack, doubts=doubts
+            working, coefficients=self.coefficients, estimate=self.estimate, shrinkage=self._slack, warnings=doubts
         )
 
     def by_area(self, statistic: Callable[[Array, Array, Array], Array]) -> Array:
@@ -113,7 +113,7 @@ class Mq:
     def mse(self, kind: str) -> Array:
         data, working, corrected = self.data, self.working, self.correction is not None
         rest, contrast = data.rest, linear.contrast(data, self.added)
-        within = Within(data, self.errors, working.within.trust, working.v.unit)
+        within = Within(data, self.errors, working.within.trust, working.v.unit_variance)
         own = within.clipped_variance(self.added, pooled=kind == "analytic")
         if kind == "analytic" and not corrected:  # The error of the robust EBLUP, and the distance from it.
             return working.mse(kind) + (self.estimate - working.solution.estimate) ** 2

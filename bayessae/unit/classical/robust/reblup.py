@@ -9,12 +9,12 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.estimating_equations import Estimate, robust_effects, robust_solver
 from bayessae.results.parts import UNSETTLED
 from bayessae.unit.classical import linear
-from bayessae.unit.classical.frequentist import Solution
+from bayessae.unit.classical.frequentist import NestedErrorSolution
 from bayessae.unit.classical.robust.correction import Within, correction_weights
 from bayessae.unit.inputs.units import Units
 
 
-class Reblup:
+class NestedErrorReblup:
     """With an infinite ``constant`` and a likelihood's ``estimate`` of the parameters, it is the EBLUP."""
 
     title = "robust EBLUP"
@@ -29,7 +29,7 @@ class Reblup:
         self.residuals = y - data.x @ self.coefficients
         self.fellner = robust_effects(self.v, self.residuals, constant)
         self.errors = self.residuals - self.fellner.effects[data.codes]
-        self.added = correction_weights(data, self.errors, np.sqrt(self.v.unit), correction)
+        self.added = correction_weights(data, self.errors, np.sqrt(self.v.unit_variance), correction)
         self.weights = self.fellner.weights * (1 - data.sums(self.added))[data.codes] + self.added
         self.effects = self.fellner.effects + data.sums(self.added * self.errors)
 
@@ -39,12 +39,14 @@ class Reblup:
         return self.model.solve(Estimate(summary.at(*variances).coefficients[0], variances), self.constant)
 
     @cached_property
-    def solution(self) -> Solution:
+    def solution(self) -> NestedErrorSolution:
         data, variances = self.data, self.estimate.variances
         estimate = data.sampled_part(self.y) + data.rest_x @ self.coefficients + data.rest * self.effects
         shrinkage, doubts = np.clip(1 - data.sums(self.weights), 0, 1), (UNSETTLED,) * (not self.estimate.converged)
-        extra = self.v.unit - variances[1] * data.multiplier
-        return Solution(data, self.coefficients, variances, estimate, shrinkage, unit_extra=extra, doubts=doubts)
+        extra = self.v.unit_variance - variances[1] * data.multiplier
+        return NestedErrorSolution(
+            data, self.coefficients, variances, estimate, shrinkage, unit_extra=extra, warnings=doubts
+        )
 
     @cached_property
     def _solver(self) -> tuple[Array, Array]:
@@ -56,8 +58,8 @@ class Reblup:
 
     @cached_property
     def within(self) -> Within:
-        z = self.errors / np.sqrt(self.v.unit)
-        return Within(self.data, self.residuals, huber.weight(z, self.constant) * self.v.weight, self.v.unit)
+        z = self.errors / np.sqrt(self.v.unit_variance)
+        return Within(self.data, self.residuals, huber.weight(z, self.constant) * self.v.weight, self.v.unit_variance)
 
     def unsampled_error(self) -> Array:
         """Return the variance of the unsampled units' mean error, and what false links add."""
@@ -95,7 +97,7 @@ class Reblup:
             )
 
         if self.correction is None:
-            influence = np.clip(self.errors / np.sqrt(v.unit), -self.constant, self.constant)
+            influence = np.clip(self.errors / np.sqrt(v.unit_variance), -self.constant, self.constant)
             spread = influence @ influence / (len(influence) - (1 - v.shrinkage).sum())
             effect = spread * v.precision * (v.area / self.fellner.steepness) ** 2 + 2 * linear.variance_term(v)
         else:

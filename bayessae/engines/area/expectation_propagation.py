@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from bayessae.bayes.nuts import Sample
-from bayessae.engines.area.points import Given, Space, picked
+from bayessae.engines.area.points import ConditionalEffects, Space, picked
 from bayessae.numerics.arrays import Array, blocks
-from bayessae.numerics.peaked_densities import Densities
+from bayessae.numerics.unimodal_densities import Densities
 from bayessae.observations.counted import Counted
 
 _SWEEPS = 40
@@ -21,11 +21,11 @@ class Tilted:
     """Each sampled cell under its true likelihood, and its cavity: what the other readings say of it."""
 
     def __init__(self, space: Space, sample: Sample, readings: Array, nodes: int) -> None:
-        self.cells, counted = space.statement.cells, space.statement.observation
+        self.cells, counted = space.spec.cells, space.spec.observation
         assert isinstance(counted, Counted)
-        self.counted, self.given = counted, Given(space, sample, readings[:, 0], readings[:, 1])
+        self.counted, self.given = counted, ConditionalEffects(space, sample, readings[:, 0], readings[:, 1])
         (self.mean, self.variance), cells = self.given.cavity, self.cells
-        self.unit = cells.seen(cells.unit)
+        self.unit = cells.seen(cells.scale)
         prior = cells.unscaled(self.mean), self.unit * np.sqrt(self.variance)
         self.densities: Densities = counted.posterior(
             cells.seen(cells.direct), counted.given(cells, sample), *prior, nodes
@@ -54,7 +54,7 @@ class Tilted:
         return self.scaled(self.densities.quantiles((linear - mean) / np.sqrt(variance)))
 
     def spread(self, moves: Array) -> tuple[Array, Array]:
-        """Move each cell, and all else by its regression on that cell. Return the total moves, as `Given.response`."""
+        """Move each cell, and all else by its regression on that cell. Return the total moves."""
         return self.given.response(moves * (self.given.noise / self.normal[1])[..., None])
 
     def renewed(self) -> tuple[Array, Array]:
@@ -74,7 +74,7 @@ class Propagation:
     """Every point starts from the readings of the best one so far. ``readings`` keeps each point's last."""
 
     def __init__(self, space: Space) -> None:
-        self.space, cells = space, space.statement.cells
+        self.space, cells = space, space.spec.cells
         self._start, self._best = cells.seen(np.array([cells.y, cells.variance])), -np.inf
         self.readings: dict[bytes, Array] = {}
         self.unsettled: set[bytes] = set()

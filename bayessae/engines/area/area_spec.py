@@ -22,7 +22,7 @@ from bayessae.results.parts import Areas, Combination
 
 
 @dataclass(frozen=True)
-class Form:
+class AreaForm:
     """The parts without their numbers. Models of equal form share one compiled graph."""
 
     linking: Linking
@@ -55,8 +55,8 @@ class Form:
 
 
 @dataclass(frozen=True)
-class Statement:
-    form: Form
+class AreaSpec:
+    form: AreaForm
     cells: Scaled
     areas: Areas
     terms: Mapping[str, Sequence[str]]  # of each outcome
@@ -82,22 +82,22 @@ class Statement:
         effects = {name: line for effect in self.linking.effects for name, line in effect.details.items()}
         return {**self.observation.details, **self.cells.details, **effects, **self.described}
 
-    def settled(self, by_likelihood: bool, horseshoe: bool = False) -> "Statement":
+    def for_method(self, by_likelihood: bool, horseshoe: bool = False) -> "AreaSpec":
         """Make the choices that were left to the method, and refuse one that cannot fit the regression."""
         if self.shortage and not horseshoe:
             raise InputError(self.shortage)
         alone = by_likelihood and self.observation.normal and len(self.terms) == 1
-        return replace(self, form=Form(self.linking.settled(alone), self.observation))
+        return replace(self, form=AreaForm(self.linking.for_method(alone), self.observation))
 
     @property
-    def outcome_units(self) -> Array:
-        return np.atleast_1d(self.cells.unit)[: len(self.terms)]
+    def outcome_scales(self) -> Array:
+        return np.atleast_1d(self.cells.scale)[: len(self.terms)]
 
     @cached_property
-    def units(self) -> Array:
+    def scales(self) -> Array:
         """Of each parameter's root."""
         return np.array(
-            [p.unit * (1 if p.outcome is None else self.outcome_units[p.outcome]) for p in self.form.parameters]
+            [p.scale * (1 if p.outcome is None else self.outcome_scales[p.outcome]) for p in self.form.parameters]
         )
 
     @property
@@ -112,7 +112,7 @@ class Statement:
 
     def reported(self, values: Array) -> Sample:
         """Return the parameters in the user's units, each shaped (count,) or (count, elements)."""
-        reported = self.form.reported(self.form.natural(self.named(values), self.units))
+        reported = self.form.reported(self.form.natural(self.named(values), self.scales))
         return {k: np.hstack(v)[..., 0] if isinstance(v, list) else v[:, 0, 0] for k, v in reported.items()}
 
     def sample(self, values: Array, scaled: Array) -> Sample:
@@ -148,7 +148,7 @@ class Statement:
     @cached_property
     def to_slopes(self) -> Array:
         assert self.linking.noisy is not None
-        return self.linking.noisy.to_slopes(list(self.terms.values()), self.cells.to_terms, self.outcome_units)
+        return self.linking.noisy.to_slopes(list(self.terms.values()), self.cells.to_terms, self.outcome_scales)
 
     def slopes(self, coefficients: Array) -> list[list[Array]]:
         """Return those on the noisy covariates, by outcome and covariate, each shaped (draws, 1)."""

@@ -7,15 +7,15 @@ import numpy as np
 from scipy import special
 
 from bayessae.bayes.nuts import Run, Sample, Sampling
-from bayessae.bayes.posterior import Independent, Posterior, Predictive
+from bayessae.bayes.posterior import IndependentDraws, Posterior, Predictive
 from bayessae.engines.priors import Priors
 from bayessae.engines.unit.draws import Draws, evenly
-from bayessae.engines.unit.fitting import Fitted, fitter
+from bayessae.engines.unit.fitting import ConditionalFit, fitter
+from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.engines.unit.mixture import RecordMixture, averaged
 from bayessae.engines.unit.owners import displacements
 from bayessae.engines.unit.prediction import SHIFTS, Prediction
 from bayessae.engines.unit.replicates import Replicated
-from bayessae.engines.unit.statement import Hierarchy
 from bayessae.engines.unit.summaries import own_effects, shrinkage
 from bayessae.numerics.arrays import Array
 
@@ -26,7 +26,7 @@ _SHIFT_STREAM, _CHECK_STREAM = 7, 3
 
 class UnitPosterior(Posterior):
     def __init__(
-        self, hierarchy: Hierarchy, priors: Sequence[Priors], source: Run | Independent, sampling: Sampling
+        self, hierarchy: Hierarchy, priors: Sequence[Priors], source: Run | IndependentDraws, sampling: Sampling
     ) -> None:
         users_dims = source.dims if isinstance(source, Run) else {}
         users_coords = source.coords if isinstance(source, Run) else {}
@@ -57,7 +57,7 @@ class UnitPosterior(Posterior):
     @cached_property
     def prediction(self) -> Prediction:
         hierarchy = self.hierarchy
-        central: list[Fitted] = []
+        central: list[ConditionalFit] = []
         for k, (part, priors) in enumerate(zip(hierarchy.parts, self.priors, strict=True)):
             central.append(fitter(part, (priors.coefficients, k)).at(self.typical[k]))
         if not hierarchy.mixed:

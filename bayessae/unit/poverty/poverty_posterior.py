@@ -10,7 +10,7 @@ from bayessae.bayes.axes import Axes
 from bayessae.bayes.nuts import Sample
 from bayessae.bayes.posterior import Posterior, Predictive
 from bayessae.engines.unit.draws import Draws, some
-from bayessae.engines.unit.posterior import UnitPosterior
+from bayessae.engines.unit.unit_posterior import UnitPosterior
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.links import capped
 from bayessae.numerics.marginals import Empirical, Marginals

@@ -16,14 +16,14 @@ from bayessae.components.base import Component
 from bayessae.components.candidates import Candidates
 from bayessae.effects.base import Values
 from bayessae.effects.linking import Linking
-from bayessae.effects.stacked import Stacked, UnitPrior
+from bayessae.effects.stacked import RandomEffectsPrior, Stacked
 from bayessae.engines.priors import Priors
 from bayessae.engines.unit.sources import Sources
 from bayessae.engines.unit.working import Displaced, Unread
 from bayessae.numerics.arrays import Array, distinct_rows
 from bayessae.numerics.gls import NormalPrior
 from bayessae.numerics.mixed_sums import MixedDesign
-from bayessae.numerics.population_sums import Pieces, Population, Rows
+from bayessae.numerics.population_sums import FinitePopulation, Pieces, Rows
 from bayessae.observations.families import Family
 from bayessae.results.parts import Areas, Combination
 from bayessae.targets.finite import Census
@@ -43,10 +43,10 @@ class Outcome:
     size: Array
     weight: Array
     centre: float
-    unit: float
+    scale: float
     offset: Array
     to_terms: Array
-    dispersion_unit: float = 1.0  # of the reported SD, where the sizes were scaled
+    dispersion_scale: float = 1.0  # of the reported SD, where the sizes were scaled
     freed: Array | float = 0.0  # by area: degrees of freedom that the weights' scale takes from the unit variance
     shifts: Array | None = None  # a known term on the link's scale, for every record of the sample
     x: Array | None = None  # a working design for every record of the sample, in place of the regression's
@@ -58,7 +58,7 @@ class Outcome:
     @cached_property
     def scaled(self) -> Array:
         """A normal outcome, on the scale of the scaled predictor."""
-        return (self.y / self.size - self.centre) / self.unit
+        return (self.y / self.size - self.centre) / self.scale
 
 
 @dataclass(frozen=True)
@@ -83,8 +83,8 @@ class Hierarchy:
     displaced: Displaced | None = None
     unread: Unread | None = None
 
-    def settled(self, by_likelihood: bool) -> "Hierarchy":
-        linking = self.linking.settled(by_likelihood and self.outcomes[0].normal)
+    def for_method(self, by_likelihood: bool) -> "Hierarchy":
+        linking = self.linking.for_method(by_likelihood and self.outcomes[0].normal)
         return self if linking == self.linking else replace(self, linking=linking)
 
     @property
@@ -155,7 +155,7 @@ class Hierarchy:
         return linalg.block_diag(*(outcome.to_terms for outcome in self.outcomes))
 
     @cached_property
-    def population(self) -> Population:
+    def population(self) -> FinitePopulation:
         census_x, sample_rows = self.census.x, self.designs
         if self.displaced is not None:
             own_x, by_area = self.displaced.own_x, self.displaced.by_area
@@ -187,7 +187,7 @@ class Hierarchy:
                 f"scaled_dense_{k}": dense[k],
                 f"scaled_units_{k}": units[k],
             }
-            result |= dict(zip(part.labels, (values[k] * part.squared_units).T, strict=True))
+            result |= dict(zip(part.labels, (values[k] * part.squared_scales).T, strict=True))
         return result
 
 
@@ -211,7 +211,7 @@ class Part:
             self.row, rows = np.argsort(np.argsort(first))[self.row], rows.take(np.sort(first))
         self.cells, cluster = rows.area, None if hierarchy.clusters is None else rows.cluster
         self.design = MixedDesign(rows.x, rows.z, self.stacked.entries[:2], cluster, hierarchy.powers)
-        self.prior = UnitPrior(self.stacked, self.design.pattern)
+        self.prior = RandomEffectsPrior(self.stacked, self.design.pattern)
         #: What the link's scale adds to unit × a row's scaled predictor: one number, or a column.
         self.centre = outcome.centre + shifts[:, None] if shifts.any() else outcome.centre
         self._candidates = hierarchy.candidates
@@ -246,15 +246,15 @@ class Part:
         return [self.outcome.prefix + parameter.label for parameter in self.parameters]
 
     @cached_property
-    def units(self) -> Array:
+    def scales(self) -> Array:
         """Of each parameter's root."""
         outcome = self.outcome
-        own = [p.unit * (1 if p.outcome is None else outcome.unit) for p in self.parameters]
-        return np.array(own) * [outcome.dispersion_unit if p.name == "unit" else 1 for p in self.parameters]
+        own = [p.scale * (1 if p.outcome is None else outcome.scale) for p in self.parameters]
+        return np.array(own) * [outcome.dispersion_scale if p.name == "unit" else 1 for p in self.parameters]
 
     @property
-    def squared_units(self) -> Array:
-        return np.where([parameter.kind == "variance" for parameter in self.parameters], self.units**2, 1)
+    def squared_scales(self) -> Array:
+        return np.where([parameter.kind == "variance" for parameter in self.parameters], self.scales**2, 1)
 
     def named(self, values: Array) -> Values:
         return {p.key: column[:, None, None] for p, column in zip(self.parameters, values.T, strict=True)}
@@ -273,7 +273,7 @@ class Part:
 
     def dispersion(self, values: Array) -> Array:
         return np.maximum(self.column(values, "unit", 1.0), 1e-12) * (
-            self.outcome.unit**2 if self.outcome.normal else 1
+            self.outcome.scale**2 if self.outcome.normal else 1
         )
 
 
@@ -282,7 +282,7 @@ def resolve(hierarchy: Hierarchy, prior: PriorLike) -> list[Priors]:
     named = [[replace(p, name=part.outcome.prefix + p.name) for p in part.parameters] for part in hierarchy.parts]
     stems, shares = ([p.name for own in named for p in own if p.kind == kind] for kind in ("variance", "share"))
     choice, first = PriorChoice(prior, hierarchy.all_terms, stems, [*shares, "coefficients"]), hierarchy.outcomes[0]
-    spread = np.sqrt(np.mean((first.y / first.size - first.centre) ** 2)) / first.unit if first.normal else 1.0
+    spread = np.sqrt(np.mean((first.y / first.size - first.centre) ** 2)) / first.scale if first.normal else 1.0
     x = linalg.block_diag(*[hierarchy.x] * len(named)) if choice.horseshoe else None
     coefficients = choice.coefficients(hierarchy.offset, hierarchy.to_terms, max(1.0, spread), x)
     if len(named) > 1 and (coefficients.rotation == np.eye(len(coefficients.rotation))).all():
@@ -291,7 +291,7 @@ def resolve(hierarchy: Hierarchy, prior: PriorLike) -> list[Priors]:
     for part, parameters in zip(hierarchy.parts, named, strict=True):
         each = [
             choice.variance(p.name, unit, p.proper) if p.kind == "variance" else choice.share(p.name, p.shape)
-            for p, unit in zip(parameters, part.units, strict=True)
+            for p, unit in zip(parameters, part.scales, strict=True)
         ]
         for flat in (one for one in each if isinstance(one, VariancePrior)):
             refuse_flat_with_few_areas(flat, 1, len(np.unique(hierarchy.linking.layout.area[part.cells])))

@@ -5,9 +5,9 @@ from functools import cache, partial
 from typing import Any
 
 from bayessae.bayes.nuts import Sample
+from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.engines.unit.prediction import Prediction
 from bayessae.engines.unit.replicates import Replicated
-from bayessae.engines.unit.statement import Hierarchy
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.population_sums import Predictor
 from bayessae.results.cells import Cells, LazyCells
@@ -15,7 +15,7 @@ from bayessae.results.parts import Checking
 from bayessae.unit.cells import cells_of
 from bayessae.unit.checks import UnitResiduals
 from bayessae.unit.general.data import Multilevel
-from bayessae.unit.general.residuals import LeftOut, OutcomeResiduals
+from bayessae.unit.general.residuals import LeftOutRecords, OutcomeResiduals
 from bayessae.unit.inputs.multipliers import Multipliers
 
 
@@ -56,7 +56,7 @@ def checking(
     data: Multilevel,
     hierarchy: Hierarchy,
     replicated: Callable[[], Replicated],
-    left_out: Callable[[], Sequence[LeftOut]],
+    left_out: Callable[[], Sequence[LeftOutRecords]],
     residuals: Callable[[], tuple[Array, Array]] | None = None,
 ) -> tuple[Checking, Mapping[str, Callable[[], Any]]]:
     regression = cache(lambda: replicated().regression(*data.records.area_design))
