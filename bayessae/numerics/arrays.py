@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 type Array = NDArray[Any]
 
+TINY = 1e-300  # keeps a divisor, or the argument of a logarithm, above zero
+
 _BLOCK_CELLS = 500_000
 _ORDER_FREE_BITS = 30  # of a mean, beside its SD. Its rounding error is in about the 50th.
 
