@@ -28,14 +28,14 @@ class Weighted:
 
     def __str__(self) -> str:
         modes = "" if self.basin is None else f" around {len(np.unique(self.basin))} modes"
-        return f"importance sampling with {self.effective:,.0f} effective points{modes}, Pareto k {self.pareto_k:.2f}"
+        return f"importance sampling with {self.effective:,.0f} effective points{modes}, Hill tail index {self.tail_index:.2f}"
 
     @property
     def effective(self) -> float:
         return float(1 / (self.weights @ self.weights))
 
     @property
-    def pareto_k(self) -> float:
+    def tail_index(self) -> float:
         """Hill's estimate of the weights' tail index. Above 0.7, averages cannot be trusted."""
         top = np.sort(self.weights)[-int(min(len(self.weights) / 5, 3 * len(self.weights) ** 0.5)) :]
         return float(np.log(top[1:] / top[0]).mean()) if top[0] > 0 else np.inf
@@ -235,7 +235,7 @@ def importance_sample(
         log_weights = densities - special.logsumexp(proposed, axis=0)
         basins = np.array([batch.basin for batch in batches])[proposed.argmax(axis=0)]
         sample = Weighted(points, special.softmax(log_weights), basins if len(modes) > 1 else None)
-        if sample.effective >= wanted and sample.pareto_k < _MOST_TAIL_INDEX:
+        if sample.effective >= wanted and sample.tail_index < _MOST_TAIL_INDEX:
             return sample
         if len(points) > _MOST_POINTS * wanted or not np.isfinite(sample.effective):
             return None
