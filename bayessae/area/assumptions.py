@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from bayessae.effects.base import Layout
-from bayessae.effects.reliability import lasting_covariates
+from bayessae.effects.reliability import CLEAR_Z, lasting_covariates
 from bayessae.engines.area.area_spec import AreaForm
 from bayessae.errors import listing, naming
 from bayessae.numerics.separation import separation
@@ -14,7 +14,6 @@ from bayessae.observations.base import ObservedOutcome
 from bayessae.observations.gaussian import Gaussian
 from bayessae.observations.scaled import Scaled
 
-_CLEAR_Z = 4.0  # Sound data pass this once in 16,000 tables.
 _NOTABLE_BIAS = 0.25  # of a typical estimate's standard error
 _LEAST_CASES = 3.0  # expected in a cell, for its share or rate to be roughly normal
 _TOO_STEADY = 0.7  # of the variance of a change that sampling alone would give
@@ -60,7 +59,7 @@ def _variances_follow_estimates(reading: ObservedOutcome, layout: Layout) -> lis
     move_variance = contrast**2 @ total - gls.prediction_variance((contrast @ x)[None])[0, 0]
     rows_per_area = len(y) / len(np.unique(layout.area[cells.sampled]))
     typical_se = np.sqrt(np.mean(area_variance * shrinkage) + gls.prediction_variance(x).mean())
-    is_clear = move**2 > _CLEAR_Z**2 * rows_per_area * move_variance
+    is_clear = move**2 > CLEAR_Z**2 * rows_per_area * move_variance
     if not (is_clear and abs(move) > _NOTABLE_BIAS * typical_se):
         return []
     high, low = ("high", "low") if move < 0 else ("low", "high")
@@ -112,7 +111,7 @@ def _steady_series(reading: ObservedOutcome, layout: Layout, normal: bool) -> li
         return []
     ratio = np.mean((np.diff(cells.y) ** 2 / (cells.variance[1:] + cells.variance[:-1]))[usable])
     df = usable.sum() / 1.5  # Successive differences are correlated by −½.
-    if ratio > _TOO_STEADY or special.chdtr(df, df * ratio) > special.ndtr(-_CLEAR_Z):
+    if ratio > _TOO_STEADY or special.chdtr(df, df * ratio) > special.ndtr(-CLEAR_Z):
         return []
     return [
         f"From one period to the next, {reading.survey.outcome!r} changes by only {np.sqrt(ratio):.0%} of what "

@@ -13,7 +13,7 @@ from bayessae.effects.grouped import Grouped, Parent
 from bayessae.effects.neighbours import Neighbours
 from bayessae.numerics.arrays import Array
 
-_CLEAR_Z = 4.0
+CLEAR_Z = 4.0  # Sound data pass this once in 16,000 tables, or half as often on one side.
 _LEAST_RELIABILITY_RATIO = 0.9
 _NO_PARENT = "Leave out parent=, and get the parents' means from fit.aggregate."
 _NO_MAP = "Leave out neighbours=, or that covariate."
@@ -91,7 +91,7 @@ def _within_groups(groups: Array, values: Array, seen: Array) -> float:
     means = np.bincount(groups, values) / counts
     within = np.sum((values - means[groups]) ** 2) / within_df
     between = counts @ means**2 / between_df
-    if within > 0 and special.fdtrc(between_df, within_df, between / within) > special.ndtr(-_CLEAR_Z):
+    if within > 0 and special.fdtrc(between_df, within_df, between / within) > special.ndtr(-CLEAR_Z):
         return 1.0
     return float(within)
 
@@ -106,7 +106,7 @@ def _between_neighbours(weights: sparse.csr_array, area: Array, values: Array, s
         return 1.0
     semivariance = np.mean((means[first] - means[second])[both_seen] ** 2) / 2
     correlation = 1 - semivariance / means[counts > 0].var()
-    return float(1 - correlation) if correlation * np.sqrt(both_seen.sum()) > _CLEAR_Z else 1.0
+    return float(1 - correlation) if correlation * np.sqrt(both_seen.sum()) > CLEAR_Z else 1.0
 
 
 def _less_reliable(local_variance: float, error_variance: float) -> bool:
