@@ -2,7 +2,6 @@
 
 import argparse
 import multiprocessing
-import sys
 import time
 import warnings
 from pathlib import Path
@@ -13,7 +12,7 @@ from joblib import Parallel, delayed
 
 import bayessae as sae
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))  # for the simulations and the data that tests share
+ROOT = Path(__file__).parents[1]
 
 QUICK = {"chains": 2, "draws": 500}  # enough for scores that average over areas and replicates
 BRIEF = {"chains": 4, "draws": 100}  # the same for the Gibbs sampler, which does not go on until so few draws converge

@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import main, repeat, with_intervals
-from real_populations import STUDIES
+
+from benchmarks.harness import main, repeat, with_intervals
+from tests.support.real_populations import STUDIES
 
 DOCS = Path(__file__).parents[1] / "docs"
 

@@ -1,13 +1,15 @@
+"""The settings and fixtures of every test."""
+
 import gc
 import os
-
-os.environ.setdefault("PYTENSOR_FLAGS", "on_opt_error=raise")  # Users would see the traceback.
-os.environ.setdefault("MPLBACKEND", "agg")
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The tests already run in several processes.
 
 import pytest
 
 import bayessae as sae
+
+os.environ.setdefault("PYTENSOR_FLAGS", "on_opt_error=raise")  # Users would see the traceback.
+os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The tests already run in several processes.
 
 gc.set_threshold(100_000)  # PyMC graphs are many small objects, and collecting them often is slow.
 

@@ -6,9 +6,9 @@ import re
 import shutil
 
 import pytest
-from support import ROOT
 
 import bayessae as sae
+from tests.support.common import ROOT
 
 PAGES = {str(page.relative_to(ROOT)): page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
 EXAMPLES = {name: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S) for name, page in PAGES.items()}

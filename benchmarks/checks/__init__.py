@@ -1,0 +1,1 @@
+"""Whether the checks, the warnings and `validate` tell the truth."""

@@ -1,0 +1,1 @@
+"""Whether the engines and samplers draw from the right posterior."""

@@ -1,0 +1,1 @@
+"""Tables, keys, formulas and neighbours, as users give them."""

@@ -1,0 +1,1 @@
+"""The engines that compute posteriors, and the choice between them."""

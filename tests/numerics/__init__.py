@@ -1,0 +1,1 @@
+"""The numerical routines, against textbook versions."""

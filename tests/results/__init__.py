@@ -1,0 +1,1 @@
+"""What a fit answers: checks, comparisons, aggregates and benchmarks."""

@@ -1,0 +1,1 @@
+"""The simulations, data and assertions that the tests share with each other and with the benchmarks."""

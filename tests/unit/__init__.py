@@ -1,0 +1,1 @@
+"""The unit-level models of means."""

@@ -1,0 +1,1 @@
+"""Scores of fits on data that they did not see."""
