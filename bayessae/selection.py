@@ -8,12 +8,13 @@ from typing import Any
 
 import pandas as pd
 
+from bayessae.data import attributes
 from bayessae.data.formula import split, written
 from bayessae.data.syntax import summands
 from bayessae.effects.from_formula import TERMS
 from bayessae.effects.terms import separate
 from bayessae.errors import InputError, choose, listing, suggestion, warn, whole_number
-from bayessae.model import Model, interactive, options_of
+from bayessae.model import Model, interactive
 
 type Subset = frozenset[str]
 
@@ -69,7 +70,7 @@ def select(
         raise InputError("criterion='loo' goes with method='hb', and 'aic' and 'bic' with the other methods.")
     limit = (32 if bayesian else 1024) if most is None else whole_number("most", most, 1)
     with _advising_loo():
-        options: dict[str, Any] = {"mse": None} if "mse" in options_of(model._estimator(method)) else {}
+        options: dict[str, Any] = {"mse": None} if "mse" in model._method(method).options else {}
     column, sign = ("elpd_loo", -1) if bayesian else (criterion, 1)
     terms = _Terms(model.formula, [*([keep] if isinstance(keep, str) else keep), *model._required])
     rows: dict[Subset, dict[str, Any]] = {}
@@ -95,7 +96,7 @@ def select(
     ranked = sorted(rows, key=loss)
     table = pd.DataFrame([rows[s] for s in ranked], pd.Index([terms.formula(s) for s in ranked], name="formula"))
     table.insert(table.shape[1] - 1, "difference", (table[column] - table[column].iloc[0]).abs())
-    table.attrs["search"] = "exhaustive" if exhaustive else "stepwise"
+    attributes.set_search(table, "exhaustive" if exhaustive else "stepwise")
     if table["warning"].iloc[0]:
         warn(f"In the best model, {table.index[0]}: {table['warning'].iloc[0]}")
     return table

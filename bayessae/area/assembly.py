@@ -1,14 +1,15 @@
-"""What the area-level classes share: from their arguments to a statement of parts."""
+"""What the area-level classes share: from their arguments to an `AreaSpec`."""
 
+import itertools
 from abc import abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from itertools import combinations
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from bayessae.area import methods
+from bayessae.area.arguments import AreaArguments
 from bayessae.area.assumptions import contradictions
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
@@ -20,183 +21,226 @@ from bayessae.data.table import Table, key_of
 from bayessae.effects.base import Layout
 from bayessae.effects.from_formula import TERMS, Equation, Kinds, read_linking, refuse_namesakes
 from bayessae.effects.linking import Linking
-from bayessae.effects.terms import separate
+from bayessae.effects.terms import Term, separate
 from bayessae.effects.time import Series
 from bayessae.engines.area import graph
 from bayessae.engines.area.area_spec import AreaForm, AreaSpec
 from bayessae.engines.area.priors import resolve
-from bayessae.errors import InputError, listing
-from bayessae.model import Estimators, Model
-from bayessae.numerics.arrays import Array
+from bayessae.errors import InputError
+from bayessae.method import Methods
+from bayessae.model import Model
 from bayessae.observations.base import Observation, ObservedOutcome
 from bayessae.observations.gaussian import Gaussian
 from bayessae.observations.known import read_known
 from bayessae.observations.scaled import stacked
-from bayessae.observations.survey import SamplingErrors, Survey, read_survey
+from bayessae.observations.survey import Survey, read_survey
 from bayessae.results.parts import Combination
 from bayessae.targets import area_values
 
-type Arguments = Mapping[str, Any]
+NOT_SEVERAL_OUTCOMES = "Give a list of formulas, one for each of two or more outcomes, as in ['y1 ~ x', 'y2 ~ x']."
+_LEAST_PAIRS = 3  # of areas with both outcomes. Any two lie on a line, whatever the correlation.
 
-_OWN = ("variance", "se", "moe")  # Each outcome needs a column of its own.
-_MAY_SHARE = ("n", "df", "deff", "exposure", "variance_formula")
+
+class _Formula(NamedTuple):
+    """One outcome's formula, parted into its regression and its ``terms`` such as (1 | g) and s(x)."""
+
+    text: str
+    outcome: str
+    regression: str
+    terms: Sequence[Term]
 
 
 class AreaModel(Model):
-    """A subclass passes its arguments to `_assemble`, and says in `_read` how the data see one outcome."""
+    """A model of direct estimates. A subclass says in `_observe` how the data see one outcome."""
 
-    _estimators: ClassVar[Estimators] = methods.WITH_EFFECTS
-    _statement: AreaSpec
+    _all_methods: ClassVar[Methods] = methods.WITH_EFFECTS
+    _given: AreaArguments
+    _spec: AreaSpec
+
+    @property
+    def _statement(self) -> AreaSpec:
+        return self._spec
 
     @abstractmethod
-    def _read(self, survey: Survey, given: Arguments) -> ObservedOutcome: ...
+    def _observe(self, survey: Survey, given: AreaArguments) -> ObservedOutcome: ...
 
-    def _surveys(self, surveys: list[Survey], given: Arguments) -> list[Survey]:
+    def _kinds(self, given: AreaArguments) -> Kinds:
+        """A preset checks its own arguments here, and returns the forms of effects that they fix."""
+        return Kinds()
+
+    def _surveys(self, surveys: list[Survey]) -> list[Survey]:
         """Return the outcomes as they are to be modelled."""
         return surveys
 
-    def _observed(self, observation: Observation, readings: list[ObservedOutcome], linking: Linking) -> Observation:
-        """Return the observation as these effects need it. Unless a preset says otherwise, normal errors persist."""
-        long = any(isinstance(effect, Series) and effect.periods > 2 for effect in linking.effects)
-        return replace(observation, persist=True) if long and isinstance(observation, Gaussian) else observation
+    def _under_effects(
+        self, observation: Observation, outcomes: list[ObservedOutcome], linking: Linking
+    ) -> Observation:
+        """Return the observation as these effects need it.
 
-    def _assemble(self, arguments: Arguments, kinds: Kinds = Kinds()) -> None:  # noqa: B008
-        """``arguments`` are the constructor's ``locals()``."""
-        given = self._arguments = {name: value for name, value in arguments.items() if name not in ("self", "formula")}
-        given["area"], given["data"], time = key_of(given["area"]), as_frame(given["data"]), given["time"]
-        texts = _formulas(arguments["formula"])
-        regressions, terms = zip(*(separate(text, TERMS) for text in texts), strict=True)
-        names = [split(regression)[0] for regression in regressions]
-        if len(set(names)) < len(names):
-            raise InputError(
-                "Give a list of formulas, one for each of two or more outcomes, as in ['y1 ~ x', 'y2 ~ x']."
-            )
-        each = _by_outcome(given, names)
-        surveys = [
-            read_survey(regression, given["data"], given["area"], own.get("n"), time, own.get("exposure"))
-            for regression, own in zip(regressions, each, strict=True)
-        ]
-        readings = list(map(self._read, self._surveys(surveys, given), each))
-        layout, doubts = _layout(readings[0].survey, time, len(names))
-        if given["neighbours"] is not None:
+        Unless a preset says otherwise, normal sampling errors are correlated over three periods or more.
+        """
+        has_series = any(isinstance(effect, Series) and effect.periods > 2 for effect in linking.effects)
+        if has_series and isinstance(observation, Gaussian):
+            return replace(observation, persist=True)
+        return observation
+
+    def _read(self, formula: Any, keywords: Mapping[str, Any]) -> None:
+        given = AreaArguments(**keywords)
+        kinds = self._kinds(given)
+        given = replace(given, area=key_of(given.area), data=as_frame(given.data))
+        self._given = given
+        formulas = _read_formulas(formula)
+        names = [each.outcome for each in formulas]
+        outcomes = self._read_outcomes(formulas)
+
+        layout, period_warnings = _layout(outcomes[0].survey, given.time, len(names))
+        edges = None
+        if given.neighbours is not None:
             keys = layout.table.frame.index.get_level_values(0).unique()
-            given["neighbours"] = edge_list(given["neighbours"], given["area"], keys)
-        equations = [
-            Equation(r.survey.outcome, r.survey.design, r.cells.x, r.cells.sampled, t)
-            for r, t in zip(readings, terms, strict=True)
-        ]
-        noisy = given["covariate_variance"]
-        linking = read_linking(layout, equations, given["neighbours"], time is not None, given["parent"], noisy, kinds)
-        given["covariate_variance"], self._required = (
-            noisy and dict(noisy),
-            linking.noisy.readings.names if linking.noisy else (),
-        )
-        observation = readings[0].observation.joined([one.observation for one in readings], names)
-        form = AreaForm(linking, self._observed(observation, readings, linking))
+            edges = edge_list(given.neighbours, given.area, keys)
+        equations = list(map(_equation, outcomes, formulas))
+        has_time = given.time is not None
+        linking = read_linking(layout, equations, edges, has_time, given.parent, given.covariate_variance, kinds)
+
+        observation = outcomes[0].observation.joined([outcome.observation for outcome in outcomes], names)
+        form = AreaForm(linking, self._under_effects(observation, outcomes, linking))
         refuse_namesakes(form.parameters)
-        cells = stacked([one.cells for one in readings], names, kinds.outcomes == "ar1")
-        self.formula, self._areas = "; ".join(texts), area_values.by_outcome([one.areas for one in readings])
-        if given.get("size") is not None:
-            self._areas = replace(self._areas, size=np.repeat(layout.table.positive(given["size"]), len(names)))
-        sums, described = self._combinations(layout, names)
-        self._data = self._statement = AreaSpec(
-            form,
-            replace(
-                cells, warnings=(*cells.warnings, *doubts, *_apart(readings, kinds), *contradictions(form, readings))
-            ),
-            self._areas,
-            {one.survey.outcome: one.cells.terms for one in readings},
-            sums,
-            described | ({"Effects": kinds.outcomes} if len(names) > 1 else {}),
-            max(one.survey.shortage for one in readings),
+        cells = stacked([outcome.cells for outcome in outcomes], names, kinds.outcomes == "ar1")
+
+        self._areas = area_values.by_outcome([outcome.areas for outcome in outcomes])
+        if given.size is not None:
+            self._areas = replace(self._areas, size=np.repeat(layout.table.positive(given.size), len(names)))
+        combinations, details = self._combinations(layout, names)
+        if len(names) > 1:
+            details["Effects"] = kinds.outcomes
+        warnings = (*cells.warnings, *period_warnings, *_few_pairs(outcomes, kinds), *contradictions(form, outcomes))
+        self._spec = AreaSpec(
+            form=form,
+            cells=replace(cells, warnings=warnings),
+            areas=self._areas,
+            terms={outcome.survey.outcome: outcome.cells.terms for outcome in outcomes},
+            combinations=combinations,
+            described=details,
+            shortage=max(outcome.survey.shortage for outcome in outcomes),
         )
+        self._data = self._spec
+        self.formula = "; ".join(each.text for each in formulas)
+        self._remember(data=given.data, area=given.area, neighbours=edges)
+        if given.covariate_variance:
+            self._remember(covariate_variance=dict(given.covariate_variance))
+        if linking.noisy is not None:
+            self._required = linking.noisy.readings.names
+
+    def _read_outcomes(self, formulas: Sequence[_Formula]) -> list[ObservedOutcome]:
+        names = [formula.outcome for formula in formulas]
+        by_outcome = [self._given.for_outcome(name, names) for name in names]
+        surveys = [
+            read_survey(formula.regression, given.data, given.area, given.n, given.time, given.exposure)
+            for formula, given in zip(formulas, by_outcome, strict=True)
+        ]
+        return list(map(self._observe, self._surveys(surveys), by_outcome))
 
     def _combinations(self, layout: Layout, names: list[str]) -> tuple[dict[str, Combination], dict[str, str]]:
-        """Return the sums and differences that the parts call for, and any line for the summary on them."""
-        given, labels, size, found, described = self._arguments, self._areas.labels, self._areas.size, {}, {}
-        if given["time"] is not None:
-            found["changes"] = area_values.changes(labels, len(names))
+        """Return the changes, differences and parents' means that the model calls for, and lines for the summary."""
+        given = self._given
+        labels = self._areas.labels
+        combinations = {}
+        if given.time is not None:
+            combinations["changes"] = area_values.changes(labels, len(names))
         if len(names) > 1:
-            found["differences"] = area_values.differences(layout.table.frame.index, names)
-        if given["parent"] is not None:
-            weights: Array = np.ones(len(labels)) if size is None or not np.isfinite(size).all() else size
-            slots = replace(layout, outcomes=len(names))
-            found["parents"] = area_values.parents(
-                labels, layout.table, given["parent"], slots.places % slots.shape[1], weights
-            )
-            how = f"by {given.get('size') or 'exposure'}" if weights is size else "equally"
-            described["Parents"] = f"{len(found['parents'].index.unique(0)):,}, as means weighted {how}"
-        return found, described
+            combinations["differences"] = area_values.differences(layout.table.frame.index, names)
+        if given.parent is None:
+            return combinations, {}
+
+        weights = self._areas.size
+        weighted = f"by {given.size or 'exposure'}"
+        if weights is None or not np.isfinite(weights).all():
+            weights = np.ones(len(labels))
+            weighted = "equally"
+        grid = replace(layout, outcomes=len(names))
+        slots = grid.places % grid.shape[1]
+        parents = area_values.parents(labels, layout.table, given.parent, slots, weights)
+        combinations["parents"] = parents
+        return combinations, {"Parents": f"{len(parents.index.unique(0)):,}, as means weighted {weighted}"}
 
     def _unsplittable(self) -> str:
         """Name the data, if `validate` cannot split them into independent parts."""
         return ""
 
-    def _methods(self) -> Estimators:
-        return methods.applicable(self._statement, self._estimators)
+    def _methods(self) -> Methods:
+        return methods.applicable(self._spec, self._all_methods)
 
     def _remedies(self) -> Mapping[str, str]:
-        remedies = dict(self._statement.observation.remedies(self._statement.cells))
-        if self._statement.observation.normal and "transform" not in self._arguments:
+        observation = self._spec.observation
+        remedies = dict(observation.remedies(self._spec.cells))
+        takes_transform = "transform" in self._arguments
+        if observation.normal and not takes_transform:
             remedies.pop("shape", None)
-        if self._arguments["neighbours"] is None:
+        if self._given.neighbours is None:
             remedies["spatial"] = "Give the model neighbours=, or a covariate that follows the map."
         if self._required:
             remedies["curve"] = "Add a squared term or an interaction of the covariates without error."
         return remedies
 
-    def _blueprint(self, prior: PriorLike) -> Blueprint:
-        return graph.blueprint(*resolve(self._statement, prior), None)
-
-    def _extended(self, prior: PriorLike, extra: graph.Extra) -> Blueprint:
-        return graph.blueprint(*resolve(self._statement, prior), extra)
+    def _blueprint(self, prior: PriorLike, extra: graph.Extra | None = None) -> Blueprint:
+        spec, priors = resolve(self._spec, prior)
+        return graph.blueprint(spec, priors, extra)
 
 
 class KnownVariances(AreaModel):
-    def _read(self, survey: Survey, given: Arguments) -> ObservedOutcome:
-        return read_known(survey, sampling_errors(given), given.get("transform"))
+    """Direct estimates are normal, with known sampling variances."""
+
+    def _observe(self, survey: Survey, given: AreaArguments) -> ObservedOutcome:
+        return read_known(survey, given.sampling_errors, given.transform)
 
 
-def sampling_errors(given: Arguments) -> SamplingErrors:
-    return SamplingErrors(given["variance"], given["se"], given["moe"], given["moe_level"])
+def _read_formulas(formula: Any) -> list[_Formula]:
+    """Take one formula, or a collection with one for each outcome."""
+    is_collection = isinstance(formula, Collection) and not isinstance(formula, str | Mapping)
+    texts = list(formula) if is_collection and len(formula) else [formula]
+    formulas = []
+    for text in texts:
+        regression, terms = separate(text, TERMS)
+        outcome, _ = split(regression)
+        formulas.append(_Formula(text=text, outcome=outcome, regression=regression, terms=terms))
+    if len({each.outcome for each in formulas}) < len(formulas):
+        raise InputError(NOT_SEVERAL_OUTCOMES)
+    return formulas
 
 
-def _formulas(formula: Any) -> list[Any]:
-    several = isinstance(formula, Collection) and not isinstance(formula, str | Mapping) and len(formula)
-    return list(formula) if several else [formula]
-
-
-def _by_outcome(given: Arguments, names: list[str]) -> list[Arguments]:
-    """Give each outcome its own value of the arguments that may be lists or mappings."""
-    result = [dict(given) for _ in names]
-    for argument in (*_OWN, *_MAY_SHARE):
-        value = given.get(argument)
-        one = isinstance(value, str) or not isinstance(value, Collection)
-        if value is None or (one and (len(names) == 1 or argument in _MAY_SHARE)):
-            continue
-        if one or len(value) != len(names) or (isinstance(value, Mapping) and set(value) != set(names)):
-            raise InputError(f"{argument} must name one column for each of {listing(names)}, as a mapping or a list.")
-        for own, part in zip(result, map(value.get, names) if isinstance(value, Mapping) else value, strict=True):
-            own[argument] = part
-    return list(result)
+def _equation(outcome: ObservedOutcome, formula: _Formula) -> Equation:
+    return Equation(
+        outcome=outcome.survey.outcome,
+        design=outcome.survey.design,
+        x=outcome.cells.x,
+        sampled=outcome.cells.sampled,
+        terms=formula.terms,
+    )
 
 
 def _layout(survey: Survey, time: str | None, outcomes: int) -> tuple[Layout, list[str]]:
+    """Place the table's rows among the areas and periods. Also return any warnings about the periods' spacing."""
     labels = survey.table.frame.index
     if time is None:
-        return Layout(
-            survey.table, np.arange(len(labels)), np.zeros(len(labels), int), np.zeros(1, np.int64), outcomes
-        ), []
-    distances, doubts = steps(labels.levels[1], Table(survey.source).column(time))
-    area, period = (np.asarray(codes, dtype=np.int64) for codes in labels.codes)
-    return Layout(survey.table, area, period, distances, outcomes), doubts
+        area = np.arange(len(labels))
+        period = np.zeros(len(labels), dtype=np.int64)
+        distances = np.zeros(1, dtype=np.int64)
+        warnings: list[str] = []
+    else:
+        area = np.asarray(labels.codes[0], dtype=np.int64)
+        period = np.asarray(labels.codes[1], dtype=np.int64)
+        distances, warnings = steps(labels.levels[1], Table(survey.source).column(time))
+    return Layout(table=survey.table, area=area, period=period, steps=distances, outcomes=outcomes), warnings
 
 
-def _apart(readings: list[ObservedOutcome], kinds: Kinds) -> list[str]:
+def _few_pairs(outcomes: list[ObservedOutcome], kinds: Kinds) -> list[str]:
+    """Warn of two outcomes whose correlation is to be estimated, though hardly any area has both."""
+    if kinds.outcomes != "unstructured":
+        return []
     return [
-        f"Fewer than 3 areas have both {one.survey.outcome!r} and {other.survey.outcome!r}, so the data say next to "
-        "nothing of their correlation, and neither outcome can borrow from the other. Fit each alone, or use "
-        "MultivariateFayHerriot with effects='diagonal'."
-        for one, other in combinations(readings, 2)
-        if kinds.outcomes == "unstructured" and (one.cells.sampled & other.cells.sampled).sum() < 3
+        f"Fewer than {_LEAST_PAIRS} areas have both {first.survey.outcome!r} and {second.survey.outcome!r}, so the "
+        "data say next to nothing of their correlation, and neither outcome can borrow from the other. Fit each alone, "
+        "or use MultivariateFayHerriot with effects='diagonal'."
+        for first, second in itertools.combinations(outcomes, 2)
+        if (first.cells.sampled & second.cells.sampled).sum() < _LEAST_PAIRS
     ]

@@ -1,125 +1,140 @@
-"""The methods of fitting area-level models, and which of them a statement takes."""
+"""The methods of fitting area-level models, and which of them suit a model."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, wraps
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from bayessae.area.fay_herriot import approximations, eblup, reblup
+from bayessae.area.fay_herriot.variance import ESTIMATORS
 from bayessae.area.measurement_error import structural, ybarra_lohr
 from bayessae.engines.area import frequentist, hb
 from bayessae.engines.area.area_spec import AreaForm, AreaSpec
 from bayessae.engines.area.likelihood import AreaBlup
 from bayessae.engines.call import Call
 from bayessae.errors import InputError
-from bayessae.model import Estimators
+from bayessae.method import HB_OPTIONS, MSE_OPTIONS, ROBUST_OPTIONS, Method, Methods
 from bayessae.numerics.arrays import Array
 from bayessae.observations.gaussian import Gaussian
 from bayessae.observations.proportion import Proportion, Truncated
 from bayessae.observations.share_likelihoods import LIKELIHOODS
 from bayessae.results.parts import Checking, Estimation, Regression
 
-
-@wraps(hb.fit)
-def bayes(statement: AreaSpec, call: Call, **options: Any) -> Estimation:
-    result = hb.fit(statement, call, **options)
-    return replace(result, shrinkage=replace(result.shrinkage, plug_in=cache(lambda: _plug_in(statement))))
+_LEAST_VARIANCE_SHARE = 1e-4  # of a sampling variance: a floor for the area variance, which may be estimated at zero
 
 
-def _plug_in(statement: AreaSpec) -> Array:
+def _bayes(spec: AreaSpec, call: Call, **options: Any) -> Estimation:
+    result = hb.fit(spec, call, **options)
+    plug_in = cache(partial(_plug_in_shrinkage, spec))
+    return replace(result, shrinkage=replace(result.shrinkage, plug_in=plug_in))
+
+
+def _plug_in_shrinkage(spec: AreaSpec) -> Array:
     """Return the shrinkage of the frequentist counterpart, or NaN where there is none."""
-    observation = statement.observation
-    own = linear if isinstance(observation, Proportion) or observation.normal else frequentist.fit
-    estimator = ybarra_lohr.fit if _noisy_only(statement) else own
+    estimator: Callable[..., Estimation] = frequentist.fit
+    method = "ml"
+    if isinstance(spec.observation, Proportion) or spec.observation.normal:
+        estimator = ybarra_lohr.fit if _has_noisy_covariates_alone(spec) else _linear
+        method = "reml"
+    call = Call(method=method, seed=0, progress=False)
     try:
-        call = Call("ml" if estimator is frequentist.fit else "reml", 0, False)
-        return estimator(statement.for_method(by_likelihood=False), call, mse=None).shrinkage.estimate
+        return estimator(spec.for_method(by_likelihood=False), call, mse=None).shrinkage.estimate
     except InputError:
-        return np.full(len(statement.cells.y), np.nan)
+        return np.full(len(spec.cells.y), np.nan)
 
 
-def linear(
-    statement: AreaSpec,
-    call: Call,
-    *,
-    mse: str | None = "analytic",
-    replicates: int | None = None,
-    n_jobs: int | None = None,
-) -> Estimation:
+def _linear(spec: AreaSpec, call: Call, **options: Any) -> Estimation:
     """Fit the EBLUP, taking smoothed or synthetic sampling variances as known."""
-    observation, cells, details = statement.observation, statement.cells, dict(statement.observation.details)
+    observation = spec.observation
+    cells = spec.cells
+    details = dict(observation.details)
     if isinstance(observation, Proportion):
         cells = replace(observation.linear(), warnings=cells.warnings)
         details["Model"] = "linear in the proportion, whatever the likelihood and link"
     known = Gaussian(
-        getattr(observation, "persist", False), details=details, given_correlation=observation.given_correlation
+        persist=isinstance(observation, Gaussian) and observation.persist,
+        details=details,
+        given_correlation=observation.given_correlation,
     )
-    used = replace(statement, cells=cells, form=AreaForm(statement.linking, known)).for_method(by_likelihood=True)
-    options: dict[str, Any] = {"mse": mse, "replicates": replicates, "n_jobs": n_jobs}
-    result = eblup.fit(cells, call, **options) if used.plain else frequentist.fit(used, call, **options)
+    linear = replace(spec, cells=cells, form=AreaForm(spec.linking, known)).for_method(by_likelihood=True)
+    result = eblup.fit(cells, call, **options) if linear.plain else frequentist.fit(linear, call, **options)
     if isinstance(observation, Proportion):
-        result = replace(
-            result, checking=Checking(cache(lambda first=result: _as_shares(statement, observation, first)))
-        )
+        regression = cache(partial(_regression_of_shares, spec, observation, result))
+        result = replace(result, checking=Checking(regression))
     return replace(
         result,
         title=f"{result.title} on {'smoothed' if observation.normal else 'synthetic'} variances",
         details=details | dict(result.details),
-        tables={**result.tables, **observation.tables(statement.cells, statement.areas, None)},
+        tables={**result.tables, **observation.tables(spec.cells, spec.areas, None)},
     )
 
 
-def _as_shares(statement: AreaSpec, observation: Proportion, result: Estimation) -> Regression:
-    """Proportions are neither normal nor linear, and the EBLUP needs neither. The checks are of the model."""
-    own, cells = result.checking.regression(), statement.cells
+def _regression_of_shares(spec: AreaSpec, observation: Proportion, result: Estimation) -> Regression:
+    """Return the EBLUP's regression, with each residual replaced by its normal score under the model for shares.
+
+    Proportions are neither normal nor linear, and the EBLUP needs neither. So the checks are of that model.
+    """
+    regression = result.checking.regression()
+    cells = spec.cells
     if isinstance(observation, Truncated):
-        mean, sd = own.fitted[None], np.sqrt(np.maximum(own.sd**2 - own.noise, 1e-4 * own.noise))[None]
+        area_variance = np.maximum(regression.sd**2 - regression.noise, _LEAST_VARIANCE_SHARE * regression.noise)
+        mean = regression.fitted[None]
+        sd = np.sqrt(area_variance)[None]
     else:
-        binomial = AreaForm(statement.linking, replace(observation, likelihood=LIKELIHOODS["binomial"]))
-        mean, sd = AreaBlup(replace(statement, form=binomial).for_method(by_likelihood=True), restricted=False).prior
+        binomial = AreaForm(spec.linking, replace(observation, likelihood=LIKELIHOODS["binomial"]))
+        mean, sd = AreaBlup(replace(spec, form=binomial).for_method(by_likelihood=True), restricted=False).prior
     scores = observation.mean_residuals(cells.seen(cells.direct), observation.given(cells, {}), mean, sd)
-    return replace(own, observed=own.fitted + own.sd * scores)
+    return replace(regression, observed=regression.fitted + regression.sd * scores)
 
 
-def _on_cells(estimator: Callable[..., Estimation]) -> Callable[..., Estimation]:
-    @wraps(estimator)
-    def fit(statement: AreaSpec, call: Call, **options: Any) -> Estimation:
-        return estimator(statement.for_method(by_likelihood=True).cells, call, **options)
-
-    return fit
+def _on_cells(estimator: Callable[..., Estimation], spec: AreaSpec, call: Call, **options: Any) -> Estimation:
+    """Run an ``estimator`` of the plain Fay-Herriot model, which needs the direct estimates alone."""
+    return estimator(spec.for_method(by_likelihood=True).cells, call, **options)
 
 
-_CLASSIC: Estimators = {
-    **eblup.METHODS,
-    "reblup": reblup.fit,
-    "adm": approximations.adm,
-    "laplace": approximations.laplace,
+HB = Method(_bayes, HB_OPTIONS)
+LIKELIHOOD = Method(frequentist.fit, MSE_OPTIONS)
+LINEAR = Method(_linear, MSE_OPTIONS)
+_EBLUP = Method(partial(_on_cells, eblup.fit), ("mse", "interval", "replicates", "n_jobs", "back_transform"))
+
+#: The methods for known sampling variances: with area effects alone, with any effects, and with noisy covariates alone.
+PLAIN: Methods = {
+    "hb": HB,
+    **dict.fromkeys(ESTIMATORS, _EBLUP),
+    "reblup": Method(partial(_on_cells, reblup.fit), ROBUST_OPTIONS),
+    "adm": Method(partial(_on_cells, approximations.adm), ("back_transform",)),
+    "laplace": Method(partial(_on_cells, approximations.laplace), ("back_transform",)),
 }
-PLAIN: Estimators = {"hb": bayes, **{name: _on_cells(estimator) for name, estimator in _CLASSIC.items()}}
-WITH_EFFECTS: Estimators = {"hb": bayes, "reml": frequentist.fit, "ml": frequentist.fit}
-NOISY: Estimators = {"hb": bayes, "moment": ybarra_lohr.fit, "ml": structural.fit, "reml": frequentist.fit}
+WITH_EFFECTS: Methods = {"hb": HB, "reml": LIKELIHOOD, "ml": LIKELIHOOD}
+NOISY: Methods = {
+    "hb": HB,
+    "moment": Method(ybarra_lohr.fit, MSE_OPTIONS),
+    "ml": Method(structural.fit, MSE_OPTIONS),
+    "reml": LIKELIHOOD,
+}
 
 
-def _noisy_only(statement: AreaSpec) -> bool:
-    linking = statement.linking
+def _has_noisy_covariates_alone(spec: AreaSpec) -> bool:
+    """Say whether this is the model of Ybarra and Lohr: known variances, independent areas and no transform."""
+    linking = spec.linking
     return (
-        type(statement.observation) is Gaussian
+        type(spec.observation) is Gaussian
         and len(linking.effects) == 1
         and linking.noisy is not None
         and linking.for_method(False).separate
-        and statement.cells.link.name == "identity"
+        and spec.cells.link.name == "identity"
     )
 
 
-def applicable(statement: AreaSpec, listed: Estimators) -> Estimators:
-    """Return those of a class's methods that suit these parts."""
-    observation = statement.observation
+def applicable(spec: AreaSpec, listed: Methods) -> Methods:
+    """Return those of the methods ``listed`` by a class that suit this model."""
+    observation = spec.observation
     if isinstance(observation, Proportion):
-        natural = type(observation) is Proportion and observation.likelihood == LIKELIHOODS["binomial"]
-        suits = {"ml": natural, "adm": natural and statement.plain}
-        return {name: estimator for name, estimator in listed.items() if suits.get(name, True)}
-    if type(observation) is not Gaussian or statement.plain:
+        binomial_logit = type(observation) is Proportion and observation.likelihood == LIKELIHOODS["binomial"]
+        suits = {"ml": binomial_logit, "adm": binomial_logit and spec.plain}
+        return {name: method for name, method in listed.items() if suits.get(name, True)}
+    if type(observation) is not Gaussian or spec.plain:
         return listed
-    return NOISY if _noisy_only(statement) else WITH_EFFECTS
+    return NOISY if _has_noisy_covariates_alone(spec) else WITH_EFFECTS

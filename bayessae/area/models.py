@@ -6,17 +6,17 @@ from numbers import Real
 from typing import Any, ClassVar
 
 from bayessae.area import binomial_beta, categories, methods
-from bayessae.area.assembly import AreaModel, Arguments, KnownVariances, sampling_errors
+from bayessae.area.arguments import AreaArguments
+from bayessae.area.assembly import AreaModel, KnownVariances
 from bayessae.data.reading import TableLike
 from bayessae.data.table import Key
 from bayessae.effects.linking import Linking
-from bayessae.engines.area import frequentist
 from bayessae.errors import InputError
-from bayessae.model import Estimators
+from bayessae.method import HB_OPTIONS, Method, Methods
 from bayessae.observations.base import Observation, ObservedOutcome
 from bayessae.observations.categories import steps, with_rest
 from bayessae.observations.count import read_count
-from bayessae.observations.design_effects import DesignEffects, effective_sizes
+from bayessae.observations.design_effects import effective_sizes
 from bayessae.observations.proportion import Truncated, as_proportions, read_proportion
 from bayessae.observations.smoothed import read_smoothed
 from bayessae.observations.survey import Survey
@@ -25,10 +25,6 @@ from bayessae.targets import area_values
 
 type Formulas = str | Sequence[str]
 type Columns = Mapping[str, str] | Sequence[str] | str | None
-
-
-def _design_effects(given: Arguments) -> DesignEffects:
-    return DesignEffects(given["deff"], given["df"], given["deff_by"])
 
 
 class FayHerriot(KnownVariances):
@@ -85,7 +81,7 @@ class FayHerriot(KnownVariances):
     1.022
     """
 
-    _estimators: ClassVar[Estimators] = methods.PLAIN
+    _all_methods: ClassVar[Methods] = methods.PLAIN
 
     def __init__(
         self,
@@ -104,7 +100,21 @@ class FayHerriot(KnownVariances):
         parent: str | None = None,
         covariate_variance: Mapping[str, str] | None = None,
     ) -> None:
-        self._assemble(locals())
+        super().__init__(
+            formula,
+            data=data,
+            area=area,
+            variance=variance,
+            se=se,
+            moe=moe,
+            moe_level=moe_level,
+            n=n,
+            transform=transform,
+            neighbours=neighbours,
+            time=time,
+            parent=parent,
+            covariate_variance=covariate_variance,
+        )
 
 
 class SmoothedFayHerriot(AreaModel):
@@ -130,7 +140,7 @@ class SmoothedFayHerriot(AreaModel):
         "~ log(n) + log(fitted)". The function and the regression are then fitted in turn, after Otto and Bell (1995).
     """
 
-    _estimators: ClassVar[Estimators] = {"hb": methods.bayes, "reml": methods.linear}
+    _all_methods: ClassVar[Methods] = {"hb": methods.HB, "reml": methods.LINEAR}
 
     def __init__(
         self,
@@ -150,10 +160,25 @@ class SmoothedFayHerriot(AreaModel):
         parent: str | None = None,
         covariate_variance: Mapping[str, str] | None = None,
     ) -> None:
-        self._assemble(locals())
+        super().__init__(
+            formula,
+            data=data,
+            area=area,
+            variance=variance,
+            se=se,
+            moe=moe,
+            moe_level=moe_level,
+            n=n,
+            df=df,
+            variance_formula=variance_formula,
+            neighbours=neighbours,
+            time=time,
+            parent=parent,
+            covariate_variance=covariate_variance,
+        )
 
-    def _read(self, survey: Survey, given: Arguments) -> ObservedOutcome:
-        return read_smoothed(survey, sampling_errors(given), given["n"], given["df"], given["variance_formula"])
+    def _observe(self, survey: Survey, given: AreaArguments) -> ObservedOutcome:
+        return read_smoothed(survey, given.sampling_errors, given.n, given.df, given.variance_formula)
 
 
 class AreaProportion(AreaModel):
@@ -189,11 +214,11 @@ class AreaProportion(AreaModel):
         is for its category's share of the units that are in no earlier one. The method is ``"hb"``.
     """
 
-    _estimators: ClassVar[Estimators] = {
-        "hb": methods.bayes,
-        "reml": methods.linear,
-        "ml": frequentist.fit,
-        "adm": binomial_beta.fit,
+    _all_methods: ClassVar[Methods] = {
+        "hb": methods.HB,
+        "reml": methods.LINEAR,
+        "ml": methods.LIKELIHOOD,
+        "adm": Method(binomial_beta.fit, options=()),
     }
 
     def __init__(
@@ -214,50 +239,71 @@ class AreaProportion(AreaModel):
         parent: str | None = None,
         covariate_variance: Mapping[str, str] | None = None,
     ) -> None:
-        self._assemble(locals())
-        if rest is not None:
+        super().__init__(
+            formula,
+            data=data,
+            area=area,
+            n=n,
+            deff=deff,
+            df=df,
+            deff_by=deff_by,
+            likelihood=likelihood,
+            link=link,
+            rest=rest,
+            neighbours=neighbours,
+            time=time,
+            parent=parent,
+            covariate_variance=covariate_variance,
+        )
+
+    def _read(self, formula: Any, keywords: Mapping[str, Any]) -> None:
+        super()._read(formula, keywords)
+        if self._given.rest is not None:
             self._estimate_categories()
 
-    def _surveys(self, surveys: list[Survey], given: Arguments) -> list[Survey]:
-        if given["n"] is None:
+    def _surveys(self, surveys: list[Survey]) -> list[Survey]:
+        given = self._given
+        if given.n is None:
             raise InputError("Name the column of sample sizes with n=.")
         surveys = list(map(as_proportions, surveys))
-        if given["rest"] is None:
+        if given.rest is None:
             return surveys
-        if (given["likelihood"], given["link"]) != ("binomial", "logit"):
+        if (given.likelihood, given.link) != ("binomial", "logit"):
             raise InputError("With rest=, the shares are multinomial, with logit links. Leave out likelihood and link.")
-        if not all(isinstance(given[name], str | Real | None) for name in ("n", "deff", "df")):
+        if not all(isinstance(value, str | Real | None) for value in (given.n, given.deff, given.df)):
             raise InputError("With rest=, the categories share one sample. Give n, deff and df once for all of them.")
-        self._whole = with_rest(surveys, given["rest"])
+        self._whole = with_rest(surveys, given.rest)
         return steps(self._whole)
 
-    def _read(self, survey: Survey, given: Arguments) -> ObservedOutcome:
-        return read_proportion(survey, _design_effects(given), given["likelihood"], given["link"])
+    def _observe(self, survey: Survey, given: AreaArguments) -> ObservedOutcome:
+        return read_proportion(survey, given.design_effects, given.likelihood, given.link)
 
     def _estimate_categories(self) -> None:
         """Make the categories' shares the target, in place of their steps."""
-        names = [one.outcome for one in self._whole]
-        size = effective_sizes(self._whole[0], _design_effects(self._arguments), shares=True).sizes
-        areas = area_values.by_outcome([one.areas(one.direct * (1 - one.direct) / size) for one in self._whole])
-        self._areas = replace(areas, quantities=(Quantity(True, 0, 1, "simplex"),))
-        sums = self._combinations(self._statement.linking.layout, names)[0]
-        self._data = categories.Categories(self._statement, names, sums)
+        names = [share.outcome for share in self._whole]
+        size = effective_sizes(self._whole[0], self._given.design_effects, shares=True).sizes
+        areas = area_values.by_outcome([share.areas(share.direct * (1 - share.direct) / size) for share in self._whole])
+        self._areas = replace(areas, quantities=(Quantity(mean=True, lower=0, upper=1, scale="simplex"),))
+        combinations, _ = self._combinations(self._spec.linking.layout, names)
+        self._data = categories.Categories(self._spec, names, combinations)
 
-    def _methods(self) -> Estimators:
-        if self._arguments["rest"] is not None:
-            return {"hb": categories.fit}
-        return methods.applicable(self._data, methods.PLAIN if self._data.observation.normal else self._estimators)
+    def _methods(self) -> Methods:
+        if self._given.rest is not None:
+            return {"hb": Method(categories.fit, HB_OPTIONS)}
+        return methods.applicable(self._data, methods.PLAIN if self._data.observation.normal else self._all_methods)
 
     def _unsplittable(self) -> str:
-        return "shares that add up to one" * (self._arguments["rest"] is not None)
+        return "" if self._given.rest is None else "shares that add up to one"
 
-    def _observed(self, observation: Observation, readings: list[ObservedOutcome], linking: Linking) -> Observation:
+    def _under_effects(
+        self, observation: Observation, outcomes: list[ObservedOutcome], linking: Linking
+    ) -> Observation:
         if isinstance(observation, Truncated) and not linking.for_method(False).separate:
             raise InputError(
                 "link='identity' cuts each area off at 0 and 1 on its own, so it takes no effect that areas, periods "
                 "or outcomes share. Use link='logit'."
             )
-        return super()._observed(observation, readings, linking)
+        return super()._under_effects(observation, outcomes, linking)
 
 
 class AreaCount(AreaModel):
@@ -283,7 +329,7 @@ class AreaCount(AreaModel):
         of that name from `direct`.
     """
 
-    _estimators: ClassVar[Estimators] = {"hb": methods.bayes, "ml": frequentist.fit}
+    _all_methods: ClassVar[Methods] = {"hb": methods.HB, "ml": methods.LIKELIHOOD}
 
     def __init__(
         self,
@@ -302,19 +348,37 @@ class AreaCount(AreaModel):
         parent: str | None = None,
         covariate_variance: Mapping[str, str] | None = None,
     ) -> None:
-        self._assemble(locals())
-        if isinstance(exposure, str):
-            self._areas = replace(self._areas, outcome=f"{self._areas.outcome} per {exposure}")
+        super().__init__(
+            formula,
+            data=data,
+            area=area,
+            exposure=exposure,
+            likelihood=likelihood,
+            n=n,
+            deff=deff,
+            df=df,
+            deff_by=deff_by,
+            neighbours=neighbours,
+            time=time,
+            parent=parent,
+            covariate_variance=covariate_variance,
+        )
 
-    def _read(self, survey: Survey, given: Arguments) -> ObservedOutcome:
-        if given["exposure"] is None:
+    def _read(self, formula: Any, keywords: Mapping[str, Any]) -> None:
+        super()._read(formula, keywords)
+        if isinstance(self._given.exposure, str):
+            self._areas = replace(self._areas, outcome=f"{self._areas.outcome} per {self._given.exposure}")
+
+    def _observe(self, survey: Survey, given: AreaArguments) -> ObservedOutcome:
+        if given.exposure is None:
             raise InputError("Name the column of exposures, such as populations or expected counts, with exposure=.")
-        effects, estimated = _design_effects(given), given["n"] is not None
+        effects = given.design_effects
+        estimated = given.n is not None
         if not estimated and any(value is not None for value in effects):
             raise InputError(
                 "deff, df and deff_by are for counts that a survey has estimated. Give its sample sizes, n=."
             )
-        return read_count(survey, given["exposure"], given["likelihood"], effects if estimated else None)
+        return read_count(survey, given.exposure, given.likelihood, effects if estimated else None)
 
     def _unsplittable(self) -> str:
-        return "counts that a survey has estimated" * (self._arguments["n"] is not None)
+        return "" if self._given.n is None else "counts that a survey has estimated"

@@ -1,26 +1,27 @@
 """`FayHerriot` with one part required, and the further options of that part."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import replace
 from typing import Any, ClassVar
 
 from bayessae.area import methods
-from bayessae.area.assembly import KnownVariances
+from bayessae.area.arguments import AreaArguments
+from bayessae.area.assembly import NOT_SEVERAL_OUTCOMES, KnownVariances
 from bayessae.area.models import Columns, Formulas
 from bayessae.data.reading import TableLike
 from bayessae.data.table import Key
 from bayessae.effects.from_formula import Kinds
 from bayessae.effects.linking import Linking
 from bayessae.errors import InputError, choose
-from bayessae.model import Estimators
+from bayessae.method import Methods
 from bayessae.observations.base import Observation, ObservedOutcome
 from bayessae.observations.gaussian import correlated_in_time, correlated_outcomes
 
 _SPATIAL = ("bym2", "sar", None)
 
 
-def _require(**arguments: Any) -> None:
-    for name in (name for name, value in arguments.items() if value is None):
+def _require(name: str, value: Any) -> None:
+    if value is None:
         raise InputError(f"This model needs {name}=. Without it, use FayHerriot.")
 
 
@@ -40,7 +41,7 @@ class MeasurementErrorFayHerriot(KnownVariances):
         are shrunk. "functional": nothing is assumed of them.
     """
 
-    _estimators: ClassVar[Estimators] = methods.NOISY
+    _all_methods: ClassVar[Methods] = methods.NOISY
 
     def __init__(
         self,
@@ -59,8 +60,25 @@ class MeasurementErrorFayHerriot(KnownVariances):
         time: str | None = None,
         parent: str | None = None,
     ) -> None:
-        _require(covariate_variance=covariate_variance)
-        self._assemble(locals(), Kinds(structural=choose("kind", kind, ("structural", "functional")) == "structural"))
+        super().__init__(
+            formula,
+            data=data,
+            area=area,
+            covariate_variance=covariate_variance,
+            variance=variance,
+            se=se,
+            moe=moe,
+            moe_level=moe_level,
+            n=n,
+            kind=kind,
+            neighbours=neighbours,
+            time=time,
+            parent=parent,
+        )
+
+    def _kinds(self, given: AreaArguments) -> Kinds:
+        _require("covariate_variance", given.covariate_variance)
+        return Kinds(structural=choose("kind", given.kind, ("structural", "functional")) == "structural")
 
 
 class SpatialFayHerriot(KnownVariances):
@@ -94,8 +112,26 @@ class SpatialFayHerriot(KnownVariances):
         parent: str | None = None,
         covariate_variance: Mapping[str, str] | None = None,
     ) -> None:
-        _require(neighbours=neighbours)
-        self._assemble(locals(), Kinds(spatial=choose("effects", effects, _SPATIAL)))
+        super().__init__(
+            formula,
+            data=data,
+            area=area,
+            neighbours=neighbours,
+            variance=variance,
+            se=se,
+            moe=moe,
+            moe_level=moe_level,
+            n=n,
+            transform=transform,
+            effects=effects,
+            time=time,
+            parent=parent,
+            covariate_variance=covariate_variance,
+        )
+
+    def _kinds(self, given: AreaArguments) -> Kinds:
+        _require("neighbours", given.neighbours)
+        return Kinds(spatial=choose("effects", given.effects, _SPATIAL))
 
 
 class TemporalFayHerriot(KnownVariances):
@@ -134,17 +170,39 @@ class TemporalFayHerriot(KnownVariances):
         parent: str | None = None,
         covariate_variance: Mapping[str, str] | None = None,
     ) -> None:
-        _require(time=time)
-        if neighbours is None and spatial is not None:
-            raise InputError("spatial= needs neighbours=.")
-        choose("effects", effects, ("ar1", "random_walk", "independent"))
-        self._assemble(locals(), Kinds(choose("spatial", spatial, _SPATIAL), effects))
-
-    def _observed(self, observation: Observation, readings: list[ObservedOutcome], linking: Linking) -> Observation:
-        given, slots = self._arguments["sampling_correlation"], linking.layout.slots
-        return (
-            observation if given is None else replace(observation, given_correlation=correlated_in_time(given, slots))
+        super().__init__(
+            formula,
+            data=data,
+            area=area,
+            time=time,
+            variance=variance,
+            se=se,
+            moe=moe,
+            moe_level=moe_level,
+            n=n,
+            transform=transform,
+            effects=effects,
+            sampling_correlation=sampling_correlation,
+            neighbours=neighbours,
+            spatial=spatial,
+            parent=parent,
+            covariate_variance=covariate_variance,
         )
+
+    def _kinds(self, given: AreaArguments) -> Kinds:
+        _require("time", given.time)
+        if given.neighbours is None and given.spatial is not None:
+            raise InputError("spatial= needs neighbours=.")
+        series = choose("effects", given.effects, ("ar1", "random_walk", "independent"))
+        return Kinds(spatial=choose("spatial", given.spatial, _SPATIAL), time=series)
+
+    def _under_effects(
+        self, observation: Observation, outcomes: list[ObservedOutcome], linking: Linking
+    ) -> Observation:
+        given = self._given.sampling_correlation
+        if given is None:
+            return observation
+        return replace(observation, given_correlation=correlated_in_time(given, linking.layout.slots))
 
 
 class MultivariateFayHerriot(KnownVariances):
@@ -183,18 +241,41 @@ class MultivariateFayHerriot(KnownVariances):
         parent: str | None = None,
         covariate_variance: Mapping[str, str] | None = None,
     ) -> None:
-        if isinstance(formula, str | Mapping) or not hasattr(formula, "__len__") or len(formula) < 2:
-            raise InputError(
-                "Give a list of formulas, one for each of two or more outcomes, as in ['y1 ~ x', 'y2 ~ x']."
-            )
-        if time is not None and (covariance or effects == "ar1"):
-            raise InputError("With time=, this model takes neither covariance= nor effects='ar1'. Leave them out.")
-        self._assemble(locals(), Kinds(outcomes=choose("effects", effects, ("unstructured", "diagonal", "ar1"))))
+        super().__init__(
+            formula,
+            data=data,
+            area=area,
+            variance=variance,
+            se=se,
+            moe=moe,
+            moe_level=moe_level,
+            covariance=covariance,
+            n=n,
+            transform=transform,
+            effects=effects,
+            neighbours=neighbours,
+            time=time,
+            parent=parent,
+            covariate_variance=covariate_variance,
+        )
 
-    def _observed(self, observation: Observation, readings: list[ObservedOutcome], linking: Linking) -> Observation:
-        if not (given := self._arguments["covariance"]):
-            return super()._observed(observation, readings, linking)
-        return replace(observation, given_correlation=correlated_outcomes(given, readings))
+    def _read(self, formula: Any, keywords: Mapping[str, Any]) -> None:
+        if isinstance(formula, str | Mapping) or not isinstance(formula, Sized) or len(formula) < 2:
+            raise InputError(NOT_SEVERAL_OUTCOMES)
+        super()._read(formula, keywords)
+
+    def _kinds(self, given: AreaArguments) -> Kinds:
+        if given.time is not None and (given.covariance or given.effects == "ar1"):
+            raise InputError("With time=, this model takes neither covariance= nor effects='ar1'. Leave them out.")
+        return Kinds(outcomes=choose("effects", str(given.effects), ("unstructured", "diagonal", "ar1")))
+
+    def _under_effects(
+        self, observation: Observation, outcomes: list[ObservedOutcome], linking: Linking
+    ) -> Observation:
+        covariance = self._given.covariance
+        if not covariance:
+            return super()._under_effects(observation, outcomes, linking)
+        return replace(observation, given_correlation=correlated_outcomes(covariance, outcomes))
 
 
 class SubAreaFayHerriot(KnownVariances):
@@ -229,5 +310,23 @@ class SubAreaFayHerriot(KnownVariances):
         time: str | None = None,
         covariate_variance: Mapping[str, str] | None = None,
     ) -> None:
-        _require(parent=parent)
-        self._assemble(locals())
+        super().__init__(
+            formula,
+            data=data,
+            area=area,
+            parent=parent,
+            size=size,
+            variance=variance,
+            se=se,
+            moe=moe,
+            moe_level=moe_level,
+            n=n,
+            transform=transform,
+            neighbours=neighbours,
+            time=time,
+            covariate_variance=covariate_variance,
+        )
+
+    def _kinds(self, given: AreaArguments) -> Kinds:
+        _require("parent", given.parent)
+        return Kinds()

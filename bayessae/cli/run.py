@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import bayessae as sae
-from bayessae.cli.settings import FORMATS, Analysis, for_outcome, parameters, read_analysis
+from bayessae.cli.settings import FORMATS, Analysis, for_outcome, read_analysis
 from bayessae.cli.tables import Tables
+from bayessae.data import attributes
 from bayessae.data.formula import split
 from bayessae.data.remarks import attach, remarks_on
 from bayessae.data.restricted import without_code
@@ -20,7 +21,7 @@ from bayessae.effects.from_formula import TERMS
 from bayessae.effects.terms import separate
 from bayessae.errors import InputError, collected, warn
 from bayessae.interrupts import raise_if_interrupted
-from bayessae.model import Model
+from bayessae.model import Model, keywords_of
 from bayessae.numerics.dask_tasks import each
 from bayessae.report.contents import Limits
 from bayessae.report.validation import verdict
@@ -73,16 +74,14 @@ def _arguments(analysis: Analysis, tables: Tables, outcome: str | None) -> dict[
         with collected() as doubts:
             direct = sae.direct(records, y, area=tables.area, **design).rename(columns={"estimate": y}).reset_index()
         warn(*doubts)
-        direct.attrs = {
-            "sources": records.attrs["sources"],
-            "notes": [*direct.attrs.get("notes", ()), *(text.rstrip(".") for text in doubts)],
-        }
+        attributes.set_sources(direct, attributes.sources(records))
+        attributes.set_notes(direct, [*attributes.notes(direct), *(text.rstrip(".") for text in doubts)])
         labels = {
             name: remarks_on(records, name) for name in parts_of(tables.area) if records[name].dtype == "category"
         }
         direct = direct.astype({name: records[name].dtype for name in labels})
         attach(direct, labels)
-        first, known = Table(direct, "the direct estimates"), parameters(analysis.model)
+        first, known = Table(direct, "the direct estimates"), keywords_of(analysis.model)
         filled = {name: name for name in ("se", "n", "df", "deff") if name in known}
         if "deff" in arguments:  # The degrees of freedom are those of the estimated design effects.
             filled.pop("df", None)

@@ -1,8 +1,7 @@
 """An analysis file, read and checked: no key is unknown."""
 
-import inspect
 import tomllib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from bayessae.data.files.decoding import read_text
 from bayessae.data.restricted import refuse_code
 from bayessae.data.tokens import quoted
 from bayessae.errors import InputError, choose, listing, suggestion, whole_number
-from bayessae.model import Model
+from bayessae.model import Model, keywords_of, public_models
 
 FORMATS = {"html": "report.html", "xlsx": "estimates.xlsx", "csv": "estimates.csv", "netcdf": "{method}.nc"}
 _SHARED = ("data", "sample", "population", "census", "audit", "surveys", "area")  # by all models that are validated
@@ -35,11 +34,6 @@ class Analysis:
     report: dict[str, Any]
     folder: Path
     formats: list[str]
-
-
-def parameters(function: Callable[..., Any]) -> dict[str, bool]:
-    """Map a function's parameters to whether each is required."""
-    return {name: p.default is p.empty for name, p in inspect.signature(function).parameters.items() if name != "self"}
 
 
 def checked(section: Any, where: str, known: Iterable[str], required: Iterable[str] = ()) -> dict[str, Any]:
@@ -116,14 +110,12 @@ def read_analysis(path: Path) -> Analysis:
     content = checked(
         content, path.name, ("seed", "model", "direct", "fit", "benchmark", "validate", "report", "output"), ["model"]
     )
-    models = {
-        name: kind for name in sae.__all__ if isinstance(kind := getattr(sae, name), type) and issubclass(kind, Model)
-    }
+    models = public_models()
     section = checked(
         content["model"], "[model]", content["model"] if isinstance(content["model"], dict) else (), ["type"]
     )
     model = models[choose("type", section["type"], models)]
-    known = parameters(model)
+    known = keywords_of(model)
     direct = content.get("direct")
     required = [name for name, needed in known.items() if needed and (direct is None or name in ("formula", "area"))]
     arguments = checked(section, "[model]", ["type", "outcomes", *known], required)
@@ -135,16 +127,16 @@ def read_analysis(path: Path) -> Analysis:
     if direct is not None:
         if "data" not in known or "exposure" in known or "time" in arguments or isinstance(arguments["formula"], list):
             raise InputError(f"[direct] makes one estimate per area, which this {model.__name__} does not take.")
-        direct = checked(direct, "[direct]", [k for k in parameters(sae.direct) if k not in ("y", "area")], ["data"])
+        direct = checked(direct, "[direct]", [k for k in keywords_of(sae.direct) if k not in ("y", "area")], ["data"])
 
-    fit = checked(content.get("fit", {}), "[fit]", ["methods", *model._estimators])
-    methods = [choose("method", name, model._estimators) for name in _words(fit.pop("methods", "hb"), "methods")]
+    fit = checked(content.get("fit", {}), "[fit]", ["methods", *model._all_methods])
+    methods = [choose("method", name, model._all_methods) for name in _words(fit.pop("methods", "hb"), "methods")]
     if idle := [name for name in fit if name not in methods]:
         raise InputError(
             f"[fit.{idle[0]}] has options, but {idle[0]!r} is not among the methods. Add it, or remove them."
         )
     output = checked(content.get("output", {}), "[output]", ("folder", "formats"))
-    report = [key for key in parameters(sae.Fit.report) if key not in ("path", "compare", "validation")]
+    report = [key for key in keywords_of(sae.Fit.report) if key not in ("path", "compare", "validation")]
     return Analysis(
         path=path,
         model=model,
@@ -156,7 +148,7 @@ def read_analysis(path: Path) -> Analysis:
             for name in methods
         },
         seed=whole_number("seed", content.get("seed", 0), 0),
-        benchmark=checked(content["benchmark"], "[benchmark]", parameters(sae.Fit.benchmark))
+        benchmark=checked(content["benchmark"], "[benchmark]", keywords_of(sae.Fit.benchmark))
         if "benchmark" in content
         else None,
         validate=_validation(content.get("validate"), [name for name in known if name not in _SHARED]),

@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 
 from bayessae import datasets
-from bayessae.cli.settings import checked, parameters
+from bayessae.cli.settings import checked
+from bayessae.data import attributes
 from bayessae.data.boundaries import Atlas
 from bayessae.data.column_names import caseless
 from bayessae.data.keys import by_area, encode, locate
 from bayessae.data.labels import aligned
 from bayessae.data.reading import LOOKS_LIKE_A_TOTAL, read_table
-from bayessae.data.remarks import SharedRemarks, merged, remarks_on
+from bayessae.data.remarks import remarks_on
 from bayessae.data.table import Key, Table, key_of, parts_of, plain
 from bayessae.errors import InputError, collected, listing, noted, warn
+from bayessae.model import keywords_of
 from bayessae.numerics.arrays import Array
 
 
@@ -46,7 +48,7 @@ class Tables:
         entry = checked(
             {"path": entry} if isinstance(entry, str) else entry,
             where,
-            [*parameters(read_table), "dataset", "key", "omit"],
+            [*keywords_of(read_table), "dataset", "key", "omit"],
         )
         label = json.dumps(entry, sort_keys=True, default=str)
         if label not in self._read:
@@ -76,8 +78,8 @@ class Tables:
             for table in tables[1:]:
                 joined = _join(joined, table, self.area, keep_all=where == "data")
         frame = joined.frame.copy(deep=False)
-        frame.attrs = merged([frame])
-        frame.attrs["notes"] += notes
+        attributes.merge(frame, [frame])
+        attributes.set_notes(frame, [*attributes.notes(frame), *notes])
         return frame
 
     def neighbours(self, entry: Any) -> Any:
@@ -87,8 +89,8 @@ class Tables:
 
     @property
     def notes(self) -> list[str]:
-        sources = (table.frame.attrs.get("source") for table in self._read.values())
-        return [f"{source['file']}: {note}" for source in sources if source for note in source["notes"][:20]]
+        sources = [source for table in self._read.values() for source in attributes.sources(table.frame)]
+        return [f"{source.file}: {note}" for source in sources for note in source.notes[:20]]
 
 
 def names_boundaries(entry: Any) -> bool:
@@ -103,9 +105,8 @@ def _rekeyed(table: Table, key: str, area: str) -> Table:
     names = dict(zip(parts_of(area), parts_of(key), strict=True)) if paired else {area: key}
     columns = {new: table.column(old) for new, old in names.items()}
     frame = table.frame.drop(columns=[*names, *names.values()], errors="ignore").assign(**columns)
-    frame.attrs["columns"] = SharedRemarks(
-        frame.attrs.get("columns", {}) | {new: remarks_on(table.frame, old) for new, old in names.items()}
-    )
+    renamed = {new: remarks_on(table.frame, old) for new, old in names.items()}
+    attributes.set_column_remarks(frame, {**attributes.column_remarks(frame), **renamed})
     return Table(frame, table.name)
 
 
@@ -116,13 +117,14 @@ def _without(table: Table, area: str, omit: Any) -> Table:
         return table
     (codes, keys), given = encode(table, area), pd.Index(list(dict.fromkeys(map(str, omit))))
     frame = table.frame[~np.isin(codes, locate(given, keys, "omit", table.name))]
-    frame.attrs["notes"] = [f"the rows of {listing(given)} in {table.name} are omitted"]
+    attributes.set_notes(frame, [f"the rows of {listing(given)} in {table.name} are omitted"])
     return Table(frame, table.name)
 
 
 def _join(left: Table, right: Table, area: str, keep_all: bool) -> Table:
     """Give each row of ``left`` its area's row of ``right``. With ``keep_all``, the other areas become rows too."""
-    left, attrs = aligned(left, right, parts_of(area)), merged([left.frame, right.frame])
+    origins = [left.frame, right.frame]
+    left = aligned(left, right, parts_of(area))
     (codes, keys), (right, order) = encode(left, area), by_area(right, area)
     rows, own = locate(keys, right.frame.index, left.name, right.name)[codes], [area, *parts_of(area)]
     others = right.frame.drop(columns=own, errors="ignore")
@@ -130,7 +132,7 @@ def _join(left: Table, right: Table, area: str, keep_all: bool) -> Table:
     rows = np.concatenate([rows, order[~np.isin(order, rows)]]) if keep_all else rows
     parts = [_keys(left, right, area, rows), frame, others.take(rows).reset_index(drop=True)]
     joined = pd.concat(parts, axis=1)
-    joined.attrs = attrs
+    attributes.merge(joined, origins)
     return Table(joined, f"{left.name} joined to {right.name}")
 
 

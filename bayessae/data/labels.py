@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayessae.data import attributes
 from bayessae.data.column_names import caseless
 from bayessae.data.remarks import value_labels
 from bayessae.data.table import Table
@@ -15,7 +16,8 @@ from bayessae.errors import InputError, listing, note, warn
 def aligned(table: Table, other: Table, names: Iterable[str]) -> Table:
     """Recode the columns ``names`` of ``table`` as ``other`` has them, where either has labels."""
     changes: dict[str, pd.Series] = {}
-    for name in names if table.frame.attrs.get("columns") or other.frame.attrs.get("columns") else ():
+    has_remarks = attributes.column_remarks(table.frame) or attributes.column_remarks(other.frame)
+    for name in names if has_remarks else ():
         ours, theirs = (side.named([name]).frame.get(name) for side in (table, other))
         if ours is not None and theirs is not None:
             recoded = _recoded(

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bayessae.data import attributes
 from bayessae.data.keys import encode, matches
 from bayessae.data.remarks import value_labels
 from bayessae.data.table import Joined, Table, parts_of, plain
@@ -101,7 +102,7 @@ def _rows(table: Table, area: str, labels: pd.Index) -> tuple[np.ndarray, np.nda
 
 def _candidates(table: Table, area: str, labels: pd.Index) -> Iterator[tuple[str, pd.Series]]:
     frame, last = table.frame, parts_of(area)[-1]
-    if frame.attrs.get("columns") and (meanings := value_labels(frame, table.column(last))):
+    if attributes.column_remarks(frame) and (meanings := value_labels(frame, table.column(last))):
         yield f"the labels of {last!r}", table.column(last).astype(object).map(meanings)
     own = re.compile(
         rf"{re.escape(re.sub(r'(?i)[ _.]?(code|id|cd|fips)$', '', last))}[ _.]?(name|nm|label)", re.IGNORECASE

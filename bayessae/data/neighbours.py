@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayessae.data import attributes
 from bayessae.data.boundaries import is_boundary_file, positions, read_boundaries
 from bayessae.data.column_names import caseless
 from bayessae.data.files.graphs import FORMATS, Graph, read_graph
@@ -41,7 +42,9 @@ def edge_list(neighbours: Any, area: str, labels: pd.Index) -> pd.DataFrame:
         raise InputError("A matrix of neighbours needs its areas' keys. Give pd.DataFrame(matrix, keys, keys).")
     else:
         return _of_table(as_frame(neighbours, "neighbours") if path is None else _read(path), area, labels)
-    edges.attrs = {} if path is None else {"paths": [str(path.resolve())]}
+    attributes.clear(edges)
+    if path is not None:
+        attributes.set_path(edges, path)
     return edges
 
 
@@ -127,7 +130,7 @@ def _of_table(frame: pd.DataFrame, area: str, labels: pd.Index) -> pd.DataFrame:
     table = Table(frame)
     if not (table.has("from") and table.has("to")) and (square := read_square(frame, area, labels)) is not None:
         edges = _of_graph(square, area, labels)
-        edges.attrs = frame.attrs
+        attributes.inherit(edges, frame)
         return edges
     edges = read_pairs(frame, area, labels)
     own = edges["from"].astype(str) == edges["to"].astype(str)

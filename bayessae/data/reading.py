@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayessae.data import attributes
 from bayessae.data.files import agencies, statistical
 from bayessae.data.files.archives import unpacked
 from bayessae.data.files.cells import joined, typed
@@ -18,7 +19,7 @@ from bayessae.data.files.layout import Block, FileLayout, distinct_names
 from bayessae.data.files.missing import Codes, Missing
 from bayessae.data.files.workbook import workbook_rows
 from bayessae.data.number_types import with_plain_numbers
-from bayessae.data.remarks import Remarks, SharedRemarks, attach, merged
+from bayessae.data.remarks import Remarks, attach
 from bayessae.data.table import Table
 from bayessae.data.totals import is_total
 from bayessae.errors import InputError, choose, listing, note, warn
@@ -45,16 +46,9 @@ def as_frame(data: TableLike, name: str = "data") -> pd.DataFrame:
         raise InputError(f"{name} must be a pandas frame, a Polars frame or a path, not a {type(data).__name__}.")
     if frame.columns.has_duplicates:
         frame.columns = distinct_names(frame.columns)
-    facts = merged([frame])
-    note(
-        *facts["notes"],
-        *(
-            f"in {one['file']}, {text}"
-            for one in facts["sources"]
-            if isinstance(one, dict)
-            for text in one.get("layout", ())
-        ),
-    )
+    note(*attributes.notes(frame))
+    for source in attributes.sources(frame):
+        note(*(f"in {source.file}, {text}" for text in source.layout))
     if frame.empty:
         raise InputError(f"{name} has no rows.")
     return with_plain_numbers(frame)
@@ -115,8 +109,9 @@ def read_table(
                 f"{path.name} cannot be read as a {inner.suffix} file: {error}. Is it damaged or misnamed?"
             ) from error
     notes = [*layout, *(own["note"] for own in remarks.values() if "note" in own)]
-    source = SharedRemarks(file=path.name, sha256=checksum(path), notes=notes, layout=layout)
-    frame.attrs = {"source": source, "paths": [str(path.resolve())]}
+    attributes.clear(frame)
+    attributes.set_source(frame, attributes.Source(file=path.name, sha256=checksum(path), notes=notes, layout=layout))
+    attributes.set_path(frame, path)
     attach(frame, remarks)
     return frame
 
@@ -160,7 +155,7 @@ def _read(
         frame, notes, remarks = statistical.read_parquet(path), [], {}
     else:
         (frame, metadata, notes), remarks = statistical.read_statistical(path, options["encoding"]), {}
-    frame.attrs = {}
+    attributes.clear(frame)
     singles = [] if metadata is None else statistical.in_single_precision(metadata)
     Missing(missing, frame.columns, path.name).clear(frame, remarks, singles)
     agencies.clear_census_codes(frame, remarks)

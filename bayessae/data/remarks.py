@@ -1,10 +1,11 @@
 """What a file said of its columns beyond their values. It travels with the frame, and is told when a column is used."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any, Self, TypedDict
+from collections.abc import Mapping
+from typing import Any, TypedDict
 
 import pandas as pd
 
+from bayessae.data import attributes
 from bayessae.data.column_names import caseless, spelling
 
 
@@ -17,26 +18,17 @@ class Remarks(TypedDict, total=False):
     percent: float  # the largest value, if the cells had percent signs
 
 
-class SharedRemarks(dict[str, Any]):
-    """Pandas copies a frame's ``attrs`` at every step, which would be slow for thousands of columns."""
-
-    def __deepcopy__(self, memo: Any) -> Self:
-        return self
-
-
 def attach(frame: pd.DataFrame, remarks: Mapping[str, Remarks]) -> None:
     """A column without remarks is listed too if it has a namesake with some, so that it never inherits them."""
     remarked = {caseless(name) for name, said in remarks.items() if said}
     names = dict.fromkeys([*remarks, *map(str, frame.columns)])
-    frame.attrs["columns"] = SharedRemarks(
-        {name: remarks.get(name, {}) for name in names if caseless(name) in remarked}
-    )
+    attributes.set_column_remarks(frame, {name: remarks.get(name, {}) for name in names if caseless(name) in remarked})
 
 
 def remarks_on(frame: pd.DataFrame, name: str) -> Remarks:
     """Return the remarks on a column, also if the case of its name has changed since it was read."""
-    remarks = frame.attrs.get("columns")
-    if not isinstance(remarks, dict):
+    remarks = attributes.column_remarks(frame)
+    if not remarks:
         return {}
     if name in remarks:
         return remarks[name]
@@ -47,16 +39,6 @@ def remarks_on(frame: pd.DataFrame, name: str) -> Remarks:
 
 def add_note(remarks: Remarks, text: str) -> None:
     remarks["note"] = "; ".join(filter(None, [remarks.get("note"), text]))
-
-
-def merged(frames: Iterable[pd.DataFrame]) -> dict[str, Any]:
-    """Return the ``attrs`` of a frame that is made of these."""
-    attrs = [frame.attrs for frame in frames]
-    return {
-        "sources": [one for own in attrs for one in own.get("sources", [own["source"]] if "source" in own else [])],
-        "notes": [text for own in attrs for text in own.get("notes", ())],
-        "columns": SharedRemarks({name: one for own in attrs for name, one in own.get("columns", {}).items()}),
-    }
 
 
 def value_labels(frame: pd.DataFrame, column: pd.Series) -> dict[Any, str]:

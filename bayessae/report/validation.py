@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayessae.data import attributes
 from bayessae.errors import InputError, listing
 from bayessae.report.text import Page, page
 
@@ -33,7 +34,7 @@ def verdict(table: pd.DataFrame) -> str:
     alike = names[~worse & ~best]
     words += [f"The difference from {listing(map(repr, alike))} is within noise."] * bool(len(alike))
     words += [f"The intervals of {listing(map(repr, names[low]))} look too narrow."] * bool(low.any())
-    return " ".join([*words, table.attrs.get("method", "")]).strip()
+    return " ".join([*words, attributes.validation_method(table)]).strip()
 
 
 def plot_validation(table: pd.DataFrame) -> "Figure":

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from bayessae import __version__
+from bayessae.data import attributes
 from bayessae.data.stream import Stream
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "pymc", "pytensor", "nutpie")
@@ -30,7 +31,7 @@ def input_paths(arguments: Mapping[str, Any]) -> Iterator[Path]:
         if isinstance(value, Mapping):
             yield from input_paths(value)
         elif isinstance(value, pd.DataFrame):
-            yield from map(Path, value.attrs.get("paths", ()))
+            yield from attributes.paths(value)
         elif isinstance(value, Stream) and isinstance(value.source, Path):
             yield value.source
 
@@ -61,10 +62,8 @@ def _describe(frame: pd.DataFrame) -> str:
             hashable[name] = [str(value) for value in frame[name]]
     digest = hashlib.sha256(repr(list(frame.columns)).encode())
     digest.update(pd.util.hash_pandas_object(hashable).to_numpy().tobytes())
-    sources = frame.attrs.get("sources", [frame.attrs["source"]] if "source" in frame.attrs else [])
     files = [
-        f"from {s['file']}, SHA-256 {s['sha256']}" + "".join(f", {note}" for note in s["notes"][:20])
-        for s in sources
-        if isinstance(s, dict)
+        ", ".join([f"from {source.file}", f"SHA-256 {source.sha256}", *source.notes[:20]])
+        for source in attributes.sources(frame)
     ]
     return "; ".join([f"{len(frame):,} rows, contents {digest.hexdigest()[:16]}", *files])

@@ -1,18 +1,21 @@
 """The arguments of a unit-level model, as its class passes them on."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 import pandas as pd
 
+from bayessae.data.reading import as_frame
+from bayessae.data.table import key_of
 from bayessae.engines.routes import Option, Options
 from bayessae.unit.inputs.link_quality import LinkArguments
+from bayessae.unit.inputs.surveys import survey_tables
 
 
 @dataclass(frozen=True, kw_only=True)
 class Arguments:
-    """`NestedError` says what each means. The tables have been read, and a key in several columns has one name."""
+    """`NestedError` says what each means. After `read`, tables are frames, and a compound key has one name."""
 
     sample: pd.DataFrame
     area: str
@@ -36,6 +39,21 @@ class Arguments:
     block: str | None = None
     audit: pd.DataFrame | None = None
     surveys: Mapping[str, pd.DataFrame] | None = None
+
+    def read(self) -> Self:
+        """Read any files, and take private copies of what the caller could change later."""
+        is_by_block = isinstance(self.correct_link, Mapping | pd.Series)
+        return replace(
+            self,
+            sample=as_frame(self.sample, "sample"),
+            area=key_of(self.area),
+            population=None if self.population is None else as_frame(self.population, "population"),
+            census=None if self.census is None else as_frame(self.census, "census"),
+            cluster=None if self.cluster is None else key_of(self.cluster, "cluster"),
+            correct_link=dict(self.correct_link) if is_by_block else self.correct_link,
+            audit=None if self.audit is None else as_frame(self.audit, "audit"),
+            surveys=None if self.surveys is None else survey_tables(self.surveys),
+        )
 
     def as_keywords(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

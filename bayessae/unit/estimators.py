@@ -1,8 +1,8 @@
-"""The estimator behind each route. Each takes a `UnitSpec`, and the options of `fit` as keyword-only parameters."""
+"""The estimator behind each route. Each takes a `UnitSpec`, and the options of `fit` by keyword."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial, wraps
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from bayessae.engines.call import Call
 from bayessae.engines.routes import Estimator, Option, Route
 from bayessae.engines.unit.graph.model import Extra
 from bayessae.errors import InputError
+from bayessae.method import HB_OPTIONS, MSE_OPTIONS, ROBUST_OPTIONS, Method
 from bayessae.numerics.arrays import Array
 from bayessae.results.parts import Estimation
 from bayessae.unit.audits import with_audit_error
@@ -29,8 +30,6 @@ from bayessae.unit.one_way import hb as one_way
 from bayessae.unit.spec import UnitSpec
 
 type Fitting = Callable[..., Estimation]
-
-_MSE_OPTIONS = ("mse", "replicates", "n_jobs")
 
 
 def _bayesian_route(spec: UnitSpec, prior: PriorLike, extra: Extra | None) -> Route:
@@ -82,7 +81,7 @@ def _plug_in_shrinkage(spec: UnitSpec, call: Call) -> Array:
     if "reml" not in routes.methods(options):
         options -= {Option.POWER}
     method = "ml" if spec.units is None else "reml"
-    fit = estimator(options, method)
+    fit = routed(options, method).estimator
     try:
         result = fit(replace(spec, options=options), replace(call, method=method), mse=None)
     except (InputError, np.linalg.LinAlgError):  # The likelihood has no maximum.
@@ -104,49 +103,49 @@ def _support(spec: UnitSpec) -> tuple[Array, Array]:
     return (spec.records.areas if spec.units is not None else spec.general.hierarchy.areas).support
 
 
-def _frequentist(fit: Fitting, data: Callable[[UnitSpec], Any]) -> Fitting:
-    """Run ``fit`` on the ``data`` that it takes, and allow for the error of any audit."""
+def _frequentist(
+    fit: Fitting, data: Callable[[UnitSpec], Any], spec: UnitSpec, call: Call, **options: Any
+) -> Estimation:
+    """Run ``fit`` on the ``data`` that it takes, and allow for false links and for the error of any audit."""
+    result = fit(data(spec), call, **options)
+    links = spec.links
+    if links is None:
+        return result
+    result = with_links(result, links)
+    says_linked = result.title.startswith("*")  # as *EBLUP and **EBLUP do
+    if not links.perfect and not says_linked:
+        result = replace(result, title=f"{result.title}, for linked data")
+    if links.quality.audit is None:
+        return result
+    point_options = {name: value for name, value in options.items() if name not in MSE_OPTIONS}
 
-    @wraps(fit)
-    def on_spec(spec: UnitSpec, call: Call, **options: Any) -> Estimation:
-        result = fit(data(spec), call, **options)
-        links = spec.links
-        if links is None:
-            return result
-        result = with_links(result, links)
-        says_linked = result.title.startswith("*")  # as *EBLUP and **EBLUP do
-        if not links.perfect and not says_linked:
-            result = replace(result, title=f"{result.title}, for linked data")
-        if links.quality.audit is None:
-            return result
-        point_options = {name: value for name, value in options.items() if name not in _MSE_OPTIONS}
+    def refit(probability: Array) -> Estimation:
+        moved = replace(spec, links=links.at(probability), read_general=lambda: spec.general)
+        return fit(data(moved), call, mse=None, **point_options)
 
-        def refit(probability: Array) -> Estimation:
-            moved = replace(spec, links=links.at(probability), read_general=lambda: spec.general)
-            return fit(data(moved), call, mse=None, **point_options)
-
-        has_mse = options.get("mse", "analytic") is not None
-        return with_audit_error(result, links.quality, refit if has_mse else None, _support(spec))
-
-    return on_spec
+    has_mse = options.get("mse", "analytic") is not None
+    return with_audit_error(result, links.quality, refit if has_mse else None, _support(spec))
 
 
-_ESTIMATORS: dict[Estimator, Fitting] = {
-    Estimator.ONE_WAY: bayesian,
-    Estimator.GENERAL: bayesian,
-    Estimator.EBLUP: _frequentist(eblup.fit, _units),
-    Estimator.LINKED_EBLUP: _frequentist(linked_eblup.fit, _units),
-    Estimator.CALIBRATED: _frequentist(calibrated_eb.fit, _surveyed),
-    Estimator.LIKELIHOOD: _frequentist(likelihood.fit, lambda spec: spec),
-    Estimator.ROBUST: _frequentist(methods.fit, _units),
-    Estimator.EM: _frequentist(em.fit, _units),
+_METHODS: dict[Estimator, Method] = {
+    Estimator.ONE_WAY: Method(bayesian, HB_OPTIONS),
+    Estimator.GENERAL: Method(bayesian, HB_OPTIONS),
+    Estimator.EBLUP: Method(partial(_frequentist, eblup.fit, _units), MSE_OPTIONS),
+    Estimator.LINKED_EBLUP: Method(
+        partial(_frequentist, linked_eblup.fit, _units), ("mse", "effects", "replicates", "n_jobs")
+    ),
+    Estimator.CALIBRATED: Method(partial(_frequentist, calibrated_eb.fit, _surveyed), MSE_OPTIONS),
+    Estimator.LIKELIHOOD: Method(partial(_frequentist, likelihood.fit, lambda spec: spec), MSE_OPTIONS),
+    Estimator.ROBUST: Method(partial(_frequentist, methods.fit, _units), ROBUST_OPTIONS),
+    Estimator.EM: Method(partial(_frequentist, em.fit, _units), ("mse", "bias_correction", "replicates", "n_jobs")),
 }
 
 
-def estimator(options: routes.Options, method: str, perfect_links: bool = False) -> Fitting:
-    return _ESTIMATORS[routes.route(options, method, perfect_links=perfect_links).estimator]
+def routed(options: routes.Options, method: str, perfect_links: bool = False) -> Method:
+    """Return what serves a ``method`` for a model with these ``options``."""
+    return _METHODS[routes.route(options, method, perfect_links=perfect_links).estimator]
 
 
-def every_estimator(method: str) -> list[Fitting]:
-    """Return those that serve a ``method`` for some model."""
-    return [_ESTIMATORS[rule.estimator] for rule in routes.RULES if method in rule.methods]
+def every_route(method: str) -> list[Method]:
+    """Return all that serve a ``method`` for some model."""
+    return [_METHODS[rule.estimator] for rule in routes.RULES if method in rule.methods]

@@ -1,23 +1,23 @@
 """The nested error model, with every option of a model of units."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import pandas as pd
 
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
-from bayessae.data.reading import TableLike, as_frame
-from bayessae.data.table import Key, key_of
+from bayessae.data.reading import TableLike
+from bayessae.data.table import Key
 from bayessae.engines import routes
 from bayessae.engines.unit.graph.model import Extra
-from bayessae.model import Estimators, Model, options_of
+from bayessae.method import Method, Methods
+from bayessae.model import Model
 from bayessae.unit import estimators
 from bayessae.unit.arguments import Arguments
 from bayessae.unit.assembly import read_spec
 from bayessae.unit.checks import unit_remedies
 from bayessae.unit.general.log_link import overdispersion_remedy
-from bayessae.unit.inputs.surveys import survey_tables
 from bayessae.unit.spec import UnitSpec
 
 
@@ -89,7 +89,7 @@ class NestedError(Model):
     122.6
     """
 
-    _estimators: ClassVar[Estimators] = {method: estimators.every_estimator(method)[0] for method in routes.METHODS}
+    _all_methods: ClassVar[Methods] = {method: estimators.every_route(method)[0] for method in routes.METHODS}
     _data: UnitSpec
 
     def __init__(
@@ -119,55 +119,57 @@ class NestedError(Model):
         audit: TableLike | None = None,
         surveys: Mapping[str, TableLike] | None = None,
     ) -> None:
-        given = Arguments(
-            sample=as_frame(sample, "sample"),
-            area=key_of(area),
-            population=None if population is None else as_frame(population, "population"),
+        super().__init__(
+            formula,
+            sample=sample,
+            area=area,
+            population=population,
             size=size,
-            census=None if census is None else as_frame(census, "census"),
-            count=count,
+            census=census,
             weights=weights,
             errors=errors,
             variance_by=variance_by,
             variance_power=variance_power,
+            cluster=cluster,
             family=family,
             trials=trials,
             exposure=exposure,
-            cluster=None if cluster is None else key_of(cluster, "cluster"),
+            count=count,
             neighbours=neighbours,
             time=time,
             parent=parent,
             missing_covariates=missing_covariates,
-            correct_link=dict(correct_link) if isinstance(correct_link, Mapping | pd.Series) else correct_link,
+            correct_link=correct_link,
             block=block,
-            audit=None if audit is None else as_frame(audit, "audit"),
-            surveys=None if surveys is None else survey_tables(surveys),
+            audit=audit,
+            surveys=surveys,
         )
+
+    def _read(self, formula: str, keywords: Mapping[str, Any]) -> None:
+        given = Arguments(**keywords).read()
         self._require(given)
+        spec, given = read_spec(formula, given)
+        self._data = spec
         self.formula = formula
-        self._data, given = read_spec(formula, given)
-        self._remember(**given.as_keywords())
+        self._areas = spec.records.areas if spec.parts.plain else spec.general.hierarchy.areas
         self._required = tuple(given.surveys or ())
-        self._areas = self._data.records.areas if self._data.parts.plain else self._data.general.hierarchy.areas
+        self._remember(**given.as_keywords())
 
     def _require(self, given: Arguments) -> None:
         """A preset refuses arguments that lack its option."""
 
     @classmethod
-    def _options_of(cls, method: str) -> list[str]:
-        return list(dict.fromkeys(name for one in estimators.every_estimator(method) for name in options_of(one)))
+    def _options_of(cls, method: str) -> Sequence[str]:
+        return list(dict.fromkeys(name for route in estimators.every_route(method) for name in route.options))
 
-    def _methods(self) -> Estimators:
-        return {method: self._estimator(method) for method in routes.methods(self._data.options)}
+    def _methods(self) -> Methods:
+        return {name: self._method(name) for name in routes.methods(self._data.options)}
 
-    def _estimator(self, method: str) -> estimators.Fitting:
+    def _method(self, name: str) -> Method:
         links = self._data.links
-        return estimators.estimator(self._data.options, method, perfect_links=links is not None and links.perfect)
+        return estimators.routed(self._data.options, name, perfect_links=links is not None and links.perfect)
 
-    def _blueprint(self, prior: PriorLike) -> Blueprint:
-        return estimators.blueprint(self._data, prior, None)
-
-    def _extended(self, prior: PriorLike, extra: Extra) -> Blueprint:
+    def _blueprint(self, prior: PriorLike, extra: Extra | None = None) -> Blueprint:
         return estimators.blueprint(self._data, prior, extra)
 
     def _remedies(self) -> Mapping[str, str]:

@@ -9,8 +9,9 @@ import pandas as pd
 from scipy import special
 
 from bayessae.area.assembly import AreaModel
+from bayessae.data import attributes
 from bayessae.errors import InputError, collected, warn, whole_number
-from bayessae.model import Model, chosen_seed, interactive, options_of
+from bayessae.model import Model, chosen_seed, interactive
 from bayessae.numerics.arrays import Array
 from bayessae.report.validation import Validation
 from bayessae.validation.folds import folds
@@ -103,9 +104,9 @@ def validate(
     table = Validation(
         _scores(errors, claimed, area), pd.MultiIndex.from_product([labels, methods], names=["model", "method"])
     )
-    table.attrs["method"] = (
-        f"In {rounds} round{'s' * (rounds > 1)} over {area.max() + 1:,} areas, with seed {seed}, {splitting.described}."
-    )
+    counted = "1 round" if rounds == 1 else f"{rounds} rounds"
+    method = f"In {counted} over {area.max() + 1:,} areas, with seed {seed}, {splitting.described}."
+    attributes.set_validation_method(table, method)
     return table
 
 
@@ -124,7 +125,7 @@ def _names(models: Sequence[Model], names: Sequence[str] | None) -> list[str]:
 
 def _options(model: Model, method: str) -> dict[str, Any]:
     """Scores average over many areas and refits, so each needs fewer draws than a fit to publish."""
-    accepted = options_of(model._estimator(method))
+    accepted = model._method(method).options
     return {"draws": 150} if "draws" in accepted else {"replicates": 50} if "line" in model._arguments else {}
 
 

@@ -143,7 +143,7 @@ def test_a_region_without_events_warns_and_merging_gives_it_a_limit(shares):
             return sae.AreaProportion("share ~ region", rows, area="area", n="people")
         return sae.AreaCount("cases ~ region", rows, area="area", exposure="people")
 
-    (warning,) = model(table)._statement.cells.warnings  # Every fit repeats these. This one would need NUTS.
+    (warning,) = model(table)._spec.cells.warnings  # Every fit repeats these. This one would need NUTS.
     assert re.search(r"separates areas 0, 1, 2, .* 9, where .* by 'region", warning)
     merged = model(table.replace({"region": {"A": "B"}})).fit(**QUICK)
     assert merged.estimates()["upper"].iloc[:10].sum() * 1000 > 1.5

@@ -60,7 +60,7 @@ def test_the_steps_have_the_multinomial_likelihood():
     from bayessae.observations.categories import from_steps
 
     data, chances = labour(), np.random.default_rng(0).uniform(0.1, 0.9, (30, 2))
-    statement = shares_model(data)._statement
+    statement = shares_model(data)._spec
     size = statement.observation.size
     ours = stats.binom.logpmf((statement.cells.direct * size).round(), size.round(), chances.ravel())
     counts = data[CATEGORIES].mul(data["n"], axis=0).round().to_numpy()

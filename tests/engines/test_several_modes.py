@@ -52,7 +52,7 @@ def test_reml_warns_where_other_variances_fit_as_well():
 
 
 def test_draws_that_miss_a_mode_warn():
-    exact = GaussianFit(Space.of(*resolve(steady_areas(0)[0]._statement, "default")))
+    exact = GaussianFit(Space.of(*resolve(steady_areas(0)[0]._spec, "default")))
     weighted = exact.space.explore(exact.log_density, sae.bayes.nuts.Sampling(250, 4, 1, False))
     picks = weighted.resample(1000, np.random.default_rng(0))
     lesser = np.bincount(weighted.basin, weighted.weights).argmin()

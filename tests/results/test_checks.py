@@ -100,7 +100,7 @@ def test_remedies_name_only_options_that_the_model_has(make):
     model = make(np.random.default_rng(0), 12)[0]
     advice = " ".join((REMEDIES | dict(model._remedies())).values())
     assert set(re.findall(r"(\w+)=", advice)) <= set(inspect.signature(type(model)).parameters)
-    assert set(re.findall(r"fit\('(\w+)'", advice)) <= set(model._estimators)
+    assert set(re.findall(r"fit\('(\w+)'", advice)) <= set(model._all_methods)
 
 
 def test_right_models_rarely_fail_a_check():

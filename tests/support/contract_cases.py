@@ -43,7 +43,7 @@ class Case:
     @property
     def fits(self):
         return [
-            (method, {}) for method in (self.model._estimators if self.methods is None else self.methods)
+            (method, {}) for method in (self.model._all_methods if self.methods is None else self.methods)
         ] + self.variants
 
 

@@ -138,7 +138,7 @@ def best(
     spec = linear_spec(prepared, data.options)
     audited = data.links is not None and data.links.quality.audit is not None
     linear_mse = "analytic" if audited and mse else None  # which adds the audit's error to the coefficients'
-    linear = unit_estimators.estimator(data.options, call.method)(spec, call, mse=linear_mse)
+    linear = unit_estimators.routed(data.options, call.method).estimator(spec, call, mse=linear_mse)
     if route(data.options, call.method).estimator == Estimator.EBLUP:
         fitted: EmpiricalBest = AreaEffects(prepared)
     else:

@@ -1,41 +1,20 @@
 """The specification of a poverty map."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import pandas as pd
 
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
-from bayessae.data import formula as formulas
-from bayessae.data.labels import aligned
-from bayessae.data.neighbours import edge_list
-from bayessae.data.reading import TableLike, as_frame
-from bayessae.data.stream import Stream
-from bayessae.data.table import Key, Table, key_of, parts_of
-from bayessae.effects.from_formula import TERMS
-from bayessae.effects.terms import separate
-from bayessae.effects.time import Series
+from bayessae.data.reading import TableLike
+from bayessae.data.table import Key
 from bayessae.engines import routes
-from bayessae.engines.routes import Option
 from bayessae.errors import choose
-from bayessae.model import Estimators, Model
-from bayessae.results.parts import Estimation
-from bayessae.unit.arguments import Arguments
-from bayessae.unit.assembly import records_of
-from bayessae.unit.general.data import UnitFeatures
-from bayessae.unit.inputs.clusters import names_clusters, refuse_unseen
-from bayessae.unit.inputs.effects import area_layout
-from bayessae.unit.inputs.surveys import note_unused_columns, read_surveys, refuse_unless_plain_terms, survey_tables
+from bayessae.method import HB_OPTIONS, MSE_OPTIONS, Method, Methods
+from bayessae.model import Model
 from bayessae.unit.poverty import estimators
-from bayessae.unit.poverty.census import Columns, count_areas, screened
-from bayessae.unit.poverty.data import Poverty, has_zeros
-from bayessae.unit.poverty.indicators import read_indicators
-from bayessae.unit.poverty.line import line_warnings, read_line
-from bayessae.unit.poverty.links import SampledLinks
-from bayessae.unit.poverty.terms import Terms
-from bayessae.unit.poverty.transform import read_transform
+from bayessae.unit.poverty.assembly import PovertyArguments, read_poverty
 
 
 class PovertyMap(Model):
@@ -82,10 +61,10 @@ class PovertyMap(Model):
         Neither the sample nor the census needs those covariates.
     """
 
-    _estimators: ClassVar[Estimators] = {
-        "hb": estimators.bayesian,
-        "reml": estimators.best,
-        "reblup": estimators.robust,
+    _all_methods: ClassVar[Methods] = {
+        "hb": Method(estimators.bayesian, HB_OPTIONS),
+        "reml": Method(estimators.best, MSE_OPTIONS),
+        "reblup": Method(estimators.robust, ("mse", "residuals", "clip", "huber", "replicates", "n_jobs")),
     }
 
     def __init__(
@@ -113,95 +92,11 @@ class PovertyMap(Model):
         audit: TableLike | None = None,
         surveys: Mapping[str, TableLike] | None = None,
     ) -> None:
-        area, cluster = key_of(area), None if cluster is None else key_of(cluster, "cluster")
-        choose("errors", errors, (None, "normal", "flexible", "mixture"))
-        regression, terms = separate(formula, TERMS)
-        wanted, sample = read_indicators(indicators), as_frame(sample, "sample")
-        tables = None if surveys is None else survey_tables(surveys)
-        read_elsewhere = tuple(tables or ())
-        if tables is not None:
-            refuse_unless_plain_terms(regression, terms, tables)
-            note_unused_columns(tables, [Table(sample, "sample")])
-            sample = sample.drop(columns=list(tables), errors="ignore")
-        periods = None if time is None else Table(sample, "sample").column(time)
-        stream = Stream(census, "census")
-        timed = time is not None and bool(stream.partitions) and stream.head([time]).has(time)
-        columns = Columns(area, count, household_size, time=time if timed else None)
-        stream = screened(stream, columns, Table(sample, "sample"))
-        groups = list(dict.fromkeys(key_of(term.groups) for term in terms if term.groups))
-        if block is not None and block not in groups:
-            groups.append(block)
-        counted = count_areas(stream, columns, groups, periods)
-        population = counted.population(columns, periods)
-        readings = None
-        if tables is not None:
-            note_unused_columns(tables, [stream.head(list(tables))])
-            readings = read_surveys(tables, area, population, stream.head(list(parts_of(area))))
-            frame = population.table.frame.assign(**readings.columns)
-            population = replace(population, table=replace(population.table, frame=frame))
-        edges = None if neighbours is None else edge_list(neighbours, area, population.labels.unique(level=0))
-        parts = UnitFeatures(terms, cluster, edges, time, parent, errors=errors or "normal")
-        names = [*parts_of(area), *parts_of(cluster or area), *formulas.columns_of(formulas.split(regression)[1])]
-        names += [*parts.columns, *columns.keys[1:], *parts_of(block or area)]
-        names = [name for name in names if name not in read_elsewhere]
-        sample = aligned(Table(sample, "sample"), stream.head(names), names).frame
-        given = Arguments(
+        super().__init__(
+            formula,
             sample=sample,
             area=area,
-            weights=weights,
-            errors=parts.errors,
-            cluster=cluster,
-            neighbours=edges,
-            time=time,
-            parent=parent,
-            correct_link=dict(correct_link) if isinstance(correct_link, Mapping | pd.Series) else correct_link,
-            block=block,
-            audit=None if audit is None else as_frame(audit, "audit"),
-            surveys=tables,
-        )
-        records = records_of(regression, given, population, parts, joined=read_elsewhere)
-        options = given.options(has_terms=bool(terms)) | {Option.POVERTY}
-        links = None
-        if given.links is not None:
-            links = SampledLinks.read(records, given.links, None if block is None else counted.levels[block])
-            if links.sure:
-                links, options = None, options - {Option.LINKS}
-        routes.refuse_pairs(options)
-        header = Table(pd.DataFrame(columns=stream.partitions[0].names))
-        if records.cluster is not None and names_clusters(header, records.cluster):
-            columns = replace(columns, cluster=records.cluster)
-        refuse_unseen(records, each_may_be_alone=False)
-        layout = area_layout(records, parent)
-        if time is not None:
-            Series.read(layout, records.n > 0, None)  # to refuse too few periods before the census is tallied
-        sizes = columns.sizes(records.table)[records.rows]
-        needs_line = any(indicator.kind == "shortfall" for indicator in wanted)
-        poverty_line = read_line(line, records, sizes, needs_line)
-        self._data = Poverty(
-            records=records,
-            census=stream,
-            columns=columns,
-            sizes=sizes,
-            people=population.table.frame["census people"].to_numpy(),
-            transform=read_transform(records, transform, shift, parts.flexible and has_zeros(records)),
-            line=poverty_line,
-            indicators=wanted,
-            warnings=line_warnings(poverty_line, records) if needs_line else [],
-            parts=parts,
-            options=options,
-            terms=Terms.read(records, parts, counted.levels) if terms else None,
-            flexible=errors in (None, "flexible"),
-            in_census=bool(sample_in_census),
-            links=links,
-            surveys=readings,
-        )
-        _refuse_unsampled_levels(self._data)
-        self.formula, self._areas = formula, self._data.areas
-        self._required = read_elsewhere
-        self._remember(
-            sample=records.source,
-            area=area,
-            census=stream.source if isinstance(stream.source, pd.DataFrame) else stream,
+            census=census,
             count=count,
             household_size=household_size,
             weights=weights,
@@ -211,14 +106,32 @@ class PovertyMap(Model):
             indicators=indicators,
             errors=errors,
             cluster=cluster,
-            neighbours=edges,
+            neighbours=neighbours,
             time=time,
             parent=parent,
             sample_in_census=sample_in_census,
-            correct_link=given.correct_link,
+            correct_link=correct_link,
             block=block,
-            audit=given.audit,
-            surveys=tables,
+            audit=audit,
+            surveys=surveys,
+        )
+
+    def _read(self, formula: str, keywords: Mapping[str, Any]) -> None:
+        data, welfare = read_poverty(formula, PovertyArguments(**keywords))
+        self._data = data
+        self.formula = formula
+        self._areas = data.areas
+        self._required = tuple(welfare.surveys or ())
+        source = data.census.source
+        self._remember(
+            sample=data.records.source,
+            area=welfare.area,
+            census=source if isinstance(source, pd.DataFrame) else data.census,
+            cluster=welfare.cluster,
+            neighbours=welfare.neighbours,
+            correct_link=welfare.correct_link,
+            audit=welfare.audit,
+            surveys=welfare.surveys,
         )
 
     def _remedies(self) -> Mapping[str, str]:
@@ -227,30 +140,14 @@ class PovertyMap(Model):
         advice = "Check the data, or try transform='shifted_log' or 'box_cox', which fit the transform to them."
         return dict.fromkeys(("units", "shape", "unit spread"), advice)
 
-    def _blueprint(self, prior: PriorLike) -> Blueprint:
-        return estimators.blueprint(self._data, prior, None)
-
-    def _extended(self, prior: PriorLike, extra: Callable[..., Any]) -> Blueprint:
+    def _blueprint(self, prior: PriorLike, extra: Callable[..., Any] | None = None) -> Blueprint:
         return estimators.blueprint(self._data, prior, extra)
 
-    def _methods(self) -> Estimators:
-        return {name: self._estimators[name] for name in routes.methods(self._data.options)}
+    def _methods(self) -> Methods:
+        return {name: self._all_methods[name] for name in routes.methods(self._data.options)}
 
-    def _estimator(self, method: str) -> Callable[..., Estimation]:
-        if not isinstance(method, str) or method not in self._estimators:
-            choose("method", method, self._methods())
-        routes.route(self._data.options, method)
-        return self._estimators[method]
-
-
-def _refuse_unsampled_levels(data: Poverty) -> None:
-    """Refuse a category's levels that no sampled unit has, as far as they are known before the census is tallied."""
-    records, census = data.records, data.census
-    for name in formulas.categories(records.design):
-        if name == data.parts.time:
-            known = Table(pd.DataFrame({name: data.periods}), "census")
-        elif isinstance(census.source, pd.DataFrame):
-            known = Table(census.source, "census")
-        else:
-            continue
-        formulas.refuse_levels_outside(known, name, records.table.column(name).unique(), "sampled unit")
+    def _method(self, name: str) -> Method:
+        if not isinstance(name, str) or name not in self._all_methods:
+            choose("method", name, self._methods())
+        routes.route(self._data.options, name)  # to refuse it, with the reason
+        return self._all_methods[name]
