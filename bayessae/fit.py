@@ -33,8 +33,11 @@ class Fit:
     """
 
     def __init__(self, record: Record) -> None:
-        self.method, self.formula = record.method, record.formula
-        self._record, self._areas, self._estimation = record, record.areas, record.estimation
+        self.method = record.method
+        self.formula = record.formula
+        self._record = record
+        self._areas = record.areas
+        self._estimation = record.estimation
 
     def __repr__(self) -> str:
         return f"<Fit of {self._record.model_name}({self.formula!r}): {self._estimation.title}, {self._areas}>"
@@ -61,11 +64,9 @@ class Fit:
         or a Gini coefficient has no total.
         """
         sizes = self._areas.sizes(size, "size")
-        columns, scale = (
-            summarised(self._estimation.theta, level),
-            np.where(self._areas.means("totals()"), sizes, np.nan),
-        )
-        table = self._areas.frame({name: values * scale for name, values in columns.items()} | {"size": sizes})
+        means = summarised(self._estimation.theta, level)
+        factor = np.where(self._areas.means("totals()"), sizes, np.nan)
+        table = self._areas.frame({name: values * factor for name, values in means.items()} | {"size": sizes})
         return self._areas.naming.public(table)
 
     def parameters(self, level: float = 0.95, *, tests: bool = False) -> pd.DataFrame:
@@ -136,8 +137,8 @@ class Fit:
             The figure's standard error, in its units and form. The estimates then go part of the way to it: the
             further, the more precise it is beside their own sum. By default it is exact.
         """
-        estimation, doubts = benchmark(self._areas, self._estimation, mean, total, weights, by, method, spread, se)
-        warn(*doubts)
+        estimation, warnings = benchmark(self._areas, self._estimation, mean, total, weights, by, method, spread, se)
+        warn(*warnings)
         return Fit(replace(self._record, estimation=estimation))
 
     def criteria(self) -> pd.Series:

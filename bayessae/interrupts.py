@@ -26,6 +26,8 @@ class Terminated(BaseException):
 
 @dataclass
 class _Watch:
+    """The state of the signals that are being watched. Only the main thread touches it."""
+
     handlers: dict[int, Any] = field(default_factory=dict)  # what each watched signal did before
     deferring: bool = False
     waiting: list[int] = field(default_factory=list)  # signals that came while deferring
@@ -33,6 +35,7 @@ class _Watch:
     fatal: int | None = None  # the signal that is to end the process
 
     def receive(self, number: int, frame: FrameType | None) -> None:
+        """Handle a signal as its earlier handler would, unless it must wait, and remember what that raised."""
         unwinding = self.raised is not None and sys.exception() is self.raised
         if unwinding and number in TERMINATING and self.handlers.get(number) is signal.default_int_handler:
             return  # A terminal that closes hangs up twice.
@@ -84,12 +87,14 @@ def interruptible(signals: Sequence[int] = (signal.SIGINT,)) -> Iterator[None]:
 
 def _restore(handlers: dict[int, Any]) -> None:
     """Put the handlers back, Ctrl-C's last since it raises, and send on the signals that they have yet to act on."""
-    deferring, _watch.deferring = _watch.deferring, True
+    deferring = _watch.deferring
+    _watch.deferring = True
     fatal = _watch.fatal if _watch.fatal in handlers else None
     for number in handlers:
         del _watch.handlers[number]
     if not _watch.handlers:
-        _watch.raised = _watch.fatal = None
+        _watch.raised = None
+        _watch.fatal = None
     try:
         for number in sorted(handlers, key=lambda number: number == signal.SIGINT):
             signal.signal(number, handlers[number])
@@ -122,6 +127,7 @@ def signals_deferred(deferring: bool = True) -> Iterator[None]:
 
 
 def _defer(deferring: bool) -> None:
+    """Start or stop deferring. On stopping, act on the signals that waited, those that end the process first."""
     _watch.deferring = deferring
     if deferring:
         return

@@ -18,6 +18,9 @@ from bayessae.model import Model, interactive
 
 type Subset = frozenset[str]
 
+_MOST_SUBSETS = 1024  # that are all tried by default: ten free terms
+_MOST_BAYESIAN_SUBSETS = 32
+
 
 def select(
     model: Model,
@@ -65,41 +68,55 @@ def select(
             "select takes a model with one formula. Choose each outcome's covariates in a model of that outcome alone."
         )
     bayesian = choose("criterion", criterion, ("aic", "bic", "loo")) == "loo"
-    method = method or ("hb" if bayesian else "reml" if "reml" in model._methods() and not _noisy(model) else "ml")
+    method = method or ("hb" if bayesian else _likelihood_method(model))
     if bayesian != (method == "hb"):
         raise InputError("criterion='loo' goes with method='hb', and 'aic' and 'bic' with the other methods.")
-    limit = (32 if bayesian else 1024) if most is None else whole_number("most", most, 1)
+    limit = _MOST_BAYESIAN_SUBSETS if bayesian else _MOST_SUBSETS
+    if most is not None:
+        limit = whole_number("most", most, 1)
     with _advising_loo():
         options: dict[str, Any] = {"mse": None} if "mse" in model._method(method).options else {}
-    column, sign = ("elpd_loo", -1) if bayesian else (criterion, 1)
-    terms = _Terms(model.formula, [*([keep] if isinstance(keep, str) else keep), *model._required])
+    column = "elpd_loo" if bayesian else criterion
+    kept = [keep] if isinstance(keep, str) else list(keep)
+    terms = _Terms(model.formula, [*kept, *model._required])
     rows: dict[Subset, dict[str, Any]] = {}
 
     def loss(subset: Subset) -> float:
+        """Return the subset's criterion, with the sign that makes less better. Each subset is fitted once."""
         if subset not in rows:
-            with _advising_loo(), warnings.catch_warnings(record=True) as caught:  # ArviZ's too
-                warnings.simplefilter("always", UserWarning)
-                fit = model._restate(terms.formula(subset)).fit(method, seed=seed, progress=False, **options)
-                criteria = fit.criteria()
-            doubts = " ".join(dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, UserWarning)))
-            variance = fit.parameters()["estimate"].get("area_variance")
-            rows[subset] = {"terms": len(subset), "area_variance": variance, **criteria, "warning": doubts}
+            row = _fitted_row(model, terms.formula(subset), method, seed=seed, **options)
+            rows[subset] = {"terms": len(subset), **row}
             bar.update()
-        return sign * rows[subset][column]
+        return -rows[subset][column] if bayesian else rows[subset][column]
 
     exhaustive = 2 ** len(terms.free) <= limit
-    subsets = terms.subsets() if exhaustive else None
+    subsets = terms.subsets() if exhaustive else []
     shown = interactive() if progress is None else progress
-    with tqdm(desc="Subsets", total=subsets and len(subsets), leave=False, disable=not shown) as bar:
-        for start in subsets or [frozenset(terms.factors), terms.fixed]:
-            loss(start if exhaustive else _descend(start, terms, loss))
+    with tqdm(desc="Subsets", total=len(subsets) or None, leave=False, disable=not shown) as bar:
+        for subset in subsets:
+            loss(subset)
+        if not exhaustive:
+            _descend(frozenset(terms.factors), terms, loss)
+            _descend(terms.fixed, terms, loss)
     ranked = sorted(rows, key=loss)
-    table = pd.DataFrame([rows[s] for s in ranked], pd.Index([terms.formula(s) for s in ranked], name="formula"))
+    formulas = pd.Index([terms.formula(subset) for subset in ranked], name="formula")
+    table = pd.DataFrame([rows[subset] for subset in ranked], formulas)
     table.insert(table.shape[1] - 1, "difference", (table[column] - table[column].iloc[0]).abs())
     attributes.set_search(table, "exhaustive" if exhaustive else "stepwise")
     if table["warning"].iloc[0]:
         warn(f"In the best model, {table.index[0]}: {table['warning'].iloc[0]}")
     return table
+
+
+def _fitted_row(model: Model, formula: str, method: str, **options: Any) -> dict[str, Any]:
+    """Refit with another formula. Return its area variance, its criteria, and its warnings with any of ArviZ's."""
+    with _advising_loo(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        fit = model._restate(formula).fit(method, progress=False, **options)
+        criteria = fit.criteria()
+    messages = dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, UserWarning))
+    area_variance = fit.parameters()["estimate"].get("area_variance")
+    return {"area_variance": area_variance, **criteria, "warning": " ".join(messages)}
 
 
 @contextmanager
@@ -113,9 +130,11 @@ def _advising_loo() -> Iterator[None]:
         raise InputError(f"{error} To select by hierarchical Bayes, give criterion='loo'.") from None
 
 
-def _noisy(model: Model) -> bool:
-    """Such an area-level model has a likelihood of its readings too, which only "ml" maximises."""
-    return "data" in model._arguments and "moment" in model._methods() and bool(model._required)
+def _likelihood_method(model: Model) -> str:
+    """Prefer REML. But an area-level model with noisy covariates has their likelihood too, which only "ml" has."""
+    methods = model._methods()
+    has_noisy_covariates = "data" in model._arguments and "moment" in methods and bool(model._required)
+    return "reml" if "reml" in methods and not has_noisy_covariates else "ml"
 
 
 class _Terms:
@@ -123,7 +142,8 @@ class _Terms:
 
     def __init__(self, formula: str, keep: list[str]) -> None:
         regression, effects = separate(formula, TERMS)
-        parsed, self.effects = split(regression)[1], [effect.text for effect in effects]
+        _, parsed = split(regression)
+        self.effects = [effect.text for effect in effects]
         keep = [*keep, *(name for effect in effects for name in effect.fixed)]
         keep = [name for name in keep if name not in self.effects]
         self.left = summands(formula)[0].strip()
@@ -142,6 +162,7 @@ class _Terms:
             raise InputError(f"There is nothing to select: {formula!r} has no term that may be dropped.")
 
     def _closure(self, subset: Subset) -> Subset:
+        """Add the lower-order terms of each interaction."""
         return frozenset(a for a in self.factors if any(self.factors[a] <= self.factors[b] for b in subset))
 
     def allows(self, subset: Subset) -> bool:
@@ -149,10 +170,13 @@ class _Terms:
 
     def subsets(self) -> list[Subset]:
         sizes = range(len(self.free) + 1)
-        return list(filter(self.allows, (self.fixed.union(c) for size in sizes for c in combinations(self.free, size))))
+        every = (self.fixed.union(chosen) for size in sizes for chosen in combinations(self.free, size))
+        return list(filter(self.allows, every))
 
     def formula(self, subset: Subset) -> str:
-        names = ["0"] * (not self.intercept) + [name for name in self.factors if name in subset] + self.effects
+        names = [name for name in self.factors if name in subset] + self.effects
+        if not self.intercept:
+            names.insert(0, "0")
         return f"{self.left} ~ {' + '.join(names) or '1'}"
 
 

@@ -26,7 +26,8 @@ def _same_file(first: Path, second: Path) -> bool:
     """Some network drives give every file the number 0, and there only the names can tell."""
     if first.stat().st_ino and second.stat().st_ino:
         return first.samefile(second)
-    first, second = first.resolve(), second.resolve()
+    first = first.resolve()
+    second = second.resolve()
     if str(first).casefold() != str(second).casefold():
         return False
     # Names that differ in case are two files only if their folder lists both.
@@ -64,6 +65,7 @@ def replacing(*paths: str | PathLike[str]) -> Iterator[list[Path]]:
 
 @contextmanager
 def _scratch_files(targets: Sequence[Path]) -> Iterator[list[Path]]:
+    """Yield an empty file beside each target, and remove those that are left, however the block ends."""
     for target in targets:
         if not target.parent.is_dir():
             raise InputError(f"There is no folder {str(target.parent)!r} to write {target.name} in.")

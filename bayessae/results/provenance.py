@@ -17,6 +17,7 @@ _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "pymc", "pytensor", "nutp
 
 
 def provenance(arguments: Mapping[str, Any], seed: int, options: Mapping[str, Any]) -> dict[str, str]:
+    """Return the report's lines on a fit's settings, seed, versions and tables."""
     versions = [f"bayessae {__version__}", f"Python {platform.python_version()}"]
     versions += [f"{name} {metadata.version(name)}" for name in _LIBRARIES]
     tables = dict(_tables(arguments))
@@ -45,6 +46,7 @@ def _shown(value: Any) -> str:
 
 
 def _tables(arguments: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """Yield a title and a description for each table among the arguments, those within mappings included."""
     for name, value in arguments.items():
         if isinstance(value, Mapping):
             yield from _tables({f"{name} {key}": part for key, part in value.items()})

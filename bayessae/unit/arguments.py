@@ -65,6 +65,7 @@ class Arguments:
         return LinkArguments(self.correct_link, self.block, self.audit)
 
     def options(self, has_terms: bool) -> Options:
+        """Return the options that these arguments ask for, by which a model is routed."""
         present = {
             Option.BINOMIAL: self.family == "binomial",
             Option.POISSON: self.family == "poisson",

@@ -37,15 +37,17 @@ from bayessae.unit.spec import UnitSpec
 
 
 class _Sample(NamedTuple):
+    """The sample once it is joined to its population, with any gaps in either filled."""
+
     records: Records
-    rows: Array
+    population_design: Array  # the user's design over the rows of the population's table
     multipliers: Multipliers | None
     surveys: OtherSurveys | None
     warnings: Sequence[str]
 
 
 def read_spec(formula: str, given: Arguments) -> tuple[UnitSpec, Arguments]:
-    """Also return the arguments as the model remembers them, with any totals left out and the neighbours as pairs."""
+    """Validate a model. Also return its arguments, with any totals left out and the neighbours as pairs."""
     choose("family", given.family, FAMILIES)
     choose("errors", given.errors, ("normal", "mixture", "flexible"))
     choose("missing_covariates", given.missing_covariates, ("error", "impute"))
@@ -75,15 +77,17 @@ def read_spec(formula: str, given: Arguments) -> tuple[UnitSpec, Arguments]:
         count=given.count,
         errors=given.errors,
     )
-    records, rows, multipliers, surveys, warnings = _sample(regression, given, population, parts, keys_from_sample)
+    sample = _sample(regression, given, population, parts, keys_from_sample)
+    records = sample.records
+    rows = sample.population_design
 
-    doubts = population_warnings(records, rows)
+    warnings = population_warnings(records, rows)
     units = None
     if given.family == "normal":
         means = population.by_area(population.cell_means(rows))
-        units = scale(records, means, multipliers, given.errors == "mixture", doubts)
-        units = replace(units, warnings=(*units.warnings, *warnings))
-    links = None if given.links is None else Links.read(records, given.links, multipliers)
+        units = scale(records, means, sample.multipliers, given.errors == "mixture", warnings)
+        units = replace(units, warnings=(*units.warnings, *sample.warnings))
+    links = None if given.links is None else Links.read(records, given.links, sample.multipliers)
     if links is not None and links.perfect:
         options -= {Option.LINKS}
     if not records.imputed:
@@ -94,16 +98,18 @@ def read_spec(formula: str, given: Arguments) -> tuple[UnitSpec, Arguments]:
         rows=rows,
         parts=parts,
         units=units,
-        read_general=partial(read_multilevel, records, rows, parts, units, doubts),
+        read_general=partial(read_multilevel, records, rows, parts, units, warnings),
         has_units=population.members is not None,
         links=links,
-        surveys=surveys,
+        surveys=sample.surveys,
     )
     return spec, given
 
 
 def _population(regression: str, given: Arguments) -> Population:
-    population, census = given.population, given.census
+    """Read the population table or the census. One without periods serves for every period of the sample."""
+    population = given.population
+    census = given.census
     if given.time is not None:
         periods = Table(given.sample, "sample").column(given.time)
         population = in_every_period(population, "population", periods)
@@ -133,11 +139,11 @@ def _sample(
     rows = records.population_design()
     multipliers = read_multipliers(records, given.variance_by, given.variance_power)
     if gaps is None:
-        return _Sample(records, rows, multipliers, surveys, ())
+        return _Sample(records=records, population_design=rows, multipliers=multipliers, surveys=surveys, warnings=())
     pilot = None if parts.plain else partial(complete_cases.fit_with_effects, records, rows, parts)
     flattening = 1.0 if given.links is None else Links.read(records, given.links).flattening
     records, rows, multipliers, warnings = incomplete.impute(records, rows, gaps, pilot, flattening)
-    return _Sample(records, rows, multipliers, surveys, warnings)
+    return _Sample(records=records, population_design=rows, multipliers=multipliers, surveys=surveys, warnings=warnings)
 
 
 def _without_totals(given: Arguments, amount: str | None) -> Arguments:
@@ -146,7 +152,8 @@ def _without_totals(given: Arguments, amount: str | None) -> Arguments:
     if amount is not None:
         given = replace(given, sample=without_totals(Table(given.sample, "sample"), keys, amount, None))
     is_census = given.census is not None
-    frame, name = (given.census, "census") if is_census else (given.population, "population")
+    name = "census" if is_census else "population"
+    frame = given.census if is_census else given.population
     count = given.count if is_census else given.size
     if frame is not None and count is None and amount is not None and amount in frame:
         count = amount

@@ -15,8 +15,8 @@ from bayessae.results.parts import Combination, Estimation, correlated
 from bayessae.results.ranges import moved_to
 from bayessae.unit.inputs.link_quality import Quality
 
-_STEP = 0.03  # in a probability, for the estimates' slopes
-_STREAM = 6  # of random numbers
+_STEP = 0.03  # in a probability, for the derivatives: a judgement, well above the refits' tolerances
+_AUDIT_STREAM = 6
 
 type Refit = Callable[[Array], Estimation]
 type Support = tuple[Any, Any]
@@ -24,28 +24,30 @@ type Support = tuple[Any, Any]
 
 @dataclass(frozen=True)
 class _Slopes:
-    """The ``fit``, and a refit at a ``lower`` λ for each audited block. ``factors`` are SD(λ̂) over that step."""
+    """Backward differences of a fit in each audited block's probability λ of a right link."""
 
     fit: Estimation
-    lower: Sequence[Estimation]
-    factors: Array
+    lower: Sequence[Estimation]  # by block: the refit with that block's λ one step lower
+    factors: Array  # by block: SD(λ̂) / the step
 
     @classmethod
     def of(cls, fit: Estimation, quality: Quality, refit: Refit) -> "_Slopes":
-        lower, factors = [], []
+        """Refit once for each block whose λ̂ has a sampling error."""
+        lower = []
+        factors = []
         for block in np.flatnonzero(quality.variance > 0):
             step = min(_STEP, quality.probability[block] / 2)
             probability = quality.probability.copy()
             probability[block] -= step
             lower.append(refit(probability))
             factors.append(np.sqrt(quality.variance[block]) / step)
-        return cls(fit, lower, np.array(factors))
+        return cls(fit=fit, lower=lower, factors=np.array(factors))
 
     def moves(self, value: Callable[[Estimation], Array]) -> Array:
-        """Return how far one SD of each block's λ̂ moves a ``value``, shaped (blocks, values)."""
-        own = value(self.fit)
-        lower = np.reshape([value(one) for one in self.lower], (len(self.lower), len(own)))
-        return self.factors[:, None] * (own - lower)
+        """Return SD(λ̂_q) ∂ value / ∂ λ_q, shaped (blocks, values)."""
+        at_estimate = value(self.fit)
+        at_lower = np.reshape([value(refit) for refit in self.lower], (len(self.lower), len(at_estimate)))
+        return self.factors[:, None] * (at_estimate - at_lower)
 
 
 def with_audit_error(result: Estimation, quality: Quality, refit: Refit | None, support: Support) -> Estimation:
@@ -61,11 +63,13 @@ def with_audit_error(result: Estimation, quality: Quality, refit: Refit | None, 
 
 
 def _with_errors(slopes: _Slopes, support: Support) -> Estimation:
-    fit, adjusting = slopes.fit, slopes.fit.adjusting
-    moves = slopes.moves(lambda one: one.theta.estimate)
+    """Add the audit's error to the estimates, the coefficients, and all from which their sums are worked out."""
+    fit = slopes.fit
+    adjusting = fit.adjusting
+    moves = slopes.moves(lambda refit: refit.theta.estimate)
     theta = _widened(fit.theta, moves, support)
     (terms, coefficients), *others = fit.parameters
-    coefficient_variance = (slopes.moves(lambda one: one.parameters[0][1].estimate) ** 2).sum(axis=0)
+    coefficient_variance = (slopes.moves(lambda refit: refit.parameters[0][1].estimate) ** 2).sum(axis=0)
     coefficients = Normal(coefficients.estimate, np.sqrt(coefficients.se**2 + coefficient_variance))
 
     def errors(known: Callable[[], Array]) -> Array:
@@ -74,9 +78,9 @@ def _with_errors(slopes: _Slopes, support: Support) -> Estimation:
     def truths(known: Callable[[], Array]) -> Array:
         return _moved_means(known(), moves, support)
 
-    def combined(one: Combination) -> Marginals:
-        assert one.values is not None
-        return _widened(one.values(), (one.matrix @ moves.T).T, (-np.inf, np.inf))
+    def combined(sums: Combination) -> Marginals:
+        assert sums.values is not None
+        return _widened(sums.values(), (sums.matrix @ moves.T).T, (-np.inf, np.inf))
 
     if adjusting.errors is not None:
         adjusting = replace(adjusting, errors=partial(errors, adjusting.errors))
@@ -90,11 +94,12 @@ def _with_errors(slopes: _Slopes, support: Support) -> Estimation:
         theta=theta,
         parameters=[(terms, coefficients), *others],
         adjusting=adjusting,
-        combinations={name: replace(one, values=partial(combined, one)) for name, one in fit.combinations.items()},
+        combinations={name: replace(sums, values=partial(combined, sums)) for name, sums in fit.combinations.items()},
     )
 
 
 def _widened(values: Marginals, moves: Array, support: Support) -> Marginals:
+    """Add Σ_q move_q² to each MSE. A skewed interval is stretched by the same factor as its standard error."""
     variance = (moves**2).sum(axis=0)
     if isinstance(values, Normal):
         return Normal(values.estimate, np.sqrt(values.se**2 + variance))
@@ -103,7 +108,7 @@ def _widened(values: Marginals, moves: Array, support: Support) -> Marginals:
 
 def _scores(draws: int, blocks: int) -> Array:
     """Return each draw's standardised error of each block's λ̂: the same ones on every call."""
-    return np.random.default_rng(_STREAM).standard_normal((draws, blocks))
+    return np.random.default_rng(_AUDIT_STREAM).standard_normal((draws, blocks))
 
 
 def _moved_means(means: Array, moves: Array, support: Support) -> Array:
@@ -132,8 +137,10 @@ def _moved_cells(slopes: _Slopes, moves: Array, support: Support) -> Cells:
     def predictors() -> Iterator[list[Predictor]]:
         start = 0
         for block in cells.predictors():
-            own = scores[start : start + len(block[0].dense)]
-            yield [replace(one, dense=one.dense + own @ move) for one, move in zip(block, dense_moves, strict=True)]
-            start += len(own)
+            in_block = scores[start : start + len(block[0].dense)]
+            yield [
+                replace(part, dense=part.dense + in_block @ move) for part, move in zip(block, dense_moves, strict=True)
+            ]
+            start += len(in_block)
 
     return replace(cells, predictors=predictors, plugged=(best, _moved_means(means, moves, support)))

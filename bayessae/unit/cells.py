@@ -7,7 +7,7 @@ from functools import cache, partial
 import numpy as np
 from scipy import sparse
 
-from bayessae.numerics.arrays import Array
+from bayessae.numerics.arrays import TINY, Array
 from bayessae.numerics.mixed_solution import roots
 from bayessae.numerics.population_sums import FinitePopulation, Pieces, Predictor, Rows
 from bayessae.results.cells import Cells, LazyCells, SampleLinks
@@ -17,7 +17,9 @@ from bayessae.unit.inputs.multipliers import Multipliers
 from bayessae.unit.inputs.records import Records
 from bayessae.unit.inputs.units import Units
 
-_DRAWS = 2000
+_DRAWS = 2000  # of a frequentist fit's errors, which gives a standard error to 1.6%
+_ERRORS_STREAM = 0
+_EFFECTS_STREAM = 1
 
 
 def cells_of(
@@ -29,13 +31,23 @@ def cells_of(
     multipliers: Multipliers | None = None,
 ) -> Cells:
     """Join the tables to the model's rows. ``multipliers`` are those of ``variance_by``, at the fit's power."""
-    census, sample = records.population.table.frame, records.table.frame
+    census = records.population.table.frame
+    sample = records.table.frame
     sample = sample.loc[:, sample.columns.isin(census.columns)].iloc[records.rows]
     if multipliers is not None and multipliers.population_logs is not None and multipliers.power:
         of_census = np.exp(multipliers.power * multipliers.population_logs)
         of_sample = np.exp(multipliers.power * multipliers.logs)
         population = replace(population, multipliers=(of_census, of_sample))
-    return Cells(census, sample, population, typical, predictors, plugged, records.weights, records.clusters)
+    return Cells(
+        census=census,
+        sample=sample,
+        population=population,
+        typical=typical,
+        predictors=predictors,
+        plugged=plugged,
+        survey_weights=records.weights,
+        sample_clusters=records.clusters,
+    )
 
 
 def with_links(fit: Estimation, links: Links) -> Estimation:
@@ -51,7 +63,10 @@ def with_links(fit: Estimation, links: Links) -> Estimation:
 
 
 def regression_slopes(data: Units, shrinkage: Array) -> Array:
-    """Return how the areas' estimates move with the scaled coefficients, given their weights on the regression."""
+    """Return ∂θ̂ / ∂β on the scaled data, shaped (areas, terms), given each area's weight B on the regression.
+
+    With the unsampled share r of an area, θ̂ = known + x_rest'β + (r − B) (ȳ − x̄'β). So it is x_rest − (r − B) x̄.
+    """
     return data.rest_x - (data.rest - shrinkage)[:, None] * data.direct_x
 
 
@@ -69,18 +84,23 @@ def with_cells(data: Units, fit: Estimation, covariance: Array | None = None) ->
 
 
 def _bayesian(data: Units, fit: Estimation) -> Cells:
+    """Return the cells with the posterior's own draws of the coefficients and the unit variance."""
     assert fit.posterior is not None
     sample = fit.posterior.sample
     variance = sample["unit_variance"]
-    population, drawn = _population(data), _predictor(data, sample["coefficients"], variance)
+    population = _population(data)
+    drawn = _predictor(data, sample["coefficients"], variance)
     if data.multipliers is not None:
         drawn = _with_area_effects(population, drawn, fit.posterior.areas["theta"])
     return cells_of(data.records, population, [], lambda: [[drawn]], multipliers=data.multipliers)
 
 
 def _frequentist(data: Units, fit: Estimation, covariance: Array) -> Cells:
-    """Draw the coefficients' errors, and the areas' true means with them. The rest of an area's MSE is its own."""
-    rng = np.random.default_rng(0)
+    """Draw the coefficients' errors, and the areas' true means with them. The rest of an area's MSE is its own.
+
+    A draw of the true means is θ̂ + (∂θ̂ / ∂β) δ + e, for δ ~ N(0, ``covariance``) and independent errors e.
+    """
+    rng = np.random.default_rng(_ERRORS_STREAM)
     coefficients = fit.parameters[0][1].estimate
     variance = next(values.estimate for names, values in fit.parameters[1:] if list(names) == ["unit_variance"])
     moves = rng.standard_normal((_DRAWS, len(covariance))) @ roots(np.nan_to_num(covariance)[None])[0]
@@ -88,7 +108,8 @@ def _frequentist(data: Units, fit: Estimation, covariance: Array) -> Cells:
     shared = data.scale * moves @ regression_slopes(data, fit.shrinkage.estimate).T
     independent_sd = np.sqrt(np.maximum(fit.theta.se**2 - shared.var(axis=0), 0))
     truths = fit.theta.estimate + shared + independent_sd * rng.standard_normal(shared.shape)
-    population, best = _population(data), _predictor(data, coefficients[None], variance)
+    population = _population(data)
+    best = _predictor(data, coefficients[None], variance)
     if data.multipliers is not None:
         drawn = _with_area_effects(population, drawn, truths)
         best = _with_area_effects(population, best, fit.theta.estimate[None])
@@ -106,17 +127,20 @@ def _with_area_effects(population: FinitePopulation, predictor: Predictor, means
     totals, noise = areas.totals([predictor], None)
     unsampled = np.where(areas.rest > 0, areas.rest, np.inf)
     residuals = (means * areas.size - totals) / unsampled
-    mean, variance = residuals.mean(axis=0), residuals.var(axis=0)
+    mean = residuals.mean(axis=0)
+    variance = residuals.var(axis=0)
     error_variance = noise.mean(axis=0) / unsampled**2
-    share = np.maximum(variance - error_variance, 0) / np.maximum(variance, 1e-300)
-    normal = np.random.default_rng(1).standard_normal(residuals.shape)
+    share = np.maximum(variance - error_variance, 0) / np.maximum(variance, TINY)
+    normal = np.random.default_rng(_EFFECTS_STREAM).standard_normal(residuals.shape)
     effects = mean + share * (residuals - mean) + np.sqrt(share * (1 - share) * variance) * normal
     return replace(predictor, shift=effects)
 
 
 def _population(data: Units) -> FinitePopulation:
+    """Return the census and the sample in the user's design, without clusters or sparse effects."""
     records = data.records
-    census, zeros = records.population, np.zeros(data.areas)
+    census = records.population
+    zeros = np.zeros(data.areas)
     return FinitePopulation(
         family="normal",
         census=_rows(census.area[census.row_cells], records.population_design(), census.row_sizes),
@@ -125,7 +149,7 @@ def _population(data: Units) -> FinitePopulation:
         named=0,
         lump=zeros,
         seen=zeros,
-        noise=data.noise * records.size / np.maximum(data.rest, 1e-300),
+        noise=data.noise * records.size / np.maximum(data.rest, TINY),
         finite=True,
     )
 
@@ -137,7 +161,8 @@ def _rows(area: Array, x: Array, weight: Array) -> Rows:
 def _predictor(data: Units, coefficients: Array, unit_variance: Array) -> Predictor:
     """The area effects are left out: making an area's parts add up to its mean restores them."""
     draws = len(unit_variance)
-    empty, zeros = np.zeros((draws, 0)), np.zeros((draws, 1))
+    empty = np.zeros((draws, 0))
+    zeros = np.zeros((draws, 1))
     at_typical_size = unit_variance * data.scale**2 / data.unit_variance_scale
     return Predictor(
         dense=coefficients,

@@ -16,80 +16,112 @@ from bayessae.results.parts import Regression
 from bayessae.results.verdicts import ALARM, Check, judge
 from bayessae.unit.inputs.units import Units
 
+_SLIGHT_TREND = 0.05  # a rank correlation too small to matter, however large the sample: a judgement
+_SURE_QUANTILE = 0.95  # of the survey weights. A unit above it is always kept, so that a few cannot empty the sample.
+_LEAST_SPARE_ROWS = 5  # beyond the number of terms, for the checks to use a subsample
+_SUBSAMPLE_STREAM = 0
+
 
 @dataclass(frozen=True)
 class UnitResiduals:
-    """``compute()`` gives each unit's scaled regression value, and its residual as a normal score."""
+    """``compute()`` gives each unit's scaled regression value, and its residual as a standard normal score."""
 
     data: Units
     compute: Callable[[], tuple[Array, Array]]
     heavy_tails: bool = False  # from false links, which frequentist fits allow for without describing them
 
     @cached_property
-    def _values(self) -> tuple[Array, Array]:
+    def _computed(self) -> tuple[Array, Array]:
         return self.compute()
 
     @property
-    def _chances(self) -> Array:
-        scores = self._values[1]
-        return 2 * special.ndtr(-np.abs(scores)) * len(scores)  # Bonferroni
+    def _fitted(self) -> Array:
+        fitted, _ = self._computed
+        return fitted
+
+    @property
+    def _scores(self) -> Array:
+        _, scores = self._computed
+        return scores
+
+    @property
+    def _p_values(self) -> Array:
+        """Each score's two-sided p-value, times the number of units (Bonferroni)."""
+        return 2 * special.ndtr(-np.abs(self._scores)) * len(self._scores)
 
     @property
     def kurtosis(self) -> float:
-        """The residuals' excess over the normal's."""
-        squares = (self._values[1] - self._values[1].mean()) ** 2
+        """The scores' excess kurtosis, m₄ / m₂² − 3."""
+        squares = (self._scores - self._scores.mean()) ** 2
         return float((squares**2).mean() / squares.mean() ** 2 - 3)
 
-    def table(self, **more: Array) -> pd.DataFrame:
-        data, (fitted, scores) = self.data, self._values
-        columns = {"fitted": data.centre + data.scale * fitted, "residual": scores, "outlier": self._chances < ALARM}
-        return data.records.frame(columns | more)
+    def table(self, **further_columns: Array) -> pd.DataFrame:
+        columns = {
+            "fitted": self.data.centre + self.data.scale * self._fitted,
+            "residual": self._scores,
+            "outlier": self._p_values < ALARM,
+        }
+        return self.data.records.frame(columns | further_columns)
 
     def checks(self) -> list[Check]:
-        from scipy import stats
-
+        """Test the scores' shape, their trend in the covariates, their spread, and the largest of them."""
         from bayessae.results.diagnostics import residual_checks
 
-        data, rows = self.data, self._typical_rows()
-        fitted, scores = (values[rows] for values in self._values)
-        scores, ones = scores - scores.mean() * data.informative, np.ones(len(scores))
-        regression = Regression(fitted + scores, fitted, ones, data.records.matrix[rows], data.terms, ones)
+        data = self.data
+        rows = self._typical_rows()
+        fitted = self._fitted[rows]
+        scores = self._scores[rows]
+        if data.informative:
+            scores = scores - scores.mean()
+        ones = np.ones(len(scores))
+        regression = Regression(
+            observed=fitted + scores,
+            fitted=fitted,
+            sd=ones,
+            design=data.records.matrix[rows],
+            terms=data.terms,
+            noise=ones,
+        )
         checks = residual_checks(regression, "unit ")[0][1:]
         if self.heavy_tails:
             return [check for check in checks if check.check == "unit curve"]
         if np.ptp(fitted) > 1e-9:
-            trend = stats.spearmanr(fitted, np.abs(scores))
-            checks.append(
-                judge(
-                    "unit spread",
-                    trend.statistic,
-                    trend.pvalue,
-                    high=trend.statistic > 0,
-                    slight=abs(trend.statistic) < 0.05,
-                )
-            )
+            checks.append(_spread_check(fitted, scores))
+        return [*checks, self._outlier_check()]
+
+    def _outlier_check(self) -> Check:
         table = self.table()
-        named = naming("row", table["residual"][table["outlier"]].abs().sort_values(ascending=False).index)
-        return [
-            *checks,
-            judge("outlying units", np.abs(self._values[1]).max(), min(1.0, self._chances.min()), detail=named),
-        ]
+        outliers = table["residual"][table["outlier"]].abs().sort_values(ascending=False)
+        p_value = min(1.0, self._p_values.min())
+        return judge("outlying units", np.abs(self._scores).max(), p_value, detail=naming("row", outliers.index))
 
     def _typical_rows(self) -> Array | slice:
         """Under informative sampling, keep each unit with a chance in proportion to its weight, which undoes it."""
-        records = self.data.records
-        if not self.data.informative:
+        data = self.data
+        if not data.informative:
             return slice(None)
-        weights = np.asarray(records.weights)
-        rows = np.random.default_rng(0).random(len(weights)) * np.quantile(weights, 0.95) < weights
-        return (
-            rows if np.linalg.matrix_rank(self.data.x[rows]) == len(self.data.terms) < rows.sum() - 5 else slice(None)
-        )
+        weights = np.asarray(data.records.weights)
+        uniform = np.random.default_rng(_SUBSAMPLE_STREAM).random(len(weights))
+        kept = uniform * np.quantile(weights, _SURE_QUANTILE) < weights
+        terms = len(data.terms)
+        is_enough = np.linalg.matrix_rank(data.x[kept]) == terms and kept.sum() > terms + _LEAST_SPARE_ROWS
+        return kept if is_enough else slice(None)
 
 
-def normal_residuals(data: Units, fitted: Array, area: Array | float, unit: Array) -> tuple[Array, Array]:
-    """Whiten the residuals, given the variance of each ``area`` effect and of each ``unit``'s error."""
-    covariance = Covariance(data.codes, np.broadcast_to(area, data.areas), unit, data.multiplier)
+def _spread_check(fitted: Array, scores: Array) -> Check:
+    """Test Spearman's correlation between the regression values and the scores' sizes."""
+    from scipy import stats
+
+    trend = stats.spearmanr(fitted, np.abs(scores))
+    slight = abs(trend.statistic) < _SLIGHT_TREND
+    return judge("unit spread", trend.statistic, trend.pvalue, high=trend.statistic > 0, slight=slight)
+
+
+def normal_residuals(
+    data: Units, fitted: Array, area_variance: Array | float, unit_variance: Array
+) -> tuple[Array, Array]:
+    """Return the regression values ``fitted``, and the whitened residuals V^(−1/2) (y − fitted), each by unit."""
+    covariance = Covariance(data.codes, np.broadcast_to(area_variance, data.areas), unit_variance, data.multiplier)
     return fitted, covariance.whitened(data.y - fitted)
 
 

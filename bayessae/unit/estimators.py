@@ -53,6 +53,7 @@ def bayesian(
     chains: int = 4,
     extra: Extra | None = None,
 ) -> Estimation:
+    """Fit by hierarchical Bayes: from sufficient statistics if there are area effects alone, or else in general."""
     route = _bayesian_route(spec, prior, extra)
     sampling = call.sampling(draws, chains)
     if route.estimator == Estimator.ONE_WAY:

@@ -14,7 +14,8 @@ class Sensitivity:
     """What `LinkedNestedError.sensitivity` returns. Print it for an overview."""
 
     def __init__(self, fits: dict[float, Fit]) -> None:
-        self._fits, self._naming = fits, fits[0]._areas.naming
+        self._fits = fits
+        self._naming = fits[0]._areas.naming
 
     def estimates(self) -> pd.DataFrame:
         """Return ``estimate`` and ``se`` by shift and area, and the ``change`` from shift 0 in its standard errors."""

@@ -73,6 +73,7 @@ class UnitSpec:
 
 
 def _variance_power(units: Units, candidates: Candidates | None) -> VariancePower:
+    """Give the component the log size of each record, and under false links that of each of its ``candidates``."""
     multipliers = units.multipliers
     assert multipliers is not None
     log_sizes = multipliers.logs[None]

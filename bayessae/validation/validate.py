@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayessae.area.assembly import AreaModel
 from bayessae.data import attributes
@@ -16,11 +15,33 @@ from bayessae.numerics.arrays import Array
 from bayessae.report.validation import Validation
 from bayessae.validation.folds import folds
 from bayessae.validation.sampling_errors import Pilot
-from bayessae.validation.splits import FOLDS, Splitting
+from bayessae.validation.scores import Z_95, scores
+from bayessae.validation.splits import FOLDS, Split, Splitting
 from bayessae.validation.thinning import thinning
 
 _LEAST_AREAS = 5
 _MOST_ROUNDS = 1000
+_AREA_ROUNDS = 4
+_UNIT_ROUNDS = 2
+_DRAWS = 150  # in each chain. Scores average over many areas and refits, so these need fewer than a fit to publish.
+_REPLICATES = 50  # of a poverty map's bootstrap
+_SPLITS_STREAM = 9
+
+
+class _Contender(NamedTuple):
+    """A model, and how it is fitted."""
+
+    model: Model
+    method: str
+    options: dict[str, Any]
+
+
+class _Errors(NamedTuple):
+    """Sums over the splits, shaped (fits, rows), and the number of splits in which each row was held out."""
+
+    squared: Array
+    claimed: Array
+    counts: Array
 
 
 def validate(
@@ -57,66 +78,105 @@ def validate(
     >>> table["rmse"].idxmin()
     ('spending ~ C(region)', 'reml')
     """
-    from tqdm.auto import tqdm
-
-    methods, labels = [methods] if isinstance(methods, str) else list(methods), _names(models, names)
+    labels = _names(models, names)
+    methods = [methods] if isinstance(methods, str) else list(methods)
     if not methods or len(set(methods)) < len(methods):
         raise InputError("methods must list one or more different methods, such as ['hb', 'reml'].")
-    fits = [(model, method, _options(model, method)) for model in models for method in methods]
-    seed, by_units = chosen_seed(seed), "sample" in models[0]._arguments
-    rounds = whole_number("repeats", (2 if by_units else 4) if repeats is None else repeats, 1, _MOST_ROUNDS)
+    contenders = [_Contender(model, method, _options(model, method)) for model in models for method in methods]
+    seed = chosen_seed(seed)
+    if repeats is None:
+        repeats = _UNIT_ROUNDS if _is_of_units(models[0]) else _AREA_ROUNDS
+    rounds = whole_number("repeats", repeats, 1, _MOST_ROUNDS)
     splitting = _splitting(models, partial(_pilot, "hb" if "hb" in methods else methods[0], seed))
-    if (scored := np.isfinite(splitting.variance)).sum() < _LEAST_AREAS:
+    scored = np.isfinite(splitting.variance)
+    if scored.sum() < _LEAST_AREAS:
         raise InputError(
             f"validate needs at least {_LEAST_AREAS} areas whose direct estimates have a standard error, and there are "
             f"{scored.sum()}. With records, such an area has two units, or two clusters."
         )
-    rng, sums, counts, failures = (
-        np.random.default_rng([seed, 9]),
-        np.zeros((2, len(fits), len(scored))),
-        0 * splitting.direct,
-        [],
-    )
-    splits = (split for _ in range(rounds) for split in splitting.round(rng))
-    for split in tqdm(splits, "Validating", FOLDS * rounds, leave=False, disable=not interactive()):
-        try:
-            with collected():
-                refits = {id(model): split.without(model) for model in models}
-                own = int(rng.integers(2**31))
-                tables = [
-                    _estimates(refits[id(m)], method, options, own, splitting.labels) for m, method, options in fits
-                ]
-        except InputError as error:
-            failures.append(str(error))
-            continue
-        (estimate, half), seen = np.swapaxes(tables, 0, 1), np.isfinite(split.held_out)
-        gaps = estimate - splitting.direct
-        sums += np.where(seen, [gaps**2 - 2 * gaps * split.held_out - splitting.variance, (half / 1.96) ** 2], 0)
-        counts += seen
-    if failures:
-        doubt = f"{len(failures)} of {FOLDS * rounds} refits on a part of the data failed. {failures[0]}"
-        if 2 * len(failures) > FOLDS * rounds:
-            raise InputError(doubt)
-        warn(f"{doubt} The scores leave those out.")
-    scored &= counts > 0
-    errors, claimed = sums[..., scored] / counts[scored]
-    area = pd.factorize(splitting.labels.get_level_values(0)[scored])[0]
-    table = Validation(
-        _scores(errors, claimed, area), pd.MultiIndex.from_product([labels, methods], names=["model", "method"])
-    )
+
+    errors = _held_out_errors(contenders, splitting, rounds, np.random.default_rng([seed, _SPLITS_STREAM]))
+    scored &= errors.counts > 0
+    counts = errors.counts[scored]
+    area, _ = pd.factorize(splitting.labels.get_level_values(0)[scored])
+    columns = scores(errors.squared[:, scored] / counts, errors.claimed[:, scored] / counts, area)
+    table = Validation(columns, pd.MultiIndex.from_product([labels, methods], names=["model", "method"]))
     counted = "1 round" if rounds == 1 else f"{rounds} rounds"
     method = f"In {counted} over {area.max() + 1:,} areas, with seed {seed}, {splitting.described}."
     attributes.set_validation_method(table, method)
     return table
 
 
+def _held_out_errors(
+    contenders: Sequence[_Contender], splitting: Splitting, rounds: int, rng: np.random.Generator
+) -> _Errors:
+    """Refit on each split, and add up unbiased estimates of the squared errors.
+
+    The direct estimate y has the variance D, and the held-out part's is y + h, which is independent of the refit θ̂.
+    So E (θ̂ − y − h)² = MSE + D + E h², and (θ̂ − y)² − 2 (θ̂ − y) h − D has the mean MSE.
+    """
+    from tqdm.auto import tqdm
+
+    rows = len(splitting.direct)
+    squared = np.zeros((len(contenders), rows))
+    claimed = np.zeros((len(contenders), rows))
+    counts = np.zeros(rows)
+    failures = []
+    total = FOLDS * rounds
+    splits = (split for _ in range(rounds) for split in splitting.round(rng))
+    for split in tqdm(splits, "Validating", total, leave=False, disable=not interactive()):
+        try:
+            estimate, half_width = _refitted(contenders, split, rows, rng)
+        except InputError as error:
+            failures.append(str(error))
+            continue
+        seen = np.isfinite(split.held_out)
+        gaps = estimate - splitting.direct
+        squared += np.where(seen, gaps**2 - 2 * gaps * split.held_out - splitting.variance, 0)
+        claimed += np.where(seen, (half_width / Z_95) ** 2, 0)
+        counts += seen
+    if failures:
+        message = f"{len(failures)} of {total} refits on a part of the data failed. {failures[0]}"
+        if 2 * len(failures) > total:
+            raise InputError(message)
+        warn(f"{message} The scores leave those out.")
+    return _Errors(squared=squared, claimed=claimed, counts=counts)
+
+
+def _refitted(
+    contenders: Sequence[_Contender], split: Split, rows: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return the estimates, and half the widths of their 95% intervals, each shaped (fits, rows)."""
+    estimates = []
+    half_widths = []
+    with collected():
+        models = dict.fromkeys(contender.model for contender in contenders)
+        reduced = {model: split.without(model) for model in models}
+        seed = int(rng.integers(2**31))
+        for model, method, options in contenders:
+            theta = reduced[model].fit(method, seed=seed, progress=False, **options)._estimation.theta
+            if len(theta.estimate) != rows:
+                raise InputError(
+                    "Some area or period is known from the sample alone. Give a population that lists them all."
+                )
+            lower, upper = theta.interval(0.95)
+            estimates.append(theta.estimate)
+            half_widths.append((upper - lower) / 2)
+    return np.array(estimates), np.array(half_widths)
+
+
+def _is_of_units(model: Model) -> bool:
+    return not isinstance(model, AreaModel)
+
+
 def _names(models: Sequence[Model], names: Sequence[str] | None) -> list[str]:
+    """Label the models: as the caller does, or else by their formulas or their classes, if those differ."""
     if not models or not all(isinstance(model, Model) for model in models):
         raise InputError("validate takes one or more models, not fits, as in validate(plain, spatial).")
     if names is None:
-        for own in ([model.formula for model in models], [type(model).__name__ for model in models]):
-            if len(set(own)) == len(models):
-                return own
+        for labels in ([model.formula for model in models], [type(model).__name__ for model in models]):
+            if len(set(labels)) == len(models):
+                return labels
         return [f"model {k}" for k in range(1, len(models) + 1)]
     if isinstance(names, str) or not len(names) == len(set(names)) == len(models):
         raise InputError(f"names must be a list of {len(models)} different labels, one for each model.")
@@ -124,21 +184,24 @@ def _names(models: Sequence[Model], names: Sequence[str] | None) -> list[str]:
 
 
 def _options(model: Model, method: str) -> dict[str, Any]:
-    """Scores average over many areas and refits, so each needs fewer draws than a fit to publish."""
-    accepted = model._method(method).options
-    return {"draws": 150} if "draws" in accepted else {"replicates": 50} if "line" in model._arguments else {}
+    if "draws" in model._method(method).options:
+        return {"draws": _DRAWS}
+    is_poverty_map = "line" in model._arguments
+    return {"replicates": _REPLICATES} if is_poverty_map else {}
 
 
 def _pilot(method: str, seed: int, model: Model, parameter: str) -> float:
+    """Estimate from the whole data a ``parameter`` of the sampling errors, which the splits need."""
     with collected():
         fit = model.fit(method, seed=seed, progress=False, **_options(model, method))
     return float(fit.parameters().loc[parameter, "estimate"])
 
 
 def _splitting(models: Sequence[Model], pilot: Pilot) -> Splitting:
-    if len({"sample" in model._arguments for model in models}) > 1:
+    """Deal units into folds, or thin direct estimates. The models must have the same data."""
+    if len(set(map(_is_of_units, models))) > 1:
         raise InputError("Area-level and unit-level models cannot leave out the same data. Validate each kind apart.")
-    if "sample" in models[0]._arguments:
+    if _is_of_units(models[0]):
         return folds(models)
     first = models[0]._areas
     for areas in (model._areas for model in models):
@@ -146,39 +209,3 @@ def _splitting(models: Sequence[Model], pilot: Pilot) -> Splitting:
         if not same or not np.allclose(first.direct, areas.direct, rtol=1e-9, atol=0, equal_nan=True):
             raise InputError("The models must have the same areas, with the same keys and the same direct estimates.")
     return thinning([model for model in models if isinstance(model, AreaModel)], pilot)
-
-
-def _estimates(model: Model, method: str, options: dict[str, Any], seed: int, labels: pd.Index) -> Array:
-    """Return the estimates and half the widths of their intervals."""
-    theta = model.fit(method, seed=seed, progress=False, **options)._estimation.theta
-    if len(theta.estimate) != len(labels):
-        raise InputError("Some area or period is known from the sample alone. Give a population that lists them all.")
-    lower, upper = theta.interval(0.95)
-    return np.array([theta.estimate, (upper - lower) / 2])
-
-
-def _scores(errors: Array, claimed: Array, area: Array) -> dict[str, Array]:
-    """``errors`` has an unbiased estimate of each fit's squared error in each area, and ``claimed`` its own."""
-
-    def mean_and_se(values: Array) -> tuple[Array, Array]:
-        mean, count = values.mean(axis=1), area.max() + 1
-        sums = np.array([np.bincount(area, own) for own in values - mean[:, None]])
-        return mean, np.sqrt((sums**2).sum(axis=1) * count / max(count - 1, 1)) / len(area)
-
-    mse, se = mean_and_se(errors)
-    best = int(np.argmin(mse))
-    difference, difference_se = mean_and_se(errors - errors[best])
-    z = mse[best] / max(se[best], 1e-300)  # Noise can take an estimate below zero, where no MSE lies.
-    least = mse[best] + se[best] * np.sqrt(2 / np.pi) / special.erfcx(-min(z, 25) / np.sqrt(2))
-    ratios = np.exp(np.linspace(-4, 6, 2001))[:, None]  # of the real MSE to the claimed one, with a lognormal prior
-    own = claimed.mean(axis=1)
-    weights = special.softmax(
-        -(((ratios * own - mse) / np.maximum(se, 0.01 * own)) ** 2 + np.log(ratios) ** 2) / 2, axis=0
-    )
-    coverage = (weights * special.erf(1.96 / np.sqrt(2 * ratios))).sum(axis=0)
-    return {
-        "rmse": np.sqrt(least + difference),
-        "coverage": coverage,
-        "difference": difference,
-        "difference_se": difference_se,
-    }
