@@ -1,6 +1,6 @@
 """``bayessae demo``: North Carolina's sudden infant deaths, from a table to a report with a map."""
 
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 
 from bayessae import datasets
@@ -11,18 +11,25 @@ from bayessae.writing import replacing
 _TITLE = "Sudden infant deaths per 1,000 births in North Carolina, 1974 to 1978"
 
 
+def _new_folder() -> Path:
+    """Return the first of bayessae-demo, bayessae-demo-2 and so on that does not exist."""
+    names = chain(["bayessae-demo"], (f"bayessae-demo-{number}" for number in count(2)))
+    return next(Path(name) for name in names if not Path(name).exists())
+
+
 def run_demo(folder: Path | None) -> None:
-    if folder is None:
-        candidates = (Path("bayessae-demo" + (f"-{number}" if number > 1 else "")) for number in count(1))
-        folder = next(path for path in candidates if not path.exists())
+    """Fit by hierarchical Bayes and by maximum likelihood, print both, and write the estimates, plots and report."""
+    folder = folder or _new_folder()
     folder.mkdir(parents=True, exist_ok=True)
 
-    table, counties = datasets.load("sids_counties"), datasets.load("us_counties").where(state="North Carolina")
+    table = datasets.load("sids_counties")
+    counties = datasets.load("us_counties").where(state="North Carolina")
     births = table["BIR74"]
     table = table.assign(deaths=table["SID74"], nonwhite=table["NWBIR74"] / births, **{"1,000 births": births / 1000})
     print(datasets.describe("sids_counties"), flush=True)
     model = AreaCount("deaths ~ nonwhite", table, area="fips", exposure="1,000 births", neighbours=counties)
-    hb, ml = model.fit(seed=1), model.fit("ml", seed=1)
+    hb = model.fit(seed=1)
+    ml = model.fit("ml", seed=1)
     comparison = compare(hb, ml)
     print(f"\n{comparison}", flush=True)
     for fit in (hb, ml):

@@ -17,6 +17,7 @@ _READING = ("sheet", "header", "encoding", "delimiter", "decimal")
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Describe the commands demo, init and run."""
     parser = argparse.ArgumentParser(prog="bayessae", description="Small area estimation, Bayesian and frequentist.")
     parser.add_argument("--version", action="version", version=f"bayessae {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -52,6 +53,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _carry_out(options: argparse.Namespace) -> None:
+    """Import what the chosen command needs, and run it."""
     if options.command == "demo":
         from bayessae.cli.demo import run_demo
 
@@ -86,6 +88,7 @@ def _stopped_by_signals() -> Iterator[None]:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code. Bad input gives one line on standard error, and no traceback."""
     options = _parser().parse_args(arguments)
     for stream in (sys.stdout, sys.stderr):  # Redirected output may be in a code page that lacks a name's letters.
         if isinstance(stream, io.TextIOWrapper):

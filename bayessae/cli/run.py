@@ -38,8 +38,10 @@ def say(message: str) -> None:
 
 
 def run(path: Path, folder: Path | None) -> None:
+    """Read every table, fit each outcome, and then replace all the outputs together."""
     analysis = read_analysis(path)
-    folder, tables = folder or analysis.folder, Tables(path.parent, analysis.arguments["area"])
+    folder = folder or analysis.folder
+    tables = Tables(path.parent, analysis.arguments["area"])
     outcomes: list[Any] = [*analysis.outcomes] or [None]
     places = ["" if name is None else re.sub(r"[^\w-]+", "_", name) for name in outcomes]
     if len({place.casefold() for place in places}) < len(places):
@@ -54,7 +56,7 @@ def run(path: Path, folder: Path | None) -> None:
     targets = [folder / place / name for place in places for name in names]
     refuse_inputs(targets, [path, *tables.paths])
     prepare_folders(targets)
-    results = iter(each(_one_outcome, jobs, local=len(jobs) == 1))
+    results = iter(each(_run_outcome, jobs, local=len(jobs) == 1))
     first = next(results)  # Until there is something to write, a process that is killed leaves nothing behind.
     with replacing(*targets) as scratches:
         staged = dict(zip(targets, scratches, strict=True))
@@ -67,21 +69,11 @@ def run(path: Path, folder: Path | None) -> None:
 
 def _arguments(analysis: Analysis, tables: Tables, outcome: str | None) -> dict[str, Any]:
     """Return the model's arguments, with its tables read and any direct estimates made."""
-    arguments, first = for_outcome(analysis.arguments, outcome), None
+    arguments = for_outcome(analysis.arguments, outcome)
+    first = None
     if analysis.direct is not None:
-        design, y = for_outcome(analysis.direct, outcome), split(separate(arguments["formula"], TERMS)[0])[0]
-        records = tables.frame(design.pop("data"), "[direct] data")
-        with collected() as doubts:
-            direct = sae.direct(records, y, area=tables.area, **design).rename(columns={"estimate": y}).reset_index()
-        warn(*doubts)
-        attributes.set_sources(direct, attributes.sources(records))
-        attributes.set_notes(direct, [*attributes.notes(direct), *(text.rstrip(".") for text in doubts)])
-        labels = {
-            name: remarks_on(records, name) for name in parts_of(tables.area) if records[name].dtype == "category"
-        }
-        direct = direct.astype({name: records[name].dtype for name in labels})
-        attach(direct, labels)
-        first, known = Table(direct, "the direct estimates"), keywords_of(analysis.model)
+        first = _direct_estimates(for_outcome(analysis.direct, outcome), arguments["formula"], tables)
+        known = keywords_of(analysis.model)
         filled = {name: name for name in ("se", "n", "df", "deff") if name in known}
         if "deff" in arguments:  # The degrees of freedom are those of the estimated design effects.
             filled.pop("df", None)
@@ -98,9 +90,28 @@ def _arguments(analysis: Analysis, tables: Tables, outcome: str | None) -> dict[
     return arguments
 
 
+def _direct_estimates(design: dict[str, Any], formula: str, tables: Tables) -> Table:
+    """Estimate the ``formula``'s outcome from the records of [direct]. Their sources and labels travel along."""
+    regression, _ = separate(formula, TERMS)
+    outcome, _ = split(regression)
+    records = tables.frame(design.pop("data"), "[direct] data")
+    with collected() as warnings:
+        direct = sae.direct(records, outcome, area=tables.area, **design)
+    warn(*warnings)
+    direct = direct.rename(columns={"estimate": outcome}).reset_index()
+    attributes.set_sources(direct, attributes.sources(records))
+    attributes.set_notes(direct, [*attributes.notes(direct), *(text.rstrip(".") for text in warnings)])
+    labelled = [name for name in parts_of(tables.area) if records[name].dtype == "category"]
+    direct = direct.astype({name: records[name].dtype for name in labelled})
+    attach(direct, {name: remarks_on(records, name) for name in labelled})
+    return Table(direct, "the direct estimates")
+
+
 def _figures(settings: dict[str, Any], analysis: Analysis, outcome: str | None) -> dict[str, Any]:
     """With several outcomes, the published figures are given by outcome."""
-    for name in settings.keys() & {"mean", "total", "se"} if outcome else ():
+    if not outcome:
+        return settings
+    for name in settings.keys() & {"mean", "total", "se"}:
         if not isinstance(settings[name], Mapping) or set(settings[name]) != set(analysis.outcomes):
             raise InputError(
                 f"With outcomes, [benchmark] {name} needs one entry for each, as in {{ {outcome} = 12.5 }}."
@@ -109,15 +120,16 @@ def _figures(settings: dict[str, Any], analysis: Analysis, outcome: str | None) 
     return settings
 
 
-def _one_outcome(
+def _run_outcome(
     analysis: Analysis, outcome: str | None, arguments: dict[str, Any]
 ) -> tuple[dict[str, bytes], list[str]]:
     """Return the contents of one outcome's files, and the lines to print. This may run on another machine."""
     import matplotlib
 
     matplotlib.use("agg")
-    fits, prefix = [], f"{outcome}: " if outcome else ""
-    with without_code(), collected() as doubts:
+    fits = []
+    prefix = f"{outcome}: " if outcome else ""
+    with without_code(), collected() as warnings:
         model = analysis.model(**arguments)
         for method, options in analysis.fits.items():
             say(f"{prefix}Fitting {method}")
@@ -131,8 +143,9 @@ def _one_outcome(
             report["validation"] = _validated(analysis, model, arguments, for_outcome(analysis.validate, outcome))
         say(f"{prefix}Checking and writing")
         files = _files(fits, analysis.formats, report)
-    lines = [f"{prefix}Warning: {text}" for text in doubts]
-    lines += [prefix + verdict(report["validation"])] if "validation" in report else []
+    lines = [f"{prefix}Warning: {text}" for text in warnings]
+    if "validation" in report:
+        lines.append(prefix + verdict(report["validation"]))
     for fit in fits:
         checks = fit.check(brown=True)
         failed = checks.index[~checks["passed"]]
@@ -142,16 +155,16 @@ def _one_outcome(
 
 
 def _validated(analysis: Analysis, model: Model, arguments: dict[str, Any], settings: dict[str, Any]) -> Any:
-    models, names = [model], ["model", *settings["others"]]
+    """Score the model beside its rivals, each of which changes some of its arguments."""
+    models = [model]
+    names = ["model", *settings["others"]]
     for changes in settings["others"].values():
         if "neighbours" in changes:
             changes["neighbours"] = Tables(analysis.path.parent, arguments["area"]).neighbours(changes["neighbours"])
         without = changes.pop("without", [])
-        kept = {
-            name: value
-            for name, value in arguments.items()
-            if name not in ([without] if isinstance(without, str) else without)
-        }
+        if isinstance(without, str):
+            without = [without]
+        kept = {name: value for name, value in arguments.items() if name not in without}
         models.append(analysis.model(**kept | changes))
     return sae.validate(
         *models, methods=list(analysis.fits), names=names, repeats=settings.get("repeats"), seed=analysis.seed
@@ -159,6 +172,7 @@ def _validated(analysis: Analysis, model: Model, arguments: dict[str, Any], sett
 
 
 def _files(fits: list[sae.Fit], formats: list[str], report: dict[str, Any]) -> dict[str, bytes]:
+    """Write each format in a scratch folder, and return the files' contents by name."""
     with _WRITING, tempfile.TemporaryDirectory() as scratch:
         for kind in formats:
             if kind == "netcdf":

@@ -16,6 +16,8 @@ from bayessae.model import Model, keywords_of, public_models
 FORMATS = {"html": "report.html", "xlsx": "estimates.xlsx", "csv": "estimates.csv", "netcdf": "{method}.nc"}
 _SHARED = ("data", "sample", "population", "census", "audit", "surveys", "area")  # by all models that are validated
 _MOST_BYTES = 5_000_000
+_MOST_DEPTH = 10  # of lists and tables within one another
+_SECTIONS = ("seed", "model", "direct", "fit", "benchmark", "validate", "report", "output")
 
 
 @dataclass(frozen=True)
@@ -36,29 +38,29 @@ class Analysis:
     formats: list[str]
 
 
-def checked(section: Any, where: str, known: Iterable[str], required: Iterable[str] = ()) -> dict[str, Any]:
+def checked(section: Any, where: str, known: Iterable[str] | None, required: Iterable[str] = ()) -> dict[str, Any]:
+    """Return a copy of a table that has the ``required`` keys, and none but the ``known`` ones, if those are given."""
     if not isinstance(section, dict):
         raise InputError(f"{where} must be a table of keys, not {section!r}.")
-    known = list(known)
-    for key in section:
+    table = dict(section)
+    known = list(table if known is None else known)
+    for key in table:
         if key not in known:
-            raise InputError(
-                f"{where} has the unknown key {key!r}.{suggestion(key, known) or f' It takes {listing(known, 25)}.'}"
-            )
-    if lacking := [key for key in required if key not in section]:
+            advice = suggestion(key, known) or f" It takes {listing(known, 25)}."
+            raise InputError(f"{where} has the unknown key {key!r}.{advice}")
+    lacking = [key for key in required if key not in table]
+    if lacking:
         raise InputError(f"{where} needs {listing(map(repr, lacking))}.")
-    return dict(section)
+    return table
 
 
 def _words(value: Any, name: str) -> list[str]:
-    values = [value] if isinstance(value, str) else value
-    if (
-        not isinstance(values, list)
-        or not all(isinstance(v, str) for v in values)
-        or len(set(values)) < max(len(values), 1)
-    ):
+    """Take one word, or a list of different ones."""
+    words = [value] if isinstance(value, str) else value
+    are_words = isinstance(words, list) and all(isinstance(word, str) for word in words)
+    if not are_words or not words or len(set(words)) < len(words):
         raise InputError(f'{name} must be a list of different words in quotes, such as ["a", "b"], not {value!r}.')
-    return values
+    return words
 
 
 def _parts(value: Any) -> Iterable[Any]:
@@ -69,7 +71,7 @@ def _parts(value: Any) -> Iterable[Any]:
 
 
 def _refuse_nested(value: Any, depth: int = 0) -> None:
-    if depth > 10:
+    if depth > _MOST_DEPTH:
         raise RecursionError
     for part in _parts(value):
         _refuse_nested(part, depth + 1)
@@ -95,7 +97,8 @@ def _texts(value: Any) -> Iterator[str]:
         yield from _texts(part)
 
 
-def read_analysis(path: Path) -> Analysis:
+def _parsed(path: Path) -> dict[str, Any]:
+    """Parse a file as TOML, within the limits on its size and its depth."""
     if not path.is_file():
         raise InputError(f"There is no file {str(path)!r}. 'bayessae init DATA' writes a starter.")
     if path.stat().st_size > _MOST_BYTES:
@@ -107,17 +110,20 @@ def read_analysis(path: Path) -> Analysis:
         raise InputError(f"{path.name} has lists or tables nested deeper than any setting is.") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path.name} is not valid TOML: {error}. Write paths with / in place of \\.") from None
-    content = checked(
-        content, path.name, ("seed", "model", "direct", "fit", "benchmark", "validate", "report", "output"), ["model"]
-    )
+    return content
+
+
+def read_analysis(path: Path) -> Analysis:
+    """Check every section's keys against the keywords of the function that it stands for. No table is read yet."""
+    content = checked(_parsed(path), path.name, _SECTIONS, required=["model"])
+    section = checked(content["model"], "[model]", known=None, required=["type"])
     models = public_models()
-    section = checked(
-        content["model"], "[model]", content["model"] if isinstance(content["model"], dict) else (), ["type"]
-    )
     model = models[choose("type", section["type"], models)]
     known = keywords_of(model)
     direct = content.get("direct")
-    required = [name for name, needed in known.items() if needed and (direct is None or name in ("formula", "area"))]
+    required = [name for name, needed in known.items() if needed]
+    if direct is not None:  # The direct estimates give the rest.
+        required = [name for name in required if name in ("formula", "area")]
     arguments = checked(section, "[model]", ["type", "outcomes", *known], required)
     del arguments["type"]
     outcomes = _words(arguments.pop("outcomes"), "outcomes") if "outcomes" in arguments else []
@@ -125,40 +131,54 @@ def read_analysis(path: Path) -> Analysis:
         raise InputError('outcomes goes with a formula that has the placeholder, such as "{outcome} ~ x".')
     _refuse_code_in_formulas(content, outcomes)
     if direct is not None:
-        if "data" not in known or "exposure" in known or "time" in arguments or isinstance(arguments["formula"], list):
-            raise InputError(f"[direct] makes one estimate per area, which this {model.__name__} does not take.")
-        direct = checked(direct, "[direct]", [k for k in keywords_of(sae.direct) if k not in ("y", "area")], ["data"])
+        direct = _direct(direct, model, arguments)
 
-    fit = checked(content.get("fit", {}), "[fit]", ["methods", *model._all_methods])
-    methods = [choose("method", name, model._all_methods) for name in _words(fit.pop("methods", "hb"), "methods")]
-    if idle := [name for name in fit if name not in methods]:
-        raise InputError(
-            f"[fit.{idle[0]}] has options, but {idle[0]!r} is not among the methods. Add it, or remove them."
-        )
+    fits = _fits(content.get("fit", {}), model)
     output = checked(content.get("output", {}), "[output]", ("folder", "formats"))
-    report = [key for key in keywords_of(sae.Fit.report) if key not in ("path", "compare", "validation")]
+    formats = _words(output.get("formats", ["html", "xlsx", "csv"]), "formats")
+    benchmark = None
+    if "benchmark" in content:
+        benchmark = checked(content["benchmark"], "[benchmark]", keywords_of(sae.Fit.benchmark))
+    report_keys = [key for key in keywords_of(sae.Fit.report) if key not in ("path", "compare", "validation")]
     return Analysis(
         path=path,
         model=model,
         arguments=arguments,
         outcomes=outcomes,
         direct=direct,
-        fits={
-            name: checked(fit.get(name, {}), f"[fit.{name}]", [k for k in model._options_of(name) if k != "extra"])
-            for name in methods
-        },
+        fits=fits,
         seed=whole_number("seed", content.get("seed", 0), 0),
-        benchmark=checked(content["benchmark"], "[benchmark]", keywords_of(sae.Fit.benchmark))
-        if "benchmark" in content
-        else None,
+        benchmark=benchmark,
         validate=_validation(content.get("validate"), [name for name in known if name not in _SHARED]),
-        report=checked(content.get("report", {}), "[report]", report),
+        report=checked(content.get("report", {}), "[report]", report_keys),
         folder=path.parent / str(output.get("folder", f"{path.stem}-output")),
-        formats=[
-            choose("format", name, FORMATS)
-            for name in _words(output.get("formats", ["html", "xlsx", "csv"]), "formats")
-        ],
+        formats=[choose("format", name, FORMATS) for name in formats],
     )
+
+
+def _direct(section: Any, model: type[Model], arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Check [direct], which serves an area-level model of one mean or share in one period."""
+    known = keywords_of(model)
+    if "data" not in known or "exposure" in known or "time" in arguments or isinstance(arguments["formula"], list):
+        raise InputError(f"[direct] makes one estimate per area, which this {model.__name__} does not take.")
+    keys = [key for key in keywords_of(sae.direct) if key not in ("y", "area")]
+    return checked(section, "[direct]", keys, required=["data"])
+
+
+def _fits(section: Any, model: type[Model]) -> dict[str, dict[str, Any]]:
+    """Return each method's options. A file cannot give ``extra``, which is a function."""
+    section = checked(section, "[fit]", ["methods", *model._all_methods])
+    methods = [choose("method", name, model._all_methods) for name in _words(section.pop("methods", "hb"), "methods")]
+    for name in section:
+        if name not in methods:
+            raise InputError(
+                f"[fit.{name}] has options, but {name!r} is not among the methods. Add it, or remove them."
+            )
+    fits = {}
+    for name in methods:
+        options = [option for option in model._options_of(name) if option != "extra"]
+        fits[name] = checked(section.get(name, {}), f"[fit.{name}]", options)
+    return fits
 
 
 def _validation(section: Any, arguments: list[str]) -> dict[str, Any] | None:
@@ -166,11 +186,12 @@ def _validation(section: Any, arguments: list[str]) -> dict[str, Any] | None:
     if section is None:
         return None
     section = checked(section, "[validate]", ("repeats", "others"))
-    others = section.setdefault("others", {})
-    for name, changes in checked(others, "[validate.others]", others if isinstance(others, dict) else ()).items():
+    others = checked(section.setdefault("others", {}), "[validate.others]", known=None)
+    for name, changes in others.items():
         without = checked(changes, f"[validate.others.{name}]", [*arguments, "without"]).get("without")
-        for argument in () if without is None else _words(without, "without"):
-            choose("without", argument, arguments)
+        if without is not None:
+            for argument in _words(without, "without"):
+                choose("without", argument, arguments)
     return section
 
 

@@ -23,8 +23,11 @@ from bayessae.numerics.arrays import Array
 
 
 class Tables:
+    """The tables of one analysis. ``paths`` gathers the files that are read, which no output may replace."""
+
     def __init__(self, folder: Path, area: Key) -> None:
-        self.folder, self.area = folder, key_of(area)
+        self.folder = folder
+        self.area = key_of(area)
         self.paths: set[Path] = set()
         self._read: dict[str, Table] = {}
 
@@ -43,33 +46,37 @@ class Tables:
             raise InputError(f'boundaries must be a path, or {{ dataset = "us_counties" }}, not {entry!r}.')
         return datasets.load(entry["dataset"]).where(**{k: v for k, v in entry.items() if k != "dataset"})
 
-    def one(self, entry: Any, where: str) -> Table:
+    def table(self, entry: Any, where: str) -> Table:
         """Read a path, or a table with ``path`` or ``dataset``, ``key``, ``omit`` and `read_table`'s options."""
-        entry = checked(
-            {"path": entry} if isinstance(entry, str) else entry,
-            where,
-            [*keywords_of(read_table), "dataset", "key", "omit"],
-        )
+        if isinstance(entry, str):
+            entry = {"path": entry}
+        entry = checked(entry, where, [*keywords_of(read_table), "dataset", "key", "omit"])
         label = json.dumps(entry, sort_keys=True, default=str)
         if label not in self._read:
-            key, omit = key_of(entry.pop("key", self.area), "key"), entry.pop("omit", [])
-            if ("path" in entry) == ("dataset" in entry) or ("dataset" in entry and len(entry) > 1):
-                raise InputError(f"{where} needs either a path, with any options for reading it, or a dataset.")
-            if "dataset" in entry:
-                if isinstance(loaded := datasets.load(entry["dataset"]), Atlas):
-                    raise InputError(f"{where} needs a table, and {entry['dataset']!r} holds boundaries.")
-                table = Table(loaded, entry["dataset"])
-            else:
-                path = self.path(entry.pop("path"))
-                with collected() as doubts:
-                    table = Table(read_table(path, **entry), path.name)
-                warn(*(doubt for doubt in doubts if not (omit and LOOKS_LIKE_A_TOTAL in doubt)))
+            key = key_of(entry.pop("key", self.area), "key")
+            omit = entry.pop("omit", [])
+            table = self._load(entry, where, omits_rows=bool(omit))
             self._read[label] = _without(_rekeyed(table, key, self.area), self.area, omit)
         return self._read[label]
 
+    def _load(self, entry: dict[str, Any], where: str, omits_rows: bool) -> Table:
+        """Load a dataset, or read a file. One who ``omits_rows`` knows of its totals, and is not warned of them."""
+        if ("path" in entry) == ("dataset" in entry) or ("dataset" in entry and len(entry) > 1):
+            raise InputError(f"{where} needs either a path, with any options for reading it, or a dataset.")
+        if "dataset" in entry:
+            loaded = datasets.load(entry["dataset"])
+            if isinstance(loaded, Atlas):
+                raise InputError(f"{where} needs a table, and {entry['dataset']!r} holds boundaries.")
+            return Table(loaded, entry["dataset"])
+        path = self.path(entry.pop("path"))
+        with collected() as warnings:
+            table = Table(read_table(path, **entry), path.name)
+        warn(*(text for text in warnings if not (omits_rows and LOOKS_LIKE_A_TOTAL in text)))
+        return table
+
     def frame(self, entries: Any, where: str, first: Table | None = None) -> pd.DataFrame:
         """Read one table, or join a list of them onto the first."""
-        tables = [self.one(entry, where) for entry in (entries if isinstance(entries, list) else [entries])]
+        tables = [self.table(entry, where) for entry in (entries if isinstance(entries, list) else [entries])]
         tables = tables if first is None else [first, *tables]
         if not tables:
             raise InputError(f"{where} names no table.")
@@ -101,7 +108,8 @@ def _rekeyed(table: Table, key: str, area: str) -> Table:
     """Give a table's own ``key`` the names of the model's. Where they have other numbers of columns, it gets one."""
     if key == area:
         return table.named(parts_of(area))
-    table, paired = table.named(parts_of(key)), len(parts_of(key)) == len(parts_of(area))
+    table = table.named(parts_of(key))
+    paired = len(parts_of(key)) == len(parts_of(area))
     names = dict(zip(parts_of(area), parts_of(key), strict=True)) if paired else {area: key}
     columns = {new: table.column(old) for new, old in names.items()}
     frame = table.frame.drop(columns=[*names, *names.values()], errors="ignore").assign(**columns)
@@ -111,11 +119,13 @@ def _rekeyed(table: Table, key: str, area: str) -> Table:
 
 
 def _without(table: Table, area: str, omit: Any) -> Table:
+    """Leave out the rows of the areas listed in ``omit``, and note that."""
     if not isinstance(omit, list):
         raise InputError(f'omit must be a list of area keys, such as ["DE", "DE1"], not {omit!r}.')
     if not omit:
         return table
-    (codes, keys), given = encode(table, area), pd.Index(list(dict.fromkeys(map(str, omit))))
+    codes, keys = encode(table, area)
+    given = pd.Index(list(dict.fromkeys(map(str, omit))))
     frame = table.frame[~np.isin(codes, locate(given, keys, "omit", table.name))]
     attributes.set_notes(frame, [f"the rows of {listing(given)} in {table.name} are omitted"])
     return Table(frame, table.name)
@@ -125,10 +135,13 @@ def _join(left: Table, right: Table, area: str, keep_all: bool) -> Table:
     """Give each row of ``left`` its area's row of ``right``. With ``keep_all``, the other areas become rows too."""
     origins = [left.frame, right.frame]
     left = aligned(left, right, parts_of(area))
-    (codes, keys), (right, order) = encode(left, area), by_area(right, area)
-    rows, own = locate(keys, right.frame.index, left.name, right.name)[codes], [area, *parts_of(area)]
-    others = right.frame.drop(columns=own, errors="ignore")
-    frame, others = _told_apart(left.frame.drop(columns=own, errors="ignore").reset_index(drop=True), others, rows)
+    codes, keys = encode(left, area)
+    right, order = by_area(right, area)
+    rows = locate(keys, right.frame.index, left.name, right.name)[codes]
+    key_columns = [area, *parts_of(area)]
+    others = right.frame.drop(columns=key_columns, errors="ignore")
+    frame = left.frame.drop(columns=key_columns, errors="ignore").reset_index(drop=True)
+    frame, others = _told_apart(frame, others, rows)
     rows = np.concatenate([rows, order[~np.isin(order, rows)]]) if keep_all else rows
     parts = [_keys(left, right, area, rows), frame, others.take(rows).reset_index(drop=True)]
     joined = pd.concat(parts, axis=1)
@@ -166,14 +179,18 @@ def _keys(left: Table, right: Table, area: str, rows: Array) -> pd.DataFrame:
     for name in parts_of(area):
         labels = right.column(name).take(rows).reset_index(drop=True)
         ours = plain(left.frame[name]) if name in left.frame else pd.RangeIndex(0)
-        if ours.dtype.kind not in "iu" and (
-            len(rows) == len(left) or (labels.dtype.kind in "iu" and ours.astype(str).str.isdigit().all())
-        ):
-            width = min(len(str(key)) for key in ours) if any(str(key)[0] == "0" for key in ours) else 0
+        is_text = ours.dtype.kind not in "iu"
+        if is_text and (len(rows) == len(left) or _are_digits_for(ours, labels)):
+            padded = any(str(key)[0] == "0" for key in ours)
+            width = min(len(str(key)) for key in ours) if padded else 0
             labels = pd.Series([*ours, *(str(key).zfill(width) for key in labels[len(ours) :])])
         columns[name] = labels
     return pd.DataFrame(columns)
 
 
-def _same(one: pd.Series, other: pd.Series) -> bool:
-    return bool((one.to_numpy(object, na_value=None) == other.to_numpy(object, na_value=None)).all())
+def _are_digits_for(text: pd.Index, labels: pd.Series) -> bool:
+    return labels.dtype.kind in "iu" and bool(text.astype(str).str.isdigit().all())
+
+
+def _same(first: pd.Series, second: pd.Series) -> bool:
+    return bool((first.to_numpy(object, na_value=None) == second.to_numpy(object, na_value=None)).all())

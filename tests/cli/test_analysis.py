@@ -74,13 +74,13 @@ def test_outcomes_are_benchmarked_apart_and_a_failed_run_loses_nothing(tmp_path,
     def contents():
         return {path: path.is_file() and path.read_bytes() for path in (tmp_path / "a-output").rglob("*")}
 
-    def interrupted(analysis, outcome, arguments, real=run._one_outcome):
+    def interrupted(analysis, outcome, arguments, real=run._run_outcome):
         if outcome == "b":
             raise KeyboardInterrupt
         return real(analysis, outcome, arguments)
 
     before = contents()
-    monkeypatch.setattr(run, "_one_outcome", interrupted)
+    monkeypatch.setattr(run, "_run_outcome", interrupted)
     assert carry_out(tmp_path, text.replace("1.0", "0.95")) == 130
     assert contents() == before
 
