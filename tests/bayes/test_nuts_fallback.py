@@ -24,7 +24,7 @@ def test_nuts_falls_back_to_the_public_route(monkeypatch):
     def changed(blueprint):
         raise AttributeError("no jit_fn")
 
-    monkeypatch.setattr("bayessae.bayes.compiling.Target", changed)
+    monkeypatch.setattr("bayessae.bayes.compiling.CompiledTarget", changed)
     y, quarters = np.array([3.0, -40.0]), pd.period_range("2020Q1", periods=2, freq="Q")
     blueprint = Blueprint(normal_means, None, {"y": y}, {}, {"quarter": quarters}, ("mean",), start={"mean": y})
     with pytest.warns(RuntimeWarning, match="cannot reuse compiled code.*no jit_fn"):
