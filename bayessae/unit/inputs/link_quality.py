@@ -21,6 +21,8 @@ _ONE_BLOCK = "all"
 
 
 class LinkArguments(NamedTuple):
+    """The model's arguments on false links, as the caller gave them."""
+
     correct_link: Any
     block: str | None
     audit: pd.DataFrame | None
@@ -28,25 +30,35 @@ class LinkArguments(NamedTuple):
 
 @dataclass(frozen=True)
 class Quality:
-    """Arrays over the population's ``blocks``. ``audit`` holds the links checked and the links correct."""
+    """The chance of a right link in each of the population's blocks."""
 
-    blocks: pd.Index
-    probability: Array
-    audit: Array | None = None
+    blocks: pd.Index  # their labels
+    probability: Array  # λ, (blocks,): given, or an audit's share correct. It is 1 in a block without a figure.
+    audit: Array | None = None  # (2, blocks): the links checked, and the links correct
 
     @property
     def variance(self) -> Array:
-        """That of the audited probabilities. An audit without a false link counts half of one, so is not exact."""
+        """λ (1 − λ) / k, the variance of a probability from an audit of k links, and otherwise zero: (blocks,).
+
+        An audit without a false link counts half of one, so that its result is not taken as exact.
+        """
         if self.audit is None:
             return np.zeros(len(self.blocks))
-        checked = np.maximum(self.audit[0], 1)
+        checked, _ = self.audit
+        audited = checked > 0
+        checked = np.maximum(checked, 1)
         probability = np.minimum(self.probability, 1 - 0.5 / checked)
-        return (self.audit[0] > 0) * probability * (1 - probability) / checked
+        return np.where(audited, probability * (1 - probability) / checked, 0.0)
 
 
 def read_quality(blocks: pd.Index | None, record_block: Array, given: LinkArguments) -> Quality:
-    """Only the blocks that some record has need a figure. Without ``blocks``, each area is one."""
-    correct_link, block, audit = given
+    """Read the chances of a right link from ``correct_link`` or from an audit.
+
+    Only the blocks in ``record_block``, (records,), need a figure. Without ``blocks``, one figure serves all areas.
+    """
+    correct_link = given.correct_link
+    block = given.block
+    audit = given.audit
     if (correct_link is None) == (audit is None):
         raise InputError(NO_QUALITY)
     if blocks is None or block is None:
@@ -57,16 +69,18 @@ def read_quality(blocks: pd.Index | None, record_block: Array, given: LinkArgume
             )
         blocks = pd.Index([_ONE_BLOCK])
         block = "block"
-        audit = None if audit is None else audit.reset_index(drop=True).assign(block=_ONE_BLOCK)
+        if audit is not None:
+            audit = audit.reset_index(drop=True).assign(block=_ONE_BLOCK)
     if audit is not None:
         return _audited(blocks, record_block, _by_block(audit, "audit", block))
     if isinstance(correct_link, Mapping):
         pairs = pd.DataFrame(list(correct_link.items()), columns=[block, "probability"])
         return _known(blocks, record_block, _by_block(pairs, "correct_link", block))
-    return Quality(blocks, np.full(len(blocks), _one_probability(correct_link)))
+    return Quality(blocks=blocks, probability=np.full(len(blocks), _one_probability(correct_link)))
 
 
 def _one_probability(correct_link: Any) -> float:
+    """Require one number in (0, 1]."""
     if not isinstance(correct_link, Real) or isinstance(correct_link, bool):
         raise InputError(
             "correct_link must be one probability, or map each block to one, as in {'urban': 0.95, 'rural': 0.8}."
@@ -81,14 +95,16 @@ def _by_block(frame: pd.DataFrame, name: str, block: str) -> Table:
 
 
 def _known(blocks: pd.Index, record_block: Array, table: Table) -> Quality:
+    """Read a table of each block's probability."""
     given = table.complete("probability")
     table.refuse((given <= 0) | (given > 1), "probability", "is outside (0, 1]", "Give a share, not a percentage.")
     probability = np.ones(len(blocks))
     probability[_positions(table, blocks, record_block)] = given
-    return Quality(blocks, probability)
+    return Quality(blocks=blocks, probability=probability)
 
 
 def _audited(blocks: pd.Index, record_block: Array, table: Table) -> Quality:
+    """Read a table of the links checked and found correct in each block. λ is their ratio."""
     checked = table.positive("checked")
     correct = table.complete("correct")
     fractional = (checked % 1 != 0) | (correct % 1 != 0)
@@ -101,7 +117,7 @@ def _audited(blocks: pd.Index, record_block: Array, table: Table) -> Quality:
     probability[positions] = correct / checked
     counts = np.zeros((2, len(blocks)), dtype=np.int64)
     counts[:, positions] = checked, correct
-    return Quality(blocks, probability, counts)
+    return Quality(blocks=blocks, probability=probability, audit=counts)
 
 
 def _positions(table: Table, blocks: pd.Index, record_block: Array) -> Array:

@@ -3,8 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,18 +15,32 @@ from bayessae.errors import InputError, warn
 from bayessae.numerics.arrays import Array, group_codes
 
 _PERCENT = re.compile(r"%|percent|pct|share|proportion", re.IGNORECASE)
+
+# These limits are judgements.
 _MOST_LEVELS = 200  # A column with more, such as a measurement, has no level of totals.
-_TOLERANCE = 0.005  # relative: published totals are rounded apart from their cells
+_FIRST_LOOK = 10 * _MOST_LEVELS  # rows, which show most such columns
+_TOLERANCE = 0.005  # in shares of an area: published totals are rounded apart from their cells
+_UNEVEN = 4 * _TOLERANCE  # a range of a level's share, over the areas, that rounding cannot explain
+_SHARES_TOLERANCE = 0.02  # of a sum of shares, from 1
+_PERCENT_TOLERANCE = 5  # the most by which a sum of rounded percentages misses 100
 
 
 @dataclass(frozen=True)
 class Margin:
-    """The ``rows`` of one ``level`` of a ``column``, which seem to be totals or are ``certain`` to be."""
+    """One level of a column, whose rows seem to be totals of the others."""
 
     column: str
     level: Any
-    rows: Array
-    certain: bool
+    rows: Array  # a mask over the table's rows
+    certain: bool  # whether the evidence is enough to leave them out
+
+
+class _CellColumn(NamedTuple):
+    """A column that may divide an area into cells."""
+
+    name: str
+    codes: Array  # (rows,): positions in `levels`
+    levels: list[Any]
 
 
 def without_totals(table: Table, keys: Sequence[str], count: str, sample: Table | None) -> pd.DataFrame:
@@ -39,7 +52,7 @@ def without_totals(table: Table, keys: Sequence[str], count: str, sample: Table 
         margins = list(_margins(table, keys, count, sample))
         margin = next((margin for margin in margins if margin.certain), None)
         if margin is None:
-            warn(*(_counted_twice(table, margin) for margin in margins))
+            warn(*(_counted_twice_warning(table, margin) for margin in margins))
             return table.frame
         warn(
             f"The {margin.rows.sum():,} rows of {table.name} whose {margin.column!r} is {margin.level!r} are totals: "
@@ -51,10 +64,10 @@ def without_totals(table: Table, keys: Sequence[str], count: str, sample: Table 
 
 def warn_of_margins(table: Table, keys: Sequence[str], count: str, sample: Table) -> None:
     """Warn of totals in a table that is read in parts, from which no row can be left out."""
-    warn(*(_counted_twice(table, margin) for margin in _margins(table, keys, count, sample)))
+    warn(*(_counted_twice_warning(table, margin) for margin in _margins(table, keys, count, sample)))
 
 
-def _counted_twice(table: Table, margin: Margin) -> str:
+def _counted_twice_warning(table: Table, margin: Margin) -> str:
     return (
         f"The rows of {table.name} whose {margin.column!r} is {margin.level!r} look like totals of other rows, whose "
         "units would then count twice. If they are, remove them."
@@ -62,29 +75,36 @@ def _counted_twice(table: Table, margin: Margin) -> str:
 
 
 def _areas(table: Table, keys: Sequence[str]) -> Array:
+    """Number the rows' areas and periods by those of the ``keys`` that the table has. It is not yet validated."""
     names = [name for key in keys for name in parts_of(key) if table.has(name)]
-    columns = [pd.factorize(table.column(name), use_na_sentinel=False)[0] for name in names]
-    if not columns:
+    if not names:
         return np.zeros(len(table), dtype=np.int64)
-    return reduce(lambda codes, column: group_codes(codes, column)[0], columns)
+    areas, *others = [pd.factorize(table.column(name), use_na_sentinel=False)[0] for name in names]
+    for codes in others:
+        areas = group_codes(areas, codes)[0]
+    return areas
 
 
-def _categories(table: Table, keys: Sequence[str], count: str) -> list[tuple[str, Array, list[Any]]]:
-    """Return the name, codes and levels of each column that may divide an area into cells."""
-    others, found = {count, *(name for key in keys for name in parts_of(key))}, []
-    for name in (name for name in table.frame if isinstance(name, str) and name not in others):
+def _cell_columns(table: Table, keys: Sequence[str], count: str) -> list[_CellColumn]:
+    """Return the columns that have a few levels, other than the keys and the count."""
+    skipped = {count, *(name for key in keys for name in parts_of(key))}
+    columns = []
+    for name in table.frame:
+        if not isinstance(name, str) or name in skipped:
+            continue
         try:
-            if table.frame[name].iloc[: 10 * _MOST_LEVELS].nunique() > _MOST_LEVELS:
+            if table.frame[name].iloc[:_FIRST_LOOK].nunique() > _MOST_LEVELS:
                 continue
             codes, levels = pd.factorize(table.frame[name], use_na_sentinel=False)
         except (TypeError, NotImplementedError):  # such as a column of lists
             continue
         if 1 < len(levels) <= _MOST_LEVELS:
-            found.append((name, codes, levels.tolist()))
-    return found
+            columns.append(_CellColumn(name=name, codes=codes, levels=levels.tolist()))
+    return columns
 
 
 def _is_sampled(sample: Table, name: str, level: Any) -> bool:
+    """Say whether any row of the sample has this ``level`` in its column ``name``."""
     if pd.isna(level):
         return bool(sample.column(name).isna().any())
     sampled = plain(pd.Index(sample.column(name).dropna().unique()))
@@ -92,45 +112,70 @@ def _is_sampled(sample: Table, name: str, level: Any) -> bool:
 
 
 def _margins(table: Table, keys: Sequence[str], count: str, sample: Table | None) -> Iterator[Margin]:
-    """Find the levels that hold half of the count in every area that has them, or the most and are named as totals.
-
-    Half may be chance, or a balanced design. So a level with another name, such as a code, must be one that no sampled
-    unit has, beside levels whose shares differ between areas.
-    """
+    """Find the levels of any column that seem to be totals."""
     areas = _areas(table, keys)
     if areas.max(initial=0) + 1 == len(areas):  # Each area has one row.
         return
     counts = np.nan_to_num(table.numbers(count))
-    for name, codes, levels in _categories(table, keys, count):
-        shape = areas.max() + 1, len(levels)
-        sums = np.bincount(areas * len(levels) + codes, counts, np.prod(shape)).reshape(shape)
-        shares = sums / np.maximum(sums.sum(axis=1, keepdims=True), np.finfo(float).tiny)
-        uneven = np.ptp(shares, axis=0).max() > 4 * _TOLERANCE
-        in_sample = sample is not None and sample.has(name)
-        for place, level in enumerate(levels):
-            share = shares[:, place]
-            present = (share > 0) & (share < 1)
-            if not present.any() or (share < shares.max(axis=1) - _TOLERANCE)[present].any():
-                continue
-            named = is_total(level)
-            half = bool((np.abs(2 * share[share > 0] - 1) <= _TOLERANCE).all())
-            if not (named or (half and uneven and present.all())):
-                continue
-            sampled = sample is None or (in_sample and _is_sampled(sample, name, level))
-            if (named and half) or not sampled:
-                yield Margin(name, level, codes == place, certain=half and (named or in_sample))
+    for column in _cell_columns(table, keys, count):
+        yield from _margins_of_column(column, _level_shares(column, areas, counts), sample)
+
+
+def _level_shares(column: _CellColumn, areas: Array, counts: Array) -> Array:
+    """Return each level's share of each area's count: (areas, levels)."""
+    area_count = areas.max() + 1
+    level_count = len(column.levels)
+    flat_sums = np.bincount(areas * level_count + column.codes, counts, area_count * level_count)
+    sums = flat_sums.reshape(area_count, level_count)
+    return sums / np.maximum(sums.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+
+
+def _margins_of_column(column: _CellColumn, shares: Array, sample: Table | None) -> Iterator[Margin]:
+    """Find the levels that hold half of the count in every area that has them, or the most and are named as totals.
+
+    Half may be chance, or a balanced design. So a level with another name, such as a code, must be one that no sampled
+    unit has, beside levels whose ``shares`` differ between areas.
+    """
+    uneven = np.ptp(shares, axis=0).max() > _UNEVEN
+    sample_has_column = sample is not None and sample.has(column.name)
+    for position, level in enumerate(column.levels):
+        share = shares[:, position]
+        beside_others = (share > 0) & (share < 1)  # by area
+        if not beside_others.any():
+            continue
+        outnumbered = share < shares.max(axis=1) - _TOLERANCE
+        if outnumbered[beside_others].any():
+            continue
+
+        named_total = is_total(level)
+        holds_half = bool((np.abs(2 * share[share > 0] - 1) <= _TOLERANCE).all())
+        like_a_code = holds_half and uneven and beside_others.all()
+        if not (named_total or like_a_code):
+            continue
+        may_be_real = sample is None or (sample_has_column and _is_sampled(sample, column.name, level))
+        if (named_total and holds_half) or not may_be_real:
+            certain = holds_half and (named_total or sample_has_column)
+            yield Margin(column=column.name, level=level, rows=column.codes == position, certain=certain)
 
 
 def warn_of_percentages(table: Table, keys: Sequence[str], count: str) -> None:
-    """Warn where ``count`` adds up to 100 in every area, unless it may well count areas of 100 units."""
-    counts, areas = np.nan_to_num(table.numbers(count)), _areas(table, keys)
+    """Warn where ``count`` adds up to 100 in every area, unless it may well count areas of 100 units.
+
+    Fractions that add up to 1 in every area are an error.
+    """
+    counts = np.nan_to_num(table.numbers(count))
+    areas = _areas(table, keys)
     sums = np.bincount(areas, counts)
     whole_numbers = bool((counts == np.round(counts)).all())
-    rounding = np.sqrt(np.bincount(areas)) * (1 if whole_numbers else 0.1)  # 3.5 SDs of the cells' rounding errors
     remedy = f"Multiply {count!r} by each area's number of units"
-    if not whole_numbers and np.allclose(sums, 1, atol=0.02):
+    if not whole_numbers and np.allclose(sums, 1, atol=_SHARES_TOLERANCE):
         raise InputError(f"Column {count!r} of {table.name} adds up to 1 in every area, as shares do. {remedy}.")
-    if len(sums) == len(counts) or (np.abs(sums - 100) > np.minimum(rounding, 5)).any():
+
+    # Rounding k cells to a step h gives their sum an error of SD h √(k / 12). So h √k is 3.5 SDs.
+    step = 1 if whole_numbers else 0.1
+    tolerance = np.minimum(np.sqrt(np.bincount(areas)) * step, _PERCENT_TOLERANCE)
+    one_row_each = len(sums) == len(counts)
+    if one_row_each or (np.abs(sums - 100) > tolerance).any():
         return
     if not whole_numbers or np.ptp(sums) > 0 or _PERCENT.search(count):
         warn(

@@ -9,20 +9,26 @@ from bayessae.errors import InputError, listing, naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.separation import separation
 from bayessae.observations.families import BinomialFamily, Family, GammaFamily, PoissonFamily
-from bayessae.unit.inputs.records import Records
+from bayessae.unit.inputs.records import Records, refuse_too_few_areas
 
 FAMILIES = ("normal", "binomial", "poisson", "zero_inflated")
-_UNIT = 0.5  # on the scale of the logit or the logarithm: an SD on the high side of the plausible ones
+
+# The scale of a linear predictor, in logits or logarithms: an SD on the high side of the plausible ones. A judgement.
+_LINK_SCALE = 0.5
+_NO_VARIANCE = 1e-10  # within areas, of a combination of orthonormal columns: less is rounding error
 
 
 def amount_of(family: str, trials: str | None, exposure: str | None) -> str | None:
-    for name, column, own in (("trials", trials, "binomial"), ("exposure", exposure, "poisson")):
-        if column is not None and family != own:
-            raise InputError(f"{name}= goes with family={own!r}, not with {family!r}.")
+    """Return the column of trials or of exposure, which must suit the family."""
+    if trials is not None and family != "binomial":
+        raise InputError(f"trials= goes with family='binomial', not with {family!r}.")
+    if exposure is not None and family != "poisson":
+        raise InputError(f"exposure= goes with family='poisson', not with {family!r}.")
     return exposure if trials is None else trials
 
 
 def refuse_means(records: Records, family: str) -> None:
+    """Refuse a table of means under a link that is not linear, unless every covariate is constant within cells."""
     varying = [name for name in formulas.columns_of(records.terms) if name not in records.constant]
     if varying and records.population.members is None:
         raise InputError(
@@ -32,8 +38,10 @@ def refuse_means(records: Records, family: str) -> None:
 
 
 def refuse_outcomes(records: Records, family: str, amount: str | None) -> None:
-    table, name = records.table, records.outcome
-    y = records.y if isinstance(records.rows, slice) else records.y[np.argsort(records.rows)]
+    """Refuse values that the family cannot have, and samples that vary too little to fit it."""
+    table = records.table
+    name = records.outcome
+    y = records.y if isinstance(records.rows, slice) else records.y[np.argsort(records.rows)]  # as the table has them
     table.refuse(y < 0, name, "is negative", f"Correct it: family={family!r} has no negative values.")
     if family == "binomial" and amount is None:
         remedy = "Recode it. If it counts successes, name the column of trials with trials=."
@@ -44,8 +52,11 @@ def refuse_outcomes(records: Records, family: str, amount: str | None) -> None:
     if family == "binomial" and amount is not None:
         table.refuse(trials != np.round(trials), amount, "is not a whole number", "Give survey weights as weights=.")
         table.refuse(y > trials, name, f"is above {amount!r}", "It must count the successes among those trials.")
-    if not y.any() or (family == "binomial" and (y == trials).all()):
-        raise InputError(f"Column {name!r} of sample is {'never a failure' if y.any() else 'always zero'}. Check it.")
+
+    if not y.any():
+        raise InputError(f"Column {name!r} of sample is always zero. Check it.")
+    if family == "binomial" and (y == trials).all():
+        raise InputError(f"Column {name!r} of sample is never a failure. Check it.")
     if family == "zero_inflated" and y.all():
         raise InputError(f"Column {name!r} of sample has no zeros. Use family='normal', or PovertyMap if it is skewed.")
     if family == "zero_inflated" and not has_enough_amounts(records):
@@ -57,53 +68,74 @@ def refuse_outcomes(records: Records, family: str, amount: str | None) -> None:
 
 def has_enough_amounts(records: Records) -> bool:
     """Say whether the outcome has enough different values to fit a regression and two variances to those above zero."""
-    return len(np.unique(records.y)) >= len(records.design.names) + 4
+    above_zero = len(np.unique(records.y)) - 1  # One value is taken to be zero.
+    return above_zero >= len(records.design.names) + 3
 
 
 def refuse_too_few(records: Records, x: Array) -> None:
-    some = np.zeros((len(records.n), x.shape[1]))
-    some[records.codes] = x
-    within = x - some[records.codes]
-    needed, sampled = (np.linalg.eigvalsh(within.T @ within / len(x)) < 1e-10).sum() + 2, (records.n > 0).sum()
-    if sampled < needed:
-        raise InputError(
-            f"Too few areas: the area variance and {needed - 2} area-level coefficients need at least {needed} sampled "
-            f"areas, and there are {sampled}. Use fewer area-level covariates, or more areas."
-        )
+    """Refuse too few sampled areas for the orthonormal design ``x``, (records, terms).
+
+    The number of area-level coefficients is the number of directions in which x does not vary within areas.
+    """
+    within = x - records.one_row_per_area(x)[records.codes]
+    variances = np.linalg.eigvalsh(within.T @ within / len(x))
+    refuse_too_few_areas(records, int((variances < _NO_VARIANCE).sum()))
 
 
 def separation_warnings(records: Records, family: str) -> list[str]:
     """Name the areas without cases that area-level terms set apart. The likelihood bounds them on one side only."""
-    sampled, (x, names) = records.n > 0, records.area_design
+    x, names = records.area_design
     if not names:
         return []
-    cases, amounts = (np.bincount(records.codes, v, len(sampled))[sampled] for v in (records.y, records.amounts.sample))
-    basis = np.linalg.qr(x)[0] * np.sqrt(len(x))
-    found = separation(basis, at_lower=cases == 0, at_upper=(cases == amounts) & (family == "binomial"))
+    sampled = records.n > 0
+    cases = np.bincount(records.codes, records.y, len(sampled))[sampled]
+    amounts = np.bincount(records.codes, records.amounts.sample, len(sampled))[sampled]
+    only_cases = (cases == amounts) & (family == "binomial")
+    basis = np.linalg.qr(x).Q * np.sqrt(len(x))
+    found = separation(basis, at_lower=cases == 0, at_upper=only_cases)
     if found is None:
         return []
+    extreme = "no case, or nothing else" if family == "binomial" else "no case"
     return [
         f"The formula separates {naming('area', records.population.labels[sampled][found.rows])}, where "
-        f"{records.outcome!r} has no case{', or nothing else' if family == 'binomial' else ''}, from the rest. Their "
-        "estimates then rest on the prior, and their intervals are too narrow. Merge their category with another, or "
-        "drop the term."
+        f"{records.outcome!r} has {extreme}, from the rest. Their estimates then rest on the prior, and their "
+        "intervals are too narrow. Merge their category with another, or drop the term."
     ]
 
 
 def read_outcomes(records: Records, family: str, sizes: Array, weight: Array) -> list[Outcome]:
+    """Return the outcome of each part of the model. The trials or exposure ``sizes`` and ``weight`` are (records,).
+
+    A zero-inflated model has two parts: the gamma amounts of the records above zero, and whether a record is one.
+    """
     basis = records.basis
 
-    def outcome(prefix: str, own: Family, rows: Array | slice, y: Array) -> Outcome:
-        mean = y[rows].sum() / sizes[rows].sum()
-        centre = (
-            0.0 if basis.constant is None else float(special.logit(mean) if own == BinomialFamily() else np.log(mean))
-        )
-        offset = np.zeros(len(basis.to_terms)) if basis.constant is None else centre * basis.constant
+    def part(prefix: str, part_family: Family, rows: Array | slice, y: Array) -> Outcome:
+        """Centre the linear predictor at the link of Σ y / Σ size, if the design spans a constant."""
+        centre = 0.0
+        offset = np.zeros(len(basis.to_terms))
+        if basis.constant is not None:
+            mean = y[rows].sum() / sizes[rows].sum()
+            centre = float(special.logit(mean) if part_family == BinomialFamily() else np.log(mean))
+            offset = centre * basis.constant
         return Outcome(
-            prefix, own, rows, y[rows], sizes[rows], weight[rows], centre, _UNIT, offset, _UNIT * basis.to_terms
+            prefix=prefix,
+            family=part_family,
+            records=rows,
+            y=y[rows],
+            size=sizes[rows],
+            weight=weight[rows],
+            centre=centre,
+            scale=_LINK_SCALE,
+            offset=offset,
+            to_terms=_LINK_SCALE * basis.to_terms,
         )
 
-    if family != "zero_inflated":
-        return [outcome("", BinomialFamily() if family == "binomial" else PoissonFamily(), slice(None), records.y)]
-    amount = outcome("", GammaFamily(), np.flatnonzero(records.y), records.y)
-    return [amount, outcome("nonzero:", BinomialFamily(), slice(None), 1.0 * (records.y > 0))]
+    every_record = slice(None)
+    if family == "binomial":
+        return [part("", BinomialFamily(), every_record, records.y)]
+    if family == "poisson":
+        return [part("", PoissonFamily(), every_record, records.y)]
+    amounts = part("", GammaFamily(), np.flatnonzero(records.y), records.y)
+    nonzero = part("nonzero:", BinomialFamily(), every_record, (records.y > 0).astype(float))
+    return [amounts, nonzero]
