@@ -17,6 +17,9 @@ _DISCREPANCIES = {
     "extremes": "Largest absolute residual",
     "curve": "Curvature of the residuals",
 }
+_TAIL_POINTS = 500  # at each end, which are all drawn
+_MOST_POINTS = 5000  # of the rest
+_NAMED_OUTLIERS = 6
 
 
 def residuals(fit: Record) -> Figure:
@@ -24,18 +27,24 @@ def residuals(fit: Record) -> Figure:
 
 
 def residual_panels(table: pd.DataFrame, label: str) -> Figure:
-    """Draw ``residual`` against ``fitted`` and against normal quantiles, and name the worst outliers."""
+    """Draw ``residual`` against ``fitted`` and against normal quantiles, and name the worst outliers.
+
+    The k-th smallest of n normal scores is Φ⁻¹ of a Beta(k, n + 1 − k) variable, which gives the band.
+    """
     table = table.sort_values("residual")
     figure, (against_fit, normal) = draw.panels(2)
-    count, rank = len(table), np.arange(1, len(table) + 1)
-    shown = (np.minimum(rank, rank[::-1]) <= 500) | (rank % (1 + count // 5000) == 0)  # the tails, and some of the rest
-    table, rank = table[shown].copy(), rank[shown]
+    count = len(table)
+    rank = np.arange(1, count + 1)
+    in_tails = np.minimum(rank, rank[::-1]) <= _TAIL_POINTS
+    shown = in_tails | (rank % (1 + count // _MOST_POINTS) == 0)
+    table = table[shown].copy()
+    rank = rank[shown]
     table["expected"] = special.ndtri((rank - 0.5) / count)
-    band = special.ndtri(special.betaincinv(rank, count + 1 - rank, np.array([[0.025], [0.975]])))
-    normal.fill_between(table["expected"], band[0], band[1], color=GREY, alpha=0.2, linewidth=0)
+    lower, upper = special.ndtri(special.betaincinv(rank, count + 1 - rank, np.array([[0.025], [0.975]])))
+    normal.fill_between(table["expected"], lower, upper, color=GREY, alpha=0.2, linewidth=0)
     normal.plot(table["expected"], table["expected"], color=GREY, linewidth=0.9, linestyle="--")
     outliers = table[table["outlier"]]
-    worst = outliers.sort_values("residual", key=np.abs).tail(6)
+    worst = outliers.sort_values("residual", key=np.abs).tail(_NAMED_OUTLIERS)
     worst = worst[~worst.index.duplicated()]
     for axes, column in ((against_fit, "fitted"), (normal, "expected")):
         draw.dots(axes, table[column], table["residual"])
@@ -49,6 +58,7 @@ def residual_panels(table: pd.DataFrame, label: str) -> Figure:
 
 
 def predictive(fit: Record) -> Figure:
+    """Draw each discrepancy of the observed data against its replicates, and the areas' leave-one-out PIT values."""
     discrepancies = fit.diagnostics.discrepancies
     if not discrepancies:
         raise InputError(f"A fit by {fit.method!r} has no predictive draws. Use plot('residuals'), or fit('hb').")
@@ -67,7 +77,8 @@ def predictive(fit: Record) -> Figure:
         panel.spines["left"].set_visible(False)
         panel.set_title(f"{name}: p = {checks.loc[name, 'p_value']:.3f}", fontsize=10)
 
-    panel, pit = axes[len(discrepancies)], fit.diagnostics.residuals["pit"]
+    panel = axes[len(discrepancies)]
+    pit = fit.diagnostics.residuals["pit"]
     count = int(np.clip(len(pit) // 8, 4, 20))
     panel.hist(
         pit,

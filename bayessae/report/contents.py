@@ -12,6 +12,7 @@ from bayessae.results.comparison import SideBySide
 from bayessae.results.record import Record
 
 FLAGS = ("publish", "caution", "suppress")
+_USUAL_CV_LIMITS = (0.2, 0.3)
 
 _MODELS = {
     "FayHerriot": (
@@ -74,11 +75,12 @@ class Limits:
 
     @classmethod
     def read(cls, cv: Sequence[float] | None, se: Sequence[float] | None) -> "Limits":
+        """Check the caller's limits. With none, the usual ones apply to the CV."""
         for name, pair in (("cv_limits", cv), ("se_limits", se)):
             values = np.asarray([1, 1] if pair is None else pair)
             if values.shape != (2,) or values.dtype.kind not in "iuf" or not 0 < values[0] <= values[1]:
                 raise InputError(f"{name} must be two rising numbers above zero, such as [0.2, 0.3], not {pair!r}.")
-        return cls((0.2, 0.3) if cv is None and se is None else cv, se)
+        return cls(_USUAL_CV_LIMITS if cv is None and se is None else cv, se)
 
     def flags(self, table: pd.DataFrame) -> pd.Series:
         """An estimate whose error is unknown is suppressed."""
@@ -91,12 +93,15 @@ class Limits:
 
     def __str__(self) -> str:
         named = {name: pair for name, pair in (("a CV", self.cv), ("a standard error", self.se)) if pair is not None}
-        caution, suppress = (" or ".join(f"{name} above {pair[k]:g}" for name, pair in named.items()) for k in (0, 1))
+        caution = " or ".join(f"{name} above {limit:g}" for name, (limit, _) in named.items())
+        suppress = " or ".join(f"{name} above {limit:g}" for name, (_, limit) in named.items())
         return f"caution with {caution}; suppress with {suppress}"
 
 
 @dataclass(frozen=True)
 class Contents:
+    """The ``fit`` that is reported, with any ``comparison`` of it with others, and any table of `validate`."""
+
     fit: Record
     comparison: SideBySide | None
     title: str
@@ -109,12 +114,14 @@ class Contents:
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
+        """The fit's estimates with their release flags, and the other fits' beside them."""
         table = self.fit.estimates()
         table.insert(5, "release", self.limits.flags(table))
         if self.comparison is not None:
             both = self.comparison.estimates()
             for name in list(self.fits)[1:]:
-                table[f"{name}_estimate"], table[f"{name}_se"] = both["estimate", name], both["se", name]
+                table[f"{name}_estimate"] = both["estimate", name]
+                table[f"{name}_se"] = both["se", name]
         return table
 
     @cached_property
@@ -128,21 +135,29 @@ class Contents:
     @property
     def story(self) -> list[str]:
         """What was fitted and how it went, in plain words."""
-        fit, table, checks = self.fit, self.estimates, next(iter(self.checks.values()))
-        counts, failed = table["release"].value_counts(), checks.index[~checks["passed"]]
+        fit = self.fit
+        table = self.estimates
+        precision = "Intervals are at the 95% level, and hold on average over areas if the model is right."
         ratio = (table["se"] / table["direct_se"].where(table["direct_se"] > 0)).median()
+        if not np.isnan(ratio):
+            precision = f"The typical standard error is {ratio:.0%} of the survey's own. {precision}"
+        counts = table["release"].value_counts()
         return [
             f"These are estimates of {fit.areas.outcome} for {fit.areas}. {_MODELS.get(fit.model_name, '')} "
             f"The method is {fit.estimation.title}.",
-            ("" if np.isnan(ratio) else f"The typical standard error is {ratio:.0%} of the survey's own. ")
-            + "Intervals are at the 95% level, and hold on average over areas if the model is right.",
+            precision,
             f"{counts.get('publish', 0):,} estimates can be published, {counts.get('caution', 0):,} need caution and "
             f"{counts.get('suppress', 0):,} should be suppressed ({self.limits}).",
-            f"{len(failed)} of {len(checks)} checks failed: {', '.join(failed)}. Read their verdicts before you "
-            f"publish."
-            if len(failed)
-            else f"All {len(checks)} checks passed.",
+            self._checks_in_words(),
         ]
+
+    def _checks_in_words(self) -> str:
+        checks = next(iter(self.checks.values()))  # of the fit that is reported
+        failed = checks.index[~checks["passed"]]
+        if failed.empty:
+            return f"All {len(checks)} checks passed."
+        names = ", ".join(failed)
+        return f"{len(failed)} of {len(checks)} checks failed: {names}. Read their verdicts before you publish."
 
     @property
     def facts(self) -> dict[str, str]:

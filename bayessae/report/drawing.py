@@ -10,12 +10,16 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-BLUE, ORANGE, RED, GREY = "#0072B2", "#E69F00", "#D55E00", "#808080"
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+RED = "#D55E00"
+GREY = "#808080"
 COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#56B4E9", RED)  # distinct under colour blindness
 MOST_NAMED = 60
 
 
 def panels(columns: int = 1, rows: int = 1, size: tuple[float, float] = (4.8, 4.2)) -> tuple[Figure, list[Axes]]:
+    """Return a figure and its panels, row by row. ``size`` is that of one panel, in inches."""
     figure, axes = plt.subplots(
         rows, columns, figsize=(size[0] * columns, size[1] * rows), layout="constrained", squeeze=False
     )
@@ -33,18 +37,25 @@ def literal(text: Any, most: int = 60) -> str:
 def dots(axes: Axes, x: Any, y: Any, colour: str = BLUE, **style: Any) -> None:
     """Scatter points, smaller and fainter the more there are."""
     count = max(len(x), 1)
-    size, alpha = np.clip(220 / np.sqrt(count), 4, 32), np.clip(18 / np.sqrt(count), 0.25, 0.9)
+    size = np.clip(220 / np.sqrt(count), 4, 32)
+    alpha = np.clip(18 / np.sqrt(count), 0.25, 0.9)
     axes.scatter(x, y, **{"s": size, "alpha": alpha, "color": colour, "linewidths": 0, "zorder": 3} | style)
 
 
-def reference(axes: Axes, height: float | None = None) -> None:
-    """Draw a level line at ``height``, or the line y = x."""
+def interval_opacity(count: int) -> float:
+    """Return the opacity at which so many overlapping intervals can still be told apart."""
+    return float(np.clip(3 / np.sqrt(count), 0.04, 0.35))
+
+
+def reference(axes: Axes, level: float | None = None) -> None:
+    """Draw a horizontal line at ``level``, or the line y = x."""
     style: dict[str, Any] = {"color": GREY, "linewidth": 0.9, "linestyle": "--", "zorder": 1}
-    if height is not None:
-        axes.axhline(height, **style)
+    if level is not None:
+        axes.axhline(level, **style)
         return
     limits = (*axes.get_xlim(), *axes.get_ylim())
-    low, high = min(limits), max(limits)
+    low = min(limits)
+    high = max(limits)
     axes.plot([low, high], [low, high], **style)
     axes.set(xlim=(low, high), ylim=(low, high))
 
@@ -75,7 +86,11 @@ def direct_se_axis(axes: Axes, direct_se: pd.Series) -> None:
 def log_ticks(axis: Axis) -> None:
     """Label a log axis with plain numbers, about five of them."""
     low, high = axis.get_view_interval()
-    steps = (1,) if high > 1000 * low else (1, 3) if high > 30 * low else (1, 2, 3, 5, 7)
+    steps: tuple[int, ...] = (1, 2, 3, 5, 7)
+    if high > 1000 * low:
+        steps = (1,)
+    elif high > 30 * low:
+        steps = (1, 3)
     axis.set_major_locator(LogLocator(subs=steps))
     axis.set_major_formatter(StrMethodFormatter("{x:g}"))
     axis.set_minor_formatter(NullFormatter())

@@ -19,14 +19,17 @@ def legible(figure: Figure) -> Figure:
     texts = [text for text in figure.findobj(Text) if not text.get_text().isascii()]
     lacking = {ord(letter) for text in texts for letter in text.get_text() if letter.isprintable()}
     lacking -= _characters(str(font_manager.findfont(font_manager.FontProperties())))
-    more = []
-    for font in sorted(font_manager.fontManager.ttflist, key=lambda font: font.name) if lacking else ():
+    if not lacking:
+        return figure
+    fallbacks = []
+    for font in sorted(font_manager.fontManager.ttflist, key=lambda font: font.name):
         plain = font.style == "normal" and font.weight in (400, 500, "normal") and "Last Resort" not in font.name
         if plain and lacking & _characters(font.fname):
-            more.append(font.name)
+            fallbacks.append(font.name)
             lacking -= _characters(font.fname)
-    for text in texts if more else ():
-        text.set_fontfamily([*rcParams["font.family"], *more])
+    if fallbacks:
+        for text in texts:
+            text.set_fontfamily([*rcParams["font.family"], *fallbacks])
     if lacking:
         warn(_LACKING)
     return figure

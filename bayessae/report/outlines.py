@@ -35,10 +35,13 @@ class Outlines:
 
 
 def read_outlines(boundaries: Any, keys: pd.Index, area_key: str, key: Key | None) -> Outlines:
+    """Join boundaries to the areas' ``keys`` and project them. If most have no area, frame the others alone."""
     shapes = read_boundaries(boundaries)
     drawn = [k for k, polygons in enumerate(shapes.polygons) if polygons]
-    paths, area = [_path(shapes.polygons[k]) for k in drawn], shapes.areas(keys, area_key, key)[drawn]
-    if len(lost := keys.delete(area[area >= 0])):
+    paths = [_path(shapes.polygons[k]) for k in drawn]
+    area = shapes.areas(keys, area_key, key)[drawn]
+    lost = keys.delete(area[area >= 0])
+    if len(lost):
         warn(f"The map lacks {naming('area', lost)}: no boundary has that key.")
     few = 0 < (area >= 0).mean() < 0.5  # such as one state of all
     framed = np.flatnonzero(area >= 0) if few else np.arange(len(paths))
@@ -48,34 +51,45 @@ def read_outlines(boundaries: Any, keys: pd.Index, area_key: str, key: Key | Non
     project = projection_for(np.concatenate([paths[k].vertices for k in rest]), centres[rest])
     paths, centres = _projected(paths, centres, project, rest, moved)
     points = np.concatenate([paths[k].vertices for k in framed])
-    low, high = points.min(axis=0), points.max(axis=0)
-    seen = [
-        k
-        for k, path in enumerate(paths)
-        if (np.asarray(path.vertices).max(axis=0) >= low).all()
-        and (np.asarray(path.vertices).min(axis=0) <= high).all()
-    ]
+    low = points.min(axis=0)
+    high = points.max(axis=0)
+    seen = [k for k, path in enumerate(paths) if _overlaps(path, low, high)]
     called = shapes.properties.filter(regex="(?i)^name$").iloc[drawn, :1].to_numpy().ravel()
     names = {int(k): name for k, name in zip(area, called, strict=False) if isinstance(name, str)}
-    return Outlines(keys, [paths[k] for k in seen], area[seen], centres[seen], low, high, _MOVED * bool(moved), names)
+    return Outlines(
+        keys=keys,
+        paths=[paths[k] for k in seen],
+        area=area[seen],
+        centres=centres[seen],
+        low=low,
+        high=high,
+        note=_MOVED if moved else "",
+        names=names,
+    )
+
+
+def _overlaps(path: Path, low: Array, high: Array) -> bool:
+    points = np.asarray(path.vertices)
+    return bool((points.max(axis=0) >= low).all() and (points.min(axis=0) <= high).all())
 
 
 def _projected(
     paths: list[Path], centres: Array, project: Callable[[Array], Array], rest: Array, moved: list[tuple[Array, float]]
 ) -> tuple[list[Path], Array]:
     """Each group that is ``moved`` has its own projection and scale, and a place at the lower left of the ``rest``."""
-    flat, places = [Path(project(np.asarray(path.vertices)), path.codes) for path in paths], project(centres)
+    flat = [Path(project(np.asarray(path.vertices)), path.codes) for path in paths]
+    places = project(centres)
     points = np.concatenate([flat[k].vertices for k in rest])
     width = np.ptp(points[:, 0])
     corner = points.min(axis=0) - np.array([0.03, 0.02]) * width
     for members, scale in moved:
         degrees = np.concatenate([paths[k].vertices for k in members])
-        own = projection_for(degrees, centres[members])
-        points = scale * own(degrees)
+        project_inset = projection_for(degrees, centres[members])
+        points = scale * project_inset(degrees)
         shift = corner - points.min(axis=0)
         for k in members:
-            flat[k] = Path(scale * own(np.asarray(paths[k].vertices)) + shift, paths[k].codes)
-        places[members] = scale * own(centres[members]) + shift
+            flat[k] = Path(scale * project_inset(np.asarray(paths[k].vertices)) + shift, paths[k].codes)
+        places[members] = scale * project_inset(centres[members]) + shift
         corner = corner + np.array([np.ptp(points[:, 0]), 0])
     return flat, places
 

@@ -28,20 +28,23 @@ def write_report(
     key: Key | None,
     validation: Any,
 ) -> None:
+    """Write a page, a workbook or a CSV file, as the ``path`` ends. An old file stays until the new one is whole."""
     suffix = Path(path).suffix.lower()
     if suffix not in (".html", ".htm", ".xlsx", ".csv"):
         raise InputError(f"A report's name must end in .html, .xlsx or .csv, unlike {Path(path).name!r}.")
     if (boundaries is not None and suffix in (".xlsx", ".csv")) or (key is not None and boundaries is None):
         raise InputError("boundaries= applies only to an HTML report, and key= only with boundaries.")
-    inputs = [source for one in (fit, *others) for source in one.inputs]
-    refuse_inputs([path], [*inputs, Path(boundaries)] if isinstance(boundaries, str | PathLike) else inputs)
+    inputs = [source for record in (fit, *others) for source in record.inputs]
+    if isinstance(boundaries, str | PathLike):
+        inputs.append(Path(boundaries))
+    refuse_inputs([path], inputs)
     title = str(title or "") or f"Small area estimates of {fit.areas.outcome}"
     contents = Contents(
-        fit,
-        SideBySide([fit, *others]) if others else None,
-        title,
-        Limits.read(cv_limits, se_limits),
-        None if validation is None else checked(validation),
+        fit=fit,
+        comparison=SideBySide([fit, *others]) if others else None,
+        title=title,
+        limits=Limits.read(cv_limits, se_limits),
+        validation=None if validation is None else checked(validation),
     )
     with replacing(path) as (scratch,):
         if suffix == ".csv":

@@ -22,6 +22,7 @@ from bayessae.report.plots import plot_comparison, plot_fit
 from bayessae.report.text import number
 from bayessae.report.validation import plot_validation, verdict
 from bayessae.report.view import View, highlights
+from bayessae.results.comparison import SideBySide
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 _COLUMNS = (
@@ -35,14 +36,19 @@ _SCORES = (
     "typical error, and <b>coverage</b> should be near 0.95. <b>difference</b> is its mean squared error less the best "
     "fit's, and is within noise below twice <b>difference_se</b>.</p>"
 )
+_MOST_DISAGREEMENTS = 200
 
 
 def render(contents: Contents, boundaries: Any, key: Key | None) -> str:
-    with collected() as doubts:
+    """Return the whole page. Warnings that arise while it is drawn appear in its first section too."""
+    with collected() as messages:
         sections = dict(_sections(contents, boundaries, key))
-    warn(*doubts)
-    sections["What was fitted"] += _warnings(doubts)
-    style, script = _asset("page.css"), _asset("page.js") + _asset("map.js") * (boundaries is not None)
+    warn(*messages)
+    sections["What was fitted"] += _warnings(messages)
+    style = _asset("page.css")
+    script = _asset("page.js")
+    if boundaries is not None:
+        script += _asset("map.js")
     links = " ".join(f'<a href="#s{k}">{escape(name)}</a>' for k, name in enumerate(sections))
     body = "\n".join(
         f'<section id="s{k}"><h2>{escape(name)}</h2>{html}</section>' for k, (name, html) in enumerate(sections.items())
@@ -61,52 +67,72 @@ def _asset(name: str) -> str:
 
 
 def _sections(contents: Contents, boundaries: Any, key: Key | None) -> Iterator[tuple[str, str]]:
-    fit, comparison, naming = contents.fit, contents.comparison, contents.fit.areas.naming
-    story = "".join(f"<p>{escape(line)}</p>" for line in contents.story)
-    understood = fit.estimation.details.get("Understood")
-    story += f"<p>How the input was understood: {escape(understood)}.</p>" if understood else ""
-    yield "What was fitted", story + _warnings(contents.warnings)
-    search = '<input type="search" placeholder="Find an area" aria-label="Find an area">'
+    """Yield each section's heading and its HTML."""
+    fit = contents.fit
+    naming = fit.areas.naming
+    yield "What was fitted", _story(contents)
     estimates = naming.named(contents.estimates.drop(columns="sampled").dropna(axis=1, how="all"), first=True)
     if boundaries is not None:
         outlines = read_outlines(boundaries, contents.estimates.index.unique(level=0), naming.key, key)
         still = _picture(draw_map(fit, View(fit, None), outlines), "Maps of estimate and standard error")
         yield "Map", f"{map_panel(fit, outlines, estimates)}<noscript>{still}</noscript>"
-    shown = highlights(contents.estimates.index)
-    ranked = "".join(_picture(plot_fit(fit, "intervals", at), "Ranked estimates") for at in shown)
-    direct = _RATE if fit.model_name == "AreaCount" else _DIRECT
-    yield "Estimates", f"<p>{_COLUMNS} {direct}</p>{search}{_table(estimates, sortable=True)}{ranked}"
+    yield "Estimates", _estimates(contents, estimates)
     for name in fit.estimation.combinations:
         yield name.capitalize(), _table(naming.named(fit.table(name), first=True), sortable=True)
-    if comparison is not None:
-        apart = naming.named(comparison.disagreements(), first=True)
-        names = _facts({name: one.estimation.title for name, one in contents.fits.items()})
-        overview = (
-            f"<p>Medians over the sampled areas. The gain is 1 − se / direct se.</p>{_table(comparison.overview())}"
-        )
-        gaps = f"<p>Estimates that differ between the methods by more than half a standard error: {len(apart):,}.</p>"
-        picture = "".join(
-            _picture(plot_comparison(comparison, "estimates", at), "The methods against the direct estimates")
-            for at in shown
-        )
-        yield (
-            "Methods compared",
-            names + overview + picture + gaps + (_table(apart.head(200), True) if len(apart) else ""),
-        )
-    if (scores := contents.validation) is not None:
+    if contents.comparison is not None:
+        yield "Methods compared", _comparison(contents, contents.comparison)
+    if contents.validation is not None:
+        scores = contents.validation
         picture = _picture(plot_validation(scores), "Each fit's error and coverage")
         yield "Validation", f"<p>{escape(verdict(scores))}</p>{_SCORES}{_table(scores)}{picture}"
     words = "<p>Shrinkage is the weight that an area's estimate gives to the model, rather than to its own sample.</p>"
-    yield (
-        "Shrinkage",
-        words + "".join(_picture(plot_fit(fit, kind, None), kind) for kind in ("shrinkage", "direct", "precision")),
-    )
-    checks = "".join(f"<h3>{escape(name)}</h3>{_table(table)}" for name, table in contents.checks.items())
-    kinds = ["residuals", *["predictive"] * bool(fit.diagnostics.discrepancies), *fit.estimation.tables]
-    words = "<p>A check fails where a right model would give so extreme a result less than once in 250 times.</p>"
-    yield "Checks", words + checks + "".join(_picture(plot_fit(fit, kind, None), kind) for kind in kinds)
+    yield "Shrinkage", words + _plots(contents, ["shrinkage", "direct", "precision"])
+    yield "Checks", _checks(contents)
     yield "Parameters", _table(fit.parameters())
     yield "How to repeat this", _facts(contents.facts)
+
+
+def _story(contents: Contents) -> str:
+    story = "".join(f"<p>{escape(line)}</p>" for line in contents.story)
+    understood = contents.fit.estimation.details.get("Understood")
+    if understood:
+        story += f"<p>How the input was understood: {escape(understood)}.</p>"
+    return story + _warnings(contents.warnings)
+
+
+def _estimates(contents: Contents, table: pd.DataFrame) -> str:
+    direct = _RATE if contents.fit.model_name == "AreaCount" else _DIRECT
+    search = '<input type="search" placeholder="Find an area" aria-label="Find an area">'
+    shown = highlights(contents.estimates.index)
+    ranked = "".join(_picture(plot_fit(contents.fit, "intervals", at), "Ranked estimates") for at in shown)
+    return f"<p>{_COLUMNS} {direct}</p>{search}{_table(table, sortable=True)}{ranked}"
+
+
+def _comparison(contents: Contents, comparison: SideBySide) -> str:
+    """Name the fits, give their medians and plots, and list the estimates on which they disagree."""
+    html = _facts({name: fit.estimation.title for name, fit in contents.fits.items()})
+    html += f"<p>Medians over the sampled areas. The gain is 1 − se / direct se.</p>{_table(comparison.overview())}"
+    for at in highlights(contents.estimates.index):
+        html += _picture(plot_comparison(comparison, "estimates", at), "The methods against the direct estimates")
+    apart = contents.fit.areas.naming.named(comparison.disagreements(), first=True)
+    html += f"<p>Estimates that differ between the methods by more than half a standard error: {len(apart):,}.</p>"
+    if len(apart):
+        html += _table(apart.head(_MOST_DISAGREEMENTS), sortable=True)
+    return html
+
+
+def _checks(contents: Contents) -> str:
+    """Give every fit's table of checks, and the plots behind those of the fit that is reported."""
+    words = "<p>A check fails where a right model would give so extreme a result less than once in 250 times.</p>"
+    tables = "".join(f"<h3>{escape(name)}</h3>{_table(table)}" for name, table in contents.checks.items())
+    kinds = ["residuals"]
+    if contents.fit.diagnostics.discrepancies:
+        kinds.append("predictive")
+    return words + tables + _plots(contents, [*kinds, *contents.fit.estimation.tables])
+
+
+def _plots(contents: Contents, kinds: list[str]) -> str:
+    return "".join(_picture(plot_fit(contents.fit, kind, None), kind) for kind in kinds)
 
 
 def _warnings(messages: list[str]) -> str:
@@ -118,6 +144,7 @@ def _facts(facts: Mapping[str, str]) -> str:
 
 
 def _picture(figure: Figure, description: str) -> str:
+    """Embed a figure as a PNG, and close it."""
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # The page says so once.
@@ -129,28 +156,32 @@ def _picture(figure: Figure, description: str) -> str:
 
 
 def _cells(column: pd.Series) -> list[str]:
+    """Return a column's cells. Their classes are "t" for text, "w" for text that wraps, "name", and a release flag."""
     if column.dtype.kind == "b":
         return ['<td class="t">yes' if value else '<td class="t suppress">NO' for value in column]
     if column.dtype.kind in "iuf":
         whole = column.name == "n" and not (column % 1 > 0).any()
-        return [f"<td>{value:,.0f}" if whole and value == value else f"<td>{number(value)}" for value in column]
+        return [f"<td>{value:,.0f}" if whole and pd.notna(value) else f"<td>{number(value)}" for value in column]
+    texts = [escape(str(value)) for value in column]
+    if column.name == "release":
+        return [f'<td class="t {text}">{text}' for text in texts]
     kind = "name" if column.name == "name" else "w"
-    return [
-        f'<td class="t {escape(text) if column.name == "release" else kind}">{escape(text)}'
-        for text in map(str, column)
-    ]
+    return [f'<td class="t {kind}">{text}' for text in texts]
+
+
+def _heading(name: Any, is_text: bool, sortable: bool) -> str:
+    label = escape(str(name or ""))
+    start = '<th scope="col" class=t>' if is_text else '<th scope="col">'
+    return start + (f"<button>{label}</button>" if sortable else label)
 
 
 def _table(table: pd.DataFrame, sortable: bool = False) -> str:
+    """Write a table, with its index as the rows' headings. End tags are left out where HTML allows, for size."""
+    heads = [_heading(name, is_text=True, sortable=sortable) for name in table.index.names]
+    heads += [_heading(name, kind.kind not in "iuf", sortable) for name, kind in table.dtypes.items()]
     index = table.index.to_frame(index=False)
-    kinds = [*[True] * index.shape[1], *(kind.kind not in "iuf" for kind in table.dtypes)]
-    names = [escape(str(name or "")) for name in (*table.index.names, *table.columns)]
-    heads = "".join(
-        f'<th scope="col"{" class=t" * text}>' + (f"<button>{name}</button>" if sortable else name)
-        for name, text in zip(names, kinds, strict=True)
-    )
     columns = [[f'<th class="t">{escape(str(key))}' for key in keys] for _, keys in index.items()]
     columns += [_cells(column) for _, column in table.items()]
     rows = "\n".join("<tr>" + "".join(row) for row in zip(*columns, strict=True))
     frame = "scroll sortable" if sortable else "plain"
-    return f'<div class="{frame}"><table><thead><tr>{heads}<tbody>\n{rows}</table></div>'
+    return f'<div class="{frame}"><table><thead><tr>{"".join(heads)}<tbody>\n{rows}</table></div>'

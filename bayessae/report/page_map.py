@@ -29,7 +29,7 @@ def map_panel(fit: Record, outlines: Outlines, table: pd.DataFrame) -> str:
     """``table`` is the page's table of estimates, in the fit's order. The script reads its figures from there."""
     index = fit.estimates().index
     layers = "".join(
-        f'<label><input type="radio" name="layer" value="{name}"{" checked" * (name == "estimate")}> {label}</label>'
+        f'<label><input type="radio" name="layer" value="{name}"{_flag("checked", name == "estimate")}> {label}</label>'
         for name, label in _LAYERS.items()
         if name in table.columns
     )
@@ -55,9 +55,14 @@ def map_panel(fit: Record, outlines: Outlines, table: pd.DataFrame) -> str:
     )
 
 
+def _flag(attribute: str, present: bool) -> str:
+    return f" {attribute}" if present else ""
+
+
 def _names(fit: Record, outlines: Outlines) -> list[str]:
     """Name the areas as the data do, or else as the boundaries do, beside the key that the table shows."""
-    naming, keys = fit.areas.naming, list(map(str, outlines.keys))
+    naming = fit.areas.naming
+    keys = list(map(str, outlines.keys))
     if naming.names is not None:
         return list(naming.titled(pd.DataFrame(index=outlines.keys.rename(naming.key))).index)
     names = (outlines.names.get(k, key) for k, key in enumerate(keys))
@@ -73,20 +78,23 @@ def _inert(data: Any) -> str:
 
 def _choices(index: pd.Index) -> str:
     """Offer each level after the area. Periods share a colour scale, and each outcome or indicator has its own."""
-    first, menus = highlights(index)[0], []
+    first = highlights(index)[0]
+    menus = []
     for k in range(1, index.nlevels):
-        chosen, name = first[k - 1] if index.nlevels == 3 else first, str(index.names[k])
+        chosen = first[k - 1] if index.nlevels == 3 else first
+        name = str(index.names[k])
         options = "".join(
-            f"<option{' selected' * bool(value == chosen)}>{escape(str(value))}" for value in index.levels[k]
+            f"<option{_flag('selected', value == chosen)}>{escape(str(value))}" for value in index.levels[k]
         )
-        rescales = " data-rescales" * (name in ("outcome", "indicator"))
+        rescales = _flag("data-rescales", name in ("outcome", "indicator"))
         menus.append(f"<label>{escape(name)} <select{rescales}>{options}</select></label>")
     return "".join(menus)
 
 
 def _svg(outlines: Outlines) -> str:
     """Round the outlines to the finest grid that keeps the page small. An area's features become one path."""
-    extent, corner = outlines.high - outlines.low, np.array([outlines.low[0], outlines.high[1]])
+    extent = outlines.high - outlines.low
+    corner = np.array([outlines.low[0], outlines.high[1]])
     for grid in _GRIDS:
         scale = np.array([1, -1]) * grid / extent.max()
         shapes = [_steps(path, corner, scale) for path in outlines.paths]
@@ -98,9 +106,10 @@ def _svg(outlines: Outlines) -> str:
             steps = " ".join(map(str, ring[1:].ravel().tolist())).replace(" -", "-") or "0 0"
             drawn.setdefault(area, []).append(f"M{ring[0, 0]} {ring[0, 1]}l{steps}z")
     paths = "\n".join(
-        f'<path{f" data-area={area}" * (area >= 0)} d="{"".join(parts)}"/>' for area, parts in sorted(drawn.items())
+        f'<path{_flag(f"data-area={area}", area >= 0)} d="{"".join(parts)}"/>' for area, parts in sorted(drawn.items())
     )
-    (width, height), margin = np.ceil(extent * np.abs(scale)).astype(int), grid // 200
+    width, height = np.ceil(extent * np.abs(scale)).astype(int)
+    margin = grid // 200
     return (
         f'<svg viewBox="{-margin} {-margin} {width + 2 * margin} {height + 2 * margin}" tabindex="0" '
         f'role="application" aria-label="Map of the areas" aria-describedby="map-help">'

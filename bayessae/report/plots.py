@@ -19,6 +19,7 @@ from bayessae.results.record import Record
 
 
 def plot_fit(fit: Record, kind: str, at: Any) -> Figure:
+    """Draw one ``kind``: of the estimates ``at`` one period or outcome, of the checks, or of one of its tables."""
     kinds = {
         "direct": _direct,
         "shrinkage": _shrinkage,
@@ -27,15 +28,18 @@ def plot_fit(fit: Record, kind: str, at: Any) -> Figure:
     }
     checks = {"residuals": check_plots.residuals, "predictive": check_plots.predictive}
     title = f"{fit.areas.outcome}: {fit.estimation.title}"
-    if choose("kind", kind, [*kinds, *checks, *fit.table_names]) in kinds:
+    choose("kind", kind, [*kinds, *checks, *fit.table_names])
+    if kind in kinds:
         view = View(fit, at)
-        figure, title = kinds[kind](view), view.title
+        figure = kinds[kind](view)
+        title = view.title
     elif at is not None:
         raise InputError(f"at= does not apply to the plot {kind!r}.")
     elif kind in checks:
         figure = checks[kind](fit)
     else:
-        figure = table_plots.PLOTS[kind](*map(fit.areas.naming.titled, (fit.table(kind), fit.estimates())))
+        titled = fit.areas.naming.titled
+        figure = table_plots.PLOTS[kind](titled(fit.table(kind)), titled(fit.estimates()))
     figure.suptitle(draw.literal(title, 70), fontsize=11)
     return legible(figure)
 
@@ -46,6 +50,7 @@ def plot_comparison(comparison: SideBySide, kind: str, at: Any) -> Figure:
 
 
 def _direct(view: View) -> Figure:
+    """Draw the estimates against the direct ones, and name the three that moved most."""
     table = view.estimates.query("sampled")
     figure, (axes,) = draw.panels(size=(5.4, 5.2))
     draw.dots(axes, table["direct"], table["estimate"])
@@ -57,6 +62,7 @@ def _direct(view: View) -> Figure:
 
 
 def _shrinkage(view: View) -> Figure:
+    """Draw each area's weight on the regression, and beside a posterior the EBLUP's plug-in value."""
     figure, (axes,) = draw.panels(size=(6.4, 4.6))
     if _draw_shrinkage(axes, view, BLUE, "posterior mean", "95% interval"):
         table = view.estimates.query("sampled")
@@ -77,10 +83,11 @@ def _information(view: View, table: pd.DataFrame) -> pd.Series:
 def _draw_shrinkage(axes: Axes, view: View, colour: str, label: str, band_label: str) -> bool:
     """Draw the weights against the areas' information. Return whether they have a posterior."""
     table = view.estimates.query("sampled")
-    x, shrinkage = _information(view, table), view.shrinkage.loc[table.index]
+    x = _information(view, table)
+    shrinkage = view.shrinkage.loc[table.index]
     uncertain = bool(shrinkage["se"].notna().any())
     if uncertain:
-        alpha = np.clip(3 / np.sqrt(len(x)), 0.04, 0.35)
+        alpha = draw.interval_opacity(len(x))
         axes.vlines(x, shrinkage["lower"], shrinkage["upper"], color=colour, alpha=alpha)
         axes.plot([], [], color=colour, alpha=0.35, label=band_label)
     draw.dots(axes, x, shrinkage["estimate"], colour, label=label)
@@ -92,9 +99,11 @@ def _draw_shrinkage(axes: Axes, view: View, colour: str, label: str, band_label:
 
 
 def _intervals(view: View) -> Figure:
+    """Rank the areas, with their intervals and their direct estimates."""
     table = view.estimates.sort_values("estimate")
     figure, (axes,) = draw.panels(size=draw.ranked_panel(len(table)))
-    rank, few = np.arange(len(table)), len(table) <= draw.MOST_NAMED
+    rank = np.arange(len(table))
+    few = len(table) <= draw.MOST_NAMED
     draw.dots(axes, table["direct"], rank, GREY, marker="x", linewidths=0.8 if few else 0.4, label="direct", zorder=1)
     for sampled, colour, label in ((True, BLUE, "model, 95% interval"), (False, ORANGE, "unsampled")):
         rows = (table["sampled"] == sampled).to_numpy()
@@ -111,6 +120,7 @@ def _intervals(view: View) -> Figure:
 
 
 def _precision(view: View) -> Figure:
+    """Draw the ratios of the model's standard errors and CVs to the direct ones."""
     table = view.estimates.query("direct_se > 0")
     figure, axes = draw.panels(2)
     ratio = table["se"] / table["direct_se"]
@@ -132,6 +142,7 @@ def _precision(view: View) -> Figure:
 
 
 def _compared_estimates(comparison: SideBySide, at: Any) -> Figure:
+    """Draw each fit's estimates and standard errors against the direct ones."""
     table, at = sliced(comparison.estimates(), at)
     figure, (left, right) = draw.panels(2, size=(4.8, 4.8))
     for name, colour, marker in zip(comparison.fits, cycle(COLOURS), cycle("ox+1234"), strict=False):

@@ -6,6 +6,8 @@ import numpy as np
 
 from bayessae.numerics.arrays import Array
 
+_FARTHEST_COSINE = -0.2  # of a point's angle from the centre: past about 100°, Lambert's projection bends shapes badly
+
 
 def projection_for(points: Array, centres: Array) -> Callable[[Array], Array]:
     """Return Lambert's azimuthal projection about the ``centres``, or Hammer's for most of the globe.
@@ -15,9 +17,10 @@ def projection_for(points: Array, centres: Array) -> Callable[[Array], Array]:
     if not (np.abs(points).max(axis=0) <= (360, 90)).all():
         return np.asarray
     x, y, z = _on_sphere(centres).mean(axis=0)
-    east, north = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+    east = np.arctan2(y, x)
+    north = np.arctan2(z, np.hypot(x, y))
     axes = _on_sphere(np.degrees([[east + np.pi / 2, 0], [east, north + np.pi / 2], [east, north]]))
-    if (_on_sphere(points) @ axes[2]).min() < -0.2:
+    if (_on_sphere(points) @ axes[2]).min() < _FARTHEST_COSINE:
         return _hammer
 
     def lambert(degrees: Array) -> Array:
@@ -32,7 +35,8 @@ def insets(centres: Array) -> list[tuple[Array, float]]:
 
     In their true places they would leave the other states a quarter of the page.
     """
-    east, north = (centres[:, 0] - 360 * (centres[:, 0] > 0)), centres[:, 1]
+    east = centres[:, 0] - 360 * (centres[:, 0] > 0)
+    north = centres[:, 1]
     rest = (east > -125) & (east < -64) & (north > 17) & (north < 49.5)
     alaska = (east > -190) & (east < -130) & (north > 51) & (north < 72)
     hawaii = (east > -161) & (east < -154) & (north > 18) & (north < 23)
@@ -42,10 +46,12 @@ def insets(centres: Array) -> list[tuple[Array, float]]:
 
 
 def _on_sphere(degrees: Array) -> Array:
+    """Map longitudes and latitudes, shaped (points, 2), to unit vectors."""
     east, north = np.radians(degrees).T
     return np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
 
 
 def _hammer(degrees: Array) -> Array:
+    """Hammer's projection is Lambert's of half the longitude, stretched to twice the width."""
     x, y, z = _on_sphere(degrees * (0.5, 1)).T
     return np.column_stack([2 * y, z]) / np.sqrt(np.maximum(1 + x, 1e-9))[:, None]

@@ -40,18 +40,21 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
 
 def write_workbook(contents: Contents, path: Path) -> None:
+    """Write a sheet for each table, and the words of the report on the sheet "About"."""
     about = [("Title", contents.title), *(("Summary", line) for line in contents.story)]
     about += [*(("Warning", line) for line in contents.warnings), *contents.facts.items()]
-    about += [] if contents.validation is None else [("Validation", verdict(contents.validation))]
     fit = contents.fit
     sheets = {
         "Estimates": fit.areas.naming.named(contents.estimates),
-        "Parameters": pd.concat({name: one.parameters() for name, one in contents.fits.items()}, names=["fit"]),
+        "Parameters": pd.concat({name: record.parameters() for name, record in contents.fits.items()}, names=["fit"]),
         "Checks": pd.concat(contents.checks, names=["fit"]),
-        **{name.capitalize(): fit.areas.naming.named(fit.table(name)) for name in fit.estimation.combinations},
-        **({} if contents.validation is None else {"Validation": contents.validation}),
-        "About": pd.DataFrame(about, columns=["item", "text"]).set_index("item"),
     }
+    for name in fit.estimation.combinations:
+        sheets[name.capitalize()] = fit.areas.naming.named(fit.table(name))
+    if contents.validation is not None:
+        sheets["Validation"] = contents.validation
+        about.append(("Validation", verdict(contents.validation)))
+    sheets["About"] = pd.DataFrame(about, columns=["item", "text"]).set_index("item")
     with _workbook() as book:
         for name, table in sheets.items():
             _fill(book.create_sheet(name), _flat(table))
@@ -77,12 +80,14 @@ def _workbook() -> Iterator[Any]:
 
 
 def _fill(sheet: Any, table: pd.DataFrame) -> None:
+    """Write a table under a frozen row of headings."""
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
     from openpyxl.styles import Font
     from openpyxl.utils import get_column_letter
 
     def cell(value: Any, bold: bool = False) -> Any:
+        """Mark text as text, so that it is never read as a formula. Leave a number that is not finite blank."""
         if not isinstance(value, str):
             return None if isinstance(value, float) and not np.isfinite(value) else value
         text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))

@@ -1,5 +1,6 @@
 """Plots of the tables that only some models have."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -35,10 +36,11 @@ def variances(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
 
 
 def covariates(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
+    """Each true covariate's estimate and interval, against its reading."""
     groups = list(table.groupby(level="covariate", sort=False))
     figure, axes = draw.panels(len(groups))
     for panel, (name, part) in zip(axes, groups, strict=True):
-        alpha = np.clip(3 / np.sqrt(len(part)), 0.04, 0.35)
+        alpha = draw.interval_opacity(len(part))
         panel.vlines(part["reading"], part["lower"], part["upper"], color=BLUE, alpha=alpha)
         draw.dots(panel, part["reading"], part["estimate"])
         draw.reference(panel)
@@ -55,7 +57,8 @@ def units(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
         "false_link_probability": ("s", ORANGE, "probable false link"),
     }
     for column in table.columns.intersection(list(rings)):
-        marked, (marker, colour, label) = table[table[column] > 0.5], rings[column]
+        marked = table[table[column] > 0.5]
+        marker, colour, label = rings[column]
         axes.scatter(
             marked["fitted"], marked["residual"], 55, marker=marker, facecolors="none", edgecolors=colour, label=label
         )
@@ -65,12 +68,17 @@ def units(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
 
 
 def calibration(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
+    """The observed mean against the expected one, in each tenth of the sample."""
     parts = list(table.groupby(level="part", sort=False))
     figure, axes = draw.panels(len(parts), size=(5.6, 5.0))
     for panel, (name, part) in zip(axes, parts, strict=True):
-        least, most = 0 if (part["expected"] >= 0).all() else None, 1 if name == "nonzero" else None
-        ends = ((part["expected"] + z * part["se"]).clip(least, most) for z in (-1.96, 1.96))
-        panel.vlines(part["expected"], *ends, color=GREY, alpha=0.5, linewidth=3, label="95% range under the model")
+        least = 0 if (part["expected"] >= 0).all() else None
+        most = 1 if name == "nonzero" else None
+        lower = (part["expected"] - 1.96 * part["se"]).clip(least, most)
+        upper = (part["expected"] + 1.96 * part["se"]).clip(least, most)
+        panel.vlines(
+            part["expected"], lower, upper, color=GREY, alpha=0.5, linewidth=3, label="95% range under the model"
+        )
         draw.dots(panel, part["expected"], part["observed"], label="a tenth of the sample", zorder=3)
         draw.reference(panel)
         what = {"nonzero": "share above zero", "amount": "amount, if above zero"}.get(name, name)
@@ -80,6 +88,7 @@ def calibration(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
 
 
 def areas(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
+    """Each area's probability of being an outlier, against its effect."""
     figure, (axes,) = draw.panels(size=(6.4, 4.6))
     draw.dots(axes, table["effect"], table["outlier_probability"])
     worst = table["outlier_probability"].nlargest(6)
@@ -89,6 +98,7 @@ def areas(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
 
 
 def orders(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
+    """Each area's M-quantile order, against its sample size."""
     figure, (axes,) = draw.panels(size=(6.4, 4.6))
     draw.dots(axes, estimates["n"], table["order"])
     draw.name_points(axes, estimates["n"], table["order"], (table["order"] - 0.5).abs().nlargest(3).index)
@@ -98,10 +108,12 @@ def orders(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
 
 
 def sensitivity(table: pd.DataFrame) -> Figure:
+    """Each estimate's change as the probability of a right link shifts. The three that change most are named."""
     changes = table["change"].unstack()
     figure, (axes,) = draw.panels(size=(6.4, 4.6))
     axes.plot(changes, color=BLUE, alpha=np.clip(3 / np.sqrt(changes.shape[1]), 0.05, 0.5), linewidth=0.9)
-    sizes, colours = changes.abs(), iter(draw.COLOURS[1:])
+    sizes = changes.abs()
+    colours = iter(draw.COLOURS[1:])
     for area in sizes.max().nlargest(3).index:
         axes.plot(
             changes[area], marker="o", markersize=3, linewidth=1.6, label=draw.literal(area, 20), color=next(colours)
@@ -116,7 +128,8 @@ def ranked(table: pd.DataFrame, estimates: pd.DataFrame, differences: bool = Tru
     """Sums or differences of the estimates, in order, with their intervals."""
     table = table.sort_values("estimate")
     figure, (axes,) = draw.panels(size=draw.ranked_panel(len(table)))
-    rank, few = np.arange(len(table)), len(table) <= draw.MOST_NAMED
+    rank = np.arange(len(table))
+    few = len(table) <= draw.MOST_NAMED
     axes.hlines(rank, table["lower"], table["upper"], BLUE, lw=1.4 if few else 0.5, alpha=0.8 if few else 0.3)
     axes.scatter(table["estimate"], rank, s=20 if few else 3, color=BLUE)
     if differences:
@@ -127,6 +140,7 @@ def ranked(table: pd.DataFrame, estimates: pd.DataFrame, differences: bool = Tru
 
 
 def distributions(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
+    """How far each term's mean and SD in the survey lie from the census's."""
     figure, (axes,) = draw.panels(size=draw.ranked_panel(len(table)))
     for name, colour, marker in (("mean", BLUE, "o"), ("sd", ORANGE, "s")):
         gaps = (table[f"survey_{name}"] - table[f"census_{name}"]) / table["survey_sd"]
@@ -140,6 +154,7 @@ def distributions(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
 
 
 def census(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
+    """Each area's share of census households that lack a covariate."""
     figure, (axes,) = draw.panels(size=(6.4, 4.2))
     share = 100 * table["incomplete"] / table["households"]
     draw.dots(axes, table["households"], share)
@@ -149,7 +164,7 @@ def census(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
     return figure
 
 
-PLOTS = {
+PLOTS: dict[str, Callable[[pd.DataFrame, pd.DataFrame], Figure]] = {
     "distributions": distributions,
     "census": census,
     "variances": variances,
@@ -158,5 +173,7 @@ PLOTS = {
     "calibration": calibration,
     "areas": areas,
     "orders": orders,
+    "changes": ranked,
+    "differences": ranked,
+    "parents": partial(ranked, differences=False),
 }
-PLOTS |= {"changes": ranked, "differences": ranked, "parents": partial(ranked, differences=False)}

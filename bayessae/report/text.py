@@ -29,13 +29,16 @@ class Page(str):
 
 
 def page(title: str, blocks: list[Block]) -> Page:
-    text, html = [title], [f"<h4>{escape(title)}</h4>"]
+    """Lay the ``blocks`` out twice: as text, and as HTML."""
+    text = [title]
+    html = [f"<h4>{escape(title)}</h4>"]
     for block in blocks:
         if isinstance(block, str):
             text.append(textwrap.fill(block, _WIDTH))
             html.append(f"<p>{escape(block)}</p>")
         elif isinstance(block, tuple):
-            caption, table = block[0], _rounded(block[1])
+            caption, table = block
+            table = _rounded(table)
             text.append(f"{caption}\n{table.to_string()}")
             html.append(f"<p><b>{escape(caption)}</b></p>{table.to_html(border=0)}")
         else:
@@ -55,7 +58,9 @@ def number(value: float) -> str:
     """Show four significant digits, or all those before the point. A missing value is a dash."""
     if math.isnan(value):
         return "-"
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:#.4g}" if value else "0"
+    if value == 0:
+        return "0"
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:#.4g}"
 
 
 def _rounded(table: pd.DataFrame) -> pd.DataFrame:
@@ -85,7 +90,9 @@ class CheckTable(pd.DataFrame):
 
 
 def summarise(fit: Record) -> Page:
-    estimation, table = fit.estimation, fit.estimates()
+    """Return `Fit.summary`: the facts, the warnings, the parameters and the spread of the estimates."""
+    estimation = fit.estimation
+    table = fit.estimates()
     facts = {"Formula": fit.formula, "Data": str(fit.areas), **estimation.details}
     if estimation.log_likelihood is not None:
         facts["Fit"] = "log-likelihood {:.2f}, AIC {:.2f}, BIC {:.2f}".format(*fit.criteria())
@@ -106,11 +113,10 @@ def summarise(fit: Record) -> Page:
 
 
 def describe_comparison(comparison: SideBySide) -> Page:
-    fits, table, apart = (
-        comparison.fits,
-        comparison.naming.public(comparison.estimates()),
-        comparison.naming.named(comparison.disagreements(), first=True),
-    )
+    """Return what printing a comparison shows: the fits, their medians, the first areas and any disagreements."""
+    fits = comparison.fits
+    table = comparison.naming.public(comparison.estimates())
+    apart = comparison.naming.named(comparison.disagreements(), first=True)
     blocks: list[Block] = [{name: f"{fit.estimation.title}, {fit.formula}" for name, fit in fits.items()}]
     blocks += [f"Warning for {name}: {message}" for name, fit in fits.items() for message in fit.estimation.warnings]
     caption = f"Medians over sampled areas (width: {comparison.level * 100:g}% interval; gain: 1 - se / direct se)"

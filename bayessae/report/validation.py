@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 COLUMNS = ["rmse", "coverage", "difference", "difference_se"]
+_LOW_COVERAGE = 0.85  # of 95% intervals
 
 
 def checked(table: Any) -> pd.DataFrame:
@@ -22,27 +23,41 @@ def checked(table: Any) -> pd.DataFrame:
 
 
 def _names(table: pd.DataFrame) -> pd.Index:
-    models, methods = (table.index.get_level_values(k).map(str) for k in (0, 1))
-    return methods if models.nunique() == 1 else models if methods.nunique() == 1 else models + " by " + methods
+    """Name each fit by what sets it apart: its method, its model, or both."""
+    models = table.index.get_level_values(0).map(str)
+    methods = table.index.get_level_values(1).map(str)
+    if models.nunique() == 1:
+        return methods
+    return models if methods.nunique() == 1 else models + " by " + methods
 
 
 def verdict(table: pd.DataFrame) -> str:
-    names, best = _names(table), np.arange(len(table)) == table["difference"].argmin()
-    worse, low = (table["difference"] > 2 * table["difference_se"]).to_numpy(), (table["coverage"] < 0.85).to_numpy()
-    words = [f"The least error is that of {names[best][0]!r}."] * (len(table) > 1)
-    words += [f"Clearly worse: {listing(map(repr, names[worse]))}."] * bool(worse.any())
-    alike = names[~worse & ~best]
-    words += [f"The difference from {listing(map(repr, alike))} is within noise."] * bool(len(alike))
-    words += [f"The intervals of {listing(map(repr, names[low]))} look too narrow."] * bool(low.any())
+    """Say which fit is best, which are worse by over two standard errors, and which cover too seldom."""
+    names = _names(table)
+    best = np.arange(len(table)) == table["difference"].argmin()
+    worse = (table["difference"] > 2 * table["difference_se"]).to_numpy()
+    alike = ~worse & ~best
+    too_narrow = (table["coverage"] < _LOW_COVERAGE).to_numpy()
+    words = []
+    if len(table) > 1:
+        words.append(f"The least error is that of {names[best][0]!r}.")
+    if worse.any():
+        words.append(f"Clearly worse: {listing(map(repr, names[worse]))}.")
+    if alike.any():
+        words.append(f"The difference from {listing(map(repr, names[alike]))} is within noise.")
+    if too_narrow.any():
+        words.append(f"The intervals of {listing(map(repr, names[too_narrow]))} look too narrow.")
     return " ".join([*words, attributes.validation_method(table)]).strip()
 
 
 def plot_validation(table: pd.DataFrame) -> "Figure":
+    """Draw each fit's MSE above the best one's, and its coverage."""
     from bayessae.report import drawing as draw
     from bayessae.report.fonts import legible
 
     figure, (left, right) = draw.panels(2, size=(4.8, 1.8 + 0.4 * len(table)))
-    rows, reach = np.arange(len(table)), 2 * table["difference_se"]
+    rows = np.arange(len(table))
+    reach = 2 * table["difference_se"]
     left.hlines(rows, table["difference"] - reach, table["difference"] + reach, draw.BLUE)
     left.scatter(table["difference"], rows, color=draw.BLUE)
     right.scatter(100 * table["coverage"], rows, color=draw.BLUE)
