@@ -1,5 +1,7 @@
 """The nested error model with covariates from other surveys."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -198,3 +200,21 @@ def test_a_covariate_from_another_survey_warns_if_it_lasts_over_periods(lasts):
         "y ~ z", sample, area="area", time="year", population=cells.assign(N=100), size="N", surveys={"z": survey}
     )
     assert any("much alike" in text for text in model.fit("reml").warnings) == lasts
+
+
+def test_an_unknown_share_follows_the_survey_weights():
+    """A fifth of the units own their homes, and are four times as likely to be sampled. So half of the sample does."""
+    rng = np.random.default_rng(0)
+    area = np.repeat(np.arange(60), 20)
+    true = rng.normal(size=60)
+    true -= true.mean()
+    owns = rng.integers(2, size=len(area))
+    y = 5 * owns + true[area] + rng.normal(0, 0.5, len(area))
+    sample = pd.DataFrame({"area": area, "owns": owns, "y": y, "w": np.where(owns, 1, 4)})
+    survey = pd.DataFrame({"area": area, "z": rng.normal(true[area])})
+    population = pd.DataFrame({"area": range(60), "size": 10_000})
+    options = {"population": population, "size": "size", "weights": "w", "surveys": {"z": survey}}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sae.FitWarning)  # The area variance is zero.
+        fit = sae.NestedError("y ~ owns + z", sample, area="area", **options).fit("reml", mse=None)
+    assert fit.estimates()["estimate"].mean() == pytest.approx(5 * 0.2, abs=0.2)  # four standard errors

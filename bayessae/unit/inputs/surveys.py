@@ -338,12 +338,17 @@ def all_areas(area: str, sample: pd.DataFrame, surveys: Mapping[str, pd.DataFram
 
 
 def _unknown_shares(records: Records, population: Population) -> tuple[Share, ...]:
-    """Estimate the areas' shares of each covariate of 0 and 1 that the sample has and the population lacks."""
+    """Estimate the areas' shares of each covariate of 0 and 1 that the sample has and the population lacks.
+
+    A weighted sample counts as one of its effective size, with its weighted share of ones.
+    """
     shares = []
     for name, column in zip(records.design.names, records.matrix.T, strict=True):
         only_in_sample = name in records.source and name not in population.table.frame
         if only_in_sample and np.isin(column, (0, 1)).all():
             refuse_unless_linear(records.terms, [name], "the formula")
             ones = np.bincount(records.codes, column, len(records.n))
-            shares.append(estimate_share(name, ones, records.n, records.size))
+            if records.weights is not None:
+                ones = records.effective_n * np.bincount(records.codes, records.shares * column, len(records.n))
+            shares.append(estimate_share(name, ones, records.effective_n, records.size))
     return tuple(shares)
