@@ -8,99 +8,125 @@ from scipy import sparse
 
 from bayessae.data.table import Table, key_of, parts_of
 from bayessae.errors import InputError, naming, warn
-from bayessae.numerics.arrays import Array
+from bayessae.numerics.arrays import TINY, Array
 from bayessae.numerics.marginals import Custom, Empirical, Marginals, Normal, around, clipped, either, taken
-from bayessae.results.benchmarking import charged
 from bayessae.results.cells import Breakdown
-from bayessae.results.copula import deviations
-from bayessae.results.figures import (
-    benchmarked_truths,
-    given_figures,
-    model_variance,
-    moved_by_independent_figures,
-    unadjusted,
-)
-from bayessae.results.omitted import omitted_groups
-from bayessae.results.parts import Sets
-from bayessae.results.ranges import moved_to
+from bayessae.results.copula import copula_deviations
+from bayessae.results.omitted import omitted_group_warnings
+from bayessae.results.parts import Estimation, Sets
+from bayessae.results.ranges import moved_to, with_squared_move
 from bayessae.results.record import Record
-from bayessae.results.targets import BenchmarkGroups, By, Column, read_groups, unknown_sizes
+from bayessae.results.sum_errors import benchmarked_truths, given_figures, model_variance, moved_by_independent_figures
+from bayessae.results.targets import BenchmarkGroups, By, Column, read_groups, unknown_size_warnings
 
-_ROUNDING = 1e-6  # of an expected value
+_ROUNDING = 1e-6  # of an expected value: a smaller bias is none
+_UNIT_ERRORS_STREAM = 3  # for the unsampled units and clusters, in groups of a census's rows
 
 
 def aggregate(fit: Record, by: By, weights: Column, total: bool) -> tuple[pd.Index, Marginals]:
-    """Add up the estimates themselves, which may be exact. The draws give the uncertainty."""
-    areas, estimation = fit.areas, fit.estimation
+    """Return the groups' labels, and their weighted means or totals. The arguments are those of `Fit.aggregate`.
+
+    The estimates themselves are added up, since they may be exact. Any draws give only the uncertainty.
+    """
+    areas = fit.areas
     names = () if by is None or isinstance(by, pd.Series) else parts_of(key_of(by, "by"))
-    if estimation.adjusting.cells is not None and not all(_by_area(fit, name) for name in names):
-        return _by_cells(fit, names, weights, total)
+    if fit.estimation.adjusting.cells is not None and not all(_is_area_column(fit, name) for name in names):
+        return _aggregate_cells(fit, names, weights, total)
+
     groups = read_groups(areas, by, weights)
-    warn(*unknown_sizes(areas, weights))
+    warn(*unknown_size_warnings(areas, weights))
     pooled = None if total or weights is not None else _pooled(fit, groups)
-    means = groups.means(1.0 * (areas.means("aggregate()") if pooled is None else areas.are_means)) > 0
-    values = _means(fit, groups, np.where(means, groups.sizes if total else 1, np.nan))
-    return groups.labels, values if pooled is None else either(means, values, pooled)
+    are_means = areas.means("aggregate()") if pooled is None else areas.are_means
+    is_group_of_means = groups.shares(are_means) > 0
+    scale = np.where(is_group_of_means, groups.sizes if total else 1, np.nan)
+    values = _scaled_means(fit, groups, scale)
+    if pooled is not None:
+        values = either(is_group_of_means, values, pooled)
+    return groups.labels, values
 
 
-def sets_of(fit: Record, groups: BenchmarkGroups) -> tuple[Sets, Array]:
-    """Return the sets of areas behind groups of areas and indicators, and each group's place by set and indicator."""
-    count, first = len(fit.areas.quantities), groups.first
-    codes = np.unique(groups.codes[::count], return_inverse=True)[1]
-    sets = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
-    return sets, codes[first // count] * count + first % count
+def _is_area_column(fit: Record, name: str) -> bool:
+    """Say whether the column has one value for each estimate."""
+    return name in Table(fit.areas.columns()).named([name]).frame or name in fit.areas.labels.names
+
+
+def area_sets(fit: Record, groups: BenchmarkGroups) -> tuple[Sets, Array]:
+    """Return the sets of areas behind groups of estimates, and each group's place in what `Adjusting.pooled` returns.
+
+    With k indicators, estimate i is indicator i % k of area i // k, and the places run in the same way over the sets.
+    """
+    indicators = len(fit.areas.quantities)
+    _, set_of_area = np.unique(groups.codes[::indicators], return_inverse=True)
+    sets = np.split(np.argsort(set_of_area, kind="stable"), np.bincount(set_of_area).cumsum()[:-1])
+    first_area, indicator = np.divmod(groups.first, indicators)
+    return sets, set_of_area[first_area] * indicators + indicator
 
 
 def _pooled(fit: Record, groups: BenchmarkGroups) -> Marginals | None:
-    """A Gini coefficient or a quantile of several areas comes from their households."""
-    if (pool := fit.estimation.adjusting.pooled) is None:
+    """Return each group's indicator from all its households, as a Gini coefficient or a quantile needs; or None."""
+    pool = fit.estimation.adjusting.pooled
+    if pool is None:
         return None
-    sets, places = sets_of(fit, groups)
-    if (values := pool(sets)) is None:
+    sets, places = area_sets(fit, groups)
+    values = pool(sets)
+    if values is None:
         return None
-    return clipped(taken(values, places), *(end[groups.first] for end in fit.areas.support))
+    lower, upper = fit.areas.support
+    return clipped(taken(values, places), lower[groups.first], upper[groups.first])
 
 
-def _means(fit: Record, groups: BenchmarkGroups, scale: Array) -> Marginals:
-    areas, estimation = fit.areas, fit.estimation
+def _scaled_means(fit: Record, groups: BenchmarkGroups, scale: Array) -> Marginals:
+    """Return ``scale`` × Σ w_i θ_i for each group. The scale is 1 for a mean, the size for a total, or NaN for none."""
+    estimation = fit.estimation
     estimate = groups.means(estimation.theta.estimate) * scale
     if estimation.posterior is not None:
-        sums = Empirical(groups.means(fit.draws) * scale)
-        return Custom(estimate, sums.se, sums.interval)
-    lower, upper = (end[groups.first] * scale for end in areas.support)
-    sums = groups.matrix(groups.weights * np.nan_to_num(scale)[groups.codes])
-    values = charged(_unadjusted_means(fit, groups, scale, sums), estimate, (lower, upper))
-    return given_figures(values, estimation, sums, (lower, upper))
+        drawn = Empirical(groups.means(fit.draws) * scale)
+        return Custom(estimate, drawn.se, drawn.interval)
+    lower, upper = fit.areas.support
+    support = (lower[groups.first] * scale, upper[groups.first] * scale)
+    sums = groups.matrix(groups.weights * groups.for_members(np.nan_to_num(scale)))
+    before_benchmarks = _model_means(fit, groups, scale, sums)
+    values = with_squared_move(before_benchmarks, estimate, support)
+    return given_figures(values, estimation, sums, support)
 
 
-def _unadjusted_means(fit: Record, groups: BenchmarkGroups, scale: Array, sums: sparse.csr_array) -> Marginals:
-    """The intervals are normal, unless the areas' own are skewed by a link or a transform."""
+def _model_means(fit: Record, groups: BenchmarkGroups, scale: Array, sums: sparse.csr_array) -> Marginals:
+    """Return `_scaled_means` for a frequentist fit before any benchmark. ``sums`` has them as rows of weights.
+
+    The MSEs are those of `model_variance`. The intervals are normal, unless a link or a transform skews the areas' own.
+    Then their shape comes from the model's draws of the true values, or else from a copula.
+    """
     estimation = fit.estimation
-    theta, adjusting = unadjusted(estimation), estimation.adjusting
+    adjusting = estimation.adjusting
+    theta = estimation.before_benchmarks
     estimate = groups.means(theta.estimate) * scale
     se = np.where(np.isnan(scale), np.nan, np.sqrt(model_variance(estimation, sums)))
     if adjusting.truths is not None:
         truths = groups.means(adjusting.truths()) * scale
         if adjusting.benchmarked is None:
-            warn(*_plug_in_bias(estimate, truths, groups.labels))
+            warn(*_plug_in_bias_warnings(estimate, truths, groups.labels))
         skewed = around(estimate, truths)
-        return moved_to(skewed, estimate, se / np.where(skewed.se > 0, skewed.se, np.inf), (-np.inf, np.inf))
-    linear = all(quantity.scale == "identity" for quantity in fit.areas.quantities)
-    if linear or adjusting.errors is None or np.isnan(se).all():
+        widening = se / np.where(skewed.se > 0, skewed.se, np.inf)
+        return moved_to(skewed, estimate, widening, (-np.inf, np.inf))
+    is_linear = all(quantity.scale == "identity" for quantity in fit.areas.quantities)
+    if is_linear or adjusting.errors is None or np.isnan(se).all():
         return Normal(estimate, se)
-    return Custom(estimate, se, around(estimate, estimate + deviations(theta, adjusting.errors(), sums)).interval)
+    truths = estimate + copula_deviations(theta, adjusting.errors(), sums)
+    return Custom(estimate, se, around(estimate, truths).interval)
 
 
-def _plug_in_bias(estimate: Array, truths: Array, labels: pd.Index) -> list[str]:
-    """Warn where a group's ``estimate`` lies outside the central 95% of the draws of its true value.
+def _plug_in_bias_warnings(estimate: Array, truths: Array, labels: pd.Index) -> list[str]:
+    """Warn where a group's ``estimate`` lies outside the central 95% of its true value's draws, (draws, groups).
 
     Plugging in an effect u gives g(E u) in place of E g(u). That bias is alike in all areas, so it grows in a sum.
+    A bias of under one SD of the draws does not count.
     """
     expected = truths.mean(axis=0)
     bias = np.abs(estimate - expected)
     sd = np.maximum(truths.std(axis=0), _ROUNDING * np.abs(expected))
     lower, upper = Empirical(truths).interval(0.95)
-    biased = ((estimate < lower) | (estimate > upper)) & (bias > sd) & (lower < upper)
+    outside = (estimate < lower) | (estimate > upper)
+    biased = outside & (bias > sd) & (lower < upper)
     if not biased.any():
         return []
     first = int(np.argmax(biased))
@@ -112,38 +138,60 @@ def _plug_in_bias(estimate: Array, truths: Array, labels: pd.Index) -> list[str]
     ]
 
 
-def _by_area(fit: Record, name: str) -> bool:
-    return name in Table(fit.areas.columns()).named([name]).frame or name in fit.areas.labels.names
-
-
-def _by_cells(fit: Record, by: Sequence[str], weights: Column, total: bool) -> tuple[pd.Index, Marginals]:
-    areas, estimation = fit.areas, fit.estimation
+def _aggregate_cells(fit: Record, by: Sequence[str], weights: Column, total: bool) -> tuple[pd.Index, Marginals]:
+    """Aggregate ``by`` columns of the census that vary within areas. In each draw, the groups add up to the areas."""
+    areas = fit.areas
+    estimation = fit.estimation
     assert estimation.adjusting.cells is not None
-    cells, (lower, upper) = estimation.adjusting.cells.make(), areas.support
-    own = Breakdown(cells, [*by, *(name for name in areas.labels.names[1:] if name not in by)], (lower[0], upper[0]))
+    cells = estimation.adjusting.cells.make()
+    lower, upper = areas.support
+    other_levels = [name for name in areas.labels.names[1:] if name not in by]
+    breakdown = Breakdown(cells, [*by, *other_levels], support=(lower[0], upper[0]))
     if weights is not None:
         raise InputError("weights= does not apply to groups of the census's rows, which count as their units do.")
     if total and not cells.population.finite:
         raise InputError("The census has no trials or exposure, so the groups have no totals. Add that column.")
-    warn(*omitted_groups(cells, by))
-    scale = np.where(total, 1, 1 / np.where(own.sizes > 0, own.sizes, np.nan))
-    if cells.plugged is None:  # The estimates may be exact, and the groups add up to those.
-        means = fit.draws + (estimation.theta.estimate - fit.draws.mean(axis=0))
-    elif moved_by_independent_figures(estimation):
-        means = benchmarked_truths(estimation, cells.plugged[1])
-    else:
-        means = cells.plugged[1]
-    drawn = own.totals(cells.predictors(), means, np.random.default_rng(3)) * scale
-    if cells.plugged is None:
-        return own.labels, Empirical(drawn)
-    before, after = (
-        own.totals([cells.plugged[0]], theta.estimate[None], None)[0] * scale
-        for theta in (unadjusted(estimation), estimation.theta)
-    )
-    ends = np.maximum(own.sizes, 1e-300) * scale
-    drawn = drawn + 0 * estimation.theta.se.mean()  # A fit without an MSE gives its groups none.
-    if moved_by_independent_figures(estimation):
-        return own.labels, around(after, drawn)
-    if estimation.adjusting.benchmarked is None and estimation.adjusting.truths is not None:
-        warn(*_plug_in_bias(before, drawn, own.labels))
-    return own.labels, charged(around(before, drawn), after, (lower[0] * ends, upper[0] * ends))
+    warn(*omitted_group_warnings(cells, by))
+
+    sizes = breakdown.sizes
+    scale = np.ones(len(sizes)) if total else 1 / np.where(sizes > 0, sizes, np.nan)  # of the groups' totals
+    if cells.plugged is not None:
+        return breakdown.labels, _frequentist_cell_groups(estimation, breakdown, scale)
+    # The estimates may be exact, and the groups add up to those.
+    area_means = fit.draws + (estimation.theta.estimate - fit.draws.mean(axis=0))
+    return breakdown.labels, Empirical(_drawn_totals(breakdown, area_means) * scale)
+
+
+def _drawn_totals(breakdown: Breakdown, area_means: Array) -> Array:
+    """Draw the groups' totals, (draws, groups), given draws of the ``area_means``, (draws, areas)."""
+    rng = np.random.default_rng(_UNIT_ERRORS_STREAM)
+    return breakdown.totals(breakdown.cells.predictors(), area_means, rng)
+
+
+def _frequentist_cell_groups(fit: Estimation, breakdown: Breakdown, scale: Array) -> Marginals:
+    """Return ``scale`` × the groups' plug-in totals, with the errors that draws of their true totals show.
+
+    Independent figures are applied to those draws too. After any other benchmark, a group adds its squared move.
+    """
+    assert breakdown.cells.plugged is not None
+    plug_in_predictors, true_area_means = breakdown.cells.plugged
+    has_independent_figures = moved_by_independent_figures(fit)
+    if has_independent_figures:
+        true_area_means = benchmarked_truths(fit, true_area_means)
+    truths = _drawn_totals(breakdown, true_area_means) * scale
+    if not np.isfinite(fit.theta.se).all():  # A fit without an MSE gives its groups none.
+        truths = np.full_like(truths, np.nan)
+
+    def plug_in(theta: Marginals) -> Array:
+        return breakdown.totals([plug_in_predictors], theta.estimate[None], rng=None)[0] * scale
+
+    estimate = plug_in(fit.theta)
+    if has_independent_figures:
+        return around(estimate, truths)
+    model_estimate = plug_in(fit.before_benchmarks)
+    if fit.adjusting.benchmarked is None and fit.adjusting.truths is not None:
+        warn(*_plug_in_bias_warnings(model_estimate, truths, breakdown.labels))
+    lower, upper = breakdown.support
+    per_unit_mean = np.maximum(breakdown.sizes, TINY) * scale  # a group's value, where its units have a mean of 1
+    support = (lower * per_unit_mean, upper * per_unit_mean)
+    return with_squared_move(around(model_estimate, truths), estimate, support)

@@ -1,4 +1,7 @@
-"""Estimates for groups that cut across the areas, such as age groups, from the rows of a census."""
+"""Estimates for groups that cut across the areas, such as age groups, from the rows of a census.
+
+A *cell* is here a row of the census. A *piece* is one area's part of one group.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -10,120 +13,178 @@ import pandas as pd
 from bayessae.data.keys import encode, matches
 from bayessae.data.table import Table
 from bayessae.errors import InputError
-from bayessae.numerics.arrays import Array, blocks, group_codes
+from bayessae.numerics.arrays import TINY, Array, blocks, group_codes
 from bayessae.numerics.mixed_sums import gathering
 from bayessae.numerics.population_sums import FinitePopulation, Pieces, Predictor
 
-_MOST_GROUPS = 50_000
+_MOST_GROUPS = 50_000  # a judgement: every group has all the draws
+_MOST_PASSES = 8  # to share out again what a bound has stopped; a judgement
+_MET = 1e-12  # An area's total is met if it is missed by less than this share of itself.
+_ROUNDING = 1e-9  # in a number of units
 
 
 class SampleLinks(NamedTuple):
-    """By record: the cell within which its link may be false, and the chance that it is right."""
+    """The sample's links to their outcomes, which may be false. Both arrays are (records,)."""
 
-    cell: Array
-    correct: Array
+    cell: Array  # the set of units within which a record's link may be false: its area and block
+    correct: Array  # λ, the chance that it is right
 
 
 @dataclass(frozen=True)
 class Cells:
-    """The tables' rows are those of the ``population``. ``predictors()`` yields the fit's draws, a few at a time.
+    """What it takes to predict any group of a census's rows."""
 
-    A frequentist fit has ``plugged``: its own predictors, and the areas' means that go with the draws.
-    """
-
-    census: pd.DataFrame
-    sample: pd.DataFrame
+    census: pd.DataFrame  # the caller's columns, with the rows of ``population.census``
+    sample: pd.DataFrame  # those of them that the sample has, with the rows of ``population.sample``
     population: FinitePopulation
-    typical: Sequence[Array]
-    predictors: Callable[[], Iterable[list[Predictor]]]
+    typical: Sequence[Array]  # typical dense coefficients of each part of the model, by which like rows are merged
+    predictors: Callable[[], Iterable[list[Predictor]]]  # yields blocks of the fit's draws, with an entry for each part
+    #: Only for a frequentist fit: its plug-in predictors, and the areas' true means, (draws, areas), that go with the
+    #: draws of ``predictors``.
     plugged: tuple[Sequence[Predictor], Array] | None
-    survey_weights: Array | None = None  # of the sample's rows
-    sample_clusters: Array | None = None  # of the same, also where the census does not name them
+    survey_weights: Array | None = None  # (records,)
+    sample_clusters: Array | None = None  # (records,), also where the census does not name them
     links: SampleLinks | None = None
 
 
 class LazyCells(NamedTuple):
-    """A saved fit keeps cells that are ``counted``, but no census of single units."""
+    """Cells that are made only when they are needed."""
 
     make: Callable[[], Cells]
-    counted: bool
+    counted: bool  # whether a row stands for many units. A saved fit keeps such cells, but no census of single units.
+
+
+class _CensusColumn(NamedTuple):
+    """One column by which the census's rows are grouped."""
+
+    name: str
+    codes: Array  # each row's place among the values
+    values: pd.Index
 
 
 class Breakdown:
-    """The groups ``by`` some columns. Each area's part of a group is a piece, and the pieces add up to their area."""
+    """The groups of a census's rows ``by`` some columns, predicted so that the pieces add up to their areas.
+
+    ``labels`` and ``sizes`` are the groups'. ``support`` is the range of a mean over units.
+    """
 
     def __init__(self, cells: Cells, by: Sequence[str], support: tuple[float, float]) -> None:
-        self.cells, self.support, rows = cells, support, cells.population.census
-        keys = [encode(Table(cells.census, "census"), name) for name in by]
-        groups = np.zeros(len(rows.area), dtype=np.int64)
-        for codes, _ in keys:
-            groups, first = group_codes(groups, codes)
-        if len(first) > _MOST_GROUPS:
-            raise InputError(f"by= makes {len(first):,} groups, and the limit is {_MOST_GROUPS:,}. Use fewer columns.")
-        labels = pd.MultiIndex.from_arrays([values[codes[first]] for codes, values in keys], names=by)
-        self.labels = labels if len(by) > 1 else labels.get_level_values(0)
-        pieces, first = group_codes(rows.area, groups)
-        own = self._sampled(by, keys, first, np.bincount(pieces, rows.weight))
-        self.pieces = Pieces(cells.population, pieces, own, cells.typical)
-        self._by_area, self._by_group = (
-            gathering(rows.area[first], rows.area.max() + 1),
-            gathering(groups[first], len(labels)),
-        )
-        self.sizes = self._by_group @ self.pieces.size
+        self.cells = cells
+        self.support = support
+        rows = cells.population.census
+        columns = [_CensusColumn(name, *encode(Table(cells.census, "census"), name)) for name in by]
+        group_of_row, self.labels = _groups(columns)
 
-    def _sampled(
-        self, by: Sequence[str], keys: Sequence[tuple[Array, pd.Index]], first: Array, sizes: Array
-    ) -> Array | None:
-        """Return each sampled unit's piece. If that is not known for all, the sample counts for its areas alone."""
-        population, table = self.cells.population, Table(self.cells.sample, "sample")
-        try:
-            own = [encode(table, name) for name in by]
-        except InputError:
+        piece_of_row, first_row = group_codes(rows.area, group_of_row)
+        piece_of_record = self._pieces_of_sample(columns, first_row, np.bincount(piece_of_row, rows.weight))
+        self.pieces = Pieces(cells.population, piece_of_row, piece_of_record, cells.typical)
+        self._sum_by_area = gathering(rows.area[first_row], rows.area.max() + 1)  # (areas, pieces)
+        self._sum_by_group = gathering(group_of_row[first_row], len(self.labels))  # (groups, pieces)
+        self.sizes = self._sum_by_group @ self.pieces.size
+
+    def _pieces_of_sample(self, columns: Sequence[_CensusColumn], first_row: Array, sizes: Array) -> Array | None:
+        """Return each record's piece. If that is not known for all, return None: the sample counts for its areas alone.
+
+        ``first_row`` has a row of the census for each piece, and ``sizes`` its number of units.
+        """
+        population = self.cells.population
+        sample = Table(self.cells.sample, "sample")
+        piece_keys = [population.census.area[first_row]]
+        record_keys = [population.sample.area]
+        for column in columns:
+            try:
+                codes, values = encode(sample, column.name)
+            except InputError:
+                return None
+            piece_keys.append(column.codes[first_row])
+            record_keys.append(matches(values, column.values)[codes])
+        pieces = pd.MultiIndex.from_arrays(piece_keys).get_indexer(pd.MultiIndex.from_arrays(record_keys))
+        if (pieces < 0).any():
             return None
-        ours = [matches(values, theirs)[codes] for (codes, values), (_, theirs) in zip(own, keys, strict=True)]
-        known = pd.MultiIndex.from_arrays([population.census.area[first], *(codes[first] for codes, _ in keys)])
-        found = known.get_indexer(pd.MultiIndex.from_arrays([population.sample.area, *ours]))
-        fits = (found >= 0).all() and (np.bincount(found, population.sample.weight, len(sizes)) <= sizes + 1e-9).all()
-        return found if fits and self._owners_share_pieces(found, sizes) else None
+        sampled_sizes = np.bincount(pieces, population.sample.weight, len(sizes))
+        fits_in_census = (sampled_sizes <= sizes + _ROUNDING).all()
+        return pieces if fits_in_census and self._owners_share_pieces(pieces, sizes) else None
 
     def _owners_share_pieces(self, pieces: Array, sizes: Array) -> bool:
         """Say whether an outcome belongs to its record's piece even if the link is false.
 
-        It does if each cell lies within one piece. The sample shows that, unless it has missed some piece of an area.
+        It does if each cell of the links lies within one piece. The sample shows that, unless it has missed some piece
+        of an area.
         """
         links = self.cells.links
         if links is None:
             return True
-        area = self.cells.population.sample.area
-        area_sizes = np.bincount(self.cells.population.census.area, self.cells.population.census.weight)
-        seen, first = np.unique(pieces, return_index=True)
-        seen_sizes = np.bincount(area[first], sizes[seen], len(area_sizes))
-        cells_are_whole = len(group_codes(links.cell, pieces)[1]) == len(np.unique(links.cell))
-        return cells_are_whole and bool(np.allclose(seen_sizes[area], area_sizes[area]))
+        population = self.cells.population
+        area = population.sample.area
+        area_sizes = np.bincount(population.census.area, population.census.weight)
+        sampled_pieces, first_record = np.unique(pieces, return_index=True)
+        covered_sizes = np.bincount(area[first_record], sizes[sampled_pieces], len(area_sizes))
+        covers_areas = bool(np.allclose(covered_sizes[area], area_sizes[area]))
+        return determines(links.cell, pieces) and covers_areas
 
-    def totals(self, predictors: Iterable[Sequence[Predictor]], means: Array, rng: np.random.Generator | None) -> Array:
-        """Return the groups' totals, given draws of the areas' ``means`` that go with the ``predictors``."""
-        parts, start = [], 0
-        for block in predictors:
-            for rows in blocks(len(block[0].dense), self.pieces.cost):
-                totals, variance = self.pieces.totals([one.part(rows) for one in block], rng)
-                wanted = means[start + rows.start : start + rows.stop].T * (self._by_area @ self.pieces.size)[:, None]
-                parts.append((self._by_group @ self._reconciled(totals.T, variance.T, wanted)).T)
-            start += len(block[0].dense)
-        return np.concatenate(parts)
+    def totals(
+        self, predictors: Iterable[Sequence[Predictor]], area_means: Array, rng: np.random.Generator | None
+    ) -> Array:
+        """Return the groups' totals, (draws, groups). Without ``rng``, the units get their expected outcomes.
 
-    def _reconciled(self, totals: Array, variance: Array, wanted: Array) -> Array:
-        """Share out each area's gap as the pieces' own errors would, but for those that have no room left."""
-        pieces, sums = self.pieces, self._by_area
-        lower, upper = (
-            np.where(pieces.rest > 0, end * np.maximum(pieces.rest, 1e-300), 0) + pieces.known for end in self.support
-        )
-        weights = np.where((sums @ variance > 0)[pieces.area], variance, pieces.rest[:, None])
-        for _ in range(8):
-            totals = np.clip(totals, lower[:, None], upper[:, None])
-            gap = wanted - sums @ totals
-            if not (np.abs(gap) > 1e-12 * np.abs(wanted)).any():
+        ``area_means`` is (draws, areas), and goes with the draws that the blocks of ``predictors`` have in turn.
+        """
+        area_sizes = self._sum_by_area @ self.pieces.size
+        group_totals = []
+        start = 0
+        for parts in predictors:
+            draws = len(parts[0].dense)
+            for rows in blocks(draws, self.pieces.cost):
+                totals, variance = self.pieces.totals([predictor.part(rows) for predictor in parts], rng)
+                area_totals = area_means[start + rows.start : start + rows.stop].T * area_sizes[:, None]
+                reconciled = self._reconciled(totals.T, variance.T, area_totals)
+                group_totals.append((self._sum_by_group @ reconciled).T)
+            start += draws
+        return np.concatenate(group_totals)
+
+    def _reconciled(self, totals: Array, variance: Array, area_totals: Array) -> Array:
+        """Move the pieces' ``totals``, (pieces, draws), until they add up to the ``area_totals``, (areas, draws).
+
+        Piece p takes the share v_p / Σ v of its area's gap, for the ``variance`` v of its units' own errors. That is
+        how independent normal totals are conditioned on their sum. In an area with no such variance, v is the number
+        of unsampled units. A piece stops at its bound, and the others share what is left.
+        """
+        pieces = self.pieces
+        lower = self._totals_at(self.support[0])
+        upper = self._totals_at(self.support[1])
+        has_variance = (self._sum_by_area @ variance > 0)[pieces.area]
+        weights = np.where(has_variance, variance, pieces.rest[:, None])
+        for _ in range(_MOST_PASSES):
+            totals = np.clip(totals, lower, upper)
+            gap = area_totals - self._sum_by_area @ totals
+            if not (np.abs(gap) > _MET * np.abs(area_totals)).any():
                 break
-            free = weights * np.where(gap[pieces.area] > 0, totals < upper[:, None], totals > lower[:, None])
-            totals = totals + free / np.maximum(sums @ free, 1e-300)[pieces.area] * gap[pieces.area]
-        return np.clip(totals, lower[:, None], upper[:, None])
+            has_room = np.where(gap[pieces.area] > 0, totals < upper, totals > lower)
+            free_weights = weights * has_room
+            shares = free_weights / np.maximum(self._sum_by_area @ free_weights, TINY)[pieces.area]
+            totals = totals + shares * gap[pieces.area]
+        return np.clip(totals, lower, upper)
+
+    def _totals_at(self, bound: float) -> Array:
+        """Return the pieces' totals, (pieces, 1), were every unsampled unit at a ``bound``, which may be infinite."""
+        unsampled = self.pieces.rest
+        unsampled_totals = np.where(unsampled > 0, bound * np.maximum(unsampled, TINY), 0)
+        return (unsampled_totals + self.pieces.known)[:, None]
+
+
+def _groups(columns: Sequence[_CensusColumn]) -> tuple[Array, pd.Index]:
+    """Number the combinations of the columns' values that occur. Return each row's group, and the groups' labels."""
+    group_of_row = np.zeros(len(columns[0].codes), dtype=np.int64)
+    for column in columns:
+        group_of_row, first_row = group_codes(group_of_row, column.codes)
+    if len(first_row) > _MOST_GROUPS:
+        raise InputError(f"by= makes {len(first_row):,} groups, and the limit is {_MOST_GROUPS:,}. Use fewer columns.")
+    levels = [column.values[column.codes[first_row]] for column in columns]
+    labels = pd.MultiIndex.from_arrays(levels, names=[column.name for column in columns])
+    return group_of_row, labels if len(columns) > 1 else labels.get_level_values(0)
+
+
+def determines(codes: Array, groups: Array) -> bool:
+    """Say whether rows that have the same code are always in the same group."""
+    _, first_of_pairs = group_codes(codes, groups)
+    return len(first_of_pairs) == len(np.unique(codes))

@@ -16,7 +16,7 @@ class Quantity:
     mean: bool = True
     lower: float = -np.inf
     upper: float = np.inf
-    scale: str = "identity"
+    scale: str = "identity"  # the name of a link or transform; "simplex" for shares that add up to one
 
     @property
     def needs_confining(self) -> bool:

@@ -1,4 +1,4 @@
-"""What the joint posterior says beyond each area's own estimate."""
+"""What the joint posterior says beyond each area's own estimate. ``draws`` of θ are shaped (draws, estimates)."""
 
 from numbers import Real
 
@@ -13,27 +13,35 @@ from bayessae.results.targets import read_groups
 
 
 def exceedance(areas: Areas, draws: Array, threshold: float | str | pd.Series) -> pd.Series:
+    """Return P(θ_i > threshold_i | data), as the share of the draws above it."""
     if isinstance(threshold, str | pd.Series):
-        limits = areas.numbers(threshold, "threshold")
+        thresholds = areas.numbers(threshold, "threshold")
     elif isinstance(threshold, Real) and np.isfinite(float(threshold)):
-        limits = np.array(threshold)
+        thresholds = np.array(threshold)
     else:
         raise InputError(f"threshold must be a number, a column name or a Series by area, not {threshold!r}.")
-    chances = np.where(np.isnan(draws).any(axis=0), np.nan, (draws > limits).mean(axis=0))
-    return areas.frame({"probability": chances})["probability"]
+    unknown = np.isnan(draws).any(axis=0)
+    probability = np.where(unknown, np.nan, (draws > thresholds).mean(axis=0))
+    return areas.frame({"probability": probability})["probability"]
 
 
 def ranks(areas: Areas, draws: Array, level: float, ascending: bool) -> pd.DataFrame:
+    """Rank the areas by their posterior mean ranks, and give equal-tailed intervals of the true ranks.
+
+    Each period, outcome and indicator is ranked apart. Ties share the lowest rank, and intervals are rounded outwards.
+    """
     from scipy import stats
 
-    groups, columns = read_groups(areas, None, None), np.empty((3, draws.shape[1]), dtype=int)
+    groups = read_groups(areas, by=None, weights=None)
+    sign = 1 if ascending else -1
+    lower_tail, upper_tail = tails(level)
+    rank = np.empty(draws.shape[1], dtype=int)
+    lower = np.empty_like(rank)
+    upper = np.empty_like(rank)
     for group in range(len(groups.labels)):
-        own = groups.codes == group
-        ranked = stats.rankdata(draws[:, own] * (1 if ascending else -1), "min", axis=1)
-        lower, upper = tails(level)
-        columns[0, own] = stats.rankdata(ranked.mean(axis=0), "min")
-        columns[1:, own] = (
-            np.quantile(ranked, lower, axis=0, method="lower"),
-            np.quantile(ranked, upper, axis=0, method="higher"),
-        )
-    return areas.frame(dict(zip(("rank", "lower", "upper"), columns, strict=True)))
+        members = groups.codes == group
+        drawn_ranks = stats.rankdata(draws[:, members] * sign, "min", axis=1)
+        rank[members] = stats.rankdata(drawn_ranks.mean(axis=0), "min")
+        lower[members] = np.quantile(drawn_ranks, lower_tail, axis=0, method="lower")
+        upper[members] = np.quantile(drawn_ranks, upper_tail, axis=0, method="higher")
+    return areas.frame({"rank": rank, "lower": lower, "upper": upper})

@@ -15,27 +15,32 @@ from bayessae.bayes.posterior import Posterior
 from bayessae.errors import InputError, choose
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Marginals
-from bayessae.results.brown import after_benchmark, brown_checks
-from bayessae.results.combinations import combined
+from bayessae.results.brown import brown_checks, with_benchmark_check
+from bayessae.results.combinations import combination_values
 from bayessae.results.moran import moran_check
 from bayessae.results.parts import Areas, Diagnostics, Estimation
-from bayessae.results.verdicts import tabled
+from bayessae.results.verdicts import check_table
 
 if TYPE_CHECKING:
     import xarray as xr
 
+_TABLE_LEVEL = 0.95  # of the intervals in `Record.table`, which takes no level
+
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """Its tables have the area in one level of the index, however many columns the key has."""
+    """A model's areas and one method's estimation of them, with the tables that follow from the two.
+
+    The tables have the area in one level of the index, however many columns the key has.
+    """
 
     model_name: str
     formula: str
     method: str
     areas: Areas
     estimation: Estimation
-    trace: Callable[[], dict[str, str]]  # of the `provenance`
-    inputs: Sequence[Path] = ()
+    trace: Callable[[], dict[str, str]]  # makes the `provenance`, which is slow for large tables
+    inputs: Sequence[Path] = ()  # the files that the data came from, which no output may replace
 
     def __post_init__(self) -> None:
         if self.estimation.adjusting.benchmarked is not None and self.areas.quantities[0].scale == "simplex":
@@ -45,20 +50,27 @@ class Record:
             )
 
     def estimates(self, level: float = 0.95) -> pd.DataFrame:
-        areas, columns = self.areas, summarised(self.estimation.theta, level)
+        """Return each estimate with its interval and its cv = se / |estimate|, beside the direct estimate."""
+        areas = self.areas
+        columns = summarised(self.estimation.theta, level)
         with np.errstate(divide="ignore", invalid="ignore"):
-            cv = columns["se"] / np.abs(columns["estimate"])
-        survey = {"direct": areas.direct, "direct_se": areas.direct_se}
-        rest = {"shrinkage": self.estimation.shrinkage.estimate, "n": areas.n, "sampled": areas.sampled}
-        return areas.frame(columns | {"cv": cv} | survey | rest)
+            columns["cv"] = columns["se"] / np.abs(columns["estimate"])
+        columns["direct"] = areas.direct
+        columns["direct_se"] = areas.direct_se
+        columns["shrinkage"] = self.estimation.shrinkage.estimate
+        columns["n"] = areas.n
+        columns["sampled"] = areas.sampled
+        return areas.frame(columns)
 
     def parameters(self, level: float = 0.95, tests: bool = False) -> pd.DataFrame:
-        parts = [pd.DataFrame(summarised(values, level), list(names)) for names, values in self.estimation.parameters]
+        """Return the parameters with their intervals, and with ``tests`` the coefficients' Wald tests."""
+        tables = [pd.DataFrame(summarised(values, level), list(names)) for names, values in self.estimation.parameters]
         if tests:  # The coefficients come first. Zero is a variance's bound, where such a test does not hold.
-            parts[0] = self._tested(parts[0])
-        return pd.concat(parts).rename_axis("parameter")
+            tables[0] = self._with_wald_tests(tables[0])
+        return pd.concat(tables).rename_axis("parameter")
 
-    def _tested(self, coefficients: pd.DataFrame) -> pd.DataFrame:
+    def _with_wald_tests(self, coefficients: pd.DataFrame) -> pd.DataFrame:
+        """Add z = estimate / se, and the two-sided p-value 2 Φ(−|z|)."""
         if self.estimation.posterior is not None:
             raise InputError("A Bayesian fit has no z or p values. Read its intervals, or use a frequentist method.")
         if coefficients["se"].isna().all():
@@ -70,27 +82,31 @@ class Record:
         return coefficients.assign(z=z, p_value=2 * special.ndtr(-z.abs()))
 
     def shrinkage(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each area's weight on the regression. Only a posterior gives it a standard error and an interval."""
         shrinkage = self.estimation.shrinkage
         if shrinkage.posterior is None:
             unknown = np.full(len(shrinkage.estimate), np.nan)
             columns = {"estimate": shrinkage.estimate, "se": unknown, "lower": unknown, "upper": unknown}
         else:
             columns = summarised(shrinkage.posterior(), level)
-        plug_in = shrinkage.estimate if shrinkage.plug_in is None else shrinkage.plug_in()
-        return self.areas.frame(columns | {"plug_in": plug_in})
+        columns["plug_in"] = shrinkage.estimate if shrinkage.plug_in is None else shrinkage.plug_in()
+        return self.areas.frame(columns)
 
     @property
     def table_names(self) -> list[str]:
         return [*self.estimation.tables, *self.estimation.combinations]
 
     def table(self, name: str) -> pd.DataFrame:
+        """Return a table that only this model has, or one of sums or differences of its estimates."""
         estimation = self.estimation
         if not self.table_names:
             raise InputError(f"This fit has no table {name!r}, nor any other beyond estimates() and parameters().")
-        if choose("name", name, self.table_names) in estimation.tables:
+        choose("name", name, self.table_names)
+        if name in estimation.tables:
             return estimation.tables[name]()
-        part = estimation.combinations[name]
-        return pd.DataFrame(summarised(combined(part, estimation, self.areas), 0.95), part.index)
+        combination = estimation.combinations[name]
+        values = combination_values(combination, estimation, self.areas)
+        return pd.DataFrame(summarised(values, _TABLE_LEVEL), combination.index)
 
     @property
     def posterior(self) -> Posterior:
@@ -100,6 +116,7 @@ class Record:
 
     @property
     def draws(self) -> Array:
+        """Posterior draws of the true values θ, shaped (draws, estimates), in the working order."""
         return self.posterior.areas["theta"]
 
     @cached_property
@@ -107,18 +124,27 @@ class Record:
         return self.posterior.tree(self.areas.labels, self.areas.direct, self.areas.sampled, self.areas.order)
 
     def criteria(self) -> pd.Series:
+        """Return figures for choosing between models: PSIS-LOO for a Bayesian fit, and AIC and BIC for the others.
+
+        With the log-likelihood ℓ, k parameters and m sampled estimates, AIC = −2ℓ + 2k and BIC = −2ℓ + k log m.
+        """
         estimation = self.estimation
         if estimation.posterior is not None:
-            from arviz_stats import loo
-
-            result = loo(_without_gaps(self.idata))
-            return pd.Series({"elpd_loo": result.elpd, "se": result.se, "p_loo": result.p}, dtype=float)
+            return self._leave_one_out_criteria()
         if estimation.log_likelihood is None:
             raise InputError(f"Method {self.method!r} has no likelihood, so it has no AIC or BIC.")
-        count = sum(len(names) for names, _ in estimation.parameters)
+        parameter_count = sum(len(names) for names, _ in estimation.parameters)
         deviance = -2 * estimation.log_likelihood
-        bic = deviance + count * np.log(self.areas.sampled.sum())
-        return pd.Series({"log_likelihood": estimation.log_likelihood, "aic": deviance + 2 * count, "bic": bic})
+        aic = deviance + 2 * parameter_count
+        bic = deviance + parameter_count * np.log(self.areas.sampled.sum())
+        return pd.Series({"log_likelihood": estimation.log_likelihood, "aic": aic, "bic": bic})
+
+    def _leave_one_out_criteria(self) -> pd.Series:
+        """Estimate Σ log p(y_i | y_−i) by Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry, 2017)."""
+        from arviz_stats import loo
+
+        result = loo(_without_unsampled_cells(self.idata))
+        return pd.Series({"elpd_loo": result.elpd, "se": result.se, "p_loo": result.p}, dtype=float)
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
@@ -128,18 +154,21 @@ class Record:
 
     @cached_property
     def brown(self) -> pd.DataFrame:
+        """Brown's four checks of the model, before any benchmark."""
         if self.diagnostics.brown is not None:
             return self.diagnostics.brown
-        return tabled(brown_checks(self.areas, self.estimation, self.diagnostics.scores), {})
+        checks = brown_checks(self.areas, self.estimation, self.diagnostics.scores)
+        return check_table(checks, remedies={})
 
     def checks(self, brown: bool = False, neighbours: Any = None) -> pd.DataFrame:
-        parts = [self.diagnostics.checks]
+        """Return the usual checks, and if asked, Brown's, and Moran's test over the ``neighbours``."""
+        tables = [self.diagnostics.checks]
         if brown:
-            parts.append(after_benchmark(self.brown, self.areas, self.estimation))
+            tables.append(with_benchmark_check(self.brown, self.areas, self.estimation))
         if neighbours is not None:
             moran = moran_check(self.areas, self.diagnostics.residuals, neighbours)
-            parts.append(tabled([moran], self.estimation.checking.remedies))
-        return pd.concat([part for part in parts if len(part)])
+            tables.append(check_table([moran], self.estimation.checking.remedies))
+        return pd.concat([table for table in tables if len(table)])
 
     @cached_property
     def provenance(self) -> dict[str, str]:
@@ -147,19 +176,23 @@ class Record:
 
 
 class NoDrawsError(InputError, AttributeError):
-    """Also an AttributeError, so that ``hasattr(fit, "idata")`` and tab completion work on frequentist fits."""
+    """The fit has no posterior draws.
+
+    It is also an AttributeError, so that ``hasattr(fit, "idata")`` and tab completion work on frequentist fits.
+    """
 
 
-def _without_gaps(tree: "xr.DataTree") -> "xr.DataTree":
-    """Leave out of the log-likelihood the cells of its grid that have no sample."""
+def _without_unsampled_cells(tree: "xr.DataTree") -> "xr.DataTree":
+    """Leave out of the log-likelihood the cells of its grid (areas by periods or outcomes) that have no sample."""
     import xarray as xr
 
-    values = tree["log_likelihood"]["y"].to_numpy()
-    values = values.reshape(*values.shape[:2], -1)
-    if not (gaps := np.isnan(values).all(axis=(0, 1))).any():
+    on_grid = tree["log_likelihood"]["y"].to_numpy()
+    by_cell = on_grid.reshape(*on_grid.shape[:2], -1)  # (chains, draws, cells)
+    unsampled = np.isnan(by_cell).all(axis=(0, 1))
+    if not unsampled.any():
         return tree
-    seen = xr.Dataset({"y": (("chain", "draw", "cell"), values[..., ~gaps])})
-    return xr.DataTree.from_dict({"posterior": tree["posterior"].to_dataset(), "log_likelihood": seen})
+    log_likelihood = xr.Dataset({"y": (("chain", "draw", "cell"), by_cell[..., ~unsampled])})
+    return xr.DataTree.from_dict({"posterior": tree["posterior"].to_dataset(), "log_likelihood": log_likelihood})
 
 
 def checked_level(level: float) -> float:
@@ -169,5 +202,6 @@ def checked_level(level: float) -> float:
 
 
 def summarised(values: Marginals, level: float) -> dict[str, Array]:
+    """Return the four columns that every table of estimates starts with."""
     lower, upper = values.interval(checked_level(level))
     return {"estimate": values.estimate, "se": values.se, "lower": lower, "upper": upper}

@@ -6,32 +6,40 @@ from functools import cache
 import numpy as np
 
 from bayessae.numerics.arrays import Array
-from bayessae.results.cells import Cells
+from bayessae.numerics.marginals import Marginals
+from bayessae.results.cells import Cells, LazyCells
 from bayessae.results.parts import Estimation, correlated
 
-_STREAM = 4  # of random numbers; the cells draw their other errors from the streams 0 to 3
+_SHARED_BIAS_STREAM = 4  # The cells draw their other errors from the streams 0 to 3.
 
 
 def with_shared_bias(fit: Estimation, bias: Array) -> Estimation:
-    """Give each area's error the term z × ``bias``, where all areas have the same standard normal z.
+    """Give area i's error the term z b_i, for the ``bias`` b, (areas,), and one standard normal z for all areas.
 
     The areas keep their MSEs, so the square of the bias comes out of the part that is each area's alone.
     """
-    se, errors, cells = fit.theta.se, fit.adjusting.errors, fit.adjusting.cells
-    assert errors is not None
+    se = fit.theta.se
+    error_root = fit.adjusting.errors
+    assert error_root is not None
 
-    def joint() -> Array:
-        return correlated(np.vstack([errors() * se, bias]), se)
+    def root_with_bias() -> Array:
+        return correlated(np.vstack([error_root() * se, bias]), se)
 
-    def make() -> Cells:
-        assert cells is not None
-        made = cells.make()
-        assert made.plugged is not None
-        predictors, truths = made.plugged
-        share = np.clip(bias / np.where(se > 0, se, np.inf), -1, 1)
-        common = np.random.default_rng(_STREAM).standard_normal((len(truths), 1))
-        deviations = np.sqrt(1 - share**2) * (truths - fit.theta.estimate) + share * se * common
-        return replace(made, plugged=(predictors, fit.theta.estimate + deviations))
+    cells = fit.adjusting.cells
+    if cells is not None:
+        make_cells = cells.make
+        cells = LazyCells(make=cache(lambda: _cells_with_bias(make_cells(), fit.theta, bias)), counted=cells.counted)
+    return replace(fit, adjusting=replace(fit.adjusting, errors=root_with_bias, cells=cells))
 
-    shared_cells = None if cells is None else cells._replace(make=cache(make))
-    return replace(fit, adjusting=replace(fit.adjusting, errors=joint, cells=shared_cells))
+
+def _cells_with_bias(cells: Cells, theta: Marginals, bias: Array) -> Cells:
+    """Put the bias into the cells' draws of the areas' true means.
+
+    With ρ = b / se, cut off at ±1, a draw's deviation d from the estimate becomes √(1 − ρ²) d + ρ se z.
+    """
+    assert cells.plugged is not None
+    predictors, truths = cells.plugged
+    correlation = np.clip(bias / np.where(theta.se > 0, theta.se, np.inf), -1, 1)
+    z = np.random.default_rng(_SHARED_BIAS_STREAM).standard_normal((len(truths), 1))
+    deviations = np.sqrt(1 - correlation**2) * (truths - theta.estimate) + correlation * theta.se * z
+    return replace(cells, plugged=(predictors, theta.estimate + deviations))

@@ -10,15 +10,17 @@ from bayessae.results.storage.archive import Archive
 
 
 def put_cells(archive: Archive, cells: Cells) -> None:
+    """Store the two tables, the model's rows of each, and the draws of every part of the model.
+
+    A part is one linear predictor, and a zero-inflated outcome has two. On disk, the random effects are "units".
+    """
     population = cells.population
-    parts = list(
-        zip(*cells.predictors(), strict=True)
-    )  # A zero-inflated outcome has two. Each comes in blocks of draws.
+    blocks_by_part = list(zip(*cells.predictors(), strict=True))
     facts = {
         "family": population.family,
         "named": population.named,
         "finite": population.finite,
-        "parts": len(parts),
+        "parts": len(blocks_by_part),
         "units": population.census.z.shape[1],
     }
     arrays = {
@@ -28,8 +30,10 @@ def put_cells(archive: Archive, cells: Cells) -> None:
         "noise": population.noise,
         "typical": np.array(cells.typical),
     }
+    plug_in_predictors = None
     if cells.plugged is not None:
-        arrays["truths"] = cells.plugged[1]
+        plug_in_predictors, true_area_means = cells.plugged
+        arrays["truths"] = true_area_means
     if cells.survey_weights is not None:
         arrays["survey_weights"] = cells.survey_weights
     if cells.sample_clusters is not None:
@@ -37,20 +41,23 @@ def put_cells(archive: Archive, cells: Cells) -> None:
     if cells.links is not None:
         archive.put("cells_links", cell=cells.links.cell, correct=cells.links.correct)
     if population.multipliers is not None:
-        archive.put("cells_multipliers", census=population.multipliers[0], sample=population.multipliers[1])
+        of_census, of_sample = population.multipliers
+        archive.put("cells_multipliers", census=of_census, sample=of_sample)
     archive.put("cells", facts, **arrays)
     archive.put_frame("cells_census", cells.census.reset_index(drop=True))
     archive.put_frame("cells_sample", cells.sample.reset_index(drop=True))
     _put_rows(archive, "census", population.census)
     _put_rows(archive, "sample", population.sample)
-    for k, blocks in enumerate(parts):
+    for k, blocks in enumerate(blocks_by_part):
         _put_predictor(archive, f"drawn_{k}", blocks)
-        if cells.plugged is not None:
-            _put_predictor(archive, f"plugged_{k}", [cells.plugged[0][k]])
+        if plug_in_predictors is not None:
+            _put_predictor(archive, f"plugged_{k}", [plug_in_predictors[k]])
 
 
 def read_cells(archive: Archive) -> Cells:
-    facts, arrays = archive.facts("cells"), archive.arrays("cells")
+    """Read what `put_cells` stored. All the draws then come in one block."""
+    facts = archive.facts("cells")
+    arrays = archive.arrays("cells")
 
     def predictors(name: str) -> list[Predictor]:
         return [_read_predictor(archive, f"{name}_{k}") for k in range(facts["parts"])]
@@ -93,18 +100,20 @@ def _put_rows(archive: Archive, table: str, rows: Rows) -> None:
     archive.put_matrix(f"effects_{table}", rows.z)
 
 
-def _read_rows(archive: Archive, table: str, effects: int) -> Rows:
+def _read_rows(archive: Archive, table: str, effect_count: int) -> Rows:
+    """Read the model's rows of one ``table``, whose sparse design has ``effect_count`` columns."""
     arrays = archive.arrays(f"rows_{table}")
     return Rows(
         area=arrays["area"],
         x=arrays["x"],
-        z=archive.matrix(f"effects_{table}", effects),
+        z=archive.matrix(f"effects_{table}", effect_count),
         cluster=arrays["cluster"],
         weight=arrays["weight"],
     )
 
 
 def _put_predictor(archive: Archive, group: str, blocks: Sequence[Predictor]) -> None:
+    """Store one part's ``blocks`` of draws, stacked."""
     archive.put(
         group,
         dense=np.vstack([block.dense for block in blocks]),
@@ -117,6 +126,7 @@ def _put_predictor(archive: Archive, group: str, blocks: Sequence[Predictor]) ->
 
 
 def _read_predictor(archive: Archive, group: str) -> Predictor:
+    """Read what `_put_predictor` stored."""
     arrays = archive.arrays(group)
     return Predictor(
         dense=arrays["dense"],

@@ -17,6 +17,7 @@ def read_quantity(facts: Mapping[str, Any]) -> Quantity:
 
 
 def put_regression(archive: Archive, regression: Regression) -> None:
+    """Store the arrays, with the names of the terms as the group's facts."""
     archive.put(
         "regression",
         list(map(str, regression.terms)),
@@ -29,6 +30,7 @@ def put_regression(archive: Archive, regression: Regression) -> None:
 
 
 def read_regression(archive: Archive) -> Regression:
+    """Read what `put_regression` stored."""
     arrays = archive.arrays("regression")
     return Regression(
         observed=arrays["observed"],

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+# By the name on disk: what makes a label of that type from its stored arguments.
 _MAKERS: dict[str, Callable[..., Any]] = {
     "timestamp": pd.Timestamp,
     "duration": pd.Timedelta,
@@ -22,12 +23,12 @@ _MAKERS: dict[str, Callable[..., Any]] = {
 }
 
 
-def written(label: Any) -> str:
-    """A label of any other type is kept as its text."""
+def to_json(label: Any) -> str:
+    """Return a label as JSON. One of a type that is not known here is kept as its text."""
     return json.dumps(_described(label))
 
 
-def read(text: str) -> Any:
+def from_json(text: str) -> Any:
     return _made(json.loads(text))
 
 
@@ -60,6 +61,7 @@ def _described(label: Any) -> Any:
 
 
 def _made(described: Any) -> Any:
+    """Undo `_described`."""
     if not isinstance(described, list):
         return described
     name, *arguments = described

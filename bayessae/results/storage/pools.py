@@ -7,40 +7,55 @@ import numpy as np
 
 from bayessae.errors import InputError
 from bayessae.numerics.marginals import Marginals, taken
-from bayessae.results.aggregation import sets_of
+from bayessae.results.aggregation import area_sets
 from bayessae.results.parts import Sets
 from bayessae.results.record import Record
 from bayessae.results.storage.archive import Archive
 from bayessae.results.targets import read_groups
 
-_MOST_COLUMNS = 4
+_MOST_COLUMNS = 4  # a judgement: each takes a pass over all the draws of the households
 
 
 def put_pools(archive: Archive, fit: Record) -> None:
-    """Those are all areas together, and the groups of the columns that have the fewest."""
-    pool, areas, found = fit.estimation.adjusting.pooled, len(fit.areas.labels) // len(fit.areas.quantities), []
-    for name in [None, *fit.areas.columns()] if pool is not None else ():
-        with suppress(InputError, TypeError):
-            found.append(sets_of(fit, read_groups(fit.areas, name, None))[0])
-    chosen = sorted((sets for sets in found if len(sets) < areas), key=len)[: _MOST_COLUMNS + 1]
-    sets = list({tuple(own): own for sets in chosen for own in sets}.values())
-    if pool is not None and sets and (values := pool(sets)) is not None:
+    """Store the likely sets of areas, end to end, and their indicators."""
+    pool = fit.estimation.adjusting.pooled
+    if pool is None:
+        return
+    sets = _likely_sets(fit)
+    values = pool(sets) if sets else None
+    if values is not None:
         archive.put("pools", areas=np.concatenate(sets), ends=np.cumsum(list(map(len, sets))))
         archive.put_marginals("pooled", values)
 
 
+def _likely_sets(fit: Record) -> Sets:
+    """Return all areas together, and the groups of the columns that have the fewest, with no set twice."""
+    area_count = len(fit.areas.labels) // len(fit.areas.quantities)
+    partitions = []
+    for column in [None, *fit.areas.columns()]:
+        with suppress(InputError, TypeError):  # Not every column can group the areas.
+            sets, _ = area_sets(fit, read_groups(fit.areas, by=column, weights=None))
+            if len(sets) < area_count:
+                partitions.append(sets)
+    coarsest = sorted(partitions, key=len)[: _MOST_COLUMNS + 1]
+    distinct = {tuple(members): members for partition in coarsest for members in partition}
+    return list(distinct.values())
+
+
 def read_pools(archive: Archive) -> Callable[[Sets], Marginals | None] | None:
+    """Return a function for `Adjusting.pooled`, which gives None unless every set that it is asked for was stored."""
     if "pools" not in archive:
         return None
-    arrays, values = archive.arrays("pools"), archive.marginals("pooled")
-    places = {tuple(own): k for k, own in enumerate(np.split(arrays["areas"], arrays["ends"][:-1]))}
+    arrays = archive.arrays("pools")
+    values = archive.marginals("pooled")
+    stored_sets = np.split(arrays["areas"], arrays["ends"][:-1])
+    set_numbers = {tuple(members): k for k, members in enumerate(stored_sets)}
 
     def pool(sets: Sets) -> Marginals | None:
-        if not all(tuple(own) in places for own in sets):
+        if not all(tuple(members) in set_numbers for members in sets):
             return None
-        return taken(
-            values,
-            np.arange(len(values.estimate)).reshape(len(places), -1)[[places[tuple(own)] for own in sets]].ravel(),
-        )
+        places = np.arange(len(values.estimate)).reshape(len(set_numbers), -1)  # (stored sets, indicators)
+        wanted = [set_numbers[tuple(members)] for members in sets]
+        return taken(values, places[wanted].ravel())
 
     return pool
