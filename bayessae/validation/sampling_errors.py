@@ -20,7 +20,10 @@ from bayessae.observations.proportion import Proportion
 from bayessae.observations.smoothed import Smoothed
 
 type Kind = Literal["count", "share", "fraction", "positive", "normal"]
-"""A share may be 0 or 1, and a fraction may not."""
+"""What a direct estimate is taken for, which decides how it is split.
+
+A "count" is a rate of events. A "share" of trials may be 0 or 1, and a "fraction", which has a logit, may not.
+"""
 
 type Pilot = Callable[[AreaModel, str], float]
 """Fits a model to the whole of its data, and returns the estimate of the named parameter."""
@@ -31,7 +34,10 @@ _LEAST_TRIALS = 1.5  # Fewer round to one trial, which cannot be split.
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """The arrays run over the cells of the ``layout``, in the working order."""
+    """The sampling distribution of the direct estimates.
+
+    The arrays run over the cells of the ``layout`` (areas, periods and outcomes), in the working order.
+    """
 
     kind: Kind
     layout: Layout
@@ -39,11 +45,12 @@ class ErrorModel:
     variance: Array  # an estimate of the sampling variance; NaN for a cell that cannot be split
     size: Array  # the exposure of a count, or the effective trials of a share
     dispersion: float = 0.0  # φ: a count with the mean μ has the variance μ + φ μ²
-    correlation: Array | None = None  # between an area's slots
-    assumed: str = ""  # for the verdict
+    correlation: Array | None = None  # of the sampling errors between an area's slots, (slots, slots)
+    assumed: str = ""  # what was estimated or smoothed for the split, in words for the verdict
 
 
 def read_errors(models: Sequence[AreaModel], pilot: Pilot) -> ErrorModel:
+    """Describe the errors by the strictest kind that any model has, so that every model can take the split data."""
     for model in models:
         _refuse_unsplittable(model)
     kind = min(map(_kind, models), key=_STRICTEST_FIRST.index)
@@ -54,17 +61,21 @@ def read_errors(models: Sequence[AreaModel], pilot: Pilot) -> ErrorModel:
 
 
 def _refuse_unsplittable(model: AreaModel) -> None:
+    """Refuse data that have no split into independent parts here."""
     if model._arguments.get("covariance"):
         raise InputError(
             "validate cannot split outcomes whose sampling errors are correlated with each other. Leave out "
             "covariance=, or compare such fits by their criteria()."
         )
-    if data := model._unsplittable():
-        raise InputError(f"validate cannot split {data}. Compare such fits by their criteria().")
+    unsplittable = model._unsplittable()
+    if unsplittable:
+        raise InputError(f"validate cannot split {unsplittable}. Compare such fits by their criteria().")
 
 
 def _kind(model: AreaModel) -> Kind:
-    observation, link = model._statement.observation, model._statement.cells.link.name
+    """Return what one model takes its direct estimates for. The links that are not named here need positive ones."""
+    observation = model._statement.observation
+    link = model._statement.cells.link.name
     if isinstance(observation, Count):
         return "count"
     if isinstance(observation, Proportion) or link == "arcsine":
@@ -74,14 +85,18 @@ def _kind(model: AreaModel) -> Kind:
     return "normal" if link == "identity" else "positive"
 
 
-def _parameters(model: AreaModel) -> list[str]:
+def _observation_parameters(model: AreaModel) -> list[str]:
     return [parameter.name for parameter in model._statement.observation.parameters]
 
 
 def _of_counts(models: Sequence[AreaModel], pilot: Pilot) -> ErrorModel:
-    """A count c has the variance μ + φ μ², of which (c + φ c²) / (1 + φ) is an unbiased estimate."""
+    """Describe rates r = c / E, of counts c over exposures E. If a model has a dispersion φ, a pilot fit estimates it.
+
+    A count of mean μ has the variance μ + φ μ², of which (c + φ c²) / (1 + φ) is an unbiased estimate. For the rate,
+    that is (r / E + φ r²) / (1 + φ).
+    """
     counted = [model for model in models if _kind(model) == "count"]
-    clumped = [model for model in counted if "dispersion" in _parameters(model)]
+    clumped = [model for model in counted if "dispersion" in _observation_parameters(model)]
     dispersion = pilot(_fullest(clumped), "dispersion_variance") if clumped else 0.0
     if clumped and len(clumped) < len(counted):
         warn(
@@ -90,38 +105,49 @@ def _of_counts(models: Sequence[AreaModel], pilot: Pilot) -> ErrorModel:
             f"dispersion_variance, {dispersion:.3g}, and the scores hold only if that is right. Choose the likelihood "
             "by whether events come in clumps, and validate models that share it."
         )
-    statement = counted[0]._statement
-    rate, exposure = statement.areas.direct, _effective_sizes(statement)
-    variance = (rate / exposure + dispersion * rate**2) / (1 + dispersion)
-    assumed = f"a dispersion_variance of {dispersion:.3g}" if clumped else ""
-    return ErrorModel("count", statement.linking.layout, rate, variance, exposure, dispersion, assumed=assumed)
+    spec = counted[0]._statement
+    rate = spec.areas.direct
+    exposure = _effective_sizes(spec)
+    return ErrorModel(
+        kind="count",
+        layout=spec.linking.layout,
+        direct=rate,
+        variance=(rate / exposure + dispersion * rate**2) / (1 + dispersion),
+        size=exposure,
+        dispersion=dispersion,
+        assumed=f"a dispersion_variance of {dispersion:.3g}" if clumped else "",
+    )
 
 
 def _of_shares(models: Sequence[AreaModel]) -> ErrorModel:
-    """The trials are n / deff. Design effects that some model smooths or pools are nearer the true ones."""
+    """Describe shares p of m = n / deff effective trials, with the unbiased variance p (1 − p) / (m − 1).
 
-    def detail(model: AreaModel) -> tuple[bool, ...]:
+    Design effects that some model smooths or pools are nearer the true ones, so that model's trials are used.
+    """
+
+    def preference(model: AreaModel) -> tuple[bool, ...]:
         return tuple(model._arguments.get(name) is not None for name in ("df", "deff_by", "deff"))
 
-    statement = max((model for model in models if _kind(model) == "share"), key=detail)._statement
-    share, trials = statement.areas.direct, _effective_sizes(statement)
+    of_shares = [model for model in models if _kind(model) == "share"]
+    spec = max(of_shares, key=preference)._statement
+    share = spec.areas.direct
+    trials = _effective_sizes(spec)
     variance = share * (1 - share) / np.where(trials > _LEAST_TRIALS, trials - 1, np.nan)
-    return ErrorModel("share", statement.linking.layout, share, variance, trials)
+    return ErrorModel(kind="share", layout=spec.linking.layout, direct=share, variance=variance, size=trials)
 
 
 def _of_estimates(models: Sequence[AreaModel], kind: Kind) -> ErrorModel:
-    """Smoothed variances are preferred.
+    """Describe estimates that come with their variances. If some model smooths those, its smoothed ones are used.
 
     A variance that is small by chance would add too little noise, and so reward the fit that trusts it.
     """
-    statements = [model._statement for model in models]
-    smoothed = [one.cells for one in statements if isinstance(one.observation, Smoothed)]
-    statement = next(model._statement for model in models if _kind(model) == kind)
-    direct = statement.areas.direct
-    variance = smoothed[0].scale ** 2 * smoothed[0].variance if smoothed else statement.areas.direct_se**2
+    spec = next(model._statement for model in models if _kind(model) == kind)
+    smoothed = [model._statement.cells for model in models if isinstance(model._statement.observation, Smoothed)]
+    direct = spec.areas.direct
+    variance = smoothed[0].scale ** 2 * smoothed[0].variance if smoothed else spec.areas.direct_se**2
     return ErrorModel(
         kind=kind,
-        layout=statement.linking.layout,
+        layout=spec.linking.layout,
         direct=direct,
         variance=np.where(variance > 0, variance, np.nan),
         size=np.full(len(direct), np.nan),
@@ -129,11 +155,15 @@ def _of_estimates(models: Sequence[AreaModel], kind: Kind) -> ErrorModel:
     )
 
 
-def _effective_sizes(statement: AreaSpec) -> Array:
-    """On the arcsine's scale, a share of m trials has the variance 1 / 4m."""
-    if isinstance(statement.observation, Counted):
-        return statement.observation.size
-    return 0.25 / (statement.cells.scale**2 * statement.cells.variance)
+def _effective_sizes(spec: AreaSpec) -> Array:
+    """Return each cell's exposure or effective trials.
+
+    A model on the arcsine's scale has only variances. There, a share of m trials has the variance 1 / 4m.
+    """
+    if isinstance(spec.observation, Counted):
+        return spec.observation.size
+    arcsine_variance = spec.cells.scale**2 * spec.cells.variance
+    return 0.25 / arcsine_variance
 
 
 def _with_correlation(errors: ErrorModel, models: Sequence[AreaModel], pilot: Pilot) -> ErrorModel:
@@ -141,20 +171,29 @@ def _with_correlation(errors: ErrorModel, models: Sequence[AreaModel], pilot: Pi
 
     Independent parts of correlated errors would reward a fit for borrowing its other periods' errors.
     """
-    stated = [matrix for model in models if (matrix := model._statement.observation.given_correlation) is not None]
-    estimating = [model for model in models if "sampling_correlation" in _parameters(model)]
+    given = [model._statement.observation.given_correlation for model in models]
+    stated = [by_area for by_area in given if by_area is not None]
+    estimating = [model for model in models if "sampling_correlation" in _observation_parameters(model)]
     if stated:
-        correlation, words = stated[0][0], "the stated sampling_correlation"
+        correlation = stated[0][0]  # the first such model's, for its first area; all areas have the same
+        assumed = "the stated sampling_correlation"
     elif estimating:
         model = _fullest(estimating)
         value = pilot(model, "sampling_correlation")
         correlation = model._statement.observation.correlation({"sampling_correlation": value}, errors.layout.slots)
-        words = f"a sampling_correlation of {value:.2f}"
+        assumed = f"a sampling_correlation of {value:.2f}"
     else:
         return errors
-    return replace(errors, correlation=correlation, assumed=" and ".join(filter(None, [errors.assumed, words])))
+    if errors.assumed:
+        assumed = f"{errors.assumed} and {assumed}"
+    return replace(errors, correlation=correlation, assumed=assumed)
 
 
 def _fullest(models: Sequence[AreaModel]) -> AreaModel:
     """Return the model that leaves least to be mistaken for sampling error: that with most terms and effects."""
-    return max(models, key=lambda model: model._statement.cells.x.shape[1] + len(model._statement.linking.effects))
+
+    def terms_and_effects(model: AreaModel) -> int:
+        spec = model._statement
+        return spec.cells.x.shape[1] + len(spec.linking.effects)
+
+    return max(models, key=terms_and_effects)

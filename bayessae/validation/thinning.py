@@ -1,4 +1,9 @@
-"""Split each direct estimate into independent parts (Neufeld, Dharamshi, Gao and Witten, 2024)."""
+"""Split each direct estimate into independent parts: data thinning (Neufeld, Dharamshi, Gao and Witten, 2024).
+
+A direct estimate y with the variance V is the mean of K parts, weighted by their shares of the data. The parts are
+drawn given y, so that over repeated surveys they are independent estimates of the same true value. A part's *gap* is
+its estimate less y. A *cell* is one area, period and outcome.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -16,158 +21,233 @@ from bayessae.numerics.arrays import Array
 from bayessae.validation.sampling_errors import ErrorModel, Pilot, read_errors
 from bayessae.validation.splits import FOLDS, Split, Splitting
 
-_SD_POWERS = {"variance": 2, "se": 1, "moe": 1}  # Each is proportional to this power of the standard error.
 _MOST_TRIALS = 500_000_000  # NumPy's hypergeometric takes under a billion.
 _LEAST_DISPERSION = 1e-9  # below which counts are Poisson
-_MARGIN = 1e-6  # The least part of its distance from 0 or 1 that a fraction keeps.
+_MARGIN = 1e-6  # The least part of its distance from 0 or 1 that an estimate keeps, where it may not reach those.
+_ROUNDING = 1e-6  # Successes that are this near to a whole number are taken as whole.
 
 
-class _Parts(NamedTuple):
-    """Both are shaped (folds, cells)."""
+class _ThinnedParts(NamedTuple):
+    """The K parts of some direct estimates. Both arrays are (folds, cells)."""
 
-    gaps: Array  # each part's estimate, less the whole's
+    gaps: Array
     shares: Array  # of the data
 
 
-class _Rest(NamedTuple):
-    """What is left of each cell without one part."""
+class _Remainder(NamedTuple):
+    """What is left of each cell without one part. The arrays are (cells,)."""
 
     direct: Array
-    kept: Array  # the share of the data
-    sd_ratio: Array  # of its standard error to the whole's
+    share: Array  # of the data
+    se_ratio: Array  # of its standard error to the whole's
 
 
 def thinning(models: Sequence[AreaModel], pilot: Pilot) -> Splitting:
-    """Counts are split as counts, shares as trials, what must stay positive as gammas, and the rest as normals."""
-    errors, areas = read_errors(models, pilot), models[0]._areas
-    scored = np.isfinite(errors.direct + errors.variance)
+    """Split the direct estimates that area-level ``models`` share. Of several outcomes, the first is scored."""
+    errors = read_errors(models, pilot)
+    areas = models[0]._areas
+    splittable = np.isfinite(errors.direct + errors.variance)
+    cell_count = len(splittable)
 
     def one_round(rng: np.random.Generator) -> Iterator[Split]:
-        gaps, shares = np.zeros((2, FOLDS, len(scored)))
-        gaps[:, scored], shares[:, scored] = _parts(errors, scored, rng)
-        for gap, share in zip(gaps, shares, strict=True):
-            yield Split(partial(_thinned, _rest(errors, gap, share)), np.where(share > 0, gap, np.nan))
+        """Hold out each part in turn. A cell that cannot be split stays whole in every refit."""
+        parts = _parts(errors, splittable, rng)
+        for fold in range(FOLDS):
+            gap = np.zeros(cell_count)
+            share = np.zeros(cell_count)
+            gap[splittable] = parts.gaps[fold]
+            share[splittable] = parts.shares[fold]
+            remainder = _remainder(errors, gap, share)
+            yield Split(without=partial(_with_remainder, remainder), held_out=np.where(share > 0, gap, np.nan))
 
-    first_outcome = np.arange(len(scored)) % errors.layout.outcomes == 0
-    described = f"each direct estimate of {areas.outcome.split(', ')[0]} was split into {FOLDS} independent parts"
+    is_first_outcome = np.arange(cell_count) % errors.layout.outcomes == 0
+    first_outcome = areas.outcome.split(", ")[0]
+    described = f"each direct estimate of {first_outcome} was split into {FOLDS} independent parts"
     if errors.assumed:
         described += f", given {errors.assumed}"
-    variance = np.where(scored & first_outcome, errors.variance, np.nan)
-    return Splitting(areas.labels, errors.direct, variance, one_round, described)
+    return Splitting(
+        labels=areas.labels,
+        direct=errors.direct,
+        variance=np.where(splittable & is_first_outcome, errors.variance, np.nan),
+        round=one_round,
+        described=described,
+    )
 
 
-def _parts(errors: ErrorModel, scored: Array, rng: np.random.Generator) -> _Parts:
-    y, variance, size = errors.direct[scored], errors.variance[scored], errors.size[scored]
-    equal = np.full((FOLDS, len(y)), 1 / FOLDS)
-    if errors.kind == "count":
-        return _Parts(_count_gaps(y, size, errors.dispersion, rng), equal)
+def _parts(errors: ErrorModel, splittable: Array, rng: np.random.Generator) -> _ThinnedParts:
+    """Draw the parts of the ``splittable`` cells, in a way that keeps their kind of estimate in its range."""
+    y = errors.direct[splittable]
+    variance = errors.variance[splittable]
+    size = errors.size[splittable]
     if errors.kind == "share" and errors.correlation is None:
         return _parts_of_trials(y, size, rng)
-    scores = _normal_scores(errors, rng)[:, scored]
-    gaps = {"normal": _normal_gaps, "positive": _gamma_gaps}.get(errors.kind, _beta_gaps)
-    return _Parts(gaps(y, variance, scores), equal)
+    if errors.kind == "count":
+        gaps = _count_gaps(y, size, errors.dispersion, rng)
+    else:
+        scores = _normal_scores(errors, rng)[:, splittable]
+        if errors.kind == "normal":
+            gaps = _normal_gaps(variance, scores)
+        elif errors.kind == "positive":
+            gaps = _gamma_gaps(y, variance, scores)
+        else:  # fractions, and shares with correlated errors
+            gaps = _beta_gaps(y, variance, scores)
+    return _ThinnedParts(gaps=gaps, shares=np.full((FOLDS, len(y)), 1 / FOLDS))
 
 
 def _normal_scores(errors: ErrorModel, rng: np.random.Generator) -> Array:
-    """Standard normals by fold and cell. Within a fold, they are correlated as the sampling errors are."""
+    """Draw standard normals z, (folds, cells). Within a fold, they are correlated as the sampling errors are."""
     if errors.correlation is None:
         return rng.standard_normal((FOLDS, len(errors.direct)))
-    grid = rng.standard_normal((FOLDS, *errors.layout.shape))
-    return errors.layout.cells(grid @ np.linalg.cholesky(errors.correlation).T)
+    independent = rng.standard_normal((FOLDS, *errors.layout.shape))  # (folds, areas, slots)
+    return errors.layout.cells(independent @ np.linalg.cholesky(errors.correlation).T)
 
 
-def _normal_gaps(y: Array, variance: Array, scores: Array) -> Array:
-    """Each of K parts has K times the whole's variance, and their mean is the whole."""
+def _normal_gaps(variance: Array, scores: Array) -> Array:
+    """Return the gaps √(K V) (z_k − z̄). Each normal part then has the variance K V, and their mean is y."""
     return np.sqrt(FOLDS * variance) * (scores - scores.mean(axis=0))
 
 
 def _gamma_gaps(y: Array, variance: Array, scores: Array) -> Array:
-    """A gamma of the shape a = y² / variance is the sum of K gammas of the shape a / K."""
-    parts = special.gammaincinv(y**2 / variance / FOLDS, special.ndtr(scores)) + np.finfo(float).tiny
-    return y * (FOLDS * parts / parts.sum(axis=0) - 1)
+    """Return the gaps of the parts K y g_k / Σ g, where g_k is the gamma of shape a / K at the quantile Φ(z_k).
+
+    y is taken for a gamma of the shape a = y² / V. That is a sum of K gammas of the shape a / K, whose shares are
+    independent of their sum.
+    """
+    part_shape = y**2 / variance / FOLDS
+    gammas = special.gammaincinv(part_shape, special.ndtr(scores)) + np.finfo(float).tiny
+    return y * (FOLDS * gammas / gammas.sum(axis=0) - 1)
 
 
 def _beta_gaps(y: Array, variance: Array, scores: Array) -> Array:
-    """What is left without a part is beta, with the mean y and the variance that a normal's would have, V / (K − 1)."""
+    """Return the gaps (K − 1) (y − r_k), where r_k is what is left without part k.
+
+    r_k is beta, with the mean y, and the variance that it would have given y for normal parts, V / (K − 1). So its
+    concentration α + β is y (1 − y) (K − 1) / V − 1, though at least 1. It lies at the quantile of z_k − z̄. These parts
+    are only about independent. An estimate of 0 or 1 has no gaps.
+    """
     inside = (y > 0) & (y < 1)
-    mean, rest_variance = y[inside], variance[inside] / (FOLDS - 1)
-    concentration = np.maximum(mean * (1 - mean) / rest_variance - 1, 1)
-    centred = (scores - scores.mean(axis=0)) * np.sqrt(FOLDS / (FOLDS - 1))
-    rest = special.betaincinv(mean * concentration, (1 - mean) * concentration, special.ndtr(centred[:, inside]))
+    mean = y[inside]
+    remainder_variance = variance[inside] / (FOLDS - 1)
+    concentration = np.maximum(mean * (1 - mean) / remainder_variance - 1, 1)
+    standardised = (scores - scores.mean(axis=0)) * np.sqrt(FOLDS / (FOLDS - 1))
+    quantiles = special.ndtr(standardised[:, inside])
+    remainders = special.betaincinv(mean * concentration, (1 - mean) * concentration, quantiles)
+    remainders = np.clip(remainders, _MARGIN * mean, 1 - _MARGIN * (1 - mean))
     gaps = np.zeros_like(scores)
-    gaps[:, inside] = (FOLDS - 1) * (mean - np.clip(rest, _MARGIN * mean, 1 - _MARGIN * (1 - mean)))
+    gaps[:, inside] = (FOLDS - 1) * (mean - remainders)
     return gaps
 
 
 def _count_gaps(rate: Array, exposure: Array, dispersion: float, rng: np.random.Generator) -> Array:
-    """A Poisson count falls into K parts as a multinomial.
+    """Return the gaps in the rate, when each part has 1 / K of the exposure.
 
-    A negative binomial one of the shape 1 / φ does so as a Dirichlet-multinomial with the weights 1 / (K φ). Its parts
-    are then independent negative binomials.
+    A Poisson count falls into K parts as a multinomial. A negative binomial one of the shape 1 / φ does so as a
+    Dirichlet-multinomial with the weights 1 / (K φ). Its parts are then independent negative binomials.
     """
     chances = np.full(FOLDS, 1 / FOLDS)
     if dispersion > _LEAST_DISPERSION:
         chances = rng.dirichlet(chances / dispersion, len(rate))
-    events = rng.multinomial(np.round(rate * exposure).astype(np.int64), chances)
+    counts = np.round(rate * exposure).astype(np.int64)
+    events = rng.multinomial(counts, chances)  # (cells, folds)
     return FOLDS * events.T / exposure - rate
 
 
-def _parts_of_trials(share: Array, size: Array, rng: np.random.Generator) -> _Parts:
-    """Deal the effective trials evenly. Successes that are not whole are rounded at random."""
+def _parts_of_trials(share: Array, size: Array, rng: np.random.Generator) -> _ThinnedParts:
+    """Deal each cell's effective trials evenly, so that the parts' successes are hypergeometric.
+
+    ``size`` is rounded to whole trials. Successes that are not whole are rounded at random, which keeps their mean.
+    """
     trials = np.minimum(np.round(size), _MOST_TRIALS).astype(np.int64)
-    successes = np.floor(share * trials + rng.uniform(1e-6, 1 - 1e-6, len(share))).astype(np.int64)
+    successes = np.floor(share * trials + rng.uniform(_ROUNDING, 1 - _ROUNDING, len(share))).astype(np.int64)
+    # With the turns 0 to K − 1 in any order, the parts' trials add up to the whole's, and differ by at most one.
     turns = rng.permuted(np.tile(np.arange(FOLDS), (len(share), 1)), axis=1).T
-    dealt = (trials + turns) // FOLDS
-    successes_left, failures_left, gaps = successes, trials - successes, []
-    for taken in dealt:
-        drawn = rng.hypergeometric(successes_left, np.maximum(failures_left, successes_left == 0), taken)
-        successes_left, failures_left = successes_left - drawn, failures_left - (taken - drawn)
-        gaps.append(drawn / np.maximum(taken, 1) - successes / trials)
-    return _Parts(np.array(gaps), dealt / trials)
+    trials_by_part = (trials + turns) // FOLDS
+
+    successes_left = successes
+    failures_left = trials - successes
+    gaps = []
+    for part_trials in trials_by_part:
+        never_empty_failures = np.maximum(failures_left, successes_left == 0)  # The last parts may draw from nothing.
+        part_successes = rng.hypergeometric(successes_left, never_empty_failures, part_trials)
+        successes_left = successes_left - part_successes
+        failures_left = failures_left - (part_trials - part_successes)
+        gaps.append(part_successes / np.maximum(part_trials, 1) - successes / trials)
+    return _ThinnedParts(gaps=np.array(gaps), shares=trials_by_part / trials)
 
 
-def _rest(errors: ErrorModel, gap: Array, share: Array) -> _Rest:
-    """Under a log or a logit, the standard error moves with the estimate, so that it stays known on that scale."""
-    y, kept = errors.direct, 1 - share
-    rest, sd_ratio = y - gap * share / kept, kept**-0.5
+def _remainder(errors: ErrorModel, gap: Array, share: Array) -> _Remainder:
+    """Take out a part with this ``gap`` and ``share`` s. That leaves y − gap × s / (1 − s), of variance V / (1 − s).
+
+    Under a log or a logit, the standard error moves with the estimate, so that it stays known on that scale. It is in
+    proportion to y, or to y (1 − y).
+    """
+    y = errors.direct
+    kept = 1 - share
+    direct = y - gap * share / kept
+    se_ratio = kept**-0.5
     if errors.kind == "positive":
-        rest = np.maximum(rest, _MARGIN * y)
-        sd_ratio = sd_ratio * np.nan_to_num(rest / y, nan=1)
+        direct = np.maximum(direct, _MARGIN * y)
+        se_ratio = se_ratio * np.nan_to_num(direct / y, nan=1)
     elif errors.kind == "fraction":
-        sd_ratio = sd_ratio * np.nan_to_num(rest * (1 - rest) / (y * (1 - y)), nan=1)
-    elif errors.kind != "normal":
-        rest = np.clip(rest, 0, 1 if errors.kind == "share" else np.inf)
-    return _Rest(rest, kept, sd_ratio)
+        se_ratio = se_ratio * np.nan_to_num(direct * (1 - direct) / (y * (1 - y)), nan=1)
+    elif errors.kind == "share":
+        direct = np.clip(direct, 0, 1)
+    elif errors.kind == "count":
+        direct = np.clip(direct, 0, np.inf)
+    return _Remainder(direct=direct, share=kept, se_ratio=se_ratio)
 
 
-def _columns(model: Model, argument: str) -> list[Any]:
-    """Return the argument's column for each outcome."""
-    value, names = model._arguments[argument], list(model._data.terms)
-    if isinstance(value, str):
-        return [value] * len(names)
-    return [value[name] for name in names] if hasattr(value, "keys") else list(value)
+def _with_remainder(remainder: _Remainder, model: Model) -> Model:
+    """State the model again on the ``remainder``.
 
+    The changed errors and sizes get new columns, since the formula may use the old.
+    """
+    given = model._arguments
+    outcomes = list(model._data.terms)
 
-def _thinned(rest: _Rest, model: Model) -> Model:
-    """The changed errors and sizes get new columns, since the formula may use the old."""
-    given, names = model._arguments, list(model._data.terms)
-    direct, kept, sd_ratio = (values[model._areas.order].reshape(-1, len(names)).T for values in rest)
-    factors = {argument: sd_ratio**power for argument, power in _SD_POWERS.items()} | {"n": kept, "exposure": kept}
-    source, columns, changes = Table(given["data"]).named(names), dict[str, Array](), dict[str, Any]()
-    for argument, by_outcome in factors.items():
+    def by_outcome(values: Array) -> Array:
+        """Lay out values of the cells as (outcomes, rows of the caller's table)."""
+        return values[model._areas.order].reshape(-1, len(outcomes)).T
+
+    direct = by_outcome(remainder.direct)
+    share = by_outcome(remainder.share)
+    se_ratio = by_outcome(remainder.se_ratio)
+    factors_by_argument = {"variance": se_ratio**2, "se": se_ratio, "moe": se_ratio, "n": share, "exposure": share}
+
+    source = Table(given["data"]).named(outcomes)
+    columns: dict[str, Array] = {}
+    changes: dict[str, Any] = {}
+    for argument, factors in factors_by_argument.items():
         if given.get(argument) is None:
             continue
-        new_names = [f"thinned {argument} {k}" for k in range(len(names))]
-        for name, old_name, factor in zip(new_names, _columns(model, argument), by_outcome, strict=True):
+        new_names = [f"thinned {argument} {k}" for k in range(len(outcomes))]
+        for new_name, old_name, factor in zip(new_names, _columns_of(model, argument), factors, strict=True):
             old = source.numbers(old_name)
-            columns[name] = np.maximum(old * factor, np.minimum(old, 1)) if argument == "n" else old * factor
-        changes[argument] = new_names if len(names) > 1 else new_names[0]
-    for k, name in enumerate(names):
-        columns[name] = np.round(direct[k] * columns[f"thinned exposure {k}"]) if "exposure" in given else direct[k]
+            columns[new_name] = old * factor
+            if argument == "n":  # A sample keeps at least one unit.
+                columns[new_name] = np.maximum(columns[new_name], np.minimum(old, 1))
+        changes[argument] = new_names if len(outcomes) > 1 else new_names[0]
+    for k, outcome in enumerate(outcomes):
+        if "exposure" in given:  # The outcome is a count, and the direct estimate its rate.
+            columns[outcome] = np.round(direct[k] * columns[f"thinned exposure {k}"])
+        else:
+            columns[outcome] = direct[k]
+
     data = source.frame.assign(**columns)
-    _forget_percent_signs(data, names)
-    formula = model.formula.split("; ") if len(names) > 1 else model.formula
+    _forget_percent_signs(data, outcomes)
+    formula = model.formula.split("; ") if len(outcomes) > 1 else model.formula
     return model._restate(formula, data=data, **changes)
+
+
+def _columns_of(model: Model, argument: str) -> list[Any]:
+    """Return the argument's column for each outcome, whether it gives one for all, a mapping, or a list."""
+    value = model._arguments[argument]
+    outcomes = list(model._data.terms)
+    if isinstance(value, str):
+        return [value] * len(outcomes)
+    if hasattr(value, "keys"):
+        return [value[outcome] for outcome in outcomes]
+    return list(value)
 
 
 def _forget_percent_signs(data: pd.DataFrame, outcomes: list[str]) -> None:
