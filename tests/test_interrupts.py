@@ -57,7 +57,7 @@ def signal_in(monkeypatch, owner, name, number=signal.SIGINT, dropped=True):
 @pytest.mark.parametrize(
     ("name", "owner", "step", "dropped"),
     [
-        ("fit.nc", netcdf._Patient, "write", False),
+        ("fit.nc", netcdf._ErrorHoldingFile, "write", False),
         ("fit.nc", netcdf, "digest", True),
         ("report.csv", spreadsheets, "write_csv", True),
         ("report.csv", Path, "replace", False),

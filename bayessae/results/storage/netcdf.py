@@ -13,7 +13,7 @@ from bayessae.interrupts import raise_if_interrupted, signals_deferred
 from bayessae.results.storage.checksum import checksum
 
 
-class _Patient(io.FileIO):
+class _ErrorHoldingFile(io.FileIO):
     """A file that keeps a failed write from HDF5, which does not survive one, until `raise_if_failed` is called.
 
     HDF5 reads back what it wrote, so what the disk refused is held in memory meanwhile.
@@ -72,7 +72,7 @@ def write(path: Path, tree: xr.DataTree, blocks: Iterable[DrawBlock]) -> None:
 
     HDF5 calls back into Python to write, and does not survive an exception there. So signals wait for it.
     """
-    with signals_deferred(), _Patient(path, "w+") as target:
+    with signals_deferred(), _ErrorHoldingFile(path, "w+") as target:
         try:
             tree.to_netcdf(target, engine="h5netcdf")
         finally:
