@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _TABLE_LEVEL = 0.95  # of the intervals in `Record.table`, which takes no level
+_LEAST_LOO_DRAWS = 25  # ArviZ fits a Pareto tail to the largest fifth of the weights, and needs five of them.
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,6 +142,12 @@ class Record:
 
     def _leave_one_out_criteria(self) -> pd.Series:
         """Estimate Σ log p(y_i | y_−i) by Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry, 2017)."""
+        draws = len(self.draws)
+        if draws < _LEAST_LOO_DRAWS:
+            raise InputError(
+                f"Leave-one-out criteria need at least {_LEAST_LOO_DRAWS} draws over all chains, and this fit has "
+                f"{draws}. Fit again with more, such as draws=1000."
+            )
         from arviz_stats import loo
 
         result = loo(_without_unsampled_cells(self.idata))

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import warnings
 
 import arviz as az
 import numpy as np
@@ -125,3 +126,17 @@ def test_brown_checks_hold_their_level_and_catch_a_wrong_mean():
     assert (100 - pd.DataFrame(chances).sum()).max() <= stats.binom.isf(0.001, 100, 0.01)
     shifted = fit.benchmark(mean=fit.estimates()["estimate"].mean() + 1).check(brown=True)
     assert not shifted.loc["Brown calibration", "passed"]
+
+
+def test_criteria_ask_for_more_draws_and_the_rest_works_without_them(milk_model, tmp_path):
+    fit = milk_model.fit(draws=12, chains=2, seed=1)
+    fit.save(tmp_path / "fit.nc")
+    for few_draws in (fit, sae.load(tmp_path / "fit.nc")):
+        with pytest.raises(sae.InputError, match=r"at least 25 draws.* has 24\. Fit again with more"):
+            few_draws.criteria()
+    assert len(sae.compare(fit, milk_model.fit("reml")).overview()) == 3
+    fit.report(tmp_path / "report.html")
+    assert (tmp_path / "report.html").exists()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # ArviZ's, about the Pareto tail of so few draws
+        assert np.isfinite(milk_model.fit(draws=25, chains=1, seed=1).criteria()).all()
