@@ -29,19 +29,22 @@ def ranks(areas: Areas, draws: Array, level: float, ascending: bool) -> pd.DataF
     """Rank the areas by their posterior mean ranks, and give equal-tailed intervals of the true ranks.
 
     Each period, outcome and indicator is ranked apart. Ties share the lowest rank, and intervals are rounded outwards.
+    An area with a draw that is NaN has no estimate. It gets no rank, and the others are ranked without it.
     """
     from scipy import stats
 
     groups = read_groups(areas, by=None, weights=None)
     sign = 1 if ascending else -1
     lower_tail, upper_tail = tails(level)
-    rank = np.empty(draws.shape[1], dtype=int)
-    lower = np.empty_like(rank)
-    upper = np.empty_like(rank)
-    for group in range(len(groups.labels)):
-        members = groups.codes == group
+    known = ~np.isnan(draws).any(axis=0)
+    rank = np.full(len(known), np.nan)
+    lower = np.full(len(known), np.nan)
+    upper = np.full(len(known), np.nan)
+    for group in np.unique(groups.codes[known]):
+        members = known & (groups.codes == group)
         drawn_ranks = stats.rankdata(draws[:, members] * sign, "min", axis=1)
         rank[members] = stats.rankdata(drawn_ranks.mean(axis=0), "min")
         lower[members] = np.quantile(drawn_ranks, lower_tail, axis=0, method="lower")
         upper[members] = np.quantile(drawn_ranks, upper_tail, axis=0, method="higher")
-    return areas.frame({"rank": rank, "lower": lower, "upper": upper})
+    table = areas.frame({"rank": rank, "lower": lower, "upper": upper})
+    return table.astype(int) if known.all() else table

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bayessae as sae
+from bayessae.results import questions
 
 
 def test_posterior_questions(milk_model, milk):
@@ -21,3 +22,17 @@ def test_posterior_questions(milk_model, milk):
     )
     with pytest.raises(sae.InputError, match="no posterior draws"):
         milk_model.fit("reml").ranks()
+
+
+def test_an_area_without_an_estimate_has_no_rank(milk_model):
+    """A poverty map's own indicator can be NaN, such as the mean welfare of the poor where there are none."""
+    record = milk_model.fit(draws=50, chains=2, seed=1)._record
+    draws = record.draws.copy()
+    draws[:, 0] = -100  # the last in every draw, so that the others have the ranks that they would have without it
+    expected = questions.ranks(record.areas, draws, 0.9, ascending=False)
+    draws[3, 0] = np.nan
+    ranks = questions.ranks(record.areas, draws, 0.9, ascending=False)
+    unknown = record.areas.labels[0]
+    assert ranks.loc[unknown].isna().all()
+    np.testing.assert_array_equal(ranks.drop(unknown), expected.drop(unknown))
+    assert expected["rank"].dtype.kind == "i"
