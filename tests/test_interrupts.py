@@ -58,7 +58,7 @@ def signal_in(monkeypatch, owner, name, number=signal.SIGINT, dropped=True):
     ("name", "owner", "step", "dropped"),
     [
         ("fit.nc", netcdf._ErrorHoldingFile, "write", False),
-        ("fit.nc", netcdf, "digest", True),
+        ("fit.nc", netcdf, "checksum", True),
         ("report.csv", spreadsheets, "write_csv", True),
         ("report.csv", Path, "replace", False),
         ("report.xlsx", spreadsheets, "_fill", True),
