@@ -1,4 +1,4 @@
-"""A model of units as the engines see it: a regression, its effects, one or two outcomes, and a population."""
+"""A unit-level model as the engines see it: a regression, its effects, one or two outcomes, and a population."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from bayessae.bayes.blueprint import Additions
+from bayessae.bayes.distributions import Distribution
 from bayessae.bayes.nuts import Sample
 from bayessae.bayes.priors import CoefficientPrior, PriorChoice, PriorLike, VariancePrior
 from bayessae.bayes.regression import refuse_flat_with_few_areas
@@ -28,15 +29,33 @@ from bayessae.observations.families import Family
 from bayessae.results.parts import Areas, Combination
 from bayessae.targets.finite import Census
 
+_LEAST_DISPERSION = 1e-12  # scaled. It guards the divisions by the unit variance.
+_NULL_EIGENVALUE = 1e-10  # of X'X / n, for a design with orthonormal columns: below it, a direction has no data
+_UNIDENTIFIED_PRECISION = 100  # of the prior of a scaled coefficient along such a direction. A judgement.
+_LEAST_PRECISION = 1e-6  # of that prior along the other directions, so that it is proper
+
 
 @dataclass(frozen=True)
 class Outcome:
-    """What some ``records`` show of one linear predictor, which on the link's scale is centre + unit × the scaled one.
+    """The data of one linear predictor, which on the link's scale is centre + scale × η.
 
-    A record's likelihood is raised to its ``weight``. The user's coefficients are offset + to_terms @ the scaled ones.
+    Attributes:
+        prefix: Starts the names of its parameters, such as "nonzero:".
+        family: The distribution of a record's outcome, given its predictor.
+        records: The sample's records that have this outcome. The next three fields are shaped (those records,).
+        y: Successes, counts or amounts. For a normal outcome, the outcome times its ``size``.
+        size: Trials or exposure. For a normal outcome, the unit variance over the record's error variance.
+        weight: The power to which the record's likelihood is raised.
+        centre, scale: Map η to the link's scale.
+        offset, to_terms: The user's coefficients are offset + to_terms @ the scaled ones. (terms,) and (terms, terms).
+        dispersion_scale: A factor on the reported unit SD, where the sizes were rescaled.
+        freed: By area, the degrees of freedom that scaling the weights down takes from the unit variance. They are
+            given back by a factor σ^(−freed) on the likelihood.
+        shifts: A known term on the link's scale, for every record of the sample.
+        x: A working design for every record of the sample, in place of the regression's.
     """
 
-    prefix: str  # of its parameters' names
+    prefix: str
     family: Family
     records: Array | slice
     y: Array
@@ -46,10 +65,10 @@ class Outcome:
     scale: float
     offset: Array
     to_terms: Array
-    dispersion_scale: float = 1.0  # of the reported SD, where the sizes were scaled
-    freed: Array | float = 0.0  # by area: degrees of freedom that the weights' scale takes from the unit variance
-    shifts: Array | None = None  # a known term on the link's scale, for every record of the sample
-    x: Array | None = None  # a working design for every record of the sample, in place of the regression's
+    dispersion_scale: float = 1.0
+    freed: Array | float = 0.0
+    shifts: Array | None = None
+    x: Array | None = None
 
     @property
     def normal(self) -> bool:
@@ -57,13 +76,33 @@ class Outcome:
 
     @cached_property
     def scaled(self) -> Array:
-        """A normal outcome, on the scale of the scaled predictor."""
+        """A normal outcome on the scale of η, shaped (records,)."""
         return (self.y / self.size - self.centre) / self.scale
 
 
 @dataclass(frozen=True)
 class Hierarchy:
-    """``cells`` are the records' areas and periods. Effects ``by_row`` have the records' rows, then the census's."""
+    """A generalised linear mixed model of a sample's records, with the population whose means it predicts.
+
+    Attributes:
+        linking: The random effects and their parameters.
+        by_row: The names of the effects whose designs have a row for each record, and then for each row of the census.
+            The others' designs have a row for each area.
+        terms: The names of the regression's coefficients.
+        x: The regression's scaled design, shaped (records, terms).
+        cells: Each record's area and period, as one code.
+        clusters: Each record's cluster, or None.
+        powers: The power to which survey weights raise each cluster's marginal likelihood, shaped (clusters,).
+        outcomes: One, or for a zero-inflated model two: the positive amounts, and then whether there is an amount.
+        census: The population.
+        areas: The areas' labels and direct estimates.
+        combinations: Sums and differences of the areas that a fit also reports.
+        described: Lines for the summary.
+        components: Outliers, false links and whatever else the model adds.
+        separate: How many of the last effects the Gibbs sampler updates one at a time.
+        flat_ratio: Whether prior="flat" is 1 / σ² and flat on A / σ², as in the model with area effects alone.
+        displaced, unread: What a frequentist working model adds for false links, and for other surveys.
+    """
 
     linking: Linking
     by_row: frozenset[str]
@@ -71,24 +110,26 @@ class Hierarchy:
     x: Array
     cells: Array
     clusters: Array | None
-    powers: Array  # of the clusters' likelihoods
+    powers: Array
     outcomes: Sequence[Outcome]
     census: Census
     areas: Areas
     combinations: Mapping[str, Combination] = field(default_factory=dict)
     described: Mapping[str, str] = field(default_factory=dict)
     components: tuple[Component, ...] = ()
-    separate: int = 0  # how many of the last effects the Gibbs sampler updates one at a time
-    flat_ratio: bool = False  # whether prior="flat" means what it does in the model with area effects alone
+    separate: int = 0
+    flat_ratio: bool = False
     displaced: Displaced | None = None
     unread: Unread | None = None
 
     def for_method(self, by_likelihood: bool) -> "Hierarchy":
+        """Return the model with the form of its effects that HB, or a fit ``by_likelihood``, uses."""
         linking = self.linking.for_method(by_likelihood and self.outcomes[0].normal)
         return self if linking == self.linking else replace(self, linking=linking)
 
     @property
     def details(self) -> dict[str, str]:
+        """The summary's lines on the model, its components and its effects."""
         details = dict(self.described)
         for component in self.components:
             details |= component.details
@@ -98,19 +139,20 @@ class Hierarchy:
 
     @cached_property
     def additions(self) -> Additions:
-        """Those of all the components together."""
-        whole = Additions()
+        """The data, variables and starting values that all the components add."""
+        total = Additions()
         for component in self.components:
-            own = component.additions
+            added = component.additions
             scalars = (*component.error_parameters, *component.effect_parameters)
-            whole = Additions(
-                data=whole.data | own.data,
-                keep=(*whole.keep, *own.keep, *(one.name for one in scalars)),
-                shown=whole.shown | own.shown,
-                coords=whole.coords | own.coords,
-                start=whole.start | own.start | {one.name: np.array(one.start) for one in scalars},
+            scalar_starts = {scalar.name: np.array(scalar.start) for scalar in scalars}
+            total = Additions(
+                data=total.data | added.data,
+                keep=(*total.keep, *added.keep, *scalar_starts),
+                shown=total.shown | added.shown,
+                coords=total.coords | added.coords,
+                start=total.start | added.start | scalar_starts,
             )
-        return whole
+        return total
 
     @property
     def data(self) -> dict[str, Any]:
@@ -118,7 +160,7 @@ class Hierarchy:
 
     @cached_property
     def links(self) -> Component | None:
-        """The component that gives records other rows than their own."""
+        """The component under which a record's outcome may come from another row than its own."""
         return next((component for component in self.components if component.candidates is not None), None)
 
     @property
@@ -136,6 +178,7 @@ class Hierarchy:
 
     @cached_property
     def designs(self) -> tuple[Array, sparse.csr_array]:
+        """The sample's dense design X, shaped (records, dense), and its sparse design Z, (records, random effects)."""
         return self.stacked.designs(self.x, self.cells, slice(len(self.x)))
 
     @cached_property
@@ -156,89 +199,119 @@ class Hierarchy:
 
     @cached_property
     def population(self) -> FinitePopulation:
-        census_x, sample_rows = self.census.x, self.designs
+        """The census and the sample with their designs, moved as `Displaced` says if the links may be false."""
+        records = len(self.x)
+        census_x = self.census.x
+        sample_designs = self.designs
         if self.displaced is not None:
-            own_x, by_area = self.displaced.own_x, self.displaced.by_area
+            by_area = self.displaced.by_area
             census_x = census_x + by_area[self.census.cells]
-            sample_rows = self.stacked.designs(own_x + by_area[self.cells], self.cells, slice(len(self.x)))
-        rows = self.stacked.designs(census_x, self.census.cells, slice(len(self.x), None))
-        return self.census.population(rows, sample_rows)
+            sample_x = self.displaced.own_x + by_area[self.cells]
+            sample_designs = self.stacked.designs(sample_x, self.cells, slice(records))
+        census_designs = self.stacked.designs(census_x, self.census.cells, slice(records, None))
+        return self.census.population(census_designs, sample_designs)
 
     def observing(self, drawn: Sequence[Array]) -> "Hierarchy":
-        """Return the same model of other data: each outcome's value for every record."""
+        """Return the same model of other data. ``drawn`` has each outcome's `Outcome.y` for every record."""
         outcomes = [replace(outcome, y=y) for outcome, y in zip(self.outcomes, drawn, strict=True)]
         y = drawn[0] / (outcomes[0].size if outcomes[0].normal else 1)
         if len(outcomes) > 1:
-            rows, y = np.flatnonzero(drawn[1]), y * drawn[1]
-            own: dict[str, Any] = {"y": y[rows], "size": np.ones(len(rows)), "weight": outcomes[1].weight[rows]}
-            outcomes[0] = replace(outcomes[0], records=rows, **own)
+            has_amount = drawn[1]
+            y = y * has_amount
+            positive = np.flatnonzero(has_amount)
+            outcomes[0] = replace(
+                outcomes[0],
+                records=positive,
+                y=y[positive],
+                size=np.ones(len(positive)),
+                weight=outcomes[1].weight[positive],
+            )
         return replace(self, outcomes=outcomes, census=replace(self.census, y=self.census.counts * y))
 
     def pieces(self, typical: Sequence[Array] | None) -> Pieces:
+        """Split the population by area. Rows are merged by their predictors at the ``typical`` dense coefficients."""
         return Pieces(self.population, self.census.cells, self.cells, typical)
 
-    def sample(self, values: Sequence[Array], dense: Sequence[Array], units: Sequence[Array]) -> Sample:
-        """Return draws as NUTS keeps them, from each part's scaled ones."""
-        scaled = np.hstack([own[:, : len(self.terms)] for own in dense])
-        result = {"coefficients": self.offset + scaled @ self.to_terms.T}
+    def sample(self, values: Sequence[Array], dense: Sequence[Array], random_effects: Sequence[Array]) -> Sample:
+        """Name draws as NUTS does, and add the coefficients and parameters in the user's units.
+
+        Each argument has one scaled array for each part, shaped (draws, ...). ``values`` are the parameters.
+        """
+        scaled_coefficients = np.hstack([of_part[:, : len(self.terms)] for of_part in dense])
+        sample = {"coefficients": self.offset + scaled_coefficients @ self.to_terms.T}
         for k, part in enumerate(self.parts):
-            result |= {
-                f"scaled_parameters_{k}": values[k],
-                f"scaled_dense_{k}": dense[k],
-                f"scaled_units_{k}": units[k],
-            }
-            result |= dict(zip(part.labels, (values[k] * part.squared_scales).T, strict=True))
-        return result
+            sample[f"scaled_parameters_{k}"] = values[k]
+            sample[f"scaled_dense_{k}"] = dense[k]
+            sample[f"scaled_units_{k}"] = random_effects[k]
+            reported = values[k] * part.squared_scales
+            sample |= dict(zip(part.labels, reported.T, strict=True))
+        return sample
 
 
 class Part:
-    """One outcome with its design. Counts with the same predictor are added up into one row."""
+    """One outcome with its design. Binomial or Poisson records with the same predictor are added up into one row.
+
+    The methods take the scaled parameters' ``values``, shaped (cases, parameters).
+
+    Attributes:
+        terms: The number of the regression's coefficients.
+        parameters: Those of the effects, and then any of the family.
+        row: Each record's row of the design, shaped (records,).
+        cells: Each row's area, shaped (rows,).
+        design: X, Z and the clusters of the rows.
+        prior: That of the random effects u.
+        centre: What the link's scale adds to scale × η. It is one number, or shaped (rows, 1).
+    """
 
     def __init__(self, hierarchy: Hierarchy, outcome: Outcome) -> None:
-        self.outcome, self.family, self.stacked = outcome, outcome.family, hierarchy.stacked
-        self.terms, self.parameters = len(hierarchy.terms), [*hierarchy.linking.parameters, *self.family.parameters]
-        clusters = np.full(len(hierarchy.x), -1) if hierarchy.clusters is None else hierarchy.clusters
-        x, z = hierarchy.designs
-        if outcome.x is not None:
-            x = np.hstack([outcome.x, x[:, self.terms :]])
-        rows = Rows(hierarchy.cells, x, z, clusters, clusters)
-        rows = rows if isinstance(outcome.records, slice) else rows.take(outcome.records)
-        self.row: Array = np.arange(len(rows.area))  # of each record
+        self.outcome = outcome
+        self.family = outcome.family
+        self.stacked = hierarchy.stacked
+        self.terms = len(hierarchy.terms)
+        self.parameters = [*hierarchy.linking.parameters, *self.family.parameters]
+        self._candidates = hierarchy.candidates
+        self._number = next(k for k, other in enumerate(hierarchy.outcomes) if other is outcome)
+
+        rows = _record_rows(hierarchy, outcome)
+        self.row: Array = np.arange(len(rows.area))
         shifts = np.zeros(len(self.row)) if outcome.shifts is None else outcome.shifts[outcome.records]
         if not self.family.parameters:
-            self.row, first = distinct_rows([*rows.keys(), *rows.values(), *([shifts] if shifts.any() else [])])
-            shifts = shifts[np.sort(first)]
-            self.row, rows = np.argsort(np.argsort(first))[self.row], rows.take(np.sort(first))
-        self.cells, cluster = rows.area, None if hierarchy.clusters is None else rows.cluster
+            self.row, first_records = _merged_records(rows, shifts)
+            rows = rows.take(first_records)
+            shifts = shifts[first_records]
+
+        self.cells = rows.area
+        cluster = None if hierarchy.clusters is None else rows.cluster
         self.design = MixedDesign(rows.x, rows.z, self.stacked.entries[:2], cluster, hierarchy.powers)
         self.prior = RandomEffectsPrior(self.stacked, self.design.pattern)
-        #: What the link's scale adds to unit × a row's scaled predictor: one number, or a column.
         self.centre = outcome.centre + shifts[:, None] if shifts.any() else outcome.centre
-        self._candidates = hierarchy.candidates
-        self._number = [own is outcome for own in hierarchy.outcomes].index(True)
 
     @cached_property
     def sources(self) -> Sources:
-        own = Sources.own(self.design, self.cells, self.row)
+        """The rows from which each record's outcome may come."""
+        own_rows = Sources.own(self.design, self.cells, self.row)
         if self._candidates is None:
-            return own
-        return own.with_candidates(self._candidates, self.outcome.records, self._number)
+            return own_rows
+        return own_rows.with_candidates(self._candidates, self.outcome.records, self._number)
 
     @cached_property
     def slot_size(self) -> Array:
-        """The precision of a normal error in each slot, beside the others'. It broadcasts to (slots, records)."""
+        """The unit variance over the variance of a normal error in each slot. It broadcasts to (slots, records)."""
         candidates = self._candidates
         if candidates is None or candidates.size_power == 0:
             return self.outcome.size[None]
         return np.vstack([self.outcome.size, 1 / candidates.multiplier[candidates.members]])
 
     def totals(self, y: Array) -> tuple[Array, Array]:
-        """Return the rows' weighted outcomes and sizes, each in a column."""
-        total, size = (np.bincount(self.row, self.outcome.weight * own)[:, None] for own in (y, self.outcome.size))
-        return total, size
+        """Return Σ weight × y and Σ weight × size over each row's records, both shaped (rows, 1)."""
+        weight = self.outcome.weight
+        total = np.bincount(self.row, weight * y)
+        size = np.bincount(self.row, weight * self.outcome.size)
+        return total[:, None], size[:, None]
 
     @cached_property
     def record_power(self) -> Array:
+        """Each record's weight times its cluster's power, shaped (records,)."""
         return self.outcome.weight * self.design.row_power[self.row]
 
     @property
@@ -247,65 +320,123 @@ class Part:
 
     @cached_property
     def scales(self) -> Array:
-        """Of each parameter's root."""
-        outcome = self.outcome
-        own = [p.scale * (1 if p.outcome is None else outcome.scale) for p in self.parameters]
-        return np.array(own) * [outcome.dispersion_scale if p.name == "unit" else 1 for p in self.parameters]
+        """For each variance, its SD in the user's units over the scaled SD, shaped (parameters,)."""
+        scales = []
+        for parameter in self.parameters:
+            scale = parameter.scale
+            if parameter.outcome is not None:
+                scale = scale * self.outcome.scale
+            if parameter.name == "unit":
+                scale = scale * self.outcome.dispersion_scale
+            scales.append(scale)
+        return np.array(scales)
 
     @property
     def squared_scales(self) -> Array:
+        """The factors that take the scaled parameters to the user's units. Shares and correlations have 1."""
         return np.where([parameter.kind == "variance" for parameter in self.parameters], self.scales**2, 1)
 
     def named(self, values: Array) -> Values:
-        return {p.key: column[:, None, None] for p, column in zip(self.parameters, values.T, strict=True)}
+        """Return each parameter by its key, shaped (cases, 1, 1), as the effects take it."""
+        return {key: column[:, None, None] for key, column in self.by_key(values).items()}
 
     def by_key(self, values: Array) -> dict[str, Array]:
-        """Return each parameter's draws."""
+        """Return each parameter by its key, shaped (cases,), as the components take it."""
         return {parameter.key: column for parameter, column in zip(self.parameters, values.T, strict=True)}
 
     def column(self, values: Array, name: str, otherwise: float) -> Array:
+        """Return one parameter, shaped (cases,), or ``otherwise`` if the model has no such parameter."""
         keys = [parameter.key for parameter in self.parameters]
         return values[:, keys.index(name)] if name in keys else np.full(len(values), otherwise)
 
     def noise(self, values: Array) -> Array:
-        """Return the scaled variance of a reading of precision 1."""
-        return np.maximum(self.column(values, "unit", 1.0), 1e-12) if self.outcome.normal else np.ones(len(values))
+        """Return the scaled variance of a pseudo-observation of precision 1: σ² for a normal outcome, and else 1."""
+        if not self.outcome.normal:
+            return np.ones(len(values))
+        return np.maximum(self.column(values, "unit", 1.0), _LEAST_DISPERSION)
 
     def dispersion(self, values: Array) -> Array:
-        return np.maximum(self.column(values, "unit", 1.0), 1e-12) * (
-            self.outcome.scale**2 if self.outcome.normal else 1
-        )
+        """Return the family's dispersion, shaped (cases,). That of a normal outcome is its unscaled unit variance."""
+        dispersion = np.maximum(self.column(values, "unit", 1.0), _LEAST_DISPERSION)
+        return dispersion * self.outcome.scale**2 if self.outcome.normal else dispersion
+
+
+def _record_rows(hierarchy: Hierarchy, outcome: Outcome) -> Rows:
+    """Return the designs with one row for each of the ``outcome``'s records. Their weights are never read."""
+    clusters = np.full(len(hierarchy.x), -1) if hierarchy.clusters is None else hierarchy.clusters
+    x, z = hierarchy.designs
+    if outcome.x is not None:
+        x = np.hstack([outcome.x, x[:, len(hierarchy.terms) :]])
+    rows = Rows(area=hierarchy.cells, x=x, z=z, cluster=clusters, weight=clusters)
+    return rows if isinstance(outcome.records, slice) else rows.take(outcome.records)
+
+
+def _merged_records(rows: Rows, shifts: Array) -> tuple[Array, Array]:
+    """Group records with equal predictors, in order of appearance. Return their groups, and each group's first one."""
+    columns = [*rows.keys(), *rows.values()]
+    if shifts.any():
+        columns.append(shifts)
+    codes, first = distinct_rows(columns)
+    rank_of_first = np.argsort(np.argsort(first))
+    return rank_of_first[codes], np.sort(first)
 
 
 def resolve(hierarchy: Hierarchy, prior: PriorLike) -> list[Priors]:
-    """Return each part's priors. That of the coefficients is of all parts' together."""
-    named = [[replace(p, name=part.outcome.prefix + p.name) for p in part.parameters] for part in hierarchy.parts]
-    stems, shares = ([p.name for own in named for p in own if p.kind == kind] for kind in ("variance", "share"))
-    choice, first = PriorChoice(prior, hierarchy.all_terms, stems, [*shares, "coefficients"]), hierarchy.outcomes[0]
-    spread = np.sqrt(np.mean((first.y / first.size - first.centre) ** 2)) / first.scale if first.normal else 1.0
-    x = linalg.block_diag(*[hierarchy.x] * len(named)) if choice.horseshoe else None
-    coefficients = choice.coefficients(hierarchy.offset, hierarchy.to_terms, max(1.0, spread), x)
-    if len(named) > 1 and (coefficients.rotation == np.eye(len(coefficients.rotation))).all():
-        coefficients = _pinned(coefficients, hierarchy.x[first.records])
-    result = []
-    for part, parameters in zip(hierarchy.parts, named, strict=True):
-        each = [
-            choice.variance(p.name, unit, p.proper) if p.kind == "variance" else choice.share(p.name, p.shape)
-            for p, unit in zip(parameters, part.scales, strict=True)
-        ]
-        for flat in (one for one in each if isinstance(one, VariancePrior)):
-            refuse_flat_with_few_areas(flat, 1, len(np.unique(hierarchy.linking.layout.area[part.cells])))
-        result.append(Priors(coefficients, each, parameters, flat_ratio=choice.flat and hierarchy.flat_ratio))
-    return result
+    """Turn the user's ``prior`` into each part's priors. All hold the one joint prior of every part's coefficients."""
+    prefixed = [
+        [replace(parameter, name=part.outcome.prefix + parameter.name) for parameter in part.parameters]
+        for part in hierarchy.parts
+    ]
+    all_parameters = [parameter for of_part in prefixed for parameter in of_part]
+    variances = [parameter.name for parameter in all_parameters if parameter.kind == "variance"]
+    shares = [parameter.name for parameter in all_parameters if parameter.kind == "share"]
+    choice = PriorChoice(prior, hierarchy.all_terms, variances, [*shares, "coefficients"])
+    coefficients = _coefficient_prior(hierarchy, choice)
+    flat_ratio = choice.flat and hierarchy.flat_ratio
+
+    priors = []
+    for part, parameters in zip(hierarchy.parts, prefixed, strict=True):
+        each: list[VariancePrior | Distribution] = []
+        for parameter, scale in zip(parameters, part.scales, strict=True):
+            if parameter.kind == "variance":
+                each.append(choice.variance(parameter.name, scale, parameter.proper))
+            else:
+                each.append(choice.share(parameter.name, parameter.shape))
+        sampled_areas = len(np.unique(hierarchy.linking.layout.area[part.cells]))
+        for of_parameter in each:
+            if isinstance(of_parameter, VariancePrior):
+                refuse_flat_with_few_areas(of_parameter, 1, sampled_areas)
+        priors.append(Priors(coefficients=coefficients, each=each, parameters=parameters, flat_ratio=flat_ratio))
+    return priors
 
 
-def _pinned(prior: CoefficientPrior, x: Array) -> CoefficientPrior:
-    """A level that is always zero shows no amount. It gets the usual one: a vague one's mean would be enormous."""
-    spreads, directions = np.linalg.eigh(x.T @ x / len(x))
-    if spreads[0] > 1e-10:
+def _coefficient_prior(hierarchy: Hierarchy, choice: PriorChoice) -> CoefficientPrior:
+    """Return the joint prior of all parts' coefficients. By default it scales with the spread of a normal outcome."""
+    first = hierarchy.outcomes[0]
+    parts = len(hierarchy.outcomes)
+    spread = 1.0
+    if first.normal:
+        spread = np.sqrt(np.mean((first.y / first.size - first.centre) ** 2)) / first.scale
+    x = linalg.block_diag(*[hierarchy.x] * parts) if choice.horseshoe else None
+    prior = choice.coefficients(hierarchy.offset, hierarchy.to_terms, max(1.0, spread), x)
+    if parts > 1 and (prior.rotation == np.eye(len(prior.rotation))).all():
+        return _with_unidentified_amounts_fixed(prior, hierarchy.x[first.records])
+    return prior
+
+
+def _with_unidentified_amounts_fixed(prior: CoefficientPrior, x: Array) -> CoefficientPrior:
+    """Hold near zero the amounts' coefficients along the null space of ``x``, the design of the positive records.
+
+    A level whose outcomes are all zero says nothing of its amounts. Under the log link, a vague prior would give them
+    an enormous mean. This prior gives them the usual amount.
+    """
+    eigenvalues, directions = np.linalg.eigh(x.T @ x / len(x))
+    if eigenvalues[0] > _NULL_EIGENVALUE:
         return prior
-    precision = np.maximum(prior.independent.precision, np.append(100 * (spreads <= 1e-10), 0 * spreads) + 1e-6)
+    terms = len(eigenvalues)
+    of_amounts = np.where(eigenvalues <= _NULL_EIGENVALUE, _UNIDENTIFIED_PRECISION, 0)
+    least_precision = np.append(of_amounts, np.zeros(terms)) + _LEAST_PRECISION
+    precision = np.maximum(prior.independent.precision, least_precision)
+    rotation = linalg.block_diag(directions, np.eye(terms))
     words = f"{prior}; terms that no positive unit has get the usual amount"
-    return CoefficientPrior(
-        linalg.block_diag(directions, np.eye(len(x.T))), NormalPrior(0 * precision, precision), words
-    )
+    return CoefficientPrior(rotation, NormalPrior(np.zeros_like(precision), precision), words)

@@ -15,20 +15,23 @@ from bayessae.engines.unit.sources import slot_chances
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.backends import ARRAYS
 
-_LEAST_LOG = -300.0  # of a term beside the largest, so that no record's density is zero
+_LEAST_LOG = -300.0  # of a term over the largest, so that no record's density underflows to zero
 
 
 class Indicators(NamedTuple):
-    """Each record's kind of error and its slot, shaped (draws, records)."""
+    """The term of its mixture that each record is in: its kind of error, and its slot. Shaped (draws, records)."""
 
     kind: Array
     slot: Array
 
 
 class Derivatives(NamedTuple):
-    """Of each record's log-likelihood in its scaled predictor, shaped (draws, records).
+    """The derivatives of each record's log-likelihood in its scaled predictor, shaped (draws, records).
 
-    The ``observed`` information is the ``complete`` one, given the indicators, less the variance of the score.
+    Attributes:
+        score: The first derivative.
+        complete: The information were the indicators known, averaged over them.
+        observed: Minus the second derivative. It is ``complete`` less the score's variance over the indicators.
     """
 
     score: Array
@@ -43,32 +46,36 @@ def slot_kinds(hierarchy: Hierarchy, values: Values) -> list[ErrorKind]:
     return error_kinds(hierarchy.components, hierarchy.data, with_slot_axis, hierarchy.parts[0].slot_size, ARRAYS)
 
 
-def normal_terms(errors: Array, spread: Array, kinds: Sequence[ErrorKind]) -> tuple[Array, Array]:
-    """Return share_j N(error; mean_j, variance_j + spread) √2π for each kind j, and the log of a common divisor.
+def normal_terms(errors: Array, added_variance: Array, kinds: Sequence[ErrorKind]) -> tuple[Array, Array]:
+    """Return √2π share_j N(error; mean_j, variance_j + added_variance) / D for each kind j, and log D.
 
-    ``errors`` is shaped (..., slots, records). The terms have the kinds first, and the divisor has no slots.
+    The divisor D is the largest of a record's exponentials, which keeps its terms from underflowing. ``errors`` is
+    shaped (..., slots, records), the terms (kinds, ..., slots, records), and log D (..., records). This is the Gibbs
+    sampler's inner loop, so it works in place.
     """
-    exponents, heights = [], []
+    squared_scores = []
+    inverse_sds = []
     for kind in kinds:
-        precision = kind.variance + spread
+        precision = kind.variance + added_variance
         np.reciprocal(precision, out=precision)
-        exponent = np.square(errors - kind.mean if np.any(kind.mean) else errors) * precision
-        exponents.append(exponent)
-        heights.append(np.sqrt(precision, out=precision))
-    least = reduce(np.minimum, exponents).min(axis=-2, keepdims=True)
-    terms = np.empty((len(kinds), *exponents[0].shape))
-    for term, exponent, height, kind in zip(terms, exponents, heights, kinds, strict=True):
-        np.subtract(least, exponent, out=term)
+        squared_scores.append(np.square(errors - kind.mean if np.any(kind.mean) else errors) * precision)
+        inverse_sds.append(np.sqrt(precision, out=precision))
+
+    least = reduce(np.minimum, squared_scores).min(axis=-2, keepdims=True)
+    terms = np.empty((len(kinds), *squared_scores[0].shape))
+    for term, squared_score, inverse_sd, kind in zip(terms, squared_scores, inverse_sds, kinds, strict=True):
+        np.subtract(least, squared_score, out=term)
         term /= 2
-        np.exp(np.maximum(term, _LEAST_LOG, out=term), out=term)
-        term *= height
+        np.maximum(term, _LEAST_LOG, out=term)
+        np.exp(term, out=term)
+        term *= inverse_sd
         if len(kinds) > 1:
             term *= kind.share
     return terms, -least[..., 0, :] / 2
 
 
 def of_kind(kind: Array, values: Sequence[Array | float]) -> Array:
-    """Pick each record's own from ``values``, which has one entry for each ``kind``."""
+    """Return ``values[kind]`` for each record. Each of the ``values`` broadcasts against ``kind``."""
     picked = np.asarray(values[0])
     for number, value in enumerate(values[1:], 1):
         picked = np.where(kind == number, value, picked)
@@ -76,10 +83,15 @@ def of_kind(kind: Array, values: Sequence[Array | float]) -> Array:
 
 
 class RecordMixture:
-    """f(y) = Σ_k chance_k Σ_j share_j f_j(y | η_k), over a record's slots k and the kinds j of a normal error.
+    """The density f(y) = Σ_k chance_k Σ_j share_j f_j(y | η_k) of each record, for several draws.
 
-    ``linear`` has each part's scaled predictors of its `Sources`, shaped (draws, rows). Arrays over the terms of the
-    sum are shaped (kinds, draws, slots, records).
+    k runs over the record's slots, and j over the kinds of a normal error. Any other family has one kind, and with two
+    parts f_j is the product of their densities. ``linear`` has each part's scaled predictors of its `Sources`, shaped
+    (draws, rows). ``dispersions`` has each part's, shaped (draws,).
+
+    Attributes:
+        predictors: Each part's η_k, shaped (draws, slots, its records).
+        terms: share_j f_j(y | η_k), up to a factor for each draw and record. Shaped (kinds, draws, slots, records).
     """
 
     def __init__(self, hierarchy: Hierarchy, values: Values, linear: Sequence[Array], dispersions: Sequence[Array]):
@@ -88,18 +100,21 @@ class RecordMixture:
         self.dispersions = dispersions
         self.normal = hierarchy.outcomes[0].normal
         self.predictors = [
-            own.take(part.sources.row, axis=1) for own, part in zip(linear, hierarchy.parts, strict=True)
+            by_row.take(part.sources.row, axis=1) for by_row, part in zip(linear, hierarchy.parts, strict=True)
         ]
-        self.sources = hierarchy.parts[-1].sources  # That part has every record.
+        self.sources = hierarchy.parts[-1].sources  # The last part has every record.
         self.terms, self._log_divisor = self._normal_terms() if self.normal else self._family_terms()
 
     @classmethod
     def at(cls, hierarchy: Hierarchy, draws: Draws) -> Self:
-        linear, dispersions = [], []
-        for part, own in zip(hierarchy.parts, draws.parts, strict=True):
-            added = draws.users_term[:, part.sources.area] / part.outcome.scale
-            linear.append(part.sources.linear(own.dense, own.random_effects, own.clusters) + added)
-            dispersions.append(part.dispersion(own.parameters))
+        """Return the mixture at these ``draws``, with the user's own term in the predictors."""
+        linear = []
+        dispersions = []
+        for part, part_draws in zip(hierarchy.parts, draws.parts, strict=True):
+            sources = part.sources
+            users_term = draws.users_term[:, sources.area] / part.outcome.scale
+            linear.append(sources.linear(part_draws.dense, part_draws.random_effects, part_draws.clusters) + users_term)
+            dispersions.append(part.dispersion(part_draws.parameters))
         return cls(hierarchy, draws.values, linear, dispersions)
 
     @cached_property
@@ -108,29 +123,31 @@ class RecordMixture:
 
     @cached_property
     def errors(self) -> Array:
-        """Of a normal outcome, in each slot."""
+        """A scaled normal outcome less the predictor of each slot, shaped (draws, slots, records)."""
         return self.hierarchy.outcomes[0].scaled - self.predictors[0]
 
     def _normal_terms(self) -> tuple[Array, Array]:
+        """Return the terms and the log of their factor. A candidate's own spread adds to the error's variance."""
         terms, log_divisor = normal_terms(self.errors, self.sources.variance, self.kinds)
         return terms, log_divisor - np.log(np.sqrt(2 * np.pi) * self.hierarchy.outcomes[0].scale)
 
     def _family_terms(self) -> tuple[Array, Array]:
-        logs = np.zeros(self.predictors[-1].shape)
-        remainder = np.zeros(logs[:, 0].shape)
-        for outcome, predictor, dispersion in zip(
-            self.hierarchy.outcomes, self.predictors, self.dispersions, strict=True
-        ):
-            linear = outcome.centre + outcome.scale * predictor
+        """Return the same for any other family, from the sum of the parts' log-likelihoods in each slot."""
+        kernels = np.zeros(self.predictors[-1].shape)
+        remainders = np.zeros(kernels[:, 0].shape)
+        for k, outcome in enumerate(self.hierarchy.outcomes):
             family = outcome.family
-            logs[..., outcome.records] += family.kernel(
-                outcome.y, outcome.size, linear, dispersion[:, None, None], ARRAYS
-            )
-            remainder[:, outcome.records] += family.remainder(outcome.y, outcome.size, dispersion[:, None], ARRAYS)
-        largest = logs.max(axis=1, keepdims=True)
-        return np.exp(np.maximum(logs - largest, _LEAST_LOG))[None], largest[:, 0] + remainder
+            dispersion = self.dispersions[k][:, None]
+            on_link = outcome.centre + outcome.scale * self.predictors[k]
+            kernel = family.kernel(outcome.y, outcome.size, on_link, dispersion[:, None], ARRAYS)
+            kernels[..., outcome.records] += kernel
+            remainders[:, outcome.records] += family.remainder(outcome.y, outcome.size, dispersion, ARRAYS)
+        largest = kernels.max(axis=1, keepdims=True)
+        terms = np.exp(np.maximum(kernels - largest, _LEAST_LOG))[None]
+        return terms, largest[:, 0] + remainders
 
     def own_chance(self, values: Values) -> Array:
+        """Return the prior probability λ that each record's link is right, shaped (..., records)."""
         links = self.hierarchy.links
         if links is None:
             return np.ones(self.sources.row.shape[1])
@@ -138,6 +155,7 @@ class RecordMixture:
 
     @cached_property
     def chances(self) -> Array:
+        """The slots' prior probabilities, which broadcast to (draws, slots, records)."""
         return slot_chances(self.own_chance(self.values), self.sources.share)
 
     @cached_property
@@ -150,64 +168,78 @@ class RecordMixture:
 
     @property
     def log_density(self) -> Array:
-        """Of each record's outcome, in the user's units."""
+        """log f(y) in the user's units, shaped (draws, records)."""
         return np.log(self._total) + self._log_divisor
 
     @cached_property
     def probabilities(self) -> Array:
-        """Of each term, given the outcome."""
+        """The probability of each kind and slot given the outcome, shaped as the `terms`."""
         return self._joint / self._total[:, None]
 
     def indicators(self, own_chance: Array, rng: np.random.Generator) -> Indicators:
-        """Draw each record's term given its outcome, with this prior chance of its own row."""
+        """Draw each record's kind and slot given its outcome, by inversion, with this prior chance of a right link."""
         kinds, draws, slots, records = self.terms.shape
         joint = self.terms if slots == 1 else self.terms * slot_chances(own_chance, self.sources.share)
-        left = rng.random((draws, records)) * joint.sum(axis=(0, 2))
-        number = np.zeros((draws, records), dtype=np.int16)
+        mass_left = rng.random((draws, records)) * joint.sum(axis=(0, 2))
+        terms_passed = np.zeros((draws, records), dtype=np.int16)
         for term in range(kinds * slots - 1):
-            left -= joint[term // slots, :, term % slots]
-            number += left > 0
-        return Indicators(*np.divmod(number.astype(np.intp), slots))
+            mass_left -= joint[term // slots, :, term % slots]
+            terms_passed += mass_left > 0
+        kind, slot = np.divmod(terms_passed.astype(np.intp), slots)
+        return Indicators(kind=kind, slot=slot)
+
+    def _term_derivatives(self, part: int) -> tuple[list[Array], list[Array]]:
+        """Return each kind's score and its information in η. Each broadcasts to (draws, slots, the part's records)."""
+        if self.normal:
+            informations = [1 / (kind.variance + self.sources.variance) for kind in self.kinds]
+            scores = [
+                (self.errors - kind.mean) * information
+                for kind, information in zip(self.kinds, informations, strict=True)
+            ]
+            return scores, informations
+        outcome = self.hierarchy.outcomes[part]
+        on_link = outcome.centre + outcome.scale * self.predictors[part]
+        dispersion = self.dispersions[part][:, None, None]
+        gradient, curvature, _ = outcome.family.derivatives(outcome.y, outcome.size, on_link, dispersion)
+        return [outcome.scale * gradient], [outcome.scale**2 * curvature]
 
     def derivatives(self, part: int) -> Derivatives:
-        """Average the terms' own derivatives over their `probabilities` (Louis, 1982)."""
-        outcome = self.hierarchy.outcomes[part]
-        if self.normal:
-            means = [kind.mean for kind in self.kinds]
-            precisions = [1 / (kind.variance + self.sources.variance) for kind in self.kinds]
-            scores = [(self.errors - mean) * precision for mean, precision in zip(means, precisions, strict=True)]
-        else:
-            linear = outcome.centre + outcome.scale * self.predictors[part]
-            dispersion = self.dispersions[part][:, None, None]
-            slope, curvature, _ = outcome.family.derivatives(outcome.y, outcome.size, linear, dispersion)
-            scores, precisions = [outcome.scale * slope], [outcome.scale**2 * curvature]
+        """Differentiate log f(y) in a shift of one ``part``'s predictor in all slots, by the identity of Louis (1982).
 
-        def mean_of(values: Sequence[Array]) -> Array:
-            pairs = zip(self.probabilities[..., outcome.records], values, strict=True)
+        With the terms' own scores s and informations I, and means over their `probabilities`, the score is E s, and the
+        observed information is E I − E s² + (E s)².
+        """
+        records = self.hierarchy.outcomes[part].records
+        scores, informations = self._term_derivatives(part)
+
+        def mean_of(by_kind: Sequence[Array]) -> Array:
+            pairs = zip(self.probabilities[..., records], by_kind, strict=True)
             return np.sum([(probability * value).sum(axis=1) for probability, value in pairs], axis=0)
 
         score = mean_of(scores)
-        complete = mean_of(precisions)
-        return Derivatives(score, complete, complete - mean_of([one**2 for one in scores]) + score**2)
+        complete = mean_of(informations)
+        mean_square = mean_of([of_term**2 for of_term in scores])
+        return Derivatives(score=score, complete=complete, observed=complete - mean_square + score**2)
 
     def tails(self) -> Array:
-        """Return the chances of a lower and of a higher normal outcome, shaped (2, draws, records)."""
+        """Return F(y) and 1 − F(y) for a normal outcome, each accurate in its own tail. Shaped (2, draws, records)."""
         tails = np.zeros((2, *self._total.shape))
         for kind in self.kinds:
             scores = (self.errors - kind.mean) / np.sqrt(kind.variance + self.sources.variance)
-            for tail, sign in zip(tails, (1, -1), strict=True):
-                tail += (kind.share * self.chances * special.ndtr(sign * scores)).sum(axis=1)
+            weights = kind.share * self.chances
+            tails[0] += (weights * special.ndtr(scores)).sum(axis=1)
+            tails[1] += (weights * special.ndtr(-scores)).sum(axis=1)
         return tails
 
 
 def mixtures(hierarchy: Hierarchy, sample: Sample) -> Iterator[tuple[Draws, RecordMixture]]:
-    """Yield a few draws at a time, with their mixture."""
-    for rows in blocks(len(sample["coefficients"]), 3 * hierarchy.parts[-1].sources.row.size):
-        draws = Draws.read(hierarchy, some(sample, rows))
+    """Yield a block of draws at a time, with their mixture."""
+    for block in blocks(len(sample["coefficients"]), 3 * hierarchy.parts[-1].sources.row.size):
+        draws = Draws.read(hierarchy, some(sample, block))
         yield draws, RecordMixture.at(hierarchy, draws)
 
 
 def averaged(hierarchy: Hierarchy, sample: Sample, function: Callable[[RecordMixture], Array]) -> Array:
-    """Average over the draws what ``function`` gives, shaped (..., draws, records)."""
+    """Average a ``function`` of the mixture over the draws: from (..., draws, records) to (..., records)."""
     sums = [function(mixture).sum(axis=-2) for _, mixture in mixtures(hierarchy, sample)]
     return np.sum(sums, axis=0) / len(sample["coefficients"])

@@ -10,29 +10,51 @@ from bayessae.components.candidates import Candidates
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.mixed_sums import MixedDesign
 
-_NO_SHARE = 1e-30  # of an empty slot, whose logarithm NUTS must be able to differentiate
+_EMPTY_SLOT_SHARE = 1e-30  # in place of zero, whose logarithm NUTS could not differentiate
 
 
 @dataclass(frozen=True)
 class Sources:
-    """The first five arrays are by row. The last three are shaped (slots, records), and slot 0 is the record's own."""
+    """The sample's rows and then the candidates' rows, with the ones that each record may have its outcome from.
+
+    A record has one *slot* for each such row. Slot 0 holds its own row, and the others the candidates of its cell.
+
+    Attributes:
+        x, z: The dense and the sparse design, shaped (rows, dense) and (rows, random effects).
+        area: Each row's area.
+        cluster: Each row's cluster, or −1 for a row of no sampled cluster. None without clusters.
+        offset: A known term of each row's predictor: for a candidate, the mean effect of its unsampled clusters.
+        row: The row in each slot, shaped (slots, records).
+        share: The slot's probability given a false link, shaped (slots, records). It is zero in slot 0 alone.
+        variance: That of the predictor among the units that the slot's candidate stands for, shaped (slots, records).
+    """
 
     x: Array
     z: sparse.csr_array
     area: Array
-    cluster: Array | None  # −1 for a row of no sampled cluster
+    cluster: Array | None
     offset: Array
     row: Array
-    share: Array  # among the candidates
-    variance: Array  # of the predictor among the units that a candidate stands for
+    share: Array
+    variance: Array
 
     @classmethod
     def own(cls, design: MixedDesign, area: Array, row: Array) -> Self:
-        """Each record has its one ``row`` of the ``design``."""
-        nothing = np.zeros((1, len(row)))
-        return cls(design.x, design.z, area, design.cluster, np.zeros(len(area)), row[None], nothing, nothing)
+        """Give each record one slot, with its own ``row`` of the ``design``."""
+        zeros = np.zeros((1, len(row)))
+        return cls(
+            x=design.x,
+            z=design.z,
+            area=area,
+            cluster=design.cluster,
+            offset=np.zeros(len(area)),
+            row=row[None],
+            share=zeros,
+            variance=zeros,
+        )
 
     def with_candidates(self, candidates: Candidates, records: Array | slice, part: int) -> "Sources":
+        """Append the candidates' rows, and give each of the ``part``'s ``records`` a slot for each one of its cell."""
         members = candidates.members[:, records]
         return Sources(
             x=np.vstack([self.x, candidates.x]),
@@ -41,20 +63,24 @@ class Sources:
             cluster=None if self.cluster is None else np.append(self.cluster, candidates.cluster),
             offset=np.append(self.offset, candidates.offsets[part]),
             row=np.vstack([self.row, len(self.area) + members]),
-            share=np.vstack([self.share, np.maximum(candidates.shares[:, records], _NO_SHARE)]),
+            share=np.vstack([self.share, np.maximum(candidates.shares[:, records], _EMPTY_SLOT_SHARE)]),
             variance=np.vstack([self.variance, candidates.variance[members]]),
         )
 
-    def linear(self, dense: Array, units: Array, clusters: Array | None) -> Array:
-        """Return the rows' scaled predictors, shaped (draws, rows), from draws shaped (draws, ...)."""
-        linear = dense @ self.x.T + (self.z @ units.T).T + self.offset
+    def linear(self, dense: Array, random_effects: Array, clusters: Array | None) -> Array:
+        """Return η = x'β + z'u + offset + c, shaped (draws, rows), from draws of β, u and c shaped (draws, ...)."""
+        linear = dense @ self.x.T + (self.z @ random_effects.T).T + self.offset
         if self.cluster is not None and clusters is not None:
-            linear += np.pad(clusters, ((0, 0), (0, 1))).take(self.cluster, axis=1)
+            with_last_zero = np.pad(clusters, ((0, 0), (0, 1)))  # which the cluster −1 picks
+            linear += with_last_zero.take(self.cluster, axis=1)
         return linear
 
 
 def slot_chances(own_chance: Any, share: Any) -> Any:
-    """Return each slot's prior chance, shaped (..., slots, records). Only the own slot has a ``share`` of zero."""
+    """Return each slot's prior probability: λ for the record's own, and (1 − λ) × share for a candidate.
+
+    ``own_chance`` is λ, shaped (..., records). The result is (..., slots, records). It serves NumPy and PyTensor alike.
+    """
     own_chance = own_chance[..., None, :]
-    is_own = share <= 0
-    return own_chance * is_own + (1 - own_chance) * share
+    is_own_slot = share <= 0
+    return own_chance * is_own_slot + (1 - own_chance) * share

@@ -1,4 +1,8 @@
-"""Effects that are updated one at a time, such as each area's slopes. In the block they would make it far slower."""
+"""Effects that are updated one at a time, such as each area's slopes. In the block they would make it far slower.
+
+Given all other terms, one group's level b has the log-likelihood g b − I b² / 2, and the prior N(0, τ). Below, g is the
+``gradient`` at zero and I the ``information``. Both are shaped (groups, chains).
+"""
 
 from itertools import pairwise
 
@@ -9,44 +13,60 @@ from bayessae.bayes.priors import VariancePrior
 from bayessae.engines.priors import Priors
 from bayessae.engines.unit.gibbs.working import WorkingData
 from bayessae.engines.unit.hierarchy import Hierarchy
-from bayessae.numerics.arrays import Array
+from bayessae.numerics.arrays import TINY, Array
 
+# These are judgements. They change the sampler's speed, and not its target.
+_START_MEAN = 1  # of each variance's point on the real line
+_START_SD = 0.5
 _LATTICE = 16  # points, among which a log variance is drawn
 _SPACING = (0.5, 1.0)  # of those points, in rough posterior SDs
 _OVERRELAXATION = -0.6  # the correlation of a normal score with the next, which offsets the drag of the other terms
-_LEAST_QUANTILE = 1e-12
 _PRIOR_SD = 1.2  # of a log variance, roughly
+
+_LEAST_QUANTILE = 1e-12  # keeps a normal score finite
 
 
 class SeparateEffects:
-    """Each is independent between its groups, and gives every row one unit. ``effects`` are shaped (groups, chains).
+    """The hierarchy's last effects. Each is independent between its groups, and puts every row in one group.
 
-    An effect's mean over its groups trades against the regression. So the block draws it, as the coefficient of the
-    effect's one of the ``columns``.
+    An effect's mean over its groups trades against the regression. So the normal block draws that mean, as the
+    coefficient of the effect's one of the ``columns``.
+
+    Attributes:
+        designs: Each effect's, shaped (rows, groups).
+        columns: The sums of their rows, shaped (rows, effects).
+        effects: Each effect's current levels, shaped (groups, chains).
+        points: The variances τ on the real line, shaped (effects, chains).
+        total: What all these effects add to each row's predictor, shaped (rows, chains).
     """
 
     def __init__(self, hierarchy: Hierarchy, priors: Priors, chains: int, rng: np.random.Generator) -> None:
         (part,) = hierarchy.parts
-        starts = part.stacked.starts[len(part.stacked.starts) - hierarchy.separate - 1 :]
-        last = len(hierarchy.linking.parameters)
-        self.priors = [one for one in priors.each[last - hierarchy.separate : last] if isinstance(one, VariancePrior)]
-        self.designs = [part.sources.z[:, start:end] for start, end in pairwise(starts)]
-        self.columns = np.reshape([design.sum(axis=1) for design in self.designs], (-1, len(part.sources.x))).T
-        self._transposes = [(design.T.tocsr(), design.power(2).T.tocsr()) for design in self.designs]
-        self.effects = [np.zeros((design.shape[1], chains)) for design in self.designs]
-        self.points = rng.normal(1, 0.5, (hierarchy.separate, chains))
-        each = [prior.from_log_scale(point)[0] for prior, point in zip(self.priors, self.points, strict=True)]
-        self._variances = np.reshape(each, self.points.shape)
-        self.total = np.zeros((len(self.columns), chains))  # of all these effects, in each row
+        count = hierarchy.separate
+        rows = len(part.sources.x)
+        starts = part.stacked.starts[-count - 1 :]
+        end = len(hierarchy.linking.parameters)
         self.rng = rng
+        self.priors = [prior for prior in priors.each[end - count : end] if isinstance(prior, VariancePrior)]
+        self.designs = [part.sources.z[:, first:last] for first, last in pairwise(starts)]
+        self._transposes = [design.T.tocsr() for design in self.designs]
+        self._squared_transposes = [design.power(2).T.tocsr() for design in self.designs]
+        self.columns = np.reshape([design.sum(axis=1) for design in self.designs], (-1, rows)).T
+
+        self.effects = [np.zeros((design.shape[1], chains)) for design in self.designs]
+        self.total = np.zeros((rows, chains))
+        self.points = rng.normal(_START_MEAN, _START_SD, (count, chains))
+        variances = [prior.from_log_scale(point)[0] for prior, point in zip(self.priors, self.points, strict=True)]
+        self._variances = np.reshape(variances, self.points.shape)
 
     @property
     def variances(self) -> Array:
-        """Shaped (chains, effects)."""
+        """Each effect's τ, shaped (chains, effects)."""
         return self._variances.T
 
     @property
     def mean_sd(self) -> Array:
+        """The prior SD √(τ / groups) of each effect's mean, shaped (chains, effects)."""
         return np.sqrt(self.variances / [len(effect) for effect in self.effects])
 
     @property
@@ -55,80 +75,90 @@ class SeparateEffects:
 
     @property
     def centred(self) -> Array:
-        """What the effects add to each row beside their means."""
+        """What the effects, less their means, add to each row's predictor. Shaped (rows, chains)."""
         return self.total - self.columns @ self._means
 
     def with_means(self, means: Array) -> Array:
-        """Return the effects side by side, shaped (chains, draws, units), had they these drawn ``means``."""
-        each = [np.zeros((*means.shape[:2], 0))]
+        """Return all levels, shaped (chains, draws, levels), moved to ``means`` shaped (chains, draws, effects)."""
+        levels = [np.zeros((*means.shape[:2], 0))]
         for k, effect in enumerate(self.effects):
-            each.append((effect - effect.mean(axis=0)).T[:, None] + means[..., k, None])
-        return np.concatenate(each, axis=2)
+            deviations = (effect - effect.mean(axis=0)).T
+            levels.append(deviations[:, None] + means[..., k, None])
+        return np.concatenate(levels, axis=2)
 
     def update(self, means: Array, working: WorkingData, row_power: Array) -> None:
-        """Take the ``means`` that the block drew, and the data around its other terms. Draw each effect in turn.
+        """Move the effects to the ``means`` that the block drew, and then update each effect with its variance.
 
-        An effect's score under its conditional normal is independent of its variance, so each is moved by itself.
+        ``working`` is around the block's other terms. Given τ, a level is N(V g, V) with V = 1 / (I + 1 / τ). Its
+        normal score in that distribution is independent of τ. So the score and τ are each moved by themselves, and the
+        level is rebuilt from both.
         """
         moves = means.T - self._means
         self.total += self.columns @ moves
         precision = working.precision * row_power[:, None]
-        residual = working.weighted_response * row_power[:, None] - precision * self.total
-        for k, (design, (transpose, squares)) in enumerate(zip(self.designs, self._transposes, strict=True)):
+        weighted_residual = working.weighted_response * row_power[:, None] - precision * self.total
+        for k, design in enumerate(self.designs):
             old = self.effects[k] + moves[k]
-            information = squares @ precision
-            pull = transpose @ residual + information * old
+            information = self._squared_transposes[k] @ precision
+            gradient = self._transposes[k] @ weighted_residual + information * old
+            old_variance = 1 / (information + 1 / self._variances[k])
+            score = _overrelaxed((old - old_variance * gradient) / np.sqrt(old_variance), self.rng)
+
+            self._update_variance(k, information, gradient)
             variance = 1 / (information + 1 / self._variances[k])
-            score = _overrelaxed((old - variance * pull) / np.sqrt(variance), self.rng)
-            variance = 1 / (information + 1 / self._update_variance(k, information, pull))
-            self.effects[k] = variance * pull + np.sqrt(variance) * score
+            self.effects[k] = variance * gradient + np.sqrt(variance) * score
             change = design @ (self.effects[k] - old)
             self.total += change
-            residual -= precision * change
+            weighted_residual -= precision * change
 
-    def _update_variance(self, k: int, information: Array, pull: Array) -> Array:
-        """Draw an effect's variance τ with the effect integrated out: Σ (pull² τ / (1 + τ I) − log(1 + τ I)) / 2.
+    def _update_variance(self, k: int, information: Array, gradient: Array) -> None:
+        """Draw effect ``k``'s τ with its levels integrated out, by Σ (g² τ / (1 + τ I) − log(1 + τ I)) / 2.
 
         A lattice is laid through the current log τ, which takes a random place in it, and one of its points is drawn by
         the density. That keeps the density invariant, since the spacing does not depend on τ.
         """
-        chains = np.arange(pull.shape[1])
-        spacing = _rough_sd(information, pull) * self.rng.uniform(*_SPACING, len(chains))
+        chains = np.arange(gradient.shape[1])
+        spacing = _rough_sd(information, gradient) * self.rng.uniform(*_SPACING, len(chains))
         current = self.rng.integers(_LATTICE, size=len(chains))
         places = np.arange(_LATTICE)[:, None] - current
-        points = self.points[k] + spacing * places
+        points = self.points[k] + spacing * places  # (lattice, chains)
         variance, log_prior = self.priors[k].from_log_scale(points)
 
-        inflation = 1 + variance[..., None] * np.ascontiguousarray(information.T)
-        explained = variance * np.vecdot(1 / inflation, np.ascontiguousarray(pull.T) ** 2)
+        inflation = 1 + variance[..., None] * np.ascontiguousarray(information.T)  # (lattice, chains, groups)
+        explained = variance * np.vecdot(1 / inflation, np.ascontiguousarray(gradient.T) ** 2)
         log_density = log_prior + (explained - np.log(inflation).sum(axis=2)) / 2
         picked = _next_place(log_density, current, self.rng)
         self.points[k] = points[picked, chains]
         self._variances[k] = variance[picked, chains]
-        return self._variances[k]
 
 
 def _overrelaxed(score: Array, rng: np.random.Generator) -> Array:
-    """Take an autoregressive step that keeps a ``score`` standard normal, and as a rule changes its sign (Adler)."""
+    """Return α z + √(1 − α²) ε for α < 0. A standard normal ``score`` z stays one, and tends to flip (Adler, 1981)."""
     return _OVERRELAXATION * score + np.sqrt(1 - _OVERRELAXATION**2) * rng.standard_normal(score.shape)
 
 
 def _next_place(log_density: Array, current: Array, rng: np.random.Generator) -> Array:
-    """Move each chain in its lattice, by way of the normal score of a uniform quantile of its ``current`` place."""
+    """Move each chain from its ``current`` place in a lattice, whose ``log_density`` is shaped (lattice, chains).
+
+    A quantile is drawn uniformly within the place's share of the distribution function. Its normal score is
+    overrelaxed, and mapped back to a place.
+    """
     chains = np.arange(len(current))
     chances = special.softmax(log_density, axis=0)
     cumulative = chances.cumsum(axis=0)
     quantile = cumulative[current, chains] - chances[current, chains] * rng.random(len(chains))
     score = special.ndtri(np.clip(quantile, _LEAST_QUANTILE, 1 - _LEAST_QUANTILE))
-    return (cumulative[:-1] < special.ndtr(_overrelaxed(score, rng))).sum(axis=0)
+    new_quantile = special.ndtr(_overrelaxed(score, rng))
+    return (cumulative[:-1] < new_quantile).sum(axis=0)
 
 
-def _rough_sd(information: Array, pull: Array) -> Array:
-    """Return about the posterior SD of log τ. Each of m groups adds ρ² / 2 to its precision, for ρ = τ I / (1 + τ I).
+def _rough_sd(information: Array, gradient: Array) -> Array:
+    """Return about the posterior SD of log τ, shaped (chains,), without using τ itself.
 
-    The mean of pull² / I is 1 / (1 − ρ), which gives ρ.
+    Each group with data adds ρ² / 2 to the precision of log τ, for its reliability ρ = τ I / (1 + τ I). The expectation
+    of g² / I is 1 / (1 − ρ), which gives an estimate of ρ.
     """
     groups = np.maximum((information > 0).sum(axis=0), 1)
-    mean_square = (pull**2 / (information + 1e-300)).sum(axis=0) / groups
+    mean_square = (gradient**2 / (information + TINY)).sum(axis=0) / groups
     reliability = 1 - 1 / np.maximum(mean_square, 1)
     return (groups * reliability**2 / 2 + _PRIOR_SD**-2) ** -0.5

@@ -6,7 +6,7 @@ from bayessae.components.latent_covariates import LatentCovariates
 from bayessae.engines.unit.graph.form import Tensors
 
 
-def own_effects(data: Tensors, values: Tensors, coefficients: Any, scaled: Any) -> None:
+def name_own_effects(data: Tensors, values: Tensors, coefficients: Any, scaled: Any) -> None:
     """Name the sampled areas' ``scaled`` effects v, in a model with a normal outcome and no other effect.
 
     ``recentred_effect`` is (v − (1 − B)(ȳ − x̄'β)) / √(A B), with B = σ² / (σ² + n A). It would be standard normal given
@@ -22,8 +22,11 @@ def own_effects(data: Tensors, values: Tensors, coefficients: Any, scaled: Any) 
     pm.Deterministic("recentred_effect", recentred, dims="sampled_area")
 
 
-def unread_term(data: Tensors, values: Tensors, coefficients: Any, surveys: LatentCovariates) -> None:
-    """Name each area's γ'(x − X̄): in the user's units, and standardised by its distribution given the readings."""
+def name_covariates_term(data: Tensors, values: Tensors, coefficients: Any, surveys: LatentCovariates) -> None:
+    """Name the term γ'(x − X̄) that each area's true covariates x add to the regression on its mean readings X̄.
+
+    ``own_term`` is in the user's units. ``scaled_unread`` is standardised by its mean and SD given the readings.
+    """
     import pymc as pm
 
     term = surveys.area_term(data, values, coefficients, 0)

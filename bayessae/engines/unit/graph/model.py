@@ -1,4 +1,4 @@
-"""The blueprint of a model of units: its numbers, and the order in which its variables are made."""
+"""The blueprint of a unit-level model: its numbers, and the order in which its variables are made."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -11,186 +11,166 @@ from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import VariancePrior, coefficient_variable
 from bayessae.components.base import Component, effect_kinds, error_kinds, stretches
 from bayessae.components.latent_covariates import LatentCovariates
-from bayessae.effects.structures import entries
 from bayessae.engines.area.graph import users_term
 from bayessae.engines.priors import Priors
-from bayessae.engines.unit.fitting import ConditionalFit, pilot
+from bayessae.engines.unit.fitting import pilot
 from bayessae.engines.unit.graph import area_means, derived, effects, records
 from bayessae.engines.unit.graph.form import PartForm, Tensors
+from bayessae.engines.unit.graph.part_data import part_arrays
 from bayessae.engines.unit.hierarchy import Hierarchy, Part
 from bayessae.engines.unit.sources import slot_chances
-from bayessae.engines.unit.summaries import AreaClusters
 from bayessae.errors import InputError
 from bayessae.numerics.backends import sums, tensors
 
+#: The user's function, from the table of areas to a PyMC term of each area's predictor.
 type Extra = Callable[[pd.DataFrame], Any]
 
 
 @dataclass(frozen=True)
 class _UnitStructure:
+    """All that shapes the graph, apart from its numbers.
+
+    Attributes:
+        forms: Each part's.
+        components: The model's.
+        mixed: Whether a record's likelihood is a mixture.
+        one_way, closed_form: As `area_means.is_one_way` and `area_means.has_closed_form` say.
+        extra, area_table: The user's own term, and the table that it is given.
+    """
+
     forms: tuple[PartForm, ...]
     components: tuple[Component, ...]
     mixed: bool
     one_way: bool
     closed_form: bool
     extra: Extra | None = field(compare=False)
-    table: pd.DataFrame | None = field(compare=False)
+    area_table: pd.DataFrame | None = field(compare=False)
 
 
 def blueprint(hierarchy: Hierarchy, priors: Sequence[Priors], extra: Extra | None) -> Blueprint:
+    """Return the model for `build()` and NUTS. A `pilot` fit of each part scales its effects, and starts the chains."""
     if extra is not None and (not callable(extra) or len(hierarchy.parts) > 1):
         raise InputError("extra must be a Python function of the table of areas, and the family must have one part.")
-    prior, more, labels = priors[0].coefficients, hierarchy.additions, hierarchy.areas.labels
-    data: dict[str, Any] = {"offset": hierarchy.offset, "to_terms": hierarchy.to_terms, "rotation": prior.rotation}
-    data |= hierarchy.linking.layout.slots
-    coords = {"area": labels.get_level_values(0).unique(), "term": hierarchy.all_terms, **more.coords}
+    coefficient_prior = priors[0].coefficients
+    additions = hierarchy.additions
+    data = _shared_arrays(hierarchy, coefficient_prior.rotation)
+    forms = []
+    pilot_coefficients = []
+    for k, (part, part_priors) in enumerate(zip(hierarchy.parts, priors, strict=True)):
+        fitted = pilot(part)
+        forms.append(_form(k, part, part_priors))
+        data |= part_arrays(k, part, part_priors, fitted, len(hierarchy.x))
+        pilot_coefficients.append(fitted.solution.dense[0, : part.terms, 0])
+    start = np.linalg.solve(coefficient_prior.rotation, np.concatenate(pilot_coefficients))
+    if coefficient_prior.horseshoe:
+        start = np.zeros_like(start)
+
+    structure = _UnitStructure(
+        forms=tuple(forms),
+        components=hierarchy.components,
+        mixed=hierarchy.mixed,
+        one_way=area_means.is_one_way(hierarchy),
+        closed_form=area_means.has_closed_form(hierarchy) and extra is None,
+        extra=extra,
+        area_table=None if extra is None else hierarchy.areas.columns(),
+    )
+    keep = ["coefficients", *(name for form in forms for name in form.keep), *additions.keep, *additions.shown]
+    return Blueprint(
+        _define,
+        structure,
+        data=data | coefficient_prior.data | additions.data,
+        dims={"offset": ("term",), "to_terms": ("term", "direction")},
+        coords=_coords(hierarchy),
+        keep=tuple(dict.fromkeys(keep)),
+        start={"scaled_coefficients": start, **additions.start},
+        reusable=extra is None,
+    )
+
+
+def _shared_arrays(hierarchy: Hierarchy, rotation: Any) -> dict[str, Any]:
+    """Return the data that belong to no one part. The ``rotation`` is that of the coefficients' prior."""
+    layout = hierarchy.linking.layout
+    data: dict[str, Any] = {"offset": hierarchy.offset, "to_terms": hierarchy.to_terms, "rotation": rotation}
+    data |= layout.slots
+    if hierarchy.components:
+        data |= {"places": layout.places, "sampled": np.flatnonzero(hierarchy.areas.sampled)}
+    if area_means.is_one_way(hierarchy):
+        data |= area_means.arrays(hierarchy)
+    return data
+
+
+def _coords(hierarchy: Hierarchy) -> dict[str, Any]:
+    """Return the labels of the model's dimensions. With periods, a "cell" is one area in one period."""
+    labels = hierarchy.areas.labels
+    coords = {"area": labels.get_level_values(0).unique(), "term": hierarchy.all_terms, **hierarchy.additions.coords}
     coords["direction"] = range(len(hierarchy.all_terms))
     if not hierarchy.linking.flat:
         coords["cell"] = range(len(labels))
     elif hierarchy.components:
         coords["sampled_area"] = labels[hierarchy.areas.sampled]
-    if hierarchy.components:
-        data |= {"places": hierarchy.linking.layout.places, "sampled": np.flatnonzero(hierarchy.areas.sampled)}
-    closed_form = area_means.has_closed_form(hierarchy) and extra is None
-    one_way = area_means.is_one_way(hierarchy)
-    if one_way:
-        data |= area_means.arrays(hierarchy)
-
-    forms, starts = [], []
-    for k, (part, own) in enumerate(zip(hierarchy.parts, priors, strict=True)):
-        fitted = pilot(part)
-        forms.append(_form(k, part, own))
-        arrays = _effect_arrays(part, fitted) | _record_arrays(part, fitted, len(hierarchy.x))
-        data |= {f"{name}_{k}": values for name, values in arrays.items()} | _prior_arrays(part, own)
+    for part in hierarchy.parts:
         coords[f"{part.outcome.prefix}record"] = range(len(part.row))
-        starts.append(fitted.solution.dense[0, : part.terms, 0])
-    start = np.linalg.solve(prior.rotation, np.concatenate(starts)) * (not prior.horseshoe)
-
-    table = None if extra is None else hierarchy.areas.columns()
-    keep = ["coefficients", *(name for form in forms for name in form.keep), *more.keep, *more.shown]
-    return Blueprint(
-        _define,
-        _UnitStructure(tuple(forms), hierarchy.components, hierarchy.mixed, one_way, closed_form, extra, table),
-        data=data | prior.data | more.data,
-        dims={"offset": ("term",), "to_terms": ("term", "direction")},
-        coords=coords,
-        keep=tuple(dict.fromkeys(keep)),
-        start={"scaled_coefficients": start, **more.start},
-        reusable=extra is None,
-    )
+    return coords
 
 
 def _form(number: int, part: Part, priors: Priors) -> PartForm:
+    """Return the structure of the part with this ``number``."""
     stacked = part.stacked
-    pieces = [*stacked.dense, *stacked.scattered]
+    position = {id(piece): k for k, piece in enumerate(stacked.linking.pieces)}  # Two pieces may compare equal.
     return PartForm(
         number=number,
         prefix=part.outcome.prefix,
         linking=stacked.linking,
-        order=tuple(next(k for k, other in enumerate(stacked.linking.pieces) if other is piece) for piece in pieces),
-        dense=len(stacked.dense),
+        piece_order=tuple(position[id(piece)] for piece in (*stacked.dense, *stacked.scattered)),
+        dense_pieces=len(stacked.dense),
         parameters=tuple(part.parameters),
-        priors=tuple(one.structure if isinstance(one, VariancePrior) else None for one in priors.each),
+        variance_priors=tuple(prior.structure if isinstance(prior, VariancePrior) else None for prior in priors.each),
         flat_ratio=priors.flat_ratio,
         family=part.family,
-        weighted=bool((part.outcome.weight != 1).any()),
-        powered=bool((part.design.power != 1).any()),
+        weighted_records=bool((part.outcome.weight != 1).any()),
+        weighted_clusters=bool((part.design.power != 1).any()),
     )
 
 
-def _prior_arrays(part: Part, priors: Priors) -> dict[str, Any]:
-    data: dict[str, Any] = {}
-    for parameter, prior in zip(priors.parameters, priors.each, strict=True):
-        if isinstance(prior, VariancePrior):
-            data |= prior.data
-        else:
-            data[f"{parameter.name}_prior"] = np.array(prior.values, float)
-    for k, piece in enumerate([*part.stacked.dense, *part.stacked.scattered]):
-        data |= {f"shared_{k}_{name}": value for name, value in piece.shared.structure.arrays().items()}
-    return data
-
-
-def _effect_arrays(part: Part, fitted: ConditionalFit) -> dict[str, Any]:
-    """Return the designs, and about the precision with which the data show each effect."""
-    design, stacked, sources, solution = part.design, part.stacked, part.sources, fitted.solution
-    groups = AreaClusters.of(part, fitted.precision)
-    shown = design.row_power * fitted.precision[:, 0] / (1 + solution.ratio * groups.precision)[groups.codes]
-    of_units = design.z.power(2).T @ shown
-    arrays: dict[str, Any] = {f"z_{name}": values for name, values in entries(sources.z).items()}
-    arrays |= {
-        "x": sources.x,
-        "cells": sources.area,
-        "row_offset": sources.offset,
-        "squared_units": part.squared_scales,
-    }
-    arrays["local_information"] = of_units[: stacked.starts[0]].reshape(stacked.linking.layout.shape)
-    of_shared = np.append(shown @ design.x[:, part.terms :] ** 2, of_units[stacked.starts[0] :])
-    ends = np.cumsum([piece.shared.design.shape[1] for piece in (*stacked.dense, *stacked.scattered)], dtype=int)
-    for k, information in enumerate(np.split(of_shared, ends)[:-1]):
-        arrays[f"information_{k}"] = information
-    if sources.cluster is not None:
-        arrays |= {"cluster": sources.cluster, "cluster_information": solution.sums.size[:, 0]}
-    return arrays
-
-
-def _record_arrays(part: Part, fitted: ConditionalFit, all_records: int) -> dict[str, Any]:
-    outcome = part.outcome
-    y = outcome.y / outcome.size if outcome.normal else outcome.y
-    total, total_size = part.totals(outcome.y)
-    return {
-        "centre": outcome.centre,
-        "unit": outcome.scale,
-        "outcome": y if part.family.parameters else y.astype(np.int64),
-        "size": outcome.size.astype(np.int64) if part.family.name == "binomial" else outcome.size,
-        "records": np.arange(all_records)[outcome.records],
-        "row": part.sources.row,
-        "share": part.sources.share,
-        "spread": part.sources.variance,
-        "slot_size": np.broadcast_to(part.slot_size, part.sources.row.shape).astype(float),
-        "weight": outcome.weight,
-        "power": part.design.power,
-        "freed": float(np.sum(outcome.freed)),
-        "total": total[:, 0],
-        "total_size": total_size[:, 0],
-        "precision": fitted.precision[:, 0],
-        "pull": fitted.weighted_response[:, 0],
-    }
-
-
 def _define(data: Tensors, structure: _UnitStructure) -> None:
+    """Add the coefficients, the parameters, each part's effects, what users see, and last the records."""
     import pymc as pm
 
-    forms, components = structure.forms, structure.components
-    coefficients = data["rotation"] @ coefficient_variable(data)
-    pm.Deterministic("coefficients", data["offset"] + data["to_terms"] @ coefficients, dims="term")
-    coefficients = coefficients.reshape((len(forms), -1))
-    added = 0.0
-    if structure.extra is not None and structure.table is not None:
-        term = users_term(structure.extra, structure.table, "area" if forms[0].linking.flat else "cell")
-        added = term[data["cells_0"]] / data["unit_0"]
+    forms = structure.forms
+    components = structure.components
+    all_coefficients = data["rotation"] @ coefficient_variable(data)
+    pm.Deterministic("coefficients", data["offset"] + data["to_terms"] @ all_coefficients, dims="term")
+    coefficients = all_coefficients.reshape((len(forms), -1))  # (parts, terms)
+    extra_by_row = 0.0
+    if structure.extra is not None and structure.area_table is not None:
+        by_area = users_term(structure.extra, structure.area_table, "area" if forms[0].linking.flat else "cell")
+        extra_by_row = by_area[data["cells_0"]] / data["unit_0"]
 
     parameters = [effects.parameters(data, form) for form in forms]
-    values = dict(parameters[0])
+    values = dict(parameters[0])  # The components see the first part's parameters, and one another's.
     for component in components:
-        values |= {one.name: one.variable() for one in (*component.error_parameters, *component.effect_parameters)}
+        for scalar in (*component.error_parameters, *component.effect_parameters):
+            values[scalar.name] = scalar.variable()
         values |= component.variables(data)
     predictors = [
-        _predictor(data, form, structure, own, values, coefficients[form.number], added)
-        for form, own in zip(forms, parameters, strict=True)
+        _predictor(data, form, structure, parameters[form.number], values, coefficients[form.number], extra_by_row)
+        for form in forms
     ]
     _report(data, structure, parameters, values)
-    for component in components:
-        if isinstance(component, LatentCovariates) and forms[0].normal:
-            derived.unread_term(data, values, coefficients[0], component)
+    surveys = [component for component in components if isinstance(component, LatentCovariates)]
+    if forms[0].normal:
+        for component in surveys:
+            derived.name_covariates_term(data, values, coefficients[0], component)
 
     if structure.mixed:
         _observe_mixtures(data, structure, parameters, values, predictors)
         return
-    for form, own, linear in zip(forms, parameters, predictors, strict=True):
-        records.observe(data, form, own, linear)
-    for component in components:
-        if structure.closed_form and isinstance(component, LatentCovariates):
-            area_means.define(data, values, coefficients[0], *component.given_parameters(data, values, coefficients[0]))
+    for form in forms:
+        records.observe(data, form, parameters[form.number], predictors[form.number])
+    if structure.closed_form:
+        for component in surveys:
+            term, added_variance = component.given_parameters(data, values, coefficients[0])
+            area_means.define(data, values, coefficients[0], term, added_variance)
 
 
 def _predictor(
@@ -200,35 +180,45 @@ def _predictor(
     parameters: Tensors,
     values: dict[str, Any],
     coefficients: Any,
-    added: Any,
+    extra_by_row: Any,
 ) -> records.RowPredictor:
-    """Add one part's effects. ``values`` gains the components' variables that depend on them."""
+    """Add one part's effects, and return its rows' η = x'β + offset + the user's term + z'u, and its clusters' effects.
+
+    ``values`` gains the components' variables that depend on the effects.
+    """
     import pymc as pm
     import pytensor.tensor as pt
 
     components = structure.components
-    own, stretch = form.own(data), stretches(components, data, values)
-    local = effects.local_effects(data, form, parameters, effect_kinds(components, values), stretch.areas)
+    part_data = form.select(data)
+    variance_factors = stretches(components, data, values)
+    local = effects.local_effects(data, form, parameters, effect_kinds(components, values), variance_factors.areas)
     if components and form.linking.flat:
-        pm.Deterministic(f"{form.prefix}effect", own["unit"] * local[data["sampled"], 0], dims="sampled_area")
+        pm.Deterministic(f"{form.prefix}effect", part_data["unit"] * local[data["sampled"], 0], dims="sampled_area")
     if structure.one_way:
-        derived.own_effects(data, values, coefficients, local[data["sampled"], 0])
+        derived.name_own_effects(data, values, coefficients, local[data["sampled"], 0])
     for component in components:
         values |= component.variables_given_effects(data, values, local)
     local = local.ravel()
     for component in components:
-        if (term := component.area_term(data, values, coefficients, form.number)) is not None:
+        term = component.area_term(data, values, coefficients, form.number)
+        if term is not None:
             local += sums(data["places"], term, local)
 
     shared = effects.shared_effects(data, form, parameters)
-    dense = pm.Deterministic(f"scaled_dense_{form.number}", pt.concatenate([coefficients, *shared[: form.dense]]))
-    units = pm.Deterministic(f"scaled_units_{form.number}", pt.concatenate([local, *shared[form.dense :]]))
-    outer = own["x"] @ dense + own["row_offset"] + added
-    outer += sums(own["z_from"], own["z_weight"] * units[own["z_to"]], outer)
+    dense = pt.concatenate([coefficients, *shared[: form.dense_pieces]])
+    dense = pm.Deterministic(f"scaled_dense_{form.number}", dense)
+    random_effects = pt.concatenate([local, *shared[form.dense_pieces :]])
+    random_effects = pm.Deterministic(f"scaled_units_{form.number}", random_effects)
+    linear = part_data["x"] @ dense + part_data["row_offset"] + extra_by_row
+    linear += sums(part_data["z_from"], part_data["z_weight"] * random_effects[part_data["z_to"]], linear)
     if not form.clustered:
-        return records.RowPredictor(outer, None, 0.0)
-    clusters = effects.cluster_effects(data, form, parameters, stretch.clusters)
-    return records.RowPredictor(outer, clusters, parameters["cluster"] * stretch.clusters)
+        return records.RowPredictor(without_clusters=linear, clusters=None, cluster_variance=0.0)
+    return records.RowPredictor(
+        without_clusters=linear,
+        clusters=effects.cluster_effects(data, form, parameters, variance_factors.clusters),
+        cluster_variance=parameters["cluster"] * variance_factors.clusters,
+    )
 
 
 def _report(data: Tensors, structure: _UnitStructure, parameters: Sequence[Tensors], values: Tensors) -> None:
@@ -236,9 +226,10 @@ def _report(data: Tensors, structure: _UnitStructure, parameters: Sequence[Tenso
     import pymc as pm
 
     reported = {}
-    for form, own in zip(structure.forms, parameters, strict=True):
+    for form, scaled in zip(structure.forms, parameters, strict=True):
+        squared_scales = form.select(data)["squared_units"]
         for k, parameter in enumerate(form.parameters):
-            reported[form.prefix + parameter.label] = form.own(data)["squared_units"][k] * own[parameter.key]
+            reported[form.prefix + parameter.label] = squared_scales[k] * scaled[parameter.key]
     dims: dict[str, tuple[str, ...]] = {}
     for component in structure.components:
         reported = component.reported(reported, data, values, tensors())
@@ -254,17 +245,23 @@ def _observe_mixtures(
     values: Tensors,
     predictors: Sequence[records.RowPredictor],
 ) -> None:
-    """The last part has every record. An amount follows its being above zero, which says whose outcome it may be."""
+    """Add the records as mixtures over their slots and kinds of error.
+
+    Both parts of a record have one owner. So the last part, which has every record, is observed first. The slots'
+    probabilities given that an outcome is above zero are then the mixing weights of its amount.
+    """
     import pytensor.tensor as pt
 
-    last = structure.forms[-1].own(data)
-    own_chance = pt.ones_like(last["weight"])
+    last_data = structure.forms[-1].select(data)
+    own_chance = pt.ones_like(last_data["weight"])
     for component in structure.components:
         own_chance *= component.own_chance(data, values, tensors())
-    chances = slot_chances(own_chance, last["share"])
+    chances = slot_chances(own_chance, last_data["share"])
     for form in reversed(structure.forms):
-        own = form.own(data)
-        kinds = error_kinds(structure.components, data, values, own["slot_size"], tensors()) if form.normal else []
+        part_data = form.select(data)
+        kinds = []
+        if form.normal:
+            kinds = error_kinds(structure.components, data, values, part_data["slot_size"], tensors())
         chances = records.observe_mixture(
-            data, form, parameters[form.number], predictors[form.number], chances[:, own["records"]], kinds
+            data, form, parameters[form.number], predictors[form.number], chances[:, part_data["records"]], kinds
         )
