@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from bayessae.bayes.nuts import Sample, Sampling
 from bayessae.bayes.posterior import IndependentDraws
+from bayessae.engines.priors import FLAT_RATIO_POWER
 from bayessae.numerics.arrays import Array, blocks
+from bayessae.numerics.gls import Gls
 from bayessae.numerics.marginals import Custom, Marginals, NormalMixture, tails
 from bayessae.numerics.quadrature_2d import integrate_plane
 from bayessae.results.parts import UNSETTLED_INTEGRAL, Estimation, Shrinkage
@@ -15,91 +18,171 @@ from bayessae.unit.inputs.units import Units
 from bayessae.unit.one_way.conditional import NormalPosterior
 from bayessae.unit.one_way.graph import OneWayPriors
 
+_LEAST_START_RATIO = 0.3  # of A to the sampling variance σ² / n of a typical area. A judgement.
+_NEGLIGIBLE_WEIGHT = 1e-10  # of a node, times its area variance if that is above 1
+
+# Under the flat prior, the density of A falls as A^(−d / 2), for d = sampled areas − terms that vary only between
+# areas. So its second moment needs d > 6.
+_MOST_DF_WITHOUT_SD = 6
+
+
+class _Variances(NamedTuple):
+    """The scaled A and σ², each shaped (points,)."""
+
+    area: Array
+    unit: Array
+
 
 class NestedErrorQuadrature:
+    """The posterior by quadrature over the plane of (A, σ²), with β and the area effects integrated out.
+
+    A *point* has both variances on the real line. Points are shaped (count, 2).
+
+    Attributes:
+        plane: The quadrature rule, which also gives draws and quantiles.
+        weights: The posterior probabilities of those of its nodes that matter, shaped (nodes,).
+        variances: Those at the nodes.
+        gls: The normal posterior of β at each node.
+        nodes: The nodes as a sample, with β at its conditional mean.
+    """
+
     def __init__(self, data: Units, priors: OneWayPriors, sampling: Sampling) -> None:
-        self.data, self.priors, self.summary = data, priors, data.weighted_summary
-        unit = self.summary.within_regression[2] / self.summary.within_df
-        start = np.log([max(1 - unit, 0.3 * unit / self.summary.size[data.sampled].mean()), unit])
-        self.plane = integrate_plane(self._log_density, start)
-        heavy = self.plane.weights * np.maximum(1, self._variances(self.plane.nodes)[0]) > 1e-10
-        self.weights = self.plane.weights[heavy] / self.plane.weights[heavy].sum()
-        self.area, self.unit = self._variances(self.plane.nodes[heavy])
-        self.gls = self.summary.at(self.area, self.unit, priors.coefficients.independent)
-        self.nodes = self._sample(self.gls.coefficients, self.area, self.unit)
+        self.data = data
+        self.priors = priors
+        self.summary = data.weighted_summary
+        self.plane = integrate_plane(self._log_density, self._start())
+        mass = self.plane.weights * np.maximum(1, self._variances_at(self.plane.nodes).area)
+        kept = mass > _NEGLIGIBLE_WEIGHT
+        self.weights = self.plane.weights[kept] / self.plane.weights[kept].sum()
+        self.variances = self._variances_at(self.plane.nodes[kept])
+        self.gls = self._gls_at(self.variances)
+        self.nodes = self._sample(self.gls.coefficients, self.variances)
         self.posterior = NormalPosterior(data, IndependentDraws(self.draw), sampling)
 
-    def _variances(self, points: Array) -> tuple[Array, Array]:
-        return self.priors.area.from_log_scale(points[:, 0])[0], self.priors.unit.from_log_scale(points[:, 1])[0]
+    def _start(self) -> Array:
+        """Return the logs of moment estimates: σ² from within the areas, and A from A + σ² ≈ 1 for scaled data."""
+        unit_variance = self.summary.within_regression.residual_squares / self.summary.within_df
+        least = _LEAST_START_RATIO * unit_variance / self.summary.size[self.data.sampled].mean()
+        return np.log([max(1 - unit_variance, least), unit_variance])
+
+    def _variances_at(self, points: Array) -> _Variances:
+        area, _ = self.priors.area_variance.from_log_scale(points[:, 0])
+        unit, _ = self.priors.unit_variance.from_log_scale(points[:, 1])
+        return _Variances(area=area, unit=unit)
+
+    def _gls_at(self, variances: _Variances) -> Gls:
+        return self.summary.at(variances.area, variances.unit, self.priors.coefficients.independent)
 
     def _log_density(self, points: Array) -> Array:
-        priors = self.priors
-        (area, first), (unit, second) = (
-            priors.area.from_log_scale(points[:, 0]),
-            priors.unit.from_log_scale(points[:, 1]),
-        )
-        gls = self.summary.at(area, unit, priors.coefficients.independent)
-        return first + second - 2 * priors.flat * np.log(unit) + gls.log_likelihood(restricted=True)
+        """Return the points' log posterior: their log prior, plus the log-likelihood with β integrated out."""
+        area_variance, area_log_prior = self.priors.area_variance.from_log_scale(points[:, 0])
+        unit_variance, unit_log_prior = self.priors.unit_variance.from_log_scale(points[:, 1])
+        log_prior = area_log_prior + unit_log_prior
+        if self.priors.flat:
+            log_prior = log_prior - FLAT_RATIO_POWER * np.log(unit_variance)
+        gls = self._gls_at(_Variances(area=area_variance, unit=unit_variance))
+        return log_prior + gls.log_likelihood(restricted=True)
 
-    def _sample(self, coefficients: Array, area: Array, unit: Array) -> Sample:
+    def _sample(self, coefficients: Array, variances: _Variances) -> Sample:
+        """Name scaled values as NUTS does, in the user's units."""
         data = self.data
         return {
             "scaled_coefficients": coefficients,
             "coefficients": data.offset + coefficients @ data.to_terms.T,
-            "area_variance": data.scale**2 * area,
-            "unit_variance": data.unit_variance_scale * unit,
+            "area_variance": data.scale**2 * variances.area,
+            "unit_variance": data.unit_variance_scale * variances.unit,
         }
 
     def draw(self, count: int, rng: np.random.Generator) -> Sample:
-        area, unit = self._variances(self.plane.draw(count, rng))
-        return self._sample(self.summary.at(area, unit, self.priors.coefficients.independent).draw(rng), area, unit)
+        """Make independent draws of the variances, and of β given them."""
+        variances = self._variances_at(self.plane.draw(count, rng))
+        return self._sample(self._gls_at(variances).draw(rng), variances)
 
-    def _theta(self, rows: slice) -> tuple[Array, Array]:
-        data, (mean, variance) = self.data, self.posterior.theta(self.nodes, rows)
-        own = 1 - self.posterior.levels(self.nodes, rows).shrinkage
-        whole, part = data.rest_x[rows], data.rest[rows, None] * self.summary.means[rows, :-1]
-        form = self.gls.bilinear
-        variance += data.scale**2 * (form(whole, whole) + own * (own * form(part, part) - 2 * form(whole, part)))
+    def _theta(self, areas: slice) -> tuple[Array, Array]:
+        """Return the mean and variance of the areas' means at each node, shaped (nodes, areas).
+
+        To the variance given β, which is g1, add g2 = d' Var(β) d. Here d = a − γ b is the gradient of the mean in β,
+        with a = rest_x, b = rest × x̄ and γ = 1 − B.
+        """
+        data = self.data
+        mean, variance = self.posterior.theta(self.nodes, areas)
+        gamma = 1 - self.posterior.levels(self.nodes, areas).shrinkage
+        a = data.rest_x[areas]
+        b = data.rest[areas, None] * self.summary.x_means[areas]
+        covariance_of = self.gls.bilinear
+        g2 = covariance_of(a, a) + gamma * (gamma * covariance_of(b, b) - 2 * covariance_of(a, b))
+        variance += data.scale**2 * g2
         return mean, np.maximum(variance, 0)
 
-    def _coefficients(self, rows: slice) -> tuple[Array, Array]:
-        return self.nodes["coefficients"][:, rows], self.gls.prediction_variance(self.data.to_terms[rows])
+    def _coefficients(self, terms: slice) -> tuple[Array, Array]:
+        """Return the mean and variance of the user's coefficients at each node, shaped (nodes, terms)."""
+        return self.nodes["coefficients"][:, terms], self.gls.prediction_variance(self.data.to_terms[terms])
 
-    def _variance(self, which: int, name: str) -> tuple[list[str], Marginals]:
-        values, data = self.nodes[name], self.data
-        scale, mean = (data.scale**2, data.unit_variance_scale)[which], self.weights @ values
-        finite = which or not (self.priors.flat and data.sampled.sum() - data.between_terms <= 6)
+    def _variance_posterior(
+        self, name: str, scale: float, scaled: Callable[[Array], Array], has_sd: bool
+    ) -> tuple[list[str], Marginals]:
+        """Return the posterior of the variance with this ``name``, which at any points is scale × scaled(points)."""
+        values = self.nodes[name]
+        mean = self.weights @ values
+        sd = np.sqrt(self.weights @ (values - mean) ** 2) if has_sd else np.inf
 
         def bounds(level: float) -> tuple[Array, Array]:
-            ends = scale * self.plane.quantile(lambda points: self._variances(points)[which], tails(level))
+            ends = scale * self.plane.quantile(scaled, tails(level))
             return ends[:1], ends[1:]
 
-        sd = np.sqrt(self.weights @ (values - mean) ** 2) if finite else np.inf
         return [name], Custom(np.array([mean]), np.array([sd]), bounds)
 
+    def parameters(self) -> list[tuple[list[str], Marginals]]:
+        """Return the names and the posteriors of the coefficients, the area variance and the unit variance."""
+        data = self.data
+        between_df = data.sampled.sum() - data.between_terms
+        coefficients = NormalMixture(self.weights, self._coefficients, len(data.terms))
+        area_variance = self._variance_posterior(
+            "area_variance",
+            scale=data.scale**2,
+            scaled=lambda points: self._variances_at(points).area,
+            has_sd=not self.priors.flat or between_df > _MOST_DF_WITHOUT_SD,
+        )
+        unit_variance = self._variance_posterior(
+            "unit_variance",
+            scale=data.unit_variance_scale,
+            scaled=lambda points: self._variances_at(points).unit,
+            has_sd=True,
+        )
+        return [(list(data.terms), coefficients), area_variance, unit_variance]
+
+    def _ratio_at(self, points: Array) -> Array:
+        variances = self._variances_at(points)
+        return variances.area / variances.unit
+
     def shrinkage(self) -> Marginals:
-        sizes, codes = np.unique(self.summary.size, return_inverse=True)
-        (mean, sd), rest = np.empty((2, len(sizes))), self.data.rest
-        for rows in blocks(len(sizes), len(self.weights)):
-            values = 1 / (1 + (self.area / self.unit)[:, None] * sizes[rows])
-            mean[rows] = 1 - self.weights @ (1 - values)
-            sd[rows] = np.sqrt(self.weights @ (values - mean[rows]) ** 2)
+        """Return the posterior of each area's weight on the regression, rest × B = rest / (1 + n A / σ²).
+
+        The moments are computed once for each distinct n. B falls as A / σ² rises, so its bounds come from the ratio's.
+        """
+        rest = self.data.rest
+        sizes, size_codes = np.unique(self.summary.size, return_inverse=True)
+        ratio = self.variances.area / self.variances.unit
+        mean = np.empty(len(sizes))
+        sd = np.empty(len(sizes))
+        for block in blocks(len(sizes), len(self.weights)):
+            at_nodes = 1 / (1 + ratio[:, None] * sizes[block])
+            mean[block] = 1 - self.weights @ (1 - at_nodes)  # so that it is exactly 1 where n = 0
+            sd[block] = np.sqrt(self.weights @ (at_nodes - mean[block]) ** 2)
 
         def bounds(level: float) -> tuple[Array, Array]:
-            ratios = self.plane.quantile(lambda points: np.divide(*self._variances(points)), tails(level))
+            ratios = self.plane.quantile(self._ratio_at, tails(level))
             upper, lower = rest / (1 + ratios[:, None] * self.summary.size)
             return lower, upper
 
-        return Custom(rest * mean[codes], rest * sd[codes], bounds)
-
-    def parameters(self) -> list[tuple[list[str], Marginals]]:
-        coefficients = list(self.data.terms), NormalMixture(self.weights, self._coefficients, len(self.data.terms))
-        return [coefficients, self._variance(0, "area_variance"), self._variance(1, "unit_variance")]
+        return Custom(rest * mean[size_codes], rest * sd[size_codes], bounds)
 
     def estimation(self, plug_in_shrinkage: Callable[[], Array]) -> Estimation:
+        """Summarise the posterior without draws: each area's is a mixture of normals over the nodes."""
         theta = NormalMixture(self.weights, self._theta, self.data.areas)
         result = self.posterior.assemble(str(self.priors), theta, self.shrinkage().estimate, self.parameters())
-        warnings = [*result.warnings, *[UNSETTLED_INTEGRAL] * (not self.plane.converged)]
-        return replace(
-            result, warnings=warnings, shrinkage=Shrinkage(result.shrinkage.estimate, self.shrinkage, plug_in_shrinkage)
-        )
+        warnings = list(result.warnings)
+        if not self.plane.converged:
+            warnings.append(UNSETTLED_INTEGRAL)
+        shrinkage = Shrinkage(result.shrinkage.estimate, self.shrinkage, plug_in_shrinkage)
+        return replace(result, warnings=warnings, shrinkage=shrinkage)

@@ -14,12 +14,15 @@ from bayessae.unit.one_way.exact import NestedErrorQuadrature
 
 
 def fit(data: Units, prior: PriorLike, engine: str, sampling: Sampling) -> Estimation:
+    """Fit by quadrature over the two variances if the ``engine`` is "exact", and otherwise by NUTS."""
     data, priors = graph.resolve(data, prior)
+    plug_in_shrinkage = partial(reml_shrinkage, data)
     if engine == "exact":
-        return NestedErrorQuadrature(data, priors, sampling).estimation(partial(reml_shrinkage, data))
+        return NestedErrorQuadrature(data, priors, sampling).estimation(plug_in_shrinkage)
     run = run_nuts(graph.blueprint(data, priors), sampling)
-    return NormalPosterior(data, run, sampling).estimation(str(priors), partial(reml_shrinkage, data))
+    return NormalPosterior(data, run, sampling).estimation(str(priors), plug_in_shrinkage)
 
 
 def blueprint(data: Units, prior: PriorLike) -> Blueprint:
-    return graph.blueprint(*graph.resolve(data, prior))
+    data, priors = graph.resolve(data, prior)
+    return graph.blueprint(data, priors)
