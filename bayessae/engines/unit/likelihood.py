@@ -15,6 +15,7 @@ from bayessae.engines.unit.hierarchy import Hierarchy, Part
 from bayessae.engines.unit.prediction import Prediction
 from bayessae.engines.unit.replicates import Replicated
 from bayessae.engines.unit.summaries import linear_moments, own_variance
+from bayessae.engines.unit.working import coupling
 from bayessae.errors import InputError, listing
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.maximisation import Optimum, approximate_mode, newton_maximum
@@ -235,7 +236,7 @@ class PlugInFit:
         return as_sample(self.hierarchy, parts)
 
     def coupled(self, random_effects: Sequence[Array], from_prior: bool) -> Sequence[Array]:
-        """Correlate two parts' independent draws, as their shared unknown covariates do: see `Unread.coupling`.
+        """Correlate two parts' independent draws, as their shared unknown covariates do: see `coupling`.
 
         Each is shaped (draws, random effects), and was drawn ``from_prior`` or else given the data.
         """
@@ -250,7 +251,7 @@ class PlugInFit:
             errors = [of_part - of_part.mean(axis=0) for of_part in errors]
             variances = [of_part.var(axis=0) for of_part in errors]
         second = random_effects[1].copy()
-        second[:, places] += unread.coupling(errors, variances, prior_variances)
+        second[:, places] += coupling(unread.covariance, errors, variances, prior_variances)
         return [random_effects[0], second]
 
     @cached_property

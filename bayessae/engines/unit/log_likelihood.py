@@ -1,7 +1,8 @@
 """The density of each area's records, with its own effect and its clusters' integrated out, so that LOO is stable.
 
 The records of one area and cluster form a group. Their log-likelihood in the sum e of those two effects is taken as
-a + g e − P e² / 2, which can be integrated in closed form. That is exact for normal errors.
+a + g e − P e² / 2, which can be integrated in closed form. That is exact for normal errors. Two parts are
+integrated separately, which ignores the correlation that unknown covariates give their effects.
 """
 
 from typing import NamedTuple

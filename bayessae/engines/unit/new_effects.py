@@ -12,11 +12,14 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
+from bayessae.bayes import latent
 from bayessae.components.base import ORDINARY, AreaTerm, EffectKind, effect_kinds
+from bayessae.components.latent_covariates import LatentCovariates
 from bayessae.components.local_prior import LocalPrior
 from bayessae.engines.unit.draws import Draws
 from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.engines.unit.summaries import own_effects
+from bayessae.engines.unit.working import coupling
 from bayessae.numerics.arrays import Array
 
 
@@ -121,11 +124,31 @@ def effect_changes(hierarchy: Hierarchy, draws: Draws, rng: np.random.Generator 
     """Return each part's `NewEffects.change`. Unknown covariates, which two parts share, correlate their new values."""
     parts = [NewEffects.of(hierarchy, draws, k) for k in range(len(draws.parts))]
     changes = [part.change(rng) for part in parts]
-    if hierarchy.unread is not None and len(parts) > 1:
+    covariance = _covariance_of_terms(hierarchy, draws) if len(parts) > 1 else None
+    if covariance is not None:
         new_values = [change + part.current for change, part in zip(changes, parts, strict=True)]
         variances = [part.normals[0].variance for part in parts]
-        changes[1] += hierarchy.unread.coupling(new_values, variances, prior_variances=variances)
+        changes[1] += coupling(covariance, new_values, variances, prior_variances=variances)
     return changes
+
+
+def _covariance_of_terms(hierarchy: Hierarchy, draws: Draws) -> Array | None:
+    """Return γ₁' Var(x | readings) γ₂, the covariance of two parts' terms, or None without other surveys.
+
+    It broadcasts to (draws, areas). It is found from Var(a + b) − Var(a − b) = 4 Cov(a, b).
+    """
+    if hierarchy.unread is not None:
+        return hierarchy.unread.covariance
+    surveys = next((component for component in hierarchy.components if isinstance(component, LatentCovariates)), None)
+    if surveys is None:
+        return None
+    reading_variances = surveys.errors(draws.values["scaled_reading_sd"])
+    covariates = latent.drawn(dict(draws.values), surveys.readings, reading_variances, slice(None))
+    first = draws.parts[0].coefficients @ surveys.to_slopes[0].T
+    second = draws.parts[1].coefficients @ surveys.to_slopes[1].T
+    of_sum = surveys.term(first + second, covariates).variance
+    of_difference = surveys.term(first - second, covariates).variance
+    return (of_sum - of_difference) / 4
 
 
 def _column(values: Array | float) -> Array:

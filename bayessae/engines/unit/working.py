@@ -42,15 +42,16 @@ class Unread:
         """Return the error, shaped (draws, areas), from draws of all the ``random_effects``."""
         return self.sd * random_effects[:, -len(self.sd) :]
 
-    def coupling(self, errors: list[Array], variances: list[Array], prior_variances: list[Array]) -> Array:
-        """Return what to add to the second of two parts' independent ``errors`` of the areas' effects.
 
-        A part's effect has the prior variance T, and its error e the variance V. The error holds the share V / T of the
-        effect, so the errors' correlation is ρ = covariance √(V₁ V₂) / (T₁ T₂). The second error becomes
-        ρ √(V₂ / V₁) e₁ + √(1 − ρ²) e₂. Each array broadcasts to (draws, areas).
-        """
-        first_sd = np.sqrt(np.maximum(variances[0], TINY))
-        second_sd = np.sqrt(np.maximum(variances[1], TINY))
-        prior_product = np.maximum(prior_variances[0] * prior_variances[1], TINY)
-        correlation = np.clip(self.covariance * first_sd * second_sd / prior_product, -1, 1)
-        return correlation * second_sd / first_sd * errors[0] + (np.sqrt(1 - correlation**2) - 1) * errors[1]
+def coupling(covariance: Array, errors: list[Array], variances: list[Array], prior_variances: list[Array]) -> Array:
+    """Return what to add to the second of two parts' independent ``errors`` of the areas' effects.
+
+    The effects have the prior variances T and this prior ``covariance``, and their errors e the variances V. An error
+    holds the share V / T of its effect, so the errors' correlation is ρ = covariance √(V₁ V₂) / (T₁ T₂). The second
+    error becomes ρ √(V₂ / V₁) e₁ + √(1 − ρ²) e₂. Each array broadcasts to (draws, areas).
+    """
+    first_sd = np.sqrt(np.maximum(variances[0], TINY))
+    second_sd = np.sqrt(np.maximum(variances[1], TINY))
+    prior_product = np.maximum(prior_variances[0] * prior_variances[1], TINY)
+    correlation = np.clip(covariance * first_sd * second_sd / prior_product, -1, 1)
+    return correlation * second_sd / first_sd * errors[0] + (np.sqrt(1 - correlation**2) - 1) * errors[1]
