@@ -121,15 +121,19 @@ def test_n2_solves_its_equations_and_corrects_the_overall_bias():
     data = model._data.normal
     plain, corrected = N2(data, data.y, None), N2(data, data.y, 5)
     (area, unit), beta = plain.solution.variances, plain.solution.coefficients
-    w, effects = (1 - plain.outlying + plain.outlying / plain.ratio) / unit, data.y - data.x @ beta - plain.errors
+    w, effects = (
+        (1 - plain.mixture.outlier_chance + plain.mixture.outlier_chance / plain.mixture.ratio) / unit,
+        data.y - data.x @ beta - plain.mixture.errors,
+    )
     np.testing.assert_allclose(
         np.linalg.solve((data.x.T * w) @ data.x, (data.x.T * w) @ (data.y - effects)), beta, atol=1e-6
     )
     expected = area * data.sums(w * (data.y - data.x @ beta)) / (1 + area * data.sums(w))
     np.testing.assert_allclose(effects, expected[data.codes], atol=1e-6)
-    bound = 5 * stats.median_abs_deviation(plain.errors) / 0.6745
+    bound = 5 * stats.median_abs_deviation(plain.mixture.errors) / 0.6745
     np.testing.assert_allclose(
-        corrected.solution.estimate - plain.solution.estimate, data.rest * plain.errors.clip(-bound, bound).mean()
+        corrected.solution.estimate - plain.solution.estimate,
+        data.rest * plain.mixture.errors.clip(-bound, bound).mean(),
     )
     fit = model.fit("em")
     assert list(fit.table("units").query("outlier_probability > 0.9").index) == [61]

@@ -11,7 +11,7 @@ from bayessae.errors import InputError, choose, positive_number
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.huber import HUBER
-from bayessae.numerics.resampling import PointPrediction
+from bayessae.numerics.resampling import PointPrediction, Resampling
 from bayessae.results.parts import Estimation
 from bayessae.results.shared_errors import with_shared_bias
 from bayessae.unit.classical.frequentist import Report, estimation
@@ -20,6 +20,11 @@ from bayessae.unit.classical.robust.correction import too_narrow
 from bayessae.unit.classical.robust.mquantile import MQuantilePredictor
 from bayessae.unit.classical.robust.reblup import NestedErrorReblup
 from bayessae.unit.inputs.units import Units, heaping_warnings
+
+type RobustPredictor = NestedErrorReblup | MQuantilePredictor
+
+_CONDITIONAL_COVERAGE = 0.75  # of 95% intervals in small samples: the least in simulations, rounded down
+_LEAST_UNIT_VARIANCE = 1e-6  # on the scaled outcome, below which the robust scale has collapsed: a judgement
 
 
 def fit(
@@ -32,63 +37,89 @@ def fit(
     replicates: int | None = None,
     n_jobs: int | None = None,
 ) -> Estimation:
-    choose(
-        "mse", mse, ("analytic", "cct", "ccst", *["bianchi-salvati"] * (call.method == "mquantile"), "bootstrap", None)
-    )
-    plan, constant = call.resampling(mse, replicates, n_jobs, data.areas), positive_number("huber", huber)
+    """Fit the robust EBLUP (16) or the M-quantile predictor (18), or with a ``bias_correction`` (22) or (21)."""
+    is_reblup = call.method == "reblup"
+    conditional_mses = ("cct", "ccst") if is_reblup else ("cct", "ccst", "bianchi-salvati")
+    choose("mse", mse, ("analytic", *conditional_mses, "bootstrap", None))
+    plan = call.resampling(mse, replicates, n_jobs, data.areas)
+    constant = positive_number("huber", huber)
     correction = None if bias_correction is None else positive_number("bias_correction", bias_correction)
-    kind: type[NestedErrorReblup] | type[MQuantilePredictor] = (
-        NestedErrorReblup if call.method == "reblup" else MQuantilePredictor
-    )
-    robust = solved(kind, data, constant, correction)
-    solution, error, working = (
-        robust.solution,
-        None,
-        robust.working if isinstance(robust, MQuantilePredictor) else robust,
-    )
+    kind: type[RobustPredictor] = NestedErrorReblup if is_reblup else MQuantilePredictor
+    predictor = solved(kind, data, constant, correction)
+    solution = predictor.solution
 
-    def replicate(rng: np.random.Generator) -> tuple[PointPrediction, Array]:
-        y, truth = solution.simulate(rng, working.within.standardised)
-        refit = kind(data, y, constant, correction)
-        return PointPrediction(
-            refit.estimate if isinstance(refit, MQuantilePredictor) else refit.solution.estimate, 0 * truth
-        ), truth
+    if mse is None:
+        area_mse = None
+    elif mse == "bootstrap":
+        area_mse = _bootstrap_mse(predictor, plan)
+    else:
+        area_mse = predictor.mse(mse)
 
-    if mse == "bootstrap":
-        error = resampling.bootstrap(PointPrediction(solution.estimate, np.zeros(data.areas)), replicate, plan)
-    elif mse is not None:
-        error = robust.mse(mse)
+    title = predictor.title
+    constants = f"{constant:g}"
+    if correction is not None:
+        title += ", bias-corrected"
+        constants += f"; {correction:g} in the correction"
+    working = _working_model(predictor)
     report = Report(
-        title=robust.title + ("" if correction is None else ", bias-corrected"),
-        mse=error,
-        coefficient_covariance=robust.coefficient_covariance,
-        variance_covariance=2 * np.linalg.inv(robust.v.information),
-        details={"Huber": f"{constant:g}" + ("" if correction is None else f"; {correction:g} in the correction")}
-        | call.describe(mse, plan),
+        title=title,
+        mse=area_mse,
+        coefficient_covariance=working.coefficient_covariance,
+        variance_covariance=2 * np.linalg.inv(working.v.information),
+        details={"Huber": constants} | call.describe(mse, plan),
         ensemble=working.ensemble,
     )
-    doubts = [heaping_warnings(data.records)] if data.records.heap and not data.mixture else []
-    if mse in ("cct", "ccst", "bianchi-salvati") and (mse, kind, correction) != ("ccst", NestedErrorReblup, None):
-        doubts += too_narrow(data, mse, 0.75)
-    result = estimation(replace(solution, warnings=(*doubts, *solution.warnings)), report)
-    result = with_shared_bias(result, data.scale * robust.shared_bias)
-    if not isinstance(robust, MQuantilePredictor):
+
+    warnings = []
+    if data.records.heap and not data.mixture:  # With a mixture, the data already carry this warning.
+        warnings.append(heaping_warnings(data.records))
+    pools_error_variance = is_reblup and mse == "ccst" and correction is None
+    if mse is not None and mse in conditional_mses and not pools_error_variance:
+        warnings += too_narrow(data, mse, _CONDITIONAL_COVERAGE)
+
+    result = estimation(replace(solution, warnings=(*warnings, *solution.warnings)), report)
+    result = with_shared_bias(result, data.scale * predictor.shared_bias)
+    if isinstance(predictor, NestedErrorReblup):
         return result
     return replace(
         result,
-        adjusting=replace(result.adjusting, constrained_fit=partial(constrained.constrained_fit, robust)),
-        tables={**result.tables, "orders": lambda: data.records.areas.frame({"order": robust.lines.orders})},
+        adjusting=replace(result.adjusting, constrained_fit=partial(constrained.constrained_fit, predictor)),
+        tables={**result.tables, "orders": lambda: data.records.areas.frame({"order": predictor.lines.orders})},
     )
+
+
+def _working_model(predictor: RobustPredictor) -> NestedErrorReblup:
+    """Return the robust mixed model behind a predictor."""
+    return predictor.working if isinstance(predictor, MQuantilePredictor) else predictor
+
+
+def _bootstrap_mse(predictor: RobustPredictor, plan: Resampling) -> Array:
+    """Return the bootstrap MSE, from normal area effects and unit errors that are resampled with their outliers.
+
+    A robust predictor has no g1, so this bootstrap is not corrected for bias.
+    """
+    data = predictor.data
+    solution = predictor.solution
+    pool = _working_model(predictor).within.standardised
+    no_g1 = np.zeros(data.areas)
+
+    def replicate(rng: np.random.Generator) -> tuple[PointPrediction, Array]:
+        y, truth = solution.simulate(rng, pool)
+        refit = type(predictor)(data, y, predictor.constant, predictor.correction)
+        return PointPrediction(refit.area_means, no_g1), truth
+
+    return resampling.bootstrap(PointPrediction(solution.estimate, no_g1), replicate, plan)
 
 
 def solved[T: NestedErrorReblup | MQuantilePredictor](
     kind: type[T], data: Units, constant: float, correction: float | None
 ) -> T:
-    """Where most outcomes are alike, the robust scale can fall to zero, and then there is no fit at all."""
+    """Fit a robust predictor, or refuse where so many outcomes are alike that its scale falls to zero."""
     if not data.records.heap:
         return kind(data, data.y, constant, correction)
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-        robust = kind(data, data.y, constant, correction)
-        if np.isfinite(robust.solution.estimate).all() and robust.solution.variances[1] > 1e-6:
-            return robust
+        predictor = kind(data, data.y, constant, correction)
+        solution = predictor.solution
+        if np.isfinite(solution.estimate).all() and solution.unit_variance > _LEAST_UNIT_VARIANCE:
+            return predictor
     raise InputError(heaping_warnings(data.records))
