@@ -1,6 +1,6 @@
 """What a component may change in a unit-level model. Every method has a default that changes nothing.
 
-All quantities are on the scale of the scaled linear predictor. ``data`` holds the component's `Component.arrays`, and
+All quantities are on the scale of the scaled linear predictor. ``data`` holds the arrays of `Component.additions`, and
 ``values`` its parameters and the model's scaled variances, such as ``values["unit"]`` and ``values["area"]``. A method
 that takes ``ops`` serves PyTensor and NumPy alike. Under NumPy each value has leading axes over draws or chains, so
 write ``values[name][..., None]`` to set a scalar against the records.
@@ -46,7 +46,7 @@ ORDINARY = EffectKind(share=1.0, shift=0.0, ratio=1.0)
 
 
 class Stretch(NamedTuple):
-    """Factors on the variance of each area's effect, and of each cluster's."""
+    """Factors on the variance of each area's effect, shaped (..., areas), and of each cluster's, (..., clusters)."""
 
     areas: Any = 1.0
     clusters: Any = 1.0
@@ -61,7 +61,10 @@ class AreaTerm(NamedTuple):
 
 @dataclass(frozen=True)
 class Adjustment:
-    """What the components change for units that were not seen. Each field broadcasts to (draws, areas)."""
+    """What the components change for units that were not seen. Each field broadcasts to (draws, areas).
+
+    Their errors have the mean ``error_mean`` and the variance ``error_scale`` × σ², on average over an area.
+    """
 
     shifts: Sequence[Any]  # of each part's linear predictor
     error_mean: Any = 0.0
@@ -75,16 +78,19 @@ class Unseen(NamedTuple):
     Without ``rng``, an adjustment is its expected value.
     """
 
-    counts: Array  # by area; infinite for a model mean
+    counts: Array  # of the units, by area; infinite for a model mean
     replicate: bool
     coefficients: Sequence[Array]  # of each part, shaped (draws, terms)
     rng: np.random.Generator | None
-    share: Array | float = 1.0  # of each area's population
+    share: Array | float = 1.0  # of each area's population that these units are
 
 
 @dataclass(frozen=True)
 class Component:
-    """Equal components make the same PyMC graph, so a subclass keeps its arrays out of comparisons."""
+    """A set of latent variables, given which the model is a weighted normal mixed model.
+
+    Equal components make the same PyMC graph, so a subclass keeps its arrays out of comparisons.
+    """
 
     #: Words for the fit's title: "hierarchical Bayes with ...".
     title: ClassVar[str] = ""
@@ -121,6 +127,7 @@ class Component:
         return kinds
 
     def stretch(self, stretch: Stretch, data: Data, values: Values) -> Stretch:
+        """Change the factors on the variances of the areas' and the clusters' effects, given the latent variables."""
         return stretch
 
     @property
@@ -133,7 +140,10 @@ class Component:
         return 1.0
 
     def area_term(self, data: Data, values: Values, coefficients: Any, part: int) -> Any | None:
-        """Return what to add to each area's predictor in one ``part``. It is kept as part of the area's own effect."""
+        """Return what to add to each area's predictor in one ``part``, shaped (..., areas).
+
+        ``coefficients`` are that part's, shaped (..., terms). The term is kept as part of the area's own effect.
+        """
         return None
 
     def reported(self, reported: dict[str, Any], data: Data, values: Values, ops: Operations) -> dict[str, Any]:
@@ -143,20 +153,21 @@ class Component:
     # Parameters that are not scalars.
 
     def variables(self, data: Data) -> dict[str, Any]:
-        """Add them to the current PyMC model."""
+        """Add the parameters that are not scalars to the current PyMC model, and return them by name."""
         return {}
 
     def variables_given_effects(self, data: Data, values: Values, effects: Any) -> dict[str, Any]:
-        """Add those whose prior depends on the areas' own ``effects``, which are shaped (areas, periods)."""
+        """Add the parameters whose prior depends on the areas' own ``effects``, which are shaped (areas, periods)."""
         return {}
 
     def step(self, setting: Setting) -> Step:
-        """Return their part of the Gibbs sampler."""
+        """Return the part of the Gibbs sampler that updates those parameters."""
         return Step()
 
     # Prediction.
 
     def adjust(self, adjustment: Adjustment, values: Values, unseen: Unseen) -> Adjustment:
+        """Change the moments of the ``unseen`` units' errors, or shift their predictor, for each draw."""
         return adjustment
 
     def new_effect_kinds(self, kinds: list[EffectKind], values: Values) -> list[EffectKind]:
@@ -168,7 +179,11 @@ class Component:
         return None
 
     def doubted_information(self, values: Values) -> float:
-        """Return a factor by which the errors' shape seems to sharpen an area's effect, and is not trusted to."""
+        """Return the errors' Fisher information for a location over a normal's, where prediction is not to trust it.
+
+        The fit uses that information, and so pins the areas' effects down more than normal errors would. Where the
+        factor is above 1, the unsampled units get an added error that makes up the difference.
+        """
         return 1.0
 
 
@@ -183,6 +198,7 @@ def error_kinds(
 
 
 def effect_kinds(components: Sequence[Component], values: Values) -> list[EffectKind]:
+    """Return the mixture of the areas' own effects. Without components it has one kind, `ORDINARY`."""
     kinds = [ORDINARY]
     for component in components:
         kinds = component.effect_kinds(kinds, values)
@@ -190,6 +206,7 @@ def effect_kinds(components: Sequence[Component], values: Values) -> list[Effect
 
 
 def stretches(components: Sequence[Component], data: Data, values: Values) -> Stretch:
+    """Return all components' factors on the effects' variances."""
     stretch = Stretch()
     for component in components:
         stretch = component.stretch(stretch, data, values)
@@ -197,4 +214,5 @@ def stretches(components: Sequence[Component], data: Data, values: Values) -> St
 
 
 def sweep_overhead(components: Sequence[Component]) -> int:
+    """Return the largest of the components' `Component.sweep_overhead`."""
     return max((component.sweep_overhead for component in components), default=1)

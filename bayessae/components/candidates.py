@@ -9,20 +9,32 @@ from scipy import sparse
 from bayessae.numerics.arrays import Array, group_codes
 from bayessae.numerics.mixed_sums import gathering
 
+# These are judgements.
 _REACH = 3.0  # in SDs within a cell. The bins divide this range, and the outer ones take the rest.
-_MOST_PER_CELL = 32
+_MOST_PER_CELL = 32  # candidates
+_LEAST_VARIANCE = 1e-12  # within a cell, for one whose values are all alike
+_LEAST_RANGE = 1e-3  # in SDs, likewise
+_EDGE_OFFSET = 1e-4  # of a bin. Evenly spaced values would hit the edges, where rounding would decide.
+_SYSTEMATIC_START = 0.4321  # any fixed fraction that simple shares are unlikely to hit
+
+# A standard normal variable on 19 points, with its variance exact.
 _NODES = np.linspace(-3, 3, 19)
 _MASSES = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
-_NODES = _NODES / np.sqrt(_MASSES @ _NODES**2)  # a standard normal variable, with its variance exact
+_NODES = _NODES / np.sqrt(_MASSES @ _NODES**2)
 
 
 @dataclass(frozen=True)
 class Register:
     """Rows that each stand for ``count`` units of a cell, which is one block of an area.
 
-    ``value`` is their mean linear predictor under a first fit, and ``variance`` its variance among them. Their mean
-    cluster effect is ``score`` times the clusters' SD. Rows with equal ``levels`` have the same groups' effects.
-    ``log_size`` and ``log_size_variance`` are the moments of log(s / s₀) among them, for the s of ``variance_by``.
+    Every array has one entry, or one row, for each of them.
+
+    Attributes:
+        levels: a code that is equal for rows with the same groups' effects.
+        x, z: the units' mean rows of the dense and the sparse design.
+        value, variance: the mean and variance among them of the linear predictor, under a first fit.
+        score: their mean cluster effect, in SDs of the clusters' effects.
+        log_size, log_size_variance: the moments among them of log(s / s₀), for the s of ``variance_by``.
     """
 
     cell: Array
@@ -52,10 +64,14 @@ class Register:
         )
 
     def merged(self, bins: int) -> "Register":
-        """Merge the rows of a cell that have the same levels, and a value in the same one of so many ``bins``."""
-        codes, first = group_codes(group_codes(self.cell, self.levels)[0], self._bin(self.value, bins))
+        """Merge the rows of a cell that have the same levels, and a value in the same one of so many ``bins``.
+
+        A merged row has its units' means. Its variances are the mean of the rows', plus that between the rows.
+        """
+        same_levels, _ = group_codes(self.cell, self.levels)
+        codes, first = group_codes(same_levels, self._bin(self.value, bins))
         count = np.bincount(codes, self.count)
-        mean = gathering(codes, len(first), self.count / count[codes])
+        mean = gathering(codes, len(first), self.count / count[codes])  # a matrix that averages over each merged row
         value = mean @ self.value
         log_size = mean @ self.log_size
         return Register(
@@ -72,31 +88,35 @@ class Register:
         )
 
     def parted_by_size(self, bins: int) -> "Register":
-        """Give rows in different ones of so many ``bins`` of size different levels, so that they are never merged."""
+        """Divide the rows into ``bins`` of size and give each bin its own levels, so that two are never merged."""
         return replace(self, levels=group_codes(self.levels, self._bin(self.log_size, bins))[0])
 
     def _bin(self, values: Array, bins: int) -> Array:
-        cells = np.unique(self.cell, return_inverse=True)[1]
+        """Return each row's bin, among ``bins`` of equal width over its cell's range of standardised ``values``."""
+        _, cells = np.unique(self.cell, return_inverse=True)
         shares = self.count / np.bincount(cells, self.count)[cells]
         gaps = values - np.bincount(cells, shares * values)[cells]
-        scores = np.clip(gaps / np.sqrt(np.bincount(cells, shares * gaps**2) + 1e-12)[cells], -_REACH, _REACH)
-        lowest, highest = np.zeros((2, cells.max() + 1))
+        sd = np.sqrt(np.bincount(cells, shares * gaps**2) + _LEAST_VARIANCE)
+        scores = np.clip(gaps / sd[cells], -_REACH, _REACH)
+        lowest = np.zeros(len(sd))
+        highest = np.zeros(len(sd))
         np.minimum.at(lowest, cells, scores)
         np.maximum.at(highest, cells, scores)
-        place = (scores - lowest[cells]) / np.maximum(highest - lowest, 1e-3)[cells]
-        return np.minimum(place * bins + 1e-4, bins - 1).astype(np.int64)  # Evenly spaced values would hit the edges.
+        place = (scores - lowest[cells]) / np.maximum(highest - lowest, _LEAST_RANGE)[cells]
+        return np.minimum(place * bins + _EDGE_OFFSET, bins - 1).astype(np.int64)
 
     def thinned(self) -> "Register":
         """Where many levels leave a cell too many rows, keep a systematic sample of them, with the cell's mean of x.
 
-        The rows must be in the order of their cells.
+        The sample is proportional to the rows' counts, and each of its hits stands for an equal share of the cell.
+        Every row's x is then moved by what the cell's mean has lost. The rows must be in the order of their cells.
         """
-        cells = np.unique(self.cell, return_inverse=True)[1]
+        _, cells = np.unique(self.cell, return_inverse=True)
         crowded = (np.bincount(cells) > _MOST_PER_CELL)[cells]
         if not crowded.any():
             return self
         totals = np.bincount(cells, self.count)[cells]
-        hits = np.diff(np.floor(np.cumsum(self.count / totals) * _MOST_PER_CELL + 0.4321), prepend=0)
+        hits = np.diff(np.floor(np.cumsum(self.count / totals) * _MOST_PER_CELL + _SYSTEMATIC_START), prepend=0)
         count = np.where(crowded, hits * totals / _MOST_PER_CELL, self.count)
         lost = gathering(cells, int(cells.max()) + 1, (self.count - count) / totals) @ self.x
         return replace(self, count=count, x=self.x + lost[cells]).take(np.flatnonzero(count))
@@ -107,6 +127,8 @@ class Candidates:
     """Rows of the dense and the sparse design. A cell's rows stand for all its units, the sampled ones included.
 
     ``members`` and ``shares`` are shaped (candidates, records): the rows of each record's cell, and their shares of it.
+    A cell with fewer rows repeats its first, at a share of zero. Unless they say otherwise, the other arrays run over
+    the rows, and are as in `Register`.
     """
 
     x: Array
@@ -131,10 +153,14 @@ class Candidates:
     def of(
         cls, register: Register, record_cells: Array, area: Array, cluster: Array, cluster_sd: Array, outside: Array
     ) -> Self:
-        """``area`` and ``cluster`` are each cell's, and ``cluster_sd`` each part's. Rows follow the cells' order."""
+        """Lay out a ``register``, whose rows must follow the cells' order, for records in the ``record_cells``.
+
+        ``area`` and ``cluster`` are each cell's, ``cluster_sd`` each part's, and ``outside`` each record's.
+        """
         rows = np.arange(len(register.cell))
-        slot = rows - np.searchsorted(register.cell, register.cell)
-        members = np.tile(np.searchsorted(register.cell, np.arange(len(area))), (slot.max() + 1, 1))
+        first_rows = np.searchsorted(register.cell, np.arange(len(area)))
+        slot = rows - first_rows[register.cell]
+        members = np.tile(first_rows, (slot.max() + 1, 1))  # (candidates, cells)
         members[slot, register.cell] = rows
         shares = np.zeros(members.shape)
         shares[slot, register.cell] = register.count / np.bincount(register.cell, register.count)[register.cell]

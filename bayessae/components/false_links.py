@@ -15,8 +15,8 @@ from bayessae.numerics.backends import Operations
 from bayessae.numerics.metropolis import walked
 from bayessae.numerics.mixed_sums import gathering
 
-_LEAST_CHANCE = 1e-9
-_WALK_STEPS = 4  # in each sweep, for an audited chance
+_LEAST_CHANCE = 1e-9  # of keeping one's own outcome, so that its logarithm is finite
+_WALK_STEPS = 4  # in each sweep, for an audited chance: a judgement
 _WALK_WIDTH = 2.4  # in posterior SDs, which is best for a normal density (Gelman, Roberts and Gilks, 1996)
 
 
@@ -32,7 +32,10 @@ class Audit:
 class FalseLinks(Component):
     """A link is right with its block's chance λ. Otherwise the outcome is that of any other of the cell's N units.
 
-    That is the same as keeping one's own outcome with the chance λ' = 1 − (1 − λ) N / (N − 1), and otherwise drawing
+    These are the exchangeable linkage errors (2) and (3) of "Small Area Estimation with Linked Data". The paper
+    corrects the first two moments for them, where we use the whole mixture.
+
+    They are the same as keeping one's own outcome with the chance λ' = 1 − (1 − λ) N / (N − 1), and otherwise drawing
     from all N units. So the records of a cell share their candidates.
 
     Where records were selected by their outcome, a record's own unit is o times as likely to be selected as the cell's
@@ -42,8 +45,8 @@ class FalseLinks(Component):
     title: ClassVar[str] = "false links"
 
     audited: bool  # whether λ is a parameter, with a uniform prior and the audit's binomial likelihood
-    pool: Candidates = field(compare=False)
-    blocks: list[Any] = field(compare=False)
+    pool: Candidates = field(compare=False)  # the rows that stand for each record's cell
+    blocks: list[Any] = field(compare=False)  # their labels
     probability: Array = field(compare=False)  # λ by block, or the audit's share correct
     audit: Audit = field(compare=False)
     record_block: Array = field(compare=False)
@@ -61,6 +64,7 @@ class FalseLinks(Component):
 
     @property
     def additions(self) -> Additions:
+        """The arrays of `own_chance`. λ is one of them, or with an audit a parameter that users see."""
         data = {"record_block": self.record_block, "link_inflation": self._inflation, "own_odds": self.own_odds}
         if not self.audited:
             return Additions(data | {"correct_link": self.probability}, coords={"block": self.blocks})
@@ -72,6 +76,7 @@ class FalseLinks(Component):
         )
 
     def variables(self, data: Data) -> dict[str, Any]:
+        """Add an audited λ ~ Uniform(0, 1) for each block, of which the audit finds Binomial(checked, λ) correct."""
         import pymc as pm
 
         if not self.audited:
@@ -81,12 +86,17 @@ class FalseLinks(Component):
         return {"correct_link": correct}
 
     def own_chance(self, data: Data, values: Values, ops: Operations) -> Any:
+        """Return λ' o / (λ' o + 1 − λ'), shaped (..., records)."""
         correct = (values if self.audited else data)["correct_link"][..., data["record_block"]]
         kept = ops.maximum(1 - (1 - correct) * data["link_inflation"], _LEAST_CHANCE)
         return _with_odds(kept, data["own_odds"])
 
     def false_link_probability(self, values: Values, own_row: Array, own_chance: Array) -> Array:
-        """Return 1 − λ f_own(y) / f(y), given the posterior probability λ' f_own(y) / f(y) of each record's own row."""
+        """Return each record's posterior probability of a false link, 1 − λ f_own(y) / f(y), shaped (..., records).
+
+        ``own_row`` is the posterior probability λ' f_own(y) / f(y) of its own row. That is less than the probability of
+        a right link, since a draw from the whole cell may give the record's own unit too.
+        """
         correct = (values["correct_link"] if self.audited else self.probability)[..., self.record_block]
         kept = _with_odds(own_chance, 1 / self.own_odds)
         may_be_false = (self.cell_size >= 2) & (correct < 1)
@@ -104,6 +114,7 @@ def _with_odds(chance: Any, factor: Array) -> Any:
 
 
 def _audit_logit(audit: Audit) -> Array:
+    """Return the logit of each block's mean λ given the audit alone, which is also the mode of logit λ."""
     return np.log((audit.correct + 1) / (audit.checked - audit.correct + 1))
 
 
@@ -114,7 +125,7 @@ class _AuditedChances(Step):
         self.audit = audit
         self.record_block = record_block
         self.inflation = inflation
-        self.pooled_odds = 1 / own_odds
+        self.cell_odds = 1 / own_odds
         self.by_block = gathering(record_block, len(audit.checked), setting.record_power)
         self.rng = setting.rng
         self.logits = np.tile(_audit_logit(audit), (setting.chains, 1))
@@ -122,22 +133,28 @@ class _AuditedChances(Step):
     def values(self) -> dict[str, Array]:
         return {"correct_link": special.expit(self.logits)}
 
-    def update_given_densities(self, own: Array, others: Array) -> None:
+    def update_given_densities(self, own_density: Array, cell_density: Array) -> None:
+        """Take random-walk steps in logit λ, under the audit's beta posterior times Π_j f(y_j).
+
+        A record's f(y) is λ' f_own(y) + (1 − λ') f_cell(y), with λ' tilted by any odds o.
+        """
         audit = self.audit
 
-        def mixed(logits: Array) -> Array:
-            pooled = np.minimum(special.expit(-logits)[..., self.record_block] * self.inflation, 1 - _LEAST_CHANCE)
-            return own + _with_odds(pooled, self.pooled_odds) * (others - own)
+        def mixture_density(logits: Array) -> Array:
+            false_chance = special.expit(-logits)[..., self.record_block]
+            from_cell = np.minimum(false_chance * self.inflation, 1 - _LEAST_CHANCE)  # 1 − λ'
+            return own_density + _with_odds(from_cell, self.cell_odds) * (cell_density - own_density)
 
         def log_density(logits: Array) -> Array:
-            of_audit = (audit.correct + 1) * special.log_expit(logits)
+            of_audit = (audit.correct + 1) * special.log_expit(logits)  # Each + 1 is from the logit's Jacobian.
             of_audit += (audit.checked - audit.correct + 1) * special.log_expit(-logits)
-            return of_audit + (self.by_block @ np.log(mixed(logits)).T).T
+            return of_audit + (self.by_block @ np.log(mixture_density(logits)).T).T
 
-        # The step's width is set at the audit's own estimate, so that it does not depend on the current value.
+        # The step's width is set at the audit's own estimate, so that it does not depend on the current value. The
+        # information on logit λ is the audit's, plus the sum of the records' squared scores.
         centre = _audit_logit(audit)
-        slope = special.expit(centre) * special.expit(-centre)
-        scores = self.inflation * (own - others) / mixed(centre)
-        information = (audit.checked + 2) * slope + slope**2 * (self.by_block @ (scores**2).T).T
+        jacobian = special.expit(centre) * special.expit(-centre)  # dλ / d logit λ
+        scores = self.inflation * (own_density - cell_density) / mixture_density(centre)  # d log f / dλ
+        information = (audit.checked + 2) * jacobian + jacobian**2 * (self.by_block @ (scores**2).T).T
         for _ in range(_WALK_STEPS):
             self.logits = walked(log_density, self.logits, _WALK_WIDTH / np.sqrt(information), self.rng)

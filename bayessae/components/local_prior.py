@@ -20,7 +20,7 @@ class LocalPrior:
 
     mean: Array  # (cases, areas, periods)
     covariance: Array  # (cases, areas, periods, periods)
-    area_sd: Array  # by case: √A, the unit of an outlying area's shift
+    area_sd: Array  # by case: √A, the scale of an outlying area's shift
     log_density: Array
     pinned: Array | None = None  # (cases, pins): the values at which combinations of the coefficients are held
 
@@ -30,9 +30,9 @@ class LocalPrior:
         cases, periods, _ = covariance.shape
         if periods > 1:
             covariance = covariance + _JITTER * np.eye(periods) * covariance.mean(axis=(1, 2), keepdims=True)
-        each = np.broadcast_to(covariance[:, None], (cases, areas, periods, periods))
+        by_area = np.broadcast_to(covariance[:, None], (cases, areas, periods, periods))
         return cls(
-            mean=np.zeros((cases, areas, periods)), covariance=each, area_sd=area_sd, log_density=np.zeros(cases)
+            mean=np.zeros((cases, areas, periods)), covariance=by_area, area_sd=area_sd, log_density=np.zeros(cases)
         )
 
     @property
@@ -45,10 +45,11 @@ class LocalPrior:
 
     @cached_property
     def log_det(self) -> Array:
-        """Of each area's covariance."""
+        """The log determinant of each area's covariance, shaped (cases, areas)."""
         return np.log(self.covariance[..., 0, 0]) if self.periods == 1 else np.linalg.slogdet(self.covariance)[1]
 
     def solve(self, values: Array) -> Array:
+        """Return covariance_i⁻¹ values_i for each area. Both are shaped (cases, areas, periods)."""
         return (self.precision * values[..., None, :]).sum(axis=-1)
 
     def stretched(self, ratio: Array, shift: Array | float = 0.0) -> Self:
@@ -62,10 +63,11 @@ class LocalPrior:
         return replace(self, mean=self.mean + mean, covariance=covariance)
 
     def log_density_of(self, effects: Array) -> Array:
-        """Return that of each area's ``effects``, but for a constant."""
+        """Return the normal log density of each area's ``effects``, but for a constant, shaped (cases, areas)."""
         gaps = effects - self.mean
         return -((gaps * self.solve(gaps)).sum(axis=-1) + self.log_det) / 2
 
     def draw(self, rng: np.random.Generator) -> Array:
+        """Draw the effects, shaped (cases, areas, periods)."""
         root = np.sqrt(self.covariance) if self.periods == 1 else np.linalg.cholesky(self.covariance)
         return self.mean + (root * rng.standard_normal(self.mean.shape)[..., None, :]).sum(axis=-1)

@@ -15,6 +15,10 @@ _MOST_UNITS = 1e12  # stands for a population without end
 
 
 def _parameters(level: str) -> tuple[Scalar, ...]:
+    """Return p, m / (5 σ) and r − 1 for the ``level`` "unit" or "area".
+
+    The priors are judgements: about one value in twenty is an outlier, with some ten times the variance.
+    """
     return (
         BetaScalar(f"{level}_outlier_share", 1, 19),
         NormalScalar(f"scaled_{level}_outlier_shift", 0, 1),
@@ -22,7 +26,7 @@ def _parameters(level: str) -> tuple[Scalar, ...]:
     )
 
 
-def _wide(level: str, values: Values) -> EffectKind:
+def _outlying(level: str, values: Values) -> EffectKind:
     """Return the outliers' share, their mean in SDs of the ordinary values, and the ratio of the variances."""
     return EffectKind(
         share=values[f"{level}_outlier_share"],
@@ -42,7 +46,7 @@ class Outliers(Component):
     error_parameters: ClassVar[tuple[Scalar, ...]] = _parameters("unit")
     effect_parameters: ClassVar[tuple[Scalar, ...]] = _parameters("area")
 
-    outcome_scale: float = field(compare=False)
+    outcome_scale: float = field(compare=False)  # the user's units in one scaled unit
 
     @property
     def additions(self) -> Additions:
@@ -50,27 +54,35 @@ class Outliers(Component):
         return Additions(data={"outlier_unit": self.outcome_scale}, shown=dict.fromkeys(names, ()))
 
     def error_kinds(self, kinds: list[ErrorKind], data: Data, values: Values, ops: Operations) -> list[ErrorKind]:
-        wide = _wide("unit", values)
-        share = wide.share[..., None]
-        mean = (wide.shift * ops.sqrt(values["unit"]))[..., None]
-        ratio = wide.ratio[..., None]
+        """Split each kind of error in two. The outlying ones, which come last, gain the mean m and the factor r."""
+        outliers = _outlying("unit", values)
+        share = outliers.share[..., None]
+        mean = (outliers.shift * ops.sqrt(values["unit"]))[..., None]
+        ratio = outliers.ratio[..., None]
         ordinary = [kind._replace(share=kind.share * (1 - share)) for kind in kinds]
-        outlying = [ErrorKind(kind.share * share, kind.mean + mean, kind.variance * ratio) for kind in kinds]
+        outlying = [
+            ErrorKind(share=kind.share * share, mean=kind.mean + mean, variance=kind.variance * ratio) for kind in kinds
+        ]
         return ordinary + outlying
 
     def effect_kinds(self, kinds: list[EffectKind], values: Values) -> list[EffectKind]:
-        wide = _wide("area", values)
-        ordinary = [kind._replace(share=kind.share * (1 - wide.share)) for kind in kinds]
+        """Split each kind of effect in the same way."""
+        outliers = _outlying("area", values)
+        ordinary = [kind._replace(share=kind.share * (1 - outliers.share)) for kind in kinds]
         outlying = [
-            EffectKind(kind.share * wide.share, kind.shift + wide.shift, kind.ratio * wide.ratio) for kind in kinds
+            EffectKind(
+                share=kind.share * outliers.share, shift=kind.shift + outliers.shift, ratio=kind.ratio * outliers.ratio
+            )
+            for kind in kinds
         ]
         return ordinary + outlying
 
     def reported(self, reported: dict[str, Any], data: Data, values: Values, ops: Operations) -> dict[str, Any]:
+        """Add each level's m in the outcome's units, and its r."""
         for level in ("unit", "area"):
-            wide = _wide(level, values)
-            shift = data["outlier_unit"] * wide.shift * ops.sqrt(values[level])
-            reported = reported | {f"{level}_outlier_shift": shift, f"{level}_outlier_ratio": wide.ratio}
+            outliers = _outlying(level, values)
+            shift = data["outlier_unit"] * outliers.shift * ops.sqrt(values[level])
+            reported = reported | {f"{level}_outlier_shift": shift, f"{level}_outlier_ratio": outliers.ratio}
         return reported
 
     def adjust(self, adjustment: Adjustment, values: Values, unseen: Unseen) -> Adjustment:
@@ -78,14 +90,14 @@ class Outliers(Component):
 
         That share is binomial, which gives the mean of a few units its long tail.
         """
-        wide = _wide("unit", values)
-        share = wide.share[:, None]
+        outliers = _outlying("unit", values)
+        share = outliers.share[:, None]
         if unseen.rng is not None:
             counts = np.clip(np.round(unseen.counts), 1, _MOST_UNITS).astype(np.int64)
             share = unseen.rng.binomial(counts, share) / counts
-        mean = (wide.shift * np.sqrt(values["unit"]))[:, None]
+        mean = (outliers.shift * np.sqrt(values["unit"]))[:, None]
         return replace(
             adjustment,
             error_mean=adjustment.error_mean + share * mean,
-            error_scale=adjustment.error_scale * (1 - share + share * wide.ratio[:, None]),
+            error_scale=adjustment.error_scale * (1 - share + share * outliers.ratio[:, None]),
         )

@@ -12,6 +12,8 @@ from bayessae.numerics.arrays import Array
 
 @dataclass(frozen=True)
 class Scalar(ABC):
+    """A parameter with its prior. The Gibbs sampler moves it as a point on the real line."""
+
     name: str
 
     @property
@@ -30,6 +32,8 @@ class Scalar(ABC):
 
 @dataclass(frozen=True)
 class BetaScalar(Scalar):
+    """p ~ Beta(alpha, beta), at the point logit p. With the Jacobian, the point's density is p^alpha (1 − p)^beta."""
+
     alpha: float
     beta: float
 
@@ -48,6 +52,8 @@ class BetaScalar(Scalar):
 
 @dataclass(frozen=True)
 class NormalScalar(Scalar):
+    """A parameter that is N(mean, sd²), and is its own point."""
+
     mean: float
     sd: float
 
@@ -65,8 +71,11 @@ class NormalScalar(Scalar):
 
 
 class LogNormalScalar(NormalScalar):
+    """A parameter whose logarithm, the point, is N(mean, sd²)."""
+
     def from_real_line(self, point: Array) -> tuple[Array, Array]:
-        return np.exp(point), super().from_real_line(point)[1]
+        _, log_density = super().from_real_line(point)
+        return np.exp(point), log_density
 
     def variable(self) -> Any:
         import pymc as pm

@@ -21,7 +21,7 @@ class Setting:
     layout: Layout
     record_size: Array  # each record's precision beside the others'
     record_power: Array  # to which survey weights raise its likelihood
-    cluster_power: Array
+    cluster_power: Array  # the same for each cluster
     #: For a normal outcome: maps points on the real line to scaled unit variances, and to the points' log density.
     unit_prior: Callable[[Array], tuple[Array, Array]]
 
@@ -38,7 +38,7 @@ class Effects(NamedTuple):
 
     local: Array
     clusters: Array
-    cluster_variance: Array
+    cluster_variance: Array  # by chain
     free_variance: FreeVariance | None
 
 
@@ -71,14 +71,24 @@ class Step:
         return prior
 
     def update_given_effects(self, effects: Effects, prior: LocalPrior, point: Array) -> Effects:
-        """``prior`` is the one given to `local_prior`. Return the effects without what this step added to them."""
+        """Update any latent variables given the effects. Return the effects without what this step added to them.
+
+        ``prior`` is the one given to `local_prior`.
+        """
         return effects
 
-    def update_given_densities(self, own: Array, others: Array) -> None:
-        """Take each record's density under its ``own`` row and under the candidates, up to a common factor."""
+    def update_given_densities(self, own_density: Array, cell_density: Array) -> None:
+        """Update the parameters of `Component.own_chance`.
+
+        The arguments are each record's density under its own row and under its cell's candidates, up to a common
+        factor. Both are shaped (chains, records).
+        """
 
     def update_given_errors(self, errors: Array, effects: Array) -> ErrorMoments:
-        """Update the errors' parameters, and then draw each record's kind. ``effects`` are the areas' own."""
+        """Update the errors' parameters, and then draw each record's kind.
+
+        ``errors`` are shaped (chains, records). ``effects`` are the areas' own, shaped (chains, areas, periods).
+        """
         raise NotImplementedError
 
     def adapt(self) -> None:

@@ -31,6 +31,7 @@ class VariancePower(Component):
 
     @property
     def additions(self) -> Additions:
+        """The sizes' moments, under the names that `error_kinds` and `reported` use."""
         data = {
             "log_size": self.log_sizes,
             "log_size_variance": self.log_size_variances,
@@ -39,15 +40,17 @@ class VariancePower(Component):
         return Additions(data=data, shown={"variance_power": ()})
 
     def error_kinds(self, kinds: list[ErrorKind], data: Data, values: Values, ops: Operations) -> list[ErrorKind]:
+        """Multiply each slot's variance by the mean of (s / s₀)^power over the units that it stands for."""
         power = values["variance_power"][..., None]
         multiplier = ops.exp(log_multiplier(power, data["log_size"], data["log_size_variance"]))
         return [kind._replace(variance=kind.variance * multiplier) for kind in kinds]
 
     def reported(self, reported: dict[str, Any], data: Data, values: Values, ops: Operations) -> dict[str, Any]:
-        """Users see the variance of a unit of size 1."""
+        """Report the unit variance as that of a unit of size 1, σ² s₀^(−power)."""
         at_size_one = ops.exp(-values["variance_power"] * data["log_typical_size"])
         return reported | {"unit_variance": reported["unit_variance"] * at_size_one}
 
     def adjust(self, adjustment: Adjustment, values: Values, unseen: Unseen) -> Adjustment:
-        multiplier = (self.of_sample if unseen.replicate else self.of_rest)(values["variance_power"])
+        mean_multiplier = self.of_sample if unseen.replicate else self.of_rest
+        multiplier = mean_multiplier(values["variance_power"])
         return replace(adjustment, error_scale=adjustment.error_scale * multiplier)

@@ -15,10 +15,10 @@ WIDE = slice(1, 2)  # the angle whose squared sine is the wide normal's common s
 MEANS = slice(2, 5)  # before the mixture is standardised
 LOG_VARIANCES = slice(5, 8)  # likewise
 UNIT = slice(8, 9)  # the log unit variance
-TRENDS = slice(9, 11)
-LINK = slice(11, 12)
-LOG_LIKENESS = slice(12, 13)
-ROOT_SPREAD = slice(13, 14)
+TRENDS = slice(9, 11)  # the log scale's coefficients on `functions.TRENDS`
+LINK = slice(11, 12)  # the slope of an area's log scale on its effect
+LOG_LIKENESS = slice(12, 13)  # log κ, the concentration of the areas' wide shares
+ROOT_SPREAD = slice(13, 14)  # √τ, for the SD τ of the areas' log scales
 SIZE = 14
 
 # The coordinates that have normal priors.
@@ -29,35 +29,41 @@ _NORMAL_PRECISION[LOG_LIKENESS] = priors.LOG_LIKENESS_SD**-2
 _NORMAL_PRECISION[TRENDS] = priors.TREND_SD**-2
 _NORMAL_PRECISION[LINK] = priors.LINK_SD**-2
 
+# The two ways to label the narrow normals, shaped (normals, labellings), and the priors under each.
 _LABELLINGS = np.array([[0, 1, 2], [1, 0, 2]]).T
 _ORDERING = 4.0  # the log odds of a labelling, for each unit by which its second log variance exceeds its first
 _RATES = priors.VARIANCE_RATES[_LABELLINGS]
 _MEAN_PRECISIONS = priors.MEAN_SD[_LABELLINGS] ** -2
 
 _START_VARIANCE = 0.7  # of the residual variance of least squares
-_DIFFERENCE = 1e-6
+_DIFFERENCE = 1e-6  # the step of a forward difference
+# The point itself, and then a step in each coordinate, shaped (1 + SIZE, 1, SIZE).
 _NUDGES = np.vstack([np.zeros(SIZE), _DIFFERENCE * np.eye(SIZE)])[:, None]
 
+#: Takes points on the real line to scaled unit variances, and to the points' log prior density.
 type UnitPrior = Callable[[Array], tuple[Array, Array]]
 
 
 class Common(NamedTuple):
-    """Their values, or derivatives in them. The last axis runs over the normals or the trends, or is 1 long."""
+    """The common parameters' values, or a function's derivatives in them.
 
-    log_heights: Array  # log(share / SD), with the two narrow normals' shares adding up to 1, and the wide one's 1
-    means: Array
-    sds: Array
+    The last axis runs over the three normals, or the two trends, or is 1 long.
+    """
+
+    log_weights: Array  # log(share / SD), with the two narrow normals' shares adding up to 1, and the wide one's 1
+    means: Array  # of the normals, once the mixture is standardised
+    sds: Array  # likewise
     log_scale: Array  # log σ
     trends: Array
     link: Array
-    spread: Array
-    wide_count: Array  # a = κ w
+    spread: Array  # τ
+    wide_count: Array  # a = κ w. An area's wide share is Beta(a, b), around the common one w.
     narrow_count: Array  # b = κ (1 − w)
     log_prior: Array  # of the point
 
 
 def start(chains: int) -> Array:
-    """Return the middle of the priors."""
+    """Return the middle of the priors, shaped (chains, SIZE)."""
     point = np.zeros((chains, SIZE))
     point[:, WIDE] = np.arcsin(np.sqrt(priors.SHARES[2] / priors.SHARES.sum()))
     point[:, LOG_VARIANCES] = np.log(priors.VARIANCES)
@@ -68,7 +74,7 @@ def start(chains: int) -> Array:
 
 
 def shares(first: Array, wide: Array) -> Array:
-    """Return the three normals' shares, along the last axis."""
+    """Return the three normals' shares, (1 − w) p, (1 − w) (1 − p) and w, along the last axis."""
     narrow = 1 - wide
     return np.concatenate([narrow * first, narrow * (1 - first), wide], axis=-1)
 
@@ -94,7 +100,11 @@ def in_order(point: Array) -> Array:
 
 
 def at(point: Array, unit_prior: UnitPrior) -> Common:
-    """Standardise the mixture, so that under the common shares its mean is 0 and its variance 1."""
+    """Return the parameters at points shaped (..., SIZE), with their log prior.
+
+    The mixture is standardised, so that under the common shares π its mean is 0 and its variance 1: the raw means lose
+    Σ π m, and then the means and SDs are divided by √(Σ π (s² + m²)).
+    """
     first = first_share(point)
     wide = wide_share(point)
     share = shares(first, wide)
@@ -106,13 +116,13 @@ def at(point: Array, unit_prior: UnitPrior) -> Common:
     unit_variance, unit_log_prior = unit_prior(point[..., UNIT])
     likeness = np.exp(point[..., LOG_LIKENESS])
     spread = point[..., ROOT_SPREAD] ** 2
-    # The Jacobians are Π shares / √(w (1 − w)) for the shares, and √τ for the spread.
+    # The shares are Dirichlet, with the Jacobian Π π / √(w (1 − w)). The spread is gamma, with the Jacobian √τ.
     log_prior = np.log(share) @ priors.SHARES[:, None] - np.log(wide * (1 - wide)) / 2
     log_prior += (priors.SPREAD_SHAPE - 1 / 2) * np.log(spread) - priors.SPREAD_RATE * spread
     log_prior += _log_prior_of_normals(point, variances) + unit_log_prior
     log_prior -= (point - _NORMAL_MEAN) ** 2 @ _NORMAL_PRECISION[:, None] / 2
     return Common(
-        log_heights=np.log(np.concatenate([first, 1 - first, np.ones(first.shape)], axis=-1) / sds),
+        log_weights=np.log(np.concatenate([first, 1 - first, np.ones(first.shape)], axis=-1) / sds),
         means=means / total_sd,
         sds=sds,
         log_scale=np.log(unit_variance) / 2,
@@ -126,15 +136,18 @@ def at(point: Array, unit_prior: UnitPrior) -> Common:
 
 
 def _log_prior_of_normals(point: Array, variances: Array) -> Array:
-    """Return that of the raw means and log variances, summed over the two ways to label the narrow normals.
+    """Return the log prior of the raw means and log variances, summed over the two labellings of the narrow normals.
+
+    A mean m is normal and a variance v inverse gamma, so each normal has −m² / (2 SD²) − rate / v − shape log v.
 
     Nothing else in the model tells those two apart, so the sum may be shared between the labellings in any way. Most of
     it goes to the one with the narrower first, which is the one that the mass matrix is fitted to.
     """
-    each = -(1 / variances) @ _RATES - point[..., MEANS] ** 2 @ _MEAN_PRECISIONS / 2
+    by_labelling = -(1 / variances) @ _RATES - point[..., MEANS] ** 2 @ _MEAN_PRECISIONS / 2
     log_variances = point[..., LOG_VARIANCES].sum(axis=-1, keepdims=True)
-    labelling = special.log_expit(_ORDERING * np.diff(point[..., LOG_VARIANCES][..., :2]))
-    return np.logaddexp(each[..., :1], each[..., 1:]) - priors.VARIANCE_SHAPE * log_variances + labelling
+    log_labelling_share = special.log_expit(_ORDERING * np.diff(point[..., LOG_VARIANCES][..., :2]))
+    either_labelling = np.logaddexp(by_labelling[..., :1], by_labelling[..., 1:])
+    return either_labelling - priors.VARIANCE_SHAPE * log_variances + log_labelling_share
 
 
 def skewness_and_kurtosis(share: Any, mean: Any, sd: Any) -> tuple[Any, Any]:
@@ -151,8 +164,8 @@ class Linearised:
         nudged = at(point + _NUDGES, unit_prior)
         self.values = Common(*(field[0] for field in nudged))
         flat = np.concatenate(nudged, axis=-1)
-        self._jacobian = (flat[1:] - flat[0]) / _DIFFERENCE
+        self._jacobian = (flat[1:] - flat[0]) / _DIFFERENCE  # (SIZE, chains, values)
 
     def gradient(self, derivatives: Common) -> Array:
-        """Carry derivatives in the values to the point, by the chain rule."""
+        """Carry derivatives in the values to the point by the chain rule. The result is shaped (chains, SIZE)."""
         return np.vecdot(self._jacobian, np.concatenate(derivatives, axis=-1)).T

@@ -1,5 +1,6 @@
 """Flexible errors: a mixture of three normals, times a scale that follows the area and the regression value."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -15,12 +16,15 @@ from bayessae.components.flexible.likelihood import SortedRecords
 from bayessae.components.flexible.priors import STRETCH_DF
 from bayessae.components.flexible.step import FlexibleStep
 from bayessae.components.steps import Setting, Step
-from bayessae.numerics.arrays import Array
+from bayessae.numerics.arrays import TINY, Array
 from bayessae.numerics.backends import Operations
 
-_KINDS = 3
+_KINDS = 3  # of error, which are the mixture's normals
 _KEPT = ("scaled_shares", "scaled_area_shares", "scaled_means", "scaled_sds", "scaled_area_scales", "scaled_trends")
 _STRETCH_EDGES = np.array([0, 0.3, 0.6, 0.85, 0.96, 0.993, 1])  # probabilities, finer in the long tail
+# For the errors' Fisher information. Both are judgements.
+_INFORMATION_GRID = np.linspace(-8, 8, 321)  # of u
+_INFORMATION_DRAWS = 200  # at most
 
 
 @dataclass(frozen=True)
@@ -39,16 +43,18 @@ class FlexibleErrors(Component):
     functions: Functions = field(compare=False)
     places: Array = field(compare=False)  # each estimate's area, whatever its period
     record_area: Array = field(compare=False)
-    record_step: Array = field(compare=False)
-    area_sizes: Array = field(compare=False)  # of the sample
+    record_step: Array = field(compare=False)  # of the regression value: its row of `TRENDS`
+    area_sizes: Array = field(compare=False)  # of the sample: the sum of the records' powers
     cluster_area: Array = field(compare=False)
-    steps_by_area: Array = field(compare=False)  # the share of each area's units at each step of the trend
-    root_multiplier: Array = field(compare=False)  # of the unsampled units' variance, by area
+    steps_by_area: Array = field(compare=False)  # (areas, steps): the share of an area's units at each step
+    root_multiplier: Array = field(compare=False)  # by area: √(the unsampled units' mean variance multiplier)
 
     @property
     def details(self) -> dict[str, str]:
+        """The summary's line on what the errors add to the model."""
         words = ["three normals, with a scale that follows the area and the regression value"]
-        if slopes := self.functions.directions.shape[1]:
+        slopes = self.functions.directions.shape[1]
+        if slopes:
             words.append(f"{slopes} slope{'s' if slopes > 1 else ''} by area")
         if self.functions.to_bends.size:
             words.append("a curve in the regression value")
@@ -56,6 +62,7 @@ class FlexibleErrors(Component):
 
     @property
     def additions(self) -> Additions:
+        """The records' areas and steps, and the variables that prediction needs. Users see τ² and u's moments."""
         data = self.units(self.record_area, self.record_step)
         return Additions(
             data | {"area_sizes": self.area_sizes, "cluster_area": self.cluster_area},
@@ -73,6 +80,10 @@ class FlexibleErrors(Component):
         return {"record_area": area, "record_step": step, "trends": TRENDS}
 
     def error_kinds(self, kinds: list[ErrorKind], data: Data, values: Values, ops: Operations) -> list[ErrorKind]:
+        """Return the three normals N(c mean_k, c² sd_k²) at the area's shares, for c = the plain SD × exp(s + t).
+
+        This component comes first, so there is one plain kind.
+        """
         (plain,) = kinds
         area = data["record_area"]
         by_area = ops.take(ops.exp(values["scaled_area_scales"]), area, axis=-1)
@@ -95,26 +106,30 @@ class FlexibleErrors(Component):
         return stretch
 
     def reported(self, reported: dict[str, Any], data: Data, values: Values, ops: Operations) -> dict[str, Any]:
-        mixture = values["scaled_shares"], values["scaled_means"], values["scaled_sds"]
-        skewness, kurtosis = skewness_and_kurtosis(*mixture)
+        skewness, kurtosis = skewness_and_kurtosis(
+            values["scaled_shares"], values["scaled_means"], values["scaled_sds"]
+        )
         return reported | {"error_skewness": skewness, "error_kurtosis": kurtosis}
 
     def variables(self, data: Data) -> dict[str, Any]:
+        """Add the mixture, the stretches and the trend, with the priors of `priors.py`."""
         import pymc as pm
 
         areas = data["area_sizes"].shape
         values = _mixture(areas)
-        for name, present in (("scaled_cluster_stretch", self.clustered), ("scaled_area_stretch", self.flat)):
-            if present:
-                values[name] = pm.InverseGamma(name, STRETCH_DF / 2, STRETCH_DF / 2 - 1, shape=areas)
+        if self.clustered:
+            values["scaled_cluster_stretch"] = _stretch("scaled_cluster_stretch", areas)
+        if self.flat:
+            values["scaled_area_stretch"] = _stretch("scaled_area_stretch", areas)
         return values | {"scaled_trends": pm.Normal("scaled_trends", 0, priors.TREND_SD, shape=TRENDS.shape[1])}
 
     def variables_given_effects(self, data: Data, values: Values, effects: Any) -> dict[str, Any]:
+        """Add the areas' log scales s ~ N(link × effect, τ²), in the partly centred form of `conditional.py`."""
         import pymc as pm
 
         spread = pm.Gamma("scaled_scale_sd", priors.SPREAD_SHAPE, priors.SPREAD_RATE)
-        known = (1 + 2 * pm.Deterministic("scale_variance", spread**2) * data["area_sizes"]) ** 0.5
-        scales = spread * pm.Normal("scaled_raw_scales", 0, known) / known
+        sharpening = (1 + 2 * pm.Deterministic("scale_variance", spread**2) * data["area_sizes"]) ** 0.5
+        scales = spread * pm.Normal("scaled_raw_scales", 0, sharpening) / sharpening
         if self.flat:
             scales += pm.Normal("scaled_scale_link", 0, priors.LINK_SD) * effects[:, 0]
         return {"scaled_area_scales": pm.Deterministic("scaled_area_scales", scales)}
@@ -124,46 +139,67 @@ class FlexibleErrors(Component):
         return FlexibleStep(records, self.flat, self.cluster_area, setting)
 
     def adjust(self, adjustment: Adjustment, values: Values, unseen: Unseen) -> Adjustment:
-        """Average the errors' first two moments over the steps at which an area's units lie."""
+        """Average the errors' first two moments over the steps at which an area's units lie.
+
+        With c = exp(s + t), the errors have the mean σ E c E u and the variance σ² E c² var u. The moments of c are
+        over the area's steps, and those of u are at the area's shares.
+        """
         trend = np.exp(values["scaled_trends"] @ TRENDS.T)
         area_scale = np.exp(values["scaled_area_scales"])[:, self.places]
         mean_scale = area_scale * (trend @ self.steps_by_area.T)
         mean_square_scale = area_scale**2 * (trend**2 @ self.steps_by_area.T)
 
-        shares, means = values["scaled_area_shares"][..., self.places], values["scaled_means"][:, None]
+        shares = values["scaled_area_shares"][..., self.places]  # (draws, normals, areas)
+        means = values["scaled_means"][:, None]  # (draws, 1, normals)
         mean = (means @ shares)[:, 0]
-        square = ((means**2 + values["scaled_sds"][:, None] ** 2) @ shares)[:, 0]
+        mean_square = ((means**2 + values["scaled_sds"][:, None] ** 2) @ shares)[:, 0]
         sd = np.sqrt(values["unit"])[:, None] * self.root_multiplier
         adjustment = replace(
             adjustment,
             error_mean=adjustment.error_mean + sd * mean_scale * mean,
-            error_scale=adjustment.error_scale * mean_square_scale * (square - mean**2),
+            error_scale=adjustment.error_scale * mean_square_scale * (mean_square - mean**2),
         )
         if not self.clustered:
             return adjustment
         return replace(adjustment, cluster_scale=values["scaled_cluster_stretch"][:, self.places])
 
     def new_effect_kinds(self, kinds: list[EffectKind], values: Values) -> list[EffectKind]:
-        """Stand in for the stretch, an inverse gamma of mean 1, by its means between some quantiles."""
+        """Stand in for the stretch, an inverse gamma of mean 1, by its means between some quantiles.
+
+        It is (a − 1) / G for G ~ Gamma(a), with a = ν / 2. So its partial mean over a range of G is the probability of
+        that range under Gamma(a − 1).
+        """
         if not self.flat:
             return kinds
         gamma_shape = STRETCH_DF / 2
         shares = np.diff(_STRETCH_EDGES)
-        partial_means = np.diff(special.gammaincc(gamma_shape - 1, special.gammainccinv(gamma_shape, _STRETCH_EDGES)))
-        return [EffectKind(share, 0.0, mean / share) for share, mean in zip(shares, partial_means, strict=True)]
+        gamma_edges = special.gammainccinv(gamma_shape, _STRETCH_EDGES)
+        ratios = np.diff(special.gammaincc(gamma_shape - 1, gamma_edges)) / shares
+        return [EffectKind(share=share, shift=0.0, ratio=ratio) for share, ratio in zip(shares, ratios, strict=True)]
 
     def doubted_information(self, values: Values) -> float:
         """Return the mixture's Fisher information for a location, ∫ f'² / f, which is 1 for the standard normal.
 
-        A sharp peak in the errors pins an area's level down, but only if that area has the same peak.
+        It is the posterior mean, at the common shares. Errors with a sharp mode pin an area's level down, but only if
+        that area's errors have the same mode.
         """
-        grid = np.linspace(-8, 8, 321)
-        step = -(-len(values["unit"]) // 200)
-        shares, means, sds = (values[f"scaled_{name}"][::step, :, None] for name in ("shares", "means", "sds"))
-        terms = shares * np.exp(-(((grid - means) / sds) ** 2) / 2) / sds
-        density = terms.sum(axis=1) + 1e-300
-        slope = (terms * (grid - means) / sds**2).sum(axis=1)
-        return float(np.mean((slope**2 / density).sum(axis=1) / density.sum(axis=1)))
+        grid = _INFORMATION_GRID
+        kept = slice(None, None, math.ceil(len(values["unit"]) / _INFORMATION_DRAWS))
+        shares = values["scaled_shares"][kept, :, None]
+        means = values["scaled_means"][kept, :, None]
+        sds = values["scaled_sds"][kept, :, None]
+        terms = shares * np.exp(-(((grid - means) / sds) ** 2) / 2) / sds  # (draws, normals, grid)
+        density = terms.sum(axis=1) + TINY  # f, but for a factor
+        derivative = (terms * (grid - means) / sds**2).sum(axis=1)  # −f', but for the same factor
+        information = (derivative**2 / density).sum(axis=1) / density.sum(axis=1)
+        return float(np.mean(information))
+
+
+def _stretch(name: str, areas: Any) -> Any:
+    """Add a factor (ν − 2) / χ²(ν) for each area."""
+    import pymc as pm
+
+    return pm.InverseGamma(name, STRETCH_DF / 2, STRETCH_DF / 2 - 1, shape=areas)
 
 
 def _mixture(areas: Any) -> dict[str, Any]:
@@ -178,10 +214,10 @@ def _mixture(areas: Any) -> dict[str, Any]:
     variances = pm.InverseGamma("scaled_raw_variances", priors.VARIANCE_SHAPE, priors.VARIANCE_RATES)
     total = shares @ (variances + means**2)
     likeness = pm.LogNormal("scaled_likeness", priors.LOG_LIKENESS_MEAN, priors.LOG_LIKENESS_SD)
-    third = pm.Beta("scaled_thirds", likeness * wide, likeness * (1 - wide), shape=areas)
+    area_wide = pm.Beta("scaled_thirds", likeness * wide, likeness * (1 - wide), shape=areas)
     values = {
         "scaled_shares": shares,
-        "scaled_area_shares": pm.math.stack([(1 - third) * first, (1 - third) * (1 - first), third]),
+        "scaled_area_shares": pm.math.stack([(1 - area_wide) * first, (1 - area_wide) * (1 - first), area_wide]),
         "scaled_means": means / total**0.5,
         "scaled_sds": (variances / total) ** 0.5,
     }

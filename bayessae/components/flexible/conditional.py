@@ -9,6 +9,9 @@ coordinates, and then four for each area:
 - ξ and log E, for its wide share, which is Beta(a, b). Since Gamma(a) = Gamma(a + 1) U^(1/a), the share's logit is
   ℓ − E / a, where E is standard exponential and ℓ the logit of a Beta(a + 1, b). This takes out the long tail that
   the logit has when a is small. And ℓ = log((a + 1) / b) + ξ √(1 / (a + 1) + 1 / b), which makes ξ nearly standard.
+
+A name such as ``on_spread`` is the log density's derivative in that quantity. Arrays are shaped (chains, areas), or
+(chains, 1) for a common parameter.
 """
 
 from typing import NamedTuple
@@ -34,7 +37,8 @@ class Coordinates(NamedTuple):
     @classmethod
     def of(cls, point: Array) -> "Coordinates":
         by_area = point[:, common.SIZE :].reshape(len(point), len(cls._fields) - 1, -1)
-        return cls(point[:, : common.SIZE], *by_area.swapaxes(0, 1))
+        effect, scale, share, share_tail = by_area.swapaxes(0, 1)
+        return cls(common=point[:, : common.SIZE], effect=effect, scale=scale, share=share, share_tail=share_tail)
 
     @property
     def point(self) -> Array:
@@ -59,11 +63,23 @@ class Scales:
         return -(self.standard**2 / 2 + np.log(self._sharpening)).sum(axis=1)
 
     def derivatives(self, on_log_scale: Array) -> tuple[Array, Array]:
-        """Return the log posterior's in r and in τ, from the log-likelihood's in s."""
+        """Return the log posterior's derivatives in r and in τ, from the log-likelihood's in s.
+
+        At a fixed r, τ moves s = link v + τ z directly, and also moves z = r / k and the Jacobian −log k through k.
+        """
         on_standard = self._spread * on_log_scale - self.standard
-        log_sharpening_slope = 2 * self._spread * self._sizes / self._sharpening**2
-        on_spread = self.standard * on_log_scale - (on_standard * self.standard + 1) * log_sharpening_slope
+        through_sharpening = 2 * self._spread * self._sizes / self._sharpening**2  # d log k / dτ
+        on_spread = self.standard * on_log_scale - (on_standard * self.standard + 1) * through_sharpening
         return on_standard / self._sharpening, on_spread.sum(axis=1, keepdims=True)
+
+
+class ShareDerivatives(NamedTuple):
+    """The log posterior's derivatives in each area's ξ and log E, and in the common a and b."""
+
+    coordinate: Array
+    tail: Array
+    wide_count: Array
+    narrow_count: Array
 
 
 class Shares:
@@ -88,7 +104,8 @@ class Shares:
     @classmethod
     def drawn(cls, values: Common, shape: tuple[int, ...], rng: np.random.Generator) -> "Shares":
         """Draw from the prior, in which exp(ℓ) is Gamma(α) / Gamma(b)."""
-        alpha, b = values.wide_count + 1, values.narrow_count
+        alpha = values.wide_count + 1
+        b = values.narrow_count
         body = np.log(rng.standard_gamma(alpha, shape) / rng.standard_gamma(b, shape))
         coordinate = (body - np.log(alpha / b)) / np.sqrt(1 / alpha + 1 / b)
         return cls(coordinate, np.log(rng.standard_exponential(shape)), values)
@@ -98,9 +115,15 @@ class Shares:
         normaliser = np.log(self._sd) - special.betaln(self._alpha, self._b)
         return (body + normaliser + self.tail - self._exponential).sum(axis=1)
 
-    def derivatives(self, on_logit: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the log posterior's in ξ, log E, a and b, from the log-likelihood's in the logit."""
-        alpha, b, areas = self._alpha, self._b, on_logit.shape[1]
+    def derivatives(self, on_logit: Array) -> ShareDerivatives:
+        """Return the log posterior's derivatives, from the log-likelihood's in the logit ℓ − E / a.
+
+        a and b enter the beta density directly. They also move ℓ = centre + ξ √variance, through its centre log(α / b)
+        and its variance 1 / α + 1 / b.
+        """
+        alpha = self._alpha
+        b = self._b
+        areas = on_logit.shape[1]
         on_body = on_logit + alpha - (alpha + b) * np.exp(self._log_p)
         through_tail = on_logit * self._exponential / self._a
 
@@ -111,7 +134,9 @@ class Shares:
         on_a += (on_centre - on_variance / alpha) / alpha
         on_b = _total(self._log_complement) + areas * (digamma - special.digamma(b))
         on_b -= (on_centre + on_variance / b) / b
-        return self._sd * on_body, 1 - self._exponential - through_tail, on_a, on_b
+        return ShareDerivatives(
+            coordinate=self._sd * on_body, tail=1 - self._exponential - through_tail, wide_count=on_a, narrow_count=on_b
+        )
 
 
 def _total(by_area: Array) -> Array:
@@ -123,7 +148,7 @@ class FixedQuantities(NamedTuple):
 
     records: SortedRecords
     errors: Array  # sorted by area, and with the areas' effects
-    effect_sd: Array  # the unit of each effect's coordinate
+    effect_sd: Array  # an effect is this times its coordinate
     effect_precision: Array  # of that coordinate's prior
     unit_prior: UnitPrior
 
@@ -133,9 +158,11 @@ class Conditional:
 
     def __init__(self, given: FixedQuantities, point: Array) -> None:
         self._given = given
-        self._coordinates = coordinates = Coordinates.of(point)
+        coordinates = Coordinates.of(point)
+        self._coordinates = coordinates
         self._common = common.Linearised(coordinates.common, given.unit_prior)
-        self.common = values = self._common.values
+        values = self._common.values
+        self.common = values
         self._scales = Scales(coordinates.scale, values.spread, given.records.sizes)
         self._shares = Shares(coordinates.share, coordinates.share_tail, values)
         effect = given.effect_sd * coordinates.effect
@@ -147,28 +174,34 @@ class Conditional:
         self.likelihood = FlexibleLikelihood(given.records, given.errors, values, self.local)
 
     def log_density(self) -> Array:
+        """Return the log posterior of each chain's point, but for a constant."""
         effects = -(self._given.effect_precision * self._coordinates.effect**2).sum(axis=1) / 2
         log_prior = self.common.log_prior[:, 0] + effects + self._scales.log_prior() + self._shares.log_prior()
         return log_prior + self.likelihood.log_likelihood()
 
     def gradient(self) -> Array:
-        given, values = self._given, self.common
+        """Return the gradient of `log_density`, shaped as the point. By the link, an effect moves its log scale."""
+        given = self._given
         on_common, on_local = self.likelihood.derivatives()
         on_scale, on_spread = self._scales.derivatives(on_local.log_scale)
-        on_share, on_tail, on_wide_count, on_narrow_count = self._shares.derivatives(on_local.wide_logit)
-        on_effect = on_local.effect + values.link * on_local.log_scale
+        on_shares = self._shares.derivatives(on_local.wide_logit)
+        on_effect = on_local.effect + self.common.link * on_local.log_scale
         on_values = Common(
-            **on_common,
+            log_weights=on_common.log_weights,
+            means=on_common.means,
+            sds=on_common.sds,
+            log_scale=on_common.log_scale,
+            trends=on_common.trends,
             link=_total(self.local.effect * on_local.log_scale),
             spread=on_spread,
-            wide_count=on_wide_count,
-            narrow_count=on_narrow_count,
+            wide_count=on_shares.wide_count,
+            narrow_count=on_shares.narrow_count,
             log_prior=np.ones(on_spread.shape),
         )
         return Coordinates(
             common=self._common.gradient(on_values),
             effect=given.effect_sd * on_effect - given.effect_precision * self._coordinates.effect,
             scale=on_scale,
-            share=on_share,
-            share_tail=on_tail,
+            share=on_shares.coordinate,
+            share_tail=on_shares.tail,
         ).point

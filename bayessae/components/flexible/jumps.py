@@ -17,14 +17,17 @@ from bayessae.numerics.metropolis import accepted
 
 
 class _Moments(NamedTuple):
-    """Of u, in each chain and area."""
+    """The mean and the spread of the standardised error u, shaped (chains, areas)."""
 
     mean: Array
     log_spread: Array  # about log E |u|, which follows the best scale more closely than the SD does
 
 
 class Jumps:
-    """Given the common parameters the areas are independent, so one pass over the records serves them all."""
+    """Metropolis-Hastings jumps from a ``point``, each accepted or rejected area by area.
+
+    Given the common parameters the areas are independent, so one pass over the records serves them all.
+    """
 
     def __init__(self, given: FixedQuantities, point: Array) -> None:
         self._given = given
@@ -35,7 +38,7 @@ class Jumps:
         self._log_density = conditional.likelihood.by_area() + self._log_prior(self._local)
 
     def _log_prior(self, local: Local) -> Array:
-        """Return that of each area's effect and log scale. The share's cancels against its proposal."""
+        """Return the log prior of each area's effect and log scale. The share's cancels against its proposal."""
         effects = self._given.effect_precision * self._effect_coordinate(local) ** 2
         return -(effects + self._standard_scale(local) ** 2) / 2
 
@@ -47,6 +50,7 @@ class Jumps:
         return (local.log_scale - self._common.link * local.effect) / self._common.spread
 
     def _moments(self, wide_logit: Array) -> _Moments:
+        """Return E u = Σ share × mean, and log Σ share × √(mean² + sd²), at these logits of the wide shares."""
         first = common.first_share(self._coordinates.common)
         narrow = np.hstack([first, 1 - first])
         wide = special.expit(wide_logit)
@@ -54,21 +58,26 @@ class Jumps:
         def mixed(values: Array) -> Array:
             return (1 - wide) * np.vecdot(narrow, values[:, :2])[:, None] + wide * values[:, 2:]
 
-        means, sds = self._common.means, self._common.sds
+        means = self._common.means
+        sds = self._common.sds
         return _Moments(mean=mixed(means), log_spread=np.log(mixed(np.hypot(means, sds))))
 
     def jump(self, rng: np.random.Generator) -> None:
-        """Propose each share from its prior, and keep the mean and spread of the area's errors. The Jacobian is 1."""
-        values, old = self._common, self._local
+        """Propose each share from its prior, and keep the mean and spread of the area's errors. The Jacobian is 1.
+
+        So the log scale s makes up for the change in u's spread, and the effect for that in σ exp(s) E u.
+        """
+        given = self._given
+        values = self._common
+        old = self._local
         shares = Shares.drawn(values, old.effect.shape, rng)
-        before, after = self._moments(old.wide_logit), self._moments(shares.logit)
+        before = self._moments(old.wide_logit)
+        after = self._moments(shares.logit)
         log_scale = old.log_scale + before.log_spread - after.log_spread
         shift = np.exp(values.log_scale) * (np.exp(old.log_scale) * before.mean - np.exp(log_scale) * after.mean)
-        new = Local(old.effect + shift * (self._given.effect_sd > 0), log_scale, shares.logit)
+        new = Local(effect=old.effect + shift * (given.effect_sd > 0), log_scale=log_scale, wide_logit=shares.logit)
 
-        log_density = FlexibleLikelihood(
-            self._given.records, self._given.errors, values, new
-        ).by_area() + self._log_prior(new)
+        log_density = FlexibleLikelihood(given.records, given.errors, values, new).by_area() + self._log_prior(new)
         moved = accepted(log_density - self._log_density, rng)
         self._log_density = np.where(moved, log_density, self._log_density)
         self._local = Local(*np.where(moved, new, old))
@@ -79,6 +88,7 @@ class Jumps:
 
     @property
     def point(self) -> Array:
+        """The point after the jumps so far."""
         sharpening = scale_sharpening(self._common.spread, self._given.records.sizes)
         scale = self._standard_scale(self._local) * sharpening
         return self._coordinates._replace(effect=self._effect_coordinate(self._local), scale=scale).point

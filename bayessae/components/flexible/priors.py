@@ -1,4 +1,7 @@
-"""The priors of flexible errors, for PyMC and for the Gibbs sampler. Scales are in SDs of a first fit's residuals."""
+"""The priors of flexible errors, for PyMC and for the Gibbs sampler. Scales are in SDs of a first fit's residuals.
+
+All are judgements, and are the same for all data.
+"""
 
 import numpy as np
 

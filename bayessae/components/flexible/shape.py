@@ -13,13 +13,13 @@ from bayessae.numerics.chain_diagnostics import r_hat_and_effective_draws
 from bayessae.numerics.hamiltonian import Hamiltonian, HamiltonianTarget
 from bayessae.numerics.metropolis import accepted
 
+# These tune the sampler, and change no posterior. All are judgements, unless they say otherwise.
 _RECORDS_PER_JUMP = 80  # in the mean area: the more they are, the fewer jumps are accepted
 _MOST_JUMPS = 3
 _FIRST_LEAPFROGS = 8
-_LEAPFROGS = (8, 16)  # the least and the most in a sweep
-_WANTED_AUTOCORRELATION = (
-    3.5  # in sweeps: about that of the other parameters, which longer trajectories would not shorten
-)
+_LEAST_LEAPFROGS = 8  # in a sweep
+_MOST_LEAPFROGS = 16
+_WANTED_AUTOCORRELATION = 3.5  # in sweeps: about the other parameters', which longer trajectories would not shorten
 _GAIN_OF_PERSISTENCE = 2.0  # by which that time falls once the momentum is kept, as measured
 _ERROR_INFORMATION = 2.0  # roughly what a record says of its area's effect: the mass matrix makes up the difference
 _PRIOR_MASS = 10.0  # a first guess at the prior's curvature in a common coordinate
@@ -27,14 +27,21 @@ _AREA_MASS = 2.0  # and at the posterior's in one of an area's
 
 
 class Shape:
-    """It keeps the `Coordinates`, and beside them the `common` values and each area's ``log_scale``."""
+    """The sampler of the errors' parameters: two exact moves, some `Jumps`, and a step of Hamiltonian Monte Carlo.
+
+    Attributes:
+        common: the current values of the common parameters.
+        log_scale: each area's current s, shaped (chains, areas).
+    """
 
     def __init__(self, records: SortedRecords, setting: Setting) -> None:
         self._records = records
         self._unit_prior = setting.unit_prior
         self._rng = setting.rng
         zeros = np.zeros((setting.chains, len(records.sizes)))
-        self._coordinates = Coordinates(common.start(setting.chains), zeros, zeros, zeros, zeros)
+        self._coordinates = Coordinates(
+            common=common.start(setting.chains), effect=zeros, scale=zeros, share=zeros, share_tail=zeros
+        )
         self.common = common.at(self._coordinates.common, setting.unit_prior)
         self.log_scale = zeros
         self._wide_share = zeros + common.wide_share(self._coordinates.common)
@@ -57,7 +64,7 @@ class Shape:
             self._coordinates = self._coordinates._replace(common=common.in_order(self._coordinates.common))
         self._update_link(effects)
         self._update_level(effects)
-        given = self._given(errors, effects, effect_variance)
+        given = self._fixed_quantities(errors, effects, effect_variance)
 
         def density(point: Array) -> tuple[Array, Array]:
             conditional = Conditional(given, point)
@@ -76,7 +83,8 @@ class Shape:
         self._watch()
         return conditional.likelihood.draw_normals(self._rng)
 
-    def _given(self, errors: Array, effects: Array, effect_variance: Array) -> FixedQuantities:
+    def _fixed_quantities(self, errors: Array, effects: Array, effect_variance: Array) -> FixedQuantities:
+        """Scale each effect by its rough posterior SD √(V B), where B = 1 / (1 + information × V) for its prior's V."""
         records = self._records
         shrinkage = 1 / (1 + _ERROR_INFORMATION * records.sizes * effect_variance)
         return FixedQuantities(
@@ -114,8 +122,9 @@ class Shape:
         residuals = self.log_scale - self._link * effects
         shift = self._rng.normal(residuals.mean(axis=1, keepdims=True), self.common.spread / residuals.shape[1] ** 0.5)
         log_variance = self._coordinates.common[:, common.UNIT]
-        log_ratio = self._unit_prior(log_variance + 2 * shift)[1] - self._unit_prior(log_variance)[1]
-        shift *= accepted(log_ratio, self._rng)
+        _, proposed_log_prior = self._unit_prior(log_variance + 2 * shift)
+        _, log_prior = self._unit_prior(log_variance)
+        shift *= accepted(proposed_log_prior - log_prior, self._rng)
         self._coordinates.common[:, common.UNIT] += 2 * shift
         self.log_scale = self.log_scale - shift
 
@@ -130,13 +139,15 @@ class Shape:
 
         Along a ridge, the autocorrelation time falls with the square of that length.
         """
-        watched = np.stack(self._watched[len(self._watched) // 2 if self._warming else 0 :], axis=-1)
-        effective = np.nan_to_num(r_hat_and_effective_draws(watched)[1], nan=1).min()
+        first_kept = len(self._watched) // 2 if self._warming else 0
+        watched = np.stack(self._watched[first_kept:], axis=-1)  # (parameters, chains, sweeps)
+        _, effective_draws = r_hat_and_effective_draws(watched)
+        effective = np.nan_to_num(effective_draws, nan=1).min()
         autocorrelation = watched[0].size / effective
         if self._warming:
             autocorrelation /= _GAIN_OF_PERSISTENCE
         wanted = self._leapfrogs * np.sqrt(autocorrelation / _WANTED_AUTOCORRELATION)
-        self._leapfrogs = round(np.clip(wanted, *_LEAPFROGS))
+        self._leapfrogs = round(np.clip(wanted, _LEAST_LEAPFROGS, _MOST_LEAPFROGS))
         self._warming = False
         self._watched = []
 
@@ -145,6 +156,7 @@ class Shape:
         return common.shares(common.first_share(self._coordinates.common), common.wide_share(self._coordinates.common))
 
     def values(self) -> dict[str, Array]:
+        """Return the current values under PyMC's names. The areas' shares are shaped (chains, normals, areas)."""
         values = self.common
         first = np.broadcast_to(common.first_share(self._coordinates.common), self._wide_share.shape)
         return {

@@ -13,8 +13,20 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.metropolis import walked
 from bayessae.numerics.mixed_sums import gathering
 
+# Of the area variance's random walk, on the log scale. Both are judgements.
+_WALK_STEPS = 3  # in each sweep
+_WALK_WIDTH = 4  # over √areas
+
 
 class FlexibleStep(Step):
+    """The Gibbs step of flexible errors. In a ``flat`` model each area has one period, and so one effect.
+
+    Attributes:
+        shape: the sampler of the errors' parameters.
+        area_stretch, cluster_stretch: each area's factors on the variance of its effect, and of its clusters'. Both are
+            shaped (chains, areas).
+    """
+
     has_unit_variance = True
 
     def __init__(self, records: SortedRecords, flat: bool, cluster_area: Array, setting: Setting) -> None:
@@ -22,7 +34,7 @@ class FlexibleStep(Step):
         self.flat = flat
         self.rng = setting.rng
         areas = len(records.sizes)
-        self.by_area = gathering(cluster_area, areas, setting.cluster_power)
+        self.cluster_sums = gathering(cluster_area, areas, setting.cluster_power)
         self.area_stretch = np.ones((setting.chains, areas))
         self.cluster_stretch = np.ones((setting.chains, areas))
         self.effect_variance = np.zeros((setting.chains, areas))  # with the stretch; zero if areas have periods
@@ -32,7 +44,11 @@ class FlexibleStep(Step):
         return self.shape.values() | stretches
 
     def local_prior(self, prior: LocalPrior, point: Array, chain: Array) -> LocalPrior:
-        """An area's log scale is N(link × effect, spread²), and so is one more observation of its effect."""
+        """Condition each area's effect v ~ N(0, V), with V stretched, on its log scale s ~ N(link v, τ²).
+
+        With T = τ² + link² V, that gives v ~ N(link V s / T, V τ² / T), and s ~ N(0, T) enters the log density. This
+        component comes first, so the ``prior`` has a mean of zero.
+        """
         if not self.flat:
             return prior
         variance = prior.covariance[..., 0, 0] * self.area_stretch[chain]
@@ -48,6 +64,7 @@ class FlexibleStep(Step):
         )
 
     def update_given_effects(self, effects: Effects, prior: LocalPrior, point: Array) -> Effects:
+        """Move the area variance with the stretches integrated out, and then draw all the stretches."""
         if self.flat:
             squares = effects.local[..., 0] ** 2
             variance = prior.covariance[:, 0, 0, 0]
@@ -56,16 +73,19 @@ class FlexibleStep(Step):
             self.area_stretch = self._stretch(squares / variance[:, None], 1)
             self.effect_variance = variance[:, None] * self.area_stretch
         if effects.clusters.size:
-            squares = (self.by_area @ (effects.clusters.T**2 / effects.cluster_variance)).T
-            self.cluster_stretch = self._stretch(squares, self.by_area.sum(axis=1))
+            squares = (self.cluster_sums @ (effects.clusters.T**2 / effects.cluster_variance)).T
+            self.cluster_stretch = self._stretch(squares, self.cluster_sums.sum(axis=1))
         return effects
 
     def _stretch(self, squares: Array, count: Array | int) -> Array:
-        """Draw a stretch given so many standardised effects, with this sum of ``squares``."""
+        """Draw a stretch, (ν − 2 + S) / χ²(ν + count), given standardised effects with the sum of ``squares`` S."""
         return (STRETCH_DF - 2 + squares) / self.rng.chisquare(STRETCH_DF + count, squares.shape)
 
     def _move_variance(self, free: FreeVariance, squares: Array) -> Array:
-        """Move the area variance under Student's density. Given the stretches, it would be held back."""
+        """Move the area variance A under Student's density, Π_i A^(−1/2) (ν − 2 + v_i² / A)^(−(ν + 1) / 2).
+
+        Given the stretches, it would be held back. ``squares`` are the v_i², shaped (chains, areas).
+        """
         areas = squares.shape[1]
 
         def log_density(point: Array) -> Array:
@@ -73,9 +93,10 @@ class FlexibleStep(Step):
             kernel = (STRETCH_DF + 1) * np.log(STRETCH_DF - 2 + squares / variance[:, None]).sum(axis=1)
             return log_prior - (kernel + areas * np.log(variance)) / 2
 
-        for _ in range(3):
-            free.point[:] = walked(log_density, free.point, 4 / np.sqrt(areas), self.rng)
-        return free.prior.from_log_scale(free.point)[0]
+        for _ in range(_WALK_STEPS):
+            free.point[:] = walked(log_density, free.point, _WALK_WIDTH / np.sqrt(areas), self.rng)
+        variance, _ = free.prior.from_log_scale(free.point)
+        return variance
 
     def update_given_errors(self, errors: Array, effects: Array) -> ErrorMoments:
         linked = effects[..., 0] if self.flat else np.zeros(self.effect_variance.shape)
