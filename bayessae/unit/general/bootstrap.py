@@ -16,10 +16,10 @@ from bayessae.engines.unit.likelihood import LikelihoodMaximum, PlugInFit, Scale
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.mixed_solution import factors_of
 from bayessae.numerics.population_sums import Pieces, Predictor
-from bayessae.unit.general.links import Linked
+from bayessae.unit.general.links import LinkedModel
 
-_ROUNDS = 2  # in which a replicate's working model is renewed
-_JEFFREYS = 0.5  # is added to an audit's counts of right and of false links
+_ROUNDS = 2  # in which a replicate's working model is renewed, starting from the sample's: a judgement
+_JEFFREYS = 0.5  # Jeffreys's prior adds this to an audit's counts of right and of false links.
 
 
 class Replicate(NamedTuple):
@@ -29,53 +29,63 @@ class Replicate(NamedTuple):
     refit: PlugInFit
 
 
-class _Owners(NamedTuple):
-    """The slots' true chances, shaped (slots, records), and the slot whose outcome each record carries."""
+class _DrawnOwners(NamedTuple):
+    """The slots' true ``chances`` (slots, records), and the ``slot`` (records,) whose outcome each record carries."""
 
     chances: Array
     slot: Array
 
     def of(self, by_slot: Array) -> Array:
+        """Pick each record's owner's value from values shaped (slots, records)."""
         return by_slot[self.slot, np.arange(len(self.slot))]
 
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """``fit`` is that of the working model of any ``links``.
+    """Draws replicates of the sample and its population, at the estimated parameters.
 
-    With an ``audit``'s numbers of links checked and correct, each replicate has its own true λ.
+    Attributes:
+        fit: of the sample. Under false links it is that of their working model.
+        links: the model of any false links.
+        audit: the numbers of links checked and correct, shaped (2, blocks). With it, each replicate has its own true λ.
+        in_census: whether the sampled units are among the population's.
     """
 
     fit: PlugInFit
-    links: Linked | None = None
+    links: LinkedModel | None = None
     audit: Array | None = None
-    in_census: bool = True  # whether the sampled units are
+    in_census: bool = True
 
     def draw(self, rng: np.random.Generator) -> Replicate:
         """Draw a population and its sample from the fit, and fit the sample."""
-        observed, owners = self._observed, None if self.links is None else self._owners(self.links, rng)
-        drawn = [_new_effects(observed, maximum, rng) for maximum in self.fit.maxima]
-        units = self.fit.coupled([own.random_effects for own in drawn], from_prior=True)
-        outcomes, truths = [], []
+        observed = self._observed
+        owners = None if self.links is None else self._draw_owners(self.links, rng)
+        by_part = [_new_effects(observed, maximum, rng) for maximum in self.fit.maxima]
+        coupled = self.fit.coupled([effects.random_effects for effects in by_part], from_prior=True)
+
+        outcomes = []
+        truths = []
         for k, (outcome, maximum) in enumerate(zip(observed.outcomes, self.fit.maxima, strict=True)):
-            effects = drawn[k]._replace(random_effects=units[k])
-            linear, truth = _predictors(observed, maximum, effects)
+            effects = by_part[k]._replace(random_effects=coupled[k])
+            linear = _record_predictors(observed, maximum.part.outcome, effects)
+            truth = _population_predictor(observed, maximum, effects)
             if self.links is not None and owners is not None:
-                gap, displaced = _gaps(self.links, k, effects, owners, rng)
+                gap, displaced = _owner_gaps(self.links, k, effects, owners, rng)
                 linear = linear + outcome.scale * gap
                 truth = replace(truth, shift=truth.shift - outcome.scale * self._spread_over_rest(displaced))
-            outcomes.append(self._outcomes(outcome, linear, maximum.part.dispersion(maximum.values), owners, rng))
+            dispersion = maximum.part.dispersion(maximum.values)
+            outcomes.append(self._draw_outcomes(outcome, linear, dispersion, owners, rng))
             truths.append(truth)
-        return Replicate(truths, self._refit(outcomes))
+        return Replicate(truths=truths, refit=self._refit(outcomes))
 
     def errors_of_means(self, rng: np.random.Generator) -> Array:
-        """Return a replicate's area means, less their estimates."""
+        """Return a replicate's true area means less their estimates, shaped (areas,)."""
         truths, refit = self.draw(rng)
-        known = np.bincount(refit.hierarchy.cells, refit.hierarchy.census.y, len(self.fit.estimate))
-        true = self._true_pieces.with_known(known).totals(truths, rng)[0]
-        pieces = self.fit.prediction.pieces.with_known(known)
-        estimated = pieces.totals(refit.prediction.predictors(refit.sample, None), None)[0]
-        return (true - estimated)[0] / pieces.size
+        known_totals = np.bincount(refit.hierarchy.cells, refit.hierarchy.census.y, len(self.fit.estimate))
+        true_totals = self._true_pieces.with_known(known_totals).totals(truths, rng)[0]
+        pieces = self.fit.prediction.pieces.with_known(known_totals)
+        estimated_totals = pieces.totals(refit.prediction.predictors(refit.sample, None), None)[0]
+        return (true_totals - estimated_totals)[0] / pieces.size
 
     def displacement(self, fit: PlugInFit) -> Array | float:
         """Return the expected shift in the scaled predictor of each area's unsampled units, under a ``fit``.
@@ -84,7 +94,7 @@ class Bootstrap:
         """
         if self.links is None:
             return 0.0
-        slots = self.links.slots(0, fit.maxima[0].effects)
+        slots = self.links.slot_predictors(0, fit.maxima[0].effects)
         return self._spread_over_rest(slots[0] - (self.links.chances * slots).sum(axis=0))
 
     @cached_property
@@ -96,34 +106,40 @@ class Bootstrap:
 
     @cached_property
     def _true_pieces(self) -> Pieces:
+        """The unseen population, without the expected displacement that the estimates allow for."""
         prediction = self.fit.prediction
         return prediction.pieces if self.links is None else self._observed.pieces(prediction.typical)
 
     def _spread_over_rest(self, by_record: Array) -> Array:
-        cells, census = self.fit.hierarchy.cells, self.fit.hierarchy.census
+        """Return each area's total of these values over its number of unseen units, or zero where it has none."""
+        hierarchy = self.fit.hierarchy
+        census = hierarchy.census
         unseen = np.where((census.rest > 0) & self.in_census, census.rest * census.size, np.inf)
-        return np.bincount(cells, census.counts * by_record, len(unseen)) / unseen
+        return np.bincount(hierarchy.cells, census.counts * by_record, len(unseen)) / unseen
 
-    def _owners(self, links: Linked, rng: np.random.Generator) -> _Owners:
+    def _draw_owners(self, links: LinkedModel, rng: np.random.Generator) -> _DrawnOwners:
+        """Draw λ from any audit's beta posterior, and then each record's slot by inversion."""
         chances = links.chances
         if self.audit is not None:
             checked, correct = self.audit
             probability = rng.beta(correct + _JEFFREYS, checked - correct + _JEFFREYS)
             chances = links.chances_under(replace(links.component, probability=probability), {})
-        passed = rng.random(chances.shape[1]) > chances.cumsum(axis=0)
-        return _Owners(chances, np.minimum(passed.sum(axis=0), len(chances) - 1))
+        slots, records = chances.shape
+        passed = rng.random(records) > chances.cumsum(axis=0)
+        return _DrawnOwners(chances=chances, slot=np.minimum(passed.sum(axis=0), slots - 1))
 
-    def _outcomes(
-        self, outcome: Outcome, linear: Array, dispersion: Array, owners: _Owners | None, rng: np.random.Generator
+    def _draw_outcomes(
+        self, outcome: Outcome, linear: Array, dispersion: Array, owners: _DrawnOwners | None, rng: np.random.Generator
     ) -> Array:
         """Draw every record's outcome. A normal one has its owner's variance, and is kept times its own size."""
         if outcome.normal and self.links is not None and owners is not None:
             return outcome.size * rng.normal(linear, np.sqrt(dispersion * owners.of(self.links.multipliers)))
-        size = outcome.size if isinstance(outcome.records, slice) else np.ones(len(linear))
+        has_every_record = isinstance(outcome.records, slice)  # Only the amounts of a zero-inflated outcome do not.
+        size = outcome.size if has_every_record else np.ones(len(linear))
         return outcome.family.simulate(size, linear, dispersion, rng)
 
     def _refit(self, outcomes: Sequence[Array]) -> PlugInFit:
-        """The working model of false links depends on the coefficients, so it is estimated afresh too."""
+        """Fit drawn ``outcomes``. The working model of false links depends on the fit, so it is renewed too."""
         fit = self.fit
         sample = replace(fit.hierarchy, outcomes=self._observed.outcomes).observing(outcomes)
         if self.links is None:
@@ -134,41 +150,55 @@ class Bootstrap:
         return fit
 
 
-def _gaps(
-    links: Linked, part: int, effects: ScaledEffects, owners: _Owners, rng: np.random.Generator
+def _owner_gaps(
+    links: LinkedModel, part: int, effects: ScaledEffects, owners: _DrawnOwners, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Return each record's scaled η_owner − η_own, and what that takes from the unseen units' total."""
-    slots = links.slots(part, effects)
-    gaps = slots - slots[0]
-    gap = owners.of(gaps)
+    """Return each record's scaled gap g = η_owner − η_own, and what that takes from the unseen units' total.
+
+    An owner that is itself in the sample displaces no one, which lessens the variance of that total. So the second
+    result is E g + √(1 − f) (g − E g), for the sampled share f of the record's cell. Both are shaped (records,).
+    """
+    slots = links.slot_predictors(part, effects)
+    slot_gaps = slots - slots[0]
+    gap = owners.of(slot_gaps)
     if links.plain.outcomes[part].normal:  # Other families have candidates enough to leave their spread out.
         gap = rng.normal(gap, np.sqrt(owners.of(links.sources[part].variance)))
-
-    # An owner that is itself in the sample displaces no one, which lessens the variance of the total.
-    expected = (owners.chances * gaps).sum(axis=0)
+    expected = (owners.chances * slot_gaps).sum(axis=0)
     return gap, expected + np.sqrt(links.component.pool.outside) * (gap - expected)
 
 
 def _new_effects(hierarchy: Hierarchy, maximum: LikelihoodMaximum, rng: np.random.Generator) -> ScaledEffects:
-    """Draw the effects afresh, at the estimated variances and coefficients."""
-    part, solution = maximum.part, maximum.fitted.solution
+    """Draw one part's effects from their prior at the estimated variances, and keep the estimated coefficients."""
+    part = maximum.part
+    solution = maximum.fitted.solution
     spreads = solution.spreads
     dense = spreads.dense_sd * rng.standard_normal(spreads.dense_sd.shape)
     dense[:, : part.terms] = solution.dense[:, : part.terms, 0]
     prior = factors_of(part.design, spreads.precision, spreads.constraints)
-    units = spreads.sd * prior.solve(np.zeros((*spreads.sd.shape, 1)), rng)[..., 0]
+    random_effects = spreads.sd * prior.solve(np.zeros((*spreads.sd.shape, 1)), rng)[..., 0]
     clusters = np.sqrt(spreads.cluster) * rng.standard_normal((1, len(hierarchy.powers)))
-    return ScaledEffects(dense, units, clusters)
+    return ScaledEffects(dense=dense, random_effects=random_effects, clusters=clusters)
 
 
-def _predictors(hierarchy: Hierarchy, maximum: LikelihoodMaximum, scaled: ScaledEffects) -> tuple[Array, Predictor]:
-    """Return every record's own predictor, and the population's."""
-    part, outcome, spreads = maximum.part, maximum.part.outcome, maximum.fitted.solution.spreads
-    dense, units, clusters = scaled
+def _record_predictors(hierarchy: Hierarchy, outcome: Outcome, effects: ScaledEffects) -> Array:
+    """Return each record's own linear predictor on the link's scale, shaped (records,)."""
     x, z = hierarchy.designs
-    linear = x @ dense[0] + z @ units[0] + (0 if hierarchy.clusters is None else clusters[0, hierarchy.clusters])
-    shift = outcome.centre + outcome.scale * (hierarchy.census.own @ clusters.T).T
-    effects = outcome.scale * dense, outcome.scale * units
-    variances = outcome.scale**2 * spreads.cluster[:, None], part.dispersion(maximum.values)[:, None]
-    truth = Predictor(*effects, shift, outcome.scale * clusters[:, : hierarchy.census.named], *variances)
-    return outcome.centre + outcome.scale * linear, truth
+    linear = x @ effects.dense[0] + z @ effects.random_effects[0]
+    if hierarchy.clusters is not None:
+        linear = linear + effects.clusters[0, hierarchy.clusters]
+    return outcome.centre + outcome.scale * linear
+
+
+def _population_predictor(hierarchy: Hierarchy, maximum: LikelihoodMaximum, effects: ScaledEffects) -> Predictor:
+    """Return the unseen units' predictor on the link's scale. Some of them share the sampled clusters' effects."""
+    part = maximum.part
+    scale = part.outcome.scale
+    census = hierarchy.census
+    return Predictor(
+        dense=scale * effects.dense,
+        random_effects=scale * effects.random_effects,
+        shift=part.outcome.centre + scale * (census.own @ effects.clusters.T).T,
+        clusters=scale * effects.clusters[:, : census.named],
+        cluster_variance=scale**2 * maximum.fitted.solution.spreads.cluster[:, None],
+        dispersion=part.dispersion(maximum.values)[:, None],
+    )

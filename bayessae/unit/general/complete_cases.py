@@ -12,15 +12,16 @@ from bayessae.unit.inputs.records import Records
 from bayessae.unit.inputs.units import scale
 
 
-def fit_with_effects(records: Records, rows: Array, parts: UnitFeatures, complete: Array) -> CompleteCaseFit:
+def fit_with_effects(records: Records, rows: Array, features: UnitFeatures, complete: Array) -> CompleteCaseFit:
     """Fit the ``complete`` records by REML, without weights, and with every effect of the model.
 
     An effect that was left out would swell the unit variance, against which the error of imputing is weighed.
+    ``rows`` is the user's design over the population's table, and ``complete`` a mask shaped (records,).
     """
     records = replace(records, weights=None)
     population = records.population
     units = scale(records, population.by_area(population.cell_means(rows)))
-    hierarchy = read_multilevel(records, rows, parts, units).hierarchy.for_method(True)
+    hierarchy = read_multilevel(records, rows, features, units).hierarchy.for_method(True)
 
     (outcome,) = hierarchy.outcomes
     kept = np.flatnonzero(complete)

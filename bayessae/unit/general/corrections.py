@@ -20,30 +20,41 @@ from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.engines.unit.likelihood import LikelihoodMaximum
 from bayessae.engines.unit.working import Unread
 from bayessae.numerics.arrays import Array
-from bayessae.unit.general.links import Linked, PossibleOwners
+from bayessae.unit.general.links import LinkedModel, PossibleOwners
 from bayessae.unit.inputs.calibration import Calibration, calibrate
 from bayessae.unit.spec import UnitSpec
 
+# All three are judgements. A tolerance is for the change from one round to the next.
 _MOST_ROUNDS = 12
-_TOLERANCE = 0.02  # of a coefficient's standard error, in its change from one round to the next
-_VARIANCE_TOLERANCE = 0.01  # of the unit variance, in its change from one round to the next
+_TOLERANCE = 0.02  # for a coefficient, in standard errors
+_VARIANCE_TOLERANCE = 0.01  # for the unit variance, relative
 
 
 class Corrected(NamedTuple):
-    """``link_variance`` is what false links add to each normal outcome's scaled variance."""
+    """A working model, and what went into it.
+
+    Attributes:
+        hierarchy: the model to fit by likelihood.
+        calibration: the true covariates given their readings, if other surveys read any.
+        link_variance: what false links add to each normal outcome's scaled variance, shaped (records,).
+        share_variance: what estimated population shares add to the variance of each area's scaled mean.
+        links: the model of any false links.
+        owners: under false links, each part's possible owners.
+        warnings: of a working model that did not converge.
+    """
 
     hierarchy: Hierarchy
     calibration: Calibration | None = None
     link_variance: Array | None = None
-    share_variance: Array | float = 0.0  # what estimated population shares add to the areas' scaled means
-    converged: bool = True
-    links: Linked | None = None
-    owners: Sequence[PossibleOwners] | None = None  # by part
+    share_variance: Array | float = 0.0
+    links: LinkedModel | None = None
+    owners: Sequence[PossibleOwners] | None = None
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class _UnreadEffect(Effect):
-    """What the calibrated covariates miss of the true ones. Its design holds each area's SD."""
+    """What the calibrated covariates miss of the true ones: a standard normal effect, times each area's SD."""
 
     @property
     def parameters(self) -> list[Parameter]:
@@ -54,69 +65,102 @@ class _UnreadEffect(Effect):
 
 
 def corrected(spec: UnitSpec, restricted: bool) -> Corrected:
+    """Find the working model that its own fit, by REML if ``restricted`` or else by ML, would not change."""
     plain = spec.general.hierarchy.for_method(True)
-    latent = calibration = links = None
+    latent = None
+    calibration = None
     if spec.surveys is not None:
         latent = spec.surveys.component(plain)
         calibration = calibrate(spec.surveys, np.ones(len(plain.areas.labels), dtype=bool))
-        moved = (np.array(calibration.latent.mean) - latent.readings.values).T @ latent.to_slopes[0]
-        census = replace(plain.census, x=plain.census.x + moved[plain.census.cells])
-        plain = replace(plain, x=plain.x + moved[plain.cells], census=census)
+        plain = _with_calibrated_design(plain, latent, calibration)
+    links = None
     if Option.LINKS in spec.options and spec.links is not None:
-        links = Linked(plain, spec.links.at(spec.links.quality.probability).component(plain))
+        links = LinkedModel(plain, spec.links.at(spec.links.quality.probability).component(plain))
         plain = replace(plain, x=links.expected_x)
     if latent is None and links is None:
-        return Corrected(plain)
+        return Corrected(hierarchy=plain)
 
-    result, maxima = Corrected(plain, calibration), list[LikelihoodMaximum]()
-    for _ in range(_MOST_ROUNDS):
-        earlier, maxima = maxima, _maxima(result.hierarchy, restricted, maxima)
-        result = Corrected(plain, calibration, links=links)
+    def renewed(maxima: Sequence[LikelihoodMaximum]) -> Corrected:
+        """Return the working model at these fits of the last one."""
+        result = Corrected(hierarchy=plain, calibration=calibration, links=links)
         if links is not None:
             working = links.renewed(plain.outcomes, maxima)
             hierarchy = links.with_working(plain, working)
             result = result._replace(hierarchy=hierarchy, link_variance=working.link_variance, owners=working.owners)
         if latent is not None and calibration is not None:
             result = _with_unread(result, latent, calibration, maxima)
-        if earlier and all(map(_alike, earlier, maxima)):
+        return result
+
+    maxima = [LikelihoodMaximum(part, restricted) for part in plain.parts]
+    result = renewed(maxima)
+    for _ in range(1, _MOST_ROUNDS):
+        earlier = maxima
+        starts = [maximum.optimum.point for maximum in earlier]
+        parts = result.hierarchy.parts
+        maxima = [LikelihoodMaximum(part, restricted, start) for part, start in zip(parts, starts, strict=True)]
+        result = renewed(maxima)
+        failure = _failed_test(earlier, maxima)
+        if failure is None:
             return result
-    return result._replace(converged=False)
+    warning = (
+        "The working model of false links or other surveys did not converge, so the estimates may be wrong: after "
+        f"{_MOST_ROUNDS} rounds {failure}. Try fit('hb')."
+    )
+    return result._replace(warnings=(warning,))
 
 
-def _maxima(hierarchy: Hierarchy, restricted: bool, earlier: Sequence[LikelihoodMaximum]) -> list[LikelihoodMaximum]:
-    if not earlier:
-        return [LikelihoodMaximum(part, restricted) for part in hierarchy.parts]
-    return [
-        LikelihoodMaximum(part, restricted, one.optimum.point)
-        for part, one in zip(hierarchy.parts, earlier, strict=True)
-    ]
+def _with_calibrated_design(plain: Hierarchy, latent: LatentCovariates, calibration: Calibration) -> Hierarchy:
+    """Put E(x | readings) in place of each area's mean readings, in the designs of the sample and of the census."""
+    shift = (np.array(calibration.latent.mean) - latent.readings.values).T @ latent.to_slopes[0]  # (areas, terms)
+    census = replace(plain.census, x=plain.census.x + shift[plain.census.cells])
+    return replace(plain, x=plain.x + shift[plain.cells], census=census)
 
 
 def _coefficients(maximum: LikelihoodMaximum) -> Array:
+    """Return the scaled coefficients, shaped (1, terms)."""
     return maximum.fitted.solution.dense[:, : maximum.part.terms, 0]
 
 
-def _alike(one: LikelihoodMaximum, other: LikelihoodMaximum) -> bool:
-    se = np.sqrt(np.diag(other.fitted.solution.covariance[0])[: other.part.terms])
-    ratio = one.part.noise(one.values)[0] / other.part.noise(other.values)[0]
-    same_coefficients = (np.abs(_coefficients(one) - _coefficients(other)) < _TOLERANCE * se).all()
-    return bool(same_coefficients and abs(ratio - 1) < _VARIANCE_TOLERANCE)
+def _failed_test(earlier: Sequence[LikelihoodMaximum], later: Sequence[LikelihoodMaximum]) -> str | None:
+    """Say how two rounds' fits differ by more than the tolerances, or return None if they do not."""
+    for before, after in zip(earlier, later, strict=True):
+        se = np.sqrt(np.diag(after.fitted.solution.covariance[0])[: after.part.terms])
+        change = np.abs(_coefficients(before) - _coefficients(after))
+        if not (change < _TOLERANCE * se).all():
+            largest = (change / se).max()
+            return f"a coefficient still changed by {largest:.2g} standard errors, and the limit is {_TOLERANCE:g}"
+        variance_change = abs(before.part.noise(before.values)[0] / after.part.noise(after.values)[0] - 1)
+        if not variance_change < _VARIANCE_TOLERANCE:
+            return (
+                f"the unit variance still changed by {variance_change:.1%}, and the limit is {_VARIANCE_TOLERANCE:.0%}"
+            )
+    return None
 
 
 def _with_unread(
     result: Corrected, latent: LatentCovariates, calibration: Calibration, maxima: Sequence[LikelihoodMaximum]
 ) -> Corrected:
-    """Two parts share the effect's design, so it has the smaller of their SDs. An area variance takes up the rest."""
-    slopes = [_coefficients(one) @ to_slopes.T for one, to_slopes in zip(maxima, latent.to_slopes, strict=True)]
-    variances = [latent.term(own, calibration.latent).variance[0] for own in slopes]
-    of_sum = latent.term(slopes[0] + slopes[-1], calibration.latent).variance[0]
+    """Add what the readings miss, γ'(x − E x), as an area effect of the known variance γ' cov(x) γ.
+
+    Two parts share the effect's design, so it has the smaller of their SDs, and the other's area variance takes up the
+    rest. Their covariance γ₁' cov(x) γ₂ is half of what the variance of their sum has beyond their own.
+    """
+
+    def variance(slopes: Array) -> Array:
+        return latent.term(slopes, calibration.latent).variance[0]
+
+    by_part = zip(maxima, latent.to_slopes, strict=True)
+    part_slopes = [_coefficients(maximum) @ to_slopes.T for maximum, to_slopes in by_part]
+    variances = [variance(slopes) for slopes in part_slopes]
+    covariance = (variance(part_slopes[0] + part_slopes[-1]) - variances[0] - variances[-1]) / 2
     sd = np.sqrt(np.min(variances, axis=0))
-    unread = Unread(sd, covariance=(of_sum - variances[0] - variances[-1]) / 2)
-    effect = _UnreadEffect("unread", Shared(members(np.arange(len(sd)), sd), Independent(len(sd))))
+
+    areas = len(sd)
+    effect = _UnreadEffect("unread", Shared(members(np.arange(areas), sd), Independent(areas)))
     linking = result.hierarchy.linking
-    return result._replace(
-        hierarchy=replace(
-            result.hierarchy, linking=replace(linking, effects=(*linking.effects, effect)), unread=unread
-        ),
-        share_variance=latent.share_variance(_coefficients(maxima[0]))[0],
+    hierarchy = replace(
+        result.hierarchy,
+        linking=replace(linking, effects=(*linking.effects, effect)),
+        unread=Unread(sd=sd, covariance=covariance),
     )
+    return result._replace(hierarchy=hierarchy, share_variance=latent.share_variance(_coefficients(maxima[0]))[0])

@@ -1,9 +1,8 @@
-"""A model of units with all its parts."""
+"""A model of units with any effects and family, read into the `Hierarchy` that the engines fit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from bayessae.effects.from_formula import refuse_namesakes
 from bayessae.effects.linking import Linking
 from bayessae.effects.terms import Term
 from bayessae.engines.unit.hierarchy import Hierarchy, Outcome
-from bayessae.numerics.arrays import Array
+from bayessae.numerics.arrays import TINY, Array
 from bayessae.observations.families import NormalFamily
 from bayessae.results.parts import Areas, Combination
 from bayessae.targets import area_values
@@ -24,10 +23,22 @@ from bayessae.unit.inputs.records import Records
 from bayessae.unit.inputs.units import Units
 from bayessae.unit.inputs.weighting import Weighting, cluster_multiples, read_weighting
 
+_FAMILY_DETAILS: dict[str, dict[str, str]] = {
+    "normal": {},
+    "binomial": {"Family": "binomial; the parameters are on the logit scale"},
+    "poisson": {"Family": "Poisson; the parameters are on the log scale"},
+    "zero_inflated": {
+        "Family": "zero-inflated: gamma amounts on the log scale, and (nonzero:) the chance of one on the logit scale"
+    },
+}
+
 
 @dataclass(frozen=True)
 class UnitFeatures:
-    """What a model has beyond a regression, area effects and normal errors."""
+    """What a model has beyond a regression, area effects and normal errors.
+
+    ``terms`` are the formula's effects, such as (1 | g) and s(x). The others are the public arguments of those names.
+    """
 
     terms: Sequence[Term] = ()
     cluster: str | None = None
@@ -45,10 +56,9 @@ class UnitFeatures:
 
     @property
     def plain(self) -> bool:
-        keywords: list[Any] = [self.cluster, self.neighbours, self.time, self.parent]
-        return (
-            self.family == "normal" and not (self.terms or self.flexible) and all(value is None for value in keywords)
-        )
+        """Whether it has none of these."""
+        has_structure = any(value is not None for value in (self.cluster, self.neighbours, self.time, self.parent))
+        return self.family == "normal" and not (self.terms or self.flexible or has_structure)
 
     @property
     def each_may_be_a_cluster(self) -> bool:
@@ -57,12 +67,16 @@ class UnitFeatures:
 
     @property
     def columns(self) -> list[str]:
+        """Those that the ``terms`` use."""
         return [name for term in self.terms for name in (*term.groups, *term.columns)]
 
 
 @dataclass(frozen=True)
 class Multilevel:
-    """A normal outcome also has its ``units``, as the models with area effects alone see it."""
+    """A model without components, and the sample that it was read from.
+
+    A normal outcome also has its ``units``, as the models with area effects alone see it.
+    """
 
     hierarchy: Hierarchy
     records: Records
@@ -77,70 +91,90 @@ class Multilevel:
 
     @cached_property
     def sampled(self) -> Hierarchy:
-        """With its effects as hierarchical Bayes has them."""
+        """The hierarchy with its effects as hierarchical Bayes has them."""
         return self.hierarchy.for_method(False)
 
 
 def read_multilevel(
-    records: Records, rows: Array, parts: UnitFeatures, units: Units | None, doubts: Sequence[str] = ()
+    records: Records, rows: Array, features: UnitFeatures, units: Units | None, warnings: Sequence[str] = ()
 ) -> Multilevel:
-    """``rows`` is the design of the population's table."""
+    """Check the sample, and state its model.
+
+    ``rows`` is the user's design over the population's table. A normal outcome comes with its scaled ``units``, which
+    have been checked and carry their own warnings. Any other family has None, and these ``warnings``.
+    """
+    family = features.family
+    normal = units is not None
     rows = records.basis(rows)
-    population, family = records.population, parts.family
-    x = records.basis(records.matrix) if units is None else units.x
     if units is None:
-        outcomes.refuse_outcomes(records, family, parts.amount)
+        x = records.basis(records.matrix)
+        outcomes.refuse_outcomes(records, family, features.amount)
         outcomes.refuse_too_few(records, x)
-    clusters.refuse_unseen(records, parts.each_may_be_a_cluster)
-    amounts, weighting = records.amounts, read_weighting(records, x, family == "binomial")
-    means = population.by_area(population.cell_means(rows))
-    linking, by_row = read_effects(records, x, means, parts.terms, parts.neighbours, parts.parent, units is not None)
-    if units is None:
-        own = outcomes.read_outcomes(records, family, amounts.sample, weighting.within)
-        areas = read_areas(records, family, parts.amount)
     else:
-        own, areas = [_normal(units, weighting)], records.areas
-    refuse_namesakes([*linking.parameters, *own[0].family.parameters])
+        x = units.x
+    clusters.refuse_unseen(records, features.each_may_be_a_cluster)
+    amounts = records.amounts
+    weighting = read_weighting(records, x, family == "binomial")
+    area_x = records.population.by_area(records.population.cell_means(rows))
+    linking, by_row = read_effects(records, x, area_x, features.terms, features.neighbours, features.parent, normal)
+
+    if units is None:
+        observed = outcomes.read_outcomes(records, family, amounts.sample, weighting.within)
+        areas = read_areas(records, family, features.amount)
+    else:
+        observed = [_normal_outcome(units, weighting)]
+        areas = records.areas
+        warnings = units.warnings
+    refuse_namesakes([*linking.parameters, *observed[0].family.parameters])
+
     census = _census(records, rows, family, units, weighting)
     hierarchy = Hierarchy(
-        linking,
-        by_row,
-        records.design.names,
-        x,
-        records.codes,
-        records.clusters,
-        weighting.powers,
-        own,
-        census,
-        areas,
-        _combinations(linking, areas, parts),
-        _FAMILIES[family] | clusters.described(records, census.clusters is not None, amounts.finite),
+        linking=linking,
+        by_row=by_row,
+        terms=records.design.names,
+        x=x,
+        cells=records.codes,
+        clusters=records.clusters,
+        powers=weighting.powers,
+        outcomes=observed,
+        census=census,
+        areas=areas,
+        combinations=_combinations(linking, areas, features),
+        described=_FAMILY_DETAILS[family] | clusters.described(records, census.clusters is not None, amounts.finite),
     )
-    return Multilevel(hierarchy, records, units, doubts if units is None else units.warnings)
+    return Multilevel(hierarchy=hierarchy, records=records, units=units, warnings=warnings)
 
 
 def _census(records: Records, rows: Array, family: str, units: Units | None, weighting: Weighting) -> Census:
     """Return the population, with the part of it that the sample makes known."""
-    population, amounts, count = records.population, records.amounts, len(records.n)
-    areas = population.area[population.row_cells]
-    noise, multiplier = np.ones(count), np.ones(len(records.y))
+    population = records.population
+    amounts = records.amounts
+    row_area = population.area[population.row_cells]
     if units is not None and units.multipliers is not None:
-        noise, multiplier = units.multipliers.of_rest(units.power), units.multiplier
-    squares = np.bincount(records.codes, weighting.overall**2 * multiplier, count)
-    sums = np.bincount(records.codes, weighting.overall, count)
-    named = clusters.census_clusters(records, amounts.sample, amounts.population if amounts.finite else None)
-    multiples, cluster_sizes = np.ones(len(records.y)), None
+        record_multiplier = units.multiplier
+        unsampled_multiplier = units.multipliers.of_rest(units.power)
+    else:
+        record_multiplier = np.ones(len(records.y))
+        unsampled_multiplier = np.ones(len(records.n))
+
+    row_cluster = clusters.census_clusters(records, amounts.sample, amounts.population if amounts.finite else None)
+    multiples = np.ones(len(records.y))  # of its own cluster, that each record's weights make known
+    cluster_sizes = None
     if records.clusters is not None and records.weights is not None:
-        if named is not None:
-            cluster_sizes = clusters.sampled_cluster_sizes(records, named)
-        area_sizes = records.total_amount if named is None else np.bincount(areas, amounts.population)
-        multiples = cluster_multiples(records, cluster_sizes, area_sizes)[records.groups[0]]
+        if row_cluster is None:
+            area_sizes = records.total_amount
+        else:
+            cluster_sizes = clusters.sampled_cluster_sizes(records, row_cluster)
+            area_sizes = np.bincount(row_area, amounts.population)
+        record_group, _ = records.groups
+        multiples = cluster_multiples(records, cluster_sizes, area_sizes)[record_group]
+
     sample = Surveyed(
         cells=records.codes,
         clusters=records.clusters,
         size=amounts.sample,
         weights=weighting.overall,
-        noise=weighting.effect * squares / np.maximum(sums, 1e-300),
+        noise=_weighted_noise(records, weighting, record_multiplier),
         multiples=multiples,
         cluster_sizes=cluster_sizes,
     )
@@ -148,38 +182,51 @@ def _census(records: Records, rows: Array, family: str, units: Units | None, wei
     return Census(
         family=family,
         x=rows,
-        cells=areas,
-        clusters=named,
+        cells=row_area,
+        clusters=row_cluster,
         weight=amounts.population,
         finite=amounts.finite,
-        noise=noise,
+        noise=unsampled_multiplier,
         sample=sample,
         counts=counts,
         y=counts * records.y,
     )
 
 
-_FAMILIES: dict[str, dict[str, str]] = {
-    "normal": {},
-    "binomial": {"Family": "binomial; the parameters are on the logit scale"},
-    "poisson": {"Family": "Poisson; the parameters are on the log scale"},
-    "zero_inflated": {
-        "Family": "zero-inflated: gamma amounts on the log scale, and (nonzero:) the chance of one on the logit scale"
-    },
-}
+def _weighted_noise(records: Records, weighting: Weighting, multiplier: Array) -> Array:
+    """Return var(Σ w e) / (σ² Σ w) in each area: Σ w² k / Σ w for the multipliers k, times the weights' effect."""
+    areas = len(records.n)
+    squares = np.bincount(records.codes, weighting.overall**2 * multiplier, areas)
+    sums = np.bincount(records.codes, weighting.overall, areas)
+    return weighting.effect * squares / np.maximum(sums, TINY)
 
 
-def _normal(units: Units, weighting: Weighting) -> Outcome:
-    size, scale = 1 / units.multiplier, np.sqrt(units.unit_variance_scale) / units.scale
-    y = (units.centre + units.scale * units.y) * size
-    scaling = units.centre, units.scale, units.offset, units.to_terms
-    return Outcome("", NormalFamily(), slice(None), y, size, weighting.within, *scaling, scale, weighting.freed)
+def _normal_outcome(units: Units, weighting: Weighting) -> Outcome:
+    """State a normal outcome as the families do: a record's size is 1 / its multiplier, and y is kept times that."""
+    size = 1 / units.multiplier
+    return Outcome(
+        prefix="",
+        family=NormalFamily(),
+        records=slice(None),
+        y=(units.centre + units.scale * units.y) * size,
+        size=size,
+        weight=weighting.within,
+        centre=units.centre,
+        scale=units.scale,
+        offset=units.offset,
+        to_terms=units.to_terms,
+        dispersion_scale=np.sqrt(units.unit_variance_scale) / units.scale,
+        freed=weighting.freed,
+    )
 
 
-def _combinations(linking: Linking, areas: Areas, parts: UnitFeatures) -> dict[str, Combination]:
-    found, layout, size = {}, linking.layout, np.nan_to_num(np.asarray(areas.size), posinf=1)
-    if parts.time is not None:
-        found["changes"] = area_values.changes(areas.labels, 1)
-    if parts.parent is not None:
-        found["parents"] = area_values.parents(areas.labels, layout.table, parts.parent, layout.period, size)
-    return found
+def _combinations(linking: Linking, areas: Areas, features: UnitFeatures) -> dict[str, Combination]:
+    """Return the changes over time and the parents' means, where the model has them. Unknown sizes count alike."""
+    combinations = {}
+    if features.time is not None:
+        combinations["changes"] = area_values.changes(areas.labels, 1)
+    if features.parent is not None:
+        layout = linking.layout
+        size = np.nan_to_num(np.asarray(areas.size), posinf=1)
+        combinations["parents"] = area_values.parents(areas.labels, layout.table, features.parent, layout.period, size)
+    return combinations

@@ -20,13 +20,14 @@ from bayessae.engines.unit.fitting import fitter
 from bayessae.engines.unit.gibbs import run as gibbs
 from bayessae.engines.unit.graph import model as graph
 from bayessae.engines.unit.graph.model import Extra
-from bayessae.engines.unit.hierarchy import resolve
+from bayessae.engines.unit.hierarchy import Hierarchy, resolve
 from bayessae.engines.unit.likelihood import ScaledEffects
 from bayessae.engines.unit.unit_posterior import UnitPosterior
 from bayessae.numerics.arrays import Array
+from bayessae.numerics.marginals import Marginals
 from bayessae.results.parts import Adjusting, Estimation, Shrinkage
 from bayessae.unit.general.component_tables import with_component_tables
-from bayessae.unit.general.links import Linked
+from bayessae.unit.general.links import LinkedModel
 from bayessae.unit.general.log_link import log_link_warnings
 from bayessae.unit.general.outputs import cells, checking
 from bayessae.unit.general.residuals import LeftOutRecords
@@ -35,6 +36,7 @@ from bayessae.unit.spec import UnitSpec
 
 
 def blueprint(spec: UnitSpec, prior: PriorLike, extra: Extra | None) -> Blueprint:
+    """Return the model's PyMC graph, with the user's ``extra`` terms."""
     return graph.blueprint(spec.bayesian, resolve(spec.bayesian, prior), extra)
 
 
@@ -49,10 +51,14 @@ def fit(
     extra: Extra | None,
     plug_in: Callable[[], Array],
 ) -> Estimation:
-    """``plug_in`` gives the shrinkage of the same model's frequentist fit."""
+    """Draw by the route's fast engine, or by NUTS if that is asked for or the fast one gives up.
+
+    ``plug_in`` gives the shrinkage of the same model's frequentist fit.
+    """
     hierarchy = spec.bayesian
     priors = resolve(hierarchy, prior)
-    fast = None if Option.FLEXIBLE in spec.options and _bounds_unit_variance(priors[0]) else route.engine
+    needs_nuts = Option.FLEXIBLE in spec.options and _bounds_unit_variance(priors[0])
+    fast = None if needs_nuts else route.engine
     source: Run | IndependentDraws | None = None
     handed_over = ""
     if call.engine(engine, fast) != "nuts":
@@ -61,7 +67,7 @@ def fit(
         else:
             source = importance_sampling.source(hierarchy, priors, sampling)
         if source is None:
-            handed_over = f"; the {fast} engine could not vouch for its result"
+            handed_over = f"; the {fast} engine gave up, since it failed a test of its accuracy"
     if source is None:
         source = run_nuts(graph.blueprint(hierarchy, priors, extra), sampling)
     posterior = UnitPosterior(hierarchy, priors, source, sampling)
@@ -69,24 +75,28 @@ def fit(
 
 
 def _bounds_unit_variance(priors: Priors) -> bool:
-    """Flexible errors build the unit variance from several parameters, which their sampler cannot keep in bounds."""
+    """Say whether the unit variance, which is the last parameter, has a uniform prior.
+
+    Flexible errors build it from several parameters, which their sampler cannot keep in bounds.
+    """
     prior = priors.each[-1]
     return isinstance(prior, VariancePrior) and prior.distribution.family == "Uniform"
 
 
 def _left_out(posterior: UnitPosterior) -> list[LeftOutRecords]:
     """Fit each part at typical parameters. Under false links, fit their working model at the posterior's mean."""
-    hierarchy, links = posterior.hierarchy, posterior.hierarchy.links
+    hierarchy = posterior.hierarchy
+    links = hierarchy.links
     if not isinstance(links, FalseLinks):
-        each = zip(hierarchy.parts, posterior.prediction.central, posterior.typical, strict=True)
-        return [LeftOutRecords(part, fitted, values) for part, fitted, values in each]
+        by_part = zip(hierarchy.parts, posterior.prediction.central, posterior.typical, strict=True)
+        return [LeftOutRecords(part, fitted, values) for part, fitted, values in by_part]
 
     mean = Draws.read(hierarchy, {name: draws.mean(axis=0)[None] for name, draws in posterior.sample.items()})
-    effects = [
-        ScaledEffects(own.dense, own.random_effects, np.zeros((1, 0)) if own.clusters is None else own.clusters)
-        for own in mean.parts
-    ]
-    linked = Linked(hierarchy, links, {name: values[0] for name, values in mean.values.items()})
+    effects = []
+    for part_mean in mean.parts:
+        clusters = np.zeros((1, 0)) if part_mean.clusters is None else part_mean.clusters
+        effects.append(ScaledEffects(dense=part_mean.dense, random_effects=part_mean.random_effects, clusters=clusters))
+    linked = LinkedModel(hierarchy, links, {name: values[0] for name, values in mean.values.items()})
     working = linked.at(hierarchy.outcomes, effects)
     parts = []
     for k, part in enumerate(replace(hierarchy, outcomes=working.outcomes).parts):
@@ -95,23 +105,42 @@ def _left_out(posterior: UnitPosterior) -> list[LeftOutRecords]:
     return parts
 
 
-def _summarised(spec: UnitSpec, posterior: UnitPosterior, handed_over: str, plug_in: Callable[[], Array]) -> Estimation:
-    data, hierarchy, source = spec.general, posterior.hierarchy, posterior.source
+def _areas(posterior: UnitPosterior) -> tuple[Marginals, Array]:
+    """Return the posterior of the areas' means, and their mean shrinkage. An engine may have both without draws."""
+    source = posterior.source
     if isinstance(source, IndependentDraws) and source.summary is not None:
-        theta, shrinkage = source.summary
-    elif hierarchy.components:
-        theta, shrinkage = Drawn(posterior, "theta"), posterior.areas["shrinkage"].mean(axis=0)
-    else:
-        theta, shrinkage = Drawn(posterior, "theta"), posterior.prediction.shrinkage(posterior.sample).mean(axis=0)
+        return source.summary
+    theta = Drawn(posterior, "theta")
+    if posterior.hierarchy.components:
+        return theta, posterior.areas["shrinkage"].mean(axis=0)
+    return theta, posterior.prediction.shrinkage(posterior.sample).mean(axis=0)
 
+
+def _title(spec: UnitSpec, hierarchy: Hierarchy) -> str:
+    """Name the components. Other surveys are named only beside another."""
     features = [component.title for component in hierarchy.components if component.title]
     if features and spec.surveys is not None:
         features.append("other surveys")
-    if data.records.weights is not None:
+    if spec.general.records.weights is not None:
         features.append("survey weights")
-    priors = [words for one in posterior.priors for words in str(one).split("; ")]
-    priors += [component.priors for component in hierarchy.components if component.priors]
-    warnings = [*data.warnings, *(posterior.convergence.problems() if posterior.convergence else ())]
+    return f"hierarchical Bayes with {' and '.join(features)}" if features else "hierarchical Bayes"
+
+
+def _described_priors(posterior: UnitPosterior) -> str:
+    """List the priors of all parts and components, each once."""
+    described = [words for priors in posterior.priors for words in str(priors).split("; ")]
+    described += [component.priors for component in posterior.hierarchy.components if component.priors]
+    return "; ".join(dict.fromkeys(described))
+
+
+def _summarised(spec: UnitSpec, posterior: UnitPosterior, handed_over: str, plug_in: Callable[[], Array]) -> Estimation:
+    """Assemble the result. ``handed_over`` says why the fast engine gave way to NUTS, if it did."""
+    data = spec.general
+    hierarchy = posterior.hierarchy
+    theta, shrinkage = _areas(posterior)
+    warnings = list(data.warnings)
+    if posterior.convergence:
+        warnings += posterior.convergence.problems()
     if data.units is None:
         warnings += separation_warnings(data.records, hierarchy.census.family)
         warnings += log_link_warnings(data.records, posterior.prediction, posterior.sample, theta)
@@ -119,14 +148,14 @@ def _summarised(spec: UnitSpec, posterior: UnitPosterior, handed_over: str, plug
     residuals = posterior.unit_residuals if hierarchy.mixed else None
     checks, tables = checking(data, hierarchy, lambda: posterior.replicated, partial(_left_out, posterior), residuals)
     return Estimation(
-        title="hierarchical Bayes" + (f" with {' and '.join(features)}" if features else ""),
+        title=_title(spec, hierarchy),
         theta=theta,
         parameters=posterior.parameters(),
         shrinkage=Shrinkage(shrinkage, partial(Drawn, posterior, "shrinkage"), plug_in),
         checking=replace(checks, left_out_scores=lambda: posterior.replicated.left_out),
         details={
             **hierarchy.details,
-            "Priors": "; ".join(dict.fromkeys(priors)),
+            "Priors": _described_priors(posterior),
             "Engine": posterior.engine + handed_over,
         },
         warnings=warnings,

@@ -9,6 +9,7 @@ from bayessae.numerics.marginals import Marginals
 from bayessae.unit.inputs.outcomes import has_enough_amounts
 from bayessae.unit.inputs.records import Records
 
+# All but the width are judgements.
 _DRAWS = 40  # enough for the median of a mean over the whole sample
 _LEAST_EXCESS = 0.05  # relative
 _STANDARD_ERRORS = 2.0  # of the sample's mean. The model's mean moves with it, so their gap varies far less.
@@ -18,10 +19,13 @@ _MANY = 0.1  # of the sampled areas
 
 
 def log_link_warnings(records: Records, prediction: Prediction, sample: Sample, theta: Marginals | None) -> list[str]:
-    """``theta`` is the areas' posterior, if the fit has one."""
+    """Return the warnings of a Poisson or zero-inflated fit. ``theta`` is the areas' posterior, if it has one."""
     if prediction.hierarchy.census.family not in ("poisson", "zero_inflated"):
         return []
-    return [*_overshoot(records, prediction, sample), *([] if theta is None else _heavy_tails(records, theta))]
+    warnings = _overshoot(records, prediction, sample)
+    if theta is not None:
+        warnings += _heavy_tails(records, theta)
+    return warnings
 
 
 def _overshoot(records: Records, prediction: Prediction, sample: Sample) -> list[str]:
@@ -33,16 +37,20 @@ def _overshoot(records: Records, prediction: Prediction, sample: Sample) -> list
     hierarchy = prediction.hierarchy
     if records.clusters is None:
         return []
-    weights, amounts = hierarchy.census.sample.weights, records.amounts.sample
+    weights = hierarchy.census.sample.weights
+    area_amounts = np.bincount(records.codes, weights * records.amounts.sample, len(records.n))[records.n > 0]
+    total_amount = area_amounts.sum()
     step = max(1, len(sample["coefficients"]) // _DRAWS)
-    by_area = prediction.in_new_clusters({name: values[::step] for name, values in sample.items()})
-    area_amounts = np.bincount(records.codes, weights * amounts, len(records.n))[records.n > 0]
-    expected = np.median(by_area @ area_amounts) / area_amounts.sum()
-    observed = weights @ records.y / area_amounts.sum()
-    residuals = weights * (records.y - amounts * hierarchy.areas.direct[records.codes]) / area_amounts.sum()
+    area_means = prediction.in_new_clusters({name: values[::step] for name, values in sample.items()})
+    expected = np.median(area_means @ area_amounts) / total_amount
+    observed = weights @ records.y / total_amount
+
+    # The standard error of the observed mean, by linearisation, with the areas as strata and the clusters as PSUs.
+    residuals = weights * (records.y - records.amounts.sample * hierarchy.areas.direct[records.codes]) / total_amount
     by_cluster = np.bincount(records.clusters, residuals)
-    degrees = max(len(by_cluster) - len(np.unique(records.population.places[records.codes])), 1)
-    se = np.sqrt(by_cluster @ by_cluster * len(by_cluster) / degrees)
+    strata = len(np.unique(records.population.places[records.codes]))
+    df = max(len(by_cluster) - strata, 1)
+    se = np.sqrt(by_cluster @ by_cluster * len(by_cluster) / df)
     if expected - observed <= max(_STANDARD_ERRORS * se, _LEAST_EXCESS * observed):
         return []
     return [
@@ -53,7 +61,7 @@ def _overshoot(records: Records, prediction: Prediction, sample: Sample) -> list
 
 
 def _remedy(records: Records, single: bool) -> str:
-    """``single`` says whether each cluster is one record."""
+    """Advise on cluster effects that are not normal. ``single`` says whether each cluster is one record."""
     if records.stated_amounts is not None:
         return "Add up each area's events and exposure, and try AreaCount with likelihood='negative_binomial'."
     if not single:
@@ -62,13 +70,16 @@ def _remedy(records: Records, single: bool) -> str:
 
 
 def _free_spread(records: Records) -> str:
+    """Suggest a family with a dispersion parameter."""
     family = "zero_inflated" if not records.y.all() and has_enough_amounts(records) else "normal"
     return f"family={family!r}, which estimates the outcome's spread"
 
 
 def overdispersion_remedy(records: Records, family: str) -> str:
     """Advise on outcomes that vary more than the ``family`` allows."""
-    advice = [] if records.clusters is not None else ["If the units were sampled in clusters, give the model cluster=."]
+    advice = []
+    if records.clusters is None:
+        advice.append("If the units were sampled in clusters, give the model cluster=.")
     if family == "poisson" and records.stated_amounts is None:
         advice.append(f"For counts that clump within units, try {_free_spread(records)}.")
     elif records.stated_amounts is not None and records.clusters is None:
@@ -77,7 +88,10 @@ def overdispersion_remedy(records: Records, family: str) -> str:
 
 
 def _heavy_tails(records: Records, theta: Marginals) -> list[str]:
-    """An unsampled area is skewed by its own effect, and one wild draw may inflate any. Many show a shared cause."""
+    """Warn if many sampled areas have a posterior SD far above what their 95% interval implies.
+
+    An unsampled area is skewed by its own effect, and one wild draw may inflate any. Many show a shared cause.
+    """
     lower, upper = theta.interval(0.95)
     inflated = (theta.se > _MOST_INFLATION * (upper - lower) / _WIDTH_IN_ERRORS) & (upper > lower)
     if inflated[records.n > 0].sum() < max(2, _MANY * np.count_nonzero(records.n)):

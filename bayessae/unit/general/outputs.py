@@ -25,7 +25,15 @@ def cells(
     seed: int,
     plugged: Callable[[], tuple[Sequence[Predictor], Array]] | None = None,
 ) -> LazyCells | None:
+    """Offer estimates for parts of areas, if the population has its own rows and no covariate was imputed.
+
+    ``drawn`` gives the draws of the parameters and effects, and their prediction. For a likelihood fit, ``plugged``
+    gives each part's estimated predictor, and draws of the true area means. Neither is called until the cells are
+    wanted.
+    """
+
     def make() -> Cells:
+        """Join the draws to the census's rows."""
         prediction, sample = drawn()
         blocks = partial(prediction.blocks, sample, seed)
         return cells_of(
@@ -59,15 +67,20 @@ def checking(
     left_out: Callable[[], Sequence[LeftOutRecords]],
     residuals: Callable[[], tuple[Array, Array]] | None = None,
 ) -> tuple[Checking, Mapping[str, Callable[[], Any]]]:
+    """Return the checks of the areas and the units, and the units' tables. Each is computed when it is first wanted.
+
+    A normal outcome's units are checked by their leave-one-out scores. Where its errors are a mixture, ``residuals``
+    gives each unit's regression value and normal score in their place.
+    """
     regression = cache(lambda: replicated().regression(*data.records.area_design))
     if data.units is None:
-        own = OutcomeResiduals(hierarchy, data.records, left_out)
-        tables = {"units": own.table, "calibration": lambda: own.calibration.copy()}
-        return Checking(regression, own_checks=own.checks), tables
+        by_family = OutcomeResiduals(hierarchy, data.records, left_out)
+        tables = {"units": by_family.table, "calibration": lambda: by_family.calibration.copy()}
+        return Checking(regression, own_checks=by_family.checks), tables
 
-    def compute() -> tuple[Array, Array]:
+    def left_out_residuals() -> tuple[Array, Array]:
         (part,) = left_out()
         return part.regression, part.scores
 
-    units = UnitResiduals(data.units, residuals or compute, data.heavy_tails)
-    return Checking(regression, own_checks=units.checks), {"units": units.table}
+    normal = UnitResiduals(data.units, residuals or left_out_residuals, data.heavy_tails)
+    return Checking(regression, own_checks=normal.checks), {"units": normal.table}
