@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 import bayessae as sae
 from bayessae.numerics import huber
-from bayessae.unit.classical.robust import mquantile
+from bayessae.unit.classical.robust import constrained, em, mquantile, quantile_lines
 from bayessae.unit.classical.robust.em import N2
 from bayessae.unit.classical.robust.reblup import NestedErrorReblup
 from tests.support import simulations as s
@@ -221,3 +221,18 @@ def test_unsampled_areas_keep_the_outliers_mean_in_their_error(method):
 def test_area_specific_mse_warns_in_small_samples():
     with pytest.warns(sae.FitWarning, match="'ccst' is too small"):
         s.linked(np.random.default_rng(0), 30)[0].fit("mquantile", mse="ccst")
+
+
+@pytest.mark.parametrize(("method", "module"), [("em", em), ("mquantile", quantile_lines)])
+def test_a_fit_that_does_not_converge_gives_its_last_change_and_the_limit(method, module, monkeypatch):
+    _, model = contaminated("mixture" if method == "em" else "normal")
+    monkeypatch.setattr(module, "_MOST_STEPS", 2)
+    with pytest.warns(sae.FitWarning, match=r"after 2 steps .* still changed by \d.*, and the limit is \d"):
+        model.fit(method)
+
+
+def test_a_constrained_fit_that_does_not_converge_is_refused(monkeypatch):
+    fit = crops("corn37").fit("mquantile")
+    monkeypatch.setattr(constrained, "_MOST_STEPS", 2)
+    with pytest.raises(sae.InputError, match=r"after 2 steps .* still changed by \d.*, and the limit is 1e-09"):
+        fit.benchmark(mean=125.0, method="constrained")
