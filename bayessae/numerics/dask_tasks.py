@@ -14,10 +14,10 @@ def active_client() -> Any:
         return None
     try:
         distributed.get_worker()
-    except ValueError:
+    except ValueError:  # This is no worker.
         try:
             return distributed.default_client()
-        except ValueError:
+        except ValueError:  # There is no client.
             return None
     return None
 
@@ -32,10 +32,11 @@ def each[T](function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], local:
         yield from (function(*task) for task in tasks)
         return
     waiting: deque[Any] = deque()
-    most = 2 * max(sum(client.nthreads().values()), 1) + 1
+    threads = max(sum(client.nthreads().values()), 1)
+    most_waiting = 2 * threads + 1  # Each thread has a task to run, and one to follow it.
     for task in tasks:
         waiting.append(client.submit(_Call(function, task), pure=False, key=f"bayessae-{uuid4().hex}"))
-        if len(waiting) >= most:
+        if len(waiting) >= most_waiting:
             yield waiting.popleft().result()
     while waiting:
         yield waiting.popleft().result()
@@ -45,7 +46,8 @@ class _Call:
     """Hides the arguments from Dask, which would search them for keys of its own."""
 
     def __init__(self, function: Callable[..., Any], task: tuple[Any, ...]) -> None:
-        self.function, self.task = function, task
+        self.function = function
+        self.task = task
 
     def __call__(self) -> Any:
         return self.function(*self.task)

@@ -12,6 +12,7 @@ import numpy as np
 
 from bayessae.numerics.arrays import Array
 
+# These are all judgements.
 _FIRST_STEP_SIZE = 0.25
 _TARGET_ACCEPTANCE = 0.8
 _STEP_SIZE_GAIN = 0.35  # the change in the log step size, for each unit of acceptance beyond the target
@@ -31,7 +32,10 @@ class HamiltonianTarget(NamedTuple):
 
 
 class Hamiltonian:
-    """The mass matrix is dense in the first ``dense`` parameters, and diagonal in the rest. ``mass`` is a first guess.
+    """A sampler that keeps each chain's momentum, and tunes a step size and a mass matrix for all chains.
+
+    The mass matrix is dense in the first ``dense`` parameters, and diagonal in the rest. ``mass`` is a first guess at
+    its diagonal, shaped (parameters,).
 
     A leapfrog step Δx changes the gradient by Δg ≈ −H Δx, for the curvature H. So the mass M is fitted to
     M (Σ Δx Δx') M = Σ Δg Δg'. Unlike the draws' covariance, this is right before the chains have converged.
@@ -48,7 +52,11 @@ class Hamiltonian:
         self._fit_mass()
 
     def _fit_mass(self) -> None:
-        """Find the symmetric root of M⁻¹."""
+        """Find the symmetric root of M⁻¹.
+
+        With X = Σ Δx Δx' and G = Σ Δg Δg', M X M = G has the solution M⁻¹ = G^(−½) (G^½ X G^½)^½ G^(−½). On the
+        diagonal, that is √(X / G).
+        """
         root = _power(self._changes.dense, 1 / 2)
         inverse_root = np.linalg.inv(root)
         inverse_mass = inverse_root @ _power(root @ self._moves.dense @ root, 1 / 2) @ inverse_root
@@ -56,19 +64,26 @@ class Hamiltonian:
         self._diagonal_root = (self._moves.diagonal / self._changes.diagonal) ** (1 / 4)
 
     def _times_root(self, vectors: Array) -> Array:
+        """Multiply vectors shaped (chains, parameters) by M^(−½)."""
         result = vectors * self._diagonal_root
         result[:, : self._dense] = vectors[:, : self._dense] @ self._dense_root
         return result
 
     def step(self, target: HamiltonianTarget, start: Array, leapfrogs: int, tune: bool) -> Array:
-        """Return each chain's next point. To ``tune`` the step size and the mass is for warming up only."""
+        """Return each chain's next point after ``start``, shaped (chains, parameters).
+
+        With the whitened momentum p, the energy is p'p / 2 − log density. A leapfrog step of size ε adds ε M^(−½) p to
+        the point, between two half steps that each add ε M^(−½) gradient / 2 to p. To ``tune`` the step size and the
+        mass is for warming up only.
+        """
         size = self._step_size * self._rng.uniform(*_JITTER, (len(start), 1))
         persistence = 0.0 if tune else _PERSISTENCE  # Far from the mode, a chain gathers momentum that it must lose.
         refreshed = persistence * self._momentum + np.sqrt(1 - persistence**2) * self._rng.standard_normal(start.shape)
         log_density, gradient = target.density(start)
         first_energy = (refreshed**2).sum(axis=1) / 2 - log_density
 
-        points, gradients = [start], [gradient]
+        points = [start]
+        gradients = [gradient]
         momentum = refreshed + size / 2 * self._times_root(gradient)
         for _ in range(leapfrogs - 1):
             points.append(points[-1] + size * self._times_root(momentum))
@@ -87,14 +102,14 @@ class Hamiltonian:
         return np.where(accepted, end, start)
 
     def _accepted(self, log_ratio: Array) -> Array:
-        """Accept if |u| is below the ratio of the densities, and then keep the slice's height, |u| × density."""
+        """Accept if |u| is below the ratio of the densities, and then rescale u so that |u| × density is unchanged."""
         self._uniform = (self._uniform + _DRIFT + 1) % 2 - 1
         accepted = np.log(np.abs(self._uniform)) < log_ratio
         self._uniform[accepted] *= np.exp(-log_ratio[accepted])
         return accepted
 
     def _tune(self, points: Array, gradients: Array, log_ratio: Array) -> None:
-        """Learn from trajectories shaped (steps, chains, parameters)."""
+        """Adapt the step size and the mass to trajectories shaped (steps, chains, parameters)."""
         acceptance = np.exp(np.minimum(log_ratio, 0)).mean()
         self._step_size *= np.exp(_STEP_SIZE_GAIN * (acceptance - _TARGET_ACCEPTANCE))
         stable = log_ratio > -_DIVERGENCE
@@ -112,6 +127,7 @@ class _Squares:
         self.dense = np.diag(diagonal[:dense])
 
     def add(self, vectors: Array) -> None:
+        """Fade the sum, and add the outer products of vectors shaped (..., parameters)."""
         vectors = vectors.reshape(-1, vectors.shape[-1])
         first = vectors[:, : len(self.dense)]
         self.diagonal = _MEMORY * self.diagonal + (vectors**2).sum(axis=0)

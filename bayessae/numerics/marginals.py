@@ -8,11 +8,19 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from bayessae.numerics.arrays import Array, blocks, interpolate
+from bayessae.numerics.arrays import TINY, Array, blocks, interpolate
+
+_ROUNDING = 1e-12  # A weight, or an SD beside its quantity's scale, counts as zero below this.
+_MOST_NEWTON_STEPS = 100
+_NEWTON_TOLERANCE = 1e-5  # in SDs, of the last step. The error that is left is about its square.
+_BISECTION_TOLERANCE = 1e-10  # in SDs, of the bracket's width
 
 
 class Marginals(Protocol):
-    """Point estimates of several quantities, their standard errors, and equal-tailed intervals at any level."""
+    """Point estimates of several quantities, their standard errors, and equal-tailed intervals at any level.
+
+    Each array is shaped (quantities,).
+    """
 
     @property
     def estimate(self) -> Array: ...
@@ -53,7 +61,7 @@ class Custom:
 
 
 def mapped(values: Marginals, function: Callable[[Array], Array], se: Array) -> Marginals:
-    """Pass estimates and interval ends through an increasing function."""
+    """Pass estimates and interval ends through an increasing function. The caller gives the new ``se``."""
 
     def bounds(level: float) -> tuple[Array, Array]:
         lower, upper = values.interval(level)
@@ -63,6 +71,8 @@ def mapped(values: Marginals, function: Callable[[Array], Array], se: Array) -> 
 
 
 def taken(values: Marginals, places: Array) -> Marginals:
+    """Pick the quantities at some ``places``."""
+
     def bounds(level: float) -> tuple[Array, Array]:
         lower, upper = values.interval(level)
         return lower[places], upper[places]
@@ -70,21 +80,24 @@ def taken(values: Marginals, places: Array) -> Marginals:
     return Custom(values.estimate[places], values.se[places], bounds)
 
 
-def either(first: Array, one: Marginals, other: Marginals) -> Marginals:
-    """Take the quantities marked ``first`` from the one, and the rest from the other."""
+def either(marked: Array, first: Marginals, second: Marginals) -> Marginals:
+    """Take the ``marked`` quantities from the ``first``, and the rest from the ``second``."""
 
     def bounds(level: float) -> tuple[Array, Array]:
-        lower, upper = np.where(first, one.interval(level), other.interval(level))
+        lower, upper = np.where(marked, first.interval(level), second.interval(level))
         return lower, upper
 
-    return Custom(np.where(first, one.estimate, other.estimate), np.where(first, one.se, other.se), bounds)
+    estimate = np.where(marked, first.estimate, second.estimate)
+    return Custom(estimate, np.where(marked, first.se, second.se), bounds)
 
 
-def rescaled(values: Marginals, centre: Array | float, unit: Array | float) -> Marginals:
-    return mapped(values, lambda value: centre + unit * value, unit * values.se)
+def rescaled(values: Marginals, centre: Array | float, scale: Array | float) -> Marginals:
+    """Return those of centre + scale × value, for a positive ``scale``."""
+    return mapped(values, lambda value: centre + scale * value, scale * values.se)
 
 
 def clipped(values: Marginals, lower: Array | float, upper: Array | float) -> Marginals:
+    """Keep estimates and interval ends within bounds. The SEs stay as they are."""
     return mapped(values, lambda value: np.clip(value, lower, upper), values.se)
 
 
@@ -111,13 +124,22 @@ class Empirical:
         return list(blocks(self.draws.shape[1], len(self.draws))) or [slice(0)]
 
     def interval(self, level: float) -> tuple[Array, Array]:
-        columns = (np.sort(self.draws[:, rows].T.copy()) for rows in self._blocks)  # Sorting first is faster.
-        lower, upper = np.hstack([interpolate(np.linspace(0, 1, len(self.draws)), c.T, tails(level)) for c in columns])
+        """Interpolate between the order statistics, as `np.quantile` does. Sorting first is faster."""
+        probabilities = np.linspace(0, 1, len(self.draws))
+        ends = []
+        for rows in self._blocks:
+            ordered = np.sort(self.draws[:, rows].T.copy()).T
+            ends.append(interpolate(probabilities, ordered, tails(level)))
+        lower, upper = np.hstack(ends)
         return lower, upper
 
 
 def around(estimate: Array, truths: Array) -> Marginals:
-    """Give estimates the errors and intervals of draws that lie around them as the true values would."""
+    """Give estimates the errors and intervals of draws that lie around them as the true values would.
+
+    ``truths`` is shaped (draws, quantities). The SE is their root mean squared distance from the ``estimate``, and the
+    interval is theirs, widened if need be to hold it.
+    """
     drawn = Empirical(truths)
 
     def bounds(level: float) -> tuple[Array, Array]:
@@ -125,7 +147,7 @@ def around(estimate: Array, truths: Array) -> Marginals:
         return np.minimum(lower, estimate), np.maximum(upper, estimate)
 
     se = np.hypot(drawn.se, drawn.estimate - estimate)
-    return Custom(estimate, se * (se > 1e-12 * np.abs(estimate)), bounds)
+    return Custom(estimate, se * (se > _ROUNDING * np.abs(estimate)), bounds)
 
 
 class NormalMixture:
@@ -136,48 +158,59 @@ class NormalMixture:
     """
 
     def __init__(self, weights: Array, components: Callable[[slice], tuple[Array, Array]], size: int) -> None:
-        self.weights, self.components = weights, components
+        self.weights = weights
+        self.components = components
         self.estimate: Array = np.empty(size)
         self.se: Array = np.empty(size)
         for rows in blocks(size, len(weights)):
             mean, variance = components(rows)
-            self.estimate[rows] = mean[0] + weights @ (mean - mean[0])
+            self.estimate[rows] = mean[0] + weights @ (mean - mean[0])  # exact if all the means are equal
             self.se[rows] = np.sqrt(weights @ (variance + (mean - self.estimate[rows]) ** 2))
 
     def interval(self, level: float) -> tuple[Array, Array]:
-        bounds = np.tile(self.estimate, (2, 1))
-        heavy = self.weights > 1e-12
+        """Return the mixtures' own quantiles. An upper one is minus the lower one of the mirrored mixture."""
+        lower, upper = np.tile(self.estimate, (2, 1))
+        heavy = self.weights > _ROUNDING
+        weights = self.weights[heavy]
+        probability = 0.5 - level / 2
         for rows in blocks(len(self.estimate), len(self.weights)):
             uncertain = self.se[rows] > 0
-            mean, variance = (part[heavy][:, uncertain] for part in self.components(rows))
-            centre, scale = self.estimate[rows][uncertain], self.se[rows][uncertain]
-            mean, sd = (mean - centre) / scale, np.maximum(np.sqrt(variance) / scale, 1e-12)
-            for side, sign in enumerate((1, -1)):
-                quantile = _lower_quantile(self.weights[heavy], sign * mean, sd, 0.5 - level / 2)
-                bounds[side, rows][uncertain] += sign * scale * quantile
-        return bounds[0], bounds[1]
+            centre = self.estimate[rows][uncertain]
+            scale = self.se[rows][uncertain]
+            mean, variance = self.components(rows)
+            mean = (mean[heavy][:, uncertain] - centre) / scale
+            sd = np.maximum(np.sqrt(variance[heavy][:, uncertain]) / scale, _ROUNDING)
+            lower[rows][uncertain] += scale * _lower_quantile(weights, mean, sd, probability)
+            upper[rows][uncertain] -= scale * _lower_quantile(weights, -mean, sd, probability)
+        return lower, upper
 
 
 def _lower_quantile(weights: Array, mean: Array, sd: Array, probability: float) -> Array:
-    """Solve for a quantile of standardised mixtures by Newton's method, inside Cantelli's bounds."""
+    """Solve Σ_k w_k Φ((q − mean_k) / sd_k) = p for q, where ``mean`` and ``sd`` are shaped (weights, mixtures).
+
+    Each mixture has the mean 0 and the variance 1, so by Cantelli's inequality −√((1 − p) / p) ≤ q ≤ √(p / (1 − p)).
+    Newton's method gives way to bisection wherever it leaves that bracket, which shrinks at each step.
+    """
     low = np.full(mean.shape[1], -np.sqrt((1 - probability) / probability))
     high = np.full(mean.shape[1], np.sqrt(probability / (1 - probability)))
     value = np.full(mean.shape[1], special.ndtri(probability))
-    for _ in range(100):
+    for _ in range(_MOST_NEWTON_STEPS):
         z = (value - mean) / sd
         excess = weights @ special.ndtr(z) - probability
         density = weights @ (np.exp(-0.5 * z * z) / sd) / np.sqrt(2 * np.pi)
-        low, high = np.where(excess < 0, value, low), np.where(excess < 0, high, value)
-        step = excess / np.maximum(density, 1e-300)
+        low = np.where(excess < 0, value, low)
+        high = np.where(excess < 0, high, value)
+        step = excess / np.maximum(density, TINY)
         inside = (value - step >= low) & (value - step <= high)
         value = np.where(inside, value - step, (low + high) / 2)
-        if ((inside & (np.abs(step) < 1e-5)) | (high - low < 1e-10)).all():
+        converged = (inside & (np.abs(step) < _NEWTON_TOLERANCE)) | (high - low < _BISECTION_TOLERANCE)
+        if converged.all():
             break
     return value
 
 
 def pooled_score(log_weights: Array, scores: Array) -> Array:
-    """Average the probabilities behind normal ``scores`` down the first axis, and return that as a normal score."""
+    """Return Φ⁻¹(Σ_s w_s Φ(z_s)), for normal ``scores`` z and weights w that are normalised down the first axis."""
     side = np.where(scores.mean(axis=0) > 0, -1.0, 1.0)  # Work in the nearer tail, for precision.
     tail = (special.softmax(log_weights, axis=0) * special.ndtr(side * scores)).sum(axis=0)
-    return side * special.ndtri(np.clip(tail, 1e-300, 1 - 1e-16))
+    return side * special.ndtri(np.clip(tail, TINY, 1 - 1e-16))

@@ -13,11 +13,12 @@ from bayessae.numerics.maximisation import approximate_mode
 type LogDensity = Callable[[Array], Array]
 """Maps points shaped (chains, count, parameters) to (chains, count). It may be given the first chain alone."""
 
+# These are all judgements.
 _DF = 5  # of the proposal's tails
 _VAGUE_DF = 2  # for a vague variance, such as that of three periods, whose density falls as slowly as σ⁻²
 _VAGUE_SPREAD = 0.25  # the coefficient of variation of its fourth root, which is an SD of 1 in its logarithm
 _WIDENING = 1.15  # of the curvature's SDs: a skewed density reaches further than they say
-_LEAST_CURVATURE = 0.3
+_LEAST_CURVATURE = 0.3  # along any axis, so that a flat direction gets an SD of about 2
 _PERSISTENCE = (0.0, 0.0, 0.0, 0.8)  # One step in four stays near the current point, which frees it from a long tail.
 _WARY_PERSISTENCE = (0.0, 0.7)  # One in two does, where a chain must not stay long in a tail.
 _PRIOR_VISITS = 10  # for each parameter: how much the old proposal counts when a new one is fitted
@@ -26,15 +27,18 @@ _PRIOR_VISITS = 10  # for each parameter: how much the old proposal counts when 
 class Tries(NamedTuple):
     """Each chain's current point and then its tries, with the proposal's log density at each."""
 
-    points: Array
-    log_proposal: Array
+    points: Array  # (chains, 1 + tries, parameters)
+    log_proposal: Array  # (chains, 1 + tries)
 
 
 class Metropolis:
-    """The proposal is first matched to the mode's curvature, and then to the points visited.
+    """A sampler whose chains stand at ``points``, shaped (chains, parameters).
 
-    It is of the fourth roots of the variances whose logarithms ``logs`` marks, since those are nearly normal. Its
-    whitened coordinates are independent t variables, so one can reach far into its tail while the others stay put.
+    The proposal is first matched to the mode's curvature, and then to the points visited. A ``wary`` sampler stays near
+    its current point more often.
+
+    The proposal is of the fourth roots of the variances whose logarithms ``logs`` marks, since those are nearly normal.
+    Its whitened coordinates are independent t variables, so one can reach far into its tail while the others stay put.
 
     NumPy evaluates many small cases in about the time of one, so each chain makes several tries. One of them is picked
     by its weight w = density / proposal, and accepted with the chance Σ w / (Σ w − w_picked + w_current), where the
@@ -71,49 +75,61 @@ class Metropolis:
 
     def _match(self, mode: Array, covariance: Array) -> None:
         """Carry a normal approximation of the points to their roots, by the delta method."""
-        slopes = np.exp(self._warp.log_slopes(mode))
-        self._set(self._warp.forward(mode), covariance * np.outer(slopes, slopes))
+        derivatives = np.exp(self._warp.log_derivatives(mode))
+        self._set(self._warp.forward(mode), covariance * np.outer(derivatives, derivatives))
 
     def adapt(self) -> None:
         """Match the proposal to the mean and covariance of the points visited since `aim`."""
         visited = self._warp.forward(np.concatenate(self._visited))
         trust = len(visited) / (len(visited) + _PRIOR_VISITS * len(self._centre))
-        covariance = trust * np.atleast_2d(np.cov(visited.T)) + (1 - trust) * self._root @ self._root.T
+        covariance = trust * np.atleast_2d(np.cov(visited.T)) + (1 - trust) * self._cholesky @ self._cholesky.T
         self._set(visited.mean(axis=0), covariance)
 
     def _set(self, centre: Array, covariance: Array) -> None:
+        """Give the proposal this centre and scale matrix, on the scale of the roots."""
         self._centre = centre
-        self._root = np.linalg.cholesky(covariance)
-        self._whitener = linalg.solve_triangular(self._root, np.eye(len(centre)), lower=True)
+        self._cholesky = np.linalg.cholesky(covariance)
+        self._whitener = linalg.solve_triangular(self._cholesky, np.eye(len(centre)), lower=True)
         vague = self._warp.logs & (np.sqrt(np.diag(covariance)) > _VAGUE_SPREAD * centre)
         self._df = np.where(vague, _VAGUE_DF, _DF)
 
     def propose(self) -> Tries:
         """Draw tries that are exchangeable with the current point under the t distribution."""
-        rng, logs, df = self._rng, self._warp.logs, self._df
-        chains, size = self.points.shape
+        logs = self._warp.logs
+        df = self._df
         current = self.points.copy()
         current[:, logs] = np.exp(current[:, logs] / 4)
         current = ((current - self._centre) @ self._whitener.T)[:, None]
-        noise = rng.standard_normal((chains, self._tries, size))
-        persistence = self._persistence[rng.integers(len(self._persistence))]
-        if persistence == 0:
-            tries = noise * np.sqrt(df / rng.chisquare(df, noise.shape))
-        else:  # Given its scale the t is normal. One autoregressive step leads to a pivot, and another to each try.
-            squares = current**2
-            innovation = np.sqrt((1 - persistence**2) * (df + squares) / rng.chisquare(df + 1, squares.shape))
-            pivot = persistence * current + innovation * rng.standard_normal(current.shape)
-            tries = persistence * pivot + innovation * noise
-        standard = np.concatenate([current, tries], axis=1)
+        standard = np.concatenate([current, self._standard_tries(current)], axis=1)
         log_proposal = -np.log1p(standard**2 / df) @ (df + 1) / 2
-        points = self._centre + standard @ self._root.T
+        points = self._centre + standard @ self._cholesky.T
         roots = points[..., logs]
         points[..., logs] = 4 * np.log(np.abs(roots))
         log_proposal += points[..., logs].sum(axis=2) / 4  # the Jacobian
         return Tries(points, np.where((roots > 0).all(axis=2), log_proposal, np.inf))  # A negative root weighs nothing.
 
+    def _standard_tries(self, current: Array) -> Array:
+        """Draw whitened tries (chains, tries, parameters), given the whitened ``current`` (chains, 1, parameters).
+
+        They are independent of it, or persist: given z, a t variable's squared scale is s² = (ν + z²) / χ²(ν + 1), and
+        given that, z is N(0, s²). One autoregressive step under that normal leads to a pivot, and another to each try.
+        """
+        rng = self._rng
+        df = self._df
+        chains, size = self.points.shape
+        noise = rng.standard_normal((chains, self._tries, size))
+        persistence = self._persistence[rng.integers(len(self._persistence))]
+        if persistence == 0:
+            return noise * np.sqrt(df / rng.chisquare(df, noise.shape))
+        innovation_sd = np.sqrt((1 - persistence**2) * (df + current**2) / rng.chisquare(df + 1, current.shape))
+        pivot = persistence * current + innovation_sd * rng.standard_normal(current.shape)
+        return persistence * pivot + innovation_sd * noise
+
     def choose(self, tries: Tries, log_density: Array) -> Array:
-        """Move each chain, and return the position among its ``tries`` at which it now stands."""
+        """Move each chain, and return the position among its ``tries`` at which it now stands. Zero is a rejection.
+
+        ``log_density`` is the target's at their points, shaped (chains, 1 + tries).
+        """
         log_weights = np.where(np.isfinite(log_density), log_density - tries.log_proposal, -1e300)
         weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
         chains = np.arange(len(weights))
@@ -128,6 +144,7 @@ class Metropolis:
         return chosen
 
     def step(self, log_density: LogDensity) -> None:
+        """Propose, and move each chain."""
         tries = self.propose()
         self.choose(tries, log_density(tries.points))
 
@@ -138,6 +155,6 @@ def accepted(log_ratio: Array, rng: np.random.Generator) -> Array:
 
 
 def walked(log_density: Callable[[Array], Array], start: Array, step: Array | float, rng: np.random.Generator) -> Array:
-    """Take a step of a random walk in each of several independent scalars."""
+    """Take a random-walk Metropolis step, with the SD ``step``, in each of several independent scalars."""
     end = start + step * rng.standard_normal(start.shape)
     return np.where(accepted(log_density(end) - log_density(start), rng), end, start)

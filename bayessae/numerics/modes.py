@@ -20,11 +20,13 @@ from bayessae.numerics.maximisation import approximate_mode
 type LogDensity = Callable[[Array], Array]
 """Maps points, shaped (count, parameters), to values, shaped (count,)."""
 
+# These are all judgements.
 _NEAR = 2.5  # in SDs of a mode's normal approximation. A sampler or a Wald interval reaches this far unaided.
 _NEGLIGIBLE = 9.0  # A mode this much lower in log density has about 1e-4 of the mass.
 _WAYPOINTS = np.array([0.2, 0.4, 0.6, 0.8])  # where to look for a valley, on the way from a probe to a mode
 _FLAT = 0.1  # A smaller dip in log density is no valley.
 _PROFILE_STEPS = 5
+_LEAST_GAIN = 0.5  # in log density. After a step that gains less, a point is near enough to the profile.
 _STEP_LENGTHS = np.array([0.3, 1.0, 4.0])  # multiples of Newton's step, whose curvature is that of the known mode
 _LONGEST_STEP = 4.0  # in any one coordinate: a factor of 55 in a variance
 _DIFFERENCE = 0.01  # the step of the finite differences
@@ -41,17 +43,19 @@ class Probe(NamedTuple):
 class Mode:
     """A local maximum m of a log density, with ``curvature`` H, which is minus the Hessian there."""
 
-    point: Array
-    curvature: Array
+    point: Array  # (parameters,)
+    curvature: Array  # (parameters, parameters)
     log_density: float
 
     @classmethod
     def reached_from(cls, start: Array, log_density: LogDensity) -> Self:
+        """Find the mode that Newton's method reaches from ``start``."""
         point, curvature = approximate_mode(log_density, start)
         return cls(point, curvature, float(_finite(log_density(point[None]))[0]))
 
     @property
     def sd(self) -> Array:
+        """The SDs of the normal approximation N(m, H⁻¹), shaped (parameters,)."""
         return np.sqrt(np.diag(np.linalg.inv(self.curvature)))
 
     @property
@@ -68,13 +72,14 @@ class Mode:
 def all_modes(log_density: LogDensity, known: Mode, probes: Sequence[Probe]) -> list[Mode]:
     """Return the ``known`` mode and any others that the ``probes`` lead to, but for negligible ones."""
     sd = known.sd
-    far = [one for one in probes if abs(one.value - known.point[one.coordinate]) > _NEAR * sd[one.coordinate]]
+    far = [probe for probe in probes if abs(probe.value - known.point[probe.coordinate]) > _NEAR * sd[probe.coordinate]]
     if not far:
         return [known]
     log_density = partial(_where_solvable, log_density)
     points, values = profile(log_density, known, far)
     high = values > known.log_density - _NEGLIGIBLE
-    points, values = points[high], values[high]
+    points = points[high]
+    values = values[high]
     modes = [known]
     for index in np.argsort(-values):
         if any(_uphill(log_density, points[index], values[index], mode) for mode in modes):
@@ -104,13 +109,15 @@ def _uphill(log_density: LogDensity, point: Array, value: float, mode: Mode) -> 
     return bool((np.diff([value, *between, mode.log_density]) > -_FLAT).all())
 
 
-def _distinct(one: Mode, other: Mode) -> bool:
-    """Say whether either mode lies beyond the other's reach."""
-    return bool(max(one.squared_distance(other.point), other.squared_distance(one.point)) > _NEAR**2)
+def _distinct(first: Mode, second: Mode) -> bool:
+    """Say whether either mode lies far from the other, in the SDs of that other's normal approximation."""
+    return bool(max(first.squared_distance(second.point), second.squared_distance(first.point)) > _NEAR**2)
 
 
 def profile(log_density: LogDensity, known: Mode, probes: Sequence[Probe]) -> tuple[Array, Array]:
     """Maximise roughly over all but each probe's own coordinate. Return the points and their log densities.
+
+    Those are shaped (probes, parameters) and (probes,).
 
     All probes take their steps together. One is given up when it could not come near the mode at its present pace.
     """
@@ -129,7 +136,7 @@ def profile(log_density: LogDensity, known: Mode, probes: Sequence[Probe]) -> tu
         points[active[improved]] = trials[improved]
         values[active[improved]] = trial_values[improved]
         promising = values[active] + steps_left * np.maximum(gain, 0) > known.log_density - _NEGLIGIBLE
-        active = active[promising & (gain > 0.5)]
+        active = active[promising & (gain > _LEAST_GAIN)]
     return points, values
 
 
@@ -152,7 +159,8 @@ def _line_search(log_density: LogDensity, points: Array, directions: Array) -> t
     directions = directions / np.maximum(1, longest * _STEP_LENGTHS[-1] / _LONGEST_STEP)
     trials = points[:, None] + _STEP_LENGTHS[:, None] * directions[:, None]
     values = _finite(log_density(trials.reshape(-1, points.shape[1]))).reshape(len(points), -1)
-    rows, best = np.arange(len(points)), values.argmax(axis=1)
+    rows = np.arange(len(points))
+    best = values.argmax(axis=1)
     return trials[rows, best], values[rows, best]
 
 

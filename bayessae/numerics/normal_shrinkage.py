@@ -17,9 +17,10 @@ class TwoLevels:
 
     @property
     def shrinkage(self) -> Array:
+        """B = 1 / (1 + variance × precision), the weight of the prior mean. It is 1 in unsampled areas."""
         return 1 / (1 + self.variance * self.precision)
 
     def given(self, y: Array) -> tuple[Array, Array]:
-        """Return the mean and variance of θ given y."""
+        """Return the mean B × mean + (1 − B) y and the variance B × variance of θ given y. An unsampled y is NaN."""
         shrinkage = self.shrinkage
         return shrinkage * self.mean + (1 - shrinkage) * np.nan_to_num(y), shrinkage * self.variance

@@ -21,11 +21,12 @@ def separation(x: Array, at_lower: Array, at_upper: Array) -> Separation | None:
     """Look for a direction b along which the likelihood of a binomial or Poisson regression rises without end.
 
     That needs x'b ≤ 0 in the rows ``at_lower`` (no case), x'b ≥ 0 in those ``at_upper`` (nothing but cases), x'b = 0 in
-    the rest, and x'b ≠ 0 somewhere (Albert and Anderson, 1984). A linear program maximises Σ |x'b| with |x'b| ≤ 1.
+    the rest, and x'b ≠ 0 somewhere (Albert and Anderson, 1984). A linear program maximises Σ |x'b| with |x'b| ≤ 1,
+    so its maximum is zero without separation, and at least 1 with it. ``x`` is shaped (rows, terms).
     """
     at_bound = at_lower | at_upper
     inside = x[~at_bound]
-    free = linalg.null_space(inside.T @ inside, rcond=_TOLERANCE**2)
+    free = linalg.null_space(inside.T @ inside, rcond=_TOLERANCE**2)  # a basis of the b with x'b = 0 inside
     if free.shape[1] == 0:
         return None
     signed = np.where(at_upper[at_bound], 1, -1)[:, None] * (x[at_bound] @ free)

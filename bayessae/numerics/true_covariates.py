@@ -6,67 +6,87 @@ lists. Only arithmetic is used, so the same code serves real arrays, complex arr
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+
+_JITTER = 1e-14  # keeps a conditional variance above zero, where a covariate is known exactly
+
+
+class GivenReadings(NamedTuple):
+    """The true covariates given their readings, and the normal factors of the readings' likelihood."""
+
+    latent: "Latent"
+    means: list[Any]  # of each covariate's reading, given the earlier ones
+    variances: list[Any]
 
 
 @dataclass(frozen=True)
 class Latent:
-    """The normal distribution of each area's true covariates."""
+    """The normal distribution N(μ, Σ) of each area's true covariates x. Every entry broadcasts to (..., areas)."""
 
-    mean: Sequence[Any]
-    covariance: Sequence[Sequence[Any]]
+    mean: Sequence[Any]  # μ, with an entry for each covariate
+    covariance: Sequence[Sequence[Any]]  # Σ, by rows
 
     @classmethod
     def from_factor(cls, mean: Sequence[Any], factor: Sequence[Sequence[Any]]) -> "Latent":
-        """Take the covariance from the rows of its triangular ``factor``."""
-        return cls(mean, [[dot(one, other) for other in factor] for one in factor])
+        """Take Σ = L L', from the rows of its lower triangular ``factor`` L."""
+        return cls(mean, [[dot(row, other_row) for other_row in factor] for row in factor])
 
     def of_areas(self, rows: slice) -> "Latent":
-        return Latent([v[..., rows] for v in self.mean], [[v[..., rows] for v in row] for row in self.covariance])
+        mean = [entry[..., rows] for entry in self.mean]
+        covariance = [[entry[..., rows] for entry in row] for row in self.covariance]
+        return Latent(mean, covariance)
 
     def linear(self, slopes: Sequence[Any]) -> tuple[Any, Any]:
-        """Return the mean and variance of slopes'x."""
-        return dot(slopes, self.mean), dot(slopes, [dot(slopes, row) for row in self.covariance])
+        """Return the mean b'μ and the variance b'Σ b of b'x, for the ``slopes`` b."""
+        return dot(slopes, self.mean), dot(slopes, self._covariances_with(slopes))
+
+    def _covariances_with(self, slopes: Sequence[Any]) -> list[Any]:
+        """Return Σ b, the covariances of x with b'x."""
+        return [dot(slopes, row) for row in self.covariance]
 
     def at(self, noise: Sequence[Any]) -> list[Any]:
         """Turn standard normal ``noise`` into a draw, one covariate at a time given those before it."""
-        state, values = self, []
+        state = self
+        values = []
         for k, score in enumerate(noise):
-            variance = abs(state.covariance[k][k]) + 1e-14
+            variance = abs(state.covariance[k][k]) + _JITTER
             values.append(state.mean[k] + variance**0.5 * score)
             state = state.updated(state.covariance[k], values[k] - state.mean[k], 1 / variance)
         return values
 
-    def updated(self, links: Sequence[Any], residual: Any, precision: Any) -> "Latent":
-        """Condition on a normal ``residual`` of this ``precision``, whose covariances with x are ``links``."""
-        return Latent(
-            [mean + link * precision * residual for mean, link in zip(self.mean, links, strict=True)],
-            [
-                [value - one * other * precision for value, other in zip(row, links, strict=True)]
-                for row, one in zip(self.covariance, links, strict=True)
-            ],
-        )
+    def updated(self, covariances: Sequence[Any], residual: Any, precision: Any) -> "Latent":
+        """Condition on a normal ``residual`` r that has the ``precision`` p, and the ``covariances`` c with x.
 
-    def read(
-        self, readings: Sequence[Any], errors: Sequence[Any], seen: Sequence[Any]
-    ) -> tuple["Latent", list[Any], list[Any]]:
-        """Condition on each of the ``readings``. ``errors`` are their variances; ``seen`` is 0 where there is none.
-
-        Also return the mean and variance of each reading given the earlier ones, which make up their likelihood.
+        The mean becomes μ + c p r, and the covariance Σ − c c' p. A precision of zero changes nothing.
         """
-        state, means, variances = self, [], []
+        size = len(covariances)
+        mean = [self.mean[j] + covariances[j] * precision * residual for j in range(size)]
+        covariance = [
+            [self.covariance[j][k] - covariances[j] * covariances[k] * precision for k in range(size)]
+            for j in range(size)
+        ]
+        return Latent(mean, covariance)
+
+    def read(self, readings: Sequence[Any], errors: Sequence[Any], seen: Sequence[Any]) -> GivenReadings:
+        """Condition on each of the ``readings`` in turn. Reading k is x_k plus an independent normal error.
+
+        ``errors`` are the variances of those. ``seen`` is 1 where there is a reading, and 0 where there is none.
+        """
+        state = self
+        means = []
+        variances = []
         for k, (reading, error, present) in enumerate(zip(readings, errors, seen, strict=True)):
             means.append(state.mean[k])
             variances.append(state.covariance[k][k] + error)
             state = state.updated(state.covariance[k], reading - means[k], present / variances[k])
-        return state, means, variances
+        return GivenReadings(latent=state, means=means, variances=variances)
 
     def given_outcome(self, slopes: Sequence[Any], residual: Any, precision: Any) -> "Latent":
         """Condition on the ``residual`` of an outcome that is slopes'x plus noise. ``precision`` is the residual's."""
-        return self.updated([dot(slopes, row) for row in self.covariance], residual, precision)
+        return self.updated(self._covariances_with(slopes), residual, precision)
 
 
 def dot(left: Sequence[Any], right: Sequence[Any]) -> Any:
     """Return the inner product. A row of a triangular matrix may stop at its diagonal."""
-    terms = [one * other for one, other in zip(left, right, strict=False)]
+    terms = [a * b for a, b in zip(left, right, strict=False)]
     return sum(terms[1:], terms[0])
