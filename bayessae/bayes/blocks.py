@@ -15,7 +15,7 @@ from pytensor.link.numba.dispatch import numba_funcify
 
 from bayessae.numerics.arrays import Array
 
-_VERSION = 1  # Raise it whenever a function here changes: it keys the cache on disk.
+_VERSION = 2  # Raise it whenever a function here changes: it keys the cache on disk.
 
 
 def _register(op_type: type, function_of: Callable[[Any], Callable]) -> None:
@@ -32,34 +32,45 @@ def _register(op_type: type, function_of: Callable[[Any], Callable]) -> None:
 
 
 def _log_density(covariance: Array, residuals: Array) -> tuple[Array, Array, Array]:
-    """Sweep each matrix in place, which inverts it and gives its determinant."""
+    """Return the log density of N(0, V) at r for each block, and its gradients in V and in r.
+
+    Those are −(log |2π V| + r'V⁻¹r) / 2, then (V⁻¹r r'V⁻¹ − V⁻¹) / 2, and −V⁻¹r. Gauss-Jordan elimination inverts V in
+    place, and the product of its pivots is |V|. The results are NaN where V is not positive definite.
+    """
     count, size = residuals.shape
-    density, slope, solved = np.zeros(count), covariance.copy(), np.zeros((count, size))
-    for g in range(count):
-        a = slope[g]
+    log_density = np.zeros(count)
+    covariance_gradient = covariance.copy()
+    residual_gradient = np.zeros((count, size))
+    for block in range(count):
+        matrix = covariance_gradient[block]  # V, then V⁻¹, and at last the gradient
         for k in range(size):
-            density[g] -= 0.5 * np.log(2 * np.pi * a[k, k])
-            pivot = 1 / a[k, k] if a[k, k] > 0 else np.nan
-            a[k, k] = 1.0
+            pivot = matrix[k, k]
+            log_density[block] -= 0.5 * np.log(2 * np.pi * pivot)
+            inverse_pivot = 1 / pivot if pivot > 0 else np.nan
+            matrix[k, k] = 1.0
             for j in range(size):
-                a[k, j] *= pivot
+                matrix[k, j] *= inverse_pivot
             for i in range(size):
                 if i != k:
-                    factor, a[i, k] = a[i, k], 0.0
+                    factor = matrix[i, k]
+                    matrix[i, k] = 0.0
                     for j in range(size):
-                        a[i, j] -= factor * a[k, j]
+                        matrix[i, j] -= factor * matrix[k, j]
         for i in range(size):
             for j in range(size):
-                solved[g, i] -= a[i, j] * residuals[g, j]
-            density[g] += 0.5 * solved[g, i] * residuals[g, i]
+                residual_gradient[block, i] -= matrix[i, j] * residuals[block, j]
+            log_density[block] += 0.5 * residual_gradient[block, i] * residuals[block, i]
         for i in range(size):
             for j in range(size):
-                a[i, j] = 0.5 * (solved[g, i] * solved[g, j] - a[i, j])
-    return density, slope, solved
+                matrix[i, j] = 0.5 * (residual_gradient[block, i] * residual_gradient[block, j] - matrix[i, j])
+    return log_density, covariance_gradient, residual_gradient
 
 
 class BlockNormal(Op):
-    """Maps covariances (blocks, size, size) and residuals (blocks, size) to log densities and their two gradients."""
+    """Maps covariances (blocks, size, size) and residuals (blocks, size) to log densities and their two gradients.
+
+    Only the first output may be differentiated.
+    """
 
     __props__ = ()
 
@@ -71,74 +82,88 @@ class BlockNormal(Op):
             output[0] = value
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        return [cotangents[0][:, None, None] * outputs[1], cotangents[0][:, None] * outputs[2]]
+        _, covariance_gradient, residual_gradient = outputs
+        of_log_density = cotangents[0]
+        return [of_log_density[:, None, None] * covariance_gradient, of_log_density[:, None] * residual_gradient]
 
 
 _register(BlockNormal, lambda op: _log_density)
 
 
 def _inverse_root(matrices: Array) -> Array:
-    result, size = np.zeros(matrices.shape), matrices.shape[1]
-    row = np.empty(size)  # of the Cholesky factor
-    for g in range(len(matrices)):
-        root = result[g]
+    """Return R = L⁻¹ for each matrix A = L L', shaped (blocks, size, size), with L lower triangular.
+
+    Row i follows from the earlier rows. For j < i, L_ij = Σ_k R_jk A_ik. Then R_ii = (A_ii − Σ_j L_ij²)^(−½), and
+    R_ik = −R_ii Σ_j L_ij R_jk. It is NaN where A is not positive definite.
+    """
+    size = matrices.shape[1]
+    result = np.zeros(matrices.shape)
+    factor_row = np.empty(size)  # row i of L
+    for block in range(len(matrices)):
+        root = result[block]
         for i in range(size):
-            left = matrices[g, i, i]
+            pivot = matrices[block, i, i]
             for j in range(i):
-                row[j] = 0.0
+                factor_row[j] = 0.0
                 for k in range(j + 1):
-                    row[j] += root[j, k] * matrices[g, i, k]
-                left -= row[j] ** 2
-            root[i, i] = 1 / np.sqrt(left) if left > 0 else np.nan
+                    factor_row[j] += root[j, k] * matrices[block, i, k]
+                pivot -= factor_row[j] ** 2
+            root[i, i] = 1 / np.sqrt(pivot) if pivot > 0 else np.nan
             for j in range(i):
                 for k in range(j + 1):
-                    root[i, k] -= root[i, i] * row[j] * root[j, k]
+                    root[i, k] -= root[i, i] * factor_row[j] * root[j, k]
     return result
 
 
-def _inverse_root_slope(roots: Array, slopes: Array) -> Array:
-    """With R the root, return the symmetric part of −R' Φ(slopes R') R, where Φ is the lower half of a matrix."""
-    result, size = np.zeros(roots.shape), roots.shape[1]
-    row = np.empty(size)
-    for g in range(len(roots)):
-        root = roots[g]
+def _inverse_root_gradient(roots: Array, root_gradients: Array) -> Array:
+    """Turn a gradient G in R = `_inverse_root`(A) into that in A. All are shaped (blocks, size, size).
+
+    It is the symmetric part of −R' Φ(G R') R, where Φ keeps a matrix's lower triangle and halves its diagonal.
+    """
+    size = roots.shape[1]
+    result = np.zeros(roots.shape)
+    half_row = np.empty(size)  # row i of Φ(G R') R / 2
+    for block in range(len(roots)):
+        root = roots[block]
         for i in range(size):
-            row[:] = 0.0
+            half_row[:] = 0.0
             for j in range(i + 1):
-                entry = 0.0
+                entry = 0.0  # (G R')_ij
                 for k in range(j + 1):
-                    entry += slopes[g, i, k] * root[j, k]
+                    entry += root_gradients[block, i, k] * root[j, k]
                 for k in range(j + 1):
-                    row[k] += entry * root[j, k] * (0.25 if i == j else 0.5)
+                    half_row[k] += entry * root[j, k] * (0.25 if i == j else 0.5)
             for j in range(i + 1):
                 for k in range(i + 1):
-                    result[g, j, k] -= root[i, j] * row[k]
-                    result[g, k, j] -= root[i, j] * row[k]
+                    result[block, j, k] -= root[i, j] * half_row[k]
+                    result[block, k, j] -= root[i, j] * half_row[k]
     return result
 
 
 class _InverseRoot(Op):
-    """Maps matrices to the inverses of their lower Cholesky factors. The ``slope`` form is its gradient."""
+    """Maps matrices to the inverses of their lower Cholesky factors. With ``backward``, it is that map's pullback."""
 
-    __props__ = ("slope",)
+    __props__ = ("backward",)
 
-    def __init__(self, slope: bool) -> None:
-        self.slope = slope
+    def __init__(self, backward: bool) -> None:
+        self.backward = backward
 
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, list(map(pt.as_tensor_variable, inputs)), [pt.dtensor3()])
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
-        outputs[0][0] = _inverse_root_slope(*inputs) if self.slope else _inverse_root(*inputs)
+        outputs[0][0] = _inverse_root_gradient(*inputs) if self.backward else _inverse_root(*inputs)
 
-    def infer_shape(self, *given: Any) -> list[Any]:
-        return [given[-1][0]]
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        input_shapes = arguments[-1]
+        return [input_shapes[0]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        return [pt.specify_shape(_InverseRoot(True)(outputs[0], cotangents[0]), inputs[0].type.shape)]
+        gradient = _InverseRoot(backward=True)(outputs[0], cotangents[0])
+        return [pt.specify_shape(gradient, inputs[0].type.shape)]
 
 
-_register(_InverseRoot, lambda op: _inverse_root_slope if op.slope else _inverse_root)
+_register(_InverseRoot, lambda op: _inverse_root_gradient if op.backward else _inverse_root)
 
 
-inverse_root = _InverseRoot(False)
+inverse_root = _InverseRoot(backward=False)

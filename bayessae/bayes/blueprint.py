@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Additions:
-    """What one part of a model adds to its `Blueprint`. Users see the variables in ``shown``, with those dimensions."""
+    """What one part of a model adds to the fields of the same names in its `Blueprint`.
+
+    Users see the variables in ``shown``, with those dimensions.
+    """
 
     data: dict[str, Any] = field(default_factory=dict)
     keep: tuple[str, ...] = ()
@@ -26,12 +29,23 @@ class Additions:
 
 @dataclass(frozen=True)
 class Blueprint:
-    """``define(tensors, structure)`` adds the variables to the current PyMC model.
+    """The recipe for a PyMC model, and the numbers to build it with.
 
-    It must be a module-level function that takes every number from ``tensors``, the ``data`` wrapped in ``pm.Data``.
-    Two blueprints with equal `key` then differ in data alone. ``keep`` names the variables that a fit needs, and
-    ``start`` gives unconstrained starting values that are not zero. One that runs the user's code is not ``reusable``,
-    and also keeps the variables that are tagged as the user's.
+    Attributes
+    ----------
+    define
+        ``define(tensors, structure)`` adds the variables to the current PyMC model. It must be a module-level function
+        that takes every number from ``tensors``, which are the ``data`` wrapped in ``pm.Data``.
+    structure
+        Whatever decides the form of the graph.
+    data, dims, coords
+        The arrays by name, the dimensions of any of them, and the labels of the dimensions.
+    keep
+        The variables whose draws a fit needs.
+    start
+        Unconstrained starting values, for the variables that do not start at zero.
+    reusable
+        False if ``define`` runs the user's code. The variables that are tagged as the user's are then kept too.
     """
 
     define: Callable[[Mapping[str, Any], Any], None]
@@ -45,14 +59,18 @@ class Blueprint:
 
     @property
     def key(self) -> Hashable:
+        """Two blueprints with equal keys differ in data alone, and can share compiled code."""
         arrays = tuple((name, np.ndim(value), np.asarray(value).dtype.str) for name, value in self.data.items())
         return self.define, self.structure, self.keep, arrays
 
     def model(self) -> "pm.Model":
+        """Build a new PyMC model, with its own copy of the data."""
         find_room()
         import pymc as pm
 
         with pm.Model(coords=dict(self.coords)) as model:
-            tensors = {name: pm.Data(name, np.array(v), dims=self.dims.get(name)) for name, v in self.data.items()}
+            tensors = {
+                name: pm.Data(name, np.array(value), dims=self.dims.get(name)) for name, value in self.data.items()
+            }
             self.define(tensors, self.structure)
         return model

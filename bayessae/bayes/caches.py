@@ -38,20 +38,32 @@ def despite_damage[T](compile_code: Callable[[], T]) -> T:
     try:
         return compile_code()
     except (EOFError, pickle.UnpicklingError):
-        for path in (path for folder in _folders() for path in folder.rglob("*.nb[ic]")):
-            with suppress(OSError):
-                if not path.read_bytes().endswith(pickle.STOP):
-                    path.unlink()
+        _remove_truncated_files()
     try:
         return compile_code()
     except (EOFError, pickle.UnpicklingError) as error:
         raise InputError(f"A cache of compiled code is damaged. Delete the folders {listing(_folders())}.") from error
 
 
+def _remove_truncated_files() -> None:
+    """Remove those of Numba's index and code files that do not end as a pickle does."""
+    for folder in _folders():
+        for path in folder.rglob("*.nb[ic]"):
+            with suppress(OSError):
+                if not path.read_bytes().endswith(pickle.STOP):
+                    path.unlink()
+
+
 def _folders() -> list[Path]:
+    """Return the existing folders in which Numba may keep this package's code, or PyTensor's."""
     import numba
     import pytensor
     from numba.misc.appdirs import user_cache_dir
 
-    own = [numba.config.CACHE_DIR, user_cache_dir("numba", False), Path(__file__).parent / "__pycache__"]
-    return [Path(folder) for folder in (*own, pytensor.config.base_compiledir / "numba") if os.path.isdir(folder)]
+    candidates = [
+        numba.config.CACHE_DIR,
+        user_cache_dir("numba", False),
+        Path(__file__).parent / "__pycache__",
+        pytensor.config.base_compiledir / "numba",
+    ]
+    return [Path(folder) for folder in candidates if os.path.isdir(folder)]

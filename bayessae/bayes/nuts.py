@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -21,8 +21,30 @@ if TYPE_CHECKING:
 type Sample = dict[str, Array]
 """Draws by variable. The first axis runs over every draw of the first chain, then the second, and so on."""
 
+# The limits that Vehtari and others (2021) advise.
 LEAST_EFFECTIVE_DRAWS = 400
-_ATTEMPTS = ((0.9, 500), (0.99, 1000), (0.999, 1000))  # the target acceptance rate, and the tuning steps
+_MOST_R_HAT = 1.01
+
+# Judgements.
+_FALSE_ALARM_CHANCE = 0.005  # that sound chains fail on R-hat
+_DRAWS_PER_EFFECTIVE_DRAW = 4  # in a sound run
+_AMPLE_DRAWS = 5 * LEAST_EFFECTIVE_DRAWS  # With fewer in all, slow mixing leads to a warning and not to a longer run.
+_THINNING = 4  # the factor by which slow chains are run for longer
+_ROUNDING = 1e-12  # A quantity is constant if its range is below this share of its size.
+
+
+class _Attempt(NamedTuple):
+    """The settings of one run of NUTS. A higher target acceptance gives smaller steps."""
+
+    target_acceptance: float
+    tuning_steps: int
+
+
+_ATTEMPTS = (
+    _Attempt(target_acceptance=0.9, tuning_steps=500),
+    _Attempt(target_acceptance=0.99, tuning_steps=1000),
+    _Attempt(target_acceptance=0.999, tuning_steps=1000),
+)
 
 
 @dataclass(frozen=True)
@@ -39,16 +61,17 @@ class Sampling:
 class Convergence:
     """The worst R-hat and bulk effective sample size over the parameters, and NUTS's number of divergences."""
 
-    r_hat: float
+    r_hat: float  # NaN with one chain, or with stuck ones
     effective_draws: float
-    divergences: int | None
-    most_r_hat: float = 1.01
+    divergences: int | None  # None where the sampler has no such thing
+    most_r_hat: float = _MOST_R_HAT  # the limit for this run, which rises with the number of quantities
 
     def __str__(self) -> str:
         mixing = f"R-hat at most {self.r_hat:.3f}, at least {self.effective_draws:,.0f} effective draws"
         return mixing if self.divergences is None else f"{mixing}, {self.divergences} divergences"
 
     def problems(self) -> list[str]:
+        """Return a warning for each test that the run fails."""
         problems = []
         if self.divergences:
             problems.append(
@@ -74,14 +97,14 @@ class Convergence:
 
 @dataclass(frozen=True)
 class Run:
-    """The kept variables, the sampler's statistics (each chains × draws), and their verdict."""
+    """The result of running Markov chains."""
 
-    sample: Sample
-    statistics: dict[str, Array]
+    sample: Sample  # the kept variables
+    statistics: dict[str, Array]  # the sampler's own, each (chains, draws)
     convergence: Convergence
     dims: Mapping[str, tuple[str, ...]]  # of the user's own variables
-    coords: Mapping[str, Any]
-    sampler: str = "NUTS"
+    coords: Mapping[str, Any]  # the labels of those dimensions
+    sampler: str = "NUTS"  # or "Gibbs"
 
 
 def run_nuts(blueprint: Blueprint, sampling: Sampling) -> Run:
@@ -107,89 +130,114 @@ def run_nuts(blueprint: Blueprint, sampling: Sampling) -> Run:
 
 
 def _sample_with_restarts(target: "CompiledTarget | PublicTarget", sampling: Sampling) -> Run:
-    """Sample, and start again if that goes badly: with smaller steps after a divergence, and for longer if slow."""
+    """Sample, and start again with smaller steps if there was a divergence or the chains mixed slowly.
+
+    Slow chains are also run for longer and thinned, unless the caller asked for too few draws to meet the standard.
+    """
+    can_converge = sampling.chains > 1 and sampling.chains * sampling.draws >= _AMPLE_DRAWS
+    seeds = np.random.SeedSequence(sampling.seed).generate_state(len(_ATTEMPTS))
     thinning = 1
-    for attempt, (acceptance, tuning) in enumerate(_ATTEMPTS):
-        run = _sample(target, sampling, attempt, acceptance, tuning, thinning)
-        judged = run.convergence
-        enough = sampling.chains > 1 and sampling.chains * sampling.draws >= 5 * LEAST_EFFECTIVE_DRAWS
-        slow = (
-            enough
-            and thinning == 1
-            and (judged.effective_draws < LEAST_EFFECTIVE_DRAWS or judged.r_hat > judged.most_r_hat)
-        )
-        if not (slow or judged.divergences):
+    for attempt, seed in zip(_ATTEMPTS, seeds, strict=True):
+        run = _sample(target, sampling, attempt, int(seed), thinning)
+        convergence = run.convergence
+        slow = convergence.effective_draws < LEAST_EFFECTIVE_DRAWS or convergence.r_hat > convergence.most_r_hat
+        if slow and can_converge and thinning == 1:
+            thinning = _THINNING
+        elif not convergence.divergences:
             break
-        thinning = 4 if slow else thinning
     return run
 
 
 def _sample(
-    target: "CompiledTarget | PublicTarget",
-    sampling: Sampling,
-    attempt: int,
-    acceptance: float,
-    tuning: int,
-    thinning: int,
+    target: "CompiledTarget | PublicTarget", sampling: Sampling, attempt: _Attempt, seed: int, thinning: int
 ) -> Run:
+    """Run the chains once, and keep one draw in ``thinning``. Divergences are counted in all the draws."""
     import nutpie
 
+    length = sampling.draws * thinning
     trace = nutpie.sample(
         target.for_nutpie(),
-        draws=sampling.draws * thinning,
-        tune=tuning,
+        draws=length,
+        tune=attempt.tuning_steps,
         chains=sampling.chains,
-        seed=int(np.random.SeedSequence(sampling.seed).generate_state(attempt + 1)[attempt]),
-        target_accept=acceptance,
+        seed=seed,
+        target_accept=attempt.target_acceptance,
         save_warmup=False,
         progress_bar=sampling.progress,
     )
     log_density = trace["sample_stats"]["logp"].to_numpy()
-    if log_density.shape != (sampling.chains, sampling.draws * thinning) or np.isnan(log_density).any():
+    if log_density.shape != (sampling.chains, length) or np.isnan(log_density).any():
         raise KeyboardInterrupt  # nutpie swallows an interrupt and returns the unfinished chains.
+
     sample = target.variables(trace["posterior"].to_dataset().isel(draw=slice(None, None, thinning)))
     chains = {name: value.reshape(sampling.chains, sampling.draws, -1) for name, value in sample.items()}
-    statistics = {str(name): value.to_numpy() for name, value in trace["sample_stats"].items() if value.ndim == 2}
     for name in target.dims:  # The user's own variables may have fixed entries.
         chains[name] = chains[name][..., np.ptp(chains[name], axis=(0, 1)) != 0]
-    convergence = diagnose(chains, int(statistics["diverging"].sum()))
-    statistics = {name: value[:, ::thinning] for name, value in statistics.items()}
-    return Run(sample, statistics, convergence, target.dims, target.coords)
+    statistics = {str(name): value.to_numpy() for name, value in trace["sample_stats"].items() if value.ndim == 2}
+    return Run(
+        sample=sample,
+        statistics={name: value[:, ::thinning] for name, value in statistics.items()},
+        convergence=diagnose_nuts(chains, divergences=int(statistics["diverging"].sum())),
+        dims=target.dims,
+        coords=target.coords,
+    )
 
 
 def diagnose(chains: Mapping[str, Array], divergences: int | None) -> Convergence:
-    """Summarise arrays shaped (chains, draws, ...). ``divergences`` is None for the Gibbs sampler.
+    """Call `diagnose_nuts`, or for a sampler that has no ``divergences`` to count, `diagnose_gibbs`."""
+    return diagnose_gibbs(chains) if divergences is None else diagnose_nuts(chains, divergences)
 
-    Fixed zeros, as in a triangular matrix, are left out. Any other constant means that NUTS is stuck. The Gibbs sampler
-    is judged on the estimates too, and those of fully sampled areas are constant.
+
+def diagnose_nuts(chains: Mapping[str, Array], divergences: int) -> Convergence:
+    """Judge a run of NUTS, from arrays shaped (chains, draws, ...).
+
+    Fixed zeros, as in a triangular matrix, are left out. Any other constant means that the sampler is stuck.
     """
+    return _convergence(chains, divergences, constant_means_stuck=True)
+
+
+def diagnose_gibbs(chains: Mapping[str, Array]) -> Convergence:
+    """Judge a run of the Gibbs sampler, from arrays shaped (chains, draws, ...).
+
+    All constants are left out: it is judged on the estimates too, and those of fully sampled areas are constant.
+    """
+    return _convergence(chains, divergences=None, constant_means_stuck=False)
+
+
+def _convergence(chains: Mapping[str, Array], divergences: int | None, constant_means_stuck: bool) -> Convergence:
+    """Find the worst R-hat and bulk effective sample size, over all the quantities that vary."""
+    stuck = Convergence(r_hat=np.nan, effective_draws=0, divergences=divergences)
     r_hats: list[float] = []
     effective: list[float] = []
     for values in chains.values():
-        values = np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
-        _, count, draws = values.shape
-        for rows in blocks(len(values), count * draws):
-            own = values[rows]
-            varies = np.ptp(own, axis=(1, 2)) > 1e-12 * np.abs(own).max(axis=(1, 2))
-            if divergences is not None and own[~varies].any():
-                return Convergence(np.nan, 0, divergences)
-            own = own[varies]
-            if len(own):
-                r_hat, effective_draws = r_hat_and_effective_draws(own)
+        chain_count, draws = values.shape[:2]
+        quantities = np.moveaxis(values.reshape(chain_count, draws, -1), 2, 0)
+        for rows in blocks(len(quantities), chain_count * draws):
+            block = quantities[rows]
+            varies = np.ptp(block, axis=(1, 2)) > _ROUNDING * np.abs(block).max(axis=(1, 2))
+            if constant_means_stuck and block[~varies].any():
+                return stuck
+            if varies.any():
+                r_hat, effective_draws = r_hat_and_effective_draws(block[varies])
                 r_hats.extend(r_hat)
                 effective.extend(effective_draws)
     if not r_hats:
-        return Convergence(np.nan, 0, divergences)
-    worst = float(np.max(r_hats)) if count > 1 else np.nan
-    return Convergence(worst, float(np.min(effective)), divergences, _most_r_hat(len(r_hats), count, draws))
+        return stuck
+    return Convergence(
+        r_hat=float(np.max(r_hats)) if chain_count > 1 else np.nan,
+        effective_draws=float(np.min(effective)),
+        divergences=divergences,
+        most_r_hat=_most_r_hat(len(r_hats), chain_count, draws),
+    )
 
 
 def _most_r_hat(quantities: int, chains: int, draws: int) -> float:
-    """Return the R-hat that sound chains pass once in 200 runs, since the largest of many is larger than one.
+    """Return the R-hat that sound chains exceed at most once in 200 runs, since the largest of many is above one.
 
     With H half-chains and E effective draws, R-hat² − 1 is about H / E times χ²(H − 1) / (H − 1). Each quantity has
-    two R-hats, and a sound run has a quarter of its draws effective.
+    two R-hats, and Bonferroni's bound shares the chance among them all.
     """
-    halves, effective = 2 * chains, max(LEAST_EFFECTIVE_DRAWS, chains * draws / 4)
-    largest = special.chdtri(halves - 1, 0.005 / (2 * quantities)) / (halves - 1)
-    return max(1.01, float(np.sqrt(1 + halves / effective * largest)))
+    halves = 2 * chains
+    effective = max(LEAST_EFFECTIVE_DRAWS, chains * draws / _DRAWS_PER_EFFECTIVE_DRAW)
+    largest = special.chdtri(halves - 1, _FALSE_ALARM_CHANCE / (2 * quantities)) / (halves - 1)
+    return max(_MOST_R_HAT, float(np.sqrt(1 + halves / effective * largest)))

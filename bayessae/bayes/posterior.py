@@ -11,51 +11,71 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from bayessae.bayes.axes import Axes, storable_name
-from bayessae.bayes.nuts import Convergence, Run, Sample, Sampling, diagnose
+from bayessae.bayes.nuts import Convergence, Run, Sample, Sampling, diagnose_gibbs
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Empirical, Marginals
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_CHECKED_CELLS, _BLOCK_CELLS = 6_000_000, 2_000_000
+# Judgements of memory and time. The first two count numbers: draws × areas.
+_BLOCK_NUMBERS = 2_000_000
+_CHECKED_NUMBERS = 6_000_000
+_LEAST_BLOCK_DRAWS = 100
+_LEAST_CHECKED_DRAWS = 400
+
+_PARAMETERS_STREAM = 1
+_AREAS_STREAM = 2
+_REPLICATES_STREAM = 3
+
+_SAMPLE_DIMS = ("chain", "draw")
 
 type Groups = dict[str, xr.Dataset]
 
 
 class DrawBlock(NamedTuple):
-    """Some draws of a variable by area. The ``rows`` are all draws, or lie within one chain."""
+    """Some draws of a variable by area, and where they belong in the DataTree."""
 
     group: str
     name: str
     axes: Axes
-    rows: slice
-    values: Array
+    rows: slice  # all the draws, or some of one chain
+    values: Array  # (rows, estimates), in the working order
+
+
+class _Variable(NamedTuple):
+    """A variable's dimensions beyond chain and draw, and its draws, one chain after another."""
+
+    dims: tuple[str, ...]
+    draws: Array
 
 
 @dataclass(frozen=True)
 class Predictive:
-    """Per draw and sampled area, with the area's own effect integrated out."""
+    """The predictive distribution of the direct estimates, with each area's own effect integrated out.
+
+    Each array is shaped (draws, sampled areas). A function makes its array only when that is needed.
+    """
 
     replicated: Array  # a new direct estimate
     log_likelihood: Callable[[], Array]  # of the area's data
-    scores: Array | Callable[[], Array]
+    scores: Array | Callable[[], Array]  # see `residuals`
 
     @cached_property
     def residuals(self) -> Array:
-        """The observed one as a normal score: standard normal if the model is right."""
+        """The normal score Φ⁻¹(F(y)) of each observed direct estimate y: standard normal if the model is right."""
         return self.scores() if callable(self.scores) else self.scores
 
 
 @dataclass(frozen=True)
 class IndependentDraws:
-    """A function that makes so many independent draws, and the summary's words for the engine behind it.
+    """A source of draws that needs no Markov chain.
 
     With a ``summary`` of the areas and their mean shrinkage, the estimates need no draws.
     """
 
-    draw: Callable[[int, np.random.Generator], Sample]
-    engine: str = "exact (numerical integration)"
+    draw: Callable[[int, np.random.Generator], Sample]  # makes so many draws of the parameters
+    engine: str = "exact (numerical integration)"  # as the fit's summary names it
     summary: tuple[Marginals, Array] | None = None
 
 
@@ -73,7 +93,7 @@ class Posterior(ABC):
     width: int = 0
     #: Whether no draw can leave the range of its quantity.
     bounded: bool = False
-    #: Each area's, if the draws of the shrinkage are those of `shrinkage_of`.
+    #: The precision of each area's data, if the draws of the shrinkage are those of `shrinkage_of`.
     precision: Array | None = None
 
     def __init__(
@@ -82,7 +102,9 @@ class Posterior(ABC):
         sampling: Sampling,
         coords: Mapping[str, Any],
     ) -> None:
-        self.source, self.sampling, self.coords = source, sampling, coords
+        self.source = source
+        self.sampling = sampling
+        self.coords = coords
 
     @abstractmethod
     def recover(self, sample: Sample, rng: np.random.Generator) -> Sample:
@@ -93,7 +115,12 @@ class Posterior(ABC):
         """Predict the direct estimates of the sampled areas."""
 
     def rng(self, stage: int) -> np.random.Generator:
+        """Start the random stream with this number afresh."""
         return np.random.default_rng([self.sampling.seed, stage])
+
+    @property
+    def _total_draws(self) -> int:
+        return self.sampling.chains * self.sampling.draws
 
     @cached_property
     def convergence(self) -> Convergence | None:
@@ -102,8 +129,8 @@ class Posterior(ABC):
             return None
         if self.source.sampler == "NUTS":
             return self.source.convergence
-        shape = self.sampling.chains, self.sampling.draws, -1
-        return diagnose({name: self.columns(name).reshape(shape) for name in (*self.dims, "theta")}, None)
+        shape = (self.sampling.chains, self.sampling.draws, -1)
+        return diagnose_gibbs({name: self.columns(name).reshape(shape) for name in (*self.dims, "theta")})
 
     @property
     def engine(self) -> str:
@@ -131,51 +158,60 @@ class Posterior(ABC):
 
     @cached_property
     def sample(self) -> Sample:
+        """The draws of the parameters."""
         if isinstance(self.source, Run):
             return self.source.sample
-        return self.source.draw(self.sampling.chains * self.sampling.draws, self.rng(1))
+        return self.source.draw(self._total_draws, self.rng(_PARAMETERS_STREAM))
 
     @cached_property
     def areas(self) -> Sample:
+        """All the draws of what `recover` returns."""
         whole: Sample = {}
-        for rows, own in self._recovered():
-            if (count := self.sampling.chains * self.sampling.draws) == rows.stop - rows.start:
-                return own
-            whole = whole or {name: np.empty((count, *value.shape[1:])) for name, value in own.items()}
-            for name, value in own.items():
+        for rows, variables in self._recovered():
+            if rows.stop - rows.start == self._total_draws:
+                return variables
+            if not whole:
+                whole = {name: np.empty((self._total_draws, *value.shape[1:])) for name, value in variables.items()}
+            for name, value in variables.items():
                 whole[name][rows] = value
         return whole
 
     @property
     def drawn(self) -> bool:
+        """Whether `areas` has been made, and is in memory."""
         return "areas" in vars(self)
 
     def _blocks(self) -> Iterator[tuple[slice, Sample]]:
         """Yield the whole sample, or where that would take much memory, parts of a chain."""
-        draws, count = self.sampling.draws, self.sampling.chains * self.sampling.draws
-        if count * self.width <= _BLOCK_CELLS:
-            yield slice(0, count), self.sample
+        if self._total_draws * self.width <= _BLOCK_NUMBERS:
+            yield slice(0, self._total_draws), self.sample
             return
-        cuts = np.linspace(0, draws, 1 + max(1, min(draws // 100, draws * self.width // _BLOCK_CELLS)), dtype=int)
-        for rows in (slice(k + a, k + b) for k in range(0, count, draws) for a, b in pairwise(cuts.tolist())):
-            yield rows, {name: value[rows] for name, value in self.sample.items()}
+        draws = self.sampling.draws
+        blocks_per_chain = max(1, min(draws // _LEAST_BLOCK_DRAWS, draws * self.width // _BLOCK_NUMBERS))
+        cuts = np.linspace(0, draws, 1 + blocks_per_chain, dtype=int).tolist()
+        for chain_start in range(0, self._total_draws, draws):
+            for start, stop in pairwise(cuts):
+                rows = slice(chain_start + start, chain_start + stop)
+                yield rows, {name: value[rows] for name, value in self.sample.items()}
 
     def _recovered(self) -> Iterator[tuple[slice, Sample]]:
-        rng = self.rng(2)
+        rng = self.rng(_AREAS_STREAM)
         return ((rows, self.recover(sample, rng)) for rows, sample in self._blocks())
 
     def thinned(self, areas: int) -> Sample:
         """Return evenly spaced draws: all of them, or as few as 400 where ``areas`` is large."""
-        count = self.sampling.chains * self.sampling.draws
-        step = max(1, min(count * areas // _CHECKED_CELLS, count // 400))
+        count = self._total_draws
+        step = max(1, min(count * areas // _CHECKED_NUMBERS, count // _LEAST_CHECKED_DRAWS))
         return {name: value[::step] for name, value in self.sample.items()}
 
     def predictive_for_checks(self, areas: int) -> Predictive:
-        return self.predict(self.thinned(areas), self.rng(3))
+        return self.predict(self.thinned(areas), self.rng(_REPLICATES_STREAM))
 
     def observed(self, labels: Any, direct: Array, sampled: Array, order: Array) -> tuple[Axes, Array, Axes]:
         """Return the layout and the values of what `predict` replicates, and the layout of its log-likelihood."""
-        axes = Axes(labels[sampled], (np.cumsum(sampled) - 1)[order[sampled[order]]])
+        place_among_sampled = np.cumsum(sampled) - 1
+        sampled_in_order = order[sampled[order]]
+        axes = Axes(labels[sampled], place_among_sampled[sampled_in_order])
         return axes, direct[sampled], axes
 
     def as_given(self, direct: Array) -> Array:
@@ -183,7 +219,7 @@ class Posterior(ABC):
         return direct
 
     def _predicted(self) -> Iterator[tuple[slice, Predictive]]:
-        rng = self.rng(3)
+        rng = self.rng(_REPLICATES_STREAM)
         return ((rows, self.predict(sample, rng)) for rows, sample in self._blocks())
 
     def _names_taken(self, axes: Axes) -> set[str]:
@@ -194,64 +230,92 @@ class Posterior(ABC):
         return {*variables, *(dims - shared)}
 
     def pieces(self, labels: Any, direct: Array, sampled: Array, order: Array) -> tuple[Groups, Iterator[DrawBlock]]:
-        """Return the DataTree's groups without their variables by area, and then those in pieces."""
+        """Return the DataTree's groups without their variables by area, and then those variables in blocks.
+
+        ``labels``, ``direct`` and the mask ``sampled`` run over the estimates in the working order. ``order`` lists
+        their positions in the caller's order.
+        """
         import xarray as xr
 
-        chains, draws = self.sampling.chains, self.sampling.draws
-        steps = {"chain": np.arange(chains), "draw": np.arange(draws)}
+        estimate_axes = Axes(labels, order)
+        observed_axes, observed, likelihood_axes = self.observed(labels, direct, sampled, order)
+        taken = self._names_taken(estimate_axes)
+        estimate_axes = estimate_axes.avoiding(taken)
+        observed_axes = observed_axes.avoiding(taken)
+        likelihood_axes = likelihood_axes.avoiding(taken)
 
-        def group(variables: Mapping[str, tuple[tuple[str, ...], Array]], coords: Mapping[str, Any]) -> xr.Dataset:
-            shaped = {
-                storable_name(name): (("chain", "draw", *dims), value.reshape(chains, draws, *value.shape[1:]))
-                for name, (dims, value) in variables.items()
-            }
-            return xr.Dataset(shaped, {**steps, **coords}, {"sample_dims": ["chain", "draw"]})
-
-        every, (observed, values, predicted) = Axes(labels, order), self.observed(labels, direct, sampled, order)
-        taken = self._names_taken(every)
-        every, observed, predicted = (axes.avoiding(taken) for axes in (every, observed, predicted))
-        variables = {name: (dims, self.sample[name]) for name, dims in self.dims.items()}
-        areas = labels.get_level_values(0).unique().get_indexer(every.coords["area"])
-        for name, dims in self.unsummarised.items():
-            own = self.sample[name]
-            variables[name] = dims, own.take(areas, 1 + dims.index("area")) if "area" in dims else own
+        area_order = labels.get_level_values(0).unique().get_indexer(estimate_axes.coords["area"])
         groups = {
-            "posterior": group(variables, {**self.coords, **every.coords}),
-            "log_likelihood": group({}, predicted.coords),
-            "posterior_predictive": group({}, observed.coords),
+            "posterior": self._group(self._shown_variables(area_order), {**self.coords, **estimate_axes.coords}),
+            "log_likelihood": self._group({}, likelihood_axes.coords),
+            "posterior_predictive": self._group({}, observed_axes.coords),
             "observed_data": xr.Dataset(
-                {"y": (observed.dims, observed.shaped(self.as_given(values)))}, observed.coords
+                {"y": (observed_axes.dims, observed_axes.shaped(self.as_given(observed)))}, observed_axes.coords
             ),
         }
         if isinstance(self.source, Run):
-            statistics = {name: ((), value.ravel()) for name, value in self.source.statistics.items()}
-            groups["sample_stats"] = group(statistics, {})
+            statistics = {name: _Variable((), value.ravel()) for name, value in self.source.statistics.items()}
+            groups["sample_stats"] = self._group(statistics, {})
+        return groups, self._draw_blocks(estimate_axes, observed_axes, likelihood_axes)
 
-        def rest() -> Iterator[DrawBlock]:
-            for rows, own in [(slice(0, chains * draws), self.areas)] if self.drawn else self._recovered():
-                yield from (DrawBlock("posterior", name, every, rows, value) for name, value in own.items())
-            for rows, predictive in self._predicted():
-                yield DrawBlock("log_likelihood", "y", predicted, rows, predictive.log_likelihood())
-                yield DrawBlock("posterior_predictive", "y", observed, rows, self.as_given(predictive.replicated))
+    def _shown_variables(self, area_order: Array) -> dict[str, _Variable]:
+        """Return the variables in `dims` and `unsummarised`. Any areas of the latter are put in the caller's order."""
+        variables = {name: _Variable(dims, self.sample[name]) for name, dims in self.dims.items()}
+        for name, dims in self.unsummarised.items():
+            draws = self.sample[name]
+            if "area" in dims:
+                draws = draws.take(area_order, axis=1 + dims.index("area"))
+            variables[name] = _Variable(dims, draws)
+        return variables
 
-        return groups, rest()
+    def _group(self, variables: Mapping[str, _Variable], coords: Mapping[str, Any]) -> "xr.Dataset":
+        """Make a group of the DataTree, with the draws parted into their chains."""
+        import xarray as xr
+
+        chains = self.sampling.chains
+        draws = self.sampling.draws
+        by_chain = {
+            storable_name(name): ((*_SAMPLE_DIMS, *dims), values.reshape(chains, draws, *values.shape[1:]))
+            for name, (dims, values) in variables.items()
+        }
+        sample_coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
+        return xr.Dataset(by_chain, {**sample_coords, **coords}, {"sample_dims": list(_SAMPLE_DIMS)})
+
+    def _draw_blocks(self, estimate_axes: Axes, observed_axes: Axes, likelihood_axes: Axes) -> Iterator[DrawBlock]:
+        """Yield the areas' draws, and then the log-likelihood and the replicates. Each is made when it is reached."""
+        recovered = [(slice(0, self._total_draws), self.areas)] if self.drawn else self._recovered()
+        for rows, variables in recovered:
+            for name, values in variables.items():
+                yield DrawBlock(group="posterior", name=name, axes=estimate_axes, rows=rows, values=values)
+        for rows, predictive in self._predicted():
+            yield DrawBlock(
+                group="log_likelihood", name="y", axes=likelihood_axes, rows=rows, values=predictive.log_likelihood()
+            )
+            yield DrawBlock(
+                group="posterior_predictive",
+                name="y",
+                axes=observed_axes,
+                rows=rows,
+                values=self.as_given(predictive.replicated),
+            )
 
     def tree(self, labels: Any, direct: Array, sampled: Array, order: Array) -> "xr.DataTree":
+        """Assemble the whole DataTree in memory. The arguments are those of `pieces`."""
         import xarray as xr
 
         self.areas  # noqa: B018 (made once, and shared with the tree)
-        (groups, pieces), steps = (
-            self.pieces(labels, direct, sampled, order),
-            (self.sampling.chains, self.sampling.draws),
-        )
-        for piece in pieces:
-            group, shape, values = groups[piece.group], (*steps, *piece.axes.shape), piece.axes.shaped(piece.values)
-            if len(values) == steps[0] * steps[1]:
-                group[piece.name] = ("chain", "draw", *piece.axes.dims), values.reshape(shape)
+        groups, draw_blocks = self.pieces(labels, direct, sampled, order)
+        for block in draw_blocks:
+            group = groups[block.group]
+            dims = (*_SAMPLE_DIMS, *block.axes.dims)
+            shape = (self.sampling.chains, self.sampling.draws, *block.axes.shape)
+            values = block.axes.shaped(block.values)
+            if len(values) == self._total_draws:
+                group[block.name] = (dims, values.reshape(shape))
                 continue
-            if piece.name not in group:
-                group[piece.name] = ("chain", "draw", *piece.axes.dims), np.empty(shape, values.dtype)
-            group[piece.name].data.reshape(-1, *shape[2:])[piece.rows] = values
+            if block.name not in group:
+                group[block.name] = (dims, np.empty(shape, values.dtype))
+            group[block.name].data.reshape(-1, *block.axes.shape)[block.rows] = values
         return xr.DataTree.from_dict(groups)
 
 
@@ -264,4 +328,5 @@ class Drawn(Empirical):
 
 
 def shrinkage_of(area_variance: Array, precision: Array) -> Array:
+    """Return B = 1 / (1 + A × precision), shaped (draws, areas), for draws of A and each area's ``precision``."""
     return 1 / (1 + area_variance.reshape(-1, 1) * precision)

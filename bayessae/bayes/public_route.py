@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class PublicTarget:
-    """A blueprint's posterior, with the methods and the attributes of `Target`."""
+    """A blueprint's posterior, with the methods and the attributes of `CompiledTarget`."""
 
     def __init__(self, blueprint: Blueprint) -> None:
         with compiler_settings():
