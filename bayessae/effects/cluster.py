@@ -8,7 +8,10 @@ from bayessae.effects.base import Effect
 
 @dataclass(frozen=True)
 class Cluster(Effect):
-    """Clusters are many and independent, so the engines integrate them out before anything else."""
+    """w_c ~ N(0, σ²_c), independent between clusters.
+
+    It has neither a local nor a shared part. Clusters are many, so the engines integrate them out before anything else.
+    """
 
     name: str = "cluster"
 

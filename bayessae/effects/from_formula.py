@@ -26,26 +26,29 @@ from bayessae.numerics.arrays import Array
 
 TERMS: tuple[type[Term], ...] = (GroupedTerm, Spline)
 
+_PROBE_SEED = 0
+_NO_RESIDUAL = 1e-7  # of a vector's length. A judgement: far above the rounding error of least squares.
+
 
 @dataclass(frozen=True)
 class Kinds:
     """The forms of effects that a preset may fix. None leaves the choice to the data or the method."""
 
-    spatial: str | None = None
-    time: str | None = None
-    outcomes: str = "unstructured"
-    structural: bool = True
+    spatial: str | None = None  # see `Neighbours`
+    time: str | None = None  # see `Series`
+    outcomes: str = "unstructured"  # see `Outcomes`
+    structural: bool = True  # see `NoisyCovariates`
 
 
 @dataclass(frozen=True)
 class Equation:
-    """One outcome's formula, evaluated. ``x`` spans its design, and is well conditioned."""
+    """One outcome's formula, evaluated on the table."""
 
     outcome: str
-    design: formulas.Design
-    x: Array
-    sampled: Array
-    terms: Sequence[Term]
+    design: formulas.Design  # of the regression
+    x: Array  # (rows, columns): a well-conditioned basis of that design
+    sampled: Array  # (rows,): whether the outcome was observed
+    terms: Sequence[Term]  # those that stand for effects
 
 
 def read_linking(
@@ -57,78 +60,130 @@ def read_linking(
     covariate_variance: Mapping[str, str] | None,
     kinds: Kinds,
 ) -> Linking:
-    sampled = np.any([one.sampled for one in equations], axis=0)
-    effects: list[Effect] = [] if parent is None else [Parent.read(layout, sampled, parent)]
+    """Return a model's effects: the parent's, the area's, those over time, the formulas', and last the periods'."""
+    sampled = np.any([equation.sampled for equation in equations], axis=0)
+    effects: list[Effect] = []
+    if parent is not None:
+        effects.append(Parent.read(layout, sampled, parent))
     effects.append(Area() if edges is None else Neighbours.read(edges, layout, kinds.spatial))
-    if parent is not None and any(_absorbed(effects[0], one) for one in equations):
+    if parent is not None and any(_absorbed(effects[0], equation) for equation in equations):
         raise InputError(f"The formula has a coefficient for each {parent!r} already. Remove that term, or parent=.")
     if timed:
         series = Series.read(layout, sampled, kinds.time)
-        effects += [series, *[Shock()] * (kinds.time is None and series.periods > 2)]
+        effects.append(series)
+        if kinds.time is None and series.periods > 2:  # Two periods cannot tell a shock from the series.
+            effects.append(Shock())
     taken = [layout.area, *(effect.codes for effect in effects if isinstance(effect, Parent))]
-    for k, equation in enumerate(equations):
-        own = written(equation, layout.table, taken)
-        effects += (
-            own if len(equations) == 1 else [replace(e, name=f"{equation.outcome}:{e.name}", only=k) for e in own]
-        )
-    by_period = any(isinstance(e, Grouped) and e.intercept and alike(e.codes, layout.period) for e in effects)
-    if timed and kinds.time is None and not by_period:
-        level = common_level(layout)
-        lacking = [k for k, one in enumerate(equations) if not _absorbed(level, one)]
-        named = [replace(level, name=f"{equations[k].outcome}:period", only=k) for k in lacking]
-        effects += [level] if len(lacking) == len(equations) else named
-    noisy = None if covariate_variance is None else _noisy(covariate_variance, layout, equations, kinds.structural)
-    return Linking(tuple(effects), Outcomes(len(equations), kinds.outcomes), noisy, layout.shape[1] == 1, layout)
+    effects += _formula_effects(equations, layout.table, taken)
+    if timed and kinds.time is None and not _has_period_intercepts(effects, layout):
+        effects += _period_effects(layout, equations)
+    noisy = None
+    if covariate_variance is not None:
+        noisy = _noisy_covariates(covariate_variance, layout, equations, kinds.structural)
+    return Linking(
+        effects=tuple(effects),
+        outcomes=Outcomes(len(equations), kinds.outcomes),
+        noisy=noisy,
+        flat=layout.shape[1] == 1,
+        layout=layout,
+    )
+
+
+def _formula_effects(equations: Sequence[Equation], table: Table, taken: list[Array]) -> list[RowEffect]:
+    """Return the effects of all the formulas. With several outcomes, each is named for its own and serves it alone."""
+    if len(equations) == 1:
+        return written(equations[0], table, taken)
+    return [
+        replace(effect, name=f"{equation.outcome}:{effect.name}", only=k)
+        for k, equation in enumerate(equations)
+        for effect in written(equation, table, taken)
+    ]
+
+
+def _has_period_intercepts(effects: Sequence[Effect], layout: Layout) -> bool:
+    return any(
+        isinstance(effect, Grouped) and effect.intercept and alike(effect.codes, layout.period) for effect in effects
+    )
+
+
+def _period_effects(layout: Layout, equations: Sequence[Equation]) -> list[Effect]:
+    """Return the level that all areas share, for the outcomes whose regressions cannot follow any trend already."""
+    level = common_level(layout)
+    lacking = [k for k, equation in enumerate(equations) if not _absorbed(level, equation)]
+    if len(lacking) == len(equations):
+        return [level]
+    return [replace(level, name=f"{equations[k].outcome}:period", only=k) for k in lacking]
 
 
 def written(equation: Equation, table: Table, taken: list[Array]) -> list[RowEffect]:
-    """Return the effects of a formula's terms. The model has intercepts for the groups ``taken`` already."""
+    """Return the effects of a formula's terms. The model has intercepts for the groups ``taken`` already.
+
+    An effect that repeats another is refused, unless a slope only implied it. Then it is left out.
+    """
     found = [(term, effect) for term in equation.terms for effect in term.effects(table, equation.sampled)]
+    explicit_first = sorted(found, key=lambda pair: _is_implied(pair[1]))
     kept: dict[str, RowEffect] = {}
-    for term, effect in sorted(found, key=lambda pair: getattr(pair[1], "implied", False)):
-        groups = [effect.codes] if isinstance(effect, Grouped) and effect.intercept else []
-        repeats = effect.name in kept or any(alike(own, other) for own in groups for other in taken)
+    for term, effect in explicit_first:
+        groupings = [effect.codes] if isinstance(effect, Grouped) and effect.intercept else []
+        repeats = effect.name in kept or any(alike(codes, other) for codes in groupings for other in taken)
         if not (repeats or _absorbed(effect, equation)):
-            kept[effect.name], taken = replace(effect, name=effect.name.replace("/", "÷")), [*taken, *groups]
-        elif getattr(effect, "implied", False):
-            note(*[f"{term.text} adds no intercepts, since the model has them"] * (effect.name not in kept))
-        else:
+            kept[effect.name] = replace(effect, name=effect.name.replace("/", "÷"))  # A DataTree's names have no "/".
+            taken = [*taken, *groupings]
+        elif not _is_implied(effect):
             raise InputError(
                 f"The term {term.text} repeats the area effect, a keyword's or another term of the formula, so the "
                 "data cannot tell them apart. Keep one."
             )
+        elif effect.name not in kept:
+            note(f"{term.text} adds no intercepts, since the model has them")
     return list(kept.values())
 
 
-def alike(one: Array, other: Array) -> bool:
-    """Say whether two sets of codes make the same groups."""
-    return len(np.unique(one)) == len(np.unique(other)) == len(np.unique(one * (np.int64(other.max()) + 1) + other))
+def _is_implied(effect: Effect) -> bool:
+    return isinstance(effect, Grouped) and effect.implied
+
+
+def alike(codes: Array, other: Array) -> bool:
+    """Say whether two sets of codes make the same groups: each then has as many values as their pairs have."""
+    pairs = codes * (np.int64(other.max()) + 1) + other
+    return len(np.unique(codes)) == len(np.unique(other)) == len(np.unique(pairs))
 
 
 def _absorbed(effect: Effect, equation: Equation) -> bool:
-    """Say whether the regression can take any value that the effect can, in the sampled rows."""
+    """Say whether the regression can take any value that the effect can, in the sampled rows.
+
+    That is so if the columns of Z lie in the span of X. One random combination Z u shows it, with probability 1.
+    """
     if effect.shared is None or equation.x.shape[1] >= equation.sampled.sum():
         return False
-    design, x = effect.shared.design[equation.sampled], equation.x[equation.sampled]
-    probe = design @ np.random.default_rng(0).standard_normal(design.shape[1])
-    return bool(np.linalg.norm(probe - x @ np.linalg.lstsq(x, probe)[0]) <= 1e-7 * np.linalg.norm(probe))
+    z = effect.shared.design[equation.sampled]
+    x = equation.x[equation.sampled]
+    probe = z @ np.random.default_rng(_PROBE_SEED).standard_normal(z.shape[1])
+    residual = probe - x @ np.linalg.lstsq(x, probe)[0]
+    return bool(np.linalg.norm(residual) <= _NO_RESIDUAL * np.linalg.norm(probe))
 
 
-def _noisy(columns: Any, layout: Layout, equations: Sequence[Equation], structural: bool) -> NoisyCovariates:
+def _noisy_covariates(columns: Any, layout: Layout, equations: Sequence[Equation], structural: bool) -> NoisyCovariates:
+    """Read ``covariate_variance``. Its covariates must enter every formula linearly, and no effect."""
     if not isinstance(columns, Mapping) or not columns:
         raise InputError("covariate_variance must map covariates to columns of variances, as in {'x': 'var_x'}.")
-    refuse_unless_linear([term for one in equations for term in one.design.columns], columns, "covariate_variance")
-    for term in (term for one in equations for term in one.terms):
-        if noisy := [name for name in term.columns if name in columns]:
+    regression_terms = [term for equation in equations for term in equation.design.columns]
+    refuse_unless_linear(regression_terms, columns, "covariate_variance")
+    effect_terms = [term for equation in equations for term in equation.terms]
+    for term in effect_terms:
+        noisy = [name for name in term.columns if name in columns]
+        if noisy:
             raise InputError(
                 f"{noisy[0]!r} is measured with error, so it may enter the formula only as itself, not in {term.text}."
             )
-    return NoisyCovariates.read(columns, layout, [one.design for one in equations], structural)
+    return NoisyCovariates.read(columns, layout, [equation.design for equation in equations], structural)
 
 
 def refuse_namesakes(parameters: Sequence[Parameter]) -> None:
+    """Refuse two parameters of one name, as when a column of groups is called "time" in a model with time=."""
     keys = [parameter.key for parameter in parameters]
-    if repeated := [key for key in keys if keys.count(key) > 1]:
+    repeated = [key for key in keys if keys.count(key) > 1]
+    if repeated:
         raise InputError(
             f"Two parts of the model would both have a parameter named {repeated[0]!r}. Rename that column, or leave "
             "one of the parts out."

@@ -19,16 +19,19 @@ from bayessae.effects.terms import Covariate, Term
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 
-_NAME = r"\s*(`[^`]+`|[\w.]+)\s*"
+_NAME = r"\s*(`[^`]+`|[\w.]+)\s*"  # a column, bare or in backticks
 
 
 @dataclass(frozen=True, kw_only=True)
 class Grouped(RowEffect):
-    """One unit for each of the ``levels`` of the column ``key``. A slope's design is unit × (covariate − centre)."""
+    """Independent effects u_g ~ N(0, σ²), one for each of the ``levels`` of the column ``key``.
+
+    A row of group g gets u_g from an intercept, and u_g × scale × (covariate − centre) from a slope.
+    """
 
     key: str = field(compare=False)
     levels: pd.Index = field(compare=False)
-    codes: Array = field(compare=False)  # of the rows that it was read from
+    codes: Array = field(compare=False)  # (rows,): the level of each row that it was read from
     covariate: Covariate | None = field(default=None, compare=False)
     centre: float = field(default=0.0, compare=False)
     intercept: bool = True
@@ -36,19 +39,21 @@ class Grouped(RowEffect):
 
     @classmethod
     def of(cls, name: str, table: Table, key: str, implied: bool = False) -> Self:
+        """Return the intercepts of the groups in the column ``key``."""
         codes, levels = encode(table, key)
         shared = Shared(members(codes), Independent(len(levels)))
         return cls(name, shared, key=key, levels=levels, codes=codes, implied=implied)
 
     def slope(self, name: str, covariate: Covariate, values: Array) -> Self:
-        """A slope is of the centred covariate, so that the covariate's origin does not matter."""
-        unit, centre = float(1 / values.std()), float(values.mean())
-        shared = Shared(members(self.codes, unit * (values - centre)), Independent(len(self.levels)))
+        """Return the same groups' slopes on the standardised ``values``, whose origin then does not matter."""
+        scale = float(1 / values.std())
+        centre = float(values.mean())
+        shared = Shared(members(self.codes, scale * (values - centre)), Independent(len(self.levels)))
         return replace(
             self,
             name=name,
             shared=shared,
-            scale=unit,
+            scale=scale,
             covariate=covariate,
             centre=centre,
             intercept=False,
@@ -56,17 +61,18 @@ class Grouped(RowEffect):
         )
 
     def among(self, levels: pd.Index, source: str, target: str) -> Self:
-        """Return the effect with the ``levels`` of the table ``target``, which must include its own."""
+        """Return the effect with the ``levels`` of the table ``target``, which must include those of ``source``."""
         assert self.shared is not None
-        codes = locate(self.levels, levels, source, target, f"levels of {self._groups!r}")[self.codes]
+        new_codes = locate(self.levels, levels, source, target, f"levels of {self._groups!r}")
+        codes = new_codes[self.codes]
         shared = Shared(members(codes, self.shared.design.data, len(levels)), Independent(len(levels)))
         return replace(self, shared=shared, levels=levels, codes=codes)
 
     def design(self, table: Table) -> sparse.csr_array:
-        codes, keys = encode(table, self.key)
-        codes = locate(keys, self.levels, table.name, "the model", f"levels of {self._groups!r}")[codes]
+        table_codes, table_levels = encode(table, self.key)
+        model_codes = locate(table_levels, self.levels, table.name, "the model", f"levels of {self._groups!r}")
         values = 1.0 if self.covariate is None else self.scale * (self.covariate.values(table) - self.centre)
-        return members(codes, values, len(self.levels))
+        return members(model_codes[table_codes], values, len(self.levels))
 
     def without_rows(self) -> Self:
         return replace(self, shared=None, codes=self.codes[:0].copy())
@@ -77,15 +83,19 @@ class Grouped(RowEffect):
 
 
 class Parent(Grouped):
+    """The intercept of the larger area in which each area lies: the two-fold model of Torabi and Rao (2014)."""
+
     @classmethod
     def read(cls, layout: Layout, sampled: Array, column: str) -> Self:
+        """Read the parents from a ``column``. Refuse an area with two, and too few to estimate their variance."""
         effect = cls.of("parent", layout.table, column)
         codes = effect.codes
-        first = codes[np.searchsorted(layout.area, layout.area)]
+        in_first_period = codes[np.searchsorted(layout.area, layout.area)]
         remedy = f"Give each area one parent, or write (1 | {column}) in the formula."
-        layout.table.refuse(codes != first, column, "changes between periods", remedy)
-        counts = np.bincount(codes[sampled][np.unique(layout.area[sampled], return_index=True)[1]])
-        if np.count_nonzero(counts) < 3 or counts.max() < 2:
+        layout.table.refuse(codes != in_first_period, column, "changes between periods", remedy)
+        _, row_of_area = np.unique(layout.area[sampled], return_index=True)
+        sampled_areas = np.bincount(codes[sampled][row_of_area])  # by parent
+        if np.count_nonzero(sampled_areas) < 3 or sampled_areas.max() < 2:
             raise InputError(
                 f"Too few areas: column {column!r} needs at least 3 parents with a sample, and 2 sampled sub-areas in "
                 f"some. With fewer, use FayHerriot, or this model without parent=, with C({column}) in the formula."
@@ -98,7 +108,10 @@ class Parent(Grouped):
 
 
 class GroupedTerm(Term):
-    """As in lme4, a slope comes with an intercept unless it is written (0 + x | g). The two are independent."""
+    """The terms (1 | g) and (x | g). The match has what stands before the bar in group 1, and the rest in group 2.
+
+    As in lme4, a slope comes with an intercept unless it is written (0 + x | g). Here the two are independent.
+    """
 
     form = re.compile(r"\((.+?)\|\|?((?:`[^`]*`|[^|`])+)\)", re.S)
 
@@ -108,6 +121,7 @@ class GroupedTerm(Term):
 
     @property
     def groups(self) -> list[str]:
+        """The columns after the bar. With several, a group is one combination of their values."""
         if not re.fullmatch(rf"{_NAME}(:{_NAME})*", self.parts[2]):
             raise InputError(
                 f"In {self.text}, the group must be a column, or columns joined by ':'. For b within a, write "
@@ -127,7 +141,9 @@ class GroupedTerm(Term):
         )
 
     def effects(self, table: Table, sampled: Array) -> list[RowEffect]:
-        name, slopes = ":".join(self.groups), self.covariates
+        """Return any intercepts, and then an effect for each slope. Refuse too few groups to estimate a variance."""
+        name = ":".join(self.groups)
+        slopes = self.covariates
         grouped = Grouped.of(name, table, key_of(self.groups), implied=bool(slopes))
         counts = np.bincount(grouped.codes, sampled)
         if np.count_nonzero(counts) < 2 or counts.max() < 2:
@@ -139,4 +155,7 @@ class GroupedTerm(Term):
         if not intercept and not slopes:
             raise InputError(f"{self.text} has neither an intercept nor a slope. Write (1 | {self._written_groups}).")
         effects: list[RowEffect] = [grouped] if intercept else []
-        return effects + [grouped.slope(f"{x.strip('`')}|{name}", *self.covariate(x, table)) for x in slopes]
+        for expression in slopes:
+            covariate, values = self.covariate(expression, table)
+            effects.append(grouped.slope(f"{expression.strip('`')}|{name}", covariate, values))
+        return effects

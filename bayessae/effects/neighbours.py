@@ -1,7 +1,7 @@
 """Area effects that are alike among neighbours."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -9,30 +9,49 @@ from scipy import sparse
 
 from bayessae.bayes.parameters import Parameter
 from bayessae.data.neighbours import adjacency
-from bayessae.effects.base import Effect, Layout, Shared, Values, members
+from bayessae.effects.base import (
+    MOST_CORRELATION,
+    Effect,
+    Layout,
+    LocalCovariance,
+    Shared,
+    SharedParameters,
+    Values,
+    members,
+    zero_like,
+)
 from bayessae.effects.structures import Autoregressive, Intrinsic
 from bayessae.errors import naming
+from bayessae.numerics.arrays import Array
 
 KINDS = {"bym2": "BYM2", "sar": "SAR"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Neighbours(Effect):
-    """Takes the place of `Area`. "bym2": a share of the variance is smooth. "sar": a simultaneous autoregression."""
+    """Area effects on a map, which take the place of `Area`. Their covariance depends on the ``kind``.
 
-    kind: str | None
-    weights: sparse.csr_array = field(compare=False)
-    area: Any = field(compare=False)
-    described: str = field(compare=False)
+    - "bym2" (Riebler and others, 2016): A [(1 − s) I + s K], with the spatial share s and the `Intrinsic` covariance
+      K. The first term is the local part, and the second the shared one.
+    - "sar", a simultaneous autoregression: A [(I − ρW)'(I − ρW)]⁻¹. See `Autoregressive`. It has no local part.
+    """
+
+    kind: str | None  # None until the method chooses, and there is no shared part until then
+    weights: sparse.csr_array = field(compare=False)  # (areas, areas): positive between neighbours
+    area: Array = field(compare=False)  # (rows,): codes
+    described: str = field(compare=False)  # for the summary
 
     @classmethod
     def read(cls, edges: pd.DataFrame, layout: Layout, kind: str | None) -> Self:
+        """Read the map from its ``edges``, the pairs of neighbours. An area in no pair is an island."""
         labels = layout.table.frame.index.get_level_values(0).unique()
         weights = adjacency(edges, labels)
         islands = labels[np.diff(weights.indptr) == 0]
-        described = f"{weights.nnz // 2:,} pairs" + (f"; none for {naming('area', islands)}" if len(islands) else "")
+        described = f"{weights.nnz // 2:,} pairs"
+        if len(islands):
+            described += f"; none for {naming('area', islands)}"
         effect = cls("area", kind=kind, weights=weights, area=layout.area, described=described)
-        return effect if kind is None else effect.for_method(False)
+        return effect if kind is None else effect.for_method(by_likelihood=False)
 
     def for_method(self, by_likelihood: bool) -> Self:
         if self.shared is not None:
@@ -43,16 +62,20 @@ class Neighbours(Effect):
 
     @property
     def parameters(self) -> list[Parameter]:
-        sar = Parameter("spatial_correlation", "correlation", limit=0.999)
-        return [Parameter("area", proper=False), sar if self.kind == "sar" else Parameter("spatial_share", "share")]
-
-    def local(self, values: Values, slots: Values) -> tuple[Any, Any] | None:
-        return None if self.kind == "sar" else (values["area"] * (1 - values["spatial_share"]), 1)
-
-    def shared_spread(self, values: Values) -> tuple[Any, Any]:
+        variance = Parameter("area", proper=False)
         if self.kind == "sar":
-            return values["area"], values["spatial_correlation"]
-        return values["area"] * values["spatial_share"], 0 * values["area"]
+            return [variance, Parameter("spatial_correlation", kind="correlation", limit=MOST_CORRELATION)]
+        return [variance, Parameter("spatial_share", kind="share")]
+
+    def local(self, values: Values, slots: Values) -> LocalCovariance | None:
+        if self.kind == "sar":
+            return None
+        return LocalCovariance(variance=values["area"] * (1 - values["spatial_share"]), matrix=1)
+
+    def shared_spread(self, values: Values) -> SharedParameters:
+        if self.kind == "sar":
+            return SharedParameters(variance=values["area"], dependence=values["spatial_correlation"])
+        return SharedParameters(variance=values["area"] * values["spatial_share"], dependence=zero_like(values["area"]))
 
     @property
     def details(self) -> dict[str, str]:

@@ -13,16 +13,22 @@ from bayessae.effects.grouped import Grouped, Parent
 from bayessae.effects.neighbours import Neighbours
 from bayessae.numerics.arrays import Array
 
-CLEAR_Z = 4.0  # Sound data pass this once in 16,000 tables, or half as often on one side.
-_LEAST_RELIABILITY_RATIO = 0.9
+#: The z-score at which a test of an assumption is clear. On two sides, sound data pass it once in 16,000 tables.
+CLEAR_Z = 4.0
+_LEAST_RELIABILITY_RATIO = 0.9  # A judgement: a slope that is a tenth too flat is worth a warning.
+_UNKNOWN_GROUP = -1
 _NO_PARENT = "Leave out parent=, and get the parents' means from fit.aggregate."
 _NO_MAP = "Leave out neighbours=, or that covariate."
 
 
-class _Test(NamedTuple):
-    """``local_variance`` takes standardised readings and which were seen. It gives 1 unless they are clearly alike."""
+class _Grouping(NamedTuple):
+    """Rows that share an effect, and so may share a covariate's true value too.
 
-    members: str
+    ``local_variance`` takes the standardised readings and which were seen, each shaped (rows,), and estimates
+    Var(X | group). It gives 1, the overall variance, unless the readings are clearly alike.
+    """
+
+    members: str  # for the message
     local_variance: Callable[[Array, Array], float]
     remedy: str
 
@@ -39,15 +45,19 @@ def lasting_covariates(
 
     The model takes the true values to be independent, with the reliability λ = 1 − C / Var(X). But a group's effect
     leaves the slope to the differences within groups, whose reliability is λ_w = 1 − C / Var(X | group). The slope
-    then tends to λ_w / λ of the true one. ``errors`` are the variances C of the standardised readings.
+    then tends to λ_w / λ of the true one. ``errors`` are the variances C of the standardised readings, shaped
+    (covariates, rows).
 
     In a model of units, a term of the formula has a row for each unit, which lies in ``area_of_rows``.
     """
-    tests: list[_Test] = [_Test("an area's periods", partial(_within_groups, layout.area), remedy_for_periods)]
-    tests += [test for effect in effects if (test := _test_for(effect, layout, area_of_rows)) is not None]
+    groupings = [_Grouping("an area's periods", partial(_within_groups, layout.area), remedy_for_periods)]
+    for effect in effects:
+        grouping = _grouping_of(effect, layout, area_of_rows)
+        if grouping is not None:
+            groupings.append(grouping)
     found = []
     for name, values, seen, variances in zip(readings.names, readings.values, readings.seen, errors, strict=True):
-        for members, local_variance, remedy in tests:
+        for members, local_variance, remedy in groupings:
             if _less_reliable(local_variance(values, seen), float(variances[seen].mean())):
                 found.append(
                     f"The readings of {name!r} are much alike among {members}, but the model takes each one's true "
@@ -58,30 +68,32 @@ def lasting_covariates(
     return found
 
 
-def _test_for(effect: Effect, layout: Layout, area_of_rows: Array | None) -> _Test | None:
+def _grouping_of(effect: Effect, layout: Layout, area_of_rows: Array | None) -> _Grouping | None:
+    """Return the rows that share this effect, or None if it is a slope, a curve, or not shared by whole areas."""
     if isinstance(effect, Parent):
-        return _Test("a parent's areas", partial(_within_groups, effect.codes), _NO_PARENT)
+        return _Grouping("a parent's areas", partial(_within_groups, effect.codes), _NO_PARENT)
     if isinstance(effect, Neighbours):
-        return _Test("neighbours", partial(_between_neighbours, effect.weights, layout.area), _NO_MAP)
+        return _Grouping("neighbours", partial(_between_neighbours, effect.weights, layout.area), _NO_MAP)
     if not isinstance(effect, Grouped) or not effect.intercept:
         return None
     groups = effect.codes
     if area_of_rows is not None:
         area = area_of_rows[: len(effect.codes)]  # A poverty map has codes for its sample alone.
-        groups = np.full(len(layout.area), -1)
+        groups = np.full(len(layout.area), _UNKNOWN_GROUP)
         groups[area] = effect.codes
         if (groups[area] != effect.codes).any():  # It cuts across the areas.
             return None
     remedy = f"Leave out (1 | {effect.name}), or that covariate."
-    return _Test(f"the areas of each {effect.name!r}", partial(_within_groups, groups), remedy)
+    return _Grouping(f"the areas of each {effect.name!r}", partial(_within_groups, groups), remedy)
 
 
 def _within_groups(groups: Array, values: Array, seen: Array) -> float:
-    """Return the variance within groups, if a one-way analysis of variance shows that they differ.
+    """Return the variance within groups, if a one-way analysis of variance shows that they differ. Otherwise 1.
 
-    A group of −1 is not known.
+    The ``values`` are centred. The F test is of the mean square between groups over that within, at the level of
+    `CLEAR_Z` on one side.
     """
-    seen = seen & (groups >= 0)
+    seen = seen & (groups > _UNKNOWN_GROUP)
     values = values[seen]
     _, groups, counts = np.unique(groups[seen], return_inverse=True, return_counts=True)
     between_df = len(counts) - 1
@@ -97,7 +109,10 @@ def _within_groups(groups: Array, values: Array, seen: Array) -> float:
 
 
 def _between_neighbours(weights: sparse.csr_array, area: Array, values: Array, seen: Array) -> float:
-    """Return 1 − r, for the correlation r of P pairs of neighbours' mean readings, if r √P is clearly above zero."""
+    """Return 1 − r, for the correlation r of P pairs of neighbours' mean readings, if r √P is clearly above zero.
+
+    Otherwise return 1. As in Geary's ratio, 1 − r is half the neighbours' mean squared difference over the variance.
+    """
     counts = np.bincount(area, seen)
     means = np.bincount(area, np.where(seen, values, 0)) / np.maximum(counts, 1)
     first, second = sparse.triu(weights).nonzero()

@@ -14,21 +14,27 @@ from bayessae.effects.terms import Covariate, Term
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 
-_KNOTS, _LEAST = 12, 5
+_MOST_KNOTS = 12  # A judgement. The prior sets the smoothness, so more knots would change little.
+_LEAST_DISTINCT_VALUES = 5
+_DISTINCT_DECIMALS = 6  # of the covariate, as a share of its range
 
 
 @dataclass(frozen=True)
 class Bends:
-    """A spline's curves less their regression on a line, turned to be orthogonal. They are linear past the knots."""
+    """The spline's basis Z(x) = (curves(x) − [1, x] lines) rotation / scale, where x = (covariate − origin) / width.
+
+    In the sample its columns are orthogonal to each other and to any straight line. They are linear past the knots.
+    """
 
     origin: float
     width: float
-    knots: Array  # of (x − origin) / width
-    lines: Array  # (2, curves): each curve's intercept and slope
-    rotation: Array  # (curves, curves)
-    scale: float
+    knots: Array  # (curves + 2,): values of x, from 0 to 1
+    lines: Array  # (2, curves): the intercept and slope of each curve's regression on x
+    rotation: Array  # (curves, curves): orthogonal, so it leaves the prior as it is
+    scale: float  # makes the geometric mean of the sampled rows' variances Σ_k Z_k(x)² equal to 1
 
     def at(self, values: Array) -> Array:
+        """Return the basis at the covariate's ``values``, shaped (rows, curves)."""
         x = (values - self.origin) / self.width
         residuals = curves(x, self.knots) - np.column_stack([np.ones(len(x)), x]) @ self.lines
         return residuals @ self.rotation / self.scale
@@ -36,6 +42,8 @@ class Bends:
 
 @dataclass(frozen=True, kw_only=True)
 class Curve(RowEffect):
+    """The departure Σ_k u_k Z_k(x) from a straight line in a covariate, with independent u_k ~ N(0, σ²)."""
+
     covariate: Covariate = field(compare=False)
     bends: Bends = field(compare=False)
 
@@ -69,33 +77,50 @@ class Spline(Term):
         bends = self._bends(values, sampled)
         design = sparse.csr_array(bends.at(values))
         name = f"s({self.covariates[0].strip('`')})"
-        return [Curve(name, Shared(design, Independent(design.shape[1])), covariate=covariate, bends=bends)]
+        shared = Shared(design, Independent(design.shape[1]))
+        return [Curve(name, shared, covariate=covariate, bends=bends)]
+
+    def _knots(self, sampled_x: Array) -> Array:
+        """Return 0 and 1, which span all the rows, and between them quantiles of the sample's distinct values."""
+        distinct = np.unique(sampled_x.round(_DISTINCT_DECIMALS))
+        if len(distinct) < _LEAST_DISTINCT_VALUES:
+            raise InputError(
+                f"{self.text} needs at least {_LEAST_DISTINCT_VALUES} different values in the sample, and has "
+                f"{len(distinct)}. Write {self.covariates[0]} or C({self.covariates[0]})."
+            )
+        inner = np.quantile(distinct, np.linspace(0, 1, min(_MOST_KNOTS, len(distinct)))[1:-1])
+        return np.concatenate([[0], inner, [1]])
 
     def _bends(self, values: Array, sampled: Array) -> Bends:
-        """The outer knots span all the ``values``, and the inner ones are quantiles of the sample's."""
-        origin, width = float(values.min()), float(np.ptp(values))
+        """Fix the basis from the covariate's ``values``, shaped (rows,)."""
+        origin = float(values.min())
+        width = float(np.ptp(values))
         x = (values - origin) / width
-        if len(distinct := np.unique(x[sampled].round(6))) < _LEAST:
-            raise InputError(
-                f"{self.text} needs at least {_LEAST} different values in the sample, and has {len(distinct)}. "
-                f"Write {self.covariates[0]} or C({self.covariates[0]})."
-            )
-        inner = np.quantile(distinct, np.linspace(0, 1, min(_KNOTS, len(distinct)))[1:-1])
-        knots = np.concatenate([[0], inner, [1]])
-        bends, line = curves(x, knots), np.column_stack([np.ones(len(x)), x])
-        lines = np.linalg.lstsq(line[sampled], bends[sampled])[0]
-        bends -= line @ lines
-        rotation = np.linalg.svd(bends[sampled], full_matrices=False)[2].T
-        bends = bends @ rotation
-        signs = np.sign(bends[np.abs(bends).argmax(axis=0), np.arange(bends.shape[1])])
-        scale = float(np.exp(np.log((bends[sampled] ** 2).sum(axis=1)).mean() / 2))
+        knots = self._knots(x[sampled])
+
+        basis = curves(x, knots)
+        line = np.column_stack([np.ones(len(x)), x])
+        lines = np.linalg.lstsq(line[sampled], basis[sampled])[0]
+        basis -= line @ lines
+
+        rotation = np.linalg.svd(basis[sampled], full_matrices=False).Vh.T
+        basis = basis @ rotation
+        # The signs of singular vectors are arbitrary, so each column's largest entry is made positive.
+        signs = np.sign(basis[np.abs(basis).argmax(axis=0), np.arange(basis.shape[1])])
+        row_variances = (basis[sampled] ** 2).sum(axis=1)
+        scale = float(np.exp(np.log(row_variances).mean() / 2))
         return Bends(origin=origin, width=width, knots=knots, lines=lines, rotation=rotation * signs, scale=scale)
 
 
 def curves(x: Array, knots: Array) -> Array:
-    """Return curves whose weighted sum has the sum of the squared weights as its penalty."""
-    widths = np.diff(knots)
-    penalty = np.diag(widths[:-1] + widths[1:]) / 3 + (np.diag(widths[1:-1], 1) + np.diag(widths[1:-1], -1)) / 6
+    """Return natural cubic splines f_k at x, shaped (rows, knots − 2), for which ∫ (Σ u_k f_k'')² = Σ u_k².
+
+    The second derivative of a natural spline is a sum of hats, one of size 1 at each inner knot. The splines g_k with
+    those hats are second divided differences of (x − knot)₊³ / 6. With the knots' gaps h, the hats' inner products R
+    are (h_k + h_k+1) / 3 on the diagonal and h_k+1 / 6 beside it (Green and Silverman, 1994). If R = L L', f = L⁻¹ g.
+    """
+    gaps = np.diff(knots)
+    penalty = np.diag(gaps[:-1] + gaps[1:]) / 3 + (np.diag(gaps[1:-1], 1) + np.diag(gaps[1:-1], -1)) / 6
     cubes = np.maximum(x[:, None] - knots, 0) ** 3 / 6
-    hats = np.diff(np.diff(cubes, axis=1) / widths, axis=1)  # Each has a hat as its second derivative.
-    return np.linalg.solve(np.linalg.cholesky(penalty), hats.T).T
+    hat_splines = np.diff(np.diff(cubes, axis=1) / gaps, axis=1)
+    return np.linalg.solve(np.linalg.cholesky(penalty), hat_splines.T).T

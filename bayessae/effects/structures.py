@@ -1,4 +1,4 @@
-"""How the shared units of an effect depend on one another: as sparse precisions, and as PyMC variables."""
+"""How the levels of a shared effect depend on one another: as sparse precisions, and as PyMC variables."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,35 +10,40 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import spsolve
 
-from bayessae.numerics.arrays import Array
+from bayessae.numerics.arrays import TINY, Array
 from bayessae.numerics.backends import sums
 from bayessae.numerics.sparse_cholesky import Factors, Pattern
 
 RIDGE = 1e-7  # makes the intrinsic precision invertible. The direction that it lacks is constrained away.
+_SIGNATURE = "(),(m),(m),(e),(e),(e)->(m)"  # a scalar, two arrays by level, and the `entries` of a matrix
 
 
 class Structure(Protocol):
+    """The distribution u ~ N(0, Q(ρ)⁻¹) of the levels, before they are multiplied by the effect's SD."""
+
     @property
     def matrices(self) -> list[sparse.csr_array]:
-        """The precision is a polynomial in minus the dependence, with these coefficients."""
+        """The Q_k in Q(ρ) = Σ_k (−ρ)^k Q_k, each shaped (levels, levels). Without a dependence ρ there is one."""
 
     @property
     def constraints(self) -> sparse.csr_array:
-        """The combinations of the units that are zero."""
+        """The C on which u is conditioned to have C u = 0, shaped (constraints, levels). It may have no rows."""
 
     def arrays(self) -> dict[str, Array]:
-        """Return the numbers that `variable` reads."""
+        """Return the numbers that `variable` reads. It gets each as a tensor, from ``data(name)``."""
 
     def variable(self, name: str, data: Callable[[str], Any], dependence: Any, information: Any, **dims: Any) -> Any:
-        """Add the units to the current PyMC model and return them.
+        """Add u to the current PyMC model and return it.
 
-        ``information`` is about the precision that the data give each. The sampler's variable is stretched by it, so
-        that neither strong nor weak data make a funnel.
+        ``information``, shaped (levels,), is about the precision that the data give each level. The sampler's variable
+        may be u √(1 + information), whose posterior SD is near 1. Then neither strong nor weak data make a funnel.
         """
 
 
 @dataclass(frozen=True)
 class Independent:
+    """Q = I, for ``size`` levels."""
+
     size: int = field(compare=False)
 
     @property
@@ -61,17 +66,20 @@ class Independent:
 
 @dataclass(frozen=True)
 class Autoregressive:
-    """The SAR field: (I − ρW) φ is white noise, where W has the ``weights`` with each row adding up to one."""
+    """The SAR field: (I − ρW) u is white noise, where W has the ``weights`` with each row adding up to one.
+
+    So Q(ρ) = (I − ρW)'(I − ρW) = I − ρ (W + W') + ρ² W'W. An island's row of W is zero.
+    """
 
     weights: sparse.csr_array = field(compare=False)
 
     @cached_property
-    def _rows(self) -> sparse.csr_array:
-        return sparse.csr_array(self.weights / np.maximum(self.weights.sum(axis=1), 1e-300)[:, None])
+    def _w(self) -> sparse.csr_array:
+        return sparse.csr_array(self.weights / np.maximum(self.weights.sum(axis=1), TINY)[:, None])
 
     @property
     def matrices(self) -> list[sparse.csr_array]:
-        w = self._rows
+        w = self._w
         return [sparse.eye_array(w.shape[0], format="csr"), sparse.csr_array(w + w.T), sparse.csr_array(w.T @ w)]
 
     @property
@@ -79,88 +87,116 @@ class Autoregressive:
         return sparse.csr_array((0, self.weights.shape[0]))
 
     def arrays(self) -> dict[str, Array]:
-        roots = np.linalg.eigvals(self._rows.toarray())
-        return {"real": roots.real, "imaginary": roots.imag, **entries(self._rows)}
+        eigenvalues = np.linalg.eigvals(self._w.toarray())
+        return {"real": eigenvalues.real, "imaginary": eigenvalues.imag, **entries(self._w)}
 
     def variable(self, name: str, data: Callable[[str], Any], dependence: Any, information: Any, **dims: Any) -> Any:
+        """Add u itself. With W's eigenvalues λ, its log density is Σ_i [log(|1 − ρ λ_i|² / 2π) − (u − ρWu)_i²] / 2."""
         import pymc as pm
 
         def log_density(value: Any, rho: Any, real: Any, imaginary: Any, first: Any, second: Any, weight: Any) -> Any:
             noise = value - rho * sums(first, weight * value[second], value)
-            return (pm.math.log(((1 - rho * real) ** 2 + (rho * imaginary) ** 2) / (2 * np.pi)) - noise**2).sum() / 2
+            squared_modulus = (1 - rho * real) ** 2 + (rho * imaginary) ** 2
+            return (pm.math.log(squared_modulus / (2 * np.pi)) - noise**2).sum() / 2
 
         def simulate(rho: Any, real: Any, _: Any, first: Any, second: Any, weight: Any, rng: Any, size: Any) -> Array:
-            matrix = sparse.eye_array(len(real)) - rho * sparse.csr_array((weight, (first, second)), (len(real),) * 2)
-            return spsolve(matrix, rng.standard_normal(len(real)))
+            levels = len(real)
+            w = sparse.csr_array((weight, (first, second)), (levels, levels))
+            return spsolve(sparse.eye_array(levels) - rho * w, rng.standard_normal(levels))
 
-        arrays, signature = map(data, ("real", "imaginary", "from", "to", "weight")), "(),(m),(m),(e),(e),(e)->(m)"
-        return pm.CustomDist(name, dependence, *arrays, logp=log_density, random=simulate, signature=signature, **dims)
+        arrays = [data(key) for key in ("real", "imaginary", "from", "to", "weight")]
+        return pm.CustomDist(name, dependence, *arrays, logp=log_density, random=simulate, signature=_SIGNATURE, **dims)
 
 
 @dataclass(frozen=True)
 class Intrinsic:
-    """Neighbours differ by normal steps. Each connected part sums to zero and has a typical variance of 1.
+    """The intrinsic autoregression (Besag, York and Mollié, 1991): u'Q u = c Σ w_ij (u_i − u_j)², over pairs.
 
-    An island is standard normal.
+    Each connected part of the map sums to zero. It has its own c, which makes the geometric mean of its variances 1
+    (Sørbye and Rue, 2014). An island is standard normal. The ``weights`` are made symmetric.
     """
 
     weights: sparse.csr_array = field(compare=False)
 
     @cached_property
-    def _parts(self) -> tuple[Array, Array]:
-        """Each unit's part, and whether it has company there."""
-        parts = csgraph.connected_components(self.weights, directed=False)[1].astype(np.int64)
-        return parts, np.bincount(parts)[parts] > 1
+    def _part(self) -> Array:
+        """Each level's connected part, as a code."""
+        _, part = csgraph.connected_components(self.weights, directed=False)
+        return part.astype(np.int64)
+
+    @cached_property
+    def _has_neighbours(self) -> Array:
+        return np.bincount(self._part)[self._part] > 1
 
     @cached_property
     def constraints(self) -> sparse.csr_array:
-        parts, joined = self._parts
-        codes = np.unique(parts[joined], return_inverse=True)[1]
-        return sparse.csr_array((np.ones(len(codes)), (codes, np.flatnonzero(joined))), (codes.max() + 1, len(parts)))
+        joined = np.flatnonzero(self._has_neighbours)
+        _, constraint = np.unique(self._part[joined], return_inverse=True)
+        return sparse.csr_array((np.ones(len(joined)), (constraint, joined)), (constraint.max() + 1, len(self._part)))
 
     @cached_property
     def matrices(self) -> list[sparse.csr_array]:
-        (parts, joined), weights = self._parts, self.weights + self.weights.T
-        weights, ridge = weights / weights.max(), RIDGE * sparse.eye_array(len(parts))
-        plain = sparse.csr_array(sparse.diags_array(weights.sum(axis=1) + ~joined) - weights)
-        pattern = Pattern(plain.tocoo().row, plain.tocoo().col, len(parts))
-        values = sparse.csr_array(plain + ridge)[pattern.rows, pattern.columns]
+        """Q = c (diag(W 1) − W) + ridge, with 1 on an island's diagonal."""
+        part = self._part
+        weights = self.weights + self.weights.T
+        weights = weights / weights.max()
+        is_island = ~self._has_neighbours
+        laplacian = sparse.csr_array(sparse.diags_array(weights.sum(axis=1) + is_island) - weights)
+        ridge = RIDGE * sparse.eye_array(len(part))
+
+        listed = laplacian.tocoo()
+        pattern = Pattern(listed.row, listed.col, len(part))
+        values = sparse.csr_array(laplacian + ridge)[pattern.rows, pattern.columns]
         variances = Factors(pattern, values[None], self.constraints).inverse()[0, pattern.rows == pattern.columns]
-        typical = np.exp(np.bincount(parts, np.log(variances)) / np.bincount(parts))
-        return [sparse.csr_array(plain * typical[parts][:, None] + ridge)]
+        geometric_mean = np.exp(np.bincount(part, np.log(variances)) / np.bincount(part))
+        return [sparse.csr_array(laplacian * geometric_mean[part][:, None] + ridge)]
 
     def arrays(self) -> dict[str, Array]:
-        (parts, joined), precision = self._parts, self.matrices[0]
-        share, typical = joined / np.bincount(parts)[parts], precision.diagonal().mean()
-        return {"part": parts, "share": share, "typical": typical, **entries(precision)}
+        precision = self.matrices[0]
+        return {
+            "part": self._part,
+            "share": self._has_neighbours / np.bincount(self._part)[self._part],  # in its part's mean; 0 for an island
+            "typical": precision.diagonal().mean(),
+            **entries(precision),
+        }
 
     def variable(self, name: str, data: Callable[[str], Any], dependence: Any, information: Any, **dims: Any) -> Any:
-        """Sample a field whose parts have free means with a harmless prior, and return it without those means."""
+        """Sample an unconstrained field f, and return u = (f − m) / s, where m has the mean of each level's part.
+
+        The stretch s is one number. The log density of f is −(u'Q u + m'm) / 2 − r log s, for the r dimensions that u
+        has. So m is independent of u, and its prior changes nothing else.
+        """
         import pymc as pm
 
-        def means(value: Any, part: Any, share: Any) -> Any:
+        def part_means(value: Any, part: Any, share: Any) -> Any:
             return sums(part, share * value, value)[part]
 
         def log_density(value: Any, stretch: Any, part: Any, share: Any, first: Any, second: Any, weight: Any) -> Any:
-            mean = means(value, part, share)
-            steps = (weight * (value - mean)[first] * (value - mean)[second]).sum() / stretch**2
-            return -(steps + (mean**2).sum()) / 2 - (1 - share).sum() * pm.math.log(stretch)
+            mean = part_means(value, part, share)
+            quadratic = (weight * (value - mean)[first] * (value - mean)[second]).sum() / stretch**2
+            rank = (1 - share).sum()
+            return -(quadratic + (mean**2).sum()) / 2 - rank * pm.math.log(stretch)
 
         def simulate(
             stretch: Any, part: Any, share: Any, first: Any, second: Any, weight: Any, rng: Any, size: Any
         ) -> Array:
+            """Draw from Q with its ridge, and replace each part's mean by that of standard normals."""
             precision = sparse.csr_array((weight, (first, second)))
-            pattern, none = Pattern(first, second, len(part)), sparse.csr_array((0, len(part)))
-            factors = Factors(pattern, precision[pattern.rows, pattern.columns][None], none)
+            pattern = Pattern(first, second, len(part))
+            no_constraints = sparse.csr_array((0, len(part)))
+            factors = Factors(pattern, precision[pattern.rows, pattern.columns][None], no_constraints)
             value = stretch * factors.solve(np.zeros((1, len(part), 1)), rng).ravel()
             return value + np.bincount(part, share * (rng.standard_normal(len(part)) - value))[part]
 
-        arrays, signature = list(map(data, ("part", "share", "from", "to", "weight"))), "(),(m),(m),(e),(e),(e)->(m)"
+        part = data("part")
+        share = data("share")
+        arrays = [part, share, data("from"), data("to"), data("weight")]
         stretch = (1 + information.mean() / data("typical")) ** 0.5
-        free = pm.CustomDist(name, stretch, *arrays, logp=log_density, random=simulate, signature=signature, **dims)
-        return (free - means(free, *arrays[:2])) / stretch
+        free = pm.CustomDist(name, stretch, *arrays, logp=log_density, random=simulate, signature=_SIGNATURE, **dims)
+        return (free - part_means(free, part, share)) / stretch
 
 
 def entries(matrix: sparse.csr_array) -> dict[str, Array]:
+    """Return the rows, the columns and the values of a sparse matrix, as PyMC's data."""
     listed = matrix.tocoo()
     return {"from": listed.row.astype(np.int64), "to": listed.col.astype(np.int64), "weight": listed.data}

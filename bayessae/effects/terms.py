@@ -22,22 +22,29 @@ from bayessae.numerics.arrays import Array
 class Covariate:
     """An expression in columns of numbers. Any centre or scale in it is that of the table where it was first read."""
 
-    terms: Any
-    like: formulas.Design  # without rows
+    terms: Any  # the parsed expression
+    like: formulas.Design  # its design in that table, without the rows
 
     def values(self, table: Table) -> Array:
+        """Evaluate it in any table, shaped (rows,)."""
         numbers = {name: table.complete(name) for name in formulas.columns_of(self.terms)}
         frame = pd.DataFrame(numbers, table.frame.index)
         return formulas.design(self.terms, Table(frame, table.name), self.like).matrix[:, 0]
 
 
 class Term(ABC):
-    """A term whose text has this ``form``. The ``parts`` are its match."""
+    """A term of a formula that stands for effects, such as s(x). `Spline` is the shortest example.
+
+    A subclass sets ``form``, a pattern that must match the term's whole ``text``, and finds the match in ``parts``. The
+    text must end with the bracket that closes its first one. It writes `covariates`, `effects` and `for_category`, and
+    overrides `groups` and `fixed` if it has any.
+    """
 
     form: ClassVar[re.Pattern[str]]
 
     def __init__(self, parts: re.Match[str]) -> None:
-        self.parts, self.text = parts, parts[0]
+        self.parts = parts
+        self.text = parts[0]
 
     @property
     @abstractmethod
@@ -51,7 +58,7 @@ class Term(ABC):
 
     @property
     def columns(self) -> list[str]:
-        """Those that the covariates read."""
+        """The columns that the covariates read."""
         return [name for text in self.covariates for name in formulas.columns_of(formulas.right_side(text, self.text))]
 
     @property
@@ -60,7 +67,8 @@ class Term(ABC):
         return []
 
     @abstractmethod
-    def effects(self, table: Table, sampled: Array) -> list[RowEffect]: ...
+    def effects(self, table: Table, sampled: Array) -> list[RowEffect]:
+        """Return the term's effects, each with its design over all the rows. ``sampled`` marks those with data."""
 
     @abstractmethod
     def for_category(self, name: str) -> str:
@@ -92,20 +100,42 @@ class Term(ABC):
 
 
 def separate(formula: str, kinds: Sequence[type[Term]]) -> tuple[str, list[Term]]:
-    """Return the formula of the regression, and the terms of these ``kinds``."""
-    (left, parts), rest, terms = summands(formula), [], []
+    """Return the formula of the regression, and the terms of these ``kinds`` that were taken out of it."""
+    left_side, parts = summands(formula)
+    regression = []
+    terms = []
     for part in parts:
         text = part.strip().removeprefix("+").strip()
-        found = [kind(match) for kind in kinds if (match := kind.form.fullmatch(text)) and _closes_last(text)]
-        terms += found[:1]
-        rest += [f"+ {fixed}" for fixed in found[0].fixed] if found else [text if text[:1] == "-" else f"+ {text}"]
-    return " ".join([f"{left}~ 1", *rest]) if terms else formula, terms
+        term = _as_term(text, kinds)
+        if term is None:
+            regression.append(text if text.startswith("-") else f"+ {text}")
+        else:
+            terms.append(term)
+            regression += [f"+ {fixed}" for fixed in term.fixed]
+    if not terms:
+        return formula, terms
+    return " ".join([f"{left_side}~ 1", *regression]), terms
 
 
-def _closes_last(text: str) -> bool:
-    """Say whether the first bracket encloses the rest, unlike in "s(x):s(z)", and any bar stands directly in it."""
+def _as_term(text: str, kinds: Sequence[type[Term]]) -> Term | None:
+    """Read the text as the first of the ``kinds`` whose form it has, if any."""
+    for kind in kinds:
+        match = kind.form.fullmatch(text)
+        if match and _is_one_bracket(text):
+            return kind(match)
+    return None
+
+
+def _is_one_bracket(text: str) -> bool:
+    """Say whether the first bracket encloses the rest, unlike in "s(x):s(z)".
+
+    A bracket with no name before it must also have a bar directly in it, unlike "(a + (1 | g))".
+    """
     tokens = tokenise(text)
-    texts, depth = [token.text for token in tokens], depths(tokens)
-    if "(" not in texts or not all(depth[texts.index("(") : -1]):
+    texts = [token.text for token in tokens]
+    levels = depths(tokens)
+    if "(" not in texts or not all(levels[texts.index("(") : -1]):
         return False
-    return texts[0] != "(" or any(own in ("|", "||") and level == 1 for own, level in zip(texts, depth, strict=True))
+    if texts[0] != "(":
+        return True
+    return any(token in ("|", "||") and level == 1 for token, level in zip(texts, levels, strict=True))

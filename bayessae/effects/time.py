@@ -1,13 +1,13 @@
 """Effects over time: a series in each area, and a level that all areas share."""
 
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from bayessae.bayes.parameters import Parameter
-from bayessae.effects.base import Effect, Layout, Shared, Values, members
+from bayessae.effects.base import MOST_CORRELATION, Effect, Layout, LocalCovariance, Shared, Values, members
 from bayessae.effects.structures import Intrinsic
 from bayessae.errors import InputError, listing
 from bayessae.numerics.arrays import Array
@@ -15,13 +15,19 @@ from bayessae.numerics.backends import decay
 
 KINDS = ("ar1", "random_walk", "independent")
 
+_MOST_LISTED = 12  # periods in the summary
+
 
 @dataclass(frozen=True, kw_only=True)
 class Series(Effect):
-    """u_t = ρ u_t−1 + an innovation, whose variance is the ``time_variance``.
+    """A series in each area: u_t = ρ u_t−1 + ε_t, where ε has the ``time_variance`` σ² (Rao and Yu, 1994).
 
-    "ar1" is stationary. The others start from zero one step before the first period: "independent" has ρ = 0, and
-    "random_walk" has ρ = 1. That is the default from three periods on, since areas drift away from their covariates.
+    Between the steps s and t, counted from 0, its covariance depends on the ``kind``:
+
+    - "ar1" is stationary: σ² ρ^|s − t| / (1 − ρ²).
+    - "random_walk" has ρ = 1, and is zero one step before the first period: σ² (1 + min(s, t)). That is the default
+      from three periods on, since areas drift away from their covariates.
+    - "independent" has ρ = 0: σ² if s = t.
     """
 
     kind: str
@@ -30,6 +36,7 @@ class Series(Effect):
 
     @classmethod
     def read(cls, layout: Layout, sampled: Array, kind: str | None) -> Self:
+        """Choose the kind if none is given, and refuse too few areas or periods for it."""
         counts = np.bincount(layout.area, sampled)
         kind = kind or ("random_walk" if counts.max() > 2 else "independent")
         needed = 3 if kind == "ar1" else 2
@@ -38,19 +45,28 @@ class Series(Effect):
                 f"Too few areas or periods: {kind!r} effects need at least 3 sampled areas, and {needed} sampled "
                 "periods in some. With one period, use FayHerriot, or this model without time=."
             )
-        placed = f", at steps {listing(layout.steps, 12)}" * bool((np.diff(layout.steps) > 1).any())
-        periods = listing(layout.table.frame.index.levels[1], 12)
-        return cls("time", kind=kind, periods=int(counts.max()), described=f"{periods}{placed}; {kind} effects")
+        described = listing(layout.table.frame.index.levels[1], _MOST_LISTED)
+        if (np.diff(layout.steps) > 1).any():
+            described += f", at steps {listing(layout.steps, _MOST_LISTED)}"
+        return cls("time", kind=kind, periods=int(counts.max()), described=f"{described}; {kind} effects")
 
     @property
     def parameters(self) -> list[Parameter]:
-        common = Parameter("autocorrelation", "correlation", limit=0.999, outcome=None)  # as the matrix must be
-        return [Parameter("time", proper=False), *[common] * (self.kind == "ar1")]
-
-    def local(self, values: Values, slots: Values) -> tuple[Any, Any]:
+        variance = Parameter("time", proper=False)
         if self.kind != "ar1":
-            return values["time"], slots["same_period" if self.kind == "independent" else "elapsed"]
-        return values["time"], decay(values["autocorrelation"], slots) / (1 - values["autocorrelation"] ** 2)
+            return [variance]
+        # All outcomes share the matrix of `local`, and so ρ.
+        return [variance, Parameter("autocorrelation", kind="correlation", limit=MOST_CORRELATION, outcome=None)]
+
+    def local(self, values: Values, slots: Values) -> LocalCovariance:
+        if self.kind == "ar1":
+            rho = values["autocorrelation"]
+            matrix = decay(rho, slots) / (1 - rho**2)
+        elif self.kind == "independent":
+            matrix = slots["same_period"]
+        else:
+            matrix = slots["elapsed"]
+        return LocalCovariance(variance=values["time"], matrix=matrix)
 
     @property
     def details(self) -> dict[str, str]:
@@ -59,15 +75,19 @@ class Series(Effect):
 
 @dataclass(frozen=True)
 class Shock(Effect):
-    """What happens to an area in one period, and is gone in the next."""
+    """w_it ~ N(0, σ²), independent between areas and periods: a change that is gone in the next period."""
 
     name: str = "shock"
 
-    def local(self, values: Values, slots: Values) -> tuple[Any, Any]:
-        return values["shock"], slots["same_period"]
+    def local(self, values: Values, slots: Values) -> LocalCovariance:
+        return LocalCovariance(variance=values["shock"], matrix=slots["same_period"])
 
 
 def common_level(layout: Layout) -> Effect:
-    """Return a random walk over the periods, which takes up a trend that the regression lacks."""
+    """Return a random walk over the periods, which takes up a trend that the regression lacks.
+
+    It is an intrinsic autoregression on the chain of periods. A link's weight is 1 / its gap, so that the variance of a
+    change grows in proportion to the time that it takes.
+    """
     links = sparse.diags_array(1 / np.diff(layout.steps), offsets=1, shape=(len(layout.steps),) * 2, format="csr")
     return Effect("period", Shared(members(layout.period), Intrinsic(links)))
