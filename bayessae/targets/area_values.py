@@ -15,59 +15,74 @@ from bayessae.results.parts import Areas, Combination
 
 
 def by_outcome(parts: Sequence[Areas]) -> Areas:
-    """Give the labels a last level for the outcome, if there are several."""
-    first, count, names = parts[0], len(parts), [part.outcome for part in parts]
+    """Join the tables of several outcomes into one of cells, whose labels have a last level for the outcome."""
+    first = parts[0]
+    count = len(parts)
     if count == 1:
         return first
-    direct, se, n, sampled = (
-        np.column_stack([getattr(part, name) for part in parts]).ravel()
-        for name in ("direct", "direct_se", "n", "sampled")
-    )
+    names = [part.outcome for part in parts]
+    sampled = _interleaved([part.sampled for part in parts])
     return replace(
         first,
         labels=crossed(first.labels, names, "outcome"),
         order=(first.order[:, None] * count + np.arange(count)).ravel(),
         outcome=", ".join(names),
-        direct=direct,
-        direct_se=se,
-        n=n * sampled,
+        direct=_interleaved([part.direct for part in parts]),
+        direct_se=_interleaved([part.direct_se for part in parts]),
+        n=_interleaved([part.n for part in parts]) * sampled,
         sampled=sampled,
         columns=lambda: first.columns().take(np.repeat(np.arange(len(first.labels)), count)),
-        size=None if first.size is None else np.column_stack([np.asarray(part.size) for part in parts]).ravel(),
+        size=None if first.size is None else _interleaved([np.asarray(part.size) for part in parts]),
     )
 
 
+def _interleaved(columns: Sequence[Array]) -> Array:
+    """Take one array over the rows for each outcome to one over the cells."""
+    return np.column_stack(columns).ravel()
+
+
 def crossed(rows: pd.Index, values: Sequence[str], name: str) -> pd.MultiIndex:
-    levels, codes = (list(rows.levels), rows.codes) if rows.nlevels > 1 else ([rows], [np.arange(len(rows))])
-    codes = [*(np.repeat(own, len(values)) for own in codes), np.tile(np.arange(len(values)), len(rows))]
+    """Repeat each label of the ``rows`` for all the ``values``, which make a last level of this ``name``."""
+    if rows.nlevels > 1:
+        levels = list(rows.levels)
+        row_codes = rows.codes
+    else:
+        levels = [rows]
+        row_codes = [np.arange(len(rows))]
+    codes = [np.repeat(level_codes, len(values)) for level_codes in row_codes]
+    codes.append(np.tile(np.arange(len(values)), len(rows)))
     return pd.MultiIndex([*levels, values], codes, names=[*rows.names, name])
 
 
 def changes(labels: pd.Index, outcomes: int) -> Combination:
-    """From each area's previous period."""
-    later = np.flatnonzero(labels.codes[0][outcomes:] == labels.codes[0][:-outcomes]) + outcomes
+    """Return θ_it − θ_is for each outcome, where s is the latest period before t that area i has in the table."""
+    area = labels.codes[0]
+    later = np.flatnonzero(area[outcomes:] == area[:-outcomes]) + outcomes
     identity = sparse.eye_array(len(labels), format="csr")
     return Combination(labels[later], identity[later] - identity[later - outcomes])
 
 
 def differences(rows: pd.Index, names: Sequence[str]) -> Combination:
-    """Between each pair of outcomes."""
-    pairs, each = list(combinations(range(len(names)), 2)), np.eye(len(names))
-    matrix = sparse.kron(sparse.eye_array(len(rows)), np.array([each[j] - each[i] for i, j in pairs]))
-    return Combination(
-        crossed(rows, [f"{names[j]} - {names[i]}" for i, j in pairs], "difference"), sparse.csr_array(matrix)
-    )
+    """Return θ_j − θ_i in each row, for each pair i < j of the outcomes with these ``names``."""
+    pairs = list(combinations(range(len(names)), 2))
+    identity = np.eye(len(names))
+    contrasts = np.array([identity[j] - identity[i] for i, j in pairs])
+    matrix = sparse.kron(sparse.eye_array(len(rows)), contrasts)
+    labels = crossed(rows, [f"{names[j]} - {names[i]}" for i, j in pairs], "difference")
+    return Combination(labels, sparse.csr_array(matrix))
 
 
 def parents(labels: pd.Index, table: Table, column: str, slot: Array, weights: Array) -> Combination:
-    """The weighted means of their areas, for each period and outcome."""
-    upper, keys = encode(table, column)
-    upper = np.repeat(upper, len(labels) // len(upper))
-    codes, first = group_codes(upper, slot)
+    """Return Σ w θ / Σ w over each parent's areas, for each period and outcome.
+
+    ``slot`` and ``weights`` are shaped (cells,). Where a parent's weights are all zero, its areas count equally.
+    """
+    parent_of_row, keys = encode(table, column)
+    parent = np.repeat(parent_of_row, len(labels) // len(parent_of_row))
+    group, first_cell = group_codes(parent, slot)
     if labels.nlevels > 1:
-        own = [upper[first], *(level[first] for level in labels.codes[1:])]
-        keys = pd.MultiIndex([keys, *labels.levels[1:]], own, names=[column, *labels.names[1:]])
-    weights = np.where(np.bincount(codes, weights)[codes] > 0, weights, 1)
-    return Combination(
-        keys, sparse.csr_array((weights / np.bincount(codes, weights)[codes], (codes, np.arange(len(codes)))))
-    )
+        codes = [parent[first_cell], *(level_codes[first_cell] for level_codes in labels.codes[1:])]
+        keys = pd.MultiIndex([keys, *labels.levels[1:]], codes, names=[column, *labels.names[1:]])
+    weights = np.where(np.bincount(group, weights)[group] > 0, weights, 1)
+    shares = weights / np.bincount(group, weights)[group]
+    return Combination(keys, sparse.csr_array((shares, (group, np.arange(len(group))))))
