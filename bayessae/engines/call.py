@@ -6,7 +6,8 @@ from bayessae.bayes.nuts import Sampling
 from bayessae.errors import InputError, choose, whole_number
 from bayessae.numerics.resampling import Resampling
 
-_REPLICATES = 200
+_DEFAULT_REPLICATES = 200
+_LEAST_DRAWS = 10  # in each chain
 _MOST_DRAWS = 1_000_000  # over all chains. Their Monte Carlo error is 0.001 posterior SD.
 _MOST_CHAINS = 1000
 _MOST_REPLICATES = 100_000
@@ -26,6 +27,13 @@ def checked_count(name: str, count: int, estimates: int, most: int = _MOST_DRAWS
     return count
 
 
+def _checked_jobs(n_jobs: int | None) -> int:
+    """Return the number of processes. −1 means one for each core."""
+    if n_jobs is None:
+        return 1
+    return -1 if n_jobs == -1 else whole_number("n_jobs", n_jobs, 1, _MOST_JOBS)
+
+
 @dataclass(frozen=True)
 class Call:
     """The arguments of `Model.fit` that every method takes. A seed left out has been replaced by a random one."""
@@ -36,20 +44,26 @@ class Call:
     estimates: int = 1  # how many the model has, which limits the draws
 
     def sampling(self, draws: int, chains: int) -> Sampling:
-        draws, chains = whole_number("draws", draws, 10), whole_number("chains", chains, 1, _MOST_CHAINS)
+        """Check the options of a Bayesian fit. ``draws`` is for each chain."""
+        draws = whole_number("draws", draws, _LEAST_DRAWS)
+        chains = whole_number("chains", chains, 1, _MOST_CHAINS)
         checked_count("draws × chains", draws * chains, self.estimates)
         return Sampling(draws, chains, self.seed, self.progress)
 
     def engine(self, asked: str | None, fast: str | None) -> str:
         """Return the engine to try. ``fast`` names the one beside NUTS that suits the model, if any does."""
-        if asked is not None and choose("engine", asked, ("exact", "nuts", "approximate")) not in (
-            "nuts",
-            fast,
-        ):
-            why = "has no closed form" if asked == "exact" else "needs no approximation" if fast else "needs a sampler"
-            others = " or ".join(map(repr, filter(None, (fast, "nuts"))))
-            raise InputError(f"engine={asked!r} does not apply to this model, which {why}. Use {others}.")
-        return asked or fast or "nuts"
+        if asked is None:
+            return fast or "nuts"
+        if choose("engine", asked, ("exact", "nuts", "approximate")) in ("nuts", fast):
+            return asked
+        if asked == "exact":
+            why = "has no closed form"
+        elif fast:
+            why = "needs no approximation"
+        else:
+            why = "needs a sampler"
+        others = f"{fast!r} or 'nuts'" if fast else "'nuts'"
+        raise InputError(f"engine={asked!r} does not apply to this model, which {why}. Use {others}.")
 
     def resampling(self, kind: str | None, replicates: int | None, n_jobs: int | None, areas: int) -> Resampling:
         """Check the options of an MSE of this ``kind``. ``areas`` counts the sampled ones."""
@@ -57,11 +71,12 @@ class Call:
             for name, value in (("replicates", replicates), ("n_jobs", n_jobs)):
                 if value is not None:
                     raise InputError(f"The option {name!r} does not apply without a jackknife or a bootstrap.")
-        count = whole_number("replicates", _REPLICATES if replicates is None else replicates, 2)
+        count = whole_number("replicates", _DEFAULT_REPLICATES if replicates is None else replicates, 2)
         if kind == "bootstrap":
             checked_count("replicates", count, self.estimates, _MOST_REPLICATES)
-        jobs = 1 if n_jobs is None else -1 if n_jobs == -1 else whole_number("n_jobs", n_jobs, 1, _MOST_JOBS)
-        return Resampling(count if kind == "bootstrap" else min(count, areas), jobs, self.seed, self.progress)
+        else:  # A jackknife leaves out at least one area at a time.
+            count = min(count, areas)
+        return Resampling(count, _checked_jobs(n_jobs), self.seed, self.progress)
 
     def describe(self, kind: str | None, plan: Resampling) -> dict[str, str]:
         """Return the summary's line on the MSE."""

@@ -1,6 +1,7 @@
 """Importance sampling of a model's parameters, for the area and the unit engines alike."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,14 +9,46 @@ from bayessae.bayes.parameters import Parameter
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.importance_sampling import Warp, Weighted, importance_sample
 
-_MOST_DIMENSIONS = 30
+_MOST_DIMENSIONS = 30  # A judgement: importance weights grow more uneven with every dimension.
+
+
+@dataclass(frozen=True)
+class EngineFailure:
+    """Why an engine gave up. The ``reason`` is a clause for the summary, which names the test and its limit."""
+
+    reason: str
 
 
 def warp_of(parameters: Sequence[Parameter], dimensions: int) -> Warp:
     """Mark the logs and the logits in points whose first coordinates are the ``parameters``."""
     is_variance = np.array([parameter.kind == "variance" for parameter in parameters])
-    rest = (0, dimensions - len(parameters))
-    return Warp(logs=np.pad(is_variance, rest), logits=np.pad(~is_variance, rest))
+    padding = (0, dimensions - len(parameters))
+    return Warp(logs=np.pad(is_variance, padding), logits=np.pad(~is_variance, padding))
+
+
+def sample_parameters(
+    log_density: Callable[[Array], Array],
+    start: Array,
+    parameters: Sequence[Parameter],
+    wanted: float,
+    rng: np.random.Generator,
+) -> Weighted | EngineFailure:
+    """Sample unbounded points until ``wanted`` are effective. Their first coordinates are the ``parameters``.
+
+    ``log_density`` takes points shaped (count, dimensions), and the search for its modes begins at ``start``.
+    """
+    if len(start) > _MOST_DIMENSIONS:
+        return EngineFailure(f"there are {len(start)} parameters to sample, and the limit is {_MOST_DIMENSIONS}")
+    with np.errstate(all="ignore"):
+        try:
+            weighted = importance_sample(log_density, start, warp_of(parameters, len(start)), wanted, rng)
+        except np.linalg.LinAlgError:
+            return EngineFailure("a covariance matrix was not positive definite during importance sampling")
+    if weighted is None:
+        return EngineFailure(
+            f"importance sampling did not reach {wanted:,.0f} effective points with a Hill tail index under 0.7"
+        )
+    return weighted
 
 
 def explored(
@@ -25,11 +58,6 @@ def explored(
     wanted: float,
     rng: np.random.Generator,
 ) -> Weighted | None:
-    """Sample points whose first coordinates are the ``parameters``. Return None if that goes badly."""
-    if len(start) > _MOST_DIMENSIONS:
-        return None
-    with np.errstate(all="ignore"):
-        try:
-            return importance_sample(log_density, start, warp_of(parameters, len(start)), wanted, rng)
-        except np.linalg.LinAlgError:
-            return None
+    """Return the result of `sample_parameters`, or None if it gave up."""
+    result = sample_parameters(log_density, start, parameters, wanted, rng)
+    return None if isinstance(result, EngineFailure) else result

@@ -10,7 +10,7 @@ from bayessae.errors import InputError, choose, listing
 
 
 class Option(StrEnum):
-    """Each goes by what a user writes."""
+    """A feature of a unit-level model. Its value is what a user writes to get it, which messages quote."""
 
     POVERTY = "PovertyMap"
     BINOMIAL = "family='binomial'"
@@ -41,15 +41,15 @@ def _of(*options: Option) -> Options:
 
 EVERY = frozenset(Option)
 FAMILIES = _of(Option.BINOMIAL, Option.POISSON, Option.ZERO_INFLATED)
-SHAPES = _of(Option.MIXTURE, Option.FLEXIBLE)
-COMPONENTS = SHAPES | {Option.POWER, Option.LINKS, Option.SURVEYS}
+SHAPES = _of(Option.MIXTURE, Option.FLEXIBLE)  # of errors that are not normal
+COMPONENTS = SHAPES | {Option.POWER, Option.LINKS, Option.SURVEYS}  # those that add a `Component`
 
 
 class Refusal(NamedTuple):
-    """No option of ``one`` set goes with any of the ``other``."""
+    """No option of the ``first`` set goes with any of the ``second``."""
 
-    one: Options
-    other: Options
+    first: Options
+    second: Options
     reason: str
 
 
@@ -88,6 +88,8 @@ REFUSALS = (
 
 
 class Estimator(StrEnum):
+    """What computes a fit. Its value is its name in the manual's tables."""
+
     ONE_WAY = "hierarchical Bayes from sufficient statistics"
     GENERAL = "hierarchical Bayes"
     EBLUP = "EBLUP"
@@ -107,9 +109,11 @@ class Rule(NamedTuple):
     needs: Options = frozenset()
 
     def lacking(self, options: Options) -> Options:
+        """Return what the rule needs and a model with these ``options`` does not have."""
         return self.needs - options
 
     def excess(self, options: Options) -> Options:
+        """Return what the model has and the rule does not allow."""
         return options - self.needs - self.allows
 
 
@@ -144,7 +148,7 @@ _WHY_NOT = {
 
 
 class Route(NamedTuple):
-    """``engine`` is the one beside NUTS that suits hierarchical Bayes, if any does."""
+    """How a method fits a model. ``engine`` is the one beside NUTS that suits hierarchical Bayes, if any does."""
 
     estimator: Estimator
     engine: str | None = None
@@ -153,18 +157,20 @@ class Route(NamedTuple):
 
 def refusal(options: Options) -> str | None:
     """Say which two of the ``options`` do not combine and why, if any two do not."""
-    for one, other, reason in REFUSALS:
-        if options & one and options & other:
-            return f"{_first(options & one)} does not combine with {_first(options & other)}. {reason}"
+    for first, second, reason in REFUSALS:
+        if options & first and options & second:
+            return f"{_first(options & first)} does not combine with {_first(options & second)}. {reason}"
     return None
 
 
 def refuse_pairs(options: Options) -> None:
-    if (message := refusal(options)) is not None:
+    message = refusal(options)
+    if message is not None:
         raise InputError(message)
 
 
 def _first(options: Options) -> Option:
+    """Return the earliest in the order of `Option`, so that a message is the same in every run."""
     return next(option for option in Option if option in options)
 
 
@@ -176,6 +182,7 @@ def _rule(options: Options, method: str) -> Rule | None:
 
 
 def methods(options: Options) -> list[str]:
+    """Return the methods that can fit a model with these options."""
     return [method for method in METHODS if _rule(options, method) is not None]
 
 
@@ -208,7 +215,8 @@ def _obstacle(options: Options, method: str) -> str:
     """Name what keeps the model from the nearest of the method's rules."""
     rules = [rule for rule in reversed(RULES) if method in rule.methods]
     nearest = min(rules, key=lambda rule: (len(rule.lacking(options)), len(rule.excess(options))))
-    if lacking := nearest.lacking(options):
+    lacking = nearest.lacking(options)
+    if lacking:
         return f"does not apply without {_first(lacking)}"
     option = _first(nearest.excess(options))
     if option in _WHY_NOT:
