@@ -30,39 +30,59 @@ class AreaForm:
 
     @cached_property
     def parameters(self) -> list[Parameter]:
+        """The effects' parameters and then the observation's. Every array of values has this order."""
         return [*self.linking.parameters, *self.observation.parameters]
 
-    def natural(self, values: Values, units: Any) -> dict[str, Any]:
-        """Return the parameters in the user's units."""
+    def natural(self, values: Values, scales: Any) -> dict[str, Any]:
+        """Take the scaled parameters to the user's units: each variance is multiplied by the square of its scale."""
         return {
-            p.key: values[p.key] * (units[k] ** 2 if p.kind == "variance" else 1) for k, p in enumerate(self.parameters)
+            parameter.key: values[parameter.key] * (scales[k] ** 2 if parameter.kind == "variance" else 1)
+            for k, parameter in enumerate(self.parameters)
         }
 
     def reported(self, natural: Values) -> dict[str, Any]:
-        """Return them under the names that users see. A vector is a list."""
-        outcomes, result = self.linking.outcomes, dict[str, Any]()
-        for p in self.parameters:
-            if outcomes.kind == "unstructured" and p in outcomes.parameters:
+        """Put the parameters under the names that users see. A vector over outcomes, or over their pairs, is a list.
+
+        Partial correlations give way to the plain ones.
+        """
+        outcomes = self.linking.outcomes
+        result: dict[str, Any] = {}
+        for parameter in self.parameters:
+            if outcomes.kind == "unstructured" and parameter in outcomes.parameters:
                 result["correlation"] = list(outcomes.correlations(natural).values())
+            elif parameter.each:
+                result.setdefault(parameter.label, []).append(natural[parameter.key])
             else:
-                result[p.label] = [*result.get(p.label, []), natural[p.key]] if p.each else natural[p.key]
+                result[parameter.label] = natural[parameter.key]
         return result
 
     @cached_property
     def dims(self) -> dict[str, tuple[str, ...]]:
-        shown = self.reported({parameter.key: 0.5 for parameter in self.parameters})
-        return {k: ("pair" if k == "correlation" else "outcome",) * isinstance(v, list) for k, v in shown.items()}
+        """The dimensions of each reported parameter."""
+        any_values = {parameter.key: 0.5 for parameter in self.parameters}
+        dims: dict[str, tuple[str, ...]] = {}
+        for name, value in self.reported(any_values).items():
+            if isinstance(value, list):
+                dims[name] = ("pair",) if name == "correlation" else ("outcome",)
+            else:
+                dims[name] = ()
+        return dims
 
 
 @dataclass(frozen=True)
 class AreaSpec:
+    """An area-level model with its data. The scaled linear predictor of its cells is Xβ plus the effects.
+
+    A cell is one area, period and outcome. Scaled ``values`` of the parameters are shaped (cases, parameters).
+    """
+
     form: AreaForm
-    cells: Scaled
-    areas: Areas
-    terms: Mapping[str, Sequence[str]]  # of each outcome
-    combinations: Mapping[str, Combination]
+    cells: Scaled  # X and the direct estimates
+    areas: Areas  # the cells' labels, and the data as the user gave them
+    terms: Mapping[str, Sequence[str]]  # the names of the coefficients, by outcome
+    combinations: Mapping[str, Combination]  # sums and differences of the cells, by the name of their table
     described: Mapping[str, str]  # lines for the summary
-    shortage: str = ""  # why only the horseshoe prior can fit it
+    shortage: str = ""  # why only the horseshoe prior can fit it, if that is so
 
     @property
     def linking(self) -> Linking:
@@ -79,6 +99,7 @@ class AreaSpec:
 
     @property
     def details(self) -> dict[str, str]:
+        """All the parts' lines for the summary."""
         effects = {name: line for effect in self.linking.effects for name, line in effect.details.items()}
         return {**self.observation.details, **self.cells.details, **effects, **self.described}
 
@@ -86,43 +107,56 @@ class AreaSpec:
         """Make the choices that were left to the method, and refuse one that cannot fit the regression."""
         if self.shortage and not horseshoe:
             raise InputError(self.shortage)
-        alone = by_likelihood and self.observation.normal and len(self.terms) == 1
-        return replace(self, form=AreaForm(self.linking.for_method(alone), self.observation))
+        is_eblup_of_one_outcome = by_likelihood and self.observation.normal and len(self.terms) == 1
+        return replace(self, form=AreaForm(self.linking.for_method(is_eblup_of_one_outcome), self.observation))
 
     @property
     def outcome_scales(self) -> Array:
+        """What each outcome was divided by, shaped (outcomes,)."""
         return np.atleast_1d(self.cells.scale)[: len(self.terms)]
 
     @cached_property
     def scales(self) -> Array:
-        """Of each parameter's root."""
+        """For each parameter, the factor that takes a scaled SD to the user's units. Only the variances' are read."""
         return np.array(
-            [p.scale * (1 if p.outcome is None else self.outcome_scales[p.outcome]) for p in self.form.parameters]
+            [
+                parameter.scale * (1 if parameter.outcome is None else self.outcome_scales[parameter.outcome])
+                for parameter in self.form.parameters
+            ]
         )
 
     @property
     def coords(self) -> dict[str, list[str]]:
-        names, pairs = list(self.terms), self.linking.outcomes.pairs
-        several = {"outcome": names, "pair": [f"{names[j]}, {names[i]}" for i, j in pairs]} if pairs else {}
-        return {"term": list(self.cells.terms), **several}
+        """The labels along the dimensions of the coefficients and the parameters."""
+        coords = {"term": list(self.cells.terms)}
+        pairs = self.linking.outcomes.pairs
+        if pairs:
+            names = list(self.terms)
+            coords["outcome"] = names
+            coords["pair"] = [f"{names[j]}, {names[i]}" for i, j in pairs]
+        return coords
 
     def named(self, values: Array) -> Values:
-        """Name the columns of the scaled ``values``, which are shaped (count, parameters)."""
-        return {p.key: column[:, None, None] for p, column in zip(self.form.parameters, values.T, strict=True)}
+        """Name the columns of the scaled ``values``, each shaped (cases, 1, 1) as the effects take them."""
+        columns = zip(self.form.parameters, values.T, strict=True)
+        return {parameter.key: column[:, None, None] for parameter, column in columns}
 
     def reported(self, values: Array) -> Sample:
-        """Return the parameters in the user's units, each shaped (count,) or (count, elements)."""
+        """Return the parameters in the user's units, each shaped (cases,) or (cases, elements)."""
         reported = self.form.reported(self.form.natural(self.named(values), self.scales))
-        return {k: np.hstack(v)[..., 0] if isinstance(v, list) else v[:, 0, 0] for k, v in reported.items()}
+        return {
+            name: np.hstack(value)[..., 0] if isinstance(value, list) else value[:, 0, 0]
+            for name, value in reported.items()
+        }
 
     def sample(self, values: Array, scaled: Array) -> Sample:
         """Return draws as NUTS keeps them, from those of the parameters and of the ``scaled`` coefficients."""
-        coefficients = self.cells.offset + scaled @ self.cells.to_terms.T
         return {
             "scaled_parameters": values,
             "scaled_coefficients": scaled,
-            "coefficients": coefficients,
-        } | self.reported(values)
+            "coefficients": self.cells.offset + scaled @ self.cells.to_terms.T,
+            **self.reported(values),
+        }
 
     @cached_property
     def panel(self) -> Panel:
@@ -130,32 +164,49 @@ class AreaSpec:
 
     def everywhere(self, values: Array) -> Array:
         """Spread the last axis from the sampled cells to all, with zeros."""
-        if (sampled := self.cells.sampled).all():
+        sampled = self.cells.sampled
+        if sampled.all():
             return values
         result = np.zeros((*values.shape[:-1], len(sampled)))
         result[..., sampled] = values
         return result
 
-    def joint(self, values: Array, variance: Array | None, more: Array | float = 0) -> Joint:
-        """Condition on readings of the sampled cells with this ``variance``. ``more`` adds to the local covariance."""
-        named, layout, noise = self.named(values), self.linking.layout, None
-        if variance is not None:
-            sd, given = layout.grid(self.everywhere(np.sqrt(variance)), 1), self.observation.given_correlation
-            correlation = self.observation.correlation(named, layout.slots)[..., None, :, :] if given is None else given
-            noise = sd[..., None] * sd[..., None, :] * correlation
-        return Joint(self.panel, named, self.linking.block(named, layout.slots)[:, None] + more, noise)
+    def joint(self, values: Array, variance: Array | None, added_covariance: Array | float = 0) -> Joint:
+        """Return the effects' joint distribution with pseudo-observations of the sampled cells, at each case.
+
+        ``variance`` is that of the pseudo-observations, shaped (cases or 1, sampled cells). With None nothing is
+        observed. ``added_covariance`` is added to that of the local effects, as from `covariate_errors`.
+        """
+        named = self.named(values)
+        noise = None if variance is None else self._noise(named, variance)
+        block = self.linking.block(named, self.linking.layout.slots)[:, None] + added_covariance
+        return Joint(self.panel, named, block, noise)
+
+    def _noise(self, named: Values, variance: Array) -> Array:
+        """Return the covariance of each area's sampling errors, shaped (cases or 1, areas, slots, slots)."""
+        layout = self.linking.layout
+        sd = layout.grid(self.everywhere(np.sqrt(variance)), 1)
+        correlation = self.observation.given_correlation
+        if correlation is None:
+            correlation = self.observation.correlation(named, layout.slots)[..., None, :, :]
+        return sd[..., None] * sd[..., None, :] * correlation
 
     @cached_property
     def to_slopes(self) -> Array:
+        """The map from scaled coefficients to the slopes on noisy covariates, shaped (outcomes, covariates, terms)."""
         assert self.linking.noisy is not None
         return self.linking.noisy.to_slopes(list(self.terms.values()), self.cells.to_terms, self.outcome_scales)
 
     def slopes(self, coefficients: Array) -> list[list[Array]]:
-        """Return those on the noisy covariates, by outcome and covariate, each shaped (draws, 1)."""
-        return [list(own) for own in (self.to_slopes @ coefficients.T)[..., None]]
+        """Return the slopes on the noisy covariates, by outcome and covariate, each shaped (draws, 1)."""
+        return [list(of_outcome) for of_outcome in (self.to_slopes @ coefficients.T)[..., None]]
 
     def covariate_errors(self, coefficients: Array, true: Latent) -> tuple[Array, Array]:
-        """Return what the ``true`` covariates add to the regression, and to the local covariance."""
-        noisy, layout = self.linking.noisy, self.linking.layout
+        """Return what the ``true`` covariates add to the regression, and to the local covariance.
+
+        The shapes are (draws, cells) and (draws, areas, slots, slots). `NoisyCovariates.together` has the formulas.
+        """
+        noisy = self.linking.noisy
         assert noisy is not None
+        layout = self.linking.layout
         return noisy.together(self.slopes(coefficients), true, layout.slots | noisy.arrays(layout))

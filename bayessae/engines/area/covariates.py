@@ -9,9 +9,16 @@ from bayessae.observations.base import LeftOutCells
 from bayessae.results.covariates import covariate_table
 
 
-def true_covariates(statement: AreaSpec, coefficients: Array, true: Latent, left_out: LeftOutCells) -> pd.DataFrame:
-    """``true`` is given the readings alone. Each argument has a row for every draw, or one in all."""
-    assert statement.linking.noisy is not None
-    residuals, precision = map(statement.everywhere, (left_out.y - left_out.mean, 1 / left_out.total))
-    informed = true.given_outcome(statement.slopes(coefficients)[0], residuals, precision)
-    return covariate_table(statement.areas, statement.linking.noisy.readings, informed.of_areas, len(coefficients))
+def true_covariates(spec: AreaSpec, coefficients: Array, true: Latent, left_out: LeftOutCells) -> pd.DataFrame:
+    """Return the table of true covariates, for a model in which each reading enters one cell.
+
+    ``true`` is their N(m, S) given the readings alone. Given the other cells, a direct estimate has a residual r with
+    the variance T, and the covariance S b with its covariates, whose slopes are b. So those have the mean m + S b r / T
+    and the covariance S − S b b'S / T. Each argument has a row for every draw, or one in all.
+    """
+    assert spec.linking.noisy is not None
+    residuals = spec.everywhere(left_out.y - left_out.mean)
+    precision = spec.everywhere(1 / left_out.total)
+    (slopes,) = spec.slopes(coefficients)
+    informed = true.given_outcome(slopes, residuals, precision)
+    return covariate_table(spec.areas, spec.linking.noisy.readings, informed.of_areas, len(coefficients))

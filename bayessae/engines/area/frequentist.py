@@ -1,4 +1,7 @@
-"""The empirical best predictor of any statement, by REML or by maximum likelihood, with its MSE."""
+"""The empirical best predictor of any area-level model, by REML or by maximum likelihood, as a fit's results.
+
+likelihood.py finds the predictor, and prediction_errors.py its MSE.
+"""
 
 import re
 from dataclasses import replace
@@ -10,17 +13,17 @@ from scipy import sparse
 from bayessae.engines.area.area_spec import AreaSpec
 from bayessae.engines.area.covariates import true_covariates
 from bayessae.engines.area.likelihood import AreaBlup, shrunk
-from bayessae.engines.area.second_order import Accuracy, CovarianceBlocks
-from bayessae.engines.area.several_modes import rival_warning
+from bayessae.engines.area.prediction_errors import PredictionErrors, draw_errors, prediction_errors, rival_warnings
 from bayessae.engines.call import Call
 from bayessae.errors import InputError, choose, listing
-from bayessae.numerics.arrays import Array, blocks
+from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Custom, Empirical, Marginals, Normal, clipped
-from bayessae.observations.base import LeftOutCells
+from bayessae.observations.base import LeftOutCells, Tables
 from bayessae.results.parts import (
     UNSETTLED,
     Adjusting,
     Checking,
+    Combination,
     Estimation,
     Regression,
     Shrinkage,
@@ -29,191 +32,163 @@ from bayessae.results.parts import (
     zero_variance,
 )
 
-_MOST_MSE_RATIO = 3.0  # at which a 95% interval covers 74%
-_RIVAL_DRAWS = 50
+# The sizes below are judgements.
+_SEPARATED_VARIANCE = 1e4  # of a scaled coefficient. Only the ridge then keeps it finite.
+_NOTABLE_TERM = 0.1  # of the largest term's part in the direction that is separated
+_DERIVATIVE_STEP = 1e-7  # in a scaled parameter
+
+# Simulated errors: about so many numbers in all, within the least and the most draws.
+_CORRELATION_NUMBERS = 2e6
+_CORRELATION_DRAWS = (300, 2000)
+_COMBINATION_NUMBERS = 2e7
+_COMBINATION_DRAWS = (1000, 10_000)
 
 
 def fit(
-    statement: AreaSpec,
+    spec: AreaSpec,
     call: Call,
     *,
     mse: str | None = "analytic",
     replicates: int | None = None,
     n_jobs: int | None = None,
 ) -> Estimation:
-    statement, restricted = statement.for_method(by_likelihood=True), call.method == "reml"
-    cells, link, noisy = statement.cells, statement.cells.link, statement.linking.noisy
+    """Estimate the parameters by ``call.method``, "reml" or "ml", and predict as if they were known."""
+    spec = spec.for_method(by_likelihood=True)
+    cells = spec.cells
+    noisy = spec.linking.noisy
     if noisy is not None and not noisy.structural:
         raise InputError(f"Method {call.method!r} needs kind='structural'. Use that, or fit('hb').")
     plan = call.resampling(choose("mse", mse, ("analytic", "bootstrap", None)), replicates, n_jobs, len(cells.y))
-    blup = AreaBlup(statement, restricted)
+    blup = AreaBlup(spec, restricted=call.method == "reml")
     _refuse_separated(blup)
-    matrices = [sparse.eye_array(len(cells.y), format="csr"), *(c.matrix for c in statement.combinations.values())]
-    matrices = [sparse.csr_array(matrix * cells.scale) for matrix in matrices]
-    errors: list[Array | None] = [np.full(matrix.shape[0], np.nan) for matrix in matrices]
-    covariance, coefficient_variance = (
-        np.full((len(blup.values),) * 2, np.nan),
-        blup.at.gls.prediction_variance(cells.to_terms)[0],
-    )
-    moves = np.zeros((0, len(cells.y)))
-    if mse == "bootstrap":
-        estimates, truths, values = map(np.array, zip(*plan.simulate(blup.replicate), strict=True))
-        errors, covariance = (
-            [((m @ (estimates - truths).T) ** 2).mean(axis=1) for m in matrices],
-            np.atleast_2d(np.cov(values.T)),
-        )
-    elif mse and (parts := CovarianceBlocks.of(statement)) is not None:
-        accuracy = Accuracy(parts, blup.values, restricted, blup.unseen | blup.at_bound)
-        errors, covariance = [accuracy.mse(matrix) for matrix in matrices], accuracy.covariance
-    elif mse:
-        moves, moved, growth, covariance = _sensitivity(blup)
-        error = blup.g1 + growth + blup.at.gls.prediction_variance(blup.contrast(blup.at))[0] + (moves**2).sum(axis=0)
-        errors = [cells.scale**2 * error, *[None] * len(statement.combinations)]
-        coefficient_variance += ((moved @ cells.to_terms.T) ** 2).sum(axis=0)
-    linear, g1 = (
-        Normal(cells.centre + cells.scale * blup.estimate, np.asarray(errors[0]) ** 0.5),
-        cells.scale**2 * blup.g1,
-    )
-    theta, combinations = link.predictor(linear, g1), {}
-    for (name, part), own in zip(statement.combinations.items(), errors[1:], strict=True):
-        estimate = part.matrix @ theta.estimate
-        if own is not None and (link.name == "identity" or mse is None):
-            combinations[name] = replace(part, values=partial(Normal, estimate, np.sqrt(own)))
-        else:
-            combinations[name] = replace(
-                part, values=cache(partial(_simulated, blup, linear, moves, part.matrix, estimate))
-            )
-    constant = 0 if blup.counted else np.log(np.sqrt(2 * np.pi) * (cells.scale + 0 * cells.y)[cells.sampled]).sum()
-    coefficients = Normal(cells.offset + cells.to_terms @ blup.at.coefficients[0], np.sqrt(coefficient_variance))
-    shrinkage, tables = np.ones(len(cells.y)), statement.observation.tables(cells, statement.areas, None)
+    errors = prediction_errors(blup, mse, plan)
+
+    linear = Normal(cells.centre + cells.scale * blup.estimate, errors.mse**0.5)
+    g1 = cells.scale**2 * blup.g1
+    theta = cells.link.predictor(linear, g1)
+    coefficients = Normal(cells.offset + cells.to_terms @ blup.at.coefficients[0], np.sqrt(errors.coefficient_variance))
+    shrinkage = np.ones(len(cells.y))
     shrinkage[cells.sampled] = np.minimum(blup.left_out.noise / blup.left_out.total, 1)[0]
-    if noisy is not None and noisy.traceable(statement.linking.layout):
-        tables["covariates"] = partial(
-            true_covariates, statement, blup.at.coefficients, noisy.calibrated[0], blup.left_out
-        )
 
-    def shared() -> Array:
-        if mse == "bootstrap":
-            return correlated(estimates - truths)
-        if statement.linking.separate:
-            return through_regression(blup.contrast(blup.at), blup.at.gls.covariance[0], linear.se / cells.scale)
-        return correlated(_errors(blup, moves, int(np.clip(2e6 // len(cells.y), 300, 2000))))
-
-    method = "REML" if restricted else "maximum likelihood"
-    doubts = _doubts(blup, shrinkage[cells.sampled])
-    if mse and not doubts:
-        doubts = _rival_warnings(blup, matrices, errors, moves)
-    joined = not (blup.counted or noisy)
+    of_covariates = [] if noisy is None else noisy.calibrated.warnings
+    of_parameters = _parameter_warnings(blup, shrinkage[cells.sampled])
+    if mse and not of_parameters:
+        of_parameters = rival_warnings(blup, errors)
+    predictor = "EBLUP" if blup.counted is None else "empirical best predictor"
+    method = "REML" if blup.restricted else "maximum likelihood"
+    is_plain_blup = blup.counted is None and noisy is None
     return Estimation(
-        title=f"empirical best predictor by {method}" if blup.counted else f"EBLUP by {method}",
+        title=f"{predictor} by {method}",
         theta=theta,
-        parameters=[(cells.terms, coefficients), *_parameters(statement, blup.values, covariance)],
+        parameters=[(cells.terms, coefficients), *_parameters(spec, blup.values, errors.parameter_covariance)],
         shrinkage=Shrinkage(shrinkage),
         checking=Checking(
-            cache(partial(regression, blup)), shrunk=partial(shrunk, statement, blup.values) if joined else None
+            cache(partial(regression, blup)), shrunk=partial(shrunk, spec, blup.values) if is_plain_blup else None
         ),
-        details={**statement.details, **call.describe(mse, plan)},
-        warnings=[*cells.warnings, *(noisy.calibrated[1] if noisy else ()), *doubts],
-        log_likelihood=float((blup.at.gls.log_likelihood(restricted=False) + blup.at.adjustment)[0] - constant),
-        adjusting=Adjusting(link.moments(linear.estimate, g1), errors=shared),
-        combinations=combinations,
-        tables=tables,
+        details={**spec.details, **call.describe(mse, plan)},
+        warnings=[*cells.warnings, *of_covariates, *of_parameters],
+        log_likelihood=_log_likelihood(blup),
+        adjusting=Adjusting(
+            cells.link.moments(linear.estimate, g1), errors=partial(_shared_errors, blup, errors, linear)
+        ),
+        combinations=_combinations(blup, errors, linear, theta.estimate, has_mse=mse is not None),
+        tables=_tables(blup),
     )
 
 
 def _refuse_separated(blup: AreaBlup) -> None:
+    """Refuse shares or counts if some combination of the coefficients has run off to infinity, and name its terms."""
     variances, directions = np.linalg.eigh(blup.at.gls.covariance[0])
-    if blup.counted is not None and variances[-1] > 1e4:
-        sizes = np.abs(blup.cells.to_terms @ directions[:, -1]) * blup.cells.design.std(axis=0)
-        terms = [repr(term) for term, size in zip(blup.cells.terms, sizes, strict=True) if size >= 0.1 * sizes.max()]
+    if blup.counted is not None and variances[-1] > _SEPARATED_VARIANCE:
+        cells = blup.cells
+        sizes = np.abs(cells.to_terms @ directions[:, -1]) * cells.design.std(axis=0)
+        terms = [
+            repr(term) for term, size in zip(cells.terms, sizes, strict=True) if size >= _NOTABLE_TERM * sizes.max()
+        ]
         raise InputError(
             f"The areas without any case, or with nothing else, are separated from the rest by {listing(terms)}, so "
             "maximum likelihood has no finite answer. Use fit('hb'), or merge those levels with others."
         )
 
 
-def regression(blup: AreaBlup) -> Regression:
-    """Describe each direct estimate given all the others. A share or a count goes by its normal score."""
-    cells, left_out = blup.cells, blup.left_out
+def _log_likelihood(blup: AreaBlup) -> float:
+    """Return the full log-likelihood at the estimates, also under REML. Normal data get back 2π and their scale."""
+    log_likelihood = (blup.at.gls.log_likelihood(restricted=False) + blup.at.adjustment)[0]
     if blup.counted is None:
-        return cells.described(*(part[0] for part in left_out))
-    (mean, sd), unit, values = blup.prior, cells.seen(cells.scale), blup.values[None]
-    scores = blup.counted.mean_residuals(cells.seen(cells.direct), blup.given(values), mean, sd)
-    mean, variance = (mean[0] - cells.seen(cells.centre)) / unit, (sd[0] / unit) ** 2
-    noise = blup.counted.noise(cells, blup.spec.reported(values), LeftOutCells(mean, mean, variance, 0 * mean)).ravel()
-    return cells.described(mean + scores * np.sqrt(variance + noise), mean, variance + noise, noise)
+        cells = blup.cells
+        scales = np.broadcast_to(cells.scale, cells.y.shape)[cells.sampled]
+        log_likelihood -= np.log(np.sqrt(2 * np.pi) * scales).sum()
+    return float(log_likelihood)
 
 
-def _sensitivity(blup: AreaBlup) -> tuple[Array, Array, Array, Array]:
-    """Refit one standard error to each side of the peak, along each axis of its curvature.
+def _tables(blup: AreaBlup) -> Tables:
+    """Return the observation's tables, and that of the true covariates if each reading enters one cell."""
+    spec = blup.spec
+    noisy = spec.linking.noisy
+    tables = spec.observation.tables(spec.cells, spec.areas, None)
+    if noisy is not None and noisy.traceable(spec.linking.layout):
+        tables["covariates"] = partial(
+            true_covariates, spec, blup.at.coefficients, noisy.calibrated.true, blup.left_out
+        )
+    return tables
 
-    Return the moves of the predictions, whose squares add up to twice the g3 of Kackar and Harville (1984); those of
-    the coefficients, whose squares add up to their added variance; what g1 gains on average, as it does where a
-    variance is near zero; and the parameters' covariance.
+
+def regression(blup: AreaBlup) -> Regression:
+    """Describe each direct estimate given all the others.
+
+    A share or a count is described as the normal estimate that would have the same normal score.
     """
-    curvature, directions = np.linalg.eigh(blup.optimum.curvature)
-    steps = (directions / np.sqrt(np.maximum(curvature, 4))).T  # A flat likelihood says no more than the data's scale.
-    for _ in range(3):  # Near a variance of zero it falls faster than its curvature says.
-        heights = blup.log_likelihood(blup.point + np.vstack([0 * steps[0], steps, -steps]))
-        drops = heights[0] - heights[1:].reshape(2, -1).mean(axis=0)
-        steps = steps * (0.6 / np.maximum(np.nan_to_num(drops, nan=10), 0.6))[:, None] ** 0.35
-    fits = [blup.solve(values[None]) for values in blup.to_values(blup.point + np.vstack([steps, -steps]))]
-    moves, moved = (
-        np.vstack([getattr(one, k) - getattr(blup.at, k) for one in fits]) for k in ("estimate", "coefficients")
-    )
-    sides = np.array([one.joint.variances()[0] for one in fits]).reshape(2, len(steps), -1)
-    growth = np.maximum((sides.mean(axis=0) - blup.g1).sum(axis=0), 0)
-    slopes = (blup.to_values(blup.point + 1e-6) - blup.to_values(blup.point - 1e-6)) / 2e-6
-    root = (
-        (slopes * (np.abs(slopes) > 1e-4))[:, None]
-        * directions
-        * np.where(curvature > 1e-4, np.abs(curvature), np.inf) ** -0.5
-    )
-    return moves, moved / np.sqrt(2), growth, root @ root.T
+    cells = blup.cells
+    if blup.counted is None:
+        left_out = blup.left_out
+        return cells.described(left_out.y[0], left_out.mean[0], left_out.total[0], left_out.noise[0])
+    prior_mean, prior_sd = blup.prior
+    values = blup.values[None]
+    scores = blup.counted.mean_residuals(cells.seen(cells.direct), blup.given(values), prior_mean, prior_sd)
+    scale = cells.seen(cells.scale)
+    mean = (prior_mean[0] - cells.seen(cells.centre)) / scale
+    variance = (prior_sd[0] / scale) ** 2
+    noiseless = LeftOutCells(y=mean, mean=mean, total=variance, noise=np.zeros_like(mean))
+    noise = blup.counted.noise(cells, blup.spec.reported(values), noiseless).ravel()
+    total = variance + noise
+    return cells.described(mean + scores * np.sqrt(total), mean, total, noise)
 
 
-def _errors(blup: AreaBlup, moves: Array, count: int) -> Array:
-    """Draw the errors of the scaled predictions jointly."""
-    cells, rng, parts = blup.cells, np.random.default_rng(0), []
-    spread = np.vstack([np.linalg.cholesky(blup.at.gls.covariance[0]).T @ blup.contrast(blup.at).T, moves])
-    for rows in blocks(count, len(cells.y)):
-        effects = blup.at.joint.draw(np.zeros((1, len(cells.y), rows.stop - rows.start)), rng)[0].T
-        parts.append(effects + rng.standard_normal((len(effects), len(spread))) @ spread)
-    return np.concatenate(parts)
+def _shared_errors(blup: AreaBlup, errors: PredictionErrors, linear: Normal) -> Array:
+    """Return how the cells' errors go together, for `Adjusting`. Independent areas share only the coefficients'."""
+    if errors.bootstrap_errors is not None:
+        return correlated(errors.bootstrap_errors)
+    if blup.spec.linking.separate:
+        return through_regression(blup.contrast(blup.at), blup.at.gls.covariance[0], linear.se / blup.cells.scale)
+    count = int(np.clip(_CORRELATION_NUMBERS // len(blup.cells.y), *_CORRELATION_DRAWS))
+    return correlated(draw_errors(blup, errors.moves, count))
 
 
-def _rival_warnings(
-    blup: AreaBlup, matrices: list[sparse.csr_array], errors: list[Array | None], moves: Array
-) -> list[str]:
-    """Warn if the MSE would be far above the one shown, were the parameters those of a plausible rival.
-
-    Under the rival's values ψ, the estimate of Mθ has the MSE (M θ̂(ψ) − M θ̂)² + Var(Mθ | y, ψ). Each table of
-    estimates, changes or sums has its matrix M, and is judged by its mean MSE.
-    """
-    if not blup.rivals:
-        return []
-    own_errors = _errors(blup, moves, _RIVAL_DRAWS).T
-    shown = [
-        np.mean((matrix @ own_errors) ** 2 if mse is None else mse)
-        for matrix, mse in zip(matrices, errors, strict=True)
-    ]
-    rng = np.random.default_rng(0)
-    ratios = []
-    for values in blup.rivals:
-        rival = blup.solve(values[None])
-        spread = rival.joint.draw(np.zeros((1, len(blup.cells.y), _RIVAL_DRAWS)), rng)[0]
-        rival_errors = (rival.estimate - blup.at.estimate).T + spread
-        ratios.append(max(np.mean((m @ rival_errors) ** 2) / mse for m, mse in zip(matrices, shown, strict=True)))
-    worst = int(np.argmax(ratios))
-    if not ratios[worst] > _MOST_MSE_RATIO:
-        return []
-    return [rival_warning(blup.spec.form.parameters, blup.values, blup.rivals[worst], ratios[worst])]
+def _combinations(
+    blup: AreaBlup, errors: PredictionErrors, linear: Normal, cell_estimates: Array, has_mse: bool
+) -> dict[str, Combination]:
+    """Return the sums and differences. Their errors are simulated if they have no MSE yet, or there is a link."""
+    is_linear = blup.cells.link.name == "identity"
+    combinations = {}
+    for (name, combination), mse in zip(blup.spec.combinations.items(), errors.combination_mse, strict=True):
+        estimate = combination.matrix @ cell_estimates
+        if mse is not None and (is_linear or not has_mse):
+            combinations[name] = replace(combination, values=partial(Normal, estimate, np.sqrt(mse)))
+        else:
+            simulate = partial(_simulated, blup, linear, errors.moves, combination.matrix, estimate)
+            combinations[name] = replace(combination, values=cache(simulate))
+    return combinations
 
 
 def _simulated(blup: AreaBlup, linear: Normal, moves: Array, matrix: sparse.csr_array, estimate: Array) -> Marginals:
-    """Carry the estimates' errors to a sum or a difference, each with its own MSE."""
+    """Carry joint draws of the cells' errors through the link to a sum or a difference.
+
+    Each cell's draws are rescaled to its own MSE. Under a link, the standard error also counts the gap between the
+    draws' mean and the ``estimate``.
+    """
     cells = blup.cells
-    draws = _errors(blup, moves, int(np.clip(2e7 // len(cells.y), 1000, 10_000)))
+    count = int(np.clip(_COMBINATION_NUMBERS // len(cells.y), *_COMBINATION_DRAWS))
+    draws = draw_errors(blup, moves, count)
     draws = linear.estimate + linear.se * (draws - draws.mean(axis=0)) / draws.std(axis=0)
     sums = Empirical((matrix @ cells.link.inverse(draws).T).T)
     if cells.link.name == "identity":
@@ -221,38 +196,52 @@ def _simulated(blup: AreaBlup, linear: Normal, moves: Array, matrix: sparse.csr_
     return Custom(estimate, np.hypot(sums.se, sums.estimate - estimate), sums.interval)
 
 
-def _parameters(statement: AreaSpec, values: Array, covariance: Array) -> list[tuple[list[str], Marginals]]:
-    """Give each a Wald interval, by the delta method."""
-    steps, result = 1e-7 * np.eye(len(values)), []
-    least = {p.label: -(p.kind == "correlation") for p in statement.form.parameters}
-    for name, points in statement.reported(values + np.vstack([0 * values, steps])).items():
-        points = points.reshape(len(points), -1)
-        slopes = (points[1:] - points[0]) / 1e-7
-        se = np.sqrt(np.maximum(((covariance @ slopes) * slopes).sum(axis=0), 0))
-        names = [f"{name}[{label}]" for dim in statement.form.dims[name] for label in statement.coords[dim]] or [name]
-        ends = least.get(name, -1), np.inf if name.endswith("variance") else 1
-        result.append((names, clipped(Normal(points[0], np.where(se == 0, np.nan, se)), *ends)))
+def _parameters(spec: AreaSpec, values: Array, covariance: Array) -> list[tuple[list[str], Marginals]]:
+    """Give each reported parameter a Wald interval, by the delta method from the scaled ``values``' covariance.
+
+    It is cut off at the parameter's bounds. One that was taken as known has no standard error.
+    """
+    shares = {parameter.label for parameter in spec.form.parameters if parameter.kind == "share"}
+    variances = {parameter.label for parameter in spec.form.parameters if parameter.kind == "variance"}
+    steps = np.vstack([np.zeros(len(values)), _DERIVATIVE_STEP * np.eye(len(values))])
+    result = []
+    for name, reported in spec.reported(values + steps).items():
+        reported = reported.reshape(len(steps), -1)
+        jacobian = (reported[1:] - reported[0]) / _DERIVATIVE_STEP  # (parameters, elements)
+        se = np.sqrt(np.maximum(((covariance @ jacobian) * jacobian).sum(axis=0), 0))
+        lower = 0 if name in shares | variances else -1
+        upper = np.inf if name in variances else 1
+        labels = [f"{name}[{label}]" for dim in spec.form.dims[name] for label in spec.coords[dim]] or [name]
+        result.append((labels, clipped(Normal(reported[0], np.where(se == 0, np.nan, se)), lower, upper)))
     return result
 
 
-def _doubts(blup: AreaBlup, shrinkage: Array) -> list[str]:
-    doubts, outcomes = [UNSETTLED] * (not (blup.optimum.converged and blup.converged)), list(blup.spec.terms)
+def _parameter_warnings(blup: AreaBlup, shrinkage: Array) -> list[str]:
+    """Warn of a search that did not converge, and of parameters that are not identified or are at a bound."""
+    warnings = []
+    if not (blup.optimum.converged and blup.converged):
+        warnings.append(UNSETTLED)
     if blup.counted is not None and blup.counted.parameters:
-        doubts.append(
+        warnings.append(
             "Maximum likelihood can hardly tell clumped events from true differences between the areas, and takes its "
             "split as known, so the intervals may be too narrow. Use fit('hb'), which allows for that."
         )
-    zero = (blup.kinds == "variance") & (blup.values == 0) & ~blup.unseen
+    outcomes = list(blup.spec.terms)
+    is_zero = (blup.kinds == "variance") & (blup.values == 0) & ~blup.unidentified
     for k, parameter in enumerate(blup.spec.form.parameters):
-        name = f"{parameter.name} variance" + (f" of {outcomes[parameter.outcome or 0]!r}" if parameter.each else "")
-        if blup.unseen[k] and not zero.any():
-            name = name if parameter.kind == "variance" else re.sub(r"partial.*", "correlation", parameter.name)
-            doubts.append(
+        if parameter.kind != "variance":
+            name = re.sub(r"partial.*", "correlation", parameter.name)
+        elif parameter.each:
+            name = f"{parameter.name} variance of {outcomes[parameter.outcome or 0]!r}"
+        else:
+            name = f"{parameter.name} variance"
+        if blup.unidentified[k] and not is_zero.any():  # A variance of zero leaves its correlations unidentified.
+            warnings.append(
                 f"These data say nothing of the {name}, so it is held at zero. What rests on it, such as the error of "
                 "an unsampled area or of a difference, is then too sure. Use fit('hb'), which allows for that."
             )
-        elif zero[k] and not parameter.name.endswith("period"):  # Nobody asked for that effect.
-            doubts.append(zero_variance(shrinkage, name))
+        elif is_zero[k] and not parameter.name.endswith("period"):  # Nobody asked for that effect.
+            warnings.append(zero_variance(shrinkage, name))
         elif blup.at_bound[k]:
-            doubts.append("A correlation is estimated at its bound, so the intervals may be wrong. Try fit('hb').")
-    return list(dict.fromkeys(doubts))
+            warnings.append("A correlation is estimated at its bound, so the intervals may be wrong. Try fit('hb').")
+    return list(dict.fromkeys(warnings))

@@ -3,171 +3,273 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bayessae.bayes.nuts import Sample, Sampling
 from bayessae.engines.area.area_spec import AreaSpec
-from bayessae.engines.exploration import explored
+from bayessae.engines.area.conditioning import side_by_side
+from bayessae.engines.exploration import EngineFailure, sample_parameters
 from bayessae.engines.priors import Priors
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.gls import Gls, from_cross_products
 from bayessae.numerics.importance_sampling import Weighted
 from bayessae.numerics.mixed_solution import roots
 
+_IMPORTANCE_STREAM = 0
+CHECK_STREAM = 9  # for an engine's test of its own accuracy, and for its summary
+
+# The search for the modes starts at an SD of about half the data's scale, and at shares a little over a half.
+_STARTING_LOG_VARIANCE = -1.5
+_STARTING_LOGIT = 0.3
+
+# Effective points for each draw: factor / cells^power, within limits. These are judgements of accuracy against time.
+_SHARE_POWER = 0.4
+_SEPARATE_FACTOR = 1.2  # Independent areas are cheap, and get more.
+_JOINED_FACTOR = 0.7
+_MOST_SHARE = 0.25
+_LEAST_SHARE = 0.06
+_LEAST_JOINED_SHARE = 0.1  # below so many cells:
+_LARGE_JOINED_MODEL = 1500
+_LEAST_POINTS = 200
+_GAIN_ON_A_LINE = 3  # Evenly spread points in one dimension are worth so many random ones.
+
+# The points of a summary without draws. These are judgements too.
 _MANY_CELLS = 300
+_SUMMARY_POINTS_PER_DIMENSION = 12
+_SUMMARY_VALUES = 100_000  # points × cells, which are cheap whatever the dimensions
+
+_NUMBERS_PER_CELL = 8  # about those that a point needs besides the design
+_LEAST_PRECISION_SHARE = 1e-12  # This and the next keep differences above zero, in spite of rounding.
+_LEAST_CAVITY_SHARE = 1e-14
 
 
 def picked(sample: Sample, rows: Array | slice) -> Sample:
+    """Return some of the draws."""
     return {name: values[rows] for name, values in sample.items()}
+
+
+class PointParts(NamedTuple):
+    """The unbounded coordinates of a point, in their order. Any part but the first may be empty."""
+
+    parameters: Array  # see `Priors.from_real_line`
+    pinned: Array  # pins @ the scaled coefficients
+    observation: Array  # its own coefficients, such as those of a variance function
+    covariates: Array  # the model of noisy covariates
 
 
 @dataclass(frozen=True)
 class Space:
-    """A point holds, without bounds: the parameters; ``pins`` @ the coefficients; and what any parts add.
+    """The points over which importance sampling runs. Each is laid out as `PointParts`.
 
-    The coefficients are otherwise integrated out. Slopes on noisy covariates cannot be, since they enter a variance.
+    A point fixes the combinations ``pins`` @ β of the scaled coefficients, and the rest of β is integrated out. Slopes
+    on noisy covariates are always pinned, since they enter a variance.
     """
 
     spec: AreaSpec
     priors: Priors
-    pins: Array  # orthonormal rows
+    pins: Array  # (pinned, terms), with orthonormal rows
 
     @classmethod
-    def of(cls, statement: AreaSpec, priors: Priors, pin_all: bool = False) -> "Space":
-        pins = np.eye(len(statement.cells.terms))
-        if pin_all or statement.linking.noisy is None:
-            return cls(statement, priors, pins[: len(pins) * pin_all])
-        slopes = statement.to_slopes.reshape(-1, len(pins))
-        return cls(statement, priors, np.linalg.qr(slopes[slopes.any(axis=1)].T)[0].T)
+    def of(cls, spec: AreaSpec, priors: Priors, pin_all: bool = False) -> "Space":
+        """Pin all the coefficients, or else as few as can be."""
+        terms = len(spec.cells.terms)
+        if pin_all:
+            return cls(spec, priors, pins=np.eye(terms))
+        if spec.linking.noisy is None:
+            return cls(spec, priors, pins=np.zeros((0, terms)))
+        to_slopes = spec.to_slopes.reshape(-1, terms)
+        present = to_slopes[to_slopes.any(axis=1)]
+        return cls(spec, priors, pins=np.linalg.qr(present.T).Q.T)
 
     @property
     def separable(self) -> bool:
-        """Whether a point leaves the areas independent, so that nothing is approximated."""
-        return self.spec.linking.separate and len(self.pins) == self.pins.shape[1]
+        """Whether the areas are independent given a point, so that nothing is approximated."""
+        pinned, terms = self.pins.shape
+        return self.spec.linking.separate and pinned == terms
 
     @cached_property
-    def starts(self) -> list[Array]:
-        statement, noisy = self.spec, self.spec.linking.noisy
-        return [
-            np.array([-1.5 if parameter.kind == "variance" else 0.3 for parameter in statement.form.parameters]),
-            self.pins @ statement.cells.regression.at(1.0, self.priors.coefficients.independent).coefficients[0],
-            statement.observation.start,
-            np.zeros(0) if noisy is None else noisy.start,
-        ]
+    def _start_parts(self) -> PointParts:
+        """The start, whose parts' lengths also say how to split a point."""
+        spec = self.spec
+        is_variance = [parameter.kind == "variance" for parameter in spec.form.parameters]
+        rough_fit = spec.cells.regression.at(1.0, self.priors.coefficients.independent)  # at a scaled variance of 1
+        return PointParts(
+            parameters=np.where(is_variance, _STARTING_LOG_VARIANCE, _STARTING_LOGIT),
+            pinned=self.pins @ rough_fit.coefficients[0],
+            observation=spec.observation.start,
+            covariates=np.zeros(0) if spec.linking.noisy is None else spec.linking.noisy.start,
+        )
+
+    @property
+    def start(self) -> Array:
+        """The point at which the search for the modes begins."""
+        return np.concatenate(self._start_parts)
 
     def at(self, points: Array) -> tuple[Sample, Array]:
-        """Return the named values, and the log density of their prior and of any covariates' readings."""
-        own, pinned, observed, covariates = np.split(points, np.cumsum([len(s) for s in self.starts[:-1]]), axis=1)
-        values, log_density = self.priors.from_real_line(own)
-        sample = {"scaled_parameters": values, "scaled_coefficients": pinned @ self.pins}
-        for part, columns in ((self.spec.observation, observed), (self.spec.linking.noisy, covariates)):
-            if part is not None and columns.size:
-                named, term = part.from_real_line(columns)
-                sample, log_density = sample | named, log_density + term
+        """Name the values at ``points``, and return the log density of their prior and of any covariates' readings.
+
+        The pinned coefficients' prior is not in that density, but in `ConditionalEffects.log_likelihood`.
+        """
+        ends = np.cumsum([len(part) for part in self._start_parts])
+        parts = PointParts(*np.split(points, ends[:-1], axis=1))
+        values, log_density = self.priors.from_real_line(parts.parameters)
+        sample = {"scaled_parameters": values, "scaled_coefficients": parts.pinned @ self.pins}
+        for model, columns in ((self.spec.observation, parts.observation), (self.spec.linking.noisy, parts.covariates)):
+            if model is not None and columns.size:
+                named, term = model.from_real_line(columns)
+                sample = sample | named
+                log_density = log_density + term
         return sample | self.spec.reported(values), log_density
 
-    def explore(self, log_density: Callable[[Array], Array], sampling: Sampling) -> Weighted | None:
-        """Return None if the points cannot be sampled well.
+    def sample_at(self, points: Array) -> Sample:
+        """Return the named values alone."""
+        sample, _ = self.at(points)
+        return sample
 
-        Several draws share each point, the more so the more areas there are: the parameters then add little to an
-        area's uncertainty. Evenly spread points go further on a line.
-        """
-        start, size = np.concatenate(self.starts), len(self.spec.cells.y)
-        share = (
-            np.clip(1.2 / size**0.4, 0.06, 0.25)
-            if self.spec.linking.separate
-            else np.clip(0.7 / size**0.4, 0.1 if size < 1500 else 0.06, 0.25)
-        )
-        wanted = max(200, sampling.draws * sampling.chains * share) / (3 if len(start) == 1 else 1)
-        rng = np.random.default_rng([sampling.seed, 0])
-        return explored(log_density, start, self.spec.form.parameters, wanted, rng)
+    def explore(self, log_density: Callable[[Array], Array], sampling: Sampling) -> Weighted | EngineFailure:
+        """Sample the points' posterior, with enough of them for the draws that were asked for."""
+        start = self.start
+        wanted = max(_LEAST_POINTS, sampling.draws * sampling.chains * self._points_per_draw)
+        if len(start) == 1:
+            wanted /= _GAIN_ON_A_LINE
+        rng = np.random.default_rng([sampling.seed, _IMPORTANCE_STREAM])
+        return sample_parameters(log_density, start, self.spec.form.parameters, wanted, rng)
+
+    @property
+    def _points_per_draw(self) -> float:
+        """Fewer where there are more cells, since the parameters then add little to a cell's uncertainty."""
+        cells = len(self.spec.cells.y)
+        if self.spec.linking.separate:
+            return float(np.clip(_SEPARATE_FACTOR / cells**_SHARE_POWER, _LEAST_SHARE, _MOST_SHARE))
+        least = _LEAST_JOINED_SHARE if cells < _LARGE_JOINED_MODEL else _LEAST_SHARE
+        return float(np.clip(_JOINED_FACTOR / cells**_SHARE_POWER, least, _MOST_SHARE))
 
     def summarising(self, weighted: Weighted) -> Weighted | None:
-        """Return the few points from which to summarise the cells, if they are so many that draws would be slow."""
-        size, dimensions = len(self.spec.cells.y), weighted.points.shape[1]
-        return weighted.strata(max(12 + 12 * dimensions, 100_000 // size)) if size > _MANY_CELLS else None
+        """Return a few points from which to summarise the cells, if those are so many that draws would be slow."""
+        cells = len(self.spec.cells.y)
+        if cells <= _MANY_CELLS:
+            return None
+        dimensions = weighted.points.shape[1]
+        return weighted.strata(max(_SUMMARY_POINTS_PER_DIMENSION * (1 + dimensions), _SUMMARY_VALUES // cells))
 
     def completed(self, sample: Sample, coefficients: Array, picks: Array) -> Sample:
-        """Return draws as NUTS keeps them, from the points that they pick and their own scaled ``coefficients``."""
+        """Return draws as NUTS keeps them. Draw d has the point ``picks[d]`` and the scaled ``coefficients[d]``."""
         drawn = picked(sample, picks)
         return drawn | self.spec.sample(drawn["scaled_parameters"], coefficients) | {"point": picks}
 
     @property
     def cost(self) -> int:
-        """About the numbers that one point needs."""
-        panel, x = self.spec.panel, self.spec.cells.x
-        return panel.cost + (x.size + 8 * len(x)) // panel.batching
+        """About the numbers that one point needs, by which points are split into blocks."""
+        panel = self.spec.panel
+        x = self.spec.cells.x
+        return panel.cost + (x.size + _NUMBERS_PER_CELL * len(x)) // panel.batching
 
 
 class ConditionalEffects:
-    """The coefficients and effects at some points, given normal readings ``y`` of the sampled cells."""
+    """The normal posterior of the coefficients β and the effects at some points, given pseudo-observations.
+
+    ``y`` has the pseudo-observations and ``noise`` their variances, each shaped (points or 1, sampled cells). They
+    follow y ~ N(Xβ + shift, V), where the shift is that of any noisy covariates, and V is that of ``joint``.
+
+    - ``gls`` has the posterior N(β̂, Σ) of β, given also what the point pins.
+    - ``solved_x`` is V⁻¹X, shaped (points, cells, terms).
+    - ``solved`` is V⁻¹(y − shift − Xβ̂), shaped (points, cells).
+    """
 
     def __init__(self, space: Space, sample: Sample, y: Array, noise: Array) -> None:
-        statement, noisy, x = space.spec, space.spec.linking.noisy, space.spec.cells.x
-        self.spec, self.x, self.y, self.noise = statement, x, y, noise
-        self.shift, self.more = np.zeros((1, len(x))), np.zeros(())
-        if noisy is not None:
-            self.shift, self.more = statement.covariate_errors(sample["scaled_coefficients"], noisy.drawn(sample))
-        self.joint, self.left = (
-            statement.joint(sample["scaled_parameters"], noise, self.more),
-            statement.everywhere(y) - self.shift,
-        )
-        columns = np.concatenate([np.broadcast_to(x, (len(self.left), *x.shape)), self.left[..., None]], axis=-1)
+        spec = space.spec
+        self.spec = spec
+        self.x = spec.cells.x
+        self.y = y
+        self.noise = noise
+        self._shift = np.zeros((1, len(self.x)))
+        self.added_covariance = np.zeros(())  # to the local effects', by noisy covariates
+        if spec.linking.noisy is not None:
+            true = spec.linking.noisy.drawn(sample)
+            self._shift, self.added_covariance = spec.covariate_errors(sample["scaled_coefficients"], true)
+        self.joint = spec.joint(sample["scaled_parameters"], noise, self.added_covariance)
+        self._response = spec.everywhere(y) - self._shift
+
+        columns = side_by_side(self.x, self._response)
         solved = self.joint.solve(columns)
         gls = from_cross_products(columns.mT @ solved, self.joint.log_det, space.priors.coefficients.independent)
         self.gls = _pinned(gls, space.pins, sample["scaled_coefficients"]) if len(space.pins) else gls
         self.solved_x = solved[..., :-1]
-        self.solved = solved[..., -1] - (self.solved_x @ self.gls.coefficients[..., None])[..., 0]  # V⁻¹ residuals
+        self.solved = solved[..., -1] - (self.solved_x @ self.gls.coefficients[..., None])[..., 0]
 
     @property
     def log_likelihood(self) -> Array:
+        """The log density of y and of the pinned coefficients, with the others integrated out, shaped (points,)."""
         return self.gls.log_likelihood(restricted=True)
 
     @cached_property
     def precision(self) -> Array:
-        """The inverse variance of each reading given the others, with the coefficients integrated out."""
-        through = np.einsum("kij,kij->ki", self.solved_x @ self.gls.covariance, self.solved_x)
-        return self.spec.cells.seen(np.maximum(self.joint.precision - through, 1e-12 * self.joint.precision))
+        """The inverse variance of each pseudo-observation given the others, shaped (points, sampled cells).
+
+        With β integrated out, it is the diagonal of V⁻¹ − V⁻¹X Σ X'V⁻¹.
+        """
+        of_coefficients = np.einsum("kij,kij->ki", self.solved_x @ self.gls.covariance, self.solved_x)
+        precision = np.maximum(self.joint.precision - of_coefficients, _LEAST_PRECISION_SHARE * self.joint.precision)
+        return self.spec.cells.seen(precision)
 
     @cached_property
     def cavity(self) -> tuple[Array, Array]:
-        """The mean and variance of each sampled cell's linear predictor, given the others' readings."""
+        """The mean and variance of each sampled cell's linear predictor, given the others' pseudo-observations.
+
+        They are y − solved / precision and 1 / precision − noise, each shaped (points, sampled cells).
+        """
         total = 1 / self.precision
-        return self.y - self.spec.cells.seen(self.solved) * total, np.maximum(total - self.noise, 1e-14 * total)
+        mean = self.y - self.spec.cells.seen(self.solved) * total
+        return mean, np.maximum(total - self.noise, _LEAST_CAVITY_SHARE * total)
 
     def moments(self) -> tuple[Array, Array]:
-        """Return the mean and variance of every cell's linear predictor."""
-        mean, contrast = self.gls.coefficients @ self.x.T, self.x - self.joint.effects(self.x[None])
-        mean = mean + self.shift + self.joint.effects((self.left - mean)[..., None])[..., 0]
-        return mean, self.joint.variances() + np.einsum("kij,kij->ki", contrast @ self.gls.covariance, contrast)
+        """Return the mean and variance of every cell's linear predictor, each shaped (points, cells).
 
-    def response(self, readings: Array) -> tuple[Array, Array]:
-        """Return how far the coefficients and the sampled cells move, if the readings do. Each has columns."""
-        readings = self.spec.everywhere(readings.mT).mT
-        coefficients = self.gls.covariance @ (self.solved_x.mT @ readings)
-        mean = self.x @ coefficients
-        return coefficients, self.spec.cells.seen((mean + self.joint.effects(readings - mean)).mT).mT
+        The mean is the BLUP. The variance is g1 + d'Σ d, where d is the BLUP's gradient in β.
+        """
+        regression = self.gls.coefficients @ self.x.T
+        gradient = self.x - self.joint.effects(self.x[None])
+        mean = regression + self._shift + self.joint.effects((self._response - regression)[..., None])[..., 0]
+        g2 = np.einsum("kij,kij->ki", gradient @ self.gls.covariance, gradient)
+        return mean, self.joint.variances() + g2
+
+    def response_to(self, changes: Array) -> tuple[Array, Array]:
+        """Return how far the posterior means of β and of the sampled cells move, if y moves by the ``changes``.
+
+        Those and the second result are shaped (points, sampled cells, columns), and the first (points, terms, columns).
+        """
+        changes = self.spec.everywhere(changes.mT).mT
+        coefficients = self.gls.covariance @ (self.solved_x.mT @ changes)
+        regression = self.x @ coefficients
+        linear = regression + self.joint.effects(changes - regression)
+        return coefficients, self.spec.cells.seen(linear.mT).mT
 
     def draw(self, columns: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Draw the coefficients and the sampled cells."""
-        coefficients = self.gls.coefficients[..., None] + roots(self.gls.covariance) @ rng.standard_normal(
-            (*self.gls.coefficients.shape, columns)
-        )
-        mean = self.x @ coefficients
-        linear = mean + self.shift[..., None] + self.joint.draw(self.left[..., None] - mean, rng)
+        """Draw β and then the sampled cells' linear predictors, in the shapes of `response_to`."""
+        normals = rng.standard_normal((*self.gls.coefficients.shape, columns))
+        coefficients = self.gls.coefficients[..., None] + roots(self.gls.covariance) @ normals
+        regression = self.x @ coefficients
+        linear = regression + self._shift[..., None] + self.joint.draw(self._response[..., None] - regression, rng)
         return coefficients, self.spec.cells.seen(linear.mT).mT
 
 
 def _pinned(gls: Gls, pins: Array, at: Array) -> Gls:
-    """Condition on pins @ coefficients = pins @ ``at``, and count the density of that."""
-    links, gap = gls.covariance @ pins.T, (at - gls.coefficients) @ pins.T
-    inverse = np.linalg.inv(pins @ links)
-    solved, free = (inverse @ gap[..., None])[..., 0], np.eye(pins.shape[1]) - pins.T @ pins
+    """Condition β ~ N(β̂, Σ) on A β = A ``at``, where A is ``pins``, and multiply the likelihood by the density of that.
+
+    With the gap g = A (at − β̂) and W = (A Σ A')⁻¹, β has the mean β̂ + Σ A'W g and the covariance Σ − Σ A'W A Σ. The
+    log-likelihood gains (log |W| − g'W g) / 2.
+    """
+    cross_covariance = gls.covariance @ pins.T
+    gap = (at - gls.coefficients) @ pins.T
+    weight = np.linalg.inv(pins @ cross_covariance)
+    weighted_gap = (weight @ gap[..., None])[..., 0]
+    free = np.eye(pins.shape[1]) - pins.T @ pins  # projects away the rounding error in the pinned directions
     return replace(
         gls,
-        coefficients=gls.coefficients + (links @ solved[..., None])[..., 0],
-        covariance=free @ (gls.covariance - links @ inverse @ links.mT) @ free,
-        quadratic=gls.quadratic + (gap * solved).sum(axis=1),
-        log_det_information=gls.log_det_information - np.linalg.slogdet(inverse)[1],
+        coefficients=gls.coefficients + (cross_covariance @ weighted_gap[..., None])[..., 0],
+        covariance=free @ (gls.covariance - cross_covariance @ weight @ cross_covariance.mT) @ free,
+        quadratic=gls.quadratic + (gap * weighted_gap).sum(axis=1),
+        log_det_information=gls.log_det_information - np.linalg.slogdet(weight).logabsdet,
     )

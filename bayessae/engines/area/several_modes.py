@@ -4,6 +4,7 @@ Importance sampling needs no guard, as it gives every mode its own proposal.
 """
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ _WIDE_ANGLE = 1.2  # whose sine is 0.93
 _MIDDLE_ANGLES = (0.7, 1.0)  # whose squared sines are 0.42 and 0.71
 _LEAST_CURVATURE = 1.0  # A flat likelihood says no more than the data's scale.
 _NOT_REJECTED = 3.0  # half the 95% point of χ²(2): two parameters at least are traded against each other
-_NOTABLE_MASS = 0.1
+_NOTABLE_MASS = 0.1  # This and the next two are judgements.
 _REACH = 3.0  # in SDs of a mode's normal approximation
 _NO_VISIT = 0.005  # of the draws
 
@@ -36,22 +37,23 @@ class Rival(NamedTuple):
     log_ratio: float
 
 
-def plausible_rivals(log_likelihood: LogDensity, peak: Optimum, parameters: Sequence[Parameter]) -> list[Rival]:
+def plausible_rivals(log_likelihood: LogDensity, maximum: Optimum, parameters: Sequence[Parameter]) -> list[Rival]:
     """Return far points of the profile likelihood that a likelihood ratio test would not reject, highest first.
 
-    They lie near other maxima, or along a ridge from this one. The curvature at the ``peak`` knows of neither.
+    They lie near other maxima, or along a ridge from this one. The curvature at the ``maximum`` knows of neither.
     """
     if len(parameters) < 2:
         return []
-    eigenvalues, axes = np.linalg.eigh(peak.curvature)
+    eigenvalues, axes = np.linalg.eigh(maximum.curvature)
     curvature = axes * np.maximum(eigenvalues, _LEAST_CURVATURE) @ axes.T
-    point = _folded(peak.point, parameters)
-    mirror = np.where(np.isclose(point, peak.point), 1, -1)
+    point = _folded(maximum.point, parameters)
+    mirror = np.where(np.isclose(point, maximum.point), 1, -1)  # A folded coordinate runs the other way.
     known = Mode(point, curvature * np.outer(mirror, mirror), float(log_likelihood(point[None])[0]))
     with np.errstate(all="ignore"):
         points, values = profile(log_likelihood, known, _probes(point, parameters))
-    rivals = [Rival(*pair) for pair in zip(points, values - known.log_density, strict=True)]
-    return sorted((one for one in rivals if one.log_ratio > -_NOT_REJECTED), key=lambda one: -one.log_ratio)
+    rivals = map(Rival, points, values - known.log_density)
+    plausible = [rival for rival in rivals if rival.log_ratio > -_NOT_REJECTED]
+    return sorted(plausible, key=lambda rival: -rival.log_ratio)
 
 
 def _folded(point: Array, parameters: Sequence[Parameter]) -> Array:
@@ -80,11 +82,15 @@ def _probes(point: Array, parameters: Sequence[Parameter]) -> list[Probe]:
 
 
 def rival_warning(parameters: Sequence[Parameter], best: Array, rival: Array, mse_ratio: float) -> str:
-    """``best`` and ``rival`` are the parameters' scaled values. The second raises the MSE by ``mse_ratio``."""
+    """Return the warning that a ``rival`` to the ``best`` scaled values would raise the MSE by ``mse_ratio``.
+
+    It names the parameters that differ most: variances by their relative gap, and the others by their plain one.
+    """
     is_variance = np.array([parameter.kind == "variance" for parameter in parameters])
     scale = np.where(is_variance, np.maximum(best, rival) + _SMALL_ROOT**2, 1)
     gaps = np.abs(best - rival) / scale
-    names = dict.fromkeys(one.label for one, gap in zip(parameters, gaps, strict=True) if gap > gaps.max() / 2)
+    differs = gaps > gaps.max() / 2
+    names = dict.fromkeys(parameter.label for parameter in compress(parameters, differs))
     return (
         f"The data fit nearly as well with other values of {listing(names)}, and the errors would then be "
         f"{np.sqrt(mse_ratio):.1f} times the standard errors shown. Use fit('hb'), which weighs all such values."
@@ -93,7 +99,8 @@ def rival_warning(parameters: Sequence[Parameter], best: Array, rival: Array, ms
 
 def unvisited_mode_warnings(space: Space, log_density: LogDensity, draws: Sample) -> list[str]:
     """Warn if the posterior has a mode with a tenth of the mass or more, near which NUTS has next to no ``draws``."""
-    parameters, start = space.spec.form.parameters, np.concatenate(space.starts)
+    parameters = space.spec.form.parameters
+    start = space.start
     with np.errstate(all="ignore"):
         try:
             modes = posterior_modes(log_density, start, warp_of(parameters, len(start)))
@@ -104,7 +111,7 @@ def unvisited_mode_warnings(space: Space, log_density: LogDensity, draws: Sample
     values = draws["scaled_parameters"]
     for mode, mass in zip(modes, special.softmax([mode.log_mass for mode in modes]), strict=True):
         corners = mode.point + _REACH * np.array([-mode.sd, mode.sd])
-        lower, upper = space.priors.from_real_line(corners[:, : len(parameters)])[0]
+        (lower, upper), _ = space.priors.from_real_line(corners[:, : len(parameters)])
         visits = ((lower <= values) & (values <= upper)).all(axis=1).mean()
         if mass > _NOTABLE_MASS and visits < _NO_VISIT:
             return [
