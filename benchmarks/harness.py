@@ -37,9 +37,10 @@ def _quietly(function, seed, arguments):
         return function(np.random.default_rng(seed), *arguments)
 
 
-def repeat(function, replicates, *arguments, jobs=-1):
-    """Return ``function(rng, *arguments)`` for each replicate, with seeds 0, 1, 2 and so on."""
-    return Parallel(jobs)(delayed(_quietly)(function, seed, arguments) for seed in range(replicates))
+def repeat(function, replicates, *arguments, jobs=-1, first_seed=0):
+    """Return ``function(rng, *arguments)`` for each replicate, with seeds that count up from the first."""
+    seeds = range(first_seed, first_seed + replicates)
+    return Parallel(jobs)(delayed(_quietly)(function, seed, arguments) for seed in seeds)
 
 
 def with_intervals(direct):

@@ -334,7 +334,9 @@ def defaults(replicates=150):
 
 
 def _stack_scores(stack, replicates):
-    return repeat(_scores, replicates, partial(stacks.draw, stack=stack), None, SHORT_CHAINS, 1)
+    """Each stack has seeds of its own. With shared ones, one unlucky set of area effects would show in them all."""
+    first_seed = 10_000 * (1 + STACKS.index(stack))
+    return repeat(_scores, replicates, partial(stacks.draw, stack=stack), None, SHORT_CHAINS, 1, first_seed=first_seed)
 
 
 def gibbs(replicates=80):
