@@ -1,4 +1,7 @@
-"""Hierarchical Bayes for shares that add up to one, from the draws of their steps."""
+"""Hierarchical Bayes for shares that add up to one, from the draws of their steps.
+
+A step is one category's share among the units that are in no earlier one: see `observations/categories.py`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -20,35 +23,49 @@ from bayessae.results.parts import Combination, Estimation, Shrinkage
 
 @dataclass(frozen=True)
 class Categories:
-    """The model of the ``steps``, the categories' names, and the sums and differences of their shares."""
+    """A model of shares that add up to one."""
 
-    steps: AreaSpec
-    terms: list[str]
-    combinations: Mapping[str, Combination]
+    steps: AreaSpec  # with one outcome for each category but the last
+    terms: list[str]  # the names of all the categories
+    combinations: Mapping[str, Combination]  # sums and differences of the shares
+
+
+def _step_dim(dim: str) -> str:
+    """Rename the inner model's dimension of outcomes, since the results have one more outcome than there are steps."""
+    return "step" if dim == "outcome" else dim
+
+
+def _step_dims(dims: Mapping[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
+    return {variable: tuple(map(_step_dim, names)) for variable, names in dims.items()}
 
 
 class SharesPosterior(Posterior):
-    """Its parameters and its predictions are those of the steps."""
+    """The posterior of the shares. Its parameters and its predictions are those of the ``inner`` one, of the steps."""
 
     bounded = True
 
     def __init__(self, inner: Posterior, steps: AreaSpec) -> None:
-        def named(dim: str) -> str:
-            """There is one more outcome than there are steps."""
-            return "step" if dim == "outcome" else dim
-
-        super().__init__(inner.source, inner.sampling, {named(dim): own for dim, own in inner.coords.items()})
-        self.inner, self.steps, self.sample, self.width = inner, steps, inner.sample, inner.width
-        self.dims, self.unsummarised = (
-            {name: tuple(map(named, own)) for name, own in dims.items()} for dims in (inner.dims, inner.unsummarised)
-        )
+        coords = {_step_dim(dim): labels for dim, labels in inner.coords.items()}
+        super().__init__(inner.source, inner.sampling, coords)
+        self.inner = inner
+        self.steps = steps
+        self.sample = inner.sample
+        self.width = inner.width
+        self.dims = _step_dims(inner.dims)
+        self.unsummarised = _step_dims(inner.unsummarised)
 
     def recover(self, sample: Sample, rng: np.random.Generator) -> Sample:
-        """The last category has the shrinkage of the last step, which decides it."""
-        drawn, shape = self.inner.recover(sample, rng), (len(sample["coefficients"]), -1, len(self.steps.terms))
-        shares, shrinkage = from_steps(drawn["theta"].reshape(shape)), drawn["shrinkage"].reshape(shape)
-        shrinkage = np.concatenate([shrinkage, shrinkage[..., -1:]], axis=-1)
-        return {"theta": shares.reshape(shape[:2]), "shrinkage": shrinkage.reshape(shape[:2])}
+        """Draw the steps, and return the shares and their shrinkage, shaped (draws, rows × categories).
+
+        The last category has the shrinkage of the last step, which decides it.
+        """
+        drawn = self.inner.recover(sample, rng)
+        draws = len(sample["coefficients"])
+        by_step = (draws, -1, len(self.steps.terms))
+        shares = from_steps(drawn["theta"].reshape(by_step))
+        step_shrinkage = drawn["shrinkage"].reshape(by_step)
+        shrinkage = np.concatenate([step_shrinkage, step_shrinkage[..., -1:]], axis=-1)
+        return {"theta": shares.reshape(draws, -1), "shrinkage": shrinkage.reshape(draws, -1)}
 
     def predict(self, sample: Sample, rng: np.random.Generator) -> Predictive:
         return self.inner.predict(sample, rng)
@@ -59,19 +76,25 @@ class SharesPosterior(Posterior):
 
 
 @wraps(hb.fit)
-def fit(data: Categories, call: Call, **options: Any) -> Estimation:
-    result = hb.fit(data.steps, call, **options)
+def fit(categories: Categories, call: Call, **options: Any) -> Estimation:
+    """Fit the steps, and report the shares. The parameters and the checks stay those of the steps."""
+    result = hb.fit(categories.steps, call, **options)
     assert result.posterior is not None
-    posterior = SharesPosterior(result.posterior, data.steps)
-    shrinkage = Drawn(posterior, "shrinkage")
-    line = f"{', then '.join(map(repr, data.terms))}, each modelled among the units that are in no earlier one"
+    posterior = SharesPosterior(result.posterior, categories.steps)
+    drawn_shrinkage = Drawn(posterior, "shrinkage")
+    shrinkage = Shrinkage(
+        estimate=drawn_shrinkage.estimate,
+        posterior=lambda: drawn_shrinkage,
+        plug_in=lambda: np.full_like(drawn_shrinkage.estimate, np.nan),  # There is no frequentist counterpart.
+    )
+    order = ", then ".join(map(repr, categories.terms))
     return replace(
         result,
         theta=Drawn(posterior, "theta"),
-        shrinkage=Shrinkage(shrinkage.estimate, lambda: shrinkage, lambda: np.nan * shrinkage.estimate),
-        checking=replace(result.checking, areas=data.steps.areas),
-        details={"Categories": line, **result.details},
+        shrinkage=shrinkage,
+        checking=replace(result.checking, areas=categories.steps.areas),
+        details={"Categories": f"{order}, each modelled among the units that are in no earlier one", **result.details},
         posterior=posterior,
-        combinations=data.combinations,
+        combinations=categories.combinations,
         tables={name: table for name, table in result.tables.items() if name != "variances"},
     )

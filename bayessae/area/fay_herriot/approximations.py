@@ -1,4 +1,4 @@
-"""Approximations to the posterior under flat priors, from the peak and curvature of the restricted likelihood."""
+"""Approximations to the posterior under flat priors, from the mode and curvature of the restricted likelihood L(A)."""
 
 from dataclasses import replace
 from functools import partial
@@ -15,52 +15,77 @@ from bayessae.numerics.marginals import Custom, Marginals, Normal, clipped, tail
 from bayessae.observations.scaled import Scaled
 from bayessae.results.parts import Estimation, Shrinkage
 
+_DIFFERENCE_STEP = 1e-4  # of A + min D, for the score's derivative. A judgement.
 
-def adm(data: Scaled, call: Call, *, back_transform: str | None = None) -> Estimation:
-    """Adjustment for density maximisation (Morris and Tang, 2011), at the peak of A × likelihood."""
-    blup = FayHerriotBlup(data, ESTIMATORS["amrl"], data.regression, data.y)
-    shrinkage = beta_shrinkage(blup.levels.shrinkage, 1 + blup.area_variance**2 * _information(blup))
+
+def adm(cells: Scaled, call: Call, *, back_transform: str | None = None) -> Estimation:
+    """Fit by adjustment for density maximisation (Morris and Tang, 2011).
+
+    Under a flat prior on A, the posterior density of log A is A L(A), whose mode is Li and Lahiri's estimate. There
+    A d log L / dA = −1, so minus the second derivative of log(A L) in log A is 1 + A² I, with I the information on A.
+    """
+    blup = FayHerriotBlup(cells, ESTIMATORS["amrl"], cells.regression, cells.y)
+    curvature = 1 + blup.area_variance**2 * _information(blup)
+    shrinkage = beta_shrinkage(blup.shrinkage, curvature)
     return _estimation(blup, "adjustment for density maximisation", shrinkage, back_transform)
 
 
-def beta_shrinkage(b: Array, curvature: float) -> Marginals:
-    """Take each shrinkage factor to be beta, with its value B at the peak as the mean.
+def beta_shrinkage(mean: Array, curvature: float) -> Marginals:
+    """Approximate each shrinkage factor's posterior by a beta, whose ``mean`` B (areas,) is its value at the mode.
 
-    With I the ``curvature`` there in log A, the beta's parameters are I / (1 − B) and I / B.
+    Each logit B is a constant minus log A, so all share the ``curvature`` c of the log posterior of log A.
+    Beta(c / (1 − B), c / B) has that mode and curvature on the logit scale. Its variance is
+    B² (1 − B)² / (c + B (1 − B)). An unsampled area has B = 1 for certain.
     """
-    sd = b * (1 - b) / np.sqrt(curvature + b * (1 - b))
+    sd = mean * (1 - mean) / np.sqrt(curvature + mean * (1 - mean))
 
     def bounds(level: float) -> tuple[Array, Array]:
-        result, free = np.ones((2, len(b))), b < 1
-        result[:, free] = special.betaincinv(curvature / (1 - b[free]), curvature / b[free], tails(level)[:, None])
-        return result[0], result[1]
+        """Return the betas' equal-tailed intervals."""
+        ends = np.ones((2, len(mean)))
+        uncertain = mean < 1
+        first_shape = curvature / (1 - mean[uncertain])
+        second_shape = curvature / mean[uncertain]
+        ends[:, uncertain] = special.betaincinv(first_shape, second_shape, tails(level)[:, None])
+        lower, upper = ends
+        return lower, upper
 
-    return Custom(b, sd, bounds)
+    return Custom(mean, sd, bounds)
 
 
-def laplace(data: Scaled, call: Call, *, back_transform: str | None = None) -> Estimation:
-    """The first-order Laplace approximation (Kass and Steffey, 1989): A is taken to be normal around its mode."""
-    blup = FayHerriotBlup(data, ESTIMATORS["reml"], data.regression, data.y)
-    b = blup.levels.shrinkage
-    shrinkage = clipped(Normal(b, b**2 * data.precision / np.sqrt(_information(blup))), 0, 1)
+def laplace(cells: Scaled, call: Call, *, back_transform: str | None = None) -> Estimation:
+    """Fit by the first-order Laplace approximation (Kass and Steffey, 1989).
+
+    A is taken to be normal around its REML estimate, with the variance 1 / I. As dB / dA = −B² / D, the delta method
+    gives B the SD B² / (D √I).
+    """
+    blup = FayHerriotBlup(cells, ESTIMATORS["reml"], cells.regression, cells.y)
+    sd = blup.shrinkage**2 * cells.precision / np.sqrt(_information(blup))
+    shrinkage = clipped(Normal(blup.shrinkage, sd), 0, 1)
     return _estimation(blup, "Laplace approximation", shrinkage, back_transform)
 
 
 def _information(blup: FayHerriotBlup) -> float:
-    """Return the observed information on A, or the expected one where the peak is at zero and has no curvature."""
-    value = blup.area_variance
-    if value == 0:
-        return 1 / blup.accuracy[0]
-    step = 1e-4 * (value + blup.regression.sampling_variance.min())
-    return float(-np.diff(blup.regression.score(value + np.array([-step, step]), restricted=True))[0] / (2 * step))
+    """Return I = −d² log L / dA² at Â, by a central difference of the score.
+
+    At Â = 0 the score need not vanish, nor the curvature have that sign. The expected information stands in there.
+    """
+    if blup.area_variance == 0:
+        return 1 / blup.accuracy.variance
+    step = _DIFFERENCE_STEP * (blup.area_variance + blup.regression.sampling_variance.min())
+    below, above = blup.regression.score(blup.area_variance + np.array([-step, step]), restricted=True)
+    return float(-(above - below) / (2 * step))
 
 
 def _estimation(blup: FayHerriotBlup, title: str, shrinkage: Marginals, back_transform: str | None) -> Estimation:
-    data = blup.data
-    residuals = np.nan_to_num(data.y - blup.levels.mean)
-    variance = blup.g1 + shrinkage.estimate**2 * blup.mean_variance + (shrinkage.se * residuals) ** 2
-    how = eblup.back_transform_choice(data, back_transform)
-    result = eblup.estimation(blup, title, Normal(blup.estimate, np.sqrt(variance)), how, {"Priors": "flat"})
-    return replace(
-        result, shrinkage=Shrinkage(result.shrinkage.estimate, lambda: shrinkage, partial(eblup.reml_shrinkage, data))
+    """Report the EBLUP with the posterior variance g1 + B² var(x'β̂) + var(B) (y − x'β̂)²."""
+    cells = blup.cells
+    residuals = np.nan_to_num(cells.y - blup.synthetic)
+    from_coefficients = shrinkage.estimate**2 * blup.synthetic_variance
+    from_shrinkage = (shrinkage.se * residuals) ** 2
+    theta = Normal(blup.estimate, np.sqrt(blup.g1 + from_coefficients + from_shrinkage))
+    back_transform = eblup.back_transform_choice(cells, back_transform)
+    result = eblup.estimation(blup, title, theta, back_transform, {"Priors": "flat"})
+    with_posterior = Shrinkage(
+        estimate=result.shrinkage.estimate, posterior=lambda: shrinkage, plug_in=partial(eblup.reml_shrinkage, cells)
     )
+    return replace(result, shrinkage=with_posterior)

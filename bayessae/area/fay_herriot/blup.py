@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayessae.area.fay_herriot.variance import VarianceEstimator
+from bayessae.area.fay_herriot.variance import VarianceAccuracy, VarianceEstimator
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.gls import AreaRegression
 from bayessae.numerics.normal_shrinkage import TwoLevels
@@ -13,49 +13,73 @@ from bayessae.observations.scaled import Scaled
 
 
 class FayHerriotBlup:
-    """Predictions of every area of ``data`` from ``y``, with the parameters estimated from ``regression``."""
+    """The EBLUP θ̂ = (1 − B) y + B x'β̂ of every area: equation (6) of Erciulescu, Franco and Lahiri.
 
-    def __init__(self, data: Scaled, estimator: VarianceEstimator, regression: AreaRegression, y: Array) -> None:
-        self.data, self.estimator, self.regression = data, estimator, regression
-        self.area_variance = estimator.solve(regression)
+    A and β are estimated from ``regression``, which may hold fewer areas than are sampled. ``y`` holds the direct
+    estimates that are shrunk. It and the attributes ``shrinkage``, ``estimate`` and ``g1`` are shaped (areas,).
+    """
+
+    def __init__(self, cells: Scaled, estimator: VarianceEstimator, regression: AreaRegression, y: Array) -> None:
+        self.cells = cells
+        self.estimator = estimator
+        self.regression = regression
+        self.area_variance = estimator.solve(regression)  # Â
         self.gls = regression.at(self.area_variance)
-        self.levels = TwoLevels(data.x @ self.gls.coefficients[0], np.array(self.area_variance), data.precision)
-        self.estimate, self.g1 = self.levels.given(y)
+        self.synthetic = cells.x @ self.gls.coefficients[0]  # x'β̂
+        levels = TwoLevels(self.synthetic, np.array(self.area_variance), cells.precision)
+        self.shrinkage = levels.shrinkage  # B
+        self.estimate, self.g1 = levels.given(y)  # g1 = A B = (1 − B) D is the MSE with A and β known.
 
     @property
     def prediction(self) -> PointPrediction:
         return PointPrediction(self.estimate, self.g1)
 
     @cached_property
-    def accuracy(self) -> tuple[float, float]:
+    def accuracy(self) -> VarianceAccuracy:
         """The variance and the bias of Â."""
         return self.estimator.accuracy(self.regression, self.area_variance)
 
     @cached_property
-    def mean_variance(self) -> Array:
-        """The variance of x'β̂."""
-        return self.gls.prediction_variance(self.data.x)[0]
+    def synthetic_variance(self) -> Array:
+        """var(x'β̂) = x'(Σ x_j x_j' / (A + D_j))⁻¹x, shaped (areas,)."""
+        return self.gls.prediction_variance(self.cells.x)[0]
+
+    @property
+    def g2(self) -> Array:
+        """The error from estimating β: B² var(x'β̂). As Erciulescu, Franco and Lahiri print it, it lacks a factor A."""
+        return self.shrinkage**2 * self.synthetic_variance
+
+    @property
+    def g3(self) -> Array:
+        """The error from estimating A: B² var(Â) / (A + D), which is B³ var(Â) / D.
+
+        Erciulescu, Franco and Lahiri print twice this, which would count the 2 of their equation (9) again.
+        """
+        return self.shrinkage**3 * self.cells.precision * self.accuracy.variance
 
     def mse(self) -> Array:
-        """Return g1 + g2 + 2 g3 − B² bias(Â), where g1 = A B, g2 = B² var(x'β̂) and g3 = B² var(Â) / (A + D).
+        """Return the second-order unbiased MSE, g1 + g2 + 2 g3 − B² bias(Â), shaped (areas,).
 
-        The part g1 + g3 − B² bias(Â) estimates the true g1, so it is not allowed below zero.
+        This is equation (9) of Erciulescu, Franco and Lahiri, with a term for a biased Â: dg1 / dA is B². The part
+        g1 + g3 − B² bias(Â) estimates the true g1, so it is not allowed below zero.
         """
-        (variance, bias), shrinkage = self.accuracy, self.levels.shrinkage
-        g3 = shrinkage**3 * self.data.precision * variance
-        return np.maximum(self.g1 + g3 - shrinkage**2 * bias, 0) + shrinkage**2 * self.mean_variance + g3
+        g3 = self.g3
+        corrected_g1 = np.maximum(self.g1 + g3 - self.shrinkage**2 * self.accuracy.bias, 0)
+        return corrected_g1 + self.g2 + g3
 
     def refit(self, kept: Array) -> PointPrediction:
-        return FayHerriotBlup(self.data, self.estimator, self.data.without(kept), self.data.y).prediction
+        """Predict every area with A and β estimated from the areas ``kept``, for the jackknife."""
+        return FayHerriotBlup(self.cells, self.estimator, self.cells.without(kept), self.cells.y).prediction
 
     def simulate(self, rng: np.random.Generator) -> tuple["FayHerriotBlup", Array]:
-        """Refit data drawn from the fitted model. Also return their true values."""
-        data = self.data
-        theta = rng.normal(self.levels.mean, np.sqrt(self.area_variance))
-        y = theta + np.sqrt(data.variance) * rng.standard_normal(len(theta))
-        regression = AreaRegression(self.regression.x, y[data.sampled], self.regression.sampling_variance)
-        return FayHerriotBlup(data, self.estimator, regression, y), theta
+        """Draw θ* ~ N(x'β̂, Â) and y* ~ N(θ*, D). Return the fit to y*, and θ*."""
+        cells = self.cells
+        theta = rng.normal(self.synthetic, np.sqrt(self.area_variance))
+        y = theta + np.sqrt(cells.variance) * rng.standard_normal(len(theta))
+        regression = AreaRegression(self.regression.x, y[cells.sampled], self.regression.sampling_variance)
+        return FayHerriotBlup(cells, self.estimator, regression, y), theta
 
     def replicate(self, rng: np.random.Generator) -> tuple[PointPrediction, Array]:
+        """Return one replicate of the parametric bootstrap: its predictions, and its true values."""
         blup, theta = self.simulate(rng)
         return blup.prediction, theta

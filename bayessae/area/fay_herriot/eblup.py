@@ -1,6 +1,6 @@
 """The frequentist fits of the Fay-Herriot model: their options, and the assembly of their results."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -16,14 +16,15 @@ from bayessae.model import Estimators
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Custom, Marginals, Normal, rescaled
+from bayessae.numerics.resampling import Resampling
 from bayessae.observations.scaled import Scaled
 from bayessae.results.parts import Adjusting, Checking, Estimation, Shrinkage, through_regression, zero_variance
 
-_INTERVAL_REPLICATES = 1000
+_INTERVAL_REPLICATES = 1000  # A judgement: it leaves 25 replicates beyond each end of a 95% interval.
 
 
 def fit(
-    data: Scaled,
+    cells: Scaled,
     call: Call,
     *,
     mse: str | None = "analytic",
@@ -32,88 +33,118 @@ def fit(
     n_jobs: int | None = None,
     back_transform: str | None = None,
 ) -> Estimation:
+    """Fit the EBLUP, with the estimator of A that ``call.method`` names."""
     choose("mse", mse, ("analytic", "jackknife", "bootstrap", "slud-maiti", None))
     choose("interval", interval, ("normal", "bootstrap", "yoshimori-lahiri"))
-    how, areas = back_transform_choice(data, back_transform), int(data.sampled.sum())
-    if how == "crude" and mse is None:
+    back_transform = back_transform_choice(cells, back_transform)
+    if back_transform == "crude" and mse is None:
         raise InputError("back_transform='crude' needs an MSE.")
-    if mse == "slud-maiti" and (data.link.name, how) != ("log", "mean"):
+    if mse == "slud-maiti" and (cells.link.name != "log" or back_transform != "mean"):
         raise InputError("mse='slud-maiti' applies only under transform='log', with back_transform='mean'.")
+
+    sampled_areas = int(cells.sampled.sum())
     if interval == "bootstrap" and replicates is None:
         replicates = _INTERVAL_REPLICATES
-    interval_only = interval == "bootstrap" and mse not in ("jackknife", "bootstrap")
-    plan = call.resampling("bootstrap" if interval_only else mse, replicates, n_jobs, areas)
+    only_interval_resamples = interval == "bootstrap" and mse not in ("jackknife", "bootstrap")
+    plan = call.resampling("bootstrap" if only_interval_resamples else mse, replicates, n_jobs, sampled_areas)
 
-    blup = FayHerriotBlup(data, ESTIMATORS[call.method], data.regression, data.y)
-    if mse == "jackknife":
-        error = resampling.jackknife(blup.prediction, blup.refit, data.sampled, plan)[0]
-    elif mse == "bootstrap":
-        error = resampling.bootstrap(blup.prediction, blup.replicate, plan)
-    else:
-        error = blup.mse() if mse else np.full(len(data.y), np.nan)
-
-    theta: Marginals = Normal(blup.estimate, np.sqrt(error))
+    blup = FayHerriotBlup(cells, ESTIMATORS[call.method], cells.regression, cells.y)
+    theta: Marginals = Normal(blup.estimate, np.sqrt(_scaled_mse(blup, mse, plan)))
     details = call.describe(mse, plan)
     if interval == "bootstrap":
-        plan = call.resampling(interval, replicates, n_jobs, areas)
-        theta = Custom(theta.estimate, theta.se, intervals.bootstrap_bounds(blup, plan))
-        details["Intervals"] = call.describe(interval, plan)["MSE"]
+        interval_plan = call.resampling("bootstrap", replicates, n_jobs, sampled_areas)
+        theta = Custom(theta.estimate, theta.se, intervals.bootstrap_bounds(blup, interval_plan))
+        details["Intervals"] = call.describe("bootstrap", interval_plan)["MSE"]
     elif interval == "yoshimori-lahiri":
         theta = Custom(theta.estimate, theta.se, partial(intervals.yoshimori_lahiri_bounds, blup))
         details["Intervals"] = "Yoshimori-Lahiri, second-order"
-    result = estimation(blup, f"EBLUP by {blup.estimator.title}", theta, how, details)
-    if mse != "slud-maiti":
-        return result
-    return replace(
-        result,
-        theta=Custom(result.theta.estimate, np.sqrt(slud_maiti(data, blup)), result.theta.interval),
-        details={
-            **result.details,
-            "MSE": "Slud-Maiti, over all values that an area might have; not the intervals' own",
-        },
-    )
+
+    result = estimation(blup, f"EBLUP by {blup.estimator.title}", theta, back_transform, details)
+    if mse == "slud-maiti":
+        return _with_slud_maiti_mse(result, blup)
+    return result
 
 
 METHODS: Estimators = dict.fromkeys(ESTIMATORS, fit)
 
 
-def back_transform_choice(data: Scaled, back_transform: str | None) -> str:
-    if back_transform is not None and data.link.name == "identity":
+def _scaled_mse(blup: FayHerriotBlup, method: str | None, plan: Resampling) -> Array:
+    """Return each area's MSE on the scale of the fit. Under "slud-maiti" it is the analytic one, for the intervals."""
+    if method is None:
+        return np.full(len(blup.estimate), np.nan)
+    if method == "jackknife":
+        mse, _ = resampling.jackknife(blup.prediction, blup.refit, blup.cells.sampled, plan)
+        return mse
+    if method == "bootstrap":
+        return resampling.bootstrap(blup.prediction, blup.replicate, plan)
+    return blup.mse()
+
+
+def _with_slud_maiti_mse(result: Estimation, blup: FayHerriotBlup) -> Estimation:
+    """Replace the standard errors, and keep the estimates and the intervals."""
+    theta = Custom(result.theta.estimate, np.sqrt(slud_maiti(blup)), result.theta.interval)
+    line = "Slud-Maiti, over all values that an area might have; not the intervals' own"
+    return replace(result, theta=theta, details={**result.details, "MSE": line})
+
+
+def back_transform_choice(cells: Scaled, back_transform: str | None) -> str:
+    """Check the option, and fill in its default."""
+    if back_transform is not None and cells.link.name == "identity":
         raise InputError("The option 'back_transform' does not apply to a model without a transform.")
     return choose("back_transform", back_transform or "mean", ("mean", "crude", "naive"))
 
 
-def estimation(blup: FayHerriotBlup, title: str, scaled: Marginals, how: str, details: Mapping[str, str]) -> Estimation:
+def estimation(
+    blup: FayHerriotBlup, title: str, scaled: Marginals, back_transform: str, details: Mapping[str, str]
+) -> Estimation:
     """Report the ``scaled`` estimates of the areas, and the parameters of ``blup``, in the user's units."""
-    data, gls, area_variance = blup.data, blup.gls, blup.area_variance
-    theta = rescaled(scaled, data.centre, data.scale)
-    if data.link.name != "identity":
-        theta, details = carry_back(data, blup, theta, how), {**details, "Back-transform": how}
-    coefficient_se = np.sqrt(gls.prediction_variance(data.to_terms)[0])
-    variance = data.scale**2 * np.array([[area_variance], [np.sqrt(blup.accuracy[0])]])
-    constant = data.sampled.sum() * np.log(np.sqrt(2 * np.pi) * data.scale)
-    variance_bounds = partial(intervals.variance_bounds, data, area_variance)
+    cells = blup.cells
+    theta = rescaled(scaled, cells.centre, cells.scale)
+    if cells.link.name != "identity":
+        theta = carry_back(blup, theta, back_transform)
+        details = {**details, "Back-transform": back_transform}
+
+    warnings = list(cells.warnings)
+    if blup.area_variance == 0:
+        warnings.append(zero_variance(blup.shrinkage[cells.sampled]))
+
+    # The variance of each true value given the data, on the outcome's scale, were the parameters known.
+    _, true_variance = cells.link.moments(cells.centre + cells.scale * blup.estimate, cells.scale**2 * blup.g1)
+
+    def shared_errors() -> Array:
+        """The areas' errors are correlated through β̂, in which the EBLUP has the gradient B x."""
+        return through_regression(blup.shrinkage[:, None] * cells.x, blup.gls.covariance[0], scaled.se)
+
+    # The GLS log-likelihood leaves out the normal's constant, and is of the scaled outcome.
+    constant = cells.sampled.sum() * np.log(np.sqrt(2 * np.pi) * cells.scale)
     return Estimation(
         title=title,
         theta=theta,
-        shrinkage=Shrinkage(blup.levels.shrinkage),
-        parameters=[
-            (data.terms, Normal(data.offset + data.to_terms @ gls.coefficients[0], coefficient_se)),
-            (["area_variance"], Custom(variance[0], variance[1], variance_bounds)),
-        ],
-        checking=Checking(partial(data.fitted, blup.levels.mean, area_variance + data.variance)),
-        details={**details, **data.details},
-        warnings=[*data.warnings, *[zero_variance(blup.levels.shrinkage[data.sampled])] * (area_variance == 0)],
-        adjusting=Adjusting(
-            ensemble=(
-                theta.estimate,
-                data.link.moments(data.centre + data.scale * blup.estimate, data.scale**2 * blup.g1)[1],
-            ),
-            errors=lambda: through_regression(blup.levels.shrinkage[:, None] * data.x, gls.covariance[0], scaled.se),
-        ),
-        log_likelihood=float(gls.log_likelihood(restricted=False)[0] - constant),
+        shrinkage=Shrinkage(blup.shrinkage),
+        parameters=_parameters(blup),
+        checking=Checking(partial(cells.fitted, blup.synthetic, blup.area_variance + cells.variance)),
+        details={**details, **cells.details},
+        warnings=warnings,
+        adjusting=Adjusting(ensemble=(theta.estimate, true_variance), errors=shared_errors),
+        log_likelihood=float(blup.gls.log_likelihood(restricted=False)[0] - constant),
     )
 
 
-def reml_shrinkage(data: Scaled) -> Array:
-    return 1 / (1 + ESTIMATORS["reml"].solve(data.regression) * data.precision)
+def _parameters(blup: FayHerriotBlup) -> list[tuple[Sequence[str], Marginals]]:
+    """Return β̂ with Wald intervals, and Â with that of the likelihood ratio, in the user's units."""
+    cells = blup.cells
+    coefficients = Normal(
+        cells.offset + cells.to_terms @ blup.gls.coefficients[0],
+        np.sqrt(blup.gls.prediction_variance(cells.to_terms)[0]),
+    )
+    area_variance = Custom(
+        cells.scale**2 * np.array([blup.area_variance]),
+        cells.scale**2 * np.array([np.sqrt(blup.accuracy.variance)]),
+        partial(intervals.variance_bounds, cells, blup.area_variance),
+    )
+    return [(cells.terms, coefficients), (["area_variance"], area_variance)]
+
+
+def reml_shrinkage(cells: Scaled) -> Array:
+    """Return B = 1 / (1 + A / D) at the REML estimate of A, shaped (areas,)."""
+    return 1 / (1 + ESTIMATORS["reml"].solve(cells.regression) * cells.precision)

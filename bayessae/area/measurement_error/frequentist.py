@@ -1,6 +1,6 @@
-"""What the two frequentist fits share: the jackknife, and the assembly of their results."""
+"""What the two frequentist fits share: the predictor, the jackknife, and the assembly of their results."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,92 +12,127 @@ from bayessae.engines.call import Call
 from bayessae.errors import choose
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.marginals import Normal, clipped
+from bayessae.numerics.marginals import Marginals, Normal, clipped
 from bayessae.numerics.normal_shrinkage import TwoLevels
 from bayessae.numerics.resampling import PointPrediction
 from bayessae.numerics.true_covariates import Latent
 from bayessae.observations.base import LeftOutCells
+from bayessae.observations.scaled import Scaled
 from bayessae.results.parts import Adjusting, Checking, Estimation, Shrinkage, through_regression, zero_variance
 
 
-class Noisy:
-    """A statement with known variances, independent areas, and covariates that are read with error."""
+class NoisyCovariateModel:
+    """A model with known sampling variances, independent areas, and covariates that are read with error."""
 
-    def __init__(self, statement: AreaSpec) -> None:
-        self.spec, covariates = statement.for_method(by_likelihood=True), statement.linking.noisy
+    def __init__(self, spec: AreaSpec) -> None:
+        covariates = spec.linking.noisy
         assert covariates is not None
-        self.scaled, self.covariates = statement.cells, covariates
+        self.spec = spec.for_method(by_likelihood=True)
+        self.cells = spec.cells  # Their design holds the readings X.
+        self.covariates = covariates
 
-    def levels(self, coefficients: Array, area_variance: Array, true: Latent) -> TwoLevels:
-        """Return θ given the readings, for ``coefficients`` shaped (count, terms)."""
+    def levels(self, coefficients: Array, area_variance: Array, latent: Latent) -> TwoLevels:
+        """Return θ given the readings X but not y, which is N(β'E[x | X], A + β'var(x | X) β), shaped (cases, areas).
+
+        ``coefficients`` is shaped (cases, terms), and ``latent`` is the distribution of x given X. The functional model
+        takes that to be N(X, C), which gives Ybarra and Lohr's shrinkage, D / (A + β'Cβ + D).
+        """
         slopes = self.spec.slopes(coefficients)[0]
-        shift, more = self.covariates.alone(slopes, true, self.covariates.readings.values)
-        return TwoLevels(coefficients @ self.scaled.x.T + shift, area_variance + more, self.scaled.precision)
+        shift, added_variance = self.covariates.alone(slopes, latent, self.covariates.readings.values)
+        return TwoLevels(coefficients @ self.cells.x.T + shift, area_variance + added_variance, self.cells.precision)
 
 
 @dataclass(frozen=True)
 class MeasurementErrorSolution:
-    """Scaled estimates, and the true covariates given their readings."""
+    """The estimated parameters, scaled."""
 
-    coefficients: Array
-    area_variance: float
-    latent: Latent
+    coefficients: Array  # β, (terms,)
+    area_variance: float  # A
+    latent: Latent  # the true covariates given their readings
     warnings: tuple[str, ...] = ()
 
-    def levels(self, data: Noisy) -> TwoLevels:
-        levels = data.levels(self.coefficients[None], np.array(self.area_variance), self.latent)
+    def levels(self, model: NoisyCovariateModel) -> TwoLevels:
+        """Return θ given the readings, at these estimates, shaped (areas,)."""
+        levels = model.levels(self.coefficients[None], np.array(self.area_variance), self.latent)
         return TwoLevels(levels.mean[0], np.maximum(levels.variance[0], 0), levels.precision)
 
-    def prediction(self, data: Noisy) -> PointPrediction:
+    def prediction(self, model: NoisyCovariateModel) -> PointPrediction:
+        """Return the mean and variance of θ given the readings and y. The parameters are β, and then A."""
+        estimate, variance = self.levels(model).given(model.cells.y)
         parameters = np.append(self.coefficients, self.area_variance)
-        return PointPrediction(*self.levels(data).given(data.scaled.y), parameters)
+        return PointPrediction(estimate=estimate, known_mse=variance, parameters=parameters)
 
 
 def estimation(
-    data: Noisy,
+    model: NoisyCovariateModel,
     call: Call,
     title: str,
     solution: MeasurementErrorSolution,
-    solve: Callable[[Array], MeasurementErrorSolution],
+    refit: Callable[[Array], MeasurementErrorSolution],
     mse: str | None,
     replicates: int | None,
     n_jobs: int | None,
 ) -> Estimation:
-    """``solve(kept)`` refits on some areas. The jackknife also gives the parameters' standard errors."""
-    scaled = data.scaled
-    plan = call.resampling(choose("mse", mse, ("jackknife", None)), replicates, n_jobs, int(scaled.sampled.sum()))
-    full, levels = solution.prediction(data), solution.levels(data)
-    error, covariance = np.nan * full.estimate, np.nan * np.eye(len(full.parameters))
-    if mse:
-        error, covariance = resampling.jackknife(full, lambda kept: solve(kept).prediction(data), scaled.sampled, plan)
-    coefficient_se = np.sqrt(np.diag(scaled.to_terms @ covariance[:-1, :-1] @ scaled.to_terms.T))
-    variance = Normal(scaled.scale**2 * full.parameters[-1:], scaled.scale**2 * np.sqrt(covariance[-1, -1:]))
-    total = levels.variance + scaled.variance
-    terms = np.log(2 * np.pi * scaled.scale**2 * total) + (scaled.y - levels.mean) ** 2 / total
-    left_out = LeftOutCells(*(scaled.seen(part)[None] for part in (scaled.y, levels.mean, total, scaled.variance)))
+    """Report a ``solution`` in the user's units, with the jackknife's MSE and standard errors of the parameters.
+
+    ``refit(kept)`` estimates the parameters from some of the areas.
+    """
+    cells = model.cells
+    choose("mse", mse, ("jackknife", None))
+    plan = call.resampling(mse, replicates, n_jobs, int(cells.sampled.sum()))
+    prediction = solution.prediction(model)
+    if mse is None:
+        scaled_mse = np.full(len(prediction.estimate), np.nan)
+        covariance = np.full((len(prediction.parameters), len(prediction.parameters)), np.nan)
+    else:
+        scaled_mse, covariance = resampling.jackknife(
+            prediction, lambda kept: refit(kept).prediction(model), cells.sampled, plan
+        )
+    scaled_se = np.sqrt(scaled_mse)
+    coefficient_covariance = covariance[:-1, :-1]
+    estimate = cells.centre + cells.scale * prediction.estimate
+
+    # Given the readings, y is normal with the mean of θ and this variance. That gives the checks and the likelihood.
+    levels = solution.levels(model)
+    total_variance = levels.variance + cells.variance
+    deviance = np.log(2 * np.pi * cells.scale**2 * total_variance) + (cells.y - levels.mean) ** 2 / total_variance
+    left_out = LeftOutCells(
+        y=cells.seen(cells.y)[None],
+        mean=cells.seen(levels.mean)[None],
+        total=cells.seen(total_variance)[None],
+        noise=cells.seen(cells.variance)[None],
+    )
+
+    warnings = [*cells.warnings, *solution.warnings]
+    if solution.area_variance == 0:
+        warnings.append(zero_variance(levels.shrinkage[cells.sampled]))
+
+    def shared_errors() -> Array:
+        """The areas' errors are correlated through β̂, in which the predictor has about the gradient B X."""
+        return through_regression(levels.shrinkage[:, None] * cells.x, coefficient_covariance, scaled_se)
+
+    covariates_table = partial(true_covariates, model.spec, solution.coefficients[None], solution.latent, left_out)
     return Estimation(
         title=title,
-        theta=Normal(scaled.centre + scaled.scale * full.estimate, scaled.scale * np.sqrt(error)),
+        theta=Normal(estimate, cells.scale * scaled_se),
         shrinkage=Shrinkage(levels.shrinkage),
-        parameters=[
-            (scaled.terms, Normal(scaled.offset + scaled.to_terms @ solution.coefficients, coefficient_se)),
-            (["area_variance"], clipped(variance, 0, np.inf)),
-        ],
-        adjusting=Adjusting(
-            ensemble=(scaled.centre + scaled.scale * full.estimate, scaled.scale**2 * full.known_mse),
-            errors=lambda: through_regression(
-                levels.shrinkage[:, None] * scaled.x, covariance[:-1, :-1], np.sqrt(error)
-            ),
-        ),
-        checking=Checking(partial(scaled.fitted, levels.mean, total)),
+        parameters=_parameters(cells, solution, covariance),
+        adjusting=Adjusting(ensemble=(estimate, cells.scale**2 * prediction.known_mse), errors=shared_errors),
+        checking=Checking(partial(cells.fitted, levels.mean, total_variance)),
         details=call.describe(mse, plan),
-        warnings=[
-            *scaled.warnings,
-            *solution.warnings,
-            *[zero_variance(levels.shrinkage[scaled.sampled])] * (solution.area_variance == 0),
-        ],
-        log_likelihood=-0.5 * float(np.nansum(terms)),
-        tables={
-            "covariates": partial(true_covariates, data.spec, solution.coefficients[None], solution.latent, left_out)
-        },
+        warnings=warnings,
+        log_likelihood=-0.5 * float(np.nansum(deviance)),
+        tables={"covariates": covariates_table},
     )
+
+
+def _parameters(
+    cells: Scaled, solution: MeasurementErrorSolution, covariance: Array
+) -> list[tuple[Sequence[str], Marginals]]:
+    """Return β̂ and Â with Wald intervals, in the user's units. Their scaled ``covariance`` has Â last."""
+    coefficient_se = np.sqrt(np.diag(cells.to_terms @ covariance[:-1, :-1] @ cells.to_terms.T))
+    coefficients = Normal(cells.offset + cells.to_terms @ solution.coefficients, coefficient_se)
+    area_variance = Normal(
+        cells.scale**2 * np.array([solution.area_variance]), cells.scale**2 * np.sqrt(covariance[-1, -1:])
+    )
+    return [(cells.terms, coefficients), (["area_variance"], clipped(area_variance, 0, np.inf))]

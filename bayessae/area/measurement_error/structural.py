@@ -1,9 +1,11 @@
 """Maximum likelihood for the structural model, from the direct estimates and the readings together."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bayessae.area.fay_herriot.variance import ESTIMATORS
-from bayessae.area.measurement_error.frequentist import MeasurementErrorSolution, Noisy, estimation
+from bayessae.area.measurement_error.frequentist import MeasurementErrorSolution, NoisyCovariateModel, estimation
 from bayessae.engines.area.area_spec import AreaSpec
 from bayessae.engines.call import Call
 from bayessae.errors import InputError
@@ -11,61 +13,95 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.maximisation import Optimum, ascend
 from bayessae.results.parts import Estimation
 
-_UNSETTLED = "The likelihood's maximum was not found. Try fit('hb')."
+_NOT_CONVERGED = "The search for the likelihood's maximum did not converge. Try fit('hb')."
 
 
 def fit(
-    statement: AreaSpec,
+    spec: AreaSpec,
     call: Call,
     *,
     mse: str | None = "jackknife",
     replicates: int | None = None,
     n_jobs: int | None = None,
 ) -> Estimation:
-    data = Noisy(statement)
-    if not data.covariates.structural:
+    """Fit the empirical best predictor E[θ | y, X], at the maximum likelihood estimates."""
+    model = NoisyCovariateModel(spec)
+    if not model.covariates.structural:
         raise InputError(
             "Method 'ml' needs kind='structural': with an unknown covariate per area, maximum likelihood is not "
             "consistent. Use fit('moment')."
         )
-    likelihood = _Likelihood(data)
-    peak = likelihood.maximise(np.ones(len(data.scaled.y), dtype=bool), likelihood.start())
+    likelihood = _StructuralLikelihood(model)
+    every_area = np.ones(len(model.cells.y), dtype=bool)
+    maximum = likelihood.maximise(every_area, likelihood.start())
 
     def refit(kept: Array) -> MeasurementErrorSolution:
-        data.scaled.without(kept)
-        return likelihood.solution(likelihood.maximise(kept, peak.point))
+        model.cells.without(kept)  # This refuses a design that the kept areas cannot determine.
+        return likelihood.solution(likelihood.maximise(kept, maximum.point))
 
     title = "empirical best predictor by maximum likelihood, structural error"
-    return estimation(data, call, title, likelihood.solution(peak), refit, mse, replicates, n_jobs)
+    return estimation(model, call, title, likelihood.solution(maximum), refit, mse, replicates, n_jobs)
 
 
-class _Likelihood:
-    """A point holds the coefficients, A, and the parameters of the true covariates."""
+class _StructuralParameters(NamedTuple):
+    """The parts of a point of the search, in their order along its last axis."""
 
-    def __init__(self, data: Noisy) -> None:
-        self.data, self.terms = data, data.scaled.x.shape[1]
+    coefficients: Array  # β, (..., terms)
+    area_variance: Array  # A, (..., 1)
+    covariates: Array  # the parameters of the true covariates' distribution, laid out as their `bounds` are
+
+
+class _StructuralLikelihood:
+    """The likelihood Π p(X_i) p(y_i | X_i). An area without a sample has the first factor alone."""
+
+    def __init__(self, model: NoisyCovariateModel) -> None:
+        self.model = model
+        self.terms = model.cells.x.shape[1]
+
+    def _parts(self, points: Array) -> _StructuralParameters:
+        return _StructuralParameters(
+            coefficients=points[..., : self.terms],
+            area_variance=points[..., self.terms, None],
+            covariates=points[..., self.terms + 1 :],
+        )
 
     def start(self) -> Array:
-        """Start from the fit that ignores the errors."""
-        regression = self.data.scaled.regression
-        value = ESTIMATORS["ml"].solve(regression)
-        return np.array([*regression.at(value).coefficients[0], value, *self.data.covariates.bounds[0]])
+        """Return a point with the ML estimates of β and A that ignore the errors."""
+        regression = self.model.cells.regression
+        area_variance = ESTIMATORS["ml"].solve(regression)
+        covariates_start, _ = self.model.covariates.bounds
+        return np.array([*regression.at(area_variance).coefficients[0], area_variance, *covariates_start])
 
     def maximise(self, kept: Array, start: Array) -> Optimum:
-        data, y = self.data, np.nan_to_num(self.data.scaled.y)
+        """Maximise the likelihood of the areas ``kept``, with A ≥ 0."""
+        model = self.model
+        y = np.nan_to_num(model.cells.y)
 
         def mean_log_likelihood(points: Array) -> Array:
-            true, terms = data.covariates.at(points[:, self.terms + 1 :])
-            levels = data.levels(points[:, : self.terms], points[:, self.terms, None], true)
-            terms += levels.shrinkage * levels.precision * (y - levels.mean) ** 2 - np.log(levels.shrinkage)
-            return -0.5 * terms @ kept / kept.sum()
+            """Return it per kept area and less a constant, for ``points`` shaped (cases, parameters).
 
-        return ascend(mean_log_likelihood, start, np.array([*[-np.inf] * self.terms, 0, *data.covariates.bounds[1]]))
+            With θ | X ~ N(μ, v), −2 log p(y | X) is (y − μ)² / (v + D) + log(v + D). Less a constant, that is
+            B (y − μ)² / D − log B, which is zero without a sample.
+            """
+            parts = self._parts(points)
+            latent, deviance = model.covariates.at(parts.covariates)  # −2 log p(X), (cases, areas)
+            levels = model.levels(parts.coefficients, parts.area_variance, latent)
+            deviance += levels.shrinkage * levels.precision * (y - levels.mean) ** 2 - np.log(levels.shrinkage)
+            return -0.5 * deviance @ kept / kept.sum()
 
-    def solution(self, peak: Optimum) -> MeasurementErrorSolution:
-        (coefficients, variance, rest), covariates = (
-            np.split(peak.point, [self.terms, self.terms + 1]),
-            self.data.covariates,
+        _, covariates_floor = model.covariates.bounds
+        floor = np.concatenate([np.full(self.terms, -np.inf), [0], covariates_floor])
+        return ascend(mean_log_likelihood, start, floor)
+
+    def solution(self, maximum: Optimum) -> MeasurementErrorSolution:
+        """Return the estimates at a ``maximum``, with any warnings about it."""
+        parts = self._parts(maximum.point)
+        latent, _ = self.model.covariates.at(parts.covariates[None])
+        warnings = [] if maximum.converged else [_NOT_CONVERGED]
+        warnings += self.model.covariates.swamped(parts.covariates)
+        return MeasurementErrorSolution(
+            coefficients=parts.coefficients,
+            area_variance=parts.area_variance.item(),
+            latent=latent,
+            warnings=tuple(warnings),
         )
-        doubts = (*[_UNSETTLED] * (not peak.converged), *covariates.swamped(rest))
-        return MeasurementErrorSolution(coefficients, variance.item(), covariates.at(rest[None])[0], doubts)
