@@ -34,7 +34,7 @@ _LONGEST_STEP = 2  # on the link's scale
 _LAPLACE_TOLERANCE = 1e-15
 _NEWTON_CONVERGED = 1e-6  # A search that stops short of a finer tolerance still counts below this.
 
-_MOST_EP_SWEEPS = 40
+MOST_EP_SWEEPS = 40
 _FULL_EP_SWEEPS = 6  # Later ones are damped by half.
 _EP_START_TOLERANCE = 0.1  # of the mode from which a cold start takes its sites
 _EP_TOLERANCE = 0.02
@@ -385,7 +385,7 @@ class EPFitter(_IterativeFitter):
         power = self.design.row_power
         precision, weighted_response = self._starting_sites(values)
         solution = MixedSolution(CrossProducts(self.design, precision, weighted_response), prior)
-        for sweep in range(_MOST_EP_SWEEPS):
+        for sweep in range(MOST_EP_SWEEPS):
             mean = solution.mean
             log_evidence = solution.log_evidence
             update = self._match_moments(mean, solution.variance, precision, weighted_response, dispersion)

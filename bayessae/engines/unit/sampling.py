@@ -15,11 +15,11 @@ import numpy as np
 from bayessae.bayes.nuts import Sample, Sampling
 from bayessae.bayes.parameters import Parameter
 from bayessae.bayes.posterior import IndependentDraws
-from bayessae.engines.exploration import explored
+from bayessae.engines.exploration import EngineFailure, sample_parameters
 from bayessae.engines.priors import Priors
 from bayessae.engines.unit.conditional_draws import draw_effects, skew_correction
 from bayessae.engines.unit.draws import CollapsedDraws, as_sample
-from bayessae.engines.unit.fitting import EPFitter, Fitter, FixedSitesFitter, fitter
+from bayessae.engines.unit.fitting import MOST_EP_SWEEPS, EPFitter, Fitter, FixedSitesFitter, fitter
 from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.engines.unit.summaries import linear_moments, shrinkage
 from bayessae.numerics.arrays import TINY, Array, blocks, repeats
@@ -96,16 +96,16 @@ class _PartPosterior:
         return CollapsedDraws(parameters=values, dense=dense, random_effects=random_effects)
 
 
-def source(hierarchy: Hierarchy, priors: Sequence[Priors], sampling: Sampling) -> IndependentDraws | None:
-    """Return independent draws of the posterior, or None if the engine fails one of its tests of accuracy."""
+def source(hierarchy: Hierarchy, priors: Sequence[Priors], sampling: Sampling) -> IndependentDraws | EngineFailure:
+    """Return independent draws of the posterior, or else which of its tests of accuracy the engine failed."""
     posteriors: list[_PartPosterior] = []
     for k, (part, part_priors) in enumerate(zip(hierarchy.parts, priors, strict=True)):
         try:
             posterior = _part_posterior(fitter(part, (part_priors.coefficients, k)), part_priors, sampling, k)
         except np.linalg.LinAlgError:
-            return None
-        if posterior is None:
-            return None
+            return EngineFailure("the equations for the coefficients and effects were singular")
+        if isinstance(posterior, EngineFailure):
+            return posterior
         posteriors.append(posterior)
 
     def draw(count: int, rng: np.random.Generator) -> Sample:
@@ -138,7 +138,9 @@ def _starting_point(parameter: Parameter) -> float:
     return _START_UNIT_VARIANCE if parameter.name == "unit" else _START_OTHER_VARIANCE
 
 
-def _part_posterior(part_fitter: Fitter, priors: Priors, sampling: Sampling, number: int) -> _PartPosterior | None:
+def _part_posterior(
+    part_fitter: Fitter, priors: Priors, sampling: Sampling, number: int
+) -> _PartPosterior | EngineFailure:
     """Sample the parameters of the part with this ``number``."""
     parameters = part_fitter.part.parameters
     rows = len(part_fitter.design.x)
@@ -151,17 +153,21 @@ def _part_posterior(part_fitter: Fitter, priors: Priors, sampling: Sampling, num
         with np.errstate(all="ignore"):
             start, part_fitter = _prepared_ep(part_fitter, priors, start)
             skew = _relative_skew(part_fitter, _values(priors, start[None]))
-        if not skew < _MOST_SKEW:  # NaN fails too.
-            return None
+        if np.isnan(skew):
+            return EngineFailure(
+                f"expectation propagation did not converge within its limit of {MOST_EP_SWEEPS} sweeps"
+            )
+        if skew >= _MOST_SKEW:
+            return EngineFailure(f"the correction for skew was {skew:.3g} posterior SDs, and the limit is {_MOST_SKEW}")
         skewed = skew > _LEAST_SKEW or rows < _FEW_ROWS
         if part_fitter.sites_vary:  # Many rows make a point dear, and leave the parameters well determined.
             wanted = min(wanted, max(wanted / _MOST_EP_SAVING, _MOST_EP_ROWS / rows))
 
     wanted = max(wanted, _LEAST_POINTS if rows < _MANY_ROWS else _LEAST_POINTS_WITH_MANY_ROWS)
     rng = np.random.default_rng([sampling.seed, _IMPORTANCE_STREAM, number])
-    weighted = explored(partial(_log_posterior, part_fitter, priors), start, parameters, wanted, rng)
-    if weighted is None:
-        return None
+    weighted = sample_parameters(partial(_log_posterior, part_fitter, priors), start, parameters, wanted, rng)
+    if isinstance(weighted, EngineFailure):
+        return weighted
     return _PartPosterior(fitter=part_fitter, priors=priors, weighted=weighted, skewed=skewed)
 
 

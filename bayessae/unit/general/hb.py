@@ -12,6 +12,7 @@ from bayessae.bayes.posterior import Drawn, IndependentDraws
 from bayessae.bayes.priors import PriorLike, VariancePrior
 from bayessae.components.false_links import FalseLinks
 from bayessae.engines.call import Call
+from bayessae.engines.exploration import EngineFailure
 from bayessae.engines.priors import Priors
 from bayessae.engines.routes import Option, Route
 from bayessae.engines.unit import sampling as importance_sampling
@@ -65,9 +66,11 @@ def fit(
         if route.gibbs:
             source = gibbs.run(hierarchy, priors[0], sampling)
         else:
-            source = importance_sampling.source(hierarchy, priors, sampling)
-        if source is None:
-            handed_over = f"; the {fast} engine gave up, since it failed a test of its accuracy"
+            attempt = importance_sampling.source(hierarchy, priors, sampling)
+            if isinstance(attempt, EngineFailure):
+                handed_over = f"; the {fast} engine gave up, since {attempt.reason}"
+            else:
+                source = attempt
     if source is None:
         source = run_nuts(graph.blueprint(hierarchy, priors, extra), sampling)
     posterior = UnitPosterior(hierarchy, priors, source, sampling)
