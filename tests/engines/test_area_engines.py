@@ -3,6 +3,7 @@
 `benchmarks/samplers/agreement.py` has every other case.
 """
 
+import re
 import subprocess
 import sys
 
@@ -12,7 +13,9 @@ import pytest
 from scipy import special, stats
 
 import bayessae as sae
+from bayessae.bayes.nuts import Sampling
 from bayessae.engines.area import hb
+from bayessae.engines.area.priors import resolve
 from tests.support.common import ROOT, assert_same_posterior, doubts_allowed
 from tests.support.parts import draw
 
@@ -84,6 +87,13 @@ def test_map_with_too_few_events_is_handed_to_nuts(monkeypatch):
     assert case.data["y"].sum() == 4
     with pytest.raises(NotImplementedError):
         case.model.fit(seed=1)
+
+
+def test_an_engine_that_gives_up_names_its_test_and_limit():
+    case = draw(np.random.default_rng(3), "count", ["neighbours"], side=3, level=-3.5)
+    spec, priors = resolve(case.model._data, "default")
+    failure = hb._without_chains(spec, priors, Sampling(draws=1000, chains=4, seed=1, progress=False))
+    assert re.fullmatch(r".* shift an estimate by \d\.\d+ posterior SDs .* limit is 0\.1", failure.reason)
 
 
 def test_engine_that_does_not_suit_is_refused():
