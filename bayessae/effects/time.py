@@ -83,6 +83,11 @@ class Shock(Effect):
         return LocalCovariance(variance=values["shock"], matrix=slots["same_period"])
 
 
+@dataclass(frozen=True)
+class CommonLevel(Effect):
+    """The level that all areas share in each period. A model with time gets it without being asked."""
+
+
 def common_level(layout: Layout) -> Effect:
     """Return a random walk over the periods, which takes up a trend that the regression lacks.
 
@@ -90,4 +95,4 @@ def common_level(layout: Layout) -> Effect:
     change grows in proportion to the time that it takes.
     """
     links = sparse.diags_array(1 / np.diff(layout.steps), offsets=1, shape=(len(layout.steps),) * 2, format="csr")
-    return Effect("period", Shared(members(layout.period), Intrinsic(links)))
+    return CommonLevel("period", Shared(members(layout.period), Intrinsic(links)))

@@ -113,3 +113,13 @@ for name in parts.OBSERVATIONS:
     parts.draw(numpy.random.default_rng(0), name, ["neighbours", "error"], 4).model.fit(seed=1, draws=50).summary()
 assert not {"pymc", "pytensor", "numba"} & set(sys.modules)"""
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
+
+
+@pytest.mark.parametrize("column", ["wave", "subperiod", "period"])
+def test_a_group_variance_of_zero_warns_whatever_the_column_is_called(column):
+    group = np.repeat(np.arange(6), 8)
+    y = np.random.default_rng(0).normal(0, 2, len(group))
+    y -= np.bincount(group, y)[group] / 8
+    table = pd.DataFrame({"area": range(len(y)), "y": y, "se": 1.0, column: group})
+    with pytest.warns(sae.FitWarning, match=f"The {column} variance is estimated at zero"):
+        sae.FayHerriot(f"y ~ (1 | {column})", table, area="area", se="se").fit("reml")

@@ -10,6 +10,7 @@ from functools import cache, partial
 import numpy as np
 from scipy import sparse
 
+from bayessae.effects.time import CommonLevel
 from bayessae.engines.area.area_spec import AreaSpec
 from bayessae.engines.area.covariates import true_covariates
 from bayessae.engines.area.likelihood import AreaBlup, shrunk
@@ -227,6 +228,7 @@ def _parameter_warnings(blup: AreaBlup, shrinkage: Array) -> list[str]:
             "split as known, so the intervals may be too narrow. Use fit('hb'), which allows for that."
         )
     outcomes = list(blup.spec.terms)
+    unasked = {effect.name for effect in blup.spec.linking.effects if isinstance(effect, CommonLevel)}
     is_zero = (blup.kinds == "variance") & (blup.values == 0) & ~blup.unidentified
     for k, parameter in enumerate(blup.spec.form.parameters):
         if parameter.kind != "variance":
@@ -240,7 +242,7 @@ def _parameter_warnings(blup: AreaBlup, shrinkage: Array) -> list[str]:
                 f"These data say nothing of the {name}, so it is held at zero. What rests on it, such as the error of "
                 "an unsampled area or of a difference, is then too sure. Use fit('hb'), which allows for that."
             )
-        elif is_zero[k] and not parameter.name.endswith("period"):  # Nobody asked for that effect.
+        elif is_zero[k] and parameter.name not in unasked:
             warnings.append(zero_variance(shrinkage, name))
         elif blup.at_bound[k]:
             warnings.append("A correlation is estimated at its bound, so the intervals may be wrong. Try fit('hb').")
