@@ -88,7 +88,7 @@ def seconds(function, repeats=7):
 
 def efficiency(model, warm_up=True, **options):
     """Time a second fit at the defaults. Also give the least effective draws of any area, and the worst R-hat."""
-    from bayessae.bayes.nuts import diagnose
+    from bayessae.bayes.nuts import diagnose_nuts
 
     if warm_up:
         model.fit(seed=1, draws=10)
@@ -96,7 +96,7 @@ def efficiency(model, warm_up=True, **options):
     posterior = model.fit(seed=1, **options)._estimation.posterior
     theta = posterior.areas["theta"]
     elapsed, cpu = time.perf_counter() - start, time.process_time() - cpu_start
-    areas = diagnose({"theta": theta.reshape(4, len(theta) // 4, -1)}, 0)
+    areas = diagnose_nuts({"theta": theta.reshape(4, len(theta) // 4, -1)}, 0)
     chains = posterior.convergence or areas
     r_hat = max(areas.r_hat, chains.r_hat)
     return {

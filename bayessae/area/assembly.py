@@ -57,10 +57,6 @@ class AreaModel(Model):
     _given: AreaArguments
     _spec: AreaSpec
 
-    @property
-    def _statement(self) -> AreaSpec:
-        return self._spec
-
     @abstractmethod
     def _observe(self, survey: Survey, given: AreaArguments) -> ObservedOutcome: ...
 

@@ -183,11 +183,6 @@ def _sample(
     )
 
 
-def diagnose(chains: Mapping[str, Array], divergences: int | None) -> Convergence:
-    """Call `diagnose_nuts`, or for a sampler that has no ``divergences`` to count, `diagnose_gibbs`."""
-    return diagnose_gibbs(chains) if divergences is None else diagnose_nuts(chains, divergences)
-
-
 def diagnose_nuts(chains: Mapping[str, Array], divergences: int) -> Convergence:
     """Judge a run of NUTS, from arrays shaped (chains, draws, ...).
 

@@ -49,15 +49,3 @@ def sample_parameters(
             f"importance sampling did not reach {wanted:,.0f} effective points with a Hill tail index under 0.7"
         )
     return weighted
-
-
-def explored(
-    log_density: Callable[[Array], Array],
-    start: Array,
-    parameters: Sequence[Parameter],
-    wanted: float,
-    rng: np.random.Generator,
-) -> Weighted | None:
-    """Return the result of `sample_parameters`, or None if it gave up."""
-    result = sample_parameters(log_density, start, parameters, wanted, rng)
-    return None if isinstance(result, EngineFailure) else result

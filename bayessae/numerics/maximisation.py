@@ -67,14 +67,14 @@ def ascend(objective: Objective, start: Array, lower: Array) -> Optimum:
     return Optimum(result.x, converged=bool(np.abs(projected_gradient).max() < _GRADIENT_TOLERANCE))
 
 
-def newton_maximum(objective: Objective, starts: Array, climb: bool = True) -> Optimum:
+def newton_maximum(objective: Objective, starts: Array, far_start: bool = True) -> Optimum:
     """Maximise without bounds, by L-BFGS from the best ``starts`` (count, parameters) and then by Newton's method.
 
-    The maximum is found to about ten digits. If the first start is near it, ``climb=False`` leaves out L-BFGS, and
+    The maximum is found to about ten digits. If the first start is near it, ``far_start=False`` leaves out L-BFGS, and
     stops after a longer last step.
     """
-    point = _quasi_newton_maximum(objective, starts) if climb else starts[0]
-    step_tolerance = 1e-8 if climb else 1e-5
+    point = _quasi_newton_maximum(objective, starts) if far_start else starts[0]
+    step_tolerance = 1e-8 if far_start else 1e-5
     for _ in range(_MOST_NEWTON_STEPS):
         gradient, curvature = _central_derivatives(objective, point)
         eigenvalues, axes = np.linalg.eigh(curvature)

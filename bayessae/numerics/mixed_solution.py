@@ -99,12 +99,11 @@ class MixedSolution:
         λ = τ² / σ², shaped (cases,).
     """
 
-    def __init__(self, sums: CrossProducts, spreads: MixedPrior, fixed: int = 0) -> None:
+    def __init__(self, sums: CrossProducts, prior: MixedPrior, fixed: int = 0) -> None:
         self.sums = sums
-        self.spreads = spreads
+        self.spreads = prior
         self.design = sums.design
         self.fixed = fixed
-        prior = spreads
         pattern = self.design.pattern
         noise = prior.noise[:, None]
 

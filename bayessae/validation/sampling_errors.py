@@ -74,8 +74,8 @@ def _refuse_unsplittable(model: AreaModel) -> None:
 
 def _kind(model: AreaModel) -> Kind:
     """Return what one model takes its direct estimates for. The links that are not named here need positive ones."""
-    observation = model._statement.observation
-    link = model._statement.cells.link.name
+    observation = model._spec.observation
+    link = model._spec.cells.link.name
     if isinstance(observation, Count):
         return "count"
     if isinstance(observation, Proportion) or link == "arcsine":
@@ -86,7 +86,7 @@ def _kind(model: AreaModel) -> Kind:
 
 
 def _observation_parameters(model: AreaModel) -> list[str]:
-    return [parameter.name for parameter in model._statement.observation.parameters]
+    return [parameter.name for parameter in model._spec.observation.parameters]
 
 
 def _of_counts(models: Sequence[AreaModel], pilot: Pilot) -> ErrorModel:
@@ -105,7 +105,7 @@ def _of_counts(models: Sequence[AreaModel], pilot: Pilot) -> ErrorModel:
             f"dispersion_variance, {dispersion:.3g}, and the scores hold only if that is right. Choose the likelihood "
             "by whether events come in clumps, and validate models that share it."
         )
-    spec = counted[0]._statement
+    spec = counted[0]._spec
     rate = spec.areas.direct
     exposure = _effective_sizes(spec)
     return ErrorModel(
@@ -129,7 +129,7 @@ def _of_shares(models: Sequence[AreaModel]) -> ErrorModel:
         return tuple(model._arguments.get(name) is not None for name in ("df", "deff_by", "deff"))
 
     of_shares = [model for model in models if _kind(model) == "share"]
-    spec = max(of_shares, key=preference)._statement
+    spec = max(of_shares, key=preference)._spec
     share = spec.areas.direct
     trials = _effective_sizes(spec)
     variance = share * (1 - share) / np.where(trials > _LEAST_TRIALS, trials - 1, np.nan)
@@ -141,8 +141,8 @@ def _of_estimates(models: Sequence[AreaModel], kind: Kind) -> ErrorModel:
 
     A variance that is small by chance would add too little noise, and so reward the fit that trusts it.
     """
-    spec = next(model._statement for model in models if _kind(model) == kind)
-    smoothed = [model._statement.cells for model in models if isinstance(model._statement.observation, Smoothed)]
+    spec = next(model._spec for model in models if _kind(model) == kind)
+    smoothed = [model._spec.cells for model in models if isinstance(model._spec.observation, Smoothed)]
     direct = spec.areas.direct
     variance = smoothed[0].scale ** 2 * smoothed[0].variance if smoothed else spec.areas.direct_se**2
     return ErrorModel(
@@ -171,7 +171,7 @@ def _with_correlation(errors: ErrorModel, models: Sequence[AreaModel], pilot: Pi
 
     Independent parts of correlated errors would reward a fit for borrowing its other periods' errors.
     """
-    given = [model._statement.observation.given_correlation for model in models]
+    given = [model._spec.observation.given_correlation for model in models]
     stated = [by_area for by_area in given if by_area is not None]
     estimating = [model for model in models if "sampling_correlation" in _observation_parameters(model)]
     if stated:
@@ -180,7 +180,7 @@ def _with_correlation(errors: ErrorModel, models: Sequence[AreaModel], pilot: Pi
     elif estimating:
         model = _fullest(estimating)
         value = pilot(model, "sampling_correlation")
-        correlation = model._statement.observation.correlation({"sampling_correlation": value}, errors.layout.slots)
+        correlation = model._spec.observation.correlation({"sampling_correlation": value}, errors.layout.slots)
         assumed = f"a sampling_correlation of {value:.2f}"
     else:
         return errors
@@ -193,7 +193,7 @@ def _fullest(models: Sequence[AreaModel]) -> AreaModel:
     """Return the model that leaves least to be mistaken for sampling error: that with most terms and effects."""
 
     def terms_and_effects(model: AreaModel) -> int:
-        spec = model._statement
+        spec = model._spec
         return spec.cells.x.shape[1] + len(spec.linking.effects)
 
     return max(models, key=terms_and_effects)

@@ -120,7 +120,7 @@ def _models():
 
 def nuts(only=None):
     """Effective draws per second of the slowest quantity, once compiled. Our time includes recovering the areas."""
-    from bayessae.bayes.nuts import diagnose
+    from bayessae.bayes.nuts import diagnose_nuts
     from benchmarks.speed import plain
 
     rows = {}
@@ -134,7 +134,7 @@ def nuts(only=None):
         elapsed = time.perf_counter() - middle
         ours = min(chains.effective_draws, efficiency(model, False, engine="nuts")["effective draws"]) / elapsed
         compiling, sampling, draws, divergences = plain.sample_pymc(getattr(plain, name), model._arguments)
-        theirs = diagnose(draws, 0).effective_draws / sampling
+        theirs = diagnose_nuts(draws, 0).effective_draws / sampling
         rows[name] = {
             "ours": ours,
             "plain": theirs,
@@ -145,7 +145,7 @@ def nuts(only=None):
         rows[name] |= {"our divergences": chains.divergences, "plain divergences": divergences}
         if name in ("fay_herriot", "nested_error"):
             sampling, draws = plain.sample_jags(model._arguments.get("data", model._arguments.get("sample")))
-            rows[name]["JAGS"] = diagnose(draws, 0).effective_draws / sampling
+            rows[name]["JAGS"] = diagnose_nuts(draws, 0).effective_draws / sampling
     return pd.DataFrame(rows).T
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 import bayessae as sae
-from bayessae.bayes.nuts import diagnose
+from bayessae.bayes.nuts import diagnose_nuts
 from tests.support.common import (
     assert_matches,
     assert_same_posterior,
@@ -199,8 +199,8 @@ def test_flat_prior_needs_enough_areas():
 
 def test_divergent_disagreeing_and_stuck_chains_are_reported():
     noise = np.random.default_rng(0).normal(size=(4, 500))
-    assert diagnose({"a": noise}, 0).problems() == []
-    assert "3 divergent" in diagnose({"a": noise}, 3).problems()[0]
-    assert "disagree" in diagnose({"a": noise + np.arange(4)[:, None]}, 0).problems()[0]
-    assert "not finite" in diagnose({"a": noise, "stuck": noise * 0 + 1.5}, 0).problems()[0]
-    assert diagnose({"a": noise, "fixed zero of a matrix": noise * 0}, 0).problems() == []
+    assert diagnose_nuts({"a": noise}, 0).problems() == []
+    assert "3 divergent" in diagnose_nuts({"a": noise}, 3).problems()[0]
+    assert "disagree" in diagnose_nuts({"a": noise + np.arange(4)[:, None]}, 0).problems()[0]
+    assert "not finite" in diagnose_nuts({"a": noise, "stuck": noise * 0 + 1.5}, 0).problems()[0]
+    assert diagnose_nuts({"a": noise, "fixed zero of a matrix": noise * 0}, 0).problems() == []

@@ -94,7 +94,7 @@ class LikelihoodMaximum:
         start = np.where(is_unit_variance, _START_UNIT_SD, _START_OTHER_ROOT)
         rough, _ = approximate_mode(on_logs, np.where(self.variances, np.log(start), start))
         roots = np.where(self.variances, np.maximum(np.exp(rough), _LEAST_START_SD), rough)
-        return newton_maximum(self._objective, roots[None], climb=False)
+        return newton_maximum(self._objective, roots[None], far_start=False)
 
     def _search_near(self, start: Array) -> Optimum:
         """Maximise roughly, which is enough for a refit."""

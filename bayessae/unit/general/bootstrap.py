@@ -171,12 +171,12 @@ def _new_effects(hierarchy: Hierarchy, maximum: LikelihoodMaximum, rng: np.rando
     """Draw one part's effects from their prior at the estimated variances, and keep the estimated coefficients."""
     part = maximum.part
     solution = maximum.fitted.solution
-    spreads = solution.spreads
-    dense = spreads.dense_sd * rng.standard_normal(spreads.dense_sd.shape)
+    mixed_prior = solution.spreads
+    dense = mixed_prior.dense_sd * rng.standard_normal(mixed_prior.dense_sd.shape)
     dense[:, : part.terms] = solution.dense[:, : part.terms, 0]
-    prior = factors_of(part.design, spreads.precision, spreads.constraints)
-    random_effects = spreads.sd * prior.solve(np.zeros((*spreads.sd.shape, 1)), rng)[..., 0]
-    clusters = np.sqrt(spreads.cluster) * rng.standard_normal((1, len(hierarchy.powers)))
+    prior = factors_of(part.design, mixed_prior.precision, mixed_prior.constraints)
+    random_effects = mixed_prior.sd * prior.solve(np.zeros((*mixed_prior.sd.shape, 1)), rng)[..., 0]
+    clusters = np.sqrt(mixed_prior.cluster) * rng.standard_normal((1, len(hierarchy.powers)))
     return ScaledEffects(dense=dense, random_effects=random_effects, clusters=clusters)
 
 

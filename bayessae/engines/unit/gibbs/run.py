@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayessae.bayes.nuts import LEAST_EFFECTIVE_DRAWS, Convergence, Run, Sample, Sampling, diagnose
+from bayessae.bayes.nuts import LEAST_EFFECTIVE_DRAWS, Convergence, Run, Sample, Sampling, diagnose_gibbs
 from bayessae.components.base import sweep_overhead
 from bayessae.engines.priors import Priors
 from bayessae.engines.unit.draws import Draws
@@ -169,8 +169,8 @@ def _judged(hierarchy: Hierarchy, sample: Sample, sampling: Sampling) -> tuple[C
     names = ["coefficients", *hierarchy.parts[0].labels, *hierarchy.additions.shown]
     watched = {name: by_chain(sample[name]) for name in names}
     watched["effects"] = _slowest(by_chain(sample["scaled_units_0"][:, hierarchy.linking.layout.places]))
-    convergence = diagnose(watched, None)
-    of_predictors = diagnose({name: watched[name] for name in ("coefficients", "effects")}, None)
+    convergence = diagnose_gibbs(watched)
+    of_predictors = diagnose_gibbs({name: watched[name] for name in ("coefficients", "effects")})
     effective = np.min([convergence.effective_draws, of_predictors.effective_draws / _MARGIN])
     return convergence, LEAST_EFFECTIVE_DRAWS / float(np.fmax(effective, 1))
 
