@@ -7,7 +7,7 @@ import numpy as np
 
 from bayessae.bayes.parameters import Parameter
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.importance_sampling import Warp, Weighted, importance_sample
+from bayessae.numerics.importance_sampling import Shortfall, Warp, Weighted, importance_sample
 
 _MOST_DIMENSIONS = 30  # A judgement: importance weights grow more uneven with every dimension.
 
@@ -44,8 +44,9 @@ def sample_parameters(
             weighted = importance_sample(log_density, start, warp_of(parameters, len(start)), wanted, rng)
         except np.linalg.LinAlgError:
             return EngineFailure("a covariance matrix was not positive definite during importance sampling")
-    if weighted is None:
+    if isinstance(weighted, Shortfall):
         return EngineFailure(
-            f"importance sampling did not reach {wanted:,.0f} effective points with a Hill tail index under 0.7"
+            f"importance sampling reached {weighted.effective:,.0f} effective points and a Hill tail index of "
+            f"{weighted.tail_index:.2f}, where it needs {wanted:,.0f} and an index under {weighted.most_tail_index}"
         )
     return weighted

@@ -282,10 +282,18 @@ def posterior_modes(log_density: LogDensity, start: Array, warp: Warp) -> list[M
     return all_modes(density, first, warp.probes(first.point))
 
 
+class Shortfall(NamedTuple):
+    """What importance sampling had reached when it gave up, and the limit of the tail index."""
+
+    effective: float
+    tail_index: float
+    most_tail_index: float = _MOST_TAIL_INDEX
+
+
 def importance_sample(
     log_density: LogDensity, start: Array, warp: Warp, wanted: float, rng: np.random.Generator
-) -> Weighted | None:
-    """Sample in rounds until there are the ``wanted`` effective points. Return None if the weights cannot be trusted.
+) -> Weighted | Shortfall:
+    """Sample in rounds until there are the ``wanted`` effective points, or say how far short the weights fell.
 
     This is adaptive multiple importance sampling (Cornuet and others, 2012). Each mode has a proposal in each round.
     The first matches its curvature, and each later one is fitted to its points so far. After every round, each point x
@@ -306,7 +314,7 @@ def importance_sample(
         drawn = [_Batch(proposal, size=counts[basin], basin=basin) for basin, proposal in enumerate(proposals)]
         new = np.vstack([warp.back(batch.proposal.draw(batch.size, rng)) for batch in drawn])
         if len(new) == 0:
-            return None
+            return Shortfall(effective=0.0, tail_index=np.nan)
         batches += drawn
         points = np.vstack([points, new])
         log_target = np.append(log_target, np.nan_to_num(root_density(new), nan=-np.inf, neginf=-np.inf))
@@ -319,7 +327,7 @@ def importance_sample(
         if sample.effective >= wanted and sample.tail_index < _MOST_TAIL_INDEX:
             return sample
         if len(points) > _MOST_POINTS * wanted or not np.isfinite(sample.effective):
-            return None
+            break
 
         masses = np.bincount(basins, sample.weights, len(modes))
         for basin in range(len(modes)):
@@ -327,7 +335,7 @@ def importance_sample(
             if inside.sum() > 2 * len(start):
                 proposals[basin] = _Proposal.fitted(_tempered(roots[inside], log_weights[inside]))
         count = _next_count(sample, wanted, rounds)
-    return None
+    return Shortfall(effective=sample.effective, tail_index=sample.tail_index)
 
 
 def _next_count(sample: Weighted, wanted: float, rounds: int) -> int:

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse, special, stats
 
 from bayessae.numerics import sparse_cholesky
-from bayessae.numerics.importance_sampling import Warp, importance_sample
+from bayessae.numerics.importance_sampling import Shortfall, Warp, importance_sample
 from bayessae.numerics.unimodal_densities import Densities
 
 
@@ -31,9 +31,9 @@ def test_importance_sampler_finds_a_skewed_density_and_gives_up_on_an_improper_o
         lambda u: (shapes * u - np.exp(u)).sum(axis=1), np.zeros(3), Warp(shapes < 5, shapes < 0), 1000, rng
     )
     np.testing.assert_array_less(abs(sample.weights @ np.exp(sample.points) - shapes), 3 * np.sqrt(shapes / 1000))
-    assert (
-        importance_sample(lambda u: np.abs(u).sum(axis=1), np.zeros(2), Warp(*np.zeros((2, 2), bool)), 200, rng) is None
-    )
+    improper = importance_sample(lambda u: np.abs(u).sum(axis=1), np.zeros(2), Warp(*np.zeros((2, 2), bool)), 200, rng)
+    assert isinstance(improper, Shortfall)
+    assert not improper.effective >= 200
 
 
 def test_densities_are_found_from_a_poor_guess():
