@@ -19,43 +19,51 @@ from bayessae.results.parts import Areas
 
 type Tables = dict[str, Callable[[], pd.DataFrame]]
 
+TABLE_LEVEL = 0.95  # of the intervals in an observation's own tables
+
 
 class AreaPredictor(NamedTuple):
-    """The scaled linear predictor in PyMC: normal around a ``mean`` by cell, and independent between areas.
+    """The scaled linear predictor in PyMC, given the shared effects: normal, and independent between areas.
 
-    ``variance`` is a number or by cell where an area has one cell, and otherwise a covariance over its slots.
-    ``pooled`` has the variance and the cells' codes of a grouped intercept that is left for the observation to
-    integrate out.
+    ``variance`` is a number or shaped (cells,) where an area has one cell. Otherwise it is a covariance over an area's
+    slots, shaped (slots, slots) or (areas, slots, slots). ``pooled`` describes a grouped intercept that is left for the
+    observation to integrate out: its variance, and each sampled cell's group.
     """
 
-    mean: Any
+    mean: Any  # (cells,)
     variance: Any
-    dims: str  # of the sampled cells
+    dims: str  # the name of the sampled cells' dimension
     pooled: tuple[Any, Any] | None = None
 
 
 class LeftOutCells(NamedTuple):
-    """Each sampled cell's normal stand-in ``y``, and its distribution given all others, by draw and scaled."""
+    """Each sampled cell's pseudo-observation, and its normal distribution given all the others.
+
+    The arrays are scaled, and broadcast to (draws, sampled cells).
+    """
 
     y: Array
     mean: Array
-    total: Array
-    noise: Array  # the part of the total variance that is sampling error
+    total: Array  # the variance
+    noise: Array  # the part of that variance which is sampling error
 
 
 @dataclass(frozen=True)
 class Observation(ABC):
-    """Given its parameters, an observation is a normal reading of the linear predictor, which may have no noise.
+    """The distribution of the direct estimates, given the linear predictor.
 
+    Given its parameters, it reduces to pseudo-observations: the linear predictor plus normal noise, which may be zero.
     Equal observations make the same PyMC graph, so numbers stay out of comparisons.
     """
 
     normal: ClassVar[bool]  # whether the effects can be integrated out
     details: Mapping[str, str] = field(default_factory=dict, compare=False, kw_only=True)  # lines for the summary
-    given_correlation: Array | None = field(default=None, compare=False, kw_only=True)  # in place of `correlation`
+    # The sampling errors' correlation, (areas or 1, slots, slots), where the user gave it. It replaces `correlation`.
+    given_correlation: Array | None = field(default=None, compare=False, kw_only=True)
 
     @property
     def parameters(self) -> list[Parameter]:
+        """Its own variances and correlations."""
         return []
 
     @property
@@ -64,16 +72,16 @@ class Observation(ABC):
         return np.zeros(0)
 
     def from_real_line(self, points: Array) -> tuple[Sample, Array]:
-        """Name values of those coefficients as `define` does, and return their log prior."""
+        """Name values of those coefficients, (cases, coefficients), as `define` does. Also return their log prior."""
         return {}, np.zeros(len(points))
 
     def joined(self, parts: Sequence[Self], names: Sequence[str]) -> Self:
-        """Return the observation of several outcomes, of which this is the first."""
+        """Return the observation of several outcomes with these ``names``. This one is the first of the ``parts``."""
         return self
 
     @abstractmethod
     def additions(self, cells: Scaled, labels: pd.Index) -> Additions:
-        """Return what `define` reads and makes, beyond what every model has."""
+        """Return what `define` reads and makes, beyond what every model has. ``labels`` name the sampled cells."""
 
     @abstractmethod
     def define(self, data: Mapping[str, Any], values: Mapping[str, Any], linear: AreaPredictor) -> None:
@@ -81,37 +89,39 @@ class Observation(ABC):
 
     @abstractmethod
     def pseudo_observations(self, cells: Scaled, sample: Sample) -> tuple[Array, Array]:
-        """Return the scaled readings of the sampled cells and their variances, with a row for all draws or for each."""
+        """Return the scaled pseudo-observations and their variances, each shaped (draws or 1, sampled cells)."""
 
     def correlation(self, values: Mapping[str, Any], slots: Mapping[str, Any]) -> Any:
-        """Return the correlation of the readings' errors between an area's slots."""
+        """Return the correlation of the sampling errors between an area's slots. By default it is the identity."""
         return slots["same_period"] * slots["same_outcome"]
 
     @abstractmethod
     def noise(self, cells: Scaled, sample: Sample, left_out: LeftOutCells, linear: Array | None = None) -> Array:
-        """Return the scaled variance of the direct estimates, at the ``linear`` predictor or else at a typical one."""
+        """Return the scaled sampling variances, which broadcast to (draws, sampled cells).
+
+        Where they depend on the truth, they are taken at the unscaled ``linear`` predictor, or else at a typical one.
+        """
 
     @abstractmethod
-    def predict(
-        self, cells: Scaled, sample: Sample, left_out: LeftOutCells, rng: np.random.Generator
-    ) -> Predictive: ...
+    def predict(self, cells: Scaled, sample: Sample, left_out: LeftOutCells, rng: np.random.Generator) -> Predictive:
+        """Return each direct estimate's replicate, log density and residual, under its ``left_out`` distribution."""
 
     def tables(self, cells: Scaled, areas: Areas, posterior: Posterior | None) -> Tables:
-        """Return the tables that only this observation has. A frequentist fit has no draws."""
+        """Return the tables that only this observation has. A frequentist fit has no ``posterior``."""
         return {}
 
     @abstractmethod
     def remedies(self, cells: Scaled) -> dict[str, str]:
-        """Return what can be done about a failed check."""
+        """Return what can be done about a failed check, by the kind of failure."""
 
     def refuse_flat(self, cells: Scaled) -> None:  # noqa: B027
         """Refuse a flat prior that would give no proper posterior."""
 
 
 class ObservedOutcome(NamedTuple):
-    """One outcome, as its observation has read it."""
+    """One outcome, read from the table."""
 
-    survey: Survey
-    cells: Scaled
-    areas: Areas
+    survey: Survey  # the validated columns
+    cells: Scaled  # the same as the estimators see them
+    areas: Areas  # the same as the results show them
     observation: Observation

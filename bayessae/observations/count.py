@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import special
 
 from bayessae.bayes.parameters import Parameter
 from bayessae.data.suppression import warn_of_hidden_counts
@@ -14,105 +13,81 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.backends import ARRAYS, Operations
 from bayessae.numerics.links import LINKS
 from bayessae.observations.base import ObservedOutcome
-from bayessae.observations.counted import Counted, CountLikelihood
-from bayessae.observations.design_effects import DesignEffects, effective_sizes
-from bayessae.observations.scaled import Scaled, scale
+from bayessae.observations.count_likelihoods import NEGATIVE_BINOMIAL, POISSON
+from bayessae.observations.counted import Counted, determines_coefficients
+from bayessae.observations.design_effects import DesignEffects, EffectiveSizes, effective_sizes
+from bayessae.observations.scaled import Scaled, scaled_cells
 from bayessae.observations.survey import Survey
 from bayessae.results.quantity import Quantity
 
-_MOST = 1e15  # events to expect. A weak prior can draw more than a Poisson generator takes.
+LIKELIHOODS = {"poisson": POISSON, "negative_binomial": NEGATIVE_BINOMIAL}
 
-
-def _poisson_density(y: Any, theta: Any, size: Any, ops: Operations) -> Any:
-    return y * size * ops.log(theta * size) - theta * size - ops.gammaln(y * size + 1)
-
-
-def _poisson_below(y: Array, theta: Array, size: Array) -> tuple[Array, Array]:
-    count = np.round(y * size)
-    return special.gammaincc(count, theta * size), special.gammaincc(count + 1, theta * size)
-
-
-def _poisson_draw(theta: Array, size: Array, rng: np.random.Generator) -> Array:
-    return rng.poisson(np.minimum(theta * size, _MOST)) / size
-
-
-def _negative_density(y: Any, theta: Any, size: Any, dispersion: Any, ops: Operations) -> Any:
-    """Near the Poisson limit, Stirling's series replaces a difference of huge numbers."""
-    count, mean, shape = y * size, theta * size, 1 / (dispersion + 1e-12)
-    exact = ops.gammaln(count + shape) - ops.gammaln(shape) - count * ops.log(shape)
-    series = (count + shape - 0.5) * ops.log1p(count / shape) - count - count / (12 * shape * (count + shape))
-    ways = ops.where(shape < 1000, exact, series) - ops.gammaln(count + 1)
-    return ways + count * ops.log(mean) - (count + shape) * ops.log1p(mean / shape)
-
-
-def _negative_below(y: Array, theta: Array, size: Array, dispersion: Array) -> tuple[Array, Array]:
-    count, shape = np.round(y * size), 1 / np.maximum(dispersion, 1e-6)
-    chance = shape / (shape + theta * size)
-    return special.betainc(shape, np.maximum(count, 1), chance) * (count > 0), special.betainc(shape, count + 1, chance)
-
-
-def _negative_draw(theta: Array, size: Array, dispersion: Array, rng: np.random.Generator) -> Array:
-    shape = 1 / np.maximum(dispersion, 1e-6)
-    return _poisson_draw(rng.gamma(shape, theta / shape), size, rng)
-
-
-LIKELIHOODS = {
-    "poisson": CountLikelihood(_poisson_density, _poisson_below, _poisson_draw, np.exp),
-    "negative_binomial": CountLikelihood(_negative_density, _negative_below, _negative_draw),
-}
+# These are judgements.
+_DISPERSION_SCALE = 0.5  # the unit of the prior on √dispersion, which is the coefficient of variation that clumps add
+_CEILING_FACTOR = 20  # No draw of a rate exceeds this times the upper end of its 95% interval.
+_WHOLE_TOLERANCE = 1e-6  # A count that is this near to a whole number is one.
 
 
 @dataclass(frozen=True)
 class Count(Counted):
-    """``size`` is the exposure. A count with mean μ has the variance μ + ``dispersion_variance`` × μ²."""
+    """A rate, with log θ as the linear predictor. ``size`` is the exposure E.
+
+    The count has the mean μ = E θ and the variance μ + φ μ². The dispersion φ is zero for the Poisson.
+    """
 
     link_name: ClassVar[str] = "log"
 
     @property
     def parameters(self) -> list[Parameter]:
-        return [Parameter("dispersion", outcome=None, scale=0.5)] * (self.likelihood != LIKELIHOODS["poisson"])
+        if self.likelihood == POISSON:
+            return []
+        return [Parameter("dispersion", outcome=None, scale=_DISPERSION_SCALE)]
 
     def theta(self, linear: Any, ops: Operations) -> Any:
         return ops.exp(linear)
 
-    def information(self, theta: Any, *given: Any) -> Any:
-        return given[0] * theta / (1 + sum(given[1:]) * given[0] * theta)
+    def information(self, theta: Any, size: Any, dispersion: Any = 0) -> Any:
+        """Return μ / (1 + φ μ)."""
+        return size * theta / (1 + dispersion * size * theta)
 
-    def slopes(self, y: Any, theta: Any, size: Any, *more: Any) -> tuple[Any, Any]:
-        excess = 1 + sum(more) * size * theta
-        return size * (y - theta) / excess, size * theta * (1 + sum(more) * size * y) / excess**2
+    def slopes(self, y: Any, theta: Any, size: Any, dispersion: Any = 0) -> tuple[Any, Any]:
+        """Return (k − μ) / (1 + φ μ) and μ (1 + φ k) / (1 + φ μ)², for the count k = E y."""
+        inflation = 1 + dispersion * size * theta
+        gradient = size * (y - theta) / inflation
+        curvature = size * theta * (1 + dispersion * size * y) / inflation**2
+        return gradient, curvature
 
-    def stand_in(self, y: Any, size: Any, ops: Operations) -> tuple[Any, Any]:
+    def empirical_link(self, y: Any, size: Any, ops: Operations) -> tuple[Any, Any]:
+        """Return log[(k + ½) / E], and its precision k + ½."""
         return ops.log(y + 0.5 / size), size * y + 0.5
 
     def ceiling(self, upper: Callable[[], Array]) -> Array | float:
         """With few events a rate has no finite posterior mean, and one wild draw would set its estimate."""
-        return upper() + np.log(20)
+        return upper() + np.log(_CEILING_FACTOR)
 
-    def per_unit(self, size: Any) -> Any:
+    def outcome_factor(self, size: Any) -> Any:
         return size
 
     def outcome(self, direct: Array, size: Array) -> Array:
         return np.round(direct * size)
 
     def remedies(self, cells: Scaled) -> dict[str, str]:
-        other = "" if self.parameters else ", or try likelihood='negative_binomial'"
+        alternative = ", or try likelihood='negative_binomial'" if self.likelihood == POISSON else ""
         return {
-            "noisier": f"Look for outliers or a wrong exposure{other}.",
+            "noisier": f"Look for outliers or a wrong exposure{alternative}.",
             "calmer": "The counts vary less than chance would make them. Check that they were not smoothed or scaled.",
-            "shape": f"Look for outliers or a wrong exposure{other}.",
+            "shape": f"Look for outliers or a wrong exposure{alternative}.",
         }
 
     def refuse_flat(self, cells: Scaled) -> None:
-        x = cells.x[cells.direct > 0]
-        if len(x) < x.shape[1] + 5 or np.linalg.matrix_rank(x) < x.shape[1]:
+        if not determines_coefficients(cells.x[cells.direct > 0]):
             raise InputError("A flat prior gives no proper posterior with so few counts above 0. Use prior='default'.")
 
 
 class EstimatedCount(Count):
     """A survey's weighted count. Its rate is that of n / deff units, the ``size``, whose cases need not be whole."""
 
-    def per_unit(self, size: Any) -> Any:
+    def outcome_factor(self, size: Any) -> Any:
         return 1
 
     def outcome(self, direct: Array, size: Array) -> Array:
@@ -126,28 +101,51 @@ class EstimatedCount(Count):
 
 
 def read_count(survey: Survey, exposure: str, likelihood: str, effects: DesignEffects | None) -> ObservedOutcome:
-    """With design ``effects``, the counts are a survey's estimates."""
-    table, counts, size = survey.table, survey.direct, survey.table.numbers(exposure)
+    """Read the survey's outcome as counts, and turn them into rates. With design ``effects``, they are estimates."""
+    exposures = survey.table.numbers(exposure)
+    counts = _whole_counts(survey) if effects is None else survey.direct
+    _refuse_unusable(survey, counts, exposure, exposures)
     if effects is None:
-        remedy = "Give numbers of events. For weighted estimates from a survey, add n=, or use AreaProportion."
-        wrong, counts = (counts < 0) | (np.abs(counts - np.round(counts)) > 1e-6), np.round(counts)
-        table.refuse(wrong, survey.outcome, "is not a whole number of 0 or more", remedy)
-    table.refuse(counts < 0, survey.outcome, "is negative", "Correct it, or empty it if the area has no sample.")
-    table.refuse(size < 0, exposure, "is negative", "Correct it.")
-    remedy = "A count needs an exposure above zero: give it, or empty the count."
-    table.refuse(survey.sampled & ~(size > 0), exposure, "is zero or missing", remedy)
-    if not np.nansum(counts):
-        raise InputError(f"Column {survey.outcome!r} is 0 in every area, which says nothing of how the rates differ.")
+        warn_of_hidden_counts(survey.table, survey.outcome, counts, exposures)
+    choose("likelihood", likelihood, LIKELIHOODS)
+
+    rates = replace(survey, direct=counts / exposures)
     if effects is None:
-        warn_of_hidden_counts(table, survey.outcome, counts, size)
-    survey = replace(survey, direct=counts / size, n=survey.n if effects else np.where(survey.sampled, size, 0))
-    details = {"Model": f"{choose('likelihood', likelihood, LIKELIHOODS)} counts; rates per unit of {exposure!r}"}
-    seen, more, doubts = (
-        effective_sizes(survey, effects, shares=False) if effects else (np.where(survey.sampled, size, np.nan), {}, [])
+        kind = Count
+        rates = replace(rates, n=np.where(survey.sampled, exposures, 0))
+        effective = EffectiveSizes(sizes=np.where(rates.sampled, exposures, np.nan), details={}, warnings=[])
+    else:
+        kind = EstimatedCount
+        effective = effective_sizes(rates, effects, shares=False)
+    details = {"Model": f"{likelihood} counts; rates per unit of {exposure!r}", **effective.details}
+    observation = kind(likelihood=LIKELIHOODS[likelihood], size=effective.sizes, details=details)
+
+    log_rate, precision = observation.empirical_link(rates.direct, effective.sizes, ARRAYS)
+    areas = replace(
+        rates.areas(sampling_variance=rates.direct / effective.sizes),
+        size=np.nan_to_num(exposures, nan=np.inf),
+        quantities=(Quantity(mean=True, lower=0, upper=np.inf, scale="log"),),
     )
-    observation = (EstimatedCount if effects else Count)(LIKELIHOODS[likelihood], seen, details=details | more)
-    value, precision = observation.stand_in(survey.direct, observation.size, ARRAYS)
-    known = {"size": np.nan_to_num(size, nan=np.inf), "quantities": (Quantity(True, 0, np.inf, "log"),)}
-    areas = replace(survey.areas(survey.direct / observation.size), **known)  # type: ignore[arg-type]
-    cells = scale(survey, value, 1 / precision, LINKS["log"])
-    return ObservedOutcome(survey, replace(cells, warnings=(*doubts, *cells.warnings)), areas, observation)
+    cells = scaled_cells(rates, log_rate, 1 / precision, LINKS["log"])
+    cells = replace(cells, warnings=(*effective.warnings, *cells.warnings))
+    return ObservedOutcome(survey=rates, cells=cells, areas=areas, observation=observation)
+
+
+def _whole_counts(survey: Survey) -> Array:
+    """Return the outcome without rounding error. Refuse values that are not numbers of events."""
+    rounded = np.round(survey.direct)
+    wrong = (survey.direct < 0) | (np.abs(survey.direct - rounded) > _WHOLE_TOLERANCE)
+    remedy = "Give numbers of events. For weighted estimates from a survey, add n=, or use AreaProportion."
+    survey.table.refuse(wrong, survey.outcome, "is not a whole number of 0 or more", remedy)
+    return rounded
+
+
+def _refuse_unusable(survey: Survey, counts: Array, exposure: str, exposures: Array) -> None:
+    """Refuse counts and exposures that give no rates, or only rates of zero."""
+    table = survey.table
+    table.refuse(counts < 0, survey.outcome, "is negative", "Correct it, or empty it if the area has no sample.")
+    table.refuse(exposures < 0, exposure, "is negative", "Correct it.")
+    remedy = "A count needs an exposure above zero: give it, or empty the count."
+    table.refuse(survey.sampled & ~(exposures > 0), exposure, "is zero or missing", remedy)
+    if np.nansum(counts) == 0:
+        raise InputError(f"Column {survey.outcome!r} is 0 in every area, which says nothing of how the rates differ.")

@@ -1,4 +1,8 @@
-"""Shares and rates: direct estimates that count cases in a sample of known size, so that they are not normal."""
+"""Shares and rates: direct estimates that count cases in a sample of known size, so that they are not normal.
+
+Given the other cells, a cell's linear predictor η has the prior N(mean, sd²). Its posterior is then a density of one
+variable, which is integrated on a grid.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -13,223 +17,334 @@ from scipy import special
 from bayessae.bayes.blueprint import Additions
 from bayessae.bayes.nuts import Sample
 from bayessae.bayes.posterior import Predictive
-from bayessae.numerics.arrays import Array, blocks
+from bayessae.numerics.arrays import TINY, Array, blocks
 from bayessae.numerics.backends import ARRAYS, Operations, tensors
 from bayessae.numerics.unimodal_densities import Densities
 from bayessae.observations.base import AreaPredictor, LeftOutCells, Observation
-from bayessae.observations.normal_graph import seen
+from bayessae.observations.families import LARGEST_LOG_MEAN
+from bayessae.observations.normal_graph import of_sampled
 from bayessae.observations.scaled import Scaled, interleaved
+
+# The grids of the posteriors. These are judgements.
+_NODES = 21
+_LIKELIHOOD_NODES = 13  # where only the integral is wanted
+_NUMBERS_PER_CELL = 20  # that those take, for the size of a block of draws
+_REFINEMENT = 22  # A grid of k nodes gets s k² / this, if that is more, where the widest posterior has the SD s.
+_WIDEST_SD = 4  # beyond which it is refined no further
+
+_SPARE_CELLS = 5  # beyond the number of coefficients, that a flat prior needs
+_BELOW_ONE = 1 - 1e-16  # the largest float below 1
+_TIE_BREAKING_SEED = 0
+
+
+def normal_score(probability: Array) -> Array:
+    """Return Φ⁻¹(``probability``), kept finite."""
+    return special.ndtri(np.clip(probability, TINY, _BELOW_ONE))
+
+
+def determines_coefficients(x: Array) -> bool:
+    """Say whether the cells with these rows of the design give a proper posterior under flat priors.
+
+    They are the cells whose likelihood falls off on both sides. They must have full rank, and some to spare.
+    """
+    rows, terms = x.shape
+    return rows >= terms + _SPARE_CELLS and np.linalg.matrix_rank(x) == terms
 
 
 @dataclass(frozen=True)
 class CountLikelihood:
-    """Functions of a direct estimate y, its mean θ, its sample's size, and then any parameters of their own.
+    """The sampling distribution of a direct estimate y, with the mean θ, from a sample of some size.
 
-    ``below`` returns P(Y < y) and P(Y ≤ y). ``log_density`` ends with the `Operations`, and ``simulate`` a generator.
-    If the likelihood is natural for its link, ``cumulant`` of the linear predictor gives a faster form of the density.
+    If it is an exponential family with η as its natural parameter, it has a ``cumulant`` b. Its log density is then
+    size × (y η − b(η)) plus a constant, which is faster to work out.
     """
 
-    log_density: Callable[..., Any]
-    below: Callable[..., tuple[Array, Array]]
-    simulate: Callable[..., Array]
+    log_density: Callable[..., Any]  # of (y, θ, size, any dispersion, `Operations`)
+    below: Callable[..., tuple[Array, Array]]  # of (y, θ, size, any dispersion): P(Y < y) and P(Y ≤ y)
+    simulate: Callable[..., Array]  # of (θ, size, any dispersion, generator)
     cumulant: Callable[[Array], Array] | None = None
 
 
 @dataclass(frozen=True)
 class Counted(Observation):
-    """Its readings are the draws of the linear predictor itself. Its methods work on the link's own scale.
+    """A likelihood under which η cannot be integrated out. Its pseudo-observations are draws of η, without noise.
 
-    ``given`` is always the size of each sample, and then the likelihood's parameters.
+    Its own methods take η, ``mean`` and ``sd`` on the link's scale, not scaled, in arrays that broadcast to
+    (draws, sampled cells). Their ``arguments`` are the likelihood's after θ: the sizes, and then any dispersion. Those
+    with ``ops`` serve both NumPy and PyTensor.
+
+    Posteriors are approximated and integrated on a working scale, which has no bounds. It is that of η, unless η has
+    bounds itself.
     """
 
     normal: ClassVar[bool] = False
     link_name: ClassVar[str]
     likelihood: CountLikelihood
-    size: Array = field(compare=False)  # of every cell
+    size: Array = field(compare=False)  # (cells,), and NaN without a sample
+
+    # The link and the likelihood
 
     @abstractmethod
     def theta(self, linear: Any, ops: Operations) -> Any:
-        """Return the true value."""
+        """Return the true value: the inverse link of η."""
 
     @abstractmethod
-    def information(self, theta: Any, *given: Any) -> Any:
-        """Return the precision that a direct estimate has on the link's scale."""
+    def information(self, theta: Any, size: Any, dispersion: Any = 0) -> Any:
+        """Return Fisher's information on η in one direct estimate: (dθ / dη)² / var(y)."""
 
     @abstractmethod
-    def stand_in(self, y: Any, size: Any, ops: Operations) -> tuple[Any, Any]:
-        """Return a normal stand-in for a direct estimate and its precision, which are finite also without cases."""
+    def empirical_link(self, y: Any, size: Any, ops: Operations) -> tuple[Any, Any]:
+        """Return an estimate of η from y alone, and its precision. Half a case is added, so both are finite at 0."""
 
-    def slopes(self, y: Any, theta: Any, size: Any, *more: Any) -> tuple[Any, Any]:
-        """Return the slope of the log-likelihood and minus its curvature, under the link's natural likelihood."""
+    def slopes(self, y: Any, theta: Any, size: Any, dispersion: Any = 0) -> tuple[Any, Any]:
+        """Return the log-likelihood's gradient in η, and minus its second derivative.
+
+        These are of the likelihood that is natural for the link: size × (y − θ), and the information.
+        """
         return size * (y - theta), self.information(theta, size)
 
-    def joined(self, parts: Sequence[Self], names: Sequence[str]) -> Self:
-        return replace(self, size=interleaved([part.size for part in parts], len(self.size)))
-
     def given(self, cells: Scaled, sample: Sample) -> list[Array]:
-        return [cells.seen(self.size), *(sample[p.label][:, None] for p in self.parameters)]
+        """Return the likelihood's ``arguments``: the sizes, (sampled cells,), and any dispersion, (draws, 1)."""
+        dispersions = [sample[parameter.label][:, None] for parameter in self.parameters]
+        return [cells.seen(self.size), *dispersions]
 
-    def per_unit(self, size: Any) -> Any:
-        """Return what the user's outcome is to the direct estimate."""
+    def outcome_factor(self, size: Any) -> Any:
+        """Return the factor that turns a direct estimate into the user's outcome, such as a rate into a count."""
         return 1
 
     def outcome(self, direct: Array, size: Array) -> Array:
         """Return direct estimates as the user gave them."""
         return direct
 
-    def place(self, mean: Any, sd: Any, y: Any, given: Sequence[Any], ops: Operations) -> tuple[Any, Any]:
-        """Approximate the centre and scale of the linear predictor, given its ``mean``, ``sd`` and its own data."""
-        value, precision = self.stand_in(y, given[0], ops)
-        for dispersion in given[1:]:
+    def inside(self, theta: Array) -> Array:
+        """Keep a true value off the bounds, where rounding may have put it."""
+        return np.maximum(theta, TINY)
+
+    def _theta_inside(self, linear: Array) -> Array:
+        return self.inside(self.theta(linear, ARRAYS))
+
+    def simulate(self, theta: Array, arguments: Sequence[Array], rng: np.random.Generator) -> Array:
+        """Draw direct estimates of ``theta``."""
+        return self.likelihood.simulate(self.inside(theta), *arguments, rng)
+
+    def log_likelihood(self, y: Array, arguments: Sequence[Array]) -> Callable[[Array], Array]:
+        """Return log p(y | η), cell by cell, as a function of η."""
+
+        def general(linear: Array) -> Array:
+            return self.likelihood.log_density(y, self._theta_inside(linear), *arguments, ARRAYS)
+
+        cumulant = self.likelihood.cumulant
+        if cumulant is None or self.link_name == "identity":
+            return general
+        size, *_ = arguments
+        cases = y * size
+        origin = np.zeros(1)
+        constant = general(origin) + size * cumulant(origin)  # The two forms agree at η = 0.
+        return lambda linear: cases * linear - size * cumulant(linear) + constant
+
+    def joined(self, parts: Sequence[Self], names: Sequence[str]) -> Self:
+        return replace(self, size=interleaved([part.size for part in parts], len(self.size)))
+
+    # One cell's prior
+
+    def _prior(self, cells: Scaled, left_out: LeftOutCells) -> tuple[Array, Array]:
+        """Return the mean and SD of each cell's η, given the other cells."""
+        mean = cells.unscaled(left_out.mean)
+        sd = cells.seen(cells.scale) * np.sqrt(left_out.total - left_out.noise)
+        return mean, sd
+
+    def draw(self, mean: Array, sd: Array, rng: np.random.Generator) -> Array:
+        """Draw η from its prior."""
+        return mean + sd * rng.standard_normal(mean.shape)
+
+    def typical(self, mean: Array, sd: Array) -> Array:
+        """Return a central value of θ under the prior, at which to take the information."""
+        return self._theta_inside(mean)
+
+    def from_place(self, working: Array) -> Array:
+        """Return η from a value on the working scale."""
+        return np.minimum(working, LARGEST_LOG_MEAN)
+
+    def _log_prior(self, working: Array, mean: Array, sd: Array) -> Array:
+        """Return the log prior density on the working scale, without the normal's constant −log(√(2π) sd)."""
+        return -0.5 * ((working - mean) / sd) ** 2
+
+    def _prior_score(self, linear: Array, mean: Array, sd: Array) -> Array:
+        """Return Φ⁻¹(F(η)), for the prior's distribution function F."""
+        return (linear - mean) / sd
+
+    # One cell's posterior
+
+    def approximate_posterior(
+        self, mean: Any, sd: Any, y: Any, arguments: Sequence[Any], ops: Operations
+    ) -> tuple[Any, Any]:
+        """Return the mean and SD of a normal approximation to η given y, on the working scale.
+
+        It starts at the precision-weighted mean of the prior and the `empirical_link`, and takes one Newton step.
+        """
+        size, *dispersions = arguments
+        estimate, precision = self.empirical_link(y, size, ops)
+        for dispersion in dispersions:  # It adds to the estimate's variance.
             precision = precision / (1 + dispersion * precision)
-        centre = (mean * sd**-2 + precision * value) / (sd**-2 + precision)
-        slope, curvature = self.slopes(y, self.theta(centre, ops), *given)
-        variance = 1 / (sd**-2 + curvature)
-        return centre + variance * (slope + (mean - centre) * sd**-2), ops.sqrt(variance)
+        prior_precision = sd**-2
+        start = (mean * prior_precision + precision * estimate) / (prior_precision + precision)
+        gradient, curvature = self.slopes(y, self.theta(start, ops), *arguments)
+        variance = 1 / (prior_precision + curvature)
+        posterior_gradient = gradient + (mean - start) * prior_precision
+        return start + variance * posterior_gradient, ops.sqrt(variance)
+
+    def posterior(self, y: Array, arguments: Sequence[Array], mean: Array, sd: Array, nodes: int = _NODES) -> Densities:
+        """Return η given its prior and its own y, on grids on the working scale.
+
+        Their ``log_total`` is the log of the marginal likelihood, ∫ p(y | η) p(η) dη.
+        """
+        log_likelihood = self.log_likelihood(y, arguments)
+        centre, scale = self.approximate_posterior(mean, sd, y, arguments, ARRAYS)
+
+        def log_density(working: Array) -> Array:
+            return log_likelihood(self.from_place(working)) + self._log_prior(working, mean, sd)
+
+        # A wide density without cases ends abruptly, and needs a finer grid.
+        widest = min(_WIDEST_SD, np.nan_to_num(scale).max())
+        densities = Densities.of(log_density, centre, scale, max(nodes, int(widest * nodes**2 / _REFINEMENT)))
+        return replace(densities, log_total=densities.log_total - np.log(np.sqrt(2 * np.pi) * sd))
+
+    def ceiling(self, upper: Callable[[], Array]) -> Array | float:
+        """Return the most that a draw of η may be, given the ``upper`` end of its 95% interval."""
+        return np.inf
+
+    def pseudo_observations(self, cells: Scaled, sample: Sample) -> tuple[Array, Array]:
+        scaled_linear = (sample["sampled_linear"] - cells.seen(cells.centre)) / cells.seen(cells.scale)
+        return scaled_linear, np.zeros((1, scaled_linear.shape[1]))
+
+    # Checks
+
+    def noise(self, cells: Scaled, sample: Sample, left_out: LeftOutCells, linear: Array | None = None) -> Array:
+        """Return the inverse of the information, scaled."""
+        if linear is None:
+            mean, sd = self._prior(cells, left_out)
+            theta = self.typical(mean, sd)
+        else:
+            theta = self._theta_inside(linear)
+        information = self.information(theta, *self.given(cells, sample))
+        return 1 / (information * cells.seen(cells.scale) ** 2)
+
+    def residuals(
+        self, y: Array, arguments: Sequence[Array], linear: Array, mean: Array, sd: Array, rng: np.random.Generator
+    ) -> Array:
+        """Return √(1 − B) z_η + √B z_y, which is standard normal if the model is right.
+
+        z_η is the normal score of η under its prior, and z_y that of y given η, so they are independent. With
+        B = 1 / (1 + sd² × information), a normal model would give (y − x'β) / √(A + D). Ties in y are broken at random,
+        once for each cell.
+        """
+        below, at_most = self.likelihood.below(y, self._theta_inside(linear), *arguments)
+        sampling_score = normal_score(below + rng.random(len(y)) * (at_most - below))
+        shrinkage = 1 / (1 + sd**2 * self.information(self.typical(mean, sd), *arguments))
+        return np.sqrt(1 - shrinkage) * self._prior_score(linear, mean, sd) + np.sqrt(shrinkage) * sampling_score
+
+    def mean_residuals(self, y: Array, arguments: Sequence[Array], mean: Array, sd: Array) -> Array:
+        """Average the `residuals` over the posterior of η, for one prior, (1, sampled cells). The result is flat."""
+        posterior = self.posterior(y, arguments, mean, sd)
+        rng = np.random.default_rng(_TIE_BREAKING_SEED)
+        at_nodes = self.residuals(y, arguments, self.from_place(posterior.nodes), mean, sd, rng)
+        return (posterior.weights * at_nodes).sum(axis=0)[0]
+
+    def predict(self, cells: Scaled, sample: Sample, left_out: LeftOutCells, rng: np.random.Generator) -> Predictive:
+        """A replicate draws a new η from its prior, and the log-likelihood integrates η out."""
+        y = cells.seen(cells.direct)
+        arguments = self.given(cells, sample)
+        mean, sd = self._prior(cells, left_out)
+        new_theta = self.theta(self.draw(mean, sd, rng), ARRAYS)
+        replicated = self.simulate(new_theta, arguments, rng)
+
+        def log_likelihood() -> Array:
+            """Return it shaped (draws, sampled cells), worked out in blocks of draws."""
+            size, *dispersions = arguments
+            by_block = []
+            for draws in blocks(len(sd), _NUMBERS_PER_CELL * len(y)):
+                of_block = [size, *(dispersion[draws] for dispersion in dispersions)]
+                by_block.append(self.posterior(y, of_block, mean[draws], sd[draws], _LIKELIHOOD_NODES).log_total)
+            return np.concatenate(by_block)
+
+        residuals = partial(self.residuals, y, arguments, sample["sampled_linear"], mean, sd, rng)
+        return Predictive(replicated=replicated, log_likelihood=log_likelihood, scores=residuals)
+
+    # PyMC
 
     def additions(self, cells: Scaled, labels: pd.Index) -> Additions:
         size = cells.seen(self.size)
         direct = self.outcome(cells.seen(cells.direct), size)
-        return Additions({"direct": direct, "effective_size": size}, keep=("sampled_linear",))
+        return Additions(data={"direct": direct, "effective_size": size}, keep=("sampled_linear",))
 
     def define(self, data: Mapping[str, Any], values: Mapping[str, Any], linear: AreaPredictor) -> None:
+        """Add the sampled cells' η as parameters, and the outcome as the user gave it. "unit" is the cells' scale."""
         import pymc as pm
 
-        ops, given = tensors(), [data["effective_size"], *(values[p.name] for p in self.parameters)]
-        y, dims = data["direct"] / self.per_unit(given[0]), "area" if linear.variance.ndim < 2 else "cell"
-        mean = pm.Deterministic("linear_predictor", data["centre"] + data["unit"] * linear.mean, dims=dims)
-        if linear.variance.ndim < 2:
-            sd = data["unit"] * ops.sqrt(seen(data, linear.variance))
-            effect = self._one_by_one(seen(data, mean), sd, y, given, linear.dims)
+        ops = tensors()
+        size = data["effective_size"]
+        arguments = [size, *(values[parameter.name] for parameter in self.parameters)]
+        y = data["direct"] / self.outcome_factor(size)
+        one_cell_per_area = linear.variance.ndim < 2
+        mean = pm.Deterministic(
+            "linear_predictor",
+            data["centre"] + data["unit"] * linear.mean,
+            dims="area" if one_cell_per_area else "cell",
+        )
+        if one_cell_per_area:
+            sd = data["unit"] * ops.sqrt(of_sampled(data, linear.variance))
+            sampled_linear = self._independent_cells(of_sampled(data, mean), sd, y, size, linear.dims)
         else:
-            effect = self._in_blocks(data, seen(data, mean), linear.variance, y, given)
-        theta = self.theta(pm.Deterministic("sampled_linear", effect, dims=linear.dims), ops)
-        if "sampled_theta" not in pm.modelcontext(None).named_vars:
+            sampled_linear = self._correlated_slots(data, of_sampled(data, mean), linear.variance, y, arguments)
+        theta = self.theta(pm.Deterministic("sampled_linear", sampled_linear, dims=linear.dims), ops)
+        if "sampled_theta" not in pm.modelcontext(None).named_vars:  # Under the identity link it is the parameter.
             pm.Deterministic("sampled_theta", theta, dims=linear.dims)
 
-        def simulate(theta: Any, *given: Any, rng: np.random.Generator, size: Any) -> Array:
-            return self.outcome(self.simulate(np.broadcast_to(theta, size), given, rng), given[0])
+        def simulate(theta: Any, sample_size: Any, *dispersions: Any, rng: np.random.Generator, size: Any) -> Array:
+            """``size`` is PyMC's: the shape to draw."""
+            direct = self.simulate(np.broadcast_to(theta, size), [sample_size, *dispersions], rng)
+            return self.outcome(direct, sample_size)
 
-        def log_density(value: Any, theta: Any, *given: Any) -> Any:
-            return self.likelihood.log_density(value / self.per_unit(given[0]), theta, *given, ops)
+        def log_density(value: Any, theta: Any, sample_size: Any, *dispersions: Any) -> Any:
+            direct = value / self.outcome_factor(sample_size)
+            return self.likelihood.log_density(direct, theta, sample_size, *dispersions, ops)
 
-        pm.CustomDist("y", theta, *given, logp=log_density, random=simulate, observed=data["direct"], dims=linear.dims)
+        pm.CustomDist(
+            "y", theta, *arguments, logp=log_density, random=simulate, observed=data["direct"], dims=linear.dims
+        )
 
-    def _one_by_one(self, mean: Any, sd: Any, y: Any, given: list[Any], dims: str) -> Any:
+    def _independent_cells(self, mean: Any, sd: Any, y: Any, size: Any, dims: str) -> Any:
+        """Add η ~ N(mean, sd²). NUTS samples it standardised by its approximate posterior, without any dispersion."""
         import pymc as pm
 
         from bayessae.bayes.recentring import Recentred
 
-        transform = Recentred(lambda mu, sigma: self.place(mu, sigma, y, given[:1], tensors()))
+        transform = Recentred(lambda mu, sigma: self.approximate_posterior(mu, sigma, y, [size], tensors()))
         return pm.Normal(f"{self.link_name}_theta", mean, sd, dims=dims, default_transform=transform)
 
-    def _in_blocks(self, data: Mapping[str, Any], mean: Any, block: Any, y: Any, given: list[Any]) -> Any:
-        """Sample the whole grid, in which places without a sample follow the prior."""
+    def _correlated_slots(self, data: Mapping[str, Any], mean: Any, block: Any, y: Any, arguments: list[Any]) -> Any:
+        """Add η on the whole grid of areas by slots, and return the sampled cells'. ``block`` is its scaled covariance.
+
+        Slots without a sample follow the prior. A quadratic expansion of the log-likelihood, around each cell's
+        approximate posterior mean, lets NUTS sample the grid whitened. That affects speed alone.
+        """
         from bayessae.bayes.recentring import correlated_effects
 
-        ops, unit, place = tensors(), data["slot_unit"], data["place"]
-        covariance = block * (unit[:, None] * unit)
-        typical = covariance.mean(axis=0) if covariance.ndim > 2 else covariance
-        centre = self.place(mean, ops.sqrt(typical.diagonal())[data["sampled_slot"]], y, given, ops)[0]
-        slope, curvature = self.slopes(y, self.theta(centre, ops), *given)
-        precision, pull = (part[place] * data["seen"] for part in (curvature, slope + curvature * (centre - mean)))
-        grid = correlated_effects("scaled_effects", mean[place], covariance, typical, precision, pull)
-        return grid.ravel()[data["sampled_place"]]
-
-    def pseudo_observations(self, cells: Scaled, sample: Sample) -> tuple[Array, Array]:
-        y = (sample["sampled_linear"] - cells.seen(cells.centre)) / cells.seen(cells.scale)
-        return y, np.zeros((1, y.shape[1]))
-
-    def ceiling(self, upper: Callable[[], Array]) -> Array | float:
-        """Return the most that a draw of the linear predictor may be, given the ``upper`` end of its 95% interval."""
-        return np.inf
-
-    def inside(self, theta: Array) -> Array:
-        """Keep a true value off the bounds, where rounding may have put it."""
-        return np.maximum(theta, 1e-300)
-
-    def simulate(self, theta: Array, given: Sequence[Array], rng: np.random.Generator) -> Array:
-        return self.likelihood.simulate(self.inside(theta), *given, rng)
-
-    def draw(self, mean: Array, sd: Array, rng: np.random.Generator) -> Array:
-        """Draw the linear predictor from its prior."""
-        return mean + sd * rng.standard_normal(mean.shape)
-
-    def typical(self, mean: Array, sd: Array) -> Array:
-        return self.inside(self.theta(mean, ARRAYS))
-
-    def noise(self, cells: Scaled, sample: Sample, left_out: LeftOutCells, linear: Array | None = None) -> Array:
-        theta = (
-            self.typical(*self._prior(cells, left_out)) if linear is None else self.inside(self.theta(linear, ARRAYS))
+        ops = tensors()
+        scale = data["slot_unit"]  # (slots,)
+        cell = data["place"]  # each slot's position among the sampled cells, (areas, slots)
+        covariance = block * (scale[:, None] * scale)
+        typical_covariance = covariance.mean(axis=0) if covariance.ndim > 2 else covariance
+        sd = ops.sqrt(typical_covariance.diagonal())[data["sampled_slot"]]
+        centre, _ = self.approximate_posterior(mean, sd, y, arguments, ops)
+        gradient, curvature = self.slopes(y, self.theta(centre, ops), *arguments)
+        gradient_at_mean = gradient + curvature * (centre - mean)
+        grid = correlated_effects(
+            "scaled_effects",
+            mean[cell],
+            covariance,
+            typical_covariance,
+            curvature[cell] * data["seen"],
+            gradient_at_mean[cell] * data["seen"],
         )
-        return 1 / (self.information(theta, *self.given(cells, sample)) * cells.seen(cells.scale) ** 2)
-
-    def _prior(self, cells: Scaled, left_out: LeftOutCells) -> tuple[Array, Array]:
-        return cells.unscaled(left_out.mean), cells.seen(cells.scale) * np.sqrt(left_out.total - left_out.noise)
-
-    def log_likelihood(self, y: Array, given: Sequence[Array]) -> Callable[[Array], Array]:
-        """Return it as a function of the linear predictor."""
-
-        def general(linear: Array) -> Array:
-            return self.likelihood.log_density(y, self.inside(self.theta(linear, ARRAYS)), *given, ARRAYS)
-
-        if (cumulant := self.likelihood.cumulant) is None or self.link_name == "identity":
-            return general
-        cases, constant = y * given[0], general(np.zeros(1)) + given[0] * cumulant(np.zeros(1))
-        return lambda linear: cases * linear - given[0] * cumulant(linear) + constant
-
-    def posterior(self, y: Array, given: Sequence[Array], mean: Array, sd: Array, nodes: int = 21) -> Densities:
-        """Return the linear predictor given its prior and its own data, on the scale of `place`."""
-
-        own, (centre, scale) = self.log_likelihood(y, given), self.place(mean, sd, y, given, ARRAYS)
-
-        def log_density(placed: Array) -> Array:
-            return own(self.from_place(placed)) + self._log_prior(placed, mean, sd)
-
-        # A wide density without cases ends abruptly, and needs a finer grid.
-        count = max(nodes, int(min(4, np.nan_to_num(scale).max()) * nodes**2 / 22))
-        found = Densities.of(log_density, centre, scale, count)
-        return replace(found, log_total=found.log_total - np.log(np.sqrt(2 * np.pi) * sd))
-
-    def from_place(self, placed: Array) -> Array:
-        return np.minimum(placed, 300)
-
-    def _log_prior(self, placed: Array, mean: Array, sd: Array) -> Array:
-        """Without the normal's constant."""
-        return -0.5 * ((placed - mean) / sd) ** 2
-
-    def _score(self, linear: Array, mean: Array, sd: Array) -> Array:
-        return (linear - mean) / sd
-
-    def residuals(
-        self, y: Array, given: Sequence[Array], linear: Array, mean: Array, sd: Array, rng: np.random.Generator
-    ) -> Array:
-        """Join the normal scores of θ given its prior and of y given θ, which are independent.
-
-        They are weighted so that a normal model would give (y − x'β) / √(A + D). Ties are broken at random, once each.
-        """
-        lower, upper = self.likelihood.below(y, self.inside(self.theta(linear, ARRAYS)), *given)
-        own = special.ndtri(np.clip(lower + rng.random(len(y)) * (upper - lower), 1e-300, 1 - 1e-16))
-        shrinkage = 1 / (1 + sd**2 * self.information(self.typical(mean, sd), *given))
-        return np.sqrt(1 - shrinkage) * self._score(linear, mean, sd) + np.sqrt(shrinkage) * own
-
-    def mean_residuals(self, y: Array, given: Sequence[Array], mean: Array, sd: Array) -> Array:
-        """Average the `residuals` over the posterior of θ."""
-        own = self.posterior(y, given, mean, sd)
-        return (
-            own.weights * self.residuals(y, given, self.from_place(own.nodes), mean, sd, np.random.default_rng(0))
-        ).sum(axis=0)[0]
-
-    def predict(self, cells: Scaled, sample: Sample, left_out: LeftOutCells, rng: np.random.Generator) -> Predictive:
-        y, given, (mean, sd) = cells.seen(cells.direct), self.given(cells, sample), self._prior(cells, left_out)
-        residuals = partial(self.residuals, y, given, sample["sampled_linear"], mean, sd, rng)
-        replicated = self.simulate(self.theta(self.draw(mean, sd, rng), ARRAYS), given, rng)
-
-        def log_likelihood() -> Array:
-            parts = (
-                self.posterior(y, [given[0], *(more[k] for more in given[1:])], mean[k], sd[k], 13).log_total
-                for k in blocks(len(sd), 20 * len(y))
-            )
-            return np.concatenate(list(parts))
-
-        return Predictive(replicated, log_likelihood, residuals)
+        return grid.ravel()[data["sampled_place"]]

@@ -18,6 +18,10 @@ from bayessae.observations import normal_graph
 from bayessae.observations.base import AreaPredictor, LeftOutCells, Observation, ObservedOutcome
 from bayessae.observations.scaled import Scaled
 
+# These are judgements.
+_MOST_SAMPLING_CORRELATION = 0.95  # for a frequentist estimate
+_LEAST_EIGENVALUE = 1e-8  # of a correlation matrix that counts as positive definite
+
 VARIANCE_REMEDIES = {
     "noisier": "Look for outliers, understated sampling variances or a prior that holds the area variance down.",
     "calmer": "The sampling variances may be overstated: check that standard errors were not given as variances.",
@@ -26,9 +30,10 @@ VARIANCE_REMEDIES = {
 
 @dataclass(frozen=True)
 class Gaussian(Observation):
-    """The variances are known. The errors of an area's slots have a given correlation, or ``persist`` in time.
+    """y ~ N(θ, D) with D known, perhaps after a transform: the sampling model of Fay and Herriot (1979).
 
-    Those that persist are correlated by a power of the ``sampling_correlation``, which is estimated.
+    The errors of an area's slots are independent, have a given correlation, or ``persist`` in time. Those that persist
+    have the correlation ρ^lag within an outcome, where ρ is the parameter ``sampling_correlation``.
     """
 
     normal: ClassVar[bool] = True
@@ -36,24 +41,29 @@ class Gaussian(Observation):
 
     @property
     def parameters(self) -> list[Parameter]:
-        return [Parameter("sampling_correlation", "share", limit=0.95, outcome=None)] * self.persist
+        if not self.persist:
+            return []
+        return [Parameter("sampling_correlation", kind="share", limit=_MOST_SAMPLING_CORRELATION, outcome=None)]
 
     def additions(self, cells: Scaled, labels: pd.Index) -> Additions:
-        return Additions({"direct": cells.unscaled(cells.seen(cells.y))})
+        return Additions(data={"direct": cells.unscaled(cells.seen(cells.y))})
 
     def sampling_variance(self, data: Mapping[str, Any], values: Mapping[str, Any]) -> Any:
+        """Return the scaled D in the current PyMC model, shaped (sampled cells,)."""
         return data["sampling_variance"]
 
     def define(self, data: Mapping[str, Any], values: Mapping[str, Any], linear: AreaPredictor) -> None:
-        noise = self.sampling_variance(data, values)
+        """Add the direct estimates, with each area's own effects integrated out."""
+        sampling_variance = self.sampling_variance(data, values)
         if linear.variance.ndim > 1:
-            normal_graph.in_blocks(data, linear.mean, linear.variance, noise, self.correlation(values, data))
+            correlation = self.correlation(values, data)
+            normal_graph.correlated_slots(data, linear.mean, linear.variance, sampling_variance, correlation)
         elif linear.pooled is not None:
-            normal_graph.with_parents(
-                data, linear.mean, normal_graph.seen(data, linear.variance) + noise, *linear.pooled
-            )
+            group_variance, group = linear.pooled
+            cell_variance = normal_graph.of_sampled(data, linear.variance) + sampling_variance
+            normal_graph.grouped_cells(data, linear.mean, cell_variance, group_variance, group)
         else:
-            normal_graph.one_by_one(data, linear.mean, linear.variance, noise, linear.dims)
+            normal_graph.independent_cells(data, linear.mean, linear.variance, sampling_variance, linear.dims)
 
     def pseudo_observations(self, cells: Scaled, sample: Sample) -> tuple[Array, Array]:
         return cells.seen(cells.y)[None], cells.seen(cells.variance)[None]
@@ -67,29 +77,41 @@ class Gaussian(Observation):
         return left_out.noise
 
     def predict(self, cells: Scaled, sample: Sample, left_out: LeftOutCells, rng: np.random.Generator) -> Predictive:
-        sd, unit = np.sqrt(left_out.total), cells.seen(cells.scale)
+        """The transformed y is normal. Its log density gets the transform's Jacobian, so is on the outcome's scale."""
+        sd = np.sqrt(left_out.total)
+        scale = cells.seen(cells.scale)
         residuals = (left_out.y - left_out.mean) / sd
         replicated = cells.unscaled(left_out.mean + sd * rng.standard_normal(residuals.shape))
 
         def log_likelihood() -> Array:
-            sampling_sd = unit * np.sqrt(cells.seen(cells.variance))
-            jacobian = cells.link.log_jacobian(cells.seen(cells.direct), sampling_sd, residuals, unit * sd)
-            return jacobian - 0.5 * residuals**2 - np.log(np.sqrt(2 * np.pi) * unit * sd)
+            sampling_sd = scale * np.sqrt(cells.seen(cells.variance))
+            log_jacobian = cells.link.log_jacobian(cells.seen(cells.direct), sampling_sd, residuals, scale * sd)
+            return log_jacobian - 0.5 * residuals**2 - np.log(np.sqrt(2 * np.pi) * scale * sd)
 
-        return Predictive(cells.link.inverse(replicated), log_likelihood, residuals)
+        return Predictive(replicated=cells.link.inverse(replicated), log_likelihood=log_likelihood, scores=residuals)
 
     def remedies(self, cells: Scaled) -> dict[str, str]:
-        plain = cells.link.name == "identity"
-        other = "fit amounts with transform='log'" if plain else "try the model without the transform"
+        transformed = cells.link.name != "identity"
+        other = "try the model without the transform" if transformed else "fit amounts with transform='log'"
         return VARIANCE_REMEDIES | {"shape": f"Look for outliers, or {other}. For proportions, try AreaProportion."}
 
 
 def correlated_in_time(given: float | Sequence[float], slots: Mapping[str, Array]) -> Array:
-    values, lags = np.asarray(given), slots["lags"]
-    if values.dtype.kind in "iuf" and values.ndim < 2 and (np.abs(values) < 1).all():
-        matrix = values**lags if values.ndim == 0 else np.array([1, *values, 0])[np.minimum(lags, len(values) + 1)]
-        matrix = matrix * slots["same_outcome"]
-        if np.linalg.eigvalsh(matrix)[0] > 1e-8:
+    """Return the sampling errors' correlation, (1, slots, slots), from the user's ``sampling_correlation``.
+
+    One number ρ means ρ^lag. A list holds the correlations at lags 1, 2 and so on, and later ones are zero.
+    """
+    values = np.asarray(given)
+    lags = slots["lags"]
+    are_correlations = values.dtype.kind in "iuf" and values.ndim < 2 and (np.abs(values) < 1).all()
+    if are_correlations:
+        if values.ndim == 0:
+            over_periods = values**lags
+        else:
+            by_lag = np.array([1, *values, 0])
+            over_periods = by_lag[np.minimum(lags, len(by_lag) - 1)]
+        matrix = over_periods * slots["same_outcome"]
+        if np.linalg.eigvalsh(matrix)[0] > _LEAST_EIGENVALUE:
             return matrix[None]
     raise InputError(
         f"sampling_correlation={given!r} gives no valid correlation matrix. Give one number between -1 and 1, or "
@@ -97,27 +119,44 @@ def correlated_in_time(given: float | Sequence[float], slots: Mapping[str, Array
     )
 
 
-def correlated_outcomes(covariance: Mapping[Any, Any], parts: Sequence[ObservedOutcome]) -> Array:
-    table, names = parts[0].survey.table, [part.survey.outcome for part in parts]
-    pairs: dict[Any, str] = {}
-    for key, value in covariance.items():
-        pairs |= {(key, other): name for other, name in value.items()} if isinstance(value, Mapping) else {key: value}
+def correlated_outcomes(covariance: Mapping[Any, Any], outcomes: Sequence[ObservedOutcome]) -> Array:
+    """Return the sampling errors' correlation, (areas, outcomes, outcomes), from columns of covariances.
+
+    It is zero for a pair that ``covariance`` leaves out, and where either outcome has no sample.
+    """
+    table = outcomes[0].survey.table
+    names = [outcome.survey.outcome for outcome in outcomes]
+    columns = _columns_by_pair(covariance)
     matrices = np.tile(np.eye(len(names)), (len(table), 1, 1))
-    for pair, column in pairs.items():
-        if not isinstance(pair, tuple) or len(set(pair) & set(names)) != 2 or len(pair) != 2 or pair[::-1] in pairs:
+    for pair, column in columns.items():
+        is_pair_of_outcomes = isinstance(pair, tuple) and len(pair) == 2 and len(set(pair) & set(names)) == 2
+        if not is_pair_of_outcomes or pair[::-1] in columns:
             raise InputError(
                 f"Each key of covariance must be another pair of the outcomes {listing(names)}, unlike {pair!r}."
             )
-        (i, j), values = map(names.index, pair), table.numbers(column)
-        product, remedy = (
-            parts[i].areas.direct_se * parts[j].areas.direct_se,
-            "Give the covariance, or 0 where there is none.",
-        )
-        table.refuse((product > 0) & np.isnan(values), column, "is missing", remedy)
-        matrices[:, i, j] = matrices[:, j, i] = np.where(product > 0, values / np.where(product > 0, product, 1), 0)
-    if (singular := np.linalg.eigvalsh(matrices)[:, 0] < 1e-8).any():
+        i, j = map(names.index, pair)
+        values = table.numbers(column)
+        se_product = outcomes[i].areas.direct_se * outcomes[j].areas.direct_se
+        needed = se_product > 0
+        table.refuse(needed & np.isnan(values), column, "is missing", "Give the covariance, or 0 where there is none.")
+        correlation = np.where(needed, values / np.where(needed, se_product, 1), 0)
+        matrices[:, i, j] = correlation
+        matrices[:, j, i] = correlation
+    singular = np.linalg.eigvalsh(matrices)[:, 0] < _LEAST_EIGENVALUE
+    if singular.any():
         raise InputError(
-            f"The sampling covariances {listing(map(repr, pairs.values()))} are too large for the variances in "
+            f"The sampling covariances {listing(map(repr, columns.values()))} are too large for the variances in "
             f"{naming('area', table.frame.index[singular])}. Check that they are covariances, not correlations."
         )
     return matrices
+
+
+def _columns_by_pair(covariance: Mapping[Any, Any]) -> dict[Any, str]:
+    """Read both {(first, second): column} and {first: {second: column}} as the former."""
+    columns = {}
+    for key, value in covariance.items():
+        if isinstance(value, Mapping):
+            columns.update({(key, second): column for second, column in value.items()})
+        else:
+            columns[key] = value
+    return columns

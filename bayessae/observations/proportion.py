@@ -1,4 +1,8 @@
-"""Direct proportions, whose sampling variance moves with the true one."""
+"""Direct proportions, whose sampling variance θ (1 − θ) deff / n moves with the true one.
+
+The normal likelihood with the identity link is the integrated model of Liu (2009): equations (13) and (14) of
+Erciulescu, Franco and Lahiri, here censored and truncated so that y and θ stay within 0 and 1.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -14,14 +18,15 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.backends import ARRAYS, Operations, tensors
 from bayessae.numerics.links import IDENTITY, LINKS
 from bayessae.numerics.marginals import Empirical
-from bayessae.observations.base import ObservedOutcome, Tables
-from bayessae.observations.counted import Counted
+from bayessae.observations.base import TABLE_LEVEL, ObservedOutcome, Tables
+from bayessae.observations.counted import Counted, determines_coefficients, normal_score
 from bayessae.observations.design_effects import DesignEffects, effective_sizes
+from bayessae.observations.families import LEAST_SHARE
 from bayessae.observations.gaussian import Gaussian
 from bayessae.observations.known import on_arcsine_scale
-from bayessae.observations.scaled import Scaled, interleaved, scale, stacked
+from bayessae.observations.scaled import Scaled, interleaved, scaled_cells, stacked
 from bayessae.observations.share_likelihoods import LIKELIHOODS
-from bayessae.observations.share_variances import synthetic_variance
+from bayessae.observations.share_variances import synthetic_variance, with_half_records
 from bayessae.observations.survey import Survey
 from bayessae.results.parts import Areas
 from bayessae.results.quantity import SHARE, Quantity
@@ -34,51 +39,60 @@ _NO_FLAT = (
 
 @dataclass(frozen=True)
 class Proportion(Counted):
-    """``size`` is n / deff."""
+    """A share, with logit θ as the linear predictor. ``size`` is n / deff."""
 
     link_name: ClassVar[str] = "logit"
-    surveys: tuple[Survey, ...] = field(compare=False)
+    surveys: tuple[Survey, ...] = field(compare=False)  # one for each outcome
 
     def theta(self, linear: Any, ops: Operations) -> Any:
         return ops.expit(linear)
 
     def inside(self, theta: Array) -> Array:
-        return np.clip(theta, 1e-15, 1 - 1e-15)
+        return np.clip(theta, LEAST_SHARE, 1 - LEAST_SHARE)
 
-    def information(self, theta: Any, *given: Any) -> Any:
-        return given[0] * theta * (1 - theta)
+    def information(self, theta: Any, size: Any, dispersion: Any = 0) -> Any:
+        return size * theta * (1 - theta)
 
-    def stand_in(self, y: Any, size: Any, ops: Operations) -> tuple[Any, Any]:
-        share = (size * y + 0.5) / (size + 1)
+    def empirical_link(self, y: Any, size: Any, ops: Operations) -> tuple[Any, Any]:
+        share = with_half_records(y, size)
         return ops.log(share) - ops.log1p(-share), self.information(share, size)
 
     def joined(self, parts: Sequence[Self], names: Sequence[str]) -> Self:
         return replace(super().joined(parts, names), surveys=tuple(part.surveys[0] for part in parts))
 
-    def _synthetic(self) -> list[Array]:
-        return list(map(synthetic_variance, self.surveys, self.size.reshape(-1, len(self.surveys)).T))
+    def _synthetic_variances(self) -> list[Array]:
+        """Return each outcome's `synthetic_variance`, shaped (rows,)."""
+        sizes_by_outcome = self.size.reshape(-1, len(self.surveys)).T
+        return [synthetic_variance(survey, size) for survey, size in zip(self.surveys, sizes_by_outcome, strict=True)]
 
     def linear(self) -> Scaled:
-        """Return the proportions on their own scale, with synthetic variances."""
-        parts = [
-            scale(one, one.direct, variance) for one, variance in zip(self.surveys, self._synthetic(), strict=True)
+        """Return the cells for the linear EBLUP: the proportions on their own scale, with synthetic variances."""
+        by_outcome = [
+            scaled_cells(survey, survey.direct, variance)
+            for survey, variance in zip(self.surveys, self._synthetic_variances(), strict=True)
         ]
-        return stacked(parts, [one.outcome for one in self.surveys], False)
+        return stacked(by_outcome, [survey.outcome for survey in self.surveys], common_scale=False)
 
     def tables(self, cells: Scaled, areas: Areas, posterior: Posterior | None) -> Tables:
-        def variances() -> pd.DataFrame:
-            y, size, function = map(
-                cells.seen, (cells.direct, self.size, interleaved(self._synthetic(), len(cells.labels)))
-            )
-            estimate, lower, upper = function, np.nan * y, np.nan * y
-            if posterior is not None:
-                theta = posterior.areas["theta"]
-                variance = Empirical(cells.seen(theta * (1 - theta)) / size)
-                estimate, (lower, upper) = variance.estimate, variance.interval(0.95)
-            given = {"raw": y * (1 - y) / size, "function": function}
-            return areas.frame(given | {"smoothed": estimate, "lower": lower, "upper": upper}, only_sampled=True)
+        return {"variances": lambda: self._variances_table(cells, areas, posterior)}
 
-        return {"variances": variances}
+    def _variances_table(self, cells: Scaled, areas: Areas, posterior: Posterior | None) -> pd.DataFrame:
+        """Tabulate p (1 − p) / size, with p the direct estimate, the synthetic one, and θ over any posterior."""
+        y = cells.seen(cells.direct)
+        size = cells.seen(self.size)
+        synthetic = cells.seen(interleaved(self._synthetic_variances(), len(cells.labels)))
+        if posterior is None:
+            smoothed = synthetic
+            lower = np.full(len(y), np.nan)
+            upper = np.full(len(y), np.nan)
+        else:
+            theta = posterior.areas["theta"]
+            drawn = Empirical(cells.seen(theta * (1 - theta)) / size)
+            smoothed = drawn.estimate
+            lower, upper = drawn.interval(TABLE_LEVEL)
+        raw = y * (1 - y) / size
+        columns = {"raw": raw, "function": synthetic, "smoothed": smoothed, "lower": lower, "upper": upper}
+        return areas.frame(columns, only_sampled=True)
 
     def remedies(self, cells: Scaled) -> dict[str, str]:
         return {
@@ -88,8 +102,9 @@ class Proportion(Counted):
         }
 
     def proper_when_flat(self, cells: Scaled) -> bool:
-        x = cells.x[(cells.direct > 0) & (cells.direct < 1)]
-        return self.link_name == "logit" and len(x) >= x.shape[1] + 5 and np.linalg.matrix_rank(x) == x.shape[1]
+        """Say whether flat priors give a proper posterior. Estimates of 0 or 1 bound a logit on one side alone."""
+        interior = (cells.direct > 0) & (cells.direct < 1)
+        return self.link_name == "logit" and determines_coefficients(cells.x[interior])
 
     def refuse_flat(self, cells: Scaled) -> None:
         if not self.proper_when_flat(cells):
@@ -97,9 +112,9 @@ class Proportion(Counted):
 
 
 class Truncated(Proportion):
-    """The proportion itself is normal around the regression, but for being cut off at 0 and 1.
+    """A share that is its own linear predictor: θ ~ N(mean, sd²), truncated to (0, 1).
 
-    It is sampled and integrated on the logit scale, to which `place` refers.
+    Its working scale, on which it is sampled and integrated, is logit θ.
     """
 
     link_name: ClassVar[str] = "identity"
@@ -107,81 +122,135 @@ class Truncated(Proportion):
     def theta(self, linear: Any, ops: Operations) -> Any:
         return linear
 
-    def information(self, theta: Any, *given: Any) -> Any:
-        return given[0] / (theta * (1 - theta))
+    def information(self, theta: Any, size: Any, dispersion: Any = 0) -> Any:
+        return size / (theta * (1 - theta))
 
-    def stand_in(self, y: Any, size: Any, ops: Operations) -> tuple[Any, Any]:
-        share = (size * y + 0.5) / (size + 1)
+    def empirical_link(self, y: Any, size: Any, ops: Operations) -> tuple[Any, Any]:
+        share = with_half_records(y, size)
         return share, self.information(share, size)
 
-    def place(self, mean: Any, sd: Any, y: Any, given: Sequence[Any], ops: Operations) -> tuple[Any, Any]:
-        value, precision = self.stand_in(y, given[0], ops)
-        variance = 1 / (sd**-2 + precision)
-        centre = variance * (mean * sd**-2 + precision * value)
-        low, high = (
-            (gap + ops.sqrt(gap**2 + 4 * variance)) / 2 for gap in (centre, 1 - centre)
-        )  # modes in log distance
-        return ops.log(low / high), ops.sqrt(variance / (variance + low**2)) + ops.sqrt(variance / (variance + high**2))
+    def approximate_posterior(
+        self, mean: Any, sd: Any, y: Any, arguments: Sequence[Any], ops: Operations
+    ) -> tuple[Any, Any]:
+        """Approximate θ given y as N(c, v), and carry that to logit θ = log θ − log(1 − θ).
 
-    def _one_by_one(self, mean: Any, sd: Any, y: Any, given: list[Any], dims: str) -> Any:
+        If a distance d > 0 from a bound is N(c, v), then log d has its mode where d = (c + √(c² + 4 v)) / 2, and about
+        the SD √(v / (v + d²)). The two distances move in opposite ways, so their SDs add up.
+        """
+        size, *_ = arguments
+        estimate, precision = self.empirical_link(y, size, ops)
+        prior_precision = sd**-2
+        variance = 1 / (prior_precision + precision)
+        centre = variance * (mean * prior_precision + precision * estimate)
+
+        def modal_distance(mean_distance: Any) -> Any:
+            return (mean_distance + ops.sqrt(mean_distance**2 + 4 * variance)) / 2
+
+        def sd_of_log(distance: Any) -> Any:
+            return ops.sqrt(variance / (variance + distance**2))
+
+        from_zero = modal_distance(centre)
+        from_one = modal_distance(1 - centre)
+        return ops.log(from_zero / from_one), sd_of_log(from_zero) + sd_of_log(from_one)
+
+    def _independent_cells(self, mean: Any, sd: Any, y: Any, size: Any, dims: str) -> Any:
+        """Add θ itself. NUTS samples its logit, standardised by the approximate posterior."""
         import pymc as pm
 
         from bayessae.bayes.recentring import Recentred
 
-        transform = Recentred(lambda mu, sigma: self.place(mu, sigma, y, given, tensors()), logit=True)
+        transform = Recentred(lambda mu, sigma: self.approximate_posterior(mu, sigma, y, [size], tensors()), logit=True)
         return pm.TruncatedNormal("sampled_theta", mean, sd, lower=0, upper=1, dims=dims, default_transform=transform)
 
     def typical(self, mean: Array, sd: Array) -> Array:
-        return self.inside(np.clip(mean, sd / (1 + 2 * sd), 1 - sd / (1 + 2 * sd)))
+        """Keep the mean off the bounds, by a margin that is about sd where that is small, and never reaches ½."""
+        margin = sd / (1 + 2 * sd)
+        return self.inside(np.clip(mean, margin, 1 - margin))
 
-    def from_place(self, placed: Array) -> Array:
-        return special.expit(placed)
+    def from_place(self, working: Array) -> Array:
+        return special.expit(working)
 
-    def _log_prior(self, placed: Array, mean: Array, sd: Array) -> Array:
-        density = super()._log_prior(special.expit(placed), mean, sd) - _log_mass(mean, sd)
-        return density + special.log_expit(placed) + special.log_expit(-placed)
+    def _log_prior(self, working: Array, mean: Array, sd: Array) -> Array:
+        """The truncated normal's density, times the Jacobian dθ / d logit θ = θ (1 − θ)."""
+        of_theta = super()._log_prior(special.expit(working), mean, sd) - _log_mass(mean, sd)
+        return of_theta + special.log_expit(working) + special.log_expit(-working)
 
-    def _score(self, linear: Array, mean: Array, sd: Array) -> Array:
-        sign, nearer, mass = np.where(mean < 0.5, 1, -1), np.minimum(mean, 1 - mean), _log_mass(mean, sd)
-        own, end = (np.exp(special.log_ndtr((nearer - to) / sd) - mass) for to in (0.5 + sign * (linear - 0.5), 1))
-        return -sign * special.ndtri(np.clip(own - end, 1e-300, 1 - 1e-16))
+    def _prior_score(self, linear: Array, mean: Array, sd: Array) -> Array:
+        """Work from the truncated normal's upper tail, after reflecting a mean above ½, so that nothing underflows."""
+        sign = np.where(mean < 0.5, 1, -1)
+        reflected_mean = np.minimum(mean, 1 - mean)
+        reflected_theta = 0.5 + sign * (linear - 0.5)
+        log_mass = _log_mass(mean, sd)
+
+        def mass_above(value: Array | float) -> Array:
+            """Return the normal's probability above ``value``, over that of (0, 1)."""
+            return np.exp(special.log_ndtr((reflected_mean - value) / sd) - log_mass)
+
+        return -sign * normal_score(mass_above(reflected_theta) - mass_above(1))
 
     def draw(self, mean: Array, sd: Array, rng: np.random.Generator) -> Array:
+        """Draw from the normal, and replace the values outside (0, 1) by inverting the truncated distribution."""
         from scipy import stats
 
-        values = rng.normal(mean, sd)
-        outside = (values <= 0) | (values >= 1)
-        mean, sd = mean[outside], np.broadcast_to(sd, values.shape)[outside]
-        values[outside] = stats.truncnorm.ppf(rng.random(len(mean)), -mean / sd, (1 - mean) / sd, mean, sd)
-        return values
+        theta = rng.normal(mean, sd)
+        outside = (theta <= 0) | (theta >= 1)
+        mean = mean[outside]
+        sd = np.broadcast_to(sd, theta.shape)[outside]
+        theta[outside] = stats.truncnorm.ppf(rng.random(len(mean)), -mean / sd, (1 - mean) / sd, mean, sd)
+        return theta
 
 
 def _log_mass(mean: Array, sd: Array) -> Array:
-    """Return the log of the normal's probability of (0, 1)."""
-    nearer = np.minimum(mean, 1 - mean)
-    upper = special.log_ndtr(nearer / sd)
-    return upper + np.log(-np.expm1(special.log_ndtr((nearer - 1) / sd) - upper))
+    """Return the normal's log probability of (0, 1), log[Φ(m / sd) − Φ((m − 1) / sd)].
+
+    That is the same for m = mean and m = 1 − mean, and the smaller loses fewer digits.
+    """
+    reflected_mean = np.minimum(mean, 1 - mean)
+    log_above_zero = special.log_ndtr(reflected_mean / sd)
+    log_above_one = special.log_ndtr((reflected_mean - 1) / sd)
+    return log_above_zero + np.log(-np.expm1(log_above_one - log_above_zero))
 
 
 def as_proportions(survey: Survey) -> Survey:
+    """Read the outcome as shares, also from a file's percentages. Refuse values outside 0 to 1."""
     survey = survey.from_percent().as_shares()
-    y, remedy = survey.direct, "Give proportions: divide percentages by 100, and counts by the sample size."
-    survey.table.refuse((y < 0) | (y > 1), survey.outcome, "is outside 0 to 1", remedy)
+    outside = (survey.direct < 0) | (survey.direct > 1)
+    remedy = "Give proportions: divide percentages by 100, and counts by the sample size."
+    survey.table.refuse(outside, survey.outcome, "is outside 0 to 1", remedy)
     return survey
 
 
 def read_proportion(survey: Survey, effects: DesignEffects, likelihood: str, link: str) -> ObservedOutcome:
-    """The ``survey`` has been through `as_proportions`."""
-    kind = Proportion if choose("link", link, ("logit", "identity", "arcsine")) == "logit" else Truncated
-    y, (size, details, doubts) = survey.direct, effective_sizes(survey, effects, shares=True)
-    areas = replace(survey.areas(np.abs(y * (1 - y)) / size), quantities=(SHARE,))
+    """Give shares their effective sizes, likelihood and link. The ``survey`` has been through `as_proportions`."""
+    choose("link", link, ("logit", "identity", "arcsine"))
+    y = survey.direct
+    effective = effective_sizes(survey, effects, shares=True)
+    areas = survey.areas(sampling_variance=np.abs(y * (1 - y)) / effective.sizes)
+
     if link == "arcsine":
         if likelihood != "binomial":
             raise InputError("link='arcsine' is a normal approximation to the binomial. Leave out likelihood=.")
-        areas = replace(areas, quantities=(Quantity(True, 0, 1, link),))
-        return ObservedOutcome(survey, on_arcsine_scale(survey, size, doubts), areas, Gaussian(details=details))
-    form = f"{choose('likelihood', likelihood, LIKELIHOODS)} likelihood, {'truncated ' * (link != 'logit')}{link} link"
-    observation = kind(LIKELIHOODS[likelihood], size, (survey,), details={"Model": form, **details})
-    value, precision = observation.stand_in(y, size, ARRAYS)
-    cells = scale(survey, value, 1 / precision, LINKS.get(link, IDENTITY))
-    return ObservedOutcome(survey, replace(cells, warnings=(*doubts, *cells.warnings)), areas, observation)
+        return ObservedOutcome(
+            survey=survey,
+            cells=on_arcsine_scale(survey, effective.sizes, effective.warnings),
+            areas=replace(areas, quantities=(Quantity(mean=True, lower=0, upper=1, scale=link),)),
+            observation=Gaussian(details=effective.details),
+        )
+
+    choose("likelihood", likelihood, LIKELIHOODS)
+    kind = Proportion if link == "logit" else Truncated
+    link_title = "logit" if link == "logit" else "truncated identity"
+    observation = kind(
+        likelihood=LIKELIHOODS[likelihood],
+        size=effective.sizes,
+        surveys=(survey,),
+        details={"Model": f"{likelihood} likelihood, {link_title} link", **effective.details},
+    )
+    linked, precision = observation.empirical_link(y, effective.sizes, ARRAYS)
+    cells = scaled_cells(survey, linked, 1 / precision, LINKS.get(link, IDENTITY))
+    return ObservedOutcome(
+        survey=survey,
+        cells=replace(cells, warnings=(*effective.warnings, *cells.warnings)),
+        areas=replace(areas, quantities=(SHARE,)),
+        observation=observation,
+    )

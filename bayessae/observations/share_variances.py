@@ -1,45 +1,77 @@
 """The synthetic sampling variances that the linear EBLUP gives to direct proportions."""
 
+from typing import Any
+
 import numpy as np
 from scipy import optimize, special
 
 from bayessae.numerics.arrays import Array
 from bayessae.observations.survey import Survey
 
+# These are judgements.
+_MOSTLY_INTERIOR = 0.9  # With this share of estimates between 0 and 1, the fit to their logits is trusted.
+_OVERSTATED = 1.1  # the ratio of its mean variance to the logistic regression's, above which it is replaced
+_GRADIENT_TOLERANCE = 1e-9
+
+
+def with_half_records(y: Any, size: Any) -> Any:
+    """Return the share (n y + ½) / (n + 1), with half a record added to each side. It is never 0 or 1."""
+    return (size * y + 0.5) / (size + 1)
+
 
 def synthetic_variance(survey: Survey, sizes: Array) -> Array:
-    """Return p (1 − p) / size, with p from a least-squares fit of logit y in the large areas (Liu, 2009).
+    """Return p (1 − p) / size, with p = expit(x'β̂). It and the effective ``sizes`` are shaped (areas,).
 
-    Large means the larger half of the areas whose estimate is neither 0 nor 1. If those cannot determine the
-    coefficients, every area is used, with half a record added to each side. Where so many are 0 or 1 that
-    this overstates the variances by a tenth, p comes from a logistic regression of all.
+    This is the method of Liu (2009): equations (10) to (12) of Erciulescu, Franco and Lahiri. β̂ comes from least
+    squares on logit y. Where so many estimates are 0 or 1 that this overstates the variances by a tenth, it comes from
+    a logistic regression of all.
     """
-    y, size = survey.direct[survey.sampled], sizes[survey.sampled]
-    x, inside = survey.basis(survey.design.matrix), (y > 0) & (y < 1)
-    large = inside & (size >= (np.median(size[inside]) if inside.any() else np.inf))
-    rows = x[survey.sampled]
-    if large.sum() >= 2 * x.shape[1] + 2 and np.linalg.matrix_rank(rows[large]) == x.shape[1]:
-        rows, values = rows[large], special.logit(y[large])
-    else:
-        values = special.logit((size * y + 0.5) / (size + 1))
-    spread = _spread(x @ np.linalg.lstsq(rows, values)[0])
-    if inside.mean() < 0.9:
-        whole = _spread(x @ _logistic(x[survey.sampled], y, size))
-        spread = whole if spread.mean() > 1.1 * whole.mean() else spread
-    return spread / sizes
+    x = survey.basis(survey.design.matrix)
+    sampled_x = x[survey.sampled]
+    y = survey.direct[survey.sampled]
+    size = sizes[survey.sampled]
+    interior = (y > 0) & (y < 1)
+    record_variance = _bernoulli_variance(x @ _least_squares_on_logits(sampled_x, y, size, interior))
+    if interior.mean() < _MOSTLY_INTERIOR:
+        by_logistic = _bernoulli_variance(x @ _logistic_regression(sampled_x, y, size))
+        if record_variance.mean() > _OVERSTATED * by_logistic.mean():
+            record_variance = by_logistic
+    return record_variance / sizes
 
 
-def _spread(effect: Array) -> Array:
-    return special.expit(effect) * special.expit(-effect)
+def _bernoulli_variance(linear: Array) -> Array:
+    """Return p (1 − p), for p = expit(``linear``)."""
+    return special.expit(linear) * special.expit(-linear)
 
 
-def _logistic(x: Array, y: Array, size: Array) -> Array:
-    """Each area gets its share of half a record per coefficient on each side, which keeps the estimates finite."""
-    more = x.shape[1] / len(y)
-    y, size = (y * size + more / 2) / (size + more), size + more
+def _least_squares_on_logits(x: Array, y: Array, size: Array, interior: Array) -> Array:
+    """Regress logit y on x in the large areas: the larger half of the ``interior`` ones, whose y is neither 0 nor 1.
 
-    def loss(coefficients: Array) -> tuple[float, Array]:
-        effect = x @ coefficients
-        return size @ (np.logaddexp(0, effect) - y * effect), x.T @ (size * (special.expit(effect) - y))
+    If those are fewer than 2 (terms + 1), or cannot determine the coefficients, every area is used, with half a record
+    added to each side.
+    """
+    terms = x.shape[1]
+    if interior.any():
+        large = interior & (size >= np.median(size[interior]))
+        if large.sum() >= 2 * (terms + 1) and np.linalg.matrix_rank(x[large]) == terms:
+            return np.linalg.lstsq(x[large], special.logit(y[large]))[0]
+    return np.linalg.lstsq(x, special.logit(with_half_records(y, size)))[0]
 
-    return optimize.minimize(loss, np.zeros(x.shape[1]), jac=True, options={"gtol": 1e-9}).x
+
+def _logistic_regression(x: Array, y: Array, size: Array) -> Array:
+    """Minimise Σ n [log(1 + exp η) − y η] over the coefficients of η = x'β.
+
+    Each area first gets its share of half a record per coefficient on each side, which keeps the estimates finite.
+    """
+    areas, terms = x.shape
+    added_records = terms / areas
+    padded_size = size + added_records
+    padded_y = (y * size + added_records / 2) / padded_size
+
+    def loss_and_gradient(coefficients: Array) -> tuple[float, Array]:
+        linear = x @ coefficients
+        loss = padded_size @ (np.logaddexp(0, linear) - padded_y * linear)
+        gradient = x.T @ (padded_size * (special.expit(linear) - padded_y))
+        return loss, gradient
+
+    return optimize.minimize(loss_and_gradient, np.zeros(terms), jac=True, options={"gtol": _GRADIENT_TOLERANCE}).x

@@ -22,31 +22,42 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.basis import Basis
 from bayessae.results.parts import Areas
 
-_MANY = 10  # covariates and areas, from which the horseshoe prior is a remedy for having too few of the latter
+# A column that is named like a margin of error: by that word, or by a code of the American Community Survey.
 MARGIN = re.compile(r"(?i:(^|[^a-z])(moe|margins?)($|[^a-z]))|^[A-Z]+\d+[A-Z]*(_C\d+)?_\d+P?M$")
+
+_DEFAULT_MOE_LEVEL = 0.9  # that of the US Census Bureau
+_MANY = 10  # covariates and areas, from which the horseshoe prior is a remedy for having too few of the latter
+_ALMOST_HUNDRED = 99.9  # Values that have shrunk by this factor were divided by 100, allowing for rounding.
+
+# How much may be rounding error. These are judgements.
+_VARIANCE_ROUNDING = 1e-20  # of the largest variance
+_DOUBLE_ROUNDING = 1e-13
+_SINGLE_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
 class SamplingErrors:
-    """The arguments that say how precise the direct estimates are."""
+    """The arguments that say how precise the direct estimates are. The first three name columns."""
 
     variance: str | None
     se: str | None
     moe: str | None
-    level: float
+    level: float  # the confidence level of the margins of error
 
     def __post_init__(self) -> None:
         if not isinstance(self.level, Real) or not 0.5 <= self.level < 1:
             raise InputError(f"moe_level must lie between 0.5 and 1, such as 0.90 or 0.95, not {self.level!r}.")
-        if self.moe is None and self.level != 0.9:
+        if self.moe is None and self.level != _DEFAULT_MOE_LEVEL:
             raise InputError("moe_level applies only with moe=.")
 
     @property
     def given(self) -> list[str]:
+        """The columns that were named."""
         return [name for name in (self.variance, self.se, self.moe) if name is not None]
 
     @property
     def column(self) -> str:
+        """The column of sampling errors, of which there must be exactly one."""
         if len(self.given) != 1:
             raise InputError("Name the column of sampling errors with either variance= or se= or moe=, but only one.")
         return self.given[0]
@@ -54,75 +65,92 @@ class SamplingErrors:
 
 @dataclass(frozen=True)
 class Survey:
-    """One row per area, in the working order. ``direct`` is NaN where an area has no sample."""
+    """One outcome of a table with a row for each area, or area and period. Arrays are (rows,), in the working order."""
 
     source: pd.DataFrame  # as the caller gave it
-    table: Table
-    order: Array
+    table: Table  # sorted into the working order
+    order: Array  # the positions that restore the caller's order
     outcome: str
-    direct: Array
-    n: Array
+    direct: Array  # NaN without a sample
+    n: Array  # the sample sizes. If none were given, NaN with a sample and 0 without.
     design: formulas.Design
-    basis: Basis
-    shortage: str = ""  # why only the horseshoe prior can fit so many covariates
+    basis: Basis  # orthonormal over the sampled rows, or only standardised under a shortage
+    shortage: str = ""  # a message, if only the horseshoe prior can fit so many covariates
 
     @property
     def sampled(self) -> Array:
         return ~np.isnan(self.direct)
 
     def areas(self, sampling_variance: Array) -> Areas:
-        labels, se = self.table.frame.index, np.sqrt(sampling_variance)
-        return Areas(labels, self.order, self.outcome, self.direct, se, self.n, self.sampled, self.table.frame.copy)
-
-    @property
-    def bare(self) -> Areas:
-        """The areas without sampling errors, for labelling tables."""
-        return self.areas(np.nan * self.direct)
+        """Return what the results show of the survey. The ``sampling_variance`` is on the outcome's scale."""
+        return Areas(
+            labels=self.table.frame.index,
+            order=self.order,
+            outcome=self.outcome,
+            direct=self.direct,
+            direct_se=np.sqrt(sampling_variance),
+            n=self.n,
+            sampled=self.sampled,
+            columns=self.table.frame.copy,
+        )
 
     def sampling_variance(self, errors: SamplingErrors) -> Array:
-        """Read the variances from whichever column is named. Rounding noise becomes zero; unsampled areas get NaN."""
-        name = errors.column
-        values = np.where(self.sampled, self.table.numbers(name), np.nan)
-        self.table.refuse(values < 0, name, "is negative", "Correct it: a sampling error cannot be below zero.")
-        self.table.vet(name, values)
+        """Read D from whichever column is named: as it is, as se², or as (moe / z)².
+
+        Rounding noise becomes zero, and unsampled areas get NaN.
+        """
+        column = errors.column
+        values = np.where(self.sampled, self.table.numbers(column), np.nan)
+        self.table.refuse(values < 0, column, "is negative", "Correct it: a sampling error cannot be below zero.")
+        self.table.vet(column, values)
         if errors.moe is not None:
             z = special.ndtri(0.5 + errors.level / 2)
-            note(f"{name!r} holds {errors.level * 100:g}% margins of error, of {z:.3f} standard errors")
+            note(f"{column!r} holds {errors.level * 100:g}% margins of error, of {z:.3f} standard errors")
             values = values / z
-        elif MARGIN.search(name):
+        elif MARGIN.search(column):
             warn(
-                f"Column {name!r} is named like a margin of error. If it is one, give it as moe=, or the estimates "
+                f"Column {column!r} is named like a margin of error. If it is one, give it as moe=, or the estimates "
                 f"will be shrunk too far."
             )
-        values = values if errors.variance is not None else values**2
-        warn_of_a_pooled_estimate(self.table, self.order, self.direct, values)
-        return np.where(values < 1e-20 * np.nanmax(values, initial=0), 0, values)
+        variance = values if errors.variance is not None else values**2
+        warn_of_a_pooled_estimate(self.table, self.order, self.direct, variance)
+        return np.where(variance < _VARIANCE_ROUNDING * np.nanmax(variance, initial=0), 0, variance)
 
     def from_percent(self) -> "Survey":
         """Divide by 100 if the file had percent signs, and the caller has not done so since."""
-        largest = remarks_on(self.table.frame, self.outcome).get("percent", np.inf)
-        if not np.nanmax(self.direct) > largest / 99.9:
+        largest_in_file = remarks_on(self.table.frame, self.outcome).get("percent", np.inf)
+        still_in_percent = np.nanmax(self.direct) > largest_in_file / _ALMOST_HUNDRED
+        if not still_in_percent:
             return self
         note(f"{self.outcome!r} divided by 100")
         return replace(self, direct=self.direct / 100)
 
     def as_shares(self) -> "Survey":
-        """Take a value that misses 0 or 1 by rounding error, also that of single precision, to be exactly that."""
-        y, nearest = self.direct, np.clip(np.round(self.direct), 0, 1)
-        return replace(self, direct=np.where(np.abs(y - nearest) < np.where(y < 1, 1e-13, 1e-6), nearest, y))
+        """Take a value that misses 0 or 1 by rounding error to be exactly that.
+
+        Above 1, where no share can be, the error of single precision counts too.
+        """
+        y = self.direct
+        nearest_end = np.clip(np.round(y), 0, 1)
+        tolerance = np.where(y < 1, _DOUBLE_ROUNDING, _SINGLE_ROUNDING)
+        return replace(self, direct=np.where(np.abs(y - nearest_end) < tolerance, nearest_end, y))
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Warn of unsampled areas whose covariates are nothing like the sampled ones'."""
+        """One for each term that, in some unsampled area, is nothing like it is in the sampled ones."""
         if self.sampled.all():
             return ()
-        seen, others = self.design.matrix[self.sampled], self.design.matrix[~self.sampled]
-        low, high = seen.min(axis=0), seen.max(axis=0)
-        far = np.maximum(low - others, others - high) > FAR * (high - low)
+        of_sampled = self.design.matrix[self.sampled]
+        of_unsampled = self.design.matrix[~self.sampled]
+        low = of_sampled.min(axis=0)
+        high = of_sampled.max(axis=0)
+        distance_outside = np.maximum(low - of_unsampled, of_unsampled - high)
+        far = distance_outside > FAR * (high - low)  # (unsampled areas, terms)
+        labels = self.table.frame.index[~self.sampled]
         return tuple(
             f"The term {self.design.names[k]!r} lies far outside its sampled range, {low[k]:.4g} to {high[k]:.4g}, in "
-            f"{naming('area', self.table.frame.index[~self.sampled][far[:, k]])}, whose estimates rest on it. Look "
-            "for a code that stands for a missing value, or for other units."
+            f"{naming('area', labels[far[:, k]])}, whose estimates rest on it. Look for a code that stands for a "
+            "missing value, or for other units."
             for k in np.flatnonzero(far.any(axis=0))
         )
 
@@ -130,67 +158,102 @@ class Survey:
 def read_survey(
     formula: str, source: pd.DataFrame, area: str, n: str | None, time: str | None, exposure: str | None
 ) -> Survey:
+    """Sort and check the table, and read the outcome and the terms of one ``formula`` from it."""
     outcome, terms = formulas.split(formula)
-    table, order = by_area(Table(source), area) if time is None else by_area_and_period(Table(source), area, time)
+    if time is None:
+        table, order = by_area(Table(source), area)
+    else:
+        table, order = by_area_and_period(Table(source), area, time)
     direct = table.outcome(outcome)
     warn_of_suppression(table, outcome, direct)
-    if exposure is not None and (idle := (direct == 0) & (table.numbers(exposure) == 0)).any():
-        note(
-            f"{exposure!r} and {outcome!r} are both 0 in {naming('area', table.frame.index[idle])}, taken as no sample"
-        )
-        direct = np.where(idle, np.nan, direct)
+    if exposure is not None:
+        direct = _without_unexposed(table, outcome, direct, exposure)
     sampled = ~np.isnan(direct)
-    keys = table.frame.index.get_level_values(0)
-    if len(larger := larger_areas(keys.unique()).intersection(keys[sampled])):
-        warn(
-            f"The rows for {naming('area', larger)} seem to be larger areas that contain others in the table, so the "
-            "same respondents count more than once. Remove them, or in an analysis file list them in the table's omit."
-        )
+    larger = _warn_of_larger_areas(table, sampled)
     if outcome in formulas.columns_of(terms):
         raise InputError(f"The outcome {outcome!r} is on both sides of the formula. Remove it from the right.")
     design = formulas.design(terms, table)
     warn_of_totals(table, order, [n, exposure], known=larger)
     basis, shortage = basis_of(design, table, outcome, sampled)
-    return Survey(source, table, order, outcome, direct, _sample_sizes(table, n, sampled), design, basis, shortage)
+    return Survey(
+        source=source,
+        table=table,
+        order=order,
+        outcome=outcome,
+        direct=direct,
+        n=_sample_sizes(table, n, sampled),
+        design=design,
+        basis=basis,
+        shortage=shortage,
+    )
+
+
+def _without_unexposed(table: Table, outcome: str, counts: Array, exposure: str) -> Array:
+    """Empty the counts of 0 that have no exposure, which say nothing of a rate."""
+    unexposed = (counts == 0) & (table.numbers(exposure) == 0)
+    if not unexposed.any():
+        return counts
+    areas = naming("area", table.frame.index[unexposed])
+    note(f"{exposure!r} and {outcome!r} are both 0 in {areas}, taken as no sample")
+    return np.where(unexposed, np.nan, counts)
+
+
+def _warn_of_larger_areas(table: Table, sampled: Array) -> pd.Index:
+    """Warn of sampled areas whose keys show that they contain others, and return those keys."""
+    keys = table.frame.index.get_level_values(0)
+    larger = larger_areas(keys.unique()).intersection(keys[sampled])
+    if len(larger):
+        warn(
+            f"The rows for {naming('area', larger)} seem to be larger areas that contain others in the table, so the "
+            "same respondents count more than once. Remove them, or in an analysis file list them in the table's omit."
+        )
+    return larger
 
 
 def basis_of(design: formulas.Design, table: Table, outcome: str, sampled: Array) -> tuple[Basis, str]:
-    """Refuse a design that the ``sampled`` areas cannot determine. Also return any `Survey.shortage`."""
-    needed, count = len(design.names) + 2, int(sampled.sum())
-    shortage = (
+    """Return the design's basis, and any `Survey.shortage`. Refuse one that the ``sampled`` areas cannot determine."""
+    needed = len(design.names) + 2
+    count = int(sampled.sum())
+    if count >= needed:
+        formulas.refuse_unseen_levels(design, table, sampled)
+        return formulas.full_rank_basis(design.matrix[sampled], design.names), ""
+
+    too_few = (
         f"Too few areas: {len(design.names)} coefficients and the area variance need at least {needed} areas with a "
         f"value of {outcome!r}, and there are {count}. Use fewer covariates, or more areas."
-    ) * (count < needed)
-    if shortage and min(count, len(design.columns) - 1) < _MANY:
-        raise InputError(shortage)
-    formulas.refuse_unseen_levels(design, table, sampled)
-    if shortage:
-        shortage += " If few of them matter, fit('hb', prior={'coefficients': 'horseshoe'}) takes them all."
-    basis = (
-        _standardised(design, sampled) if shortage else formulas.full_rank_basis(design.matrix[sampled], design.names)
     )
-    return basis, shortage
+    if min(count, len(design.columns) - 1) < _MANY:
+        raise InputError(too_few)
+    formulas.refuse_unseen_levels(design, table, sampled)
+    shortage = f"{too_few} If few of them matter, fit('hb', prior={{'coefficients': 'horseshoe'}}) takes them all."
+    return _standardised(design, sampled), shortage
 
 
 def _standardised(design: formulas.Design, sampled: Array) -> Basis:
-    """Centre and scale columns that are too many to be made orthogonal."""
-    matrix, first = design.matrix[sampled], np.eye(len(design.names))[0]
-    centre, sd = matrix.mean(axis=0) * (1 - first), matrix.std(axis=0) + first
-    if design.names[0] != "Intercept" or (constant := np.ptp(matrix, axis=0) + first == 0).any():
-        problem = (
-            "it lacks the intercept"
-            if design.names[0] != "Intercept"
-            else f"{design.names[constant.argmax()]!r} is constant"
-        )
+    """Return the basis z = (x − mean) / SD, for columns too many to be made orthogonal. The intercept stays 1."""
+    matrix = design.matrix[sampled]
+    intercept = np.eye(len(design.names))[0]  # 1 for the first term, and 0 for the others
+    constant = (np.ptp(matrix, axis=0) == 0) & (intercept == 0)
+    problem = ""
+    if design.names[0] != "Intercept":
+        problem = "it lacks the intercept"
+    elif constant.any():
+        problem = f"{design.names[constant.argmax()]!r} is constant"
+    if problem:
         raise InputError(f"Too few areas for this formula, even under the horseshoe prior, since {problem}. Mend that.")
-    return Basis(centre, np.diag(1 / sd), np.diag(1 / sd) - np.outer(first, centre / sd), first)
+    centre = matrix.mean(axis=0) * (1 - intercept)
+    sd = matrix.std(axis=0) + intercept
+    rotation = np.diag(1 / sd)
+    to_terms = rotation - np.outer(intercept, centre / sd)
+    return Basis(centre=centre, rotation=rotation, to_terms=to_terms, constant=intercept)
 
 
-def _sample_sizes(table: Table, name: str | None, sampled: Array) -> Array:
-    if name is None:
+def _sample_sizes(table: Table, column: str | None, sampled: Array) -> Array:
+    """Read `Survey.n`. Every direct estimate needs a size above zero, if there is such a ``column``."""
+    if column is None:
         return np.where(sampled, np.nan, 0)
-    sizes = table.numbers(name)
-    table.refuse(sizes < 0, name, "is negative", "Correct the sample sizes.")
+    sizes = table.numbers(column)
+    table.refuse(sizes < 0, column, "is negative", "Correct the sample sizes.")
     remedy = "A direct estimate needs a sample: give its size, or empty the estimate."
-    table.refuse(sampled & ~(sizes > 0), name, "is zero or missing", remedy)
+    table.refuse(sampled & ~(sizes > 0), column, "is zero or missing", remedy)
     return np.nan_to_num(sizes)

@@ -69,7 +69,7 @@ class FayHerriotBlup:
 
     def refit(self, kept: Array) -> PointPrediction:
         """Predict every area with A and β estimated from the areas ``kept``, for the jackknife."""
-        return FayHerriotBlup(self.cells, self.estimator, self.cells.without(kept), self.cells.y).prediction
+        return FayHerriotBlup(self.cells, self.estimator, self.cells.regression_on(kept), self.cells.y).prediction
 
     def simulate(self, rng: np.random.Generator) -> tuple["FayHerriotBlup", Array]:
         """Draw θ* ~ N(x'β̂, Â) and y* ~ N(θ*, D). Return the fit to y*, and θ*."""

@@ -36,7 +36,7 @@ def fit(
     maximum = likelihood.maximise(every_area, likelihood.start())
 
     def refit(kept: Array) -> MeasurementErrorSolution:
-        model.cells.without(kept)  # This refuses a design that the kept areas cannot determine.
+        model.cells.regression_on(kept)  # This refuses a design that the kept areas cannot determine.
         return likelihood.solution(likelihood.maximise(kept, maximum.point))
 
     title = "empirical best predictor by maximum likelihood, structural error"

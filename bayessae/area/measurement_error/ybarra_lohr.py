@@ -50,7 +50,7 @@ def solve(model: NoisyCovariateModel, kept: Array) -> MeasurementErrorSolution:
     The correction Σ w C is scaled down where it would leave less than 1 / m of Σ w X X' in some direction.
     """
     covariates = model.covariates
-    regression = model.cells.without(kept)
+    regression = model.cells.regression_on(kept)
     x = regression.x  # the readings X, (m, p)
     y = regression.y
     areas, terms = x.shape
