@@ -16,6 +16,8 @@ from bayessae.design.stages import Columns, as_list, read_stages
 from bayessae.errors import InputError, choose, naming, noted, warn
 from bayessae.numerics.arrays import Array
 
+_LEAST_DEFF = 1e-20  # A smaller design effect is a zero with rounding error.
+
 
 def direct(
     data: TableLike,
@@ -83,58 +85,78 @@ def direct(
     with noted() as notes:
         table = Table(as_frame(data))
         stages = read_stages(table, strata, cluster, fpc, lonely_psu)
-        domain = read_domain(table, y, area, _implied_weights(stages) if weights is None else weights, subpopulation)
-        shown = read_naming(area, domain.labels, [domain.table])
+        weights_or_column = _implied_weights(stages) if weights is None else weights
+        domain = read_domain(table, y, area, weights_or_column, subpopulation)
+        area_names = read_naming(area, domain.labels, [domain.table])
     replicates = None
     if replicate_weights is not None:
         replicates = read_replicates(table, as_list(replicate_weights), replicate_scale, domain.weights)
-    result = _estimate(domain, stages, replicates, small_sample)
-    if (unknown := result.pop("unknown").eq(True)).any():
+    result, without_variance = _estimate(domain, stages, replicates, small_sample)
+    if len(without_variance):
         warn(
-            f"The variance cannot be estimated in {naming('area', result.index[unknown])}, for want of a second "
+            f"The variance cannot be estimated in {naming('area', without_variance)}, for want of a second "
             "sampling unit. They have df 0. SmoothedFayHerriot and AreaProportion can use such areas."
         )
-    result = shown.named(result)
+    result = area_names.named(result)
     result.attrs = {"notes": notes} if notes else {}
     return result
 
 
-def _estimate(domain: Domain, stages: list[Stage], replicates: Replicates | None, small_sample: bool) -> pd.DataFrame:
-    """The records outside the domain form an area of their own, which keeps their clusters in the design."""
-    present, codes = np.unique(domain.codes, return_inverse=True)
-    inside = domain.codes < len(domain.labels)
-    values, weight = np.where(inside, domain.values, 0), np.where(inside, domain.weights, 1)
-    n, share = np.bincount(codes), weight / np.bincount(codes, weight)[codes]
-    anchor = np.empty(len(n))
-    anchor[codes] = values  # Measuring from one of its values leaves a constant area exactly constant.
-    estimate = anchor + np.bincount(codes, share * (values - anchor[codes]))
-    residuals = values - estimate[codes]
-    enumerated = np.zeros(len(n), dtype=bool)
-    if replicates is not None:
-        variance, df = replicates.variance(codes, residuals, small_sample, inside)
-    else:
-        variance = linearisation.variance(share * residuals, codes, stages)
-        df = linearisation.degrees_of_freedom(codes, stages)
-        enumerated = np.bincount(codes, _fractions(stages).prod(axis=0) < 1) == 0
-        if small_sample:
-            variance *= linearisation.small_sample_factor(share, codes, stages[0])
+def _estimate(
+    domain: Domain, stages: list[Stage], replicates: Replicates | None, small_sample: bool
+) -> tuple[pd.DataFrame, pd.Index]:
+    """Return the table of estimates, and the labels of the areas whose variance cannot be estimated.
 
-    simple = np.bincount(codes, share * residuals**2) / np.maximum(n - 1, 1)
-    variance[variance <= 1e-20 * simple] = 0
+    With a = w / Σ w, an area's mean is ȳ = Σ a y. Its design effect compares its variance with that of a simple random
+    sample, Σ a (y − ȳ)² / (n − 1). The records outside the domain form an area of their own, which keeps their clusters
+    in the design.
+    """
+    with_records, area = np.unique(domain.codes, return_inverse=True)
+    inside = domain.codes < len(domain.labels)
+    values = np.where(inside, domain.values, 0)
+    weight = np.where(inside, domain.weights, 1)
+    n = np.bincount(area)
+    share = weight / np.bincount(area, weight)[area]
+    anchor = np.empty(len(n))
+    anchor[area] = values  # Measuring from one of its values leaves a constant area exactly constant.
+    estimate = anchor + np.bincount(area, share * (values - anchor[area]))
+    residuals = values - estimate[area]
+
+    if replicates is not None:
+        variance, df = replicates.variance(area, residuals, small_sample, inside)
+        enumerated = np.zeros(len(n), dtype=bool)
+    else:
+        variance = linearisation.variance(share * residuals, area, stages)
+        if small_sample:
+            variance *= linearisation.small_sample_factor(share, area, stages[0])
+        df = linearisation.degrees_of_freedom(area, stages)
+        drawn_by_chance = _sampling_fractions(stages).prod(axis=0) < 1
+        enumerated = np.bincount(area, drawn_by_chance) == 0  # Such an area's variance of zero is known.
+
+    simple_variance = np.bincount(area, share * residuals**2) / np.maximum(n - 1, 1)
+    variance[variance <= _LEAST_DEFF * simple_variance] = 0
     unknown = (df == 0) & ~enumerated
     variance[unknown & (variance == 0)] = np.nan
-    deff = np.divide(variance, simple, out=np.full(len(n), np.nan), where=(simple > 0) & ~unknown)
+    deff = np.divide(variance, simple_variance, out=np.full(len(n), np.nan), where=(simple_variance > 0) & ~unknown)
+
+    # Reindexing drops the area of the records outside the domain, and adds the areas that have none inside.
     columns = {"estimate": estimate, "se": np.sqrt(variance), "variance": variance, "n": n, "df": df, "deff": deff}
-    table = pd.DataFrame(columns | {"unknown": unknown}, present).reindex(range(len(domain.labels)))
-    return table.fillna({"n": 0, "df": 0}).astype({"n": int, "df": int}).set_axis(domain.labels)
+    table = pd.DataFrame(columns, index=with_records).reindex(range(len(domain.labels)))
+    table = table.fillna({"n": 0, "df": 0}).astype({"n": int, "df": int}).set_axis(domain.labels)
+    is_real_area = with_records < len(domain.labels)
+    return table, domain.labels[with_records[unknown & is_real_area]]
 
 
-def _fractions(stages: list[Stage]) -> Array:
+def _sampling_fractions(stages: list[Stage]) -> Array:
+    """Return each record's chance of being drawn at each stage, (stages, records). It is zero where fpc is lacking."""
     return np.array([stage.fraction[stage.stratum] for stage in stages])
 
 
 def _implied_weights(stages: list[Stage]) -> Array:
-    fractions = _fractions(stages)
-    if fractions.any() and not fractions.all():
+    """Return the inverse of each record's inclusion probability, or without any fpc equal weights."""
+    fractions = _sampling_fractions(stages)
+    if fractions.all():
+        return 1 / fractions.prod(axis=0)
+    if fractions.any():
         raise InputError("The weights follow from fpc only if it has a column for every stage. Give weights=.")
-    return 1 / fractions.prod(axis=0) if fractions.all() else np.ones(fractions.shape[1])
+    return np.ones(fractions.shape[1])

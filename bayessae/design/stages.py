@@ -14,52 +14,79 @@ type Columns = str | Sequence[str] | None
 
 
 def as_list(columns: Columns) -> list[str]:
-    return (
-        []
-        if columns is None
-        else [columns]
-        if isinstance(columns, str) or not isinstance(columns, Iterable)
-        else list(columns)
-    )
+    """Return no name, one name or several as a list."""
+    if columns is None:
+        return []
+    if isinstance(columns, str) or not isinstance(columns, Iterable):
+        return [columns]
+    return list(columns)
 
 
-def read_stages(table: Table, strata: Columns, cluster: Columns, fpc: Columns, lonely: str | None) -> list[Stage]:
-    """A cluster's label counts within its stratum, or within the cluster of the stage before."""
-    labels = [encode(table, name)[0] for name in as_list(cluster)] or [np.arange(len(table))]
-    counts = as_list(fpc)
-    if len(counts) > len(labels):
+def read_stages(table: Table, strata: Columns, cluster: Columns, fpc: Columns, lonely_psu: str | None) -> list[Stage]:
+    """Return one stage for each column of ``cluster``. Without any, there is one stage, which draws the records.
+
+    A cluster's label counts within its stratum, or within the cluster of the stage before. A stage without a column in
+    ``fpc`` counts as drawn with replacement.
+    """
+    labels_by_stage = [encode(table, column)[0] for column in as_list(cluster)]
+    if not labels_by_stage:
+        labels_by_stage = [np.arange(len(table))]
+    fpc_columns = as_list(fpc)
+    if len(fpc_columns) > len(labels_by_stage):
         raise InputError(
-            f"fpc names {len(counts)} columns, but the design has {len(labels)} stage(s). "
+            f"fpc names {len(fpc_columns)} columns, but the design has {len(labels_by_stage)} stage(s). "
             "Name each stage's sampling units in cluster=."
         )
     stratum = np.zeros(len(table), dtype=np.intp)
-    for name in as_list(strata):
-        stratum = group_codes(stratum, encode(table, name)[0])[0]
+    for column in as_list(strata):
+        stratum, _ = group_codes(stratum, encode(table, column)[0])
+
     stages = []
-    for number, label in enumerate(labels):
-        unit, first = group_codes(stratum, label)
-        drawn = np.bincount(stratum[first])
-        fraction = _fraction(table, counts[number], stratum, drawn) if number < len(counts) else np.zeros(len(drawn))
-        stages.append(Stage(unit, stratum, drawn, fraction, lonely or "adjust"))
-        stratum = unit
-    lone, counted = np.zeros(len(table), dtype=bool), np.ones(len(table), dtype=bool)
-    for stage in stages:
-        lone |= counted & stage.lone[stage.stratum]
-        counted &= stage.fraction[stage.stratum] > 0
-    if lone.any() and lonely in (None, "fail"):
-        problem = f"Only one sampling unit was drawn from the stratum or cluster of {table.rows(lone)}."
-        remedy = "Merge such strata with similar ones, or choose with lonely_psu=."
-        if lonely == "fail":
-            raise InputError(f"{problem} {remedy}")
-        warn(f"{problem} It is measured from its area's mean, which tends to overstate the variance. {remedy}")
+    for number, labels in enumerate(labels_by_stage):
+        sampling_unit, first_record = group_codes(stratum, labels)
+        drawn = np.bincount(stratum[first_record])
+        if number < len(fpc_columns):
+            fraction = _sampling_fraction(table, fpc_columns[number], stratum, drawn)
+        else:
+            fraction = np.zeros(len(drawn))
+        stage = Stage(
+            sampling_unit=sampling_unit,
+            stratum=stratum,
+            drawn=drawn,
+            fraction=fraction,
+            lonely_psu=lonely_psu or "adjust",
+        )
+        stages.append(stage)
+        stratum = sampling_unit
+    if lonely_psu in (None, "fail"):
+        _report_lonely(table, stages, refuse=lonely_psu == "fail")
     return stages
 
 
-def _fraction(table: Table, name: str, stratum: Array, drawn: Array) -> Array:
-    values, count = table.positive(name), np.empty(len(drawn))
-    count[stratum] = values
+def _sampling_fraction(table: Table, column: str, stratum: Array, drawn: Array) -> Array:
+    """Return n / N for each stratum, where ``column`` holds the number N of sampling units in its population."""
+    by_record = table.positive(column)
+    in_population = np.empty(len(drawn))
+    in_population[stratum] = by_record
     remedy = "It must hold the number of sampling units in the population of the row's stratum or cluster"
-    varies = np.isin(stratum, stratum[values != count[stratum]])
-    table.refuse(varies, name, "varies within a stratum or cluster", f"{remedy}: check strata= and cluster=.")
-    table.refuse((count < drawn)[stratum], name, "is below the number sampled", f"{remedy}, not a fraction.")
-    return drawn / count
+    varies = np.isin(stratum, stratum[by_record != in_population[stratum]])
+    table.refuse(varies, column, "varies within a stratum or cluster", f"{remedy}: check strata= and cluster=.")
+    too_small = in_population < drawn
+    table.refuse(too_small[stratum], column, "is below the number sampled", f"{remedy}, not a fraction.")
+    return drawn / in_population
+
+
+def _report_lonely(table: Table, stages: Sequence[Stage], refuse: bool) -> None:
+    """Warn of strata with one sampling unit, or ``refuse`` them. Those after a stage with replacement do not matter."""
+    in_lonely_stratum = np.zeros(len(table), dtype=bool)
+    stage_matters = np.ones(len(table), dtype=bool)
+    for stage in stages:
+        in_lonely_stratum |= stage_matters & stage.lonely[stage.stratum]
+        stage_matters &= stage.fraction[stage.stratum] > 0
+    if not in_lonely_stratum.any():
+        return
+    problem = f"Only one sampling unit was drawn from the stratum or cluster of {table.rows(in_lonely_stratum)}."
+    remedy = "Merge such strata with similar ones, or choose with lonely_psu=."
+    if refuse:
+        raise InputError(f"{problem} {remedy}")
+    warn(f"{problem} It is measured from its area's mean, which tends to overstate the variance. {remedy}")
