@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayessae.area.fay_herriot.variance import VarianceAccuracy, VarianceEstimator
+from bayessae.area.fay_herriot.variance import AreaVarianceAccuracy, VarianceEstimator
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.gls import AreaRegression
 from bayessae.numerics.normal_shrinkage import TwoLevels
@@ -35,7 +35,7 @@ class FayHerriotBlup:
         return PointPrediction(self.estimate, self.g1)
 
     @cached_property
-    def accuracy(self) -> VarianceAccuracy:
+    def accuracy(self) -> AreaVarianceAccuracy:
         """The variance and the bias of Â."""
         return self.estimator.accuracy(self.regression, self.area_variance)
 

@@ -21,7 +21,7 @@ _ADJUSTED_FLOOR = 1e-3
 _LI_LAHIRI_LEAST_DF = 3
 
 
-class VarianceAccuracy(NamedTuple):
+class AreaVarianceAccuracy(NamedTuple):
     """The variance and the bias of an estimator Â, to order 1 / m."""
 
     variance: float
@@ -34,7 +34,7 @@ class VarianceEstimator:
 
     title: str
     solve: Callable[[AreaRegression], float]  # returns Â
-    accuracy: Callable[[AreaRegression, float], VarianceAccuracy]  # of Â, were the given value the true A
+    accuracy: Callable[[AreaRegression, float], AreaVarianceAccuracy]  # of Â, were the given value the true A
 
 
 class _OrdinaryFit(NamedTuple):
@@ -81,14 +81,14 @@ def maximum_likelihood(regression: AreaRegression, restricted: bool) -> float:
     )
 
 
-def _likelihood_accuracy(regression: AreaRegression, area_variance: float, restricted: bool) -> VarianceAccuracy:
+def _likelihood_accuracy(regression: AreaRegression, area_variance: float, restricted: bool) -> AreaVarianceAccuracy:
     """Return the variance and bias of REML or ML (Datta and Lahiri, 2000).
 
     Both have the variance 2 / tr(V⁻²). REML has no bias of this order, and ML has −tr[(X'V⁻¹X)⁻¹ X'V⁻²X] / tr(V⁻²).
     """
     trace = float(((area_variance + regression.sampling_variance) ** -2.0).sum())
     bias = 0.0 if restricted else -regression.leverage_trace(area_variance) / trace
-    return VarianceAccuracy(variance=2 / trace, bias=bias)
+    return AreaVarianceAccuracy(variance=2 / trace, bias=bias)
 
 
 class _AdjustmentFactor(NamedTuple):
@@ -141,7 +141,7 @@ def _adjusted_likelihood(regression: AreaRegression, restricted: bool, li_lahiri
 
 def _adjusted_accuracy(
     regression: AreaRegression, area_variance: float, restricted: bool, li_lahiri: bool
-) -> VarianceAccuracy:
+) -> AreaVarianceAccuracy:
     """Return the variance and bias of an adjusted likelihood's maximum.
 
     The factor leaves the variance as it was, and adds var(Â) × d log h / dA to the bias. For Li and Lahiri's that is
@@ -150,7 +150,7 @@ def _adjusted_accuracy(
     plain = _likelihood_accuracy(regression, area_variance, restricted)
     if not li_lahiri:
         return plain
-    return VarianceAccuracy(variance=plain.variance, bias=plain.bias + plain.variance / area_variance)
+    return AreaVarianceAccuracy(variance=plain.variance, bias=plain.bias + plain.variance / area_variance)
 
 
 def _moment(regression: AreaRegression) -> float:
@@ -168,7 +168,7 @@ def _moment(regression: AreaRegression) -> float:
     return 0.0
 
 
-def _moment_accuracy(regression: AreaRegression, area_variance: float) -> VarianceAccuracy:
+def _moment_accuracy(regression: AreaRegression, area_variance: float) -> AreaVarianceAccuracy:
     """Return the variance and bias of `_moment` (Datta, Rao and Smith, 2005).
 
     With w_i = 1 / (A + D_i), they are 2 m / (Σ w)² and 2 [m Σ w² − (Σ w)²] / (Σ w)³.
@@ -177,7 +177,7 @@ def _moment_accuracy(regression: AreaRegression, area_variance: float) -> Varian
     areas = len(weight)
     total = float(weight.sum())
     sum_of_squares = float(weight @ weight)
-    return VarianceAccuracy(variance=2 * areas / total**2, bias=2 * (areas * sum_of_squares - total**2) / total**3)
+    return AreaVarianceAccuracy(variance=2 * areas / total**2, bias=2 * (areas * sum_of_squares - total**2) / total**3)
 
 
 def _anova(regression: AreaRegression) -> float:
@@ -188,11 +188,11 @@ def _anova(regression: AreaRegression) -> float:
     return max(0.0, ordinary.mean_square - from_sampling)
 
 
-def _anova_accuracy(regression: AreaRegression, area_variance: float) -> VarianceAccuracy:
+def _anova_accuracy(regression: AreaRegression, area_variance: float) -> AreaVarianceAccuracy:
     """Return the variance of `_anova`, 2 Σ (A + D_i)² / m². It has no bias of this order."""
     total_variance = area_variance + regression.sampling_variance
     areas = len(total_variance)
-    return VarianceAccuracy(variance=2 * float(total_variance @ total_variance) / areas**2, bias=0.0)
+    return AreaVarianceAccuracy(variance=2 * float(total_variance @ total_variance) / areas**2, bias=0.0)
 
 
 def _likelihood(title: str, restricted: bool) -> VarianceEstimator:
