@@ -117,7 +117,7 @@ class Rule(NamedTuple):
         return options - self.needs - self.allows
 
 
-_NORMAL_ERRORS = EVERY - SHAPES - {Option.POWER}
+IN_LIKELIHOOD = EVERY - SHAPES - {Option.POWER}  # the options that the general likelihood knows
 
 #: The first rule that fits is taken. The special cases are the papers' estimators, or faster solvers of the same model.
 RULES = (
@@ -129,8 +129,8 @@ RULES = (
     Rule(("reml", "ml"), Estimator.EBLUP, _of(Option.VARIANCE_BY, Option.POWER, Option.IMPUTE)),
     Rule(("reml", "ml"), Estimator.LINKED_EBLUP, _of(Option.VARIANCE_BY), needs=_of(Option.LINKS)),
     Rule(("reml", "moment"), Estimator.CALIBRATED, _of(), needs=_of(Option.SURVEYS)),
-    Rule(("reml",), Estimator.LIKELIHOOD, _NORMAL_ERRORS - FAMILIES),
-    Rule(("ml",), Estimator.LIKELIHOOD, _NORMAL_ERRORS - {Option.POVERTY}),
+    Rule(("reml",), Estimator.LIKELIHOOD, IN_LIKELIHOOD - FAMILIES),
+    Rule(("ml",), Estimator.LIKELIHOOD, IN_LIKELIHOOD - {Option.POVERTY}),
     Rule(
         ("reblup", "mquantile"), Estimator.ROBUST, _of(Option.VARIANCE_BY, Option.MIXTURE, Option.LINKS, Option.IMPUTE)
     ),

@@ -292,14 +292,15 @@ def robust_solver(model: Mixed, v: Covariance, coefficients: Array, constant: fl
 
     With Ω = diag(ψ(r) / r) at the ``coefficients``, the matrix is (X'V⁻¹ΩX)⁻¹ X'V⁻¹Ω. The covariance is the sandwich
     (X'V⁻¹X)⁻¹ × Σ ψ(r)² / (units − terms) / mean(ψ'(r))², whose factor is 1 for an infinite ``constant``.
+    That is approximate: it gives ψ(r) the correlations of the standardised residuals r. The mean of ψ' has a floor.
     """
     units, terms = model.x.shape
-    z = (model.y - model.x @ coefficients) / np.sqrt(v.total)
+    r = (model.y - model.x @ coefficients) / np.sqrt(v.total)
     solved = v.solve(model.x).T
-    weighted = solved * huber.weight(z, constant)
+    weighted = solved * huber.weight(r, constant)
     inflation = 1.0
     if constant != np.inf:
-        influence = np.clip(z, -constant, constant)
-        unclipped_share = max(np.mean(np.abs(z) <= constant), _LEAST_UNCLIPPED_SHARE)
+        influence = np.clip(r, -constant, constant)
+        unclipped_share = max(np.mean(np.abs(r) <= constant), _LEAST_UNCLIPPED_SHARE)
         inflation = influence @ influence / (units - terms) / unclipped_share**2
     return np.linalg.solve(weighted @ model.x, weighted), inflation * np.linalg.inv(solved @ model.x)

@@ -12,7 +12,7 @@ from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike, asks_for_horseshoe
 from bayessae.engines import routes
 from bayessae.engines.call import Call
-from bayessae.engines.routes import Estimator, Option, Route
+from bayessae.engines.routes import Estimator, Route
 from bayessae.engines.unit.graph.model import Extra
 from bayessae.errors import InputError
 from bayessae.method import HB_OPTIONS, MSE_OPTIONS, ROBUST_OPTIONS, Method
@@ -80,7 +80,7 @@ def _plug_in_shrinkage(spec: UnitSpec, call: Call) -> Array:
     """Return the shrinkage of the nearest frequentist fit: that of the same model, with normal errors."""
     options = spec.options - routes.SHAPES
     if "reml" not in routes.methods(options):
-        options -= {Option.POWER}
+        options &= routes.IN_LIKELIHOOD
     method = "ml" if spec.units is None else "reml"
     fit = routed(options, method).estimator
     try:

@@ -57,8 +57,9 @@ def yoshimori_lahiri_bounds(blup: FayHerriotBlup, level: float) -> tuple[Array, 
 
         d log h_i / dA = 2 / (A + D_i) + (1 + z²) B_i / (4 A) + tr(V⁻²) var(x_i'β̂) / 2.
 
-    An area of high leverage may have no maximum. It then gets the limit, which is the direct interval; without a
-    sample, it gets the normal one.
+    With m areas and p terms, a sampled area's objective rises without bound if m (1 − leverage) < p + 4. It then gets
+    the limit, which is the direct interval. An unsampled area without a maximum gets the normal interval. The bounds
+    are on the scaled data, and each is shaped (areas,).
     """
     cells = blup.cells
     regression = blup.regression

@@ -136,12 +136,14 @@ def at(point: Array, unit_prior: UnitPrior) -> Common:
 
 
 def _log_prior_of_normals(point: Array, variances: Array) -> Array:
-    """Return the log prior of the raw means and log variances, summed over the two labellings of the narrow normals.
+    """Return log[(p(x) + p(x swapped)) expit(k log(v₂ / v₁))], up to a constant, shaped (..., 1).
 
-    A mean m is normal and a variance v inverse gamma, so each normal has −m² / (2 SD²) − rate / v − shape log v.
+    p is the prior of the raw means and log variances, the swap is of the two narrow normals, and k is `_ORDERING`.
+    A mean m is normal and a variance v inverse gamma, so each normal adds −m² / (2 SD²) − rate / v − shape log v.
 
-    Nothing else in the model tells those two apart, so the sum may be shared between the labellings in any way. Most of
-    it goes to the one with the narrower first, which is the one that the mass matrix is fitted to.
+    Nothing else in the model tells those two apart, since their shares have the same prior. So the sum may be shared
+    between the labellings in any way. The expit gives most of it to the one with the narrower normal first, which is
+    the one that the mass matrix is fitted to.
     """
     by_labelling = -(1 / variances) @ _RATES - point[..., MEANS] ** 2 @ _MEAN_PRECISIONS / 2
     log_variances = point[..., LOG_VARIANCES].sum(axis=-1, keepdims=True)

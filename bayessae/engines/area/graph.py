@@ -69,7 +69,11 @@ def _sampled_dim(form: AreaForm) -> str:
 
 
 def blueprint(spec: AreaSpec, priors: Priors, extra: Extra | None) -> Blueprint:
-    """Return the model's definition, with its numbers apart from it."""
+    """Gather the numbers, dimensions and starting values that go with `_define`, which states the model.
+
+    The observation's `additions` bring the direct estimates. The data's names are public through ``build()``, so the
+    outcome's scale factor goes by "unit" there.
+    """
     if extra is not None and (not callable(extra) or len(spec.terms) > 1):
         raise InputError("extra must be a Python function of the table of areas, and the model must have one outcome.")
     form = spec.form

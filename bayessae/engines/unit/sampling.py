@@ -242,11 +242,14 @@ def _summary(hierarchy: Hierarchy, posterior: _PartPosterior) -> tuple[Marginals
     """Return the areas' posteriors and their mean shrinkage without draws, for a normal outcome.
 
     Given the parameters, each area's mean is normal. So its posterior is a mixture of normals, over a few points that
-    stand for the whole importance sample.
+    stand for the whole importance sample. The posteriors are in the user's units.
+
+    The shrinkage, shaped (areas,), is the posterior mean of (1 − f) / (1 + A P). Here f is an area's sampled share, and
+    P the precision with which its records show its effect.
     """
     design = posterior.fitter.design
     pieces = hierarchy.pieces(None)
-    clusters = len(design.power)
+    clusters = len(design.power)  # Each has one power.
     count = int(np.clip(_SUMMARY_NUMBERS / (design.pattern.size + clusters), *_SUMMARY_POINTS))
     few = posterior.weighted.strata(count)
     values = _values(posterior.priors, few.points)

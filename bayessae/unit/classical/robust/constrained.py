@@ -30,7 +30,12 @@ def constrained_fit(predictor: MQuantilePredictor, weights: Array, groups: Array
     unconstrained solution, M_i = X'W_i X, and h_i is the area's part of the constraint (10), the gradient of its
     weighted estimate. Λ is the group's gap to its target over Σ_i h_i'M_i⁻¹h_i.
 
-    Where the areas' lines are interpolated, their equations stay linearised at the unconstrained fit.
+    We depart from the paper in the weights. Its ψ_q(r / s_i) / r carries 1 / s_i, for the scale s_i of an area's order.
+    Ours are s_i times those, so that every area's loss is in the outcome's squared units. That changes no unconstrained
+    fit, but shifts a gap a little towards the areas with small scales. Each s_i stays as in the unconstrained fit.
+
+    h_i holds the bias correction's weights fixed, and each step works those out anew. Where the areas' lines are
+    interpolated, their equations stay linearised at the unconstrained fit: M_i is s_i² times the predictor's Jacobian.
     """
     data = predictor.data
     lines = predictor.lines
