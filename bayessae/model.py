@@ -31,8 +31,6 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
-type Estimators = Mapping[str, Callable[..., Estimation]]
-
 
 #: Keywords whose values are the package's own words, such as "normal", and never the names of columns.
 _CHOICES = frozenset(

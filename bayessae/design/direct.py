@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from bayessae.data import attributes
 from bayessae.data.naming import read_naming
 from bayessae.data.reading import TableLike, as_frame
 from bayessae.data.table import Key, Table, key_of
@@ -98,7 +99,9 @@ def direct(
             "sampling unit. They have df 0. SmoothedFayHerriot and AreaProportion can use such areas."
         )
     result = area_names.named(result)
-    result.attrs = {"notes": notes} if notes else {}
+    attributes.clear(result)
+    if notes:
+        attributes.set_notes(result, notes)
     return result
 
 

@@ -12,7 +12,6 @@ from bayessae.area.fay_herriot.transform import carry_back, slud_maiti
 from bayessae.area.fay_herriot.variance import ESTIMATORS
 from bayessae.engines.call import Call
 from bayessae.errors import InputError, choose
-from bayessae.model import Estimators
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Custom, Marginals, Normal, rescaled
@@ -63,9 +62,6 @@ def fit(
     if mse == "slud-maiti":
         return _with_slud_maiti_mse(result, blup)
     return result
-
-
-METHODS: Estimators = dict.fromkeys(ESTIMATORS, fit)
 
 
 def _scaled_mse(blup: FayHerriotBlup, method: str | None, plan: Resampling) -> Array:
