@@ -24,12 +24,13 @@ from bayessae.unit.inputs.clusters import names_clusters, refuse_unseen
 from bayessae.unit.inputs.effects import area_layout
 from bayessae.unit.inputs.population import Population
 from bayessae.unit.inputs.surveys import Surveys, note_unused_columns, read_surveys, refuse_unless_plain_terms
-from bayessae.unit.poverty.census import CensusCounts, Columns, count_areas, screened
+from bayessae.unit.poverty.census_columns import CensusColumns
+from bayessae.unit.poverty.census_counts import CensusCounts, count_areas, screened
 from bayessae.unit.poverty.data import Poverty, has_zeros
 from bayessae.unit.poverty.indicators import read_indicators
 from bayessae.unit.poverty.line import line_warnings, read_line
 from bayessae.unit.poverty.links import SampledLinks
-from bayessae.unit.poverty.terms import Terms
+from bayessae.unit.poverty.terms import FormulaTerms
 from bayessae.unit.poverty.transform import read_transform
 
 
@@ -81,7 +82,7 @@ class _CountedCensus(NamedTuple):
     """A census after its first pass, which counts each area's households and finds the levels of any groups."""
 
     stream: Stream
-    columns: Columns
+    columns: CensusColumns
     counts: CensusCounts
     population: Population
     readings: Surveys | None  # from other surveys, whose means by area the population then has
@@ -145,9 +146,9 @@ def read_poverty(formula: str, given: PovertyArguments) -> tuple[Poverty, Argume
         line=line,
         indicators=indicators,
         warnings=line_warnings(line, records) if needs_line else [],
-        parts=features,
+        features=features,
         options=options,
-        terms=Terms.read(records, features, census.counts.levels) if terms else None,
+        terms=FormulaTerms.read(records, features, census.counts.levels) if terms else None,
         flexible=given.errors in (None, "flexible"),
         in_census=bool(given.sample_in_census),
         links=links,
@@ -164,7 +165,7 @@ def _count_census(given: PovertyArguments, welfare: Arguments, terms: Sequence[T
     periods = None if time is None else sample.column(time)
     stream = Stream(given.census, "census")
     has_periods = time is not None and bool(stream.partitions) and stream.head([time]).has(time)
-    columns = Columns(welfare.area, given.count, given.household_size, time=time if has_periods else None)
+    columns = CensusColumns(welfare.area, given.count, given.household_size, time=time if has_periods else None)
     stream = screened(stream, columns, sample)
     groups = list(dict.fromkeys(key_of(term.groups) for term in terms if term.groups))
     if welfare.block is not None and welfare.block not in groups:
@@ -203,7 +204,7 @@ def _refuse_unsampled_levels(data: Poverty) -> None:
     records = data.records
     census = data.census
     for name in formulas.categories(records.design):
-        if name == data.parts.time:
+        if name == data.features.time:
             known = Table(pd.DataFrame({name: data.periods}), "census")
         elif isinstance(census.source, pd.DataFrame):
             known = Table(census.source, "census")

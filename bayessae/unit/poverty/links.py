@@ -14,14 +14,15 @@ from bayessae.effects.base import members
 from bayessae.engines.unit.fitting import pilot
 from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.errors import InputError, listing
-from bayessae.numerics.arrays import Array, distinct_rows
+from bayessae.numerics.arrays import Array
 from bayessae.unit.inputs.link_quality import LinkArguments, Quality, read_quality
 from bayessae.unit.inputs.links import Links
 from bayessae.unit.inputs.records import Records
-from bayessae.unit.poverty.owners import CELL, LEVELS, LinkCells, OwnerSums
-from bayessae.unit.poverty.terms import unit_columns
+from bayessae.unit.poverty.owners import LinkCells, OwnerSums
+from bayessae.unit.poverty.terms import effect_columns
 
-_LEAST_CHANCE = 0.01  # of having something, under a first fit
+_LEAST_CHANCE = 0.01  # of having some welfare. A judgement: a first fit should rule out no owner.
+_ROUNDING = 1e-6  # of a sum of households
 
 
 @dataclass(frozen=True)
@@ -30,15 +31,16 @@ class SampledLinks:
 
     quality: Quality
     cells: LinkCells
-    record_cells: Array
+    record_cells: Array  # (records,): each one's position among the cells
 
     @classmethod
     def read(cls, records: Records, given: LinkArguments, blocks: pd.Index | None) -> Self:
-        """``blocks`` are the census's."""
+        """Find the records' cells, and read the links' probabilities. ``blocks`` are the census's."""
         sample = Table(records.table.frame.iloc[records.rows], records.table.name)
         cells = LinkCells.read(sample, records.codes, given.block, blocks)
         record_cells = cells.of_rows(sample, records.codes)
-        return cls(read_quality(blocks, cells.block[record_cells], given), cells, record_cells)
+        quality = read_quality(blocks, cells.block[record_cells], given)
+        return cls(quality=quality, cells=cells, record_cells=record_cells)
 
     @property
     def sure(self) -> bool:
@@ -49,10 +51,11 @@ class SampledLinks:
     def refuse_larger_cells(self, labels: pd.Index, size: Array, in_census: bool) -> None:
         """Refuse cells of which the census, with these ``size``s, has too few households for the sample."""
         taken = np.bincount(self.record_cells)
-        over = (size <= 0) | (in_census & (taken > size + 1e-6))
+        over = (size <= 0) | (in_census & (taken > size + _ROUNDING))
         if not over.any():
             return
-        areas, blocks = labels[self.cells.area[over]], self.quality.blocks[self.cells.block[over]]
+        areas = labels[self.cells.area[over]]
+        blocks = self.quality.blocks[self.cells.block[over]]
         cells = (
             f"{area} in block {block} ({n} of {households:g})"
             for area, block, n, households in zip(areas, blocks, taken[over], size[over], strict=True)
@@ -65,13 +68,13 @@ class SampledLinks:
 
 @dataclass(frozen=True)
 class TalliedLinks(Links):
-    """The cells are the sampled ones, and their households are grouped as ``owners``."""
+    """The links after the census is tallied. The cells are the sampled ones, and the candidates come from groups."""
 
-    owners: OwnerSums
-    area_x: Array  # the census's mean of x in each area
+    owners: OwnerSums  # the cells' households
+    area_x: Array  # (areas, terms): the census's mean of x
     term_names: tuple[str, ...]  # of the effects in the owners' ``terms``
-    displaced: Array  # by cell: the share of its households whose prediction a false link can displace
-    own_odds: Array  # by record, as in `FalseLinks`
+    displaced: Array  # (cells,): the share of households whose prediction a false link can displace: 1 − n/N, or 0
+    own_odds: Array  # (records,): as in `FalseLinks`
 
     def component(self, hierarchy: Hierarchy) -> FalseLinks:
         return replace(super().component(hierarchy), own_odds=self.own_odds)
@@ -79,40 +82,46 @@ class TalliedLinks(Links):
     def outside(self, taken: Array) -> Array:
         return self.displaced[self.record_cells]
 
-    def register(self, hierarchy: Hierarchy, dense: Array, units: Array) -> Register:
-        keys = self.owners.keys
-        x, z = self._designs(hierarchy)
+    def register(self, hierarchy: Hierarchy, dense: Array, random_effects: Array) -> Register:
+        """Return the groups of owners in the records' cells, with their values x'β + z'u."""
+        owners = self.owners
+        x, z = self._owner_designs(hierarchy)
         register = Register(
-            cell=keys[:, CELL],
-            levels=distinct_rows([np.zeros(len(keys)), *keys[:, LEVELS].T])[0],
-            count=self.owners.count,
+            cell=owners.cell,
+            levels=owners.level_codes(),
+            count=owners.count,
             x=x,
             z=z,
-            value=x @ dense + z @ units,
-            variance=np.zeros(len(keys)),
-            score=np.zeros(len(keys)),
-            log_size=np.zeros(len(keys)),
-            log_size_variance=np.zeros(len(keys)),
+            value=x @ dense + z @ random_effects,
+            variance=np.zeros(len(x)),
+            score=np.zeros(len(x)),
+            log_size=np.zeros(len(x)),
+            log_size_variance=np.zeros(len(x)),
         )
         return register.take(np.flatnonzero(np.isin(register.cell, self.record_cells)))
 
-    def _designs(self, hierarchy: Hierarchy) -> tuple[Array, sparse.csr_array]:
-        """Return the owners' dense and sparse design: their area's row, with their own x and their own terms."""
-        owners, by_area = self.owners, hierarchy.population.census
-        area = self.area[owners.keys[:, CELL]]
+    def _owner_designs(self, hierarchy: Hierarchy) -> tuple[Array, sparse.csr_array]:
+        """Return the dense and the sparse design of each group of owners.
+
+        That is its area's row in the ``hierarchy``, moved by the group's deviation from the area's mean x, and with the
+        group's mean t in the columns of the formula's effects.
+        """
+        owners = self.owners
+        by_area = hierarchy.population.census
+        area = self.area[owners.cell]
         x = by_area.x[area]
         x[:, : self.area_x.shape[1]] += owners.x / owners.count[:, None] - self.area_x[area]
         if not self.term_names:
             return x, by_area.z[area]
 
-        whole = sparse.hstack([sparse.csr_array(x), by_area.z[area]], format="csr")
-        places = unit_columns(hierarchy)
-        columns = np.concatenate([places[name] for name in self.term_names])
-        others = np.ones(whole.shape[1])
-        others[columns] = 0
-        own = sparse.diags_array(1 / owners.count) @ owners.terms @ members(columns, units=len(others))
-        whole = sparse.csr_array(whole @ sparse.diags_array(others) + own)
-        return whole[:, : x.shape[1]].toarray(), whole[:, x.shape[1] :]
+        design = sparse.hstack([sparse.csr_array(x), by_area.z[area]], format="csr")
+        columns = effect_columns(hierarchy)
+        term_columns = np.concatenate([columns[name] for name in self.term_names])
+        is_other = np.ones(design.shape[1])
+        is_other[term_columns] = 0
+        term_means = sparse.diags_array(1 / owners.count) @ owners.terms @ members(term_columns, units=len(is_other))
+        design = sparse.csr_array(design @ sparse.diags_array(is_other) + term_means)
+        return design[:, : x.shape[1]].toarray(), design[:, x.shape[1] :]
 
     def only(self, records: Records, kept: Array) -> Self:
         """Return the links of the ``records``, which are those ``kept`` of all."""
@@ -121,25 +130,30 @@ class TalliedLinks(Links):
     def above_zero(self, zeros: Hierarchy, records: Records, kept: Array) -> Self:
         """Return the links of the ``records`` that have some welfare, which are those ``kept`` of all.
 
-        Such a record's owner has something too. So each possible owner counts by its chance p of that, and the own
-        household has the odds p / p̄ beside its cell's mean p̄. The chances are from a first fit of the ``zeros``, whose
-        logits false links have drawn towards their cell's mean.
+        Such a record's owner has some too. So each possible owner counts by its chance p of that, and the record's own
+        household has the odds p / p̄ beside its cell's mean p̄.
+
+        The chances are from a first fit of the ``zeros``, which trusts the links. Those have drawn each logit η towards
+        its cell's mean η̄ by about the mean probability λ of a right link, so η̄ + (η − η̄) / λ is used.
         """
-        (outcome,), solution = zeros.outcomes, pilot(zeros.parts[0]).solution
-        dense, units = solution.dense[0, :, 0], solution.random_effects[0, :, 0]
+        (outcome,) = zeros.outcomes
+        solution = pilot(zeros.parts[0]).solution
         owners = self.owners
-        cells = owners.keys[:, CELL]
+
+        def scaled_logits(x: Array, z: sparse.csr_array) -> Array:
+            return x @ solution.dense[0, :, 0] + z @ solution.random_effects[0, :, 0]
 
         def cell_means(values: Array) -> Array:
-            return np.bincount(cells, owners.count * values) / np.bincount(cells, owners.count)
+            return np.bincount(owners.cell, owners.count * values) / np.bincount(owners.cell, owners.count)
 
-        of_owners, of_records = (x @ dense + z @ units for x, z in (self._designs(zeros), zeros.designs))
-        centres = cell_means(of_owners)
+        owner_logits = scaled_logits(*self._owner_designs(zeros))
+        cell_logits = cell_means(owner_logits)
 
-        def chance(logits: Array, cell: Array) -> Array:
-            restored = centres[cell] + (logits - centres[cell]) / self.flattening
+        def chance_of_welfare(logits: Array, cell: Array) -> Array:
+            restored = cell_logits[cell] + (logits - cell_logits[cell]) / self.flattening
             return np.maximum(special.expit(-outcome.centre - outcome.scale * restored), _LEAST_CHANCE)
 
-        something = chance(of_owners, cells)
-        odds = chance(of_records, self.record_cells) / cell_means(something)[self.record_cells]
-        return replace(self, owners=owners.weighted(something), own_odds=odds).only(records, kept)
+        owner_chances = chance_of_welfare(owner_logits, owners.cell)
+        record_chances = chance_of_welfare(scaled_logits(*zeros.designs), self.record_cells)
+        odds = record_chances / cell_means(owner_chances)[self.record_cells]
+        return replace(self, owners=owners.weighted(owner_chances), own_odds=odds).only(records, kept)

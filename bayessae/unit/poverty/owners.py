@@ -5,7 +5,7 @@ their regression value and by their levels of the formula's effects. So the sums
 levels, and not with the households.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -17,7 +17,10 @@ from bayessae.data.table import Table
 from bayessae.numerics.arrays import Array, distinct_rows, order_free
 from bayessae.numerics.mixed_sums import gathering
 
-CELL, LEVELS = 0, slice(3, None)  # the columns of `OwnerSums.keys`. Between them are the bins of the two models.
+# The columns of `OwnerSums.keys`, which share one array so that one sort finds the equal rows. Columns 1 and 2 are the
+# bins of the regression value and of the logit of having no welfare, and serve only to keep households apart.
+_CELL = 0
+_LEVELS = slice(3, None)
 
 
 @dataclass(frozen=True)
@@ -25,12 +28,13 @@ class LinkCells:
     """The cells that have a sampled record. Without a ``column`` of blocks, each area is one."""
 
     column: str | None
-    blocks: pd.Index | None
-    numbers: pd.Index  # area × the number of blocks + block, increasing
+    blocks: pd.Index | None  # the census's
+    numbers: pd.Index  # (cells,): area × the number of blocks + block, increasing
 
     @classmethod
     def read(cls, sample: Table, areas: Array, column: str | None, blocks: pd.Index | None) -> Self:
-        return cls(column, blocks, pd.Index(np.unique(_numbers(sample, areas, column, blocks))))
+        numbers = np.unique(_cell_numbers(sample, areas, column, blocks))
+        return cls(column=column, blocks=blocks, numbers=pd.Index(numbers))
 
     @property
     def _block_count(self) -> int:
@@ -46,10 +50,11 @@ class LinkCells:
 
     def of_rows(self, table: Table, areas: Array) -> Array:
         """Return each row's cell, or −1 if no sampled record shares it."""
-        return self.numbers.get_indexer(pd.Index(_numbers(table, areas, self.column, self.blocks)))
+        return self.numbers.get_indexer(pd.Index(_cell_numbers(table, areas, self.column, self.blocks)))
 
 
-def _numbers(table: Table, areas: Array, column: str | None, blocks: pd.Index | None) -> Array:
+def _cell_numbers(table: Table, areas: Array, column: str | None, blocks: pd.Index | None) -> Array:
+    """Return each row's area × the number of blocks + block."""
     if column is None or blocks is None:
         return areas.astype(np.int64)
     codes, keys = encode(table, column)
@@ -58,29 +63,45 @@ def _numbers(table: Table, areas: Array, column: str | None, blocks: pd.Index | 
 
 @dataclass(frozen=True)
 class OwnerSums:
-    """Sums over the households that have the same row of ``keys``."""
+    """Sums over groups of households that are alike as owners: those with the same row of ``keys``."""
 
-    keys: Array
-    count: Array
-    x: Array
-    terms: sparse.csr_array  # the design of the formula's effects, which has no columns if there are none
+    keys: Array  # (groups, 3 + grouped effects): the cell, two bins, and the level of each (1 | g) and (x | g)
+    count: Array  # (groups,): the households
+    x: Array  # (groups, terms): Σ x, of the scaled design
+    terms: sparse.csr_array  # (groups, effects): Σ t, of the design of the formula's effects. It may have no columns.
+
+    @property
+    def cell(self) -> Array:
+        """Each group's position among the `LinkCells`."""
+        return self.keys[:, _CELL]
+
+    def level_codes(self) -> Array:
+        """Return a number for each group that is equal where all the levels are."""
+        constant = np.zeros(len(self.keys))  # so that there is a column, even without levels
+        codes, _ = distinct_rows([constant, *self.keys[:, _LEVELS].T])
+        return codes
 
     def weighted(self, weights: Array) -> Self:
-        """Let each row count so many times."""
+        """Let each group count so many times. The weights 1 / count turn the sums into means."""
         terms = sparse.csr_array(sparse.diags_array(weights) @ self.terms)
-        return type(self)(self.keys, weights * self.count, weights[:, None] * self.x, terms)
+        return replace(self, count=weights * self.count, x=weights[:, None] * self.x, terms=terms)
 
     def rounded(self) -> Self:
-        """Return the same sums, with means that are `order_free`."""
+        """Return the same sums, with means that are `order_free`, so that the census's order cannot change a draw."""
         means = self.weighted(1 / self.count)
         means.terms.data = order_free(means.terms.data)
-        return type(self)(self.keys, np.ones(len(self.count)), order_free(means.x), means.terms).weighted(self.count)
+        return replace(means, count=np.ones(len(self.count)), x=order_free(means.x)).weighted(self.count)
 
     def merged(self) -> Self:
-        """Add up the rows that have the same keys."""
+        """Add up the groups that have the same keys."""
         codes, first = distinct_rows(self.keys.T)
         adding = gathering(codes, len(first))
-        return type(self)(self.keys[first], adding @ self.count, adding @ self.x, sparse.csr_array(adding @ self.terms))
+        return type(self)(
+            keys=self.keys[first],
+            count=adding @ self.count,
+            x=adding @ self.x,
+            terms=sparse.csr_array(adding @ self.terms),
+        )
 
     def __add__(self, other: Self) -> Self:
         both = type(self)(

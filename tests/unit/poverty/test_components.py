@@ -16,8 +16,8 @@ from bayessae.data import stream
 from bayessae.engines.routes import Option
 from bayessae.engines.unit.likelihood import PlugInFit
 from bayessae.unit.general.corrections import corrected
-from bayessae.unit.poverty.best import AnyEffects
-from bayessae.unit.poverty.parts import linear_spec
+from bayessae.unit.poverty.best import GeneralBestPredictor
+from bayessae.unit.poverty.specs import linear_spec
 
 pytestmark = pytest.mark.filterwarnings("ignore:The .* variance is estimated at zero:bayessae.FitWarning")
 few_draws = pytest.mark.filterwarnings(r"ignore:.*Try more draws\.$:bayessae.FitWarning")
@@ -142,7 +142,9 @@ def test_bootstrap_has_the_audits_error_on_another_machine():
     def slopes(checked):
         audit = pd.DataFrame({"checked": [checked], "correct": [0.75 * checked]})
         prepared = mapped(audit=audit)._data.prepared()
-        fitted = AnyEffects(prepared, corrected(linear_spec(prepared, prepared.data.options), restricted=True))
+        fitted = GeneralBestPredictor(
+            prepared, corrected(linear_spec(prepared, prepared.data.options), restricted=True)
+        )
         replicates = pickle.loads(pickle.dumps(fitted.bootstrap())).args[1]
         return [replicates.draw(np.random.default_rng(k)).refit.sample["coefficients"][0, 1] for k in range(20)]
 
@@ -210,7 +212,7 @@ def test_only_a_sample_inside_the_census_displaces_anyone():
     for inside in (True, False):
         prepared = mapped(sample_in_census=inside, **LINKS)._data.prepared()
         spec = linear_spec(prepared, prepared.data.options)
-        fitted = AnyEffects(prepared, corrected(spec, restricted=True))
+        fitted = GeneralBestPredictor(prepared, corrected(spec, restricted=True))
         assert spec.bayesian.candidates.outside.any() == inside
         assert fitted.replicates.displacement(fitted.fit).any() == inside
 
