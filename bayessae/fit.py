@@ -13,8 +13,8 @@ from bayessae.errors import InputError, warn
 from bayessae.results import questions
 from bayessae.results.aggregation import aggregate
 from bayessae.results.benchmarking import benchmark
+from bayessae.results.groups import By, Column, Figures
 from bayessae.results.record import Record, checked_level, summarised
-from bayessae.results.targets import By, Column, Figures
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -65,7 +65,7 @@ class Fit:
         """
         sizes = self._areas.sizes(size, "size")
         means = summarised(self._estimation.theta, level)
-        factor = np.where(self._areas.means("totals()"), sizes, np.nan)
+        factor = np.where(self._areas.rows_of_means("totals()"), sizes, np.nan)
         table = self._areas.frame({name: values * factor for name, values in means.items()} | {"size": sizes})
         return self._areas.naming.public(table)
 

@@ -172,7 +172,7 @@ class Model(ABC):
             method=method,
             areas=self._areas,
             estimation=self._with_notes(estimation),
-            trace=partial(provenance, self._arguments, call.seed, options),
+            make_provenance=partial(provenance, self._arguments, call.seed, options),
             inputs=list(input_paths(self._arguments)),
         )
         return Fit(record)

@@ -12,7 +12,7 @@ from bayessae.data import attributes
 from bayessae.data.formula import split, written
 from bayessae.data.syntax import summands
 from bayessae.effects.from_formula import TERMS
-from bayessae.effects.terms import separate
+from bayessae.effects.terms import split_terms
 from bayessae.errors import InputError, choose, listing, suggestion, warn, whole_number
 from bayessae.model import Model, interactive
 
@@ -141,7 +141,7 @@ class _Terms:
     """A formula's terms, and the subsets in which every interaction has its lower-order terms."""
 
     def __init__(self, formula: str, keep: list[str]) -> None:
-        regression, effects = separate(formula, TERMS)
+        regression, effects = split_terms(formula, TERMS)
         _, parsed = split(regression)
         self.effects = [effect.text for effect in effects]
         keep = [*keep, *(name for effect in effects for name in effect.fixed)]

@@ -21,7 +21,7 @@ from bayessae.data.table import Table, key_of
 from bayessae.effects.base import Layout
 from bayessae.effects.from_formula import TERMS, Equation, Kinds, read_linking, refuse_namesakes
 from bayessae.effects.linking import Linking
-from bayessae.effects.terms import Term, separate
+from bayessae.effects.terms import Term, split_terms
 from bayessae.effects.time import Series
 from bayessae.engines.area import graph
 from bayessae.engines.area.area_spec import AreaForm, AreaSpec
@@ -196,7 +196,7 @@ def _read_formulas(formula: Any) -> list[_Formula]:
     texts = list(formula) if is_collection and len(formula) else [formula]
     formulas = []
     for text in texts:
-        regression, terms = separate(text, TERMS)
+        regression, terms = split_terms(text, TERMS)
         outcome, _ = split(regression)
         formulas.append(_Formula(text=text, outcome=outcome, regression=regression, terms=terms))
     if len({each.outcome for each in formulas}) < len(formulas):

@@ -100,7 +100,7 @@ def _area_variance(cells: Scaled) -> float:
 def _separated_areas(outcome: ObservedOutcome) -> list[str]:
     """Name the areas without cases that the formula sets apart. The likelihood then bounds their value on one side."""
     cells = outcome.cells
-    direct = cells.seen(cells.direct)
+    direct = cells.of_sampled(cells.direct)
     is_share = outcome.areas.quantities[0].upper == 1
     separated = separation(cells.x[cells.sampled], at_lower=direct == 0, at_upper=(direct == 1) & is_share)
     if separated is None:

@@ -23,7 +23,7 @@ from bayessae.numerics.marginals import Custom, Marginals, Normal, mapped, tails
 from bayessae.observations.proportion import Proportion
 from bayessae.observations.scaled import Scaled
 from bayessae.observations.share_likelihoods import LIKELIHOODS
-from bayessae.results.parts import Adjusting, Checking, Estimation, Regression, Shrinkage, through_regression
+from bayessae.results.parts import Adjusting, Checking, Estimation, Regression, Shrinkage, error_root_from_coefficients
 
 # Newton's method for β. A step's length is the most that it moves any logit. These are judgements.
 _MOST_NEWTON_STEPS = 200
@@ -86,8 +86,8 @@ class BetaBinomial:
         """
         cells = self.cells
         x = self.x[cells.sampled]
-        size = cells.seen(self.size)
-        y = cells.seen(cells.direct)
+        size = cells.of_sampled(self.size)
+        y = cells.of_sampled(cells.direct)
         hits = size * y
         misses = size * (1 - y)
         linear = np.clip(cells.centre + x @ coefficients, -_LARGEST_LOGIT, _LARGEST_LOGIT)
@@ -217,7 +217,7 @@ def fit(spec: AreaSpec, call: Call) -> Estimation:
         checking=Checking(partial(_regression, model, linear, r)),
         details={**spec.details, "Model": "binomial likelihood, beta around a logistic regression", "Priors": "flat"},
         warnings=cells.warnings,
-        adjusting=Adjusting(errors=lambda: through_regression(gradients, at_mode.covariance, theta.se)),
+        adjusting=Adjusting(error_root=lambda: error_root_from_coefficients(gradients, at_mode.covariance, theta.se)),
     )
 
 
@@ -239,14 +239,14 @@ def _regression(model: BetaBinomial, linear: Array, r: float) -> Regression:
     the sampling variance 1 / (n μ (1 − μ)), and about 1 + n / r times that in all.
     """
     cells = model.cells
-    linear = cells.seen(linear)
-    size = cells.seen(model.size)
+    linear = cells.of_sampled(linear)
+    size = cells.of_sampled(model.size)
     mean = special.expit(linear)
-    scores = _quantile_residuals(cells.seen(cells.direct), size, mean, r)
+    scores = _quantile_residuals(cells.of_sampled(cells.direct), size, mean, r)
     sampling_variance = 1 / (size * mean * (1 - mean) * cells.scale**2)
     total_variance = sampling_variance * (1 + size / r)
     fitted = (linear - cells.centre) / cells.scale
-    return cells.described(fitted + np.sqrt(total_variance) * scores, fitted, total_variance, sampling_variance)
+    return cells.for_checks(fitted + np.sqrt(total_variance) * scores, fitted, total_variance, sampling_variance)
 
 
 def _quantile_residuals(y: Array, size: Array, mean: Array, r: float) -> Array:
@@ -257,7 +257,7 @@ def _quantile_residuals(y: Array, size: Array, mean: Array, r: float) -> Array:
     edges = special.ndtr(np.linspace(-_SCORE_REACH, _SCORE_REACH, _BIN_EDGES))
     middles = (edges[1:] + edges[:-1])[:, None] / 2
     theta = special.betaincinv(r * mean, r * (1 - mean), middles)  # (bins, sampled areas)
-    below, at_most = LIKELIHOODS["binomial"].below(y, theta, size)
+    below, at_most = LIKELIHOODS["binomial"].distribution_function(y, theta, size)
     lower = np.diff(edges) @ below
     upper = np.diff(edges) @ at_most
     uniform = np.random.default_rng(_TIE_BREAKING_SEED).random(len(y))

@@ -18,7 +18,7 @@ from bayessae.errors import InputError
 from bayessae.method import HB_OPTIONS, MSE_OPTIONS, ROBUST_OPTIONS, Method, Methods
 from bayessae.numerics.arrays import Array
 from bayessae.observations.gaussian import Gaussian
-from bayessae.observations.proportion import Proportion, Truncated
+from bayessae.observations.proportion import Proportion, TruncatedProportion
 from bayessae.observations.share_likelihoods import LIKELIHOODS
 from bayessae.results.parts import Checking, Estimation, Regression
 
@@ -51,7 +51,7 @@ def _linear(spec: AreaSpec, call: Call, **options: Any) -> Estimation:
     cells = spec.cells
     details = dict(observation.details)
     if isinstance(observation, Proportion):
-        cells = replace(observation.linear(), warnings=cells.warnings)
+        cells = replace(observation.linear_cells(), warnings=cells.warnings)
         details["Model"] = "linear in the proportion, whatever the likelihood and link"
     known = Gaussian(
         persist=isinstance(observation, Gaussian) and observation.persist,
@@ -78,14 +78,18 @@ def _regression_of_shares(spec: AreaSpec, observation: Proportion, result: Estim
     """
     regression = result.checking.regression()
     cells = spec.cells
-    if isinstance(observation, Truncated):
-        area_variance = np.maximum(regression.sd**2 - regression.noise, _LEAST_VARIANCE_SHARE * regression.noise)
+    if isinstance(observation, TruncatedProportion):
+        area_variance = np.maximum(
+            regression.sd**2 - regression.sampling_variance, _LEAST_VARIANCE_SHARE * regression.sampling_variance
+        )
         mean = regression.fitted[None]
         sd = np.sqrt(area_variance)[None]
     else:
         binomial = AreaForm(spec.linking, replace(observation, likelihood=LIKELIHOODS["binomial"]))
-        mean, sd = AreaBlup(replace(spec, form=binomial).for_method(by_likelihood=True), restricted=False).prior
-    scores = observation.mean_residuals(cells.seen(cells.direct), observation.given(cells, {}), mean, sd)
+        mean, sd = AreaBlup(replace(spec, form=binomial).for_method(by_likelihood=True), restricted=False).cavity
+    scores = observation.mean_residuals(
+        cells.of_sampled(cells.direct), observation.likelihood_arguments(cells, {}), mean, sd
+    )
     return replace(regression, observed=regression.fitted + regression.sd * scores)
 
 

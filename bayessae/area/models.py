@@ -17,7 +17,7 @@ from bayessae.observations.base import Observation, ObservedOutcome
 from bayessae.observations.categories import steps, with_rest
 from bayessae.observations.count import read_count
 from bayessae.observations.design_effects import effective_sizes
-from bayessae.observations.proportion import Truncated, as_proportions, read_proportion
+from bayessae.observations.proportion import TruncatedProportion, as_proportions, read_proportion
 from bayessae.observations.smoothed import read_smoothed
 from bayessae.observations.survey import Survey
 from bayessae.results.quantity import Quantity
@@ -298,7 +298,7 @@ class AreaProportion(AreaModel):
     def _under_effects(
         self, observation: Observation, outcomes: list[ObservedOutcome], linking: Linking
     ) -> Observation:
-        if isinstance(observation, Truncated) and not linking.for_method(False).separate:
+        if isinstance(observation, TruncatedProportion) and not linking.for_method(False).separate:
             raise InputError(
                 "link='identity' cuts each area off at 0 and 1 on its own, so it takes no effect that areas, periods "
                 "or outcomes share. Use link='logit'."

@@ -229,7 +229,9 @@ class Posterior(ABC):
         shared = {dim for dim in self.coords if list(self.coords[dim]) == list(axes.coords.get(dim, ()))}
         return {*variables, *(dims - shared)}
 
-    def pieces(self, labels: Any, direct: Array, sampled: Array, order: Array) -> tuple[Groups, Iterator[DrawBlock]]:
+    def tree_parts(
+        self, labels: Any, direct: Array, sampled: Array, order: Array
+    ) -> tuple[Groups, Iterator[DrawBlock]]:
         """Return the DataTree's groups without their variables by area, and then those variables in blocks.
 
         ``labels``, ``direct`` and the mask ``sampled`` run over the estimates in the working order. ``order`` lists
@@ -300,11 +302,11 @@ class Posterior(ABC):
             )
 
     def tree(self, labels: Any, direct: Array, sampled: Array, order: Array) -> "xr.DataTree":
-        """Assemble the whole DataTree in memory. The arguments are those of `pieces`."""
+        """Assemble the whole DataTree in memory. The arguments are those of `tree_parts`."""
         import xarray as xr
 
         self.areas  # noqa: B018 (made once, and shared with the tree)
-        groups, draw_blocks = self.pieces(labels, direct, sampled, order)
+        groups, draw_blocks = self.tree_parts(labels, direct, sampled, order)
         for block in draw_blocks:
             group = groups[block.group]
             dims = (*_SAMPLE_DIMS, *block.axes.dims)

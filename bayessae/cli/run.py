@@ -18,7 +18,7 @@ from bayessae.data.remarks import attach, remarks_on
 from bayessae.data.restricted import without_code
 from bayessae.data.table import Table, parts_of
 from bayessae.effects.from_formula import TERMS
-from bayessae.effects.terms import separate
+from bayessae.effects.terms import split_terms
 from bayessae.errors import InputError, collected, warn
 from bayessae.interrupts import raise_if_interrupted
 from bayessae.model import Model, keywords_of
@@ -92,7 +92,7 @@ def _arguments(analysis: Analysis, tables: Tables, outcome: str | None) -> dict[
 
 def _direct_estimates(design: dict[str, Any], formula: str, tables: Tables) -> Table:
     """Estimate the ``formula``'s outcome from the records of [direct]. Their sources and labels travel along."""
-    regression, _ = separate(formula, TERMS)
+    regression, _ = split_terms(formula, TERMS)
     outcome, _ = split(regression)
     records = tables.frame(design.pop("data"), "[direct] data")
     with collected() as warnings:

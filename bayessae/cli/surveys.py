@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bayessae.unit.inputs.clusters import CLUSTER
+from bayessae.unit.inputs.clusters import CLUSTER_NAMES
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ _USUAL_NAMES = {
         r"|gewicht|peso|poids|fexp|factor|expr"
     ),
     "strata": re.compile(r"strat(um|a|e)?([ _.]?id)?|estrato|varstrat"),
-    "cluster": CLUSTER,
+    "cluster": CLUSTER_NAMES,
 }
 _SUCCESSIVE_DIFFERENCES = (
     80,

@@ -178,7 +178,7 @@ class Component:
         """Return the distribution of `area_term`, had the area's outcomes not been seen."""
         return None
 
-    def doubted_information(self, values: Values) -> float:
+    def information_gain(self, values: Values) -> float:
         """Return the errors' Fisher information for a location over a normal's, where prediction is not to trust it.
 
         The fit uses that information, and so pins the areas' effects down more than normal errors would. Where the

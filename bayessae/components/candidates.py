@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bayessae.numerics.arrays import Array, group_codes
-from bayessae.numerics.mixed_sums import gathering
+from bayessae.numerics.mixed_sums import summing_matrix
 
 # These are judgements.
 _REACH = 3.0  # in SDs within a cell. The bins divide this range, and the outer ones take the rest.
@@ -71,7 +71,9 @@ class Register:
         same_levels, _ = group_codes(self.cell, self.levels)
         codes, first = group_codes(same_levels, self._bin(self.value, bins))
         count = np.bincount(codes, self.count)
-        mean = gathering(codes, len(first), self.count / count[codes])  # a matrix that averages over each merged row
+        mean = summing_matrix(
+            codes, len(first), self.count / count[codes]
+        )  # a matrix that averages over each merged row
         value = mean @ self.value
         log_size = mean @ self.log_size
         return Register(
@@ -118,7 +120,7 @@ class Register:
         totals = np.bincount(cells, self.count)[cells]
         hits = np.diff(np.floor(np.cumsum(self.count / totals) * _MOST_PER_CELL + _SYSTEMATIC_START), prepend=0)
         count = np.where(crowded, hits * totals / _MOST_PER_CELL, self.count)
-        lost = gathering(cells, int(cells.max()) + 1, (self.count - count) / totals) @ self.x
+        lost = summing_matrix(cells, int(cells.max()) + 1, (self.count - count) / totals) @ self.x
         return replace(self, count=count, x=self.x + lost[cells]).take(np.flatnonzero(count))
 
 

@@ -12,8 +12,8 @@ from bayessae.components.candidates import Candidates
 from bayessae.components.steps import Setting, Step
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.backends import Operations
-from bayessae.numerics.metropolis import walked
-from bayessae.numerics.mixed_sums import gathering
+from bayessae.numerics.metropolis import random_walk_step
+from bayessae.numerics.mixed_sums import summing_matrix
 
 _LEAST_CHANCE = 1e-9  # of keeping one's own outcome, so that its logarithm is finite
 _WALK_STEPS = 4  # in each sweep, for an audited chance: a judgement
@@ -45,7 +45,7 @@ class FalseLinks(Component):
     title: ClassVar[str] = "false links"
 
     audited: bool  # whether λ is a parameter, with a uniform prior and the audit's binomial likelihood
-    pool: Candidates = field(compare=False)  # the rows that stand for each record's cell
+    candidate_rows: Candidates = field(compare=False)  # the rows that stand for each record's cell
     blocks: list[Any] = field(compare=False)  # their labels
     probability: Array = field(compare=False)  # λ by block, or the audit's share correct
     audit: Audit = field(compare=False)
@@ -55,7 +55,7 @@ class FalseLinks(Component):
 
     @property
     def candidates(self) -> Candidates:
-        return self.pool
+        return self.candidate_rows
 
     @property
     def _inflation(self) -> Array:
@@ -126,7 +126,7 @@ class _AuditedChances(Step):
         self.record_block = record_block
         self.inflation = inflation
         self.cell_odds = 1 / own_odds
-        self.by_block = gathering(record_block, len(audit.checked), setting.record_power)
+        self.by_block = summing_matrix(record_block, len(audit.checked), setting.record_power)
         self.rng = setting.rng
         self.logits = np.tile(_audit_logit(audit), (setting.chains, 1))
 
@@ -157,4 +157,4 @@ class _AuditedChances(Step):
         scores = self.inflation * (own_density - cell_density) / mixture_density(centre)  # d log f / dλ
         information = (audit.checked + 2) * jacobian + jacobian**2 * (self.by_block @ (scores**2).T).T
         for _ in range(_WALK_STEPS):
-            self.logits = walked(log_density, self.logits, _WALK_WIDTH / np.sqrt(information), self.rng)
+            self.logits = random_walk_step(log_density, self.logits, _WALK_WIDTH / np.sqrt(information), self.rng)

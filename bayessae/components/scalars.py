@@ -83,7 +83,7 @@ class LogNormalScalar(NormalScalar):
         return pm.LogNormal(self.name, self.mean, self.sd)
 
 
-def named(scalars: list[Scalar], points: Array) -> tuple[dict[str, Array], Array]:
+def values_and_log_prior(scalars: list[Scalar], points: Array) -> tuple[dict[str, Array], Array]:
     """Return the values at ``points``, whose last axis runs over the ``scalars``, and the points' log prior."""
     values = {}
     log_prior = np.zeros(points.shape[:-1])

@@ -137,13 +137,14 @@ class Shared:
     structure: Structure  # Q. `Independent(levels)` is the identity.
 
 
-def members(codes: Array, weights: Array | float = 1.0, units: int | None = None) -> sparse.csr_array:
+def indicator_design(codes: Array, weights: Array | float = 1.0, columns: int | None = None) -> sparse.csr_array:
     """Return the design in which row r has ``weights[r]`` in the column ``codes[r]``, and zeros elsewhere.
 
-    ``units`` is the number of columns, by default as many as the codes need.
+    By default there are as many ``columns`` as the codes need.
     """
     rows = len(codes)
-    columns = codes.max() + 1 if units is None else units
+    if columns is None:
+        columns = int(codes.max()) + 1
     return sparse.csr_array((weights * np.ones(rows), codes, np.arange(rows + 1)), (rows, columns))
 
 
@@ -152,7 +153,8 @@ class Effect:
     """A normal term of the linear predictor, written for one outcome. `Linking` copies it for several.
 
     Equal effects share one compiled PyMC graph. So a field that differs between data sets needs ``compare=False``, and
-    `local` and `shared_spread` must not read it: they may read only their arguments and the fields that are compared.
+    `local` and `shared_parameters` must not read it: they may read only their arguments and the fields that are
+    compared.
     """
 
     name: str  # unique in the model
@@ -174,7 +176,7 @@ class Effect:
         """
         return None
 
-    def shared_spread(self, values: Values) -> tuple[Any, Any]:
+    def shared_parameters(self, values: Values) -> tuple[Any, Any]:
         """Return the `SharedParameters`. Override this unless σ² is the parameter of its name and Q has no ρ."""
         variance = values[self.name]
         return SharedParameters(variance=variance, dependence=zero_like(variance))

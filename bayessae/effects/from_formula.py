@@ -84,7 +84,7 @@ def read_linking(
         effects=tuple(effects),
         outcomes=Outcomes(len(equations), kinds.outcomes),
         noisy=noisy,
-        flat=layout.shape[1] == 1,
+        one_slot=layout.shape[1] == 1,
         layout=layout,
     )
 
@@ -92,17 +92,18 @@ def read_linking(
 def _formula_effects(equations: Sequence[Equation], table: Table, taken: list[Array]) -> list[RowEffect]:
     """Return the effects of all the formulas. With several outcomes, each is named for its own and serves it alone."""
     if len(equations) == 1:
-        return written(equations[0], table, taken)
+        return effects_of_terms(equations[0], table, taken)
     return [
         replace(effect, name=f"{equation.outcome}:{effect.name}", only=k)
         for k, equation in enumerate(equations)
-        for effect in written(equation, table, taken)
+        for effect in effects_of_terms(equation, table, taken)
     ]
 
 
 def _has_period_intercepts(effects: Sequence[Effect], layout: Layout) -> bool:
     return any(
-        isinstance(effect, Grouped) and effect.intercept and alike(effect.codes, layout.period) for effect in effects
+        isinstance(effect, Grouped) and effect.intercept and same_groups(effect.codes, layout.period)
+        for effect in effects
     )
 
 
@@ -115,7 +116,7 @@ def _period_effects(layout: Layout, equations: Sequence[Equation]) -> list[Effec
     return [replace(level, name=f"{equations[k].outcome}:period", only=k) for k in lacking]
 
 
-def written(equation: Equation, table: Table, taken: list[Array]) -> list[RowEffect]:
+def effects_of_terms(equation: Equation, table: Table, taken: list[Array]) -> list[RowEffect]:
     """Return the effects of a formula's terms. The model has intercepts for the groups ``taken`` already.
 
     An effect that repeats another is refused, unless a slope only implied it. Then it is left out.
@@ -125,7 +126,7 @@ def written(equation: Equation, table: Table, taken: list[Array]) -> list[RowEff
     kept: dict[str, RowEffect] = {}
     for term, effect in explicit_first:
         groupings = [effect.codes] if isinstance(effect, Grouped) and effect.intercept else []
-        repeats = effect.name in kept or any(alike(codes, other) for codes in groupings for other in taken)
+        repeats = effect.name in kept or any(same_groups(codes, other) for codes in groupings for other in taken)
         if not (repeats or _absorbed(effect, equation)):
             kept[effect.name] = replace(effect, name=effect.name.replace("/", "÷"))  # A DataTree's names have no "/".
             taken = [*taken, *groupings]
@@ -143,7 +144,7 @@ def _is_implied(effect: Effect) -> bool:
     return isinstance(effect, Grouped) and effect.implied
 
 
-def alike(codes: Array, other: Array) -> bool:
+def same_groups(codes: Array, other: Array) -> bool:
     """Say whether two sets of codes make the same groups: each then has as many values as their pairs have."""
     pairs = codes * (np.int64(other.max()) + 1) + other
     return len(np.unique(codes)) == len(np.unique(other)) == len(np.unique(pairs))

@@ -13,7 +13,7 @@ from bayessae.data import formula as formulas
 from bayessae.data.keys import encode, locate
 from bayessae.data.table import Table, key_of, parts_of
 from bayessae.data.tokens import quoted
-from bayessae.effects.base import Layout, RowEffect, Shared, members
+from bayessae.effects.base import Layout, RowEffect, Shared, indicator_design
 from bayessae.effects.structures import Independent
 from bayessae.effects.terms import Covariate, Term
 from bayessae.errors import InputError
@@ -41,14 +41,14 @@ class Grouped(RowEffect):
     def of(cls, name: str, table: Table, key: str, implied: bool = False) -> Self:
         """Return the intercepts of the groups in the column ``key``."""
         codes, levels = encode(table, key)
-        shared = Shared(members(codes), Independent(len(levels)))
+        shared = Shared(indicator_design(codes), Independent(len(levels)))
         return cls(name, shared, key=key, levels=levels, codes=codes, implied=implied)
 
     def slope(self, name: str, covariate: Covariate, values: Array) -> Self:
         """Return the same groups' slopes on the standardised ``values``, whose origin then does not matter."""
         scale = float(1 / values.std())
         centre = float(values.mean())
-        shared = Shared(members(self.codes, scale * (values - centre)), Independent(len(self.levels)))
+        shared = Shared(indicator_design(self.codes, scale * (values - centre)), Independent(len(self.levels)))
         return replace(
             self,
             name=name,
@@ -65,14 +65,14 @@ class Grouped(RowEffect):
         assert self.shared is not None
         new_codes = locate(self.levels, levels, source, target, f"levels of {self._groups!r}")
         codes = new_codes[self.codes]
-        shared = Shared(members(codes, self.shared.design.data, len(levels)), Independent(len(levels)))
+        shared = Shared(indicator_design(codes, self.shared.design.data, len(levels)), Independent(len(levels)))
         return replace(self, shared=shared, levels=levels, codes=codes)
 
     def design(self, table: Table) -> sparse.csr_array:
         table_codes, table_levels = encode(table, self.key)
         model_codes = locate(table_levels, self.levels, table.name, "the model", f"levels of {self._groups!r}")
         values = 1.0 if self.covariate is None else self.scale * (self.covariate.values(table) - self.centre)
-        return members(model_codes[table_codes], values, len(self.levels))
+        return indicator_design(model_codes[table_codes], values, len(self.levels))
 
     def without_rows(self) -> Self:
         return replace(self, shared=None, codes=self.codes[:0].copy())

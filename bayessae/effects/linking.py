@@ -25,14 +25,14 @@ class OutcomeEffect(NamedTuple):
 class Linking:
     """The linking model: how the true values vary around the regression.
 
-    Their covariance is blockdiag(B) + Σ_k σ²_k Z_k Q_k⁻¹ Z_k'. `block` gives B, which every area has over its slots.
-    The sum is over the `pieces`, with Z_k from `design` and σ²_k from `spread`.
+    Their covariance is blockdiag(B) + Σ_k σ²_k Z_k Q_k⁻¹ Z_k'. `local_covariance` gives B, which every area has over
+    its slots. The sum is over the `pieces`, with Z_k from `design` and σ²_k from `shared_parameters`.
     """
 
     effects: tuple[Effect, ...]
     outcomes: Outcomes
     noisy: NoisyCovariates | None
-    flat: bool  # whether each area has one slot
+    one_slot: bool  # whether each area has one slot
     layout: Layout = field(compare=False)
 
     def _outcomes_of(self, effect: Effect) -> list[int]:
@@ -61,7 +61,7 @@ class Linking:
         """Pick one copy's values from the model's, under the names by which the effect knows them."""
         return {parameter.name: values[parameter.key] for parameter in self._parameters_of(effect, outcome)}
 
-    def block(self, values: Values, slots: Values) -> Any:
+    def local_covariance(self, values: Values, slots: Values) -> Any:
         """Return the covariance B of an area's local effects, shaped (cases, slots, slots).
 
         For slots s and t of the outcomes j and k, B_st = R_jk Σ_e σ_ej σ_ek M_e,st. The sum is over the effects, each
@@ -92,9 +92,9 @@ class Linking:
             for outcome in self._outcomes_of(effect)
         ]
 
-    def spread(self, piece: OutcomeEffect, values: Values) -> SharedParameters:
+    def shared_parameters(self, piece: OutcomeEffect, values: Values) -> SharedParameters:
         """Return a piece's σ² and ρ, from the ``values`` of all the model's parameters."""
-        variance, dependence = piece.effect.shared_spread(self._values(piece.effect, piece.outcome, values))
+        variance, dependence = piece.effect.shared_parameters(self._values(piece.effect, piece.outcome, values))
         return SharedParameters(variance=variance, dependence=dependence)
 
     def design(self, piece: OutcomeEffect) -> sparse.csr_array:
@@ -105,7 +105,7 @@ class Linking:
     @property
     def separate(self) -> bool:
         """Whether the cells are independent given the parameters and the coefficients."""
-        return self.flat and not self.pieces
+        return self.one_slot and not self.pieces
 
     def for_method(self, by_likelihood: bool) -> "Linking":
         return replace(self, effects=tuple(effect.for_method(by_likelihood) for effect in self.effects))

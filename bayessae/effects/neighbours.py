@@ -17,7 +17,7 @@ from bayessae.effects.base import (
     Shared,
     SharedParameters,
     Values,
-    members,
+    indicator_design,
     zero_like,
 )
 from bayessae.effects.structures import Autoregressive, Intrinsic
@@ -58,7 +58,7 @@ class Neighbours(Effect):
             return self
         kind = self.kind or ("sar" if by_likelihood else "bym2")
         structure = Autoregressive(self.weights) if kind == "sar" else Intrinsic(self.weights)
-        return replace(self, kind=kind, shared=Shared(members(self.area), structure))
+        return replace(self, kind=kind, shared=Shared(indicator_design(self.area), structure))
 
     @property
     def parameters(self) -> list[Parameter]:
@@ -72,7 +72,7 @@ class Neighbours(Effect):
             return None
         return LocalCovariance(variance=values["area"] * (1 - values["spatial_share"]), matrix=1)
 
-    def shared_spread(self, values: Values) -> SharedParameters:
+    def shared_parameters(self, values: Values) -> SharedParameters:
         if self.kind == "sar":
             return SharedParameters(variance=values["area"], dependence=values["spatial_correlation"])
         return SharedParameters(variance=values["area"] * values["spatial_share"], dependence=zero_like(values["area"]))

@@ -15,7 +15,7 @@ from bayessae.effects.base import Layout, Values
 from bayessae.effects.outcomes import Outcomes
 from bayessae.errors import InputError, listing, note
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.maximisation import ascend
+from bayessae.numerics.maximisation import bounded_maximum
 from bayessae.numerics.true_covariates import Latent, dot
 
 _LEAST_SD = 0.01  # of a true covariate, beside that of its readings
@@ -116,7 +116,7 @@ class NoisyCovariates:
         return Latent(mean, covariance)
 
     def arrays(self, layout: Layout) -> dict[str, Array]:
-        """Return the numbers that `variable` and `together` read, by their names in PyMC."""
+        """Return the numbers that `variable` and `added_cell_moments` read, by their names in PyMC."""
         cell_reading = np.repeat(self.source, layout.outcomes)
         return graph.arrays(self.readings) | {
             "errors": self.errors,
@@ -137,12 +137,12 @@ class NoisyCovariates:
             return graph.drawn(sample, self.readings, list(self.errors[:, rows]), rows)
         return self.functional(self.readings.values[:, rows], self.errors[:, rows])
 
-    def alone(self, slopes: Sequence[Any], true: Latent, readings: Any) -> tuple[Any, Any]:
+    def added_moments(self, slopes: Sequence[Any], true: Latent, readings: Any) -> tuple[Any, Any]:
         """Return b'(m − X) and b'S b for one outcome's ``slopes`` b. The last axis of each is over the readings."""
         mean, variance = true.linear(slopes)
         return mean - dot(slopes, [readings[k] for k in range(self.count)]), variance
 
-    def together(self, slopes: Sequence[Sequence[Any]], true: Latent, data: Values) -> tuple[Any, Any]:
+    def added_cell_moments(self, slopes: Sequence[Sequence[Any]], true: Latent, data: Values) -> tuple[Any, Any]:
         """Return what the true covariates add for all outcomes, whose ``slopes`` are by outcome and covariate.
 
         The mean of a cell of outcome k gains b_k'(m − X), shaped (..., cells). Two slots of the outcomes k and j gain
@@ -152,7 +152,7 @@ class NoisyCovariates:
         shift = 0
         covariance = 0
         for k, own_slopes in enumerate(slopes):
-            own_shift, _ = self.alone(own_slopes, true, data["readings"])
+            own_shift, _ = self.added_moments(own_slopes, true, data["readings"])
             shift = shift + data["cell_outcome"][k] * own_shift[..., data["cell_reading"]]
             for j, other_slopes in enumerate(slopes):
                 by_reading = dot(own_slopes, [dot(other_slopes, row) for row in true.covariance])
@@ -231,7 +231,7 @@ class NoisyCovariates:
         }
         return sample, log_prior - deviance.sum(axis=1) / 2
 
-    def swamped(self, point: Array) -> list[str]:
+    def spread_warnings(self, point: Array) -> list[str]:
         """Warn if L is at its floor at this ``point``, or a median error variance exceeds that of the readings."""
         if (point <= self.bounds.floor).any() or (np.median(self.errors, axis=1) > 1).any():
             return [
@@ -248,9 +248,9 @@ class NoisyCovariates:
             _, deviance = self.at(points)
             return -0.5 * deviance.mean(axis=1)
 
-        point = ascend(mean_log_likelihood, self.bounds.start, self.bounds.floor).point
+        point = bounded_maximum(mean_log_likelihood, self.bounds.start, self.bounds.floor).point
         true, _ = self.at(point[None])
-        return CalibratedCovariates(true=true, warnings=self.swamped(point))
+        return CalibratedCovariates(true=true, warnings=self.spread_warnings(point))
 
 
 def _is_repeated(names: Sequence[str], readings: Array, errors: Array, first_row: Array) -> bool:

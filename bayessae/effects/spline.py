@@ -20,7 +20,7 @@ _DISTINCT_DECIMALS = 6  # of the covariate, as a share of its range
 
 
 @dataclass(frozen=True)
-class Bends:
+class SplineBasis:
     """The spline's basis Z(x) = (curves(x) − [1, x] lines) rotation / scale, where x = (covariate − origin) / width.
 
     In the sample its columns are orthogonal to each other and to any straight line. They are linear past the knots.
@@ -36,7 +36,7 @@ class Bends:
     def at(self, values: Array) -> Array:
         """Return the basis at the covariate's ``values``, shaped (rows, curves)."""
         x = (values - self.origin) / self.width
-        residuals = curves(x, self.knots) - np.column_stack([np.ones(len(x)), x]) @ self.lines
+        residuals = penalised_basis(x, self.knots) - np.column_stack([np.ones(len(x)), x]) @ self.lines
         return residuals @ self.rotation / self.scale
 
 
@@ -45,10 +45,10 @@ class Curve(RowEffect):
     """The departure Σ_k u_k Z_k(x) from a straight line in a covariate, with independent u_k ~ N(0, σ²)."""
 
     covariate: Covariate = field(compare=False)
-    bends: Bends = field(compare=False)
+    basis: SplineBasis = field(compare=False)
 
     def design(self, table: Table) -> sparse.csr_array:
-        return sparse.csr_array(self.bends.at(self.covariate.values(table)))
+        return sparse.csr_array(self.basis.at(self.covariate.values(table)))
 
 
 class Spline(Term):
@@ -78,7 +78,7 @@ class Spline(Term):
         design = sparse.csr_array(bends.at(values))
         name = f"s({self.covariates[0].strip('`')})"
         shared = Shared(design, Independent(design.shape[1]))
-        return [Curve(name, shared, covariate=covariate, bends=bends)]
+        return [Curve(name, shared, covariate=covariate, basis=bends)]
 
     def _knots(self, sampled_x: Array) -> Array:
         """Return 0 and 1, which span all the rows, and between them quantiles of the sample's distinct values."""
@@ -91,14 +91,14 @@ class Spline(Term):
         inner = np.quantile(distinct, np.linspace(0, 1, min(_MOST_KNOTS, len(distinct)))[1:-1])
         return np.concatenate([[0], inner, [1]])
 
-    def _bends(self, values: Array, sampled: Array) -> Bends:
+    def _bends(self, values: Array, sampled: Array) -> SplineBasis:
         """Fix the basis from the covariate's ``values``, shaped (rows,)."""
         origin = float(values.min())
         width = float(np.ptp(values))
         x = (values - origin) / width
         knots = self._knots(x[sampled])
 
-        basis = curves(x, knots)
+        basis = penalised_basis(x, knots)
         line = np.column_stack([np.ones(len(x)), x])
         lines = np.linalg.lstsq(line[sampled], basis[sampled])[0]
         basis -= line @ lines
@@ -109,10 +109,10 @@ class Spline(Term):
         signs = np.sign(basis[np.abs(basis).argmax(axis=0), np.arange(basis.shape[1])])
         row_variances = (basis[sampled] ** 2).sum(axis=1)
         scale = float(np.exp(np.log(row_variances).mean() / 2))
-        return Bends(origin=origin, width=width, knots=knots, lines=lines, rotation=rotation * signs, scale=scale)
+        return SplineBasis(origin=origin, width=width, knots=knots, lines=lines, rotation=rotation * signs, scale=scale)
 
 
-def curves(x: Array, knots: Array) -> Array:
+def penalised_basis(x: Array, knots: Array) -> Array:
     """Return natural cubic splines f_k at x, shaped (rows, knots − 2), for which ∫ (Σ u_k f_k'')² = Σ u_k².
 
     The second derivative of a natural spline is a sum of hats, one of size 1 at each inner knot. The splines g_k with

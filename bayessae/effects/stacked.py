@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bayessae.effects.base import Values, members
+from bayessae.effects.base import Values, indicator_design
 from bayessae.effects.grouped import Grouped
 from bayessae.effects.linking import Linking, OutcomeEffect
 from bayessae.effects.structures import Independent
@@ -53,12 +53,12 @@ class Stacked:
     ]  # the effects whose designs are over the data's rows. The others' are over the layout's cells.
 
     @cached_property
-    def dense(self) -> list[OutcomeEffect]:
+    def dense_pieces(self) -> list[OutcomeEffect]:
         """The pieces in the dense design."""
         return [piece for piece in self.linking.pieces if _is_dense(piece)]
 
     @cached_property
-    def scattered(self) -> list[OutcomeEffect]:
+    def sparse_pieces(self) -> list[OutcomeEffect]:
         """The pieces in the sparse design."""
         return [piece for piece in self.linking.pieces if not _is_dense(piece)]
 
@@ -66,7 +66,7 @@ class Stacked:
     def starts(self) -> Array:
         """Where each sparse piece's levels start among the random effects, and where the last ends."""
         local_count = np.prod(self.linking.layout.shape)
-        return np.cumsum([local_count, *(piece.shared.design.shape[1] for piece in self.scattered)])
+        return np.cumsum([local_count, *(piece.shared.design.shape[1] for piece in self.sparse_pieces)])
 
     def designs(self, x: Array, cells: Array, rows: Array | slice) -> tuple[Array, sparse.csr_array]:
         """Return the dense and the sparse design of some ``rows``, given their regression's and their ``cells``."""
@@ -74,18 +74,18 @@ class Stacked:
         def design_of(piece: OutcomeEffect) -> sparse.csr_array:
             return piece.shared.design[rows if piece.effect.name in self.by_row else cells]
 
-        z = members(self.linking.layout.places[cells], units=self.starts[0])
-        if self.scattered:
-            z = sparse.hstack([z, *map(design_of, self.scattered)], format="csr")
-        if self.dense:
-            x = np.hstack([x, *(design_of(piece).toarray() for piece in self.dense)])
+        z = indicator_design(self.linking.layout.places[cells], columns=self.starts[0])
+        if self.sparse_pieces:
+            z = sparse.hstack([z, *map(design_of, self.sparse_pieces)], format="csr")
+        if self.dense_pieces:
+            x = np.hstack([x, *(design_of(piece).toarray() for piece in self.dense_pieces)])
         return x, z
 
     @cached_property
     def constraints(self) -> sparse.csr_array:
         """The combinations of the random effects that are zero, shaped (constraints, random effects)."""
         of_local = sparse.csr_array((0, self.starts[0]))
-        of_shared = [piece.shared.structure.constraints for piece in self.scattered]
+        of_shared = [piece.shared.structure.constraints for piece in self.sparse_pieces]
         return sparse.csr_array(sparse.block_diag([of_local, *of_shared]))
 
     @cached_property
@@ -99,7 +99,7 @@ class Stacked:
         factors = [np.ones(len(area_starts))]
         weights = [np.tile(np.arange(len(first)), areas)]
         next_weight = len(first)
-        for piece, start in zip(self.scattered, self.starts, strict=False):
+        for piece, start in zip(self.sparse_pieces, self.starts, strict=False):
             for matrix in piece.shared.structure.matrices:
                 upper = sparse.triu(matrix, format="coo")
                 rows.append(start + upper.row)
@@ -119,7 +119,7 @@ class Stacked:
 
         They are shaped (cases,) and (cases, slots, slots). Where B is zero, the second is the identity.
         """
-        block = self.linking.block(values, self.linking.layout.slots)
+        block = self.linking.local_covariance(values, self.linking.layout.slots)
         variance = np.diagonal(block, axis1=1, axis2=2).mean(axis=1)
         identity = np.eye(block.shape[1])
         standardised = (block + TINY * identity) / (variance[:, None, None] + TINY)
@@ -131,8 +131,8 @@ class Stacked:
         """Return the scale of each dense column, shaped (cases, columns): 1 for the regression's ``terms``, then σ."""
         cases = len(next(iter(values.values())))
         columns = [np.ones((cases, terms))]
-        for piece in self.dense:
-            sd = self.linking.spread(piece, values).variance[:, 0] ** 0.5
+        for piece in self.dense_pieces:
+            sd = self.linking.shared_parameters(piece, values).variance[:, 0] ** 0.5
             columns.append(np.tile(sd, piece.shared.design.shape[1]))
         return np.hstack(columns)
 
@@ -160,7 +160,7 @@ class RandomEffectsPrior:
         # The determinant needs only the prior's own entries, which are cheaper to factorise.
         self._prior_pattern = Pattern(entries.rows, entries.columns, pattern.size)
         self._prior_places = pattern.places(self._prior_pattern.rows, self._prior_pattern.columns)
-        self._has_dependence = any(len(piece.shared.structure.matrices) > 1 for piece in stacked.scattered)
+        self._has_dependence = any(len(piece.shared.structure.matrices) > 1 for piece in stacked.sparse_pieces)
 
     def at(self, values: Values) -> StandardisedPrior:
         """Return the prior at each case of the parameters' ``values``."""
@@ -168,8 +168,8 @@ class RandomEffectsPrior:
         local_variance, local_precision = stacked.local(values)
         variances = [local_variance]
         weights = list(local_precision[:, *np.triu_indices(local_precision.shape[1])].T)
-        for piece in stacked.scattered:
-            variance, dependence = stacked.linking.spread(piece, values)
+        for piece in stacked.sparse_pieces:
+            variance, dependence = stacked.linking.shared_parameters(piece, values)
             variances.append(variance[:, 0, 0])
             weights += [(-dependence[:, 0, 0]) ** power for power in range(len(piece.shared.structure.matrices))]
         precision = (self._from_weights @ np.array(np.broadcast_arrays(*weights))).T

@@ -15,7 +15,7 @@ from bayessae.numerics.backends import sums
 from bayessae.numerics.sparse_cholesky import Factors, Pattern
 
 RIDGE = 1e-7  # makes the intrinsic precision invertible. The direction that it lacks is constrained away.
-_SIGNATURE = "(),(m),(m),(e),(e),(e)->(m)"  # a scalar, two arrays by level, and the `entries` of a matrix
+_SIGNATURE = "(),(m),(m),(e),(e),(e)->(m)"  # a scalar, two arrays by level, and the `sparse_entries` of a matrix
 
 
 class Structure(Protocol):
@@ -88,7 +88,7 @@ class Autoregressive:
 
     def arrays(self) -> dict[str, Array]:
         eigenvalues = np.linalg.eigvals(self._w.toarray())
-        return {"real": eigenvalues.real, "imaginary": eigenvalues.imag, **entries(self._w)}
+        return {"real": eigenvalues.real, "imaginary": eigenvalues.imag, **sparse_entries(self._w)}
 
     def variable(self, name: str, data: Callable[[str], Any], dependence: Any, information: Any, **dims: Any) -> Any:
         """Add u itself. With W's eigenvalues λ, its log density is Σ_i [log(|1 − ρ λ_i|² / 2π) − (u − ρWu)_i²] / 2."""
@@ -157,7 +157,7 @@ class Intrinsic:
             "part": self._part,
             "share": self._has_neighbours / np.bincount(self._part)[self._part],  # in its part's mean; 0 for an island
             "typical": precision.diagonal().mean(),
-            **entries(precision),
+            **sparse_entries(precision),
         }
 
     def variable(self, name: str, data: Callable[[str], Any], dependence: Any, information: Any, **dims: Any) -> Any:
@@ -196,7 +196,7 @@ class Intrinsic:
         return (free - part_means(free, part, share)) / stretch
 
 
-def entries(matrix: sparse.csr_array) -> dict[str, Array]:
+def sparse_entries(matrix: sparse.csr_array) -> dict[str, Array]:
     """Return the rows, the columns and the values of a sparse matrix, as PyMC's data."""
     listed = matrix.tocoo()
     return {"from": listed.row.astype(np.int64), "to": listed.col.astype(np.int64), "weight": listed.data}

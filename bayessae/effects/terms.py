@@ -99,7 +99,7 @@ class Term(ABC):
         )
 
 
-def separate(formula: str, kinds: Sequence[type[Term]]) -> tuple[str, list[Term]]:
+def split_terms(formula: str, kinds: Sequence[type[Term]]) -> tuple[str, list[Term]]:
     """Return the formula of the regression, and the terms of these ``kinds`` that were taken out of it."""
     left_side, parts = summands(formula)
     regression = []

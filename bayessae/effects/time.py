@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bayessae.bayes.parameters import Parameter
-from bayessae.effects.base import MOST_CORRELATION, Effect, Layout, LocalCovariance, Shared, Values, members
+from bayessae.effects.base import MOST_CORRELATION, Effect, Layout, LocalCovariance, Shared, Values, indicator_design
 from bayessae.effects.structures import Intrinsic
 from bayessae.errors import InputError, listing
 from bayessae.numerics.arrays import Array
@@ -95,4 +95,4 @@ def common_level(layout: Layout) -> Effect:
     change grows in proportion to the time that it takes.
     """
     links = sparse.diags_array(1 / np.diff(layout.steps), offsets=1, shape=(len(layout.steps),) * 2, format="csr")
-    return CommonLevel("period", Shared(members(layout.period), Intrinsic(links)))
+    return CommonLevel("period", Shared(indicator_design(layout.period), Intrinsic(links)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayessae.bayes.parameters import Parameter
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.importance_sampling import Shortfall, Warp, Weighted, importance_sample
+from bayessae.numerics.importance_sampling import RootTransform, Shortfall, WeightedSample, importance_sample
 
 _MOST_DIMENSIONS = 30  # A judgement: importance weights grow more uneven with every dimension.
 
@@ -19,11 +19,11 @@ class EngineFailure:
     reason: str
 
 
-def warp_of(parameters: Sequence[Parameter], dimensions: int) -> Warp:
+def warp_of(parameters: Sequence[Parameter], dimensions: int) -> RootTransform:
     """Mark the logs and the logits in points whose first coordinates are the ``parameters``."""
     is_variance = np.array([parameter.kind == "variance" for parameter in parameters])
     padding = (0, dimensions - len(parameters))
-    return Warp(logs=np.pad(is_variance, padding), logits=np.pad(~is_variance, padding))
+    return RootTransform(logs=np.pad(is_variance, padding), logits=np.pad(~is_variance, padding))
 
 
 def sample_parameters(
@@ -32,7 +32,7 @@ def sample_parameters(
     parameters: Sequence[Parameter],
     wanted: float,
     rng: np.random.Generator,
-) -> Weighted | EngineFailure:
+) -> WeightedSample | EngineFailure:
     """Sample unbounded points until ``wanted`` are effective. Their first coordinates are the ``parameters``.
 
     ``log_density`` takes points shaped (count, dimensions), and the search for its modes begins at ``start``.

@@ -114,7 +114,7 @@ class Covariance:
         )
         return np.array([[for_area, cross], [cross, for_unit]])
 
-    def weight_slopes(self) -> Array:
+    def weight_derivatives(self) -> Array:
         """Differentiate g1_i w_ij, each unit's weight in its area's predicted effect, in the two variances: (2, units).
 
         The derivatives are B_i² w_ij and g1_i w_ij (g1_i c_i − k_ij w_ij).
@@ -152,7 +152,7 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Mixed:
+class NestedRegression:
     """The data of a nested error regression. Where every ``multiplier`` is zero, there is no σ² to estimate."""
 
     codes: Array  # each unit's area, (units,)
@@ -287,7 +287,7 @@ def robust_effects(v: Covariance, residuals: Array, constant: float) -> RobustEf
     )
 
 
-def robust_solver(model: Mixed, v: Covariance, coefficients: Array, constant: float) -> tuple[Array, Array]:
+def robust_solver(model: NestedRegression, v: Covariance, coefficients: Array, constant: float) -> tuple[Array, Array]:
     """Return the matrix (terms, units) that takes y to the coefficients, and their covariance (terms, terms).
 
     With Ω = diag(ψ(r) / r) at the ``coefficients``, the matrix is (X'V⁻¹ΩX)⁻¹ X'V⁻¹Ω. The covariance is the sandwich

@@ -1,7 +1,7 @@
 """Adaptive importance sampling of a posterior over a few unbounded parameters.
 
 `importance_sample` is the algorithm. It draws from skewed multivariate t proposals (`_Proposal`), not of the parameters
-but of their roots (`Warp`), and returns the points with their weights (`Weighted`).
+but of their roots (`RootTransform`), and returns the points with their weights (`WeightedSample`).
 """
 
 from dataclasses import dataclass
@@ -44,7 +44,7 @@ _MOST_EXPONENT = 5  # of the feature exp(x − mean), so that no far point rules
 
 
 @dataclass(frozen=True)
-class Weighted:
+class WeightedSample:
     """A weighted sample from a density."""
 
     points: Array  # (count, parameters)
@@ -74,7 +74,7 @@ class Weighted:
         tail = np.sort(self.weights)[-int(min(count / 5, 3 * count**0.5)) :]
         return float(np.log(tail[1:] / tail[0]).mean()) if tail[0] > 0 else np.inf
 
-    def strata(self, count: int) -> "Weighted":
+    def strata(self, count: int) -> "WeightedSample":
         """Let ``count`` points stand for all those around each mode. A mode of under one effective point is dropped."""
         if self.basin is None:
             return self._strata(count)
@@ -84,12 +84,12 @@ class Weighted:
             inside = self.basin == basin
             mass = self.weights[inside].sum()
             if mass * self.effective > 1:
-                few = Weighted(self.points[inside], self.weights[inside] / mass)._strata(count)
+                few = WeightedSample(self.points[inside], self.weights[inside] / mass)._strata(count)
                 points.append(few.points)
                 weights.append(mass * few.weights)
-        return Weighted(np.vstack(points), np.concatenate(weights) / np.sum(weights))
+        return WeightedSample(np.vstack(points), np.concatenate(weights) / np.sum(weights))
 
-    def _strata(self, count: int) -> "Weighted":
+    def _strata(self, count: int) -> "WeightedSample":
         """Cut the first coordinate into ``count`` strata, narrower in the tails, and take a middle point of each."""
         probabilities = special.ndtr(_STRATA_STRETCH * special.ndtri(np.linspace(0, 1, 2 * count + 1)))
         edges = probabilities[::2]
@@ -97,7 +97,7 @@ class Weighted:
         order = np.argsort(self.points[:, 0])
         ranks = np.searchsorted(np.cumsum(self.weights[order]), middles).clip(max=len(order) - 1)
         picks = order[ranks]
-        return Weighted(self.points[picks], self._calibrated(picks, np.diff(edges)))
+        return WeightedSample(self.points[picks], self._calibrated(picks, np.diff(edges)))
 
     def _calibrated(self, picks: Array, weights: Array) -> Array:
         """Rake the ``weights`` of the ``picks``, so that they nearly keep the whole sample's means of some features.
@@ -129,7 +129,7 @@ class Weighted:
 
 
 @dataclass(frozen=True)
-class Warp:
+class RootTransform:
     """The map from each coordinate x of a point to its *root* r, on whose scale the proposals are made.
 
     Where the data allow zero, the densities of log variances and of logits have long tails and bent ridges. Those of
@@ -209,7 +209,7 @@ class _Proposal:
         return -(_DF + len(self.centre)) / 2 * np.log1p(squared_distance / _DF) - np.log(jacobian).sum(axis=1)
 
     @classmethod
-    def at_mode(cls, mode: Mode, warp: Warp) -> "_Proposal":
+    def at_mode(cls, mode: Mode, warp: RootTransform) -> "_Proposal":
         """Take the normal approximation at the ``mode`` to the roots, by the delta method."""
         correlation_root = np.linalg.cholesky(np.linalg.inv(mode.curvature)) / mode.sd[:, None]
         return cls(
@@ -220,7 +220,7 @@ class _Proposal:
         )
 
     @classmethod
-    def fitted(cls, sample: Weighted) -> "_Proposal":
+    def fitted(cls, sample: WeightedSample) -> "_Proposal":
         """Match each coordinate's median and outer quantiles, and then the second moments of z.
 
         The proposal's points at z = ±a lie 2 a × scale apart. Their midpoint is scale × skew × (√(1 + a²) − 1) beyond
@@ -238,7 +238,7 @@ class _Proposal:
         return cls(centre=centre, scale=scale, skew=skew, cholesky=np.linalg.cholesky(scale_matrix))
 
 
-def _quantiles(sample: Weighted, probabilities: tuple[float, ...]) -> Array:
+def _quantiles(sample: WeightedSample, probabilities: tuple[float, ...]) -> Array:
     """Return weighted quantiles, shaped (probabilities, parameters). Half of a point's weight counts as below it."""
     weights = sample.weights[np.argsort(sample.points, axis=0)]
     cumulative = np.cumsum(weights, axis=0) - weights / 2
@@ -273,7 +273,7 @@ class _Batch(NamedTuple):
     basin: int
 
 
-def posterior_modes(log_density: LogDensity, start: Array, warp: Warp) -> list[Mode]:
+def posterior_modes(log_density: LogDensity, start: Array, warp: RootTransform) -> list[Mode]:
     """Return the modes of the roots' density. A lone variance has no other to trade against, and is not probed."""
     density = warp.on_roots(log_density)
     first = Mode.reached_from(start, density)
@@ -291,8 +291,8 @@ class Shortfall(NamedTuple):
 
 
 def importance_sample(
-    log_density: LogDensity, start: Array, warp: Warp, wanted: float, rng: np.random.Generator
-) -> Weighted | Shortfall:
+    log_density: LogDensity, start: Array, warp: RootTransform, wanted: float, rng: np.random.Generator
+) -> WeightedSample | Shortfall:
     """Sample in rounds until there are the ``wanted`` effective points, or say how far short the weights fell.
 
     This is adaptive multiple importance sampling (Cornuet and others, 2012). Each mode has a proposal in each round.
@@ -323,7 +323,7 @@ def importance_sample(
         log_proposed = np.array([np.log(batch.size) + batch.proposal.log_density(roots) for batch in batches])
         log_weights = log_target - special.logsumexp(log_proposed, axis=0)
         basins = np.array([batch.basin for batch in batches])[log_proposed.argmax(axis=0)]
-        sample = Weighted(points, special.softmax(log_weights), basins if len(modes) > 1 else None)
+        sample = WeightedSample(points, special.softmax(log_weights), basins if len(modes) > 1 else None)
         if sample.effective >= wanted and sample.tail_index < _MOST_TAIL_INDEX:
             return sample
         if len(points) > _MOST_POINTS * wanted or not np.isfinite(sample.effective):
@@ -338,7 +338,7 @@ def importance_sample(
     return Shortfall(effective=sample.effective, tail_index=sample.tail_index)
 
 
-def _next_count(sample: Weighted, wanted: float, rounds: int) -> int:
+def _next_count(sample: WeightedSample, wanted: float, rounds: int) -> int:
     """Return the points that are lacking, at the efficiency of the ``rounds`` so far, within limits.
 
     The limits are judgements. The early rounds are kept small, since their proposals are the worst.
@@ -348,10 +348,10 @@ def _next_count(sample: Weighted, wanted: float, rounds: int) -> int:
     return int(np.clip(lacking, wanted / 5, most))
 
 
-def _tempered(roots: Array, log_weights: Array) -> Weighted:
+def _tempered(roots: Array, log_weights: Array) -> WeightedSample:
     """Flatten weights that rest on too few points to fit a proposal to, by taking their square or fourth root."""
-    sample = Weighted(roots, special.softmax(log_weights))
+    sample = WeightedSample(roots, special.softmax(log_weights))
     if sample.effective > _AMPLE_POINTS_PER_PARAMETER * roots.shape[1]:
         return sample
     temperature = 2 if sample.effective > _VERY_FEW_POINTS else 4
-    return Weighted(roots, special.softmax(log_weights / temperature))
+    return WeightedSample(roots, special.softmax(log_weights / temperature))

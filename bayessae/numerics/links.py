@@ -19,7 +19,7 @@ class Link:
 
     name: str
     forward: Callable[[Array], Array]  # h(y)
-    slope: Callable[[Array], Array]  # h'(y)
+    derivative: Callable[[Array], Array]  # h'(y)
     inverse: Callable[[Array], Array]  # h⁻¹(z)
 
     @property
@@ -78,7 +78,7 @@ class Link:
         normal log density for the log of that probability.
         """
         at_edge = (y <= 0) | (y >= 1) if self.name == "arcsine" else np.zeros(len(y), dtype=bool)
-        log_derivative = np.log(self.slope(np.where(at_edge, 0.5, y)))
+        log_derivative = np.log(self.derivative(np.where(at_edge, 0.5, y)))
         if not at_edge.any():
             return np.broadcast_to(log_derivative, z.shape)
         log_chance = special.log_ndtr(np.where(y <= 0, z, -z) + np.sqrt(2) * sampling_sd / sd)
@@ -131,14 +131,14 @@ def capped_moments(mean: Array, variance: Array, cap: Array) -> tuple[Array, Arr
     return first, np.maximum(moment(2) - first**2, 0)
 
 
-IDENTITY = Link("identity", forward=np.positive, slope=np.ones_like, inverse=np.positive)
+IDENTITY = Link("identity", forward=np.positive, derivative=np.ones_like, inverse=np.positive)
 LINKS = {
-    "log": Link("log", forward=np.log, slope=np.reciprocal, inverse=np.exp),
-    "logit": Link("logit", forward=special.logit, slope=lambda y: 1 / (y * (1 - y)), inverse=special.expit),
+    "log": Link("log", forward=np.log, derivative=np.reciprocal, inverse=np.exp),
+    "logit": Link("logit", forward=special.logit, derivative=lambda y: 1 / (y * (1 - y)), inverse=special.expit),
     "arcsine": Link(
         "arcsine",
         forward=lambda y: np.arcsin(np.sqrt(y)),
-        slope=lambda y: 0.5 / np.sqrt(y * (1 - y)),
+        derivative=lambda y: 0.5 / np.sqrt(y * (1 - y)),
         inverse=lambda z: np.sin(np.clip(z, 0, np.pi / 2)) ** 2,
     ),
 }

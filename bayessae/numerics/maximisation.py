@@ -15,7 +15,7 @@ from bayessae.numerics.arrays import Array
 type Objective = Callable[[Array], Array]
 """Maps points, shaped (count, parameters), to values, shaped (count,)."""
 
-# For `ascend`.
+# For `bounded_maximum`.
 _COMPLEX_STEP = 1e-30
 _GRADIENT_TOLERANCE = 1e-5
 
@@ -48,7 +48,7 @@ class Optimum:
     curvature: Array = field(default_factory=lambda: np.zeros((0, 0)))  # minus the Hessian, where it was needed
 
 
-def ascend(objective: Objective, start: Array, lower: Array) -> Optimum:
+def bounded_maximum(objective: Objective, start: Array, lower: Array) -> Optimum:
     """Maximise by L-BFGS-B, above the ``lower`` bounds. The ``objective`` should be of order one.
 
     It must be analytic in its arguments: gradients come from a complex step, ∂f/∂x_k = Im f(x + i h e_k) / h, which is

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.importance_sampling import Warp
+from bayessae.numerics.importance_sampling import RootTransform
 from bayessae.numerics.maximisation import approximate_mode
 
 type LogDensity = Callable[[Array], Array]
@@ -56,14 +56,14 @@ class Metropolis:
     ) -> None:
         self.points = np.tile(start, (chains, 1))
         none = np.zeros(len(start), dtype=bool)
-        self._warp = Warp(logs=none if logs is None else logs, logits=none)
+        self._warp = RootTransform(logs=none if logs is None else logs, logits=none)
         self._tries = tries
         self._persistence = _WARY_PERSISTENCE if wary else _PERSISTENCE
         self._rng = rng
         self._visited: list[Array] = []
         self._match(start, np.eye(len(start)))
 
-    def aim(self, log_density: LogDensity) -> None:
+    def centre_on_mode(self, log_density: LogDensity) -> None:
         """Centre the proposal on the first chain's mode, and start the chains anew around it. For warming up only."""
         of_roots = self._warp.on_roots(lambda points: log_density(points[None])[0])
         mode, curvature = approximate_mode(of_roots, self.points[0])
@@ -79,7 +79,7 @@ class Metropolis:
         self._set(self._warp.forward(mode), covariance * np.outer(derivatives, derivatives))
 
     def adapt(self) -> None:
-        """Match the proposal to the mean and covariance of the points visited since `aim`."""
+        """Match the proposal to the mean and covariance of the points visited since `centre_on_mode`."""
         visited = self._warp.forward(np.concatenate(self._visited))
         trust = len(visited) / (len(visited) + _PRIOR_VISITS * len(self._centre))
         covariance = trust * np.atleast_2d(np.cov(visited.T)) + (1 - trust) * self._cholesky @ self._cholesky.T
@@ -154,7 +154,9 @@ def accepted(log_ratio: Array, rng: np.random.Generator) -> Array:
     return log_ratio > -rng.standard_exponential(log_ratio.shape)
 
 
-def walked(log_density: Callable[[Array], Array], start: Array, step: Array | float, rng: np.random.Generator) -> Array:
+def random_walk_step(
+    log_density: Callable[[Array], Array], start: Array, step: Array | float, rng: np.random.Generator
+) -> Array:
     """Take a random-walk Metropolis step, with the SD ``step``, in each of several independent scalars."""
     end = start + step * rng.standard_normal(start.shape)
     return np.where(accepted(log_density(end) - log_density(start), rng), end, start)

@@ -37,7 +37,7 @@ import numpy as np
 from scipy import sparse
 
 from bayessae.numerics.arrays import Array, blocks
-from bayessae.numerics.mixed_sums import CrossProducts, MixedDesign, gathering, times
+from bayessae.numerics.mixed_sums import CrossProducts, MixedDesign, summing_matrix, times
 from bayessae.numerics.sparse_cholesky import Diagonals, Factors, Inverses, factorise
 
 _LEAST_VARIANCE = 1e-14  # of a row's predictor, which is a difference that rounding can take below zero
@@ -54,8 +54,8 @@ class MixedPrior:
     precision: Array  # Q, (cases, entries of the pattern)
     log_det: Array  # of Q under the constraints, (cases,)
     constraints: sparse.csr_array  # C, (constraints, effects)
-    cluster: Array  # τ², (cases,)
-    noise: Array  # σ², the variance of a row of precision 1, (cases,)
+    cluster_variance: Array  # τ², (cases,)
+    row_variance: Array  # σ², the variance of a row of precision 1, (cases,)
     prior_weighted_mean: Array | None = None  # p, (cases, effects), for a prior whose mean is not zero
 
 
@@ -101,14 +101,14 @@ class MixedSolution:
 
     def __init__(self, sums: CrossProducts, prior: MixedPrior, fixed: int = 0) -> None:
         self.sums = sums
-        self.spreads = prior
+        self.prior = prior
         self.design = sums.design
         self.fixed = fixed
         pattern = self.design.pattern
-        noise = prior.noise[:, None]
+        noise = prior.row_variance[:, None]
 
         # Step 1: the clusters.
-        self.ratio = prior.cluster / prior.noise
+        self.ratio = prior.cluster_variance / prior.row_variance
         marginal = sums.without_clusters(self.ratio)
         border = _swap_cases(marginal.border) / noise[..., None]  # [B, e]
         if prior.prior_weighted_mean is not None:
@@ -136,7 +136,7 @@ class MixedSolution:
 
     def _solve(self, right: Array, rng: np.random.Generator | None = None) -> Array:
         """Return Σ r for ``right`` r shaped (cases, effects, columns). With ``rng``, draw from N(Σ r, Σ)."""
-        sd = self.spreads.sd[..., None]
+        sd = self.prior.sd[..., None]
         return sd * self.factors.solve(sd * right, rng)
 
     def tilt(self, linear_term: Array) -> None:
@@ -183,7 +183,7 @@ class MixedSolution:
     @property
     def _cluster_variance(self) -> Array:
         """g_k σ²: the variance of each cluster's effect given β and u, shaped (clusters, cases)."""
-        return self.gain * self.spreads.noise
+        return self.gain * self.prior.row_variance
 
     def clusters(self, dense: Array, random_effects: Array, moved: bool = False) -> Array:
         """Return the clusters' mean effects given β and u. If ``moved``, arguments and result are changes in these."""
@@ -295,7 +295,7 @@ class MixedSolution:
         sums, effects = shape
         if self.design.independent:
             variances = (self.factors.inverse() * self.scaling).T
-            return gathering(loadings.rows, sums) @ (loadings.values**2 * variances[loadings.columns])
+            return summing_matrix(loadings.rows, sums) @ (loadings.values**2 * variances[loadings.columns])
         matrices = [sparse.csr_array((case, (loadings.rows, loadings.columns)), shape) for case in loadings.values.T]
         variance = np.empty((sums, len(matrices)))
         for block in blocks(sums, effects * len(matrices)):
@@ -311,7 +311,7 @@ class MixedSolution:
         linked = sparse.coo_array(clusters @ design.links_by_cluster)  # l_k, for each sum and link
 
         rows = np.append(direct.row, linked.row).astype(np.int64)
-        columns = np.append(direct.col, design.link_unit[linked.col])
+        columns = np.append(direct.col, design.link_effect[linked.col])
         keys, entry = np.unique(rows * effects + columns, return_inverse=True)
         direct_entry = entry[: direct.nnz]
         linked_entry = entry[direct.nnz :]
@@ -335,7 +335,7 @@ def cluster_means(sums: CrossProducts, gain: Array, dense: Array, random_effects
         of_dense = times(by_cluster[:, 0, :-1], _swap_cases(dense))
     else:
         of_dense = _swap_cases(_swap_cases(by_cluster[..., :-1]) @ dense)
-    of_links = sums.by_link[..., None] * _swap_cases(random_effects)[design.link_unit]
+    of_links = sums.by_link[..., None] * _swap_cases(random_effects)[design.link_effect]
     fitted = of_dense + times(design.links_by_cluster, of_links)
     residual = -fitted if moved else by_cluster[..., -1:] - fitted
     return gain[..., None] * residual

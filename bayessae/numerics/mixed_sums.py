@@ -41,7 +41,7 @@ def times(matrix: sparse.sparray | Array, values: Array) -> Array:
     return (matrix @ values.reshape(len(values), columns)).reshape(matrix.shape[0], *values.shape[1:])
 
 
-def gathering(codes: Array, count: int, weights: Array | None = None) -> sparse.csc_array:
+def summing_matrix(codes: Array, count: int, weights: Array | None = None) -> sparse.csc_array:
     """Return the matrix (count, rows) that adds up rows by their ``codes``, each row times its weight."""
     weights = np.ones(len(codes)) if weights is None else weights
     return sparse.csc_array((weights, codes, np.arange(len(codes) + 1)), (count, len(codes)))
@@ -77,7 +77,7 @@ class MixedDesign:
         a_k for each cluster (clusters,), and for each row that of its cluster (rows,).
     members
         (clusters, rows). It adds up each cluster's rows.
-    `link_cluster`, `link_unit`
+    `link_cluster`, `link_effect`
         Each link's k and j (links,). Links are sorted by k, and then by j.
     to_links
         (links, rows), with the values z_ij. It takes the precisions w to the sums t_kj.
@@ -109,7 +109,7 @@ class MixedDesign:
             self.members = sparse.csc_array((0, len(x)))
         else:
             self.row_power = power[cluster]
-            self.members = gathering(cluster, len(power))
+            self.members = summing_matrix(cluster, len(power))
         self._find_links()
         self._find_pattern(*entries)
 
@@ -126,13 +126,13 @@ class MixedDesign:
             key_of_value = self.cluster[row_of_value].astype(np.int64) * effects + z.indices
             keys, link_of_value = np.unique(key_of_value, return_inverse=True)
             self.to_links = sparse.csc_array((z.data, link_of_value, z.indptr))
-        self.link_cluster, self.link_unit = np.divmod(keys, effects)
-        self.links_by_effect = gathering(self.link_unit, effects)
-        self.links_by_cluster = gathering(self.link_cluster, clusters)
+        self.link_cluster, self.link_effect = np.divmod(keys, effects)
+        self.links_by_effect = summing_matrix(self.link_effect, effects)
+        self.links_by_cluster = summing_matrix(self.link_cluster, clusters)
 
         cluster_starts = np.searchsorted(self.link_cluster, np.arange(clusters + 1))
         self.first_link, self.second_link = pairs_within(cluster_starts)
-        self.pairs_by_first = gathering(self.first_link, len(keys))
+        self.pairs_by_first = summing_matrix(self.first_link, len(keys))
 
     def _find_pattern(self, prior_rows: Array, prior_columns: Array) -> None:
         """Find the pairs of effects that meet: in their prior, in a row, or in a cluster once it is integrated out."""
@@ -142,7 +142,7 @@ class MixedDesign:
         left = left[upper]
         right = right[upper]
         in_rows = (z.indices[left], z.indices[right])
-        in_clusters = (self.link_unit[self.first_link], self.link_unit[self.second_link])
+        in_clusters = (self.link_effect[self.first_link], self.link_effect[self.second_link])
         met_rows, met_columns = in_rows if self.cluster is None else in_clusters  # A cluster's include its rows'.
         self.pattern = Pattern(np.append(prior_rows, met_rows), np.append(prior_columns, met_columns), z.shape[1])
 
@@ -153,7 +153,7 @@ class MixedDesign:
         )
         self.pair_entry = self.pattern.places(*in_clusters)
         in_order = self.first_link <= self.second_link
-        self.pairs_by_entry = gathering(self.pair_entry, entries, in_order.astype(float))
+        self.pairs_by_entry = summing_matrix(self.pair_entry, entries, in_order.astype(float))
 
     @cached_property
     def z_transpose(self) -> sparse.csc_array:
@@ -175,7 +175,7 @@ class MixedDesign:
         for_solution = len(self.pattern.keys) + self.pattern.size * width + width**2
         if not by_row:
             return for_solution
-        for_sums = (len(self.x) + len(self.link_unit)) * width + len(self.first_link)
+        for_sums = (len(self.x) + len(self.link_effect)) * width + len(self.first_link)
         return for_sums + for_solution
 
 
@@ -314,19 +314,19 @@ class CrossProducts:
         sizes, cluster_code = np.unique(self.size[:, 0], return_inverse=True)
         link_code = cluster_code[design.link_cluster]
 
-        clusters_by_size = gathering(cluster_code, len(sizes), design.power)
+        clusters_by_size = summing_matrix(cluster_code, len(sizes), design.power)
         dense = np.vstack([(clusters_by_size @ (by_cluster * column[:, None])).T for column in by_cluster.T])
 
         weighted_links = by_link * design.power[design.link_cluster]  # a_k t_kj
         border_values = weighted_links[:, None] * by_cluster[design.link_cluster]
-        border_rows = design.link_unit[:, None] * width + np.arange(width)
+        border_rows = design.link_effect[:, None] * width + np.arange(width)
         border = sparse.csr_array(
             (border_values.ravel(), (border_rows.ravel(), np.repeat(link_code, width))),
             (design.pattern.size * width, len(sizes)),
         )
 
         pair_products = weighted_links[design.first_link] * by_link[design.second_link]
-        pairs_by_size = gathering(link_code[design.first_link], len(sizes), pair_products)
+        pairs_by_size = summing_matrix(link_code[design.first_link], len(sizes), pair_products)
         return _SumsBySize(
             sizes=sizes,
             powers=clusters_by_size.sum(axis=1),

@@ -19,7 +19,7 @@ from scipy import sparse
 
 from bayessae.numerics.arrays import TINY, Array, distinct_rows, group_codes
 from bayessae.numerics.links import normal_nodes
-from bayessae.numerics.mixed_sums import gathering
+from bayessae.numerics.mixed_sums import summing_matrix
 
 # Judgements of speed against accuracy.
 _MOST_ROWS = 2000  # Beyond so many distinct rows, like ones are merged, and shares may be in single precision.
@@ -98,8 +98,8 @@ class FinitePopulation:
     sample: Rows
     y: Array  # the outcome's total in each row of the sample
     named: int  # The clusters with lower numbers were sampled.
-    lump: Array  # the share of the cluster variance that units of unknown clusters have in common, (areas,)
-    seen: Array  # the share of the cluster variance that a predictor's shift holds, (areas,)
+    common_share: Array  # the share of the cluster variance that units of unknown clusters have in common, (areas,)
+    shift_share: Array  # the share of the cluster variance that a predictor's shift holds, (areas,)
     noise: Array  # the mean multiplier of the unsampled units' variance, (areas,)
     finite: bool  # If not, a total is the model's expectation for all the units, sampled or not.
     multipliers: tuple[Array, Array] | None = None  # of the variances of the census's and the sample's rows, if unequal
@@ -184,16 +184,16 @@ class Pieces:
         self.area[census] = population.census.area
         self.size = np.bincount(census, population.census.weight)
         self.known = np.zeros(count)
-        self.rest = self.size
+        self.unsampled_size = self.size
         self._tables = [_SignedRows(census, population.census)]
         if sample is not None and self.finite:
             self.known = np.bincount(sample, population.y, count)
             rest = self.size - np.bincount(sample, population.sample.weight, count)
-            self.rest = rest * (rest > _NO_REST * self.size)
+            self.unsampled_size = rest * (rest > _NO_REST * self.size)
             self._tables.append(_SignedRows(sample, replace(population.sample, weight=-population.sample.weight)))
 
-        self.lump = self._common_share(population, census)
-        self.seen = population.seen[self.area]
+        self.common_share = self._common_share(population, census)
+        self.shift_share = population.shift_share[self.area]
         self.noise = self._noise(population) if self.finite else np.zeros(count)
 
     def _common_share(self, population: FinitePopulation, census: Array) -> Array:
@@ -201,7 +201,7 @@ class Pieces:
         rows = population.census
         unsampled = rows.cluster >= self.named
         if not unsampled.any():
-            return population.lump[self.area]
+            return population.common_share[self.area]
         count = len(self.size)
         codes, first = group_codes(census[unsampled], rows.cluster[unsampled])
         cluster_size = np.bincount(codes, rows.weight[unsampled])
@@ -214,7 +214,7 @@ class Pieces:
 
         An area's is shared among its pieces in proportion to the multipliers of their unsampled units.
         """
-        evenly_shared = self.rest * population.noise[self.area]
+        evenly_shared = self.unsampled_size * population.noise[self.area]
         if population.multipliers is None:
             return evenly_shared
         by_table = [
@@ -223,8 +223,8 @@ class Pieces:
         ]
         unsampled = np.sum(by_table, axis=0)  # The sample's rows have negative weights.
         # Where the two tables disagree on the sizes, the unsampled units get the census's mean multiplier.
-        at_census_mean = by_table[0] * self.rest / np.maximum(self.size, TINY)
-        unsampled = np.where((unsampled > 0) & (self.rest > 0), unsampled, at_census_mean)
+        at_census_mean = by_table[0] * self.unsampled_size / np.maximum(self.size, TINY)
+        unsampled = np.where((unsampled > 0) & (self.unsampled_size > 0), unsampled, at_census_mean)
         shares = unsampled / np.maximum(np.bincount(self.area, unsampled), TINY)[self.area]
         return shares * np.bincount(self.area, evenly_shared)[self.area]
 
@@ -246,8 +246,8 @@ class Pieces:
         """Add up one table's rows by piece. A fully sampled piece gets zeros."""
         piece, rows = table
         count = len(self.size)
-        weight = rows.weight * (self.rest > 0)[piece]
-        by_piece = gathering(piece, count, weight)
+        weight = rows.weight * (self.unsampled_size > 0)[piece]
+        by_piece = summing_matrix(piece, count, weight)
         named = (rows.cluster >= 0) & (rows.cluster < self.named)
         return PieceLoadings(
             x=by_piece @ rows.x,
@@ -282,7 +282,7 @@ class Pieces:
         codes, first = distinct_rows([*rows.keys(), *rows.values()])
         weight = np.bincount(codes, rows.weight)
         piece = rows.area[first]
-        kept = (np.abs(weight) > _NO_WEIGHT * self.size[piece]) & (self.rest > 0)[piece]
+        kept = (np.abs(weight) > _NO_WEIGHT * self.size[piece]) & (self.unsampled_size > 0)[piece]
         return replace(rows.take(first[kept]), weight=weight[kept])
 
     def with_known(self, totals: Array) -> "Pieces":
@@ -309,7 +309,7 @@ class Pieces:
             return self.known + unsampled, variance
 
         rows = self._merged.rows
-        by_piece = gathering(rows.area, len(self.size), rows.weight)
+        by_piece = summing_matrix(rows.area, len(self.size), rows.weight)
         linear = [self._row_predictors(part, predictor, rng) for part, predictor in enumerate(predictors)]
         units_rng = rng if self.finite else None
         if self.family == "binomial":
@@ -331,11 +331,11 @@ class Pieces:
         total = (
             predictor.dense @ loadings.x.T
             + (loadings.z @ predictor.random_effects.T + loadings.clusters @ predictor.clusters.T).T
-            + self.rest * predictor.shift[:, self.area]
+            + self.unsampled_size * predictor.shift[:, self.area]
         )
         from_errors = self._by_piece(predictor.dispersion) * self.noise
         if rng is not None:
-            from_clusters = self._by_piece(predictor.cluster_variance) * loadings.loose**2 * self.lump
+            from_clusters = self._by_piece(predictor.cluster_variance) * loadings.loose**2 * self.common_share
             total += np.sqrt(from_errors + from_clusters) * rng.standard_normal(total.shape)
         return total, from_errors
 
@@ -346,7 +346,7 @@ class Pieces:
     def _successes(self, by_piece: sparse.csc_array, logit: _RowPredictors) -> _Successes:
         """Add up the moments of independent trials. A table's negative rows could take the sums out of their range."""
         chance, squared_chance = _logistic_moments(logit.mean, logit.variance)
-        mean = np.clip(by_piece @ chance, 0, self.rest[:, None])
+        mean = np.clip(by_piece @ chance, 0, self.unsampled_size[:, None])
         variance = np.clip(mean - by_piece @ squared_chance, 0, mean)
         return _Successes(chance=chance, squared_chance=squared_chance, mean=mean, variance=variance)
 
@@ -357,7 +357,9 @@ class Pieces:
         successes = self._successes(by_piece, logit)
         if rng is None:
             return successes.mean, successes.variance
-        return _draw_successes(successes.mean, successes.variance, self.rest[:, None], rng), successes.variance
+        return _draw_successes(
+            successes.mean, successes.variance, self.unsampled_size[:, None], rng
+        ), successes.variance
 
     def _zero_inflated_totals(
         self,
@@ -388,7 +390,7 @@ class Pieces:
         mean_amount = np.maximum(mean / expected_count, 1e-100)
         relative_variance = (variance / mean_amount**2 - positive.variance) / expected_count
         relative_variance = np.maximum(relative_variance, _LEAST_RELATIVE_VARIANCE)
-        count = _draw_successes(positive.mean, positive.variance, self.rest[:, None], rng)
+        count = _draw_successes(positive.mean, positive.variance, self.unsampled_size[:, None], rng)
         return rng.gamma(count / relative_variance, mean_amount * relative_variance), variance
 
     def _row_predictors(self, part: int, predictor: Predictor, rng: np.random.Generator | None) -> _RowPredictors:
@@ -411,13 +413,13 @@ class Pieces:
 
         loose = rows.cluster < 0
         cluster_variance = predictor.cluster_variance.T
-        averaged_share = 1 - self.seen
+        averaged_share = 1 - self.shift_share
         if self.named:
             mean[~loose] += predictor.clusters.T[rows.cluster[~loose]]
         if rng is not None:
-            common = np.sqrt(self.lump[:, None] * cluster_variance) * rng.standard_normal(shift.shape)
+            common = np.sqrt(self.common_share[:, None] * cluster_variance) * rng.standard_normal(shift.shape)
             mean += common[rows.area] * loose[:, None]
-            averaged_share = np.maximum(averaged_share - self.lump, 0)
+            averaged_share = np.maximum(averaged_share - self.common_share, 0)
         return _RowPredictors(mean, variance + (averaged_share[rows.area] * loose)[:, None] * cluster_variance)
 
 
@@ -430,7 +432,7 @@ def _merge_like_rows(rows: Rows, typical: Sequence[Array]) -> _MergedRows:
     sparse_bins = np.floor(rows.z.data.reshape(len(rows.area), -1).T / _BIN) if rows.z.nnz else ()
     codes, first = distinct_rows([*rows.keys(), rows.weight > 0, *predictor_bins, *sparse_bins])
     weight = np.bincount(codes, rows.weight)
-    averaging = gathering(codes, len(first), rows.weight / weight[codes])
+    averaging = summing_matrix(codes, len(first), rows.weight / weight[codes])
     merged = Rows(
         area=rows.area[first],
         x=averaging @ rows.x,

@@ -50,7 +50,7 @@ class Count(Counted):
         """Return μ / (1 + φ μ)."""
         return size * theta / (1 + dispersion * size * theta)
 
-    def slopes(self, y: Any, theta: Any, size: Any, dispersion: Any = 0) -> tuple[Any, Any]:
+    def derivatives(self, y: Any, theta: Any, size: Any, dispersion: Any = 0) -> tuple[Any, Any]:
         """Return (k − μ) / (1 + φ μ) and μ (1 + φ k) / (1 + φ μ)², for the count k = E y."""
         inflation = 1 + dispersion * size * theta
         gradient = size * (y - theta) / inflation

@@ -67,7 +67,11 @@ def _negative_binomial_draw(theta: Array, size: Array, dispersion: Array, rng: n
     return _poisson_draw(rng.gamma(shape, theta / shape), size, rng)
 
 
-POISSON = CountLikelihood(log_density=_poisson_density, below=_poisson_below, simulate=_poisson_draw, cumulant=np.exp)
+POISSON = CountLikelihood(
+    log_density=_poisson_density, distribution_function=_poisson_below, simulate=_poisson_draw, cumulant=np.exp
+)
 NEGATIVE_BINOMIAL = CountLikelihood(
-    log_density=_negative_binomial_density, below=_negative_binomial_below, simulate=_negative_binomial_draw
+    log_density=_negative_binomial_density,
+    distribution_function=_negative_binomial_below,
+    simulate=_negative_binomial_draw,
 )

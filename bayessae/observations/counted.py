@@ -60,7 +60,7 @@ class CountLikelihood:
     """
 
     log_density: Callable[..., Any]  # of (y, θ, size, any dispersion, `Operations`)
-    below: Callable[..., tuple[Array, Array]]  # of (y, θ, size, any dispersion): P(Y < y) and P(Y ≤ y)
+    distribution_function: Callable[..., tuple[Array, Array]]  # of (y, θ, size, any dispersion): P(Y < y) and P(Y ≤ y)
     simulate: Callable[..., Array]  # of (θ, size, any dispersion, generator)
     cumulant: Callable[[Array], Array] | None = None
 
@@ -96,17 +96,17 @@ class Counted(Observation):
     def empirical_link(self, y: Any, size: Any, ops: Operations) -> tuple[Any, Any]:
         """Return an estimate of η from y alone, and its precision. Half a case is added, so both are finite at 0."""
 
-    def slopes(self, y: Any, theta: Any, size: Any, dispersion: Any = 0) -> tuple[Any, Any]:
+    def derivatives(self, y: Any, theta: Any, size: Any, dispersion: Any = 0) -> tuple[Any, Any]:
         """Return the log-likelihood's gradient in η, and minus its second derivative.
 
         These are of the likelihood that is natural for the link: size × (y − θ), and the information.
         """
         return size * (y - theta), self.information(theta, size)
 
-    def given(self, cells: Scaled, sample: Sample) -> list[Array]:
+    def likelihood_arguments(self, cells: Scaled, sample: Sample) -> list[Array]:
         """Return the likelihood's ``arguments``: the sizes, (sampled cells,), and any dispersion, (draws, 1)."""
         dispersions = [sample[parameter.label][:, None] for parameter in self.parameters]
-        return [cells.seen(self.size), *dispersions]
+        return [cells.of_sampled(self.size), *dispersions]
 
     def outcome_factor(self, size: Any) -> Any:
         """Return the factor that turns a direct estimate into the user's outcome, such as a rate into a count."""
@@ -116,16 +116,16 @@ class Counted(Observation):
         """Return direct estimates as the user gave them."""
         return direct
 
-    def inside(self, theta: Array) -> Array:
+    def off_bounds(self, theta: Array) -> Array:
         """Keep a true value off the bounds, where rounding may have put it."""
         return np.maximum(theta, TINY)
 
     def _theta_inside(self, linear: Array) -> Array:
-        return self.inside(self.theta(linear, ARRAYS))
+        return self.off_bounds(self.theta(linear, ARRAYS))
 
     def simulate(self, theta: Array, arguments: Sequence[Array], rng: np.random.Generator) -> Array:
         """Draw direct estimates of ``theta``."""
-        return self.likelihood.simulate(self.inside(theta), *arguments, rng)
+        return self.likelihood.simulate(self.off_bounds(theta), *arguments, rng)
 
     def log_likelihood(self, y: Array, arguments: Sequence[Array]) -> Callable[[Array], Array]:
         """Return log p(y | η), cell by cell, as a function of η."""
@@ -150,10 +150,10 @@ class Counted(Observation):
     def _prior(self, cells: Scaled, left_out: LeftOutCells) -> tuple[Array, Array]:
         """Return the mean and SD of each cell's η, given the other cells."""
         mean = cells.unscaled(left_out.mean)
-        sd = cells.seen(cells.scale) * np.sqrt(left_out.total - left_out.noise)
+        sd = cells.of_sampled(cells.scale) * np.sqrt(left_out.total - left_out.noise)
         return mean, sd
 
-    def draw(self, mean: Array, sd: Array, rng: np.random.Generator) -> Array:
+    def draw_from_prior(self, mean: Array, sd: Array, rng: np.random.Generator) -> Array:
         """Draw η from its prior."""
         return mean + sd * rng.standard_normal(mean.shape)
 
@@ -161,7 +161,7 @@ class Counted(Observation):
         """Return a central value of θ under the prior, at which to take the information."""
         return self._theta_inside(mean)
 
-    def from_place(self, working: Array) -> Array:
+    def from_working_scale(self, working: Array) -> Array:
         """Return η from a value on the working scale."""
         return np.minimum(working, LARGEST_LOG_MEAN)
 
@@ -188,7 +188,7 @@ class Counted(Observation):
             precision = precision / (1 + dispersion * precision)
         prior_precision = sd**-2
         start = (mean * prior_precision + precision * estimate) / (prior_precision + precision)
-        gradient, curvature = self.slopes(y, self.theta(start, ops), *arguments)
+        gradient, curvature = self.derivatives(y, self.theta(start, ops), *arguments)
         variance = 1 / (prior_precision + curvature)
         posterior_gradient = gradient + (mean - start) * prior_precision
         return start + variance * posterior_gradient, ops.sqrt(variance)
@@ -202,7 +202,7 @@ class Counted(Observation):
         centre, scale = self.approximate_posterior(mean, sd, y, arguments, ARRAYS)
 
         def log_density(working: Array) -> Array:
-            return log_likelihood(self.from_place(working)) + self._log_prior(working, mean, sd)
+            return log_likelihood(self.from_working_scale(working)) + self._log_prior(working, mean, sd)
 
         # A wide density without cases ends abruptly, and needs a finer grid.
         widest = min(_WIDEST_SD, np.nan_to_num(scale).max())
@@ -214,7 +214,7 @@ class Counted(Observation):
         return np.inf
 
     def pseudo_observations(self, cells: Scaled, sample: Sample) -> tuple[Array, Array]:
-        scaled_linear = (sample["sampled_linear"] - cells.seen(cells.centre)) / cells.seen(cells.scale)
+        scaled_linear = (sample["sampled_linear"] - cells.of_sampled(cells.centre)) / cells.of_sampled(cells.scale)
         return scaled_linear, np.zeros((1, scaled_linear.shape[1]))
 
     # Checks
@@ -226,8 +226,8 @@ class Counted(Observation):
             theta = self.typical(mean, sd)
         else:
             theta = self._theta_inside(linear)
-        information = self.information(theta, *self.given(cells, sample))
-        return 1 / (information * cells.seen(cells.scale) ** 2)
+        information = self.information(theta, *self.likelihood_arguments(cells, sample))
+        return 1 / (information * cells.of_sampled(cells.scale) ** 2)
 
     def residuals(
         self, y: Array, arguments: Sequence[Array], linear: Array, mean: Array, sd: Array, rng: np.random.Generator
@@ -238,7 +238,7 @@ class Counted(Observation):
         B = 1 / (1 + sd² × information), a normal model would give (y − x'β) / √(A + D). Ties in y are broken at random,
         once for each cell.
         """
-        below, at_most = self.likelihood.below(y, self._theta_inside(linear), *arguments)
+        below, at_most = self.likelihood.distribution_function(y, self._theta_inside(linear), *arguments)
         sampling_score = normal_score(below + rng.random(len(y)) * (at_most - below))
         shrinkage = 1 / (1 + sd**2 * self.information(self.typical(mean, sd), *arguments))
         return np.sqrt(1 - shrinkage) * self._prior_score(linear, mean, sd) + np.sqrt(shrinkage) * sampling_score
@@ -247,15 +247,15 @@ class Counted(Observation):
         """Average the `residuals` over the posterior of η, for one prior, (1, sampled cells). The result is flat."""
         posterior = self.posterior(y, arguments, mean, sd)
         rng = np.random.default_rng(_TIE_BREAKING_SEED)
-        at_nodes = self.residuals(y, arguments, self.from_place(posterior.nodes), mean, sd, rng)
+        at_nodes = self.residuals(y, arguments, self.from_working_scale(posterior.nodes), mean, sd, rng)
         return (posterior.weights * at_nodes).sum(axis=0)[0]
 
     def predict(self, cells: Scaled, sample: Sample, left_out: LeftOutCells, rng: np.random.Generator) -> Predictive:
         """A replicate draws a new η from its prior, and the log-likelihood integrates η out."""
-        y = cells.seen(cells.direct)
-        arguments = self.given(cells, sample)
+        y = cells.of_sampled(cells.direct)
+        arguments = self.likelihood_arguments(cells, sample)
         mean, sd = self._prior(cells, left_out)
-        new_theta = self.theta(self.draw(mean, sd, rng), ARRAYS)
+        new_theta = self.theta(self.draw_from_prior(mean, sd, rng), ARRAYS)
         replicated = self.simulate(new_theta, arguments, rng)
 
         def log_likelihood() -> Array:
@@ -273,8 +273,8 @@ class Counted(Observation):
     # PyMC
 
     def additions(self, cells: Scaled, labels: pd.Index) -> Additions:
-        size = cells.seen(self.size)
-        direct = self.outcome(cells.seen(cells.direct), size)
+        size = cells.of_sampled(self.size)
+        direct = self.outcome(cells.of_sampled(cells.direct), size)
         return Additions(data={"direct": direct, "effective_size": size}, keep=("sampled_linear",))
 
     def define(self, data: Mapping[str, Any], values: Mapping[str, Any], linear: AreaPredictor) -> None:
@@ -337,7 +337,7 @@ class Counted(Observation):
         typical_covariance = covariance.mean(axis=0) if covariance.ndim > 2 else covariance
         sd = ops.sqrt(typical_covariance.diagonal())[data["sampled_slot"]]
         centre, _ = self.approximate_posterior(mean, sd, y, arguments, ops)
-        gradient, curvature = self.slopes(y, self.theta(centre, ops), *arguments)
+        gradient, curvature = self.derivatives(y, self.theta(centre, ops), *arguments)
         gradient_at_mean = gradient + curvature * (centre - mean)
         grid = correlated_effects(
             "scaled_effects",

@@ -57,7 +57,7 @@ class Family(ABC):
         """Return the linear predictor that gives this expected outcome."""
 
     @abstractmethod
-    def guess(self, y: Array, size: Array) -> Array:
+    def starting_predictor(self, y: Array, size: Array) -> Array:
         """Return a starting value for each predictor: near the kernel's maximum, but always finite."""
 
     @abstractmethod
@@ -100,7 +100,7 @@ class NormalFamily(Family):
     def link(self, mean: Array) -> Array:
         return mean
 
-    def guess(self, y: Array, size: Array) -> Array:
+    def starting_predictor(self, y: Array, size: Array) -> Array:
         return y / size
 
     def tails(self, y: Array, size: Array, linear: Array, dispersion: Any) -> tuple[Array, Array]:
@@ -141,7 +141,7 @@ class BinomialFamily(Family):
     def link(self, mean: Array) -> Array:
         return special.logit(np.clip(mean, LEAST_SHARE, 1 - LEAST_SHARE))
 
-    def guess(self, y: Array, size: Array) -> Array:
+    def starting_predictor(self, y: Array, size: Array) -> Array:
         """Return the empirical logit, with half a case added to each side."""
         return np.log((y + 0.5) / (size - y + 0.5))
 
@@ -189,7 +189,7 @@ class PoissonFamily(_LogLinkFamily):
         expected = size * self.mean(linear)
         return KernelDerivatives(gradient=y - expected, curvature=expected, curvature_gradient=expected)
 
-    def guess(self, y: Array, size: Array) -> Array:
+    def starting_predictor(self, y: Array, size: Array) -> Array:
         """Return the log rate, after adding half an event and the exposure that gives it at the overall rate."""
         added_exposure = 0.5 * size.sum() / y.sum()
         return np.log((y + 0.5) / (size + added_exposure))
@@ -232,7 +232,7 @@ class GammaFamily(_LogLinkFamily):
             gradient=curvature - size / dispersion, curvature=curvature, curvature_gradient=-curvature
         )
 
-    def guess(self, y: Array, size: Array) -> Array:
+    def starting_predictor(self, y: Array, size: Array) -> Array:
         """Return the log of the amount halfway between each one's own mean and the overall mean."""
         return np.log((y / size + y.sum() / size.sum()) / 2)
 

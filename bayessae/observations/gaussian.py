@@ -46,7 +46,7 @@ class Gaussian(Observation):
         return [Parameter("sampling_correlation", kind="share", limit=_MOST_SAMPLING_CORRELATION, outcome=None)]
 
     def additions(self, cells: Scaled, labels: pd.Index) -> Additions:
-        return Additions(data={"direct": cells.unscaled(cells.seen(cells.y))})
+        return Additions(data={"direct": cells.unscaled(cells.of_sampled(cells.y))})
 
     def sampling_variance(self, data: Mapping[str, Any], values: Mapping[str, Any]) -> Any:
         """Return the scaled D in the current PyMC model, shaped (sampled cells,)."""
@@ -66,7 +66,7 @@ class Gaussian(Observation):
             normal_graph.independent_cells(data, linear.mean, linear.variance, sampling_variance, linear.dims)
 
     def pseudo_observations(self, cells: Scaled, sample: Sample) -> tuple[Array, Array]:
-        return cells.seen(cells.y)[None], cells.seen(cells.variance)[None]
+        return cells.of_sampled(cells.y)[None], cells.of_sampled(cells.variance)[None]
 
     def correlation(self, values: Mapping[str, Any], slots: Mapping[str, Any]) -> Any:
         if self.persist:
@@ -79,13 +79,13 @@ class Gaussian(Observation):
     def predict(self, cells: Scaled, sample: Sample, left_out: LeftOutCells, rng: np.random.Generator) -> Predictive:
         """The transformed y is normal. Its log density gets the transform's Jacobian, so is on the outcome's scale."""
         sd = np.sqrt(left_out.total)
-        scale = cells.seen(cells.scale)
+        scale = cells.of_sampled(cells.scale)
         residuals = (left_out.y - left_out.mean) / sd
         replicated = cells.unscaled(left_out.mean + sd * rng.standard_normal(residuals.shape))
 
         def log_likelihood() -> Array:
-            sampling_sd = scale * np.sqrt(cells.seen(cells.variance))
-            log_jacobian = cells.link.log_jacobian(cells.seen(cells.direct), sampling_sd, residuals, scale * sd)
+            sampling_sd = scale * np.sqrt(cells.of_sampled(cells.variance))
+            log_jacobian = cells.link.log_jacobian(cells.of_sampled(cells.direct), sampling_sd, residuals, scale * sd)
             return log_jacobian - 0.5 * residuals**2 - np.log(np.sqrt(2 * np.pi) * scale * sd)
 
         return Predictive(replicated=cells.link.inverse(replicated), log_likelihood=log_likelihood, scores=residuals)

@@ -52,7 +52,7 @@ def _by_delta_method(survey: Survey, errors: SamplingErrors, transform: str | No
         link = LINKS[transform]
     _refuse_zeros(survey, sampling_variance, errors.column)
     y = survey.direct
-    cells = scaled_cells(survey, link.forward(y), sampling_variance * link.slope(y) ** 2, link)
+    cells = scaled_cells(survey, link.forward(y), sampling_variance * link.derivative(y) ** 2, link)
     warnings = (*cells.warnings, *_noisy_variances(survey, cells.variance))
     return replace(cells, warnings=warnings), sampling_variance
 

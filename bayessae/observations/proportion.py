@@ -47,7 +47,7 @@ class Proportion(Counted):
     def theta(self, linear: Any, ops: Operations) -> Any:
         return ops.expit(linear)
 
-    def inside(self, theta: Array) -> Array:
+    def off_bounds(self, theta: Array) -> Array:
         return np.clip(theta, LEAST_SHARE, 1 - LEAST_SHARE)
 
     def information(self, theta: Any, size: Any, dispersion: Any = 0) -> Any:
@@ -65,7 +65,7 @@ class Proportion(Counted):
         sizes_by_outcome = self.size.reshape(-1, len(self.surveys)).T
         return [synthetic_variance(survey, size) for survey, size in zip(self.surveys, sizes_by_outcome, strict=True)]
 
-    def linear(self) -> Scaled:
+    def linear_cells(self) -> Scaled:
         """Return the cells for the linear EBLUP: the proportions on their own scale, with synthetic variances."""
         by_outcome = [
             scaled_cells(survey, survey.direct, variance)
@@ -78,16 +78,16 @@ class Proportion(Counted):
 
     def _variances_table(self, cells: Scaled, areas: Areas, posterior: Posterior | None) -> pd.DataFrame:
         """Tabulate p (1 − p) / size, with p the direct estimate, the synthetic one, and θ over any posterior."""
-        y = cells.seen(cells.direct)
-        size = cells.seen(self.size)
-        synthetic = cells.seen(interleaved(self._synthetic_variances(), len(cells.labels)))
+        y = cells.of_sampled(cells.direct)
+        size = cells.of_sampled(self.size)
+        synthetic = cells.of_sampled(interleaved(self._synthetic_variances(), len(cells.labels)))
         if posterior is None:
             smoothed = synthetic
             lower = np.full(len(y), np.nan)
             upper = np.full(len(y), np.nan)
         else:
             theta = posterior.areas["theta"]
-            drawn = Empirical(cells.seen(theta * (1 - theta)) / size)
+            drawn = Empirical(cells.of_sampled(theta * (1 - theta)) / size)
             smoothed = drawn.estimate
             lower, upper = drawn.interval(TABLE_LEVEL)
         raw = y * (1 - y) / size
@@ -111,7 +111,7 @@ class Proportion(Counted):
             raise InputError(_NO_FLAT)
 
 
-class Truncated(Proportion):
+class TruncatedProportion(Proportion):
     """A share that is its own linear predictor: θ ~ N(mean, sd²), truncated to (0, 1).
 
     Its working scale, on which it is sampled and integrated, is logit θ.
@@ -165,9 +165,9 @@ class Truncated(Proportion):
     def typical(self, mean: Array, sd: Array) -> Array:
         """Keep the mean off the bounds, by a margin that is about sd where that is small, and never reaches ½."""
         margin = sd / (1 + 2 * sd)
-        return self.inside(np.clip(mean, margin, 1 - margin))
+        return self.off_bounds(np.clip(mean, margin, 1 - margin))
 
-    def from_place(self, working: Array) -> Array:
+    def from_working_scale(self, working: Array) -> Array:
         return special.expit(working)
 
     def _log_prior(self, working: Array, mean: Array, sd: Array) -> Array:
@@ -188,7 +188,7 @@ class Truncated(Proportion):
 
         return -sign * normal_score(mass_above(reflected_theta) - mass_above(1))
 
-    def draw(self, mean: Array, sd: Array, rng: np.random.Generator) -> Array:
+    def draw_from_prior(self, mean: Array, sd: Array, rng: np.random.Generator) -> Array:
         """Draw from the normal, and replace the values outside (0, 1) by inverting the truncated distribution."""
         from scipy import stats
 
@@ -238,7 +238,7 @@ def read_proportion(survey: Survey, effects: DesignEffects, likelihood: str, lin
         )
 
     choose("likelihood", likelihood, LIKELIHOODS)
-    kind = Proportion if link == "logit" else Truncated
+    kind = Proportion if link == "logit" else TruncatedProportion
     link_title = "logit" if link == "logit" else "truncated identity"
     observation = kind(
         likelihood=LIKELIHOODS[likelihood],

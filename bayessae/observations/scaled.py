@@ -52,7 +52,7 @@ class Scaled:
     def sampled(self) -> Array:
         return ~np.isnan(self.y)
 
-    def seen(self, values: Any) -> Any:
+    def of_sampled(self, values: Any) -> Any:
         """Pick the sampled cells from the last axis. One number serves them all."""
         if np.ndim(values) == 0 or self.sampled.all():
             return values
@@ -60,7 +60,7 @@ class Scaled:
 
     def unscaled(self, values: Array) -> Array:
         """Take ``values``, shaped (..., sampled cells), to the link's own scale."""
-        return self.seen(self.centre) + self.seen(self.scale) * values
+        return self.of_sampled(self.centre) + self.of_sampled(self.scale) * values
 
     @cached_property
     def precision(self) -> Array:
@@ -87,14 +87,16 @@ class Scaled:
 
     def fitted(self, mean: Array, variance: Array) -> Regression:
         """Describe the sampled areas for the checks, given that y ~ N(``mean``, ``variance``), both shaped (cells,)."""
-        return self.described(self.seen(self.y), self.seen(mean), self.seen(variance), self.seen(self.variance))
+        return self.for_checks(
+            self.of_sampled(self.y), self.of_sampled(mean), self.of_sampled(variance), self.of_sampled(self.variance)
+        )
 
-    def described(self, y: Array, mean: Array, total: Array, noise: Array) -> Regression:
+    def for_checks(self, y: Array, mean: Array, total: Array, noise: Array) -> Regression:
         """Describe y ~ N(``mean``, ``total``) for the checks, from scaled arrays shaped (sampled cells,).
 
         ``noise`` is the part of the total variance that is sampling error.
         """
-        scale = self.seen(self.scale)
+        scale = self.of_sampled(self.scale)
         design = self.design[self.sampled]
         terms = self.terms
         if len(terms) + 2 > len(design):  # So many terms would leave nothing to check.
@@ -106,7 +108,7 @@ class Scaled:
             sd=scale * np.sqrt(total),
             design=design,
             terms=terms,
-            noise=scale**2 * noise,
+            sampling_variance=scale**2 * noise,
         )
 
 

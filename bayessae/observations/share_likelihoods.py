@@ -131,8 +131,11 @@ def _beta_draw(theta: Array, size: Array, rng: np.random.Generator) -> Array:
 
 LIKELIHOODS = {
     "binomial": CountLikelihood(
-        log_density=_binomial_density, below=_binomial_below, simulate=_binomial_draw, cumulant=_binomial_cumulant
+        log_density=_binomial_density,
+        distribution_function=_binomial_below,
+        simulate=_binomial_draw,
+        cumulant=_binomial_cumulant,
     ),
-    "normal": CountLikelihood(log_density=_normal_density, below=_normal_below, simulate=_normal_draw),
-    "beta": CountLikelihood(log_density=_beta_density, below=_beta_below, simulate=_beta_draw),
+    "normal": CountLikelihood(log_density=_normal_density, distribution_function=_normal_below, simulate=_normal_draw),
+    "beta": CountLikelihood(log_density=_beta_density, distribution_function=_beta_below, simulate=_beta_draw),
 }

@@ -39,7 +39,7 @@ class LogVariancePosterior(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Smoothed(Gaussian):
+class SmoothedGaussian(Gaussian):
     """y ~ N(θ, D), with an independent estimate d ~ D χ²(df) / df, and log D ~ N(offset + z'g, ω²).
 
     The parameter "dispersion" is ω². The cells hold the smoothed variances, which the EBLUP takes as known.
@@ -57,16 +57,16 @@ class Smoothed(Gaussian):
     def additions(self, cells: Scaled, labels: pd.Index) -> Additions:
         """Add the function's arrays over the sampled cells. "estimated" has the positions of those with a usable d."""
         function = self.function
-        df = cells.seen(function.df)
+        df = cells.of_sampled(function.df)
         estimated = np.flatnonzero(df)
         arrays = {
             "variance_design": function.z[cells.sampled],
-            "variance_offset": cells.seen(function.offset),
+            "variance_offset": cells.of_sampled(function.offset),
             "variance_term_offset": function.term_offset,
             "variance_to_terms": function.to_terms,
             "half_df": df / 2,
             "estimated": estimated,
-            "raw_variance": cells.seen(function.raw)[estimated],
+            "raw_variance": cells.of_sampled(function.raw)[estimated],
         }
         return Additions(
             data=super().additions(cells, labels).data | arrays,
@@ -118,7 +118,7 @@ class Smoothed(Gaussian):
         log_prior = -(points**2).sum(axis=1) / (2 * _FUNCTION_SD**2)
         return {"scaled_variance_coefficients": points, "variance_coefficients": of_terms}, log_prior
 
-    def before_estimates(self, cells: Scaled, sample: Sample) -> LogVariancePosterior:
+    def log_variance_posterior(self, cells: Scaled, sample: Sample) -> LogVariancePosterior:
         """Return each u = log D, in the user's units, given d and each draw of g and ω.
 
         With μ = offset + z'g and h = df / 2, the joint log density of u and d is, less a constant,
@@ -129,9 +129,9 @@ class Smoothed(Gaussian):
         """
         function = self.function
         dispersion = sample["dispersion_variance"][:, None]
-        prior_mean = cells.seen(function.offset + sample["scaled_variance_coefficients"] @ function.z.T)
-        half_df = cells.seen(function.df) / 2
-        log_raw = np.log(cells.seen(np.where(function.df > 0, function.raw, 1)))
+        prior_mean = cells.of_sampled(function.offset + sample["scaled_variance_coefficients"] @ function.z.T)
+        half_df = cells.of_sampled(function.df) / 2
+        log_raw = np.log(cells.of_sampled(np.where(function.df > 0, function.raw, 1)))
 
         mode = (prior_mean / dispersion + half_df * log_raw) / (1 / dispersion + half_df)
         for _ in range(_NEWTON_STEPS):
@@ -152,8 +152,8 @@ class Smoothed(Gaussian):
         return LogVariancePosterior(log_density=log_density, mode=mode, sd=curvature**-0.5)
 
     def pseudo_observations(self, cells: Scaled, sample: Sample) -> tuple[Array, Array]:
-        drawn_variance = np.exp(sample["log_sampling_variance"]) / cells.seen(cells.scale) ** 2
-        return cells.seen(cells.y)[None], drawn_variance
+        drawn_variance = np.exp(sample["log_sampling_variance"]) / cells.of_sampled(cells.scale) ** 2
+        return cells.of_sampled(cells.y)[None], drawn_variance
 
     def tables(self, cells: Scaled, areas: Areas, posterior: Posterior | None) -> Tables:
         return {"variances": lambda: self._variances_table(cells, areas, posterior)}
@@ -167,7 +167,7 @@ class Smoothed(Gaussian):
         function = self.function
         if posterior is None:
             log_function = function.coefficients[None] @ function.z.T
-            smoothed = cells.seen(cells.scale**2 * cells.variance)
+            smoothed = cells.of_sampled(cells.scale**2 * cells.variance)
             lower = np.full(len(smoothed), np.nan)
             upper = np.full(len(smoothed), np.nan)
         else:
@@ -178,9 +178,9 @@ class Smoothed(Gaussian):
             smoothed = drawn.estimate
             lower, upper = drawn.interval(TABLE_LEVEL)
         columns = {
-            "raw": cells.seen(function.raw),
-            "df": cells.seen(function.df),
-            "function": cells.seen(np.median(np.exp(function.offset + log_function), axis=0)),
+            "raw": cells.of_sampled(function.raw),
+            "df": cells.of_sampled(function.df),
+            "function": cells.of_sampled(np.median(np.exp(function.offset + log_function), axis=0)),
             "smoothed": smoothed,
             "lower": lower,
             "upper": upper,
@@ -211,7 +211,7 @@ def read_smoothed(
         survey=survey,
         cells=scaled_cells(survey, survey.direct, smoothed),
         areas=survey.areas(raw),
-        observation=Smoothed(function=function, details={"Variances": line}),
+        observation=SmoothedGaussian(function=function, details={"Variances": line}),
     )
 
 

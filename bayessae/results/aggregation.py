@@ -12,12 +12,12 @@ from bayessae.numerics.arrays import TINY, Array
 from bayessae.numerics.marginals import Custom, Empirical, Marginals, Normal, around, clipped, either, taken
 from bayessae.results.cells import Breakdown
 from bayessae.results.copula import copula_deviations
+from bayessae.results.groups import BenchmarkGroups, By, Column, read_groups, unknown_size_warnings
 from bayessae.results.omitted import omitted_group_warnings
-from bayessae.results.parts import Estimation, Sets
+from bayessae.results.parts import AreaSets, Estimation
 from bayessae.results.ranges import moved_to, with_squared_move
 from bayessae.results.record import Record
 from bayessae.results.sum_errors import benchmarked_truths, given_figures, model_variance, moved_by_independent_figures
-from bayessae.results.targets import BenchmarkGroups, By, Column, read_groups, unknown_size_warnings
 
 _ROUNDING = 1e-6  # of an expected value: a smaller bias is none
 _UNIT_ERRORS_STREAM = 3  # for the unsampled units and clusters, in groups of a census's rows
@@ -36,7 +36,7 @@ def aggregate(fit: Record, by: By, weights: Column, total: bool) -> tuple[pd.Ind
     groups = read_groups(areas, by, weights)
     warn(*unknown_size_warnings(areas, weights))
     pooled = None if total or weights is not None else _pooled(fit, groups)
-    are_means = areas.means("aggregate()") if pooled is None else areas.are_means
+    are_means = areas.rows_of_means("aggregate()") if pooled is None else areas.are_means
     is_group_of_means = groups.shares(are_means) > 0
     scale = np.where(is_group_of_means, groups.sizes if total else 1, np.nan)
     values = _scaled_means(fit, groups, scale)
@@ -50,7 +50,7 @@ def _is_area_column(fit: Record, name: str) -> bool:
     return name in Table(fit.areas.columns()).named([name]).frame or name in fit.areas.labels.names
 
 
-def area_sets(fit: Record, groups: BenchmarkGroups) -> tuple[Sets, Array]:
+def area_sets(fit: Record, groups: BenchmarkGroups) -> tuple[AreaSets, Array]:
     """Return the sets of areas behind groups of estimates, and each group's place in what `Adjusting.pooled` returns.
 
     With k indicators, estimate i is indicator i % k of area i // k, and the places run in the same way over the sets.
@@ -109,9 +109,9 @@ def _model_means(fit: Record, groups: BenchmarkGroups, scale: Array, sums: spars
         widening = se / np.where(skewed.se > 0, skewed.se, np.inf)
         return moved_to(skewed, estimate, widening, (-np.inf, np.inf))
     is_linear = all(quantity.scale == "identity" for quantity in fit.areas.quantities)
-    if is_linear or adjusting.errors is None or np.isnan(se).all():
+    if is_linear or adjusting.error_root is None or np.isnan(se).all():
         return Normal(estimate, se)
-    truths = estimate + copula_deviations(theta, adjusting.errors(), sums)
+    truths = estimate + copula_deviations(theta, adjusting.error_root(), sums)
     return Custom(estimate, se, around(estimate, truths).interval)
 
 
@@ -155,7 +155,7 @@ def _aggregate_cells(fit: Record, by: Sequence[str], weights: Column, total: boo
 
     sizes = breakdown.sizes
     scale = np.ones(len(sizes)) if total else 1 / np.where(sizes > 0, sizes, np.nan)  # of the groups' totals
-    if cells.plugged is not None:
+    if cells.plug_in is not None:
         return breakdown.labels, _frequentist_cell_groups(estimation, breakdown, scale)
     # The estimates may be exact, and the groups add up to those.
     area_means = fit.draws + (estimation.theta.estimate - fit.draws.mean(axis=0))
@@ -173,8 +173,8 @@ def _frequentist_cell_groups(fit: Estimation, breakdown: Breakdown, scale: Array
 
     Independent figures are applied to those draws too. After any other benchmark, a group adds its squared move.
     """
-    assert breakdown.cells.plugged is not None
-    plug_in_predictors, true_area_means = breakdown.cells.plugged
+    assert breakdown.cells.plug_in is not None
+    plug_in_predictors, true_area_means = breakdown.cells.plug_in
     has_independent_figures = moved_by_independent_figures(fit)
     if has_independent_figures:
         true_area_means = benchmarked_truths(fit, true_area_means)

@@ -11,8 +11,8 @@ import numpy as np
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import TINY, Array
 from bayessae.numerics.marginals import Marginals
+from bayessae.results.groups import BenchmarkGroups
 from bayessae.results.parts import BenchmarkStep
-from bayessae.results.targets import BenchmarkGroups
 
 _BENCHMARK_STREAM = 20_011  # apart from those of any fit; each further benchmark has a stream of its own under it
 _MOST_PASSES = 50  # to bring back the mean of draws that a bound has stopped; a judgement

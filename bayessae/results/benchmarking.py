@@ -14,11 +14,11 @@ from scipy import sparse, special
 from bayessae.errors import InputError, choose, listing, naming
 from bayessae.numerics.arrays import TINY, Array
 from bayessae.results.benchmark_adjustment import BenchmarkAdjustment
+from bayessae.results.groups import BenchmarkGroups, Column, Figures, read_figures, read_groups, unknown_size_warnings
 from bayessae.results.parts import Areas, Benchmarked, BenchmarkStep, Estimation
 from bayessae.results.ranges import with_draws, with_squared_move
 from bayessae.results.sum_errors import benchmarked_variance
 from bayessae.results.survey_figures import are_the_surveys_own
-from bayessae.results.targets import BenchmarkGroups, Column, Figures, read_figures, read_groups, unknown_size_warnings
 from bayessae.results.verdicts import ALARM
 
 METHODS = ("difference", "ratio", "uncertainty", "constrained")
@@ -136,7 +136,7 @@ def _read_targets(areas: Areas, fit: Estimation, groups: BenchmarkGroups, publis
     targets = figures / published.scale
     not_means = ~areas.are_means & ~groups.for_members(np.isnan(targets))
     if not_means.any():
-        raise InputError(areas.not_means("A benchmark", not_means))
+        raise InputError(areas.not_means_message("A benchmark", not_means))
     return targets
 
 
@@ -311,7 +311,7 @@ def _large_gap_warnings(fit: Estimation, adjustment: BenchmarkAdjustment, publis
     if large.any():
         tests = max(int(np.isfinite(gaps).sum()), 1)
         critical_z = -special.ndtri(ALARM / 2 / tests)
-        has_variance = fit.posterior is not None or fit.adjusting.errors is not None
+        has_variance = fit.posterior is not None or fit.adjusting.error_root is not None
         variance = np.nan_to_num(_variance_of_means(fit, groups)) if has_variance else 0
         large &= gaps > critical_z * np.sqrt(variance + adjustment.se**2)
     if not large.any():

@@ -50,8 +50,8 @@ def brown_checks(areas: Areas, estimation: Estimation, scores: Array) -> list[Ch
     if len(scores) < _LEAST_AREAS:
         return []
     shrunk = estimation.checking.shrunk or _shrunk_independently(regression, scores)
-    direct_se = np.sqrt(regression.noise)
-    shrinkage = regression.noise / regression.sd**2
+    direct_se = np.sqrt(regression.sampling_variance)
+    shrinkage = regression.sampling_variance / regression.sd**2
     se = direct_se * np.sqrt(np.maximum(1 - shrinkage, _LEAST_MSE_SHARE))
 
     observed = _statistics(*shrunk(None, 1), direct_se, se)
@@ -95,7 +95,7 @@ def _shrunk_independently(regression: Regression, scores: Array) -> Shrunk:
     data's ``scores``, or standard normal draws.
     """
     basis = regression.whitened_basis
-    shrinkage = regression.noise / regression.sd**2
+    shrinkage = regression.sampling_variance / regression.sd**2
 
     def shrunk(rng: np.random.Generator | None, count: int) -> tuple[Array, Array]:
         z = scores[None] if rng is None else rng.standard_normal((count, len(scores)))

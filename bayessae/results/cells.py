@@ -14,7 +14,7 @@ from bayessae.data.keys import encode, matches
 from bayessae.data.table import Table
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import TINY, Array, blocks, group_codes
-from bayessae.numerics.mixed_sums import gathering
+from bayessae.numerics.mixed_sums import summing_matrix
 from bayessae.numerics.population_sums import FinitePopulation, Pieces, Predictor
 
 _MOST_GROUPS = 50_000  # a judgement: every group has all the draws
@@ -37,11 +37,13 @@ class Cells:
     census: pd.DataFrame  # the caller's columns, with the rows of ``population.census``
     sample: pd.DataFrame  # those of them that the sample has, with the rows of ``population.sample``
     population: FinitePopulation
-    typical: Sequence[Array]  # typical dense coefficients of each part of the model, by which like rows are merged
+    typical_coefficients: Sequence[
+        Array
+    ]  # typical dense coefficients of each part of the model, by which like rows are merged
     predictors: Callable[[], Iterable[list[Predictor]]]  # yields blocks of the fit's draws, with an entry for each part
     #: Only for a frequentist fit: its plug-in predictors, and the areas' true means, (draws, areas), that go with the
     #: draws of ``predictors``.
-    plugged: tuple[Sequence[Predictor], Array] | None
+    plug_in: tuple[Sequence[Predictor], Array] | None
     survey_weights: Array | None = None  # (records,)
     sample_clusters: Array | None = None  # (records,), also where the census does not name them
     links: SampleLinks | None = None
@@ -77,9 +79,9 @@ class Breakdown:
 
         piece_of_row, first_row = group_codes(rows.area, group_of_row)
         piece_of_record = self._pieces_of_sample(columns, first_row, np.bincount(piece_of_row, rows.weight))
-        self.pieces = Pieces(cells.population, piece_of_row, piece_of_record, cells.typical)
-        self._sum_by_area = gathering(rows.area[first_row], rows.area.max() + 1)  # (areas, pieces)
-        self._sum_by_group = gathering(group_of_row[first_row], len(self.labels))  # (groups, pieces)
+        self.pieces = Pieces(cells.population, piece_of_row, piece_of_record, cells.typical_coefficients)
+        self._sum_by_area = summing_matrix(rows.area[first_row], rows.area.max() + 1)  # (areas, pieces)
+        self._sum_by_group = summing_matrix(group_of_row[first_row], len(self.labels))  # (groups, pieces)
         self.sizes = self._sum_by_group @ self.pieces.size
 
     def _pieces_of_sample(self, columns: Sequence[_CensusColumn], first_row: Array, sizes: Array) -> Array | None:
@@ -153,7 +155,7 @@ class Breakdown:
         lower = self._totals_at(self.support[0])
         upper = self._totals_at(self.support[1])
         has_variance = (self._sum_by_area @ variance > 0)[pieces.area]
-        weights = np.where(has_variance, variance, pieces.rest[:, None])
+        weights = np.where(has_variance, variance, pieces.unsampled_size[:, None])
         for _ in range(_MOST_PASSES):
             totals = np.clip(totals, lower, upper)
             gap = area_totals - self._sum_by_area @ totals
@@ -167,7 +169,7 @@ class Breakdown:
 
     def _totals_at(self, bound: float) -> Array:
         """Return the pieces' totals, (pieces, 1), were every unsampled unit at a ``bound``, which may be infinite."""
-        unsampled = self.pieces.rest
+        unsampled = self.pieces.unsampled_size
         unsampled_totals = np.where(unsampled > 0, bound * np.maximum(unsampled, TINY), 0)
         return (unsampled_totals + self.pieces.known)[:, None]
 

@@ -14,10 +14,10 @@ _LEVELS = np.array([0.01, 0.4, 0.68, 0.8, 0.9, 0.95, 0.99, 0.999, 0.9999])  # A 
 def copula_deviations(theta: Marginals, error_root: Array, sums: sparse.csr_array) -> Array:
     """Draw the sums Aθ of the true values, less their means, by a Gaussian copula. The result is (draws, sums).
 
-    ``sums`` is A, (sums, estimates), and ``error_root`` is E of `Adjusting.errors`. For independent standard normal u
-    and v, the scores z = E'u + √(1 − diag E'E) v are standard normal, with the errors' correlations. A draw is
-    θ_i = F_i⁻¹(Φ(z_i)). Area i's quantile function F_i⁻¹ is known at the ends of its intervals. It is taken as linear
-    in z between those, and as constant beyond them.
+    ``sums`` is A, (sums, estimates), and ``error_root`` is E of `Adjusting.error_root`. For independent standard normal
+    u and v, the scores z = E'u + √(1 − diag E'E) v are standard normal, with the errors' correlations. A draw is θ_i =
+    F_i⁻¹(Φ(z_i)). Area i's quantile function F_i⁻¹ is known at the ends of its intervals. It is taken as linear in z
+    between those, and as constant beyond them.
     """
     knots, quantiles = _quantile_functions(theta)
     independent_sd = np.sqrt(np.maximum(1 - (error_root**2).sum(axis=0), 0))

@@ -90,7 +90,7 @@ def _with_fitting_remedy(check: Check, areas: Areas, regression: Regression) -> 
     if check.check == "spread" and known.any():
         negligible = np.mean(areas.direct_se[known] ** 2) < _NEGLIGIBLE * np.var(areas.direct[known])
     else:
-        negligible = np.mean(regression.noise / regression.sd**2) < _NEGLIGIBLE
+        negligible = np.mean(regression.sampling_variance / regression.sd**2) < _NEGLIGIBLE
     return check._replace(needs="narrower") if negligible else check
 
 

@@ -168,10 +168,10 @@ def _residuals(cells: Cells) -> Array:
     in_new_clusters = replace(population.sample, cluster=np.full(count, -1))
     sample_as_census = replace(population, census=in_new_clusters, finite=False, multipliers=None)
     records = Pieces(sample_as_census, np.arange(count), None)
-    if cells.plugged is None:
+    if cells.plug_in is None:
         parts: Sequence[Predictor] = next(iter(cells.predictors()))
     else:
-        parts, _ = cells.plugged
+        parts, _ = cells.plug_in
 
     draws = min(len(parts[0].dense), _DRAWS)
     summed = np.zeros(count)

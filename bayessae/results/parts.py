@@ -24,13 +24,13 @@ from bayessae.results.cells import LazyCells
 from bayessae.results.quantity import Quantity
 from bayessae.results.verdicts import Check
 
-UNSETTLED = "The estimating equations did not converge, so the estimates may be wrong. Try fit('hb')."
-UNSETTLED_INTEGRAL = "The integral over the variances did not converge. Try engine='nuts', or a smoother prior."
+NOT_CONVERGED = "The estimating equations did not converge, so the estimates may be wrong. Try fit('hb')."
+INTEGRAL_NOT_CONVERGED = "The integral over the variances did not converge. Try engine='nuts', or a smoother prior."
 
 _HEAVY_SHRINKAGE = 0.9  # A judgement: above this median, the direct estimates are said to get little weight.
 
 
-def zero_variance(shrinkage: Array, name: str = "area variance") -> str:
+def zero_variance_warning(shrinkage: Array, name: str = "area variance") -> str:
     """Return the warning for a variance on its bound. ``shrinkage`` is that of the sampled areas."""
     consequence = "the intervals may be too narrow"
     if np.median(shrinkage) > _HEAVY_SHRINKAGE:
@@ -74,16 +74,16 @@ class Areas:
         """Whether each estimate is a mean over units, unlike a quantile or a Gini coefficient."""
         return self._by_estimate([quantity.mean for quantity in self.quantities])
 
-    def means(self, operation: str) -> Array:
+    def rows_of_means(self, operation: str) -> Array:
         """Return which estimates an ``operation`` on means applies to. Warn of the others, or refuse if all are so."""
         are_means = self.are_means
         if not are_means.any():
-            raise InputError(self.not_means(operation, ~are_means))
+            raise InputError(self.not_means_message(operation, ~are_means))
         if not are_means.all():
-            warn(f"{self.not_means(operation, ~are_means)} Their rows are empty.")
+            warn(f"{self.not_means_message(operation, ~are_means)} Their rows are empty.")
         return are_means
 
-    def not_means(self, operation: str, rows: Array) -> str:
+    def not_means_message(self, operation: str, rows: Array) -> str:
         """Return the message that an ``operation`` does not apply to the estimates in ``rows``."""
         names = listing(map(repr, self.labels[rows].get_level_values(-1).unique()))
         return (
@@ -187,7 +187,7 @@ class Regression:
     sd: Array  # √(A + D_i): that of observed − fitted, were the parameters known; (m,)
     design: Array  # X, (m, terms)
     terms: Sequence[str]
-    noise: Array  # D_i: the part of sd² that is sampling error; (m,)
+    sampling_variance: Array  # D_i: the part of sd² that is sampling error; (m,)
 
     @cached_property
     def whitened_basis(self) -> Array:
@@ -196,7 +196,7 @@ class Regression:
         return np.linalg.qr(design / np.linalg.norm(design, axis=0)).Q
 
 
-type Sets = Sequence[Array]
+type AreaSets = Sequence[Array]
 """Sets of areas, each as the areas' positions in the working order."""
 
 type Shrunk = Callable[[np.random.Generator | None, int], tuple[Array, Array]]
@@ -281,17 +281,17 @@ class Adjusting:
     benchmarked: Benchmarked | None = None
     #: E, (sources of error, estimates). Off its diagonal, E'E has the correlations between the estimates' errors. On
     #: it is the share of each MSE that these sources make up. The rest is independent between the estimates.
-    errors: Callable[[], Array] | None = None
+    error_root: Callable[[], Array] | None = None
     #: The census's rows, for groups that cut across the areas.
     cells: LazyCells | None = None
     #: Indicators that are not means, for sets of areas together. They run by set, and within each by indicator.
-    pooled: Callable[[Sets], Marginals | None] | None = None
+    pooled: Callable[[AreaSets], Marginals | None] | None = None
     #: Draws of the true values, (draws, estimates), where a frequentist fit's errors are skewed.
     truths: Callable[[], Array] | None = None
 
 
-def correlated(errors: Array, se: Array | float = 0.0) -> Array:
-    """Return E of `Adjusting.errors`, by scaling each column of ``errors``, (rows, estimates), to a length of up to 1.
+def error_root_of(errors: Array, se: Array | float = 0.0) -> Array:
+    """Return `Adjusting.error_root`, by scaling each column of ``errors``, (rows, estimates), to a length of up to 1.
 
     The rows are simulated errors, and then no ``se`` is given. Or they are a root R of the covariance that the areas
     share, R'R. Column i is divided by the larger of its length and se_i, so no area shares more than its own MSE.
@@ -300,14 +300,14 @@ def correlated(errors: Array, se: Array | float = 0.0) -> Array:
     return np.nan_to_num(errors / np.maximum(np.maximum(lengths, se), TINY))
 
 
-def through_regression(slopes: Array, covariance: Array, se: Array) -> Array:
-    """Return E of `Adjusting.errors`, for estimates that share only the errors of the coefficients.
+def error_root_from_coefficients(slopes: Array, covariance: Array, se: Array) -> Array:
+    """Return E of `Adjusting.error_root`, for estimates that share only the errors of the coefficients.
 
     With the ``slopes`` G = ∂θ̂ / ∂β', (estimates, terms), and β̂'s ``covariance`` V, the shared covariance is G V G'.
     Its root is V^½ G'.
     """
     covariance_root = roots(np.nan_to_num(covariance)[None])[0]
-    return correlated(covariance_root @ slopes.T, se)
+    return error_root_of(covariance_root @ slopes.T, se)
 
 
 @dataclass(frozen=True)

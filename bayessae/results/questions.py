@@ -8,8 +8,8 @@ import pandas as pd
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import tails
+from bayessae.results.groups import read_groups
 from bayessae.results.parts import Areas
-from bayessae.results.targets import read_groups
 
 
 def exceedance(areas: Areas, draws: Array, threshold: float | str | pd.Series) -> pd.Series:

@@ -40,7 +40,7 @@ class Record:
     method: str
     areas: Areas
     estimation: Estimation
-    trace: Callable[[], dict[str, str]]  # makes the `provenance`, which is slow for large tables
+    make_provenance: Callable[[], dict[str, str]]  # makes the `provenance`, which is slow for large tables
     inputs: Sequence[Path] = ()  # the files that the data came from, which no output may replace
 
     def __post_init__(self) -> None:
@@ -179,7 +179,7 @@ class Record:
 
     @cached_property
     def provenance(self) -> dict[str, str]:
-        return self.trace()
+        return self.make_provenance()
 
 
 class NoDrawsError(InputError, AttributeError):

@@ -32,10 +32,10 @@ def _error_parts(fit: Estimation) -> tuple[Array, Array]:
 
     Each area keeps its own MSE. What the shared errors leave of it is independent of the other areas'.
     """
-    if fit.adjusting.errors is None:
+    if fit.adjusting.error_root is None:
         raise InputError("This saved fit does not say how its areas' errors go together. Fit again, or use fit('hb').")
     se = fit.before_benchmarks.se
-    shared = fit.adjusting.errors() * se
+    shared = fit.adjusting.error_root() * se
     independent = np.maximum(se**2 - (shared**2).sum(axis=0), 0)
     return shared, independent
 
@@ -128,7 +128,7 @@ def _informed_by_figures(fit: Estimation, sums: sparse.csr_array) -> Array:
     In any case, so do the sums that are made of means which such figures were given for.
     """
     informed = np.zeros(sums.shape[0], dtype=bool)
-    if moved_by_independent_figures(fit) and fit.adjusting.errors is not None:
+    if moved_by_independent_figures(fit) and fit.adjusting.error_root is not None:
         informed = (sums > 0).sum(axis=1) > 1
     for step in fit.benchmark_steps:
         is_independent = step.moves.sum(axis=1) != 0

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import stats
 
 from bayessae.numerics.arrays import Array
+from bayessae.results.groups import BenchmarkGroups
 from bayessae.results.parts import Areas
-from bayessae.results.targets import BenchmarkGroups
 from bayessae.results.verdicts import ALARM
 
 # The first three are judgements.

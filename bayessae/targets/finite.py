@@ -60,7 +60,7 @@ class Census:
         return 0 if self.sample.clusters is None else int(self.sample.clusters.max()) + 1
 
     @property
-    def named(self) -> int:
+    def named_clusters(self) -> int:
         """The number of sampled clusters that the census's rows can be in."""
         return 0 if self.clusters is None else self._sampled_clusters
 
@@ -70,7 +70,7 @@ class Census:
         return np.bincount(self.cells, self.weight)
 
     @cached_property
-    def rest(self) -> Array:
+    def unsampled_share(self) -> Array:
         """The share 1 − n / N of each area that the sample does not account for. It is 1 unless ``finite``."""
         known = np.bincount(self.sample.cells, self.counts * self.sample.size, len(self.size))
         share = 1 - self.finite * known / self.size
@@ -89,13 +89,13 @@ class Census:
         _, first_record = group_codes(sample.cells, sample.clusters)
         area = sample.cells[first_record]
         lent_to = (sample.multiples[first_record] - 1) * sample.cluster_sizes
-        unsampled = (self.rest * self.size)[area]
+        unsampled = (self.unsampled_share * self.size)[area]
         shares = np.divide(lent_to, unsampled, out=np.zeros(len(area)), where=unsampled > 0)
         matrix = sparse.csr_array((shares, (area, sample.clusters[first_record])), shape)
         return ClusterShares(shares=matrix, remaining_variance=np.zeros(areas))
 
     @property
-    def own(self) -> sparse.csr_array:
+    def cluster_shares(self) -> sparse.csr_array:
         """The share of each area's unsampled units that gets each sampled cluster's effect, beyond those named in it.
 
         It is shaped (areas, sampled clusters). A cluster of N units that makes k like it known lends its effect to
@@ -116,9 +116,17 @@ class Census:
         census = _rows(self.cells, designs, row_clusters, self.weight)
         known = _rows(sample.cells, sample_designs, record_clusters, self.counts * sample.size)
         remaining_variance = self._cluster_shares.remaining_variance
-        squared_shares = self.own.power(2).sum(axis=1)
+        squared_shares = self.cluster_shares.power(2).sum(axis=1)
         return FinitePopulation(
-            self.family, census, known, self.y, self.named, remaining_variance, squared_shares, self.noise, self.finite
+            self.family,
+            census,
+            known,
+            self.y,
+            self.named_clusters,
+            remaining_variance,
+            squared_shares,
+            self.noise,
+            self.finite,
         )
 
     def of_sample(self, designs: Designs) -> FinitePopulation:

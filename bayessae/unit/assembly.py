@@ -8,7 +8,7 @@ from typing import NamedTuple
 from bayessae.data.neighbours import edge_list
 from bayessae.data.table import Table
 from bayessae.effects.from_formula import TERMS
-from bayessae.effects.terms import separate
+from bayessae.effects.terms import split_terms
 from bayessae.engines.routes import Option, refuse_pairs
 from bayessae.errors import choose, note
 from bayessae.numerics.arrays import Array
@@ -16,7 +16,7 @@ from bayessae.unit.arguments import Arguments
 from bayessae.unit.general import complete_cases
 from bayessae.unit.general.data import UnitFeatures, read_multilevel
 from bayessae.unit.inputs import incomplete
-from bayessae.unit.inputs.clusters import CLUSTER
+from bayessae.unit.inputs.clusters import CLUSTER_NAMES
 from bayessae.unit.inputs.extrapolation import population_warnings
 from bayessae.unit.inputs.links import Links
 from bayessae.unit.inputs.margins import warn_of_percentages, without_totals
@@ -32,7 +32,7 @@ from bayessae.unit.inputs.surveys import (
     read_other_surveys,
     refuse_unless_plain_terms,
 )
-from bayessae.unit.inputs.units import scale
+from bayessae.unit.inputs.units import scaled_units
 from bayessae.unit.spec import UnitSpec
 
 
@@ -51,7 +51,7 @@ def read_spec(formula: str, given: Arguments) -> tuple[UnitSpec, Arguments]:
     choose("family", given.family, FAMILIES)
     choose("errors", given.errors, ("normal", "mixture", "flexible"))
     choose("missing_covariates", given.missing_covariates, ("error", "impute"))
-    regression, terms = separate(formula, TERMS)
+    regression, terms = split_terms(formula, TERMS)
     amount = amount_of(given.family, given.trials, given.exposure)
     options = given.options(has_terms=bool(terms))
     refuse_pairs(options)
@@ -85,7 +85,7 @@ def read_spec(formula: str, given: Arguments) -> tuple[UnitSpec, Arguments]:
     units = None
     if given.family == "normal":
         means = population.by_area(population.cell_means(rows))
-        units = scale(records, means, sample.multipliers, given.errors == "mixture", warnings)
+        units = scaled_units(records, means, sample.multipliers, given.errors == "mixture", warnings)
         units = replace(units, warnings=(*units.warnings, *sample.warnings))
     links = None if given.links is None else Links.read(records, given.links, sample.multipliers)
     if links is not None and links.perfect:
@@ -172,7 +172,7 @@ def records_of(
     joined: Collection[str] | None = None,
 ) -> Records:
     """A covariate that only the population has is joined to the sample: any, or only those named in ``joined``."""
-    unused = [name for name in given.sample if CLUSTER.fullmatch(str(name).casefold()) and name != given.area]
+    unused = [name for name in given.sample if CLUSTER_NAMES.fullmatch(str(name).casefold()) and name != given.area]
     if parts.cluster is None and unused and unused[0] not in parts.columns:
         note(f"the units are taken as independent: if {unused[0]!r} holds clusters, give cluster={unused[0]!r}")
     read = partial(

@@ -11,9 +11,9 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Marginals, Normal, clipped
 from bayessae.numerics.population_sums import Predictor
 from bayessae.results.cells import Cells
-from bayessae.results.parts import Combination, Estimation, correlated
+from bayessae.results.parts import Combination, Estimation, error_root_of
 from bayessae.results.ranges import moved_to
-from bayessae.unit.inputs.link_quality import Quality
+from bayessae.unit.inputs.link_quality import LinkQuality
 
 _STEP = 0.03  # in a probability, for the derivatives: a judgement, well above the refits' tolerances
 _AUDIT_STREAM = 6
@@ -31,7 +31,7 @@ class _Slopes:
     factors: Array  # by block: SD(λ̂) / the step
 
     @classmethod
-    def of(cls, fit: Estimation, quality: Quality, refit: Refit) -> "_Slopes":
+    def of(cls, fit: Estimation, quality: LinkQuality, refit: Refit) -> "_Slopes":
         """Refit once for each block whose λ̂ has a sampling error."""
         lower = []
         factors = []
@@ -50,7 +50,7 @@ class _Slopes:
         return self.factors[:, None] * (at_estimate - at_lower)
 
 
-def with_audit_error(result: Estimation, quality: Quality, refit: Refit | None, support: Support) -> Estimation:
+def with_audit_error(result: Estimation, quality: LinkQuality, refit: Refit | None, support: Support) -> Estimation:
     """Add the error Σ_q (∂ estimate / ∂ λ_q) (λ̂_q − λ_q), which all areas and groups share.
 
     ``refit`` gives point estimates at other probabilities. The areas' means lie within their ``support``.
@@ -73,7 +73,7 @@ def _with_errors(slopes: _Slopes, support: Support) -> Estimation:
     coefficients = Normal(coefficients.estimate, np.sqrt(coefficients.se**2 + coefficient_variance))
 
     def errors(known: Callable[[], Array]) -> Array:
-        return correlated(np.vstack([known() * fit.theta.se, moves]), theta.se)
+        return error_root_of(np.vstack([known() * fit.theta.se, moves]), theta.se)
 
     def truths(known: Callable[[], Array]) -> Array:
         return _moved_means(known(), moves, support)
@@ -82,8 +82,8 @@ def _with_errors(slopes: _Slopes, support: Support) -> Estimation:
         assert sums.values is not None
         return _widened(sums.values(), (sums.matrix @ moves.T).T, (-np.inf, np.inf))
 
-    if adjusting.errors is not None:
-        adjusting = replace(adjusting, errors=partial(errors, adjusting.errors))
+    if adjusting.error_root is not None:
+        adjusting = replace(adjusting, error_root=partial(errors, adjusting.error_root))
     if adjusting.truths is not None:
         adjusting = replace(adjusting, truths=partial(truths, adjusting.truths))
     if adjusting.cells is not None:
@@ -123,12 +123,12 @@ def _cells(fit: Estimation) -> Cells:
 def _moved_cells(slopes: _Slopes, moves: Array, support: Support) -> Cells:
     """Move each draw's coefficients, and the areas' means with them, by that draw's errors of λ̂."""
     cells = _cells(slopes.fit)
-    assert cells.plugged is not None
-    best, means = cells.plugged
+    assert cells.plug_in is not None
+    best, means = cells.plug_in
     scores = _scores(len(means), len(moves))
 
     def dense(part: int, fit: Estimation) -> Array:
-        plugged = _cells(fit).plugged
+        plugged = _cells(fit).plug_in
         assert plugged is not None
         return plugged[0][part].dense[0]
 
@@ -143,4 +143,4 @@ def _moved_cells(slopes: _Slopes, moves: Array, support: Support) -> Cells:
             ]
             start += len(in_block)
 
-    return replace(cells, predictors=predictors, plugged=(best, _moved_means(means, moves, support)))
+    return replace(cells, predictors=predictors, plug_in=(best, _moved_means(means, moves, support)))

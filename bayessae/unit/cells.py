@@ -42,9 +42,9 @@ def cells_of(
         census=census,
         sample=sample,
         population=population,
-        typical=typical,
+        typical_coefficients=typical,
         predictors=predictors,
-        plugged=plugged,
+        plug_in=plugged,
         survey_weights=records.weights,
         sample_clusters=records.clusters,
     )
@@ -67,7 +67,7 @@ def regression_slopes(data: Units, shrinkage: Array) -> Array:
 
     With the unsampled share r of an area, θ̂ = known + x_rest'β + (r − B) (ȳ − x̄'β). So it is x_rest − (r − B) x̄.
     """
-    return data.rest_x - (data.rest - shrinkage)[:, None] * data.direct_x
+    return data.unsampled_x - (data.unsampled_share - shrinkage)[:, None] * data.direct_x
 
 
 def with_cells(data: Units, fit: Estimation, covariance: Array | None = None) -> Estimation:
@@ -125,7 +125,7 @@ def _with_area_effects(population: FinitePopulation, predictor: Predictor, means
     """
     areas = Pieces(population, population.census.area, population.sample.area)
     totals, noise = areas.totals([predictor], None)
-    unsampled = np.where(areas.rest > 0, areas.rest, np.inf)
+    unsampled = np.where(areas.unsampled_size > 0, areas.unsampled_size, np.inf)
     residuals = (means * areas.size - totals) / unsampled
     mean = residuals.mean(axis=0)
     variance = residuals.var(axis=0)
@@ -144,12 +144,12 @@ def _population(data: Units) -> FinitePopulation:
     return FinitePopulation(
         family="normal",
         census=_rows(census.area[census.row_cells], records.population_design(), census.row_sizes),
-        sample=_rows(records.codes, records.matrix, data.counts),
-        y=data.counts * records.y,
+        sample=_rows(records.codes, records.matrix, data.known_counts),
+        y=data.known_counts * records.y,
         named=0,
-        lump=zeros,
-        seen=zeros,
-        noise=data.noise * records.size / np.maximum(data.rest, TINY),
+        common_share=zeros,
+        shift_share=zeros,
+        noise=data.noise * records.size / np.maximum(data.unsampled_share, TINY),
         finite=True,
     )
 

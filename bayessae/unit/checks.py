@@ -80,7 +80,7 @@ class UnitResiduals:
             sd=ones,
             design=data.records.matrix[rows],
             terms=data.terms,
-            noise=ones,
+            sampling_variance=ones,
         )
         checks = residual_checks(regression, "unit ")[0][1:]
         if self.heavy_tails:

@@ -92,12 +92,14 @@ def _plug_in_shrinkage(spec: UnitSpec, call: Call) -> Array:
 
 def _units(spec: UnitSpec) -> Units:
     """Under false links, the classical estimators work on each outcome's expected covariates."""
-    return spec.normal if spec.links is None else linked_data.expected(spec.normal, spec.links, spec.rows)
+    return (
+        spec.normal if spec.links is None else linked_data.with_expected_covariates(spec.normal, spec.links, spec.rows)
+    )
 
 
 def _surveyed(spec: UnitSpec) -> UnitsWithSurveys:
     assert spec.surveys is not None
-    return spec.surveys.beside(spec.normal)
+    return spec.surveys.with_units(spec.normal)
 
 
 def _support(spec: UnitSpec) -> tuple[Array, Array]:

@@ -51,7 +51,7 @@ class UnitSpec:
     @cached_property
     def bayesian(self) -> Hierarchy:
         """The whole model, with its components in the order in which they wrap one another."""
-        hierarchy = self.general.sampled
+        hierarchy = self.general.for_bayes
         if not self.options & COMPONENTS:
             return hierarchy
         components: list[Component] = []
@@ -85,6 +85,6 @@ def _variance_power(units: Units, candidates: Candidates | None) -> VariancePowe
         log_sizes=log_sizes,
         log_size_variances=variances,
         log_typical_size=multipliers.centre,
-        of_rest=partial(multipliers.by_draw, multipliers.of_rest),
+        of_rest=partial(multipliers.by_draw, multipliers.of_unsampled),
         of_sample=partial(multipliers.by_draw, multipliers.of_sample),
     )

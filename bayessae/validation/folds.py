@@ -15,7 +15,7 @@ from bayessae.model import Model
 from bayessae.numerics.arrays import Array
 from bayessae.unit.inputs.records import Records
 from bayessae.unit.models import NestedError
-from bayessae.unit.poverty.data import Poverty
+from bayessae.unit.poverty.data import PovertyData
 from bayessae.unit.poverty.indicators import Indicator
 from bayessae.validation.cells import amount_argument, are_cells, split_cells
 from bayessae.validation.splits import FOLDS, Split, Splitting
@@ -70,7 +70,7 @@ def folds(models: Sequence[Model]) -> Splitting:
 def _scored_sample(model: Model) -> _ScoredSample:
     """Return what the model's records are scored on: a poverty indicator, or else the outcome per unit."""
     data = model._data
-    if isinstance(data, Poverty):
+    if isinstance(data, PovertyData):
         indicator = _scored_indicator(data)
         values = indicator.of_each(data.records.y, data.sample_line)
         return _ScoredSample(records=data.records, values=values, sizes=data.sizes, name=indicator.name)
@@ -82,7 +82,7 @@ def _scored_sample(model: Model) -> _ScoredSample:
     )
 
 
-def _scored_indicator(data: Poverty) -> Indicator:
+def _scored_indicator(data: PovertyData) -> Indicator:
     """Return the headcount, which has the power 0, or else the first of the mean, the gap and the severity."""
     means = [indicator for indicator in data.indicators if indicator.function is None]
     if not means:
@@ -203,7 +203,7 @@ def _with_rows(kept: Array, model: Model) -> Model:
     """
     sample = model._arguments["sample"][kept]
     data = model._data
-    if not isinstance(data, Poverty):
+    if not isinstance(data, PovertyData):
         return model._restate(model.formula, sample=sample)
     given = model._arguments["indicators"]
     if isinstance(given, Mapping):

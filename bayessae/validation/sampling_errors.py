@@ -17,7 +17,7 @@ from bayessae.numerics.arrays import Array
 from bayessae.observations.count import Count
 from bayessae.observations.counted import Counted
 from bayessae.observations.proportion import Proportion
-from bayessae.observations.smoothed import Smoothed
+from bayessae.observations.smoothed import SmoothedGaussian
 
 type Kind = Literal["count", "share", "fraction", "positive", "normal"]
 """What a direct estimate is taken for, which decides how it is split.
@@ -142,7 +142,7 @@ def _of_estimates(models: Sequence[AreaModel], kind: Kind) -> ErrorModel:
     A variance that is small by chance would add too little noise, and so reward the fit that trusts it.
     """
     spec = next(model._spec for model in models if _kind(model) == kind)
-    smoothed = [model._spec.cells for model in models if isinstance(model._spec.observation, Smoothed)]
+    smoothed = [model._spec.cells for model in models if isinstance(model._spec.observation, SmoothedGaussian)]
     direct = spec.areas.direct
     variance = smoothed[0].scale ** 2 * smoothed[0].variance if smoothed else spec.areas.direct_se**2
     return ErrorModel(

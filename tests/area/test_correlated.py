@@ -103,13 +103,13 @@ def test_algebra_matches_the_dense_model(name):
     joint = statement.joint(values[None], cells.variance[None, seen])
     g, d = (matrix / np.outer(*[cells.scale + np.zeros(len(seen))] * 2) for matrix in (case.effects, case.sampling))
     v, x, y = (g + d)[np.ix_(seen, seen)], cells.x[seen], cells.y[seen]
-    inverse, gls = np.linalg.inv(v), joint.gls(cells.x, statement.everywhere(y)[None])
+    inverse, gls = np.linalg.inv(v), joint.gls(cells.x, statement.on_all_cells(y)[None])
     beta = np.linalg.solve(x.T @ inverse @ x, x.T @ inverse @ y)
     density = stats.multivariate_normal(x @ beta, v).logpdf(y)
     assert gls.log_likelihood(False)[0] - len(y) * np.log(2 * np.pi) / 2 == pytest.approx(density, rel=1e-5)
 
     mean, covariance = g[:, seen] @ inverse @ (y - x @ beta), g - g[:, seen] @ inverse @ g[seen]
-    residuals, sd = statement.everywhere(y - x @ beta)[None, :, None], np.sqrt(np.diag(covariance))
+    residuals, sd = statement.on_all_cells(y - x @ beta)[None, :, None], np.sqrt(np.diag(covariance))
     draws = joint.draw(np.repeat(residuals, 3000, axis=2), np.random.default_rng(0))[0]
     np.testing.assert_array_less(abs(draws.mean(axis=1) - mean), 4.5 * sd / np.sqrt(3000))
     np.testing.assert_allclose(
@@ -129,9 +129,9 @@ def test_built_model_has_the_dense_likelihood(name):
     model = CASES[name](np.random.default_rng(1)).model
     (beta, values), terms = log_density(model.build(), ["scaled_coefficients", "scaled_parameters"])
     statement, cells = model._data, model._data.cells
-    joint = statement.joint(values[None], cells.seen(cells.variance)[None])
-    residuals = statement.everywhere(cells.seen(cells.y - cells.x @ beta))[None, :, None]
-    quadratic, unit = np.vdot(residuals, joint.solve(residuals)), cells.seen(cells.scale + 0 * cells.y)
+    joint = statement.joint(values[None], cells.of_sampled(cells.variance)[None])
+    residuals = statement.on_all_cells(cells.of_sampled(cells.y - cells.x @ beta))[None, :, None]
+    quadratic, unit = np.vdot(residuals, joint.solve(residuals)), cells.of_sampled(cells.scale + 0 * cells.y)
     assert terms["y"] == pytest.approx(-(quadratic + joint.log_det[0] + np.log(2 * np.pi * unit**2).sum()) / 2)
 
 

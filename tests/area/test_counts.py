@@ -36,7 +36,9 @@ def test_negative_binomial_is_scipys(dispersion):
     count, likelihood = np.arange(40), LIKELIHOODS["negative_binomial"]
     theirs = stats.nbinom(1 / dispersion, 1 / (1 + 9 * dispersion)) if dispersion > 1e-6 else stats.poisson(9)
     np.testing.assert_allclose(likelihood.log_density(count / 3, 3, 3, dispersion, ARRAYS), theirs.logpmf(count), 1e-6)
-    np.testing.assert_allclose(likelihood.below(count / 3, 3, 3, dispersion)[1], theirs.cdf(count), atol=1e-5)
+    np.testing.assert_allclose(
+        likelihood.distribution_function(count / 3, 3, 3, dispersion)[1], theirs.cdf(count), atol=1e-5
+    )
 
 
 def test_rates_are_per_unit_of_exposure_and_totals_are_counts():

@@ -33,8 +33,8 @@ def test_density_distribution_and_draws_agree(name):
         return density(0.0) + integrate.quad(density, 0, end)[0]
 
     assert mass(1) + density(1.0) == pytest.approx(1)
-    assert likelihood.below(np.array(0.5), theta, size)[1] == pytest.approx(mass(0.5))
-    assert likelihood.below(np.array(0.0), theta, size) == pytest.approx((0, density(0.0)))
+    assert likelihood.distribution_function(np.array(0.5), theta, size)[1] == pytest.approx(mass(0.5))
+    assert likelihood.distribution_function(np.array(0.0), theta, size) == pytest.approx((0, density(0.0)))
     draws = likelihood.simulate(np.full(40_000, theta), size, np.random.default_rng(0))
     for share, expected in ((draws <= 0.5, mass(0.5)), (draws == 0, density(0.0)), (draws == 1, density(1.0))):
         assert share.mean() == pytest.approx(expected, abs=4 * np.sqrt(expected * (1 - expected) / 40_000))

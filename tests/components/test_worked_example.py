@@ -13,7 +13,7 @@ from bayessae.bayes.nuts import Sampling
 from bayessae.engines.unit.draws import Draws
 from bayessae.engines.unit.gibbs import run as gibbs
 from bayessae.engines.unit.graph.model import blueprint
-from bayessae.engines.unit.hierarchy import resolve
+from bayessae.engines.unit.hierarchy import resolve_priors
 from bayessae.engines.unit.mixture import RecordMixture
 from bayessae.engines.unit.unit_posterior import UnitPosterior
 from tests.support.common import ROOT
@@ -41,7 +41,7 @@ def hierarchy():
 
 @pytest.fixture(scope="module")
 def posterior(hierarchy):
-    priors = resolve(hierarchy, "default")
+    priors = resolve_priors(hierarchy, "default")
     return UnitPosterior(hierarchy, priors, gibbs.run(hierarchy, priors[0], SAMPLING), SAMPLING)
 
 
@@ -64,7 +64,7 @@ def test_unsampled_units_have_their_groups_variance(posterior):
 def test_pymc_and_the_gibbs_sampler_have_the_stated_density(hierarchy):
     import pytensor
 
-    plan = blueprint(hierarchy, resolve(hierarchy, "default"), None)
+    plan = blueprint(hierarchy, resolve_priors(hierarchy, "default"), None)
     model = plan.model()
     rng = np.random.default_rng(2)
     point = {

@@ -10,7 +10,7 @@ from bayessae.engines.area.exact import GaussianFit
 from bayessae.engines.area.points import Space
 from bayessae.engines.area.priors import resolve
 from bayessae.engines.area.several_modes import unvisited_mode_warnings
-from bayessae.numerics.importance_sampling import Warp, importance_sample
+from bayessae.numerics.importance_sampling import RootTransform, importance_sample
 
 
 def steady_areas(seed):
@@ -32,7 +32,7 @@ def test_importance_sampling_weighs_two_modes_from_either_start(start):
     def log_density(points):
         return special.logsumexp(-((points[:, None] - centres) ** 2).sum(axis=2) / (2 * 0.3**2), b=masses, axis=1)
 
-    warp = Warp(logs=np.array([True, True]), logits=np.array([False, False]))
+    warp = RootTransform(logs=np.array([True, True]), logits=np.array([False, False]))
     sample = importance_sample(log_density, np.array(start), warp, 1000, np.random.default_rng(0))
     first_mass = sample.weights[sample.points[:, 0] > -2.5].sum()
     assert first_mass == pytest.approx(0.3, abs=3 * np.sqrt(0.3 * 0.7 / 1000))

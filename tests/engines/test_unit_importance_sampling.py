@@ -8,8 +8,8 @@ import pandas as pd
 import bayessae as sae
 from bayessae.bayes.nuts import Sampling
 from bayessae.engines.unit import fitting
-from bayessae.engines.unit.hierarchy import resolve
-from bayessae.engines.unit.sampling import source
+from bayessae.engines.unit.hierarchy import resolve_priors
+from bayessae.engines.unit.importance_sampling import source
 from bayessae.unit.general import hb
 
 SAMPLING = Sampling(draws=50, chains=2, seed=1, progress=False)
@@ -26,13 +26,13 @@ def binary_model(separated):
 
 def attempt(model):
     hierarchy = model._data.bayesian
-    return source(hierarchy, resolve(hierarchy, "default"), SAMPLING)
+    return source(hierarchy, resolve_priors(hierarchy, "default"), SAMPLING)
 
 
 def test_the_summary_gives_the_skew_and_its_limit(monkeypatch):
     in_place_of_nuts = attempt(binary_model(separated=False))
     monkeypatch.setattr(hb, "run_nuts", lambda *_: in_place_of_nuts)
-    monkeypatch.setattr("bayessae.engines.unit.sampling._MOST_SKEW", 0.001)
+    monkeypatch.setattr("bayessae.engines.unit.importance_sampling._MOST_SKEW", 0.001)
     summary = " ".join(str(binary_model(separated=False).fit(seed=1, draws=50, chains=2).summary()).split())
     assert re.search(r"gave up, since the correction for skew was 0\.\d+ posterior SDs, .* limit is 0\.001", summary)
 

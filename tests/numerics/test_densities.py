@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse, special, stats
 
 from bayessae.numerics import sparse_cholesky
-from bayessae.numerics.importance_sampling import Shortfall, Warp, importance_sample
+from bayessae.numerics.importance_sampling import RootTransform, Shortfall, importance_sample
 from bayessae.numerics.unimodal_densities import Densities
 
 
@@ -28,10 +28,12 @@ def test_constrained_precisions_match_dense_algebra(kind):
 def test_importance_sampler_finds_a_skewed_density_and_gives_up_on_an_improper_one():
     shapes, rng = np.array([1.5, 3, 20]), np.random.default_rng(0)
     sample = importance_sample(
-        lambda u: (shapes * u - np.exp(u)).sum(axis=1), np.zeros(3), Warp(shapes < 5, shapes < 0), 1000, rng
+        lambda u: (shapes * u - np.exp(u)).sum(axis=1), np.zeros(3), RootTransform(shapes < 5, shapes < 0), 1000, rng
     )
     np.testing.assert_array_less(abs(sample.weights @ np.exp(sample.points) - shapes), 3 * np.sqrt(shapes / 1000))
-    improper = importance_sample(lambda u: np.abs(u).sum(axis=1), np.zeros(2), Warp(*np.zeros((2, 2), bool)), 200, rng)
+    improper = importance_sample(
+        lambda u: np.abs(u).sum(axis=1), np.zeros(2), RootTransform(*np.zeros((2, 2), bool)), 200, rng
+    )
     assert isinstance(improper, Shortfall)
     assert not improper.effective >= 200
 

@@ -18,7 +18,7 @@ def test_aggregates_after_a_benchmark_have_the_dense_formulas_errors():
     moved = fit.benchmark(mean=own["estimate"] + [0.5, -0.6], se=0.05, by="half")
 
     adjusting, se = fit._estimation.adjusting, fit.estimates()["se"].to_numpy()
-    shared = adjusting.errors() * se
+    shared = adjusting.error_root() * se
     covariance = shared.T @ shared
     np.fill_diagonal(covariance, se**2)
     halves, zones = (pd.get_dummies(table[name]).to_numpy(float).T for name in ("half", "zone"))

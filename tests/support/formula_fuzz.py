@@ -19,7 +19,7 @@ from bayessae.data import formula as formulas
 from bayessae.data.restricted import FUNCTIONS, refuse_code, without_code
 from bayessae.data.table import Table
 from bayessae.effects.from_formula import TERMS
-from bayessae.effects.terms import separate
+from bayessae.effects.terms import split_terms
 
 CODE = "open('made.txt', 'w').close()"
 CALL_AS_NAME = f"I({CODE})"
@@ -121,7 +121,7 @@ def carry_out(formula, table):
     """Take the formula as far as a model would, and say how far that was."""
     try:
         with without_code():
-            regression, effects = separate(formula, TERMS)
+            regression, effects = split_terms(formula, TERMS)
             terms = formulas.split(regression)[1]
             formulas.design(terms, table, like=formulas.design(terms, table))
             for effect in effects:

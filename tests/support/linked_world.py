@@ -7,7 +7,7 @@ from scipy import special
 import bayessae as sae
 from bayessae.engines.unit.likelihood import PlugInFit
 from bayessae.unit.general.bootstrap import Bootstrap
-from bayessae.unit.general.corrections import corrected
+from bayessae.unit.general.corrections import working_model
 
 
 def world(family="normal", correct=1.0, areas=30, size=60, n=20, z_slope=0.0, seed=0):
@@ -41,5 +41,5 @@ def linked(sample, census, correct, **options):
 
 
 def bootstrap_of(model):
-    working = corrected(model._data, restricted=False)
+    working = working_model(model._data, restricted=False)
     return Bootstrap(PlugInFit(working.hierarchy, restricted=False), working.links)

@@ -178,7 +178,7 @@ def test_two_separate_fits_give_saeczis_figures_for_oregon():
     slopes = amount.parameters()["estimate"][["tcc16", "elev"]]
     levels = amount.estimates()["estimate"] - means @ slopes
     chance = sae.NestedError("some ~ tcc16", plots, area="county", census=pixels, family="binomial").fit("ml")
-    (one,) = chance._estimation.adjusting.cells.make().plugged[0]
+    (one,) = chance._estimation.adjusting.cells.make().plug_in[0]
     intercept, slope = chance.parameters()["estimate"][:2]
     effects = pd.Series(one.random_effects[0], means.index)[pixels["county"]].to_numpy()
     each = (levels[pixels["county"]].to_numpy() + pixels[slopes.index] @ slopes) * special.expit(

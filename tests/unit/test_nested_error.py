@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import bayessae as sae
-from bayessae.numerics.estimating_equations import Estimate, Mixed
+from bayessae.numerics.estimating_equations import Estimate, NestedRegression
 from tests.support import simulations as s
 from tests.support.common import (
     assert_matches,
@@ -190,7 +190,7 @@ def test_estimated_power_maximises_the_likelihood():
 def test_estimating_equations_agree_with_the_likelihood(restricted):
     census, sample = simulate_units()
     data = sae.NestedError("y ~ x", sample, area="area", census=census, variance_by="x")._data.normal
-    solved = Mixed(data.codes, data.areas, data.x, data.y, data.multiplier).solve(
+    solved = NestedRegression(data.codes, data.areas, data.x, data.y, data.multiplier).solve(
         Estimate(np.zeros(2), np.ones(2)), restricted=restricted
     )
     np.testing.assert_allclose(solved.variances, data.summary.variances(restricted), 1e-8)

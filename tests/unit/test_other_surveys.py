@@ -10,7 +10,7 @@ from scipy import stats
 import bayessae as sae
 from bayessae.numerics.estimating_equations import Estimate
 from bayessae.unit.classical.calibrated_eb import CalibratedPredictor
-from bayessae.unit.inputs.calibration import given
+from bayessae.unit.inputs.calibration import condition_on_readings
 from bayessae.unit.inputs.unknown_shares import estimate_share
 from tests.support import simulations as s
 from tests.support.common import doubts_allowed, log_density
@@ -42,9 +42,9 @@ def model_of(sample, surveys, population, formula="y ~ w + x0 + x1", **options):
 )
 def test_best_predictor_has_the_mspe_of_table_1(times, printed):
     spec = model_of(*simulate(SIZES, times)[:3])._data
-    data = spec.surveys.beside(spec.normal)
+    data = spec.surveys.with_units(spec.normal)
     units, square = data.units, data.readings.unit**2
-    calibration = given(data, np.zeros((2, 12)), np.diag(2737 / square), 25 / square)
+    calibration = condition_on_readings(data, np.zeros((2, 12)), np.diag(2737 / square), 25 / square)
     truth = Estimate(
         np.linalg.solve(units.to_terms, [100, 0.1, 2, 2] - units.offset), np.array([16, 100]) / units.scale**2
     )

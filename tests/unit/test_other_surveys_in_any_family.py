@@ -12,7 +12,7 @@ def test_an_unread_covariate_moves_both_parts_of_an_unsampled_area():
     model = surveyed(sample[sample["area"] > 0], census, readings, family="zero_inflated")
     fit = bootstrap_of(model).fit
     amount, nonzero = (fit.draws[f"scaled_units_{k}"] for k in (0, 1))
-    effects = [units[:, 0] + fit.hierarchy.unread.of_areas(units)[:, 0] for units in (amount, nonzero)]
+    effects = [units[:, 0] + fit.hierarchy.calibration_residual.of_areas(units)[:, 0] for units in (amount, nonzero)]
 
     # Var(z | readings) is 0.26, so the parts' effects have the variances 0.33 and 1.3, and the covariance 0.53.
     assert np.corrcoef(effects)[0, 1] == pytest.approx(0.8, abs=0.25)

@@ -76,18 +76,26 @@ def test_pseudo_linear_mse_matches_dense_weights(correction):
     sample, model = contaminated()
     data = model._data.normal
     fit = NestedErrorReblup(data, data.y, huber.HUBER, correction)
-    (area, unit), rest, n = fit.estimate.variances, data.rest[:, None], np.maximum(data.records.n, 1)[:, None]
+    (area, unit), rest, n = (
+        fit.estimate.variances,
+        data.unsampled_share[:, None],
+        np.maximum(data.records.n, 1)[:, None],
+    )
     x, (_, z, v) = data.x, dense(sample, 40, area, unit)
     first = np.linalg.solve(v, x).T * huber.weight(fit.residuals / np.sqrt(area + unit), 1.345)
     a, second = np.linalg.solve(first @ x, first), z.T * huber.weight(fit.errors / np.sqrt(unit), 1.345) / unit
     b = np.linalg.solve(second @ z + np.diag(huber.weight(fit.fellner.effects / np.sqrt(area), 1.345) / area), second)
     residual = np.eye(len(x)) - x @ a
-    weights = z.T / 60 + data.rest_x @ a + rest * (b + (z.T * fit.added) @ (np.eye(len(x)) - z @ b)) @ residual
+    weights = (
+        z.T / 60
+        + data.unsampled_x @ a
+        + rest * (b + (z.T * fit.correction_weights) @ (np.eye(len(x)) - z @ b)) @ residual
+    )
     np.testing.assert_allclose(weights @ data.y, fit.solution.estimate, atol=1e-8)
     bias = weights @ z @ fit.within.means - fit.within.means
     expected = (weights - z.T / 60) ** 2 @ fit.within.squares + fit.unsampled_error() + bias**2 * (correction is None)
     np.testing.assert_allclose(fit.mse("cct")[:-1], expected[:-1], 1e-8)
-    assert correction is None or (np.abs(fit.added * n[data.codes, 0] - 1) > 0.1).any()
+    assert correction is None or (np.abs(fit.correction_weights * n[data.codes, 0] - 1) > 0.1).any()
 
 
 @pytest.mark.parametrize("method", ["reblup", "mquantile"])
@@ -133,7 +141,7 @@ def test_n2_solves_its_equations_and_corrects_the_overall_bias():
     bound = 5 * stats.median_abs_deviation(plain.mixture.errors) / 0.6745
     np.testing.assert_allclose(
         corrected.solution.estimate - plain.solution.estimate,
-        data.rest * plain.mixture.errors.clip(-bound, bound).mean(),
+        data.unsampled_share * plain.mixture.errors.clip(-bound, bound).mean(),
     )
     fit = model.fit("em")
     assert list(fit.table("units").query("outlier_probability > 0.9").index) == [61]

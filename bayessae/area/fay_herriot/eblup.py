@@ -17,7 +17,14 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Custom, Marginals, Normal, rescaled
 from bayessae.numerics.resampling import Resampling
 from bayessae.observations.scaled import Scaled
-from bayessae.results.parts import Adjusting, Checking, Estimation, Shrinkage, through_regression, zero_variance
+from bayessae.results.parts import (
+    Adjusting,
+    Checking,
+    Estimation,
+    Shrinkage,
+    error_root_from_coefficients,
+    zero_variance_warning,
+)
 
 _INTERVAL_REPLICATES = 1000  # A judgement: it leaves 25 replicates beyond each end of a 95% interval.
 
@@ -102,14 +109,14 @@ def estimation(
 
     warnings = list(cells.warnings)
     if blup.area_variance == 0:
-        warnings.append(zero_variance(blup.shrinkage[cells.sampled]))
+        warnings.append(zero_variance_warning(blup.shrinkage[cells.sampled]))
 
     # The variance of each true value given the data, on the outcome's scale, were the parameters known.
     _, true_variance = cells.link.moments(cells.centre + cells.scale * blup.estimate, cells.scale**2 * blup.g1)
 
     def shared_errors() -> Array:
         """The areas' errors are correlated through β̂, in which the EBLUP has the gradient B x."""
-        return through_regression(blup.shrinkage[:, None] * cells.x, blup.gls.covariance[0], scaled.se)
+        return error_root_from_coefficients(blup.shrinkage[:, None] * cells.x, blup.gls.covariance[0], scaled.se)
 
     # The GLS log-likelihood leaves out the normal's constant, and is of the scaled outcome.
     constant = cells.sampled.sum() * np.log(np.sqrt(2 * np.pi) * cells.scale)
@@ -121,7 +128,7 @@ def estimation(
         checking=Checking(partial(cells.fitted, blup.synthetic, blup.area_variance + cells.variance)),
         details={**details, **cells.details},
         warnings=warnings,
-        adjusting=Adjusting(ensemble=(theta.estimate, true_variance), errors=shared_errors),
+        adjusting=Adjusting(ensemble=(theta.estimate, true_variance), error_root=shared_errors),
         log_likelihood=float(blup.gls.log_likelihood(restricted=False)[0] - constant),
     )
 

@@ -11,19 +11,19 @@ from bayessae.engines.call import Call
 from bayessae.errors import InputError, choose, positive_number
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.estimating_equations import Estimate, Mixed, robust_effects, robust_solver
+from bayessae.numerics.estimating_equations import Estimate, NestedRegression, robust_effects, robust_solver
 from bayessae.numerics.huber import HUBER
 from bayessae.numerics.marginals import Marginals, Normal, clipped, rescaled
 from bayessae.numerics.resampling import PointPrediction
 from bayessae.observations.scaled import Scaled
 from bayessae.results.parts import (
-    UNSETTLED,
+    NOT_CONVERGED,
     Adjusting,
     Checking,
     Estimation,
     Shrinkage,
-    through_regression,
-    zero_variance,
+    error_root_from_coefficients,
+    zero_variance_warning,
 )
 
 _FINITE_LIMIT = 1e100  # stands for an infinite limit, where its square must be a number
@@ -110,14 +110,14 @@ class FayHerriotReblup:
         return FayHerriotReblup(self.cells, y, self.huber, self.limit).prediction, theta
 
 
-def _as_nested_error(cells: Scaled, y: Array) -> tuple[Mixed, Estimate]:
+def _as_nested_error(cells: Scaled, y: Array) -> tuple[NestedRegression, Estimate]:
     """Return the model as a nested error regression, and its ML estimates as a start.
 
     Each sampled area has one unit. Its variance D is all known, so there is no unit variance to estimate.
     """
     regression = replace(cells.regression, y=y[cells.sampled])
     sampling_variance = regression.sampling_variance
-    model = Mixed(
+    model = NestedRegression(
         codes=np.flatnonzero(cells.sampled),
         areas=len(y),
         x=regression.x,
@@ -163,13 +163,15 @@ def fit(
 
     warnings = list(cells.warnings)
     if not robust.parameters.converged:
-        warnings.append(UNSETTLED)
+        warnings.append(NOT_CONVERGED)
     if robust.area_variance == 0:
-        warnings.append(zero_variance(robust.shrinkage[cells.sampled]))
+        warnings.append(zero_variance_warning(robust.shrinkage[cells.sampled]))
 
     def shared_errors() -> Array:
         """The areas' errors are correlated through β̂, in which the predictor has the gradient B x."""
-        return through_regression(robust.shrinkage[:, None] * cells.x, robust.coefficient_covariance, scaled_se)
+        return error_root_from_coefficients(
+            robust.shrinkage[:, None] * cells.x, robust.coefficient_covariance, scaled_se
+        )
 
     return Estimation(
         title="robust EBLUP" if bias_correction is None else "robust EBLUP, bias-corrected",
@@ -180,7 +182,7 @@ def fit(
         details={"Huber": f"{huber:g}", **call.describe(mse, plan), **cells.details},
         warnings=warnings,
         adjusting=Adjusting(
-            ensemble=cells.link.moments(cells.centre + cells.scale * robust.uncorrected, g1), errors=shared_errors
+            ensemble=cells.link.moments(cells.centre + cells.scale * robust.uncorrected, g1), error_root=shared_errors
         ),
     )
 

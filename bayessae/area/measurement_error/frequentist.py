@@ -18,7 +18,14 @@ from bayessae.numerics.resampling import PointPrediction
 from bayessae.numerics.true_covariates import Latent
 from bayessae.observations.base import LeftOutCells
 from bayessae.observations.scaled import Scaled
-from bayessae.results.parts import Adjusting, Checking, Estimation, Shrinkage, through_regression, zero_variance
+from bayessae.results.parts import (
+    Adjusting,
+    Checking,
+    Estimation,
+    Shrinkage,
+    error_root_from_coefficients,
+    zero_variance_warning,
+)
 
 
 class NoisyCovariateModel:
@@ -38,7 +45,7 @@ class NoisyCovariateModel:
         takes that to be N(X, C), which gives Ybarra and Lohr's shrinkage, D / (A + β'Cβ + D).
         """
         slopes = self.spec.slopes(coefficients)[0]
-        shift, added_variance = self.covariates.alone(slopes, latent, self.covariates.readings.values)
+        shift, added_variance = self.covariates.added_moments(slopes, latent, self.covariates.readings.values)
         return TwoLevels(coefficients @ self.cells.x.T + shift, area_variance + added_variance, self.cells.precision)
 
 
@@ -97,19 +104,19 @@ def estimation(
     total_variance = levels.variance + cells.variance
     deviance = np.log(2 * np.pi * cells.scale**2 * total_variance) + (cells.y - levels.mean) ** 2 / total_variance
     left_out = LeftOutCells(
-        y=cells.seen(cells.y)[None],
-        mean=cells.seen(levels.mean)[None],
-        total=cells.seen(total_variance)[None],
-        noise=cells.seen(cells.variance)[None],
+        y=cells.of_sampled(cells.y)[None],
+        mean=cells.of_sampled(levels.mean)[None],
+        total=cells.of_sampled(total_variance)[None],
+        noise=cells.of_sampled(cells.variance)[None],
     )
 
     warnings = [*cells.warnings, *solution.warnings]
     if solution.area_variance == 0:
-        warnings.append(zero_variance(levels.shrinkage[cells.sampled]))
+        warnings.append(zero_variance_warning(levels.shrinkage[cells.sampled]))
 
     def shared_errors() -> Array:
         """The areas' errors are correlated through β̂, in which the predictor has about the gradient B X."""
-        return through_regression(levels.shrinkage[:, None] * cells.x, coefficient_covariance, scaled_se)
+        return error_root_from_coefficients(levels.shrinkage[:, None] * cells.x, coefficient_covariance, scaled_se)
 
     covariates_table = partial(true_covariates, model.spec, solution.coefficients[None], solution.latent, left_out)
     return Estimation(
@@ -117,7 +124,7 @@ def estimation(
         theta=Normal(estimate, cells.scale * scaled_se),
         shrinkage=Shrinkage(levels.shrinkage),
         parameters=_parameters(cells, solution, covariance),
-        adjusting=Adjusting(ensemble=(estimate, cells.scale**2 * prediction.known_mse), errors=shared_errors),
+        adjusting=Adjusting(ensemble=(estimate, cells.scale**2 * prediction.known_mse), error_root=shared_errors),
         checking=Checking(partial(cells.fitted, levels.mean, total_variance)),
         details=call.describe(mse, plan),
         warnings=warnings,

@@ -10,7 +10,7 @@ from bayessae.engines.area.area_spec import AreaSpec
 from bayessae.engines.call import Call
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.maximisation import Optimum, ascend
+from bayessae.numerics.maximisation import Optimum, bounded_maximum
 from bayessae.results.parts import Estimation
 
 _NOT_CONVERGED = "The search for the likelihood's maximum did not converge. Try fit('hb')."
@@ -91,14 +91,14 @@ class _StructuralLikelihood:
 
         _, covariates_floor = model.covariates.bounds
         floor = np.concatenate([np.full(self.terms, -np.inf), [0], covariates_floor])
-        return ascend(mean_log_likelihood, start, floor)
+        return bounded_maximum(mean_log_likelihood, start, floor)
 
     def solution(self, maximum: Optimum) -> MeasurementErrorSolution:
         """Return the estimates at a ``maximum``, with any warnings about it."""
         parts = self._parts(maximum.point)
         latent, _ = self.model.covariates.at(parts.covariates[None])
         warnings = [] if maximum.converged else [_NOT_CONVERGED]
-        warnings += self.model.covariates.swamped(parts.covariates)
+        warnings += self.model.covariates.spread_warnings(parts.covariates)
         return MeasurementErrorSolution(
             coefficients=parts.coefficients,
             area_variance=parts.area_variance.item(),

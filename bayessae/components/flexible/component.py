@@ -63,7 +63,7 @@ class FlexibleErrors(Component):
     @property
     def additions(self) -> Additions:
         """The records' areas and steps, and the variables that prediction needs. Users see τ² and u's moments."""
-        data = self.units(self.record_area, self.record_step)
+        data = self.unit_data(self.record_area, self.record_step)
         return Additions(
             data | {"area_sizes": self.area_sizes, "cluster_area": self.cluster_area},
             keep=(*_KEPT, "scaled_cluster_stretch") if self.clustered else _KEPT,
@@ -75,7 +75,7 @@ class FlexibleErrors(Component):
         )
 
     @staticmethod
-    def units(area: Array, step: Array) -> dict[str, Array]:
+    def unit_data(area: Array, step: Array) -> dict[str, Array]:
         """Return what `error_kinds` needs to know of some units."""
         return {"record_area": area, "record_step": step, "trends": TRENDS}
 
@@ -177,7 +177,7 @@ class FlexibleErrors(Component):
         ratios = np.diff(special.gammaincc(gamma_shape - 1, gamma_edges)) / shares
         return [EffectKind(share=share, shift=0.0, ratio=ratio) for share, ratio in zip(shares, ratios, strict=True)]
 
-    def doubted_information(self, values: Values) -> float:
+    def information_gain(self, values: Values) -> float:
         """Return the mixture's Fisher information for a location, ∫ f'² / f, which is 1 for the standard normal.
 
         It is the posterior mean, at the common shares. Errors with a sharp mode pin an area's level down, but only if

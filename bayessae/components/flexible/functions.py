@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayessae.effects.spline import curves
+from bayessae.effects.spline import penalised_basis
 from bayessae.numerics.arrays import Array
 
 SLOPE_SCALE = 0.05  # in SDs of the residuals: the mode of the prior of a slope's SD
@@ -64,4 +64,4 @@ class Functions:
 
 def spline_basis(value: Array, knots: Array) -> Array:
     """Return the columns 1 and ``value``, and then the spline's curves, shaped (rows, knots)."""
-    return np.column_stack([np.ones_like(value), value, curves(value, knots)])
+    return np.column_stack([np.ones_like(value), value, penalised_basis(value, knots)])

@@ -10,8 +10,8 @@ from bayessae.components.flexible.shape import Shape
 from bayessae.components.local_prior import LocalPrior
 from bayessae.components.steps import Effects, ErrorMoments, FreeVariance, Setting, Step
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.metropolis import walked
-from bayessae.numerics.mixed_sums import gathering
+from bayessae.numerics.metropolis import random_walk_step
+from bayessae.numerics.mixed_sums import summing_matrix
 
 # Of the area variance's random walk, on the log scale. Both are judgements.
 _WALK_STEPS = 3  # in each sweep
@@ -34,7 +34,7 @@ class FlexibleStep(Step):
         self.flat = flat
         self.rng = setting.rng
         areas = len(records.sizes)
-        self.cluster_sums = gathering(cluster_area, areas, setting.cluster_power)
+        self.cluster_sums = summing_matrix(cluster_area, areas, setting.cluster_power)
         self.area_stretch = np.ones((setting.chains, areas))
         self.cluster_stretch = np.ones((setting.chains, areas))
         self.effect_variance = np.zeros((setting.chains, areas))  # with the stretch; zero if areas have periods
@@ -94,7 +94,7 @@ class FlexibleStep(Step):
             return log_prior - (kernel + areas * np.log(variance)) / 2
 
         for _ in range(_WALK_STEPS):
-            free.point[:] = walked(log_density, free.point, _WALK_WIDTH / np.sqrt(areas), self.rng)
+            free.point[:] = random_walk_step(log_density, free.point, _WALK_WIDTH / np.sqrt(areas), self.rng)
         variance, _ = free.prior.from_log_scale(free.point)
         return variance
 

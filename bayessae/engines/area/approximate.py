@@ -19,7 +19,7 @@ from bayessae.engines.area.points import CHECK_STREAM, Space
 from bayessae.engines.area.tilted_mixtures import summarise
 from bayessae.engines.exploration import EngineFailure
 from bayessae.numerics.arrays import Array, repeats
-from bayessae.numerics.importance_sampling import Weighted
+from bayessae.numerics.importance_sampling import WeightedSample
 
 # All of these are judgements of accuracy against time.
 _NODES = 25  # for the quantiles of a tilted distribution
@@ -72,7 +72,7 @@ class EPFit:
         summary = None if few is None else summarise(self.space, few, self.propagation.sites(few.points))
         return IndependentDraws(partial(self._draw, weighted), f"approximate ({weighted})", summary)
 
-    def _largest_shift(self, weighted: Weighted, rng: np.random.Generator) -> float:
+    def _largest_shift(self, weighted: WeightedSample, rng: np.random.Generator) -> float:
         """Return the root mean square of the induced shift over some trial draws, in the cell where it is largest."""
         many_independent = self.spec.linking.separate and len(self.cells.y) > _MANY_CELLS
         count = _TEST_POINTS_IF_MANY if many_independent else _TEST_POINTS
@@ -103,7 +103,7 @@ class EPFit:
                 squared_shifts=(shifts**2 / tilted.normal_variance[..., None]).sum(axis=(0, 2)),
             )
 
-    def _draw(self, weighted: Weighted, count: int, rng: np.random.Generator) -> Sample:
+    def _draw(self, weighted: WeightedSample, count: int, rng: np.random.Generator) -> Sample:
         """Resample ``count`` points, and draw the coefficients and the sampled cells' linear predictors given each."""
         chosen, picks = np.unique(weighted.resample(count, rng), return_inverse=True)
         points = weighted.points[chosen]

@@ -82,7 +82,7 @@ class AreaPosterior(Posterior):
         if noisy is None:
             return mean, variance
         (slopes,) = self.spec.slopes(sample["scaled_coefficients"])
-        shift, added_variance = noisy.alone(slopes, noisy.drawn(sample, rows), noisy.readings.values[:, rows])
+        shift, added_variance = noisy.added_moments(slopes, noisy.drawn(sample, rows), noisy.readings.values[:, rows])
         return mean + shift, variance + added_variance
 
     def _at_points(self, sample: Sample, progress: bool = False) -> Iterator[_DrawsAtPoints]:
@@ -103,7 +103,7 @@ class AreaPosterior(Posterior):
                 mean += shift[:, None]
             y, _ = self.observation.pseudo_observations(self.cells, by_draw)
             _, noise = self.observation.pseudo_observations(self.cells, by_point)
-            y = spec.everywhere(y)
+            y = spec.on_all_cells(y)
             residuals = (y.reshape(mean.shape) if len(y) > 1 else y) - mean
             joint = spec.joint(by_point["scaled_parameters"], noise, added_covariance)
             yield _DrawsAtPoints(rows=rows, joint=joint, mean=mean.mT, residuals=residuals.mT)
@@ -140,7 +140,7 @@ class AreaPosterior(Posterior):
         total = np.empty((count, cells.sampled.sum()))
         for block in self._at_points(sample, self.sampling.progress):
             linear[block.rows] = (block.mean + block.joint.draw(block.residuals, rng)).mT
-            total[block.rows] = 1 / cells.seen(block.joint.precision)[:, None]
+            total[block.rows] = 1 / cells.of_sampled(block.joint.precision)[:, None]
         return cells.centre + cells.scale * linear, np.maximum(total - noise, 0)
 
     def _draw_unsampled(self, sample: Sample, counted: Counted, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -149,16 +149,16 @@ class AreaPosterior(Posterior):
         unsampled = ~cells.sampled
         mean, variance = self._separate_prior(sample)
         variance = np.broadcast_to(variance, mean.shape)
-        linear = self.spec.everywhere(sample["sampled_linear"]).copy()
+        linear = self.spec.on_all_cells(sample["sampled_linear"]).copy()
         sd = cells.scale * np.sqrt(variance[:, unsampled])
-        linear[:, unsampled] = counted.draw(cells.centre + cells.scale * mean[:, unsampled], sd, rng)
-        return linear, cells.seen(variance)
+        linear[:, unsampled] = counted.draw_from_prior(cells.centre + cells.scale * mean[:, unsampled], sd, rng)
+        return linear, cells.of_sampled(variance)
 
     def _draw_separate_normal(self, sample: Sample, noise: Array, rng: np.random.Generator) -> Sample:
         """Draw θ ~ N(B x'β + (1 − B) y, A B) in each independent area, where B = D / (A + D) is its shrinkage."""
         cells = self.cells
         prior_mean, prior_variance = self._separate_prior(sample)
-        levels = TwoLevels(prior_mean, prior_variance, self.spec.everywhere(1 / noise))
+        levels = TwoLevels(prior_mean, prior_variance, self.spec.on_all_cells(1 / noise))
         mean, variance = levels.given(cells.y)
         linear = cells.centre + cells.scale * (mean + np.sqrt(variance) * rng.standard_normal(mean.shape))
         if self.precision is None:
@@ -196,7 +196,7 @@ class AreaPosterior(Posterior):
         sample = self.sample
         count = len(sample["coefficients"])
         _, noise = self.observation.pseudo_observations(cells, sample)
-        precision = self.spec.everywhere(1 / noise)
+        precision = self.spec.on_all_cells(1 / noise)
 
         def components(rows: slice) -> tuple[Array, Array]:
             prior_mean, prior_variance = self._separate_prior(sample, rows)
@@ -208,7 +208,7 @@ class AreaPosterior(Posterior):
     @property
     def _by_area(self) -> bool:
         """Whether the log-likelihood is of each area's estimates together."""
-        return self.observation.normal and not self.spec.linking.flat
+        return self.observation.normal and not self.spec.linking.one_slot
 
     def _left_out(self, sample: Sample) -> tuple[LeftOutCells, Array]:
         """Return each pseudo-observation's distribution given the others, for each draw.
@@ -223,14 +223,16 @@ class AreaPosterior(Posterior):
         area_densities = np.empty((count, areas))
         if self.spec.linking.separate:
             mean, variance = np.broadcast_arrays(*self._separate_prior(sample))
-            left_out = LeftOutCells(y=y, mean=cells.seen(mean), total=cells.seen(variance) + noise, noise=noise)
+            left_out = LeftOutCells(
+                y=y, mean=cells.of_sampled(mean), total=cells.of_sampled(variance) + noise, noise=noise
+            )
             return left_out, area_densities
         residuals = np.empty((count, y.shape[1]))
         total = np.empty((count, y.shape[1]))
         for block in self._at_points(sample):
             solved = block.joint.solve(block.residuals)
-            variance = 1 / cells.seen(block.joint.precision)[:, None]
-            residuals[block.rows] = cells.seen(solved.mT) * variance
+            variance = 1 / cells.of_sampled(block.joint.precision)[:, None]
+            residuals[block.rows] = cells.of_sampled(solved.mT) * variance
             total[block.rows] = variance
             if self._by_area:
                 area_densities[block.rows] = block.joint.area_log_densities(solved).mT
@@ -266,7 +268,7 @@ class AreaPosterior(Posterior):
 
     def as_given(self, direct: Array) -> Array:
         if isinstance(self.observation, Counted):
-            return self.observation.outcome(direct, self.cells.seen(self.observation.size))
+            return self.observation.outcome(direct, self.cells.of_sampled(self.observation.size))
         return direct
 
     @cached_property
@@ -290,8 +292,8 @@ class AreaPosterior(Posterior):
         return pooled_score(np.minimum(log_weights, np.quantile(log_weights, _WEIGHT_CAP, axis=0)), z)
 
     def shrunk(self, rng: np.random.Generator | None, count: int) -> tuple[Array, Array]:
-        """Return `likelihood.shrunk` at the parameters' posterior medians."""
-        return likelihood.shrunk(self.spec, np.median(self.sample["scaled_parameters"], axis=0), rng, count)
+        """Return `likelihood.direct_and_blup` at the parameters' posterior medians."""
+        return likelihood.direct_and_blup(self.spec, np.median(self.sample["scaled_parameters"], axis=0), rng, count)
 
     def regression(self) -> Regression:
         """Describe each direct estimate given all the others, by the posterior means of that mean and variance."""
@@ -302,8 +304,8 @@ class AreaPosterior(Posterior):
         typical = {name: value.mean(axis=0)[None] for name, value in self._thinned_sample.items()}
         typical_left_out = LeftOutCells(y=mean, mean=mean, total=variance + noise, noise=noise)
         sampling_variance = self.observation.noise(self.cells, typical, typical_left_out).ravel()
-        return self.cells.described(
-            self.cells.seen(self.cells.y), mean, variance + sampling_variance, sampling_variance
+        return self.cells.for_checks(
+            self.cells.of_sampled(self.cells.y), mean, variance + sampling_variance, sampling_variance
         )
 
     def tables(self) -> dict[str, Any]:

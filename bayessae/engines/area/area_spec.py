@@ -95,7 +95,7 @@ class AreaSpec:
     @property
     def plain(self) -> bool:
         """Whether there is one outcome, and no effect but the areas' own."""
-        return self.linking.effects == (Area(),) and self.linking.flat and self.linking.noisy is None
+        return self.linking.effects == (Area(),) and self.linking.one_slot and self.linking.noisy is None
 
     @property
     def details(self) -> dict[str, str]:
@@ -162,7 +162,7 @@ class AreaSpec:
     def panel(self) -> Panel:
         return Panel(self.linking, self.cells.sampled)
 
-    def everywhere(self, values: Array) -> Array:
+    def on_all_cells(self, values: Array) -> Array:
         """Spread the last axis from the sampled cells to all, with zeros."""
         sampled = self.cells.sampled
         if sampled.all():
@@ -179,13 +179,13 @@ class AreaSpec:
         """
         named = self.named(values)
         noise = None if variance is None else self._noise(named, variance)
-        block = self.linking.block(named, self.linking.layout.slots)[:, None] + added_covariance
+        block = self.linking.local_covariance(named, self.linking.layout.slots)[:, None] + added_covariance
         return Joint(self.panel, named, block, noise)
 
     def _noise(self, named: Values, variance: Array) -> Array:
         """Return the covariance of each area's sampling errors, shaped (cases or 1, areas, slots, slots)."""
         layout = self.linking.layout
-        sd = layout.grid(self.everywhere(np.sqrt(variance)), 1)
+        sd = layout.grid(self.on_all_cells(np.sqrt(variance)), 1)
         correlation = self.observation.given_correlation
         if correlation is None:
             correlation = self.observation.correlation(named, layout.slots)[..., None, :, :]
@@ -204,9 +204,10 @@ class AreaSpec:
     def covariate_errors(self, coefficients: Array, true: Latent) -> tuple[Array, Array]:
         """Return what the ``true`` covariates add to the regression, and to the local covariance.
 
-        The shapes are (draws, cells) and (draws, areas, slots, slots). `NoisyCovariates.together` has the formulas.
+        The shapes are (draws, cells) and (draws, areas, slots, slots). `NoisyCovariates.added_cell_moments` has the
+        formulas.
         """
         noisy = self.linking.noisy
         assert noisy is not None
         layout = self.linking.layout
-        return noisy.together(self.slopes(coefficients), true, layout.slots | noisy.arrays(layout))
+        return noisy.added_cell_moments(self.slopes(coefficients), true, layout.slots | noisy.arrays(layout))

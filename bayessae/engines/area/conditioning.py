@@ -132,7 +132,7 @@ class SharedEffects:
 
     def prior(self, values: Values) -> tuple[Array, Array]:
         """Return the diagonal of S, shaped (cases, levels), and Q, shaped (cases, entries of the pattern)."""
-        by_piece = np.array([self.linking.spread(piece, values) for piece in self.linking.pieces])
+        by_piece = np.array([self.linking.shared_parameters(piece, values) for piece in self.linking.pieces])
         variance, dependence = by_piece.swapaxes(0, 1)[..., 0, 0]  # each (pieces, cases)
         weights = np.array([(-dependence[piece]) ** power for piece, power in self._terms])
         return np.sqrt(variance).T[:, self._piece_of_level], (self._from_terms @ weights).T

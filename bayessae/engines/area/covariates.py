@@ -17,8 +17,8 @@ def true_covariates(spec: AreaSpec, coefficients: Array, true: Latent, left_out:
     and the covariance S − S b b'S / T. Each argument has a row for every draw, or one in all.
     """
     assert spec.linking.noisy is not None
-    residuals = spec.everywhere(left_out.y - left_out.mean)
-    precision = spec.everywhere(1 / left_out.total)
+    residuals = spec.on_all_cells(left_out.y - left_out.mean)
+    precision = spec.on_all_cells(1 / left_out.total)
     (slopes,) = spec.slopes(coefficients)
     informed = true.given_outcome(slopes, residuals, precision)
     return covariate_table(spec.areas, spec.linking.noisy.readings, informed.of_areas, len(coefficients))

@@ -11,7 +11,7 @@ from bayessae.bayes.posterior import IndependentDraws
 from bayessae.engines.area.points import CHECK_STREAM, ConditionalEffects, Space, picked
 from bayessae.engines.exploration import EngineFailure
 from bayessae.numerics.arrays import Array, blocks
-from bayessae.numerics.importance_sampling import Weighted
+from bayessae.numerics.importance_sampling import WeightedSample
 from bayessae.numerics.marginals import Marginals, NormalMixture
 from bayessae.numerics.mixed_solution import roots
 
@@ -72,7 +72,7 @@ class GaussianFit:
         """Return their posterior at each point. ``sample`` is from `_filled`."""
         return [self._evaluated[bytes(point)] for point in points]
 
-    def _inaccuracy(self, weighted: Weighted, rng: np.random.Generator) -> EngineFailure | None:
+    def _inaccuracy(self, weighted: WeightedSample, rng: np.random.Generator) -> EngineFailure | None:
         """Test any approximation that the engine makes. This one makes none."""
         return None
 
@@ -89,7 +89,7 @@ class GaussianFit:
         summary = None if few is None else self._summary(few, rng)
         return IndependentDraws(partial(self._draw, weighted), f"{self.engine} ({weighted})", summary)
 
-    def _draw(self, weighted: Weighted, count: int, rng: np.random.Generator) -> Sample:
+    def _draw(self, weighted: WeightedSample, count: int, rng: np.random.Generator) -> Sample:
         """Resample ``count`` points, and draw the coefficients given each."""
         chosen, picks = np.unique(weighted.resample(count, rng), return_inverse=True)
         points = weighted.points[chosen]
@@ -100,7 +100,7 @@ class GaussianFit:
         coefficients = mean + np.einsum("kij,kj->ki", root, rng.standard_normal(mean.shape))
         return self.space.completed(sample, coefficients, picks)
 
-    def _summary(self, few: Weighted, rng: np.random.Generator) -> tuple[Marginals, Array]:
+    def _summary(self, few: WeightedSample, rng: np.random.Generator) -> tuple[Marginals, Array]:
         """Return each cell's posterior, as a mixture of normals over a ``few`` points, and its mean shrinkage.
 
         The shrinkage of cell i is D_i / Var(y_i | the others), which is D / (A + D) for independent areas. It is 1
@@ -114,9 +114,9 @@ class GaussianFit:
             block_mean, block_variance = given.moments()
             means.append(block_mean)
             variances.append(block_variance)
-            shrinkages.append(np.minimum(given.noise * cells.seen(given.joint.precision), 1))
+            shrinkages.append(np.minimum(given.noise * cells.of_sampled(given.joint.precision), 1))
         mean = cells.centre + cells.scale * np.concatenate(means)
         variance = cells.scale**2 * np.concatenate(variances)
         linear = NormalMixture(few.weights, lambda rows: (mean[:, rows], variance[:, rows]), len(cells.y))
         direct_weight = 1 - few.weights @ np.concatenate(shrinkages)
-        return cells.link.posterior(linear), 1 - self.spec.everywhere(direct_weight)
+        return cells.link.posterior(linear), 1 - self.spec.on_all_cells(direct_weight)

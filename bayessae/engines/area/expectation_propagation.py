@@ -59,13 +59,13 @@ class Tilted:
         assert isinstance(counted, Counted)
         self._cells = cells
         self._counted = counted
-        self._scale = cells.seen(cells.scale)
+        self._scale = cells.of_sampled(cells.scale)
         self._sites = sites
         self.given = ConditionalEffects(space, sample, sites.y, sites.variance)
         self._cavity_mean, self._cavity_variance = self.given.cavity
         self.densities: Densities = counted.posterior(
-            cells.seen(cells.direct),
-            counted.given(cells, sample),
+            cells.of_sampled(cells.direct),
+            counted.likelihood_arguments(cells, sample),
             cells.unscaled(self._cavity_mean),
             self._scale * np.sqrt(self._cavity_variance),
             nodes,
@@ -97,7 +97,9 @@ class Tilted:
 
     def _to_scaled(self, placed: Array) -> Array:
         """Take values on the scale of the ``densities``, with a last axis of columns, to the scaled predictor."""
-        return ((self._counted.from_place(placed).mT - self._cells.seen(self._cells.centre)) / self._scale).mT
+        return (
+            (self._counted.from_working_scale(placed).mT - self._cells.of_sampled(self._cells.centre)) / self._scale
+        ).mT
 
     def skewed(self, linear: Array) -> Array:
         """Take draws of η given the sites to the same quantiles of the tilted distributions. They have columns."""
@@ -145,7 +147,7 @@ class Propagation:
     def __init__(self, space: Space) -> None:
         cells = space.spec.cells
         self._space = space
-        self._start = CellSites(y=cells.seen(cells.y), variance=cells.seen(cells.variance))
+        self._start = CellSites(y=cells.of_sampled(cells.y), variance=cells.of_sampled(cells.variance))
         self._best_log_density = -np.inf
         self._last_sites: dict[bytes, CellSites] = {}  # by point
         self._unconverged: set[bytes] = set()

@@ -13,7 +13,7 @@ from scipy import sparse
 from bayessae.effects.time import CommonLevel
 from bayessae.engines.area.area_spec import AreaSpec
 from bayessae.engines.area.covariates import true_covariates
-from bayessae.engines.area.likelihood import AreaBlup, shrunk
+from bayessae.engines.area.likelihood import AreaBlup, direct_and_blup
 from bayessae.engines.area.prediction_errors import PredictionErrors, draw_errors, prediction_errors, rival_warnings
 from bayessae.engines.call import Call
 from bayessae.errors import InputError, choose, listing
@@ -21,16 +21,16 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Custom, Empirical, Marginals, Normal, clipped
 from bayessae.observations.base import LeftOutCells, Tables
 from bayessae.results.parts import (
-    UNSETTLED,
+    NOT_CONVERGED,
     Adjusting,
     Checking,
     Combination,
     Estimation,
     Regression,
     Shrinkage,
-    correlated,
-    through_regression,
-    zero_variance,
+    error_root_from_coefficients,
+    error_root_of,
+    zero_variance_warning,
 )
 
 # The sizes below are judgements.
@@ -84,13 +84,14 @@ def fit(
         parameters=[(cells.terms, coefficients), *_parameters(spec, blup.values, errors.parameter_covariance)],
         shrinkage=Shrinkage(shrinkage),
         checking=Checking(
-            cache(partial(regression, blup)), shrunk=partial(shrunk, spec, blup.values) if is_plain_blup else None
+            cache(partial(regression, blup)),
+            shrunk=partial(direct_and_blup, spec, blup.values) if is_plain_blup else None,
         ),
         details={**spec.details, **call.describe(mse, plan)},
         warnings=[*cells.warnings, *of_covariates, *of_parameters],
         log_likelihood=_log_likelihood(blup),
         adjusting=Adjusting(
-            cells.link.moments(linear.estimate, g1), errors=partial(_shared_errors, blup, errors, linear)
+            cells.link.moments(linear.estimate, g1), error_root=partial(_shared_errors, blup, errors, linear)
         ),
         combinations=_combinations(blup, errors, linear, theta.estimate, has_mse=mse is not None),
         tables=_tables(blup),
@@ -142,27 +143,29 @@ def regression(blup: AreaBlup) -> Regression:
     cells = blup.cells
     if blup.counted is None:
         left_out = blup.left_out
-        return cells.described(left_out.y[0], left_out.mean[0], left_out.total[0], left_out.noise[0])
-    prior_mean, prior_sd = blup.prior
+        return cells.for_checks(left_out.y[0], left_out.mean[0], left_out.total[0], left_out.noise[0])
+    prior_mean, prior_sd = blup.cavity
     values = blup.values[None]
-    scores = blup.counted.mean_residuals(cells.seen(cells.direct), blup.given(values), prior_mean, prior_sd)
-    scale = cells.seen(cells.scale)
-    mean = (prior_mean[0] - cells.seen(cells.centre)) / scale
+    scores = blup.counted.mean_residuals(cells.of_sampled(cells.direct), blup.given(values), prior_mean, prior_sd)
+    scale = cells.of_sampled(cells.scale)
+    mean = (prior_mean[0] - cells.of_sampled(cells.centre)) / scale
     variance = (prior_sd[0] / scale) ** 2
     noiseless = LeftOutCells(y=mean, mean=mean, total=variance, noise=np.zeros_like(mean))
     noise = blup.counted.noise(cells, blup.spec.reported(values), noiseless).ravel()
     total = variance + noise
-    return cells.described(mean + scores * np.sqrt(total), mean, total, noise)
+    return cells.for_checks(mean + scores * np.sqrt(total), mean, total, noise)
 
 
 def _shared_errors(blup: AreaBlup, errors: PredictionErrors, linear: Normal) -> Array:
     """Return how the cells' errors go together, for `Adjusting`. Independent areas share only the coefficients'."""
     if errors.bootstrap_errors is not None:
-        return correlated(errors.bootstrap_errors)
+        return error_root_of(errors.bootstrap_errors)
     if blup.spec.linking.separate:
-        return through_regression(blup.contrast(blup.at), blup.at.gls.covariance[0], linear.se / blup.cells.scale)
+        return error_root_from_coefficients(
+            blup.contrast(blup.at), blup.at.gls.covariance[0], linear.se / blup.cells.scale
+        )
     count = int(np.clip(_CORRELATION_NUMBERS // len(blup.cells.y), *_CORRELATION_DRAWS))
-    return correlated(draw_errors(blup, errors.moves, count))
+    return error_root_of(draw_errors(blup, errors.moves, count))
 
 
 def _combinations(
@@ -221,7 +224,7 @@ def _parameter_warnings(blup: AreaBlup, shrinkage: Array) -> list[str]:
     """Warn of a search that did not converge, and of parameters that are not identified or are at a bound."""
     warnings = []
     if not (blup.optimum.converged and blup.converged):
-        warnings.append(UNSETTLED)
+        warnings.append(NOT_CONVERGED)
     if blup.counted is not None and blup.counted.parameters:
         warnings.append(
             "Maximum likelihood can hardly tell clumped events from true differences between the areas, and takes its "
@@ -243,7 +246,7 @@ def _parameter_warnings(blup: AreaBlup, shrinkage: Array) -> list[str]:
                 "an unsampled area or of a difference, is then too sure. Use fit('hb'), which allows for that."
             )
         elif is_zero[k] and parameter.name not in unasked:
-            warnings.append(zero_variance(shrinkage, name))
+            warnings.append(zero_variance_warning(shrinkage, name))
         elif blup.at_bound[k]:
             warnings.append("A correlation is estimated at its bound, so the intervals may be wrong. Try fit('hb').")
     return list(dict.fromkeys(warnings))

@@ -18,7 +18,7 @@ from bayessae.bayes.priors import VariancePrior, coefficient_variable, variance_
 from bayessae.effects.base import Values
 from bayessae.effects.grouped import Grouped
 from bayessae.effects.linking import Linking, OutcomeEffect
-from bayessae.effects.structures import entries
+from bayessae.effects.structures import sparse_entries
 from bayessae.engines.area.area_spec import AreaForm, AreaSpec
 from bayessae.engines.priors import Priors
 from bayessae.errors import InputError
@@ -57,11 +57,11 @@ def additions(spec: AreaSpec) -> Additions:
 
 
 def _cell_labels(spec: AreaSpec) -> pd.Index:
-    return spec.areas.labels if spec.linking.flat else pd.RangeIndex(len(spec.cells.y))
+    return spec.areas.labels if spec.linking.one_slot else pd.RangeIndex(len(spec.cells.y))
 
 
 def _cell_dim(form: AreaForm) -> str:
-    return "area" if form.linking.flat else "cell"
+    return "area" if form.linking.one_slot else "cell"
 
 
 def _sampled_dim(form: AreaForm) -> str:
@@ -84,7 +84,7 @@ def blueprint(spec: AreaSpec, priors: Priors, extra: Extra | None) -> Blueprint:
         for parameter, prior in zip(form.parameters, priors.each, strict=True)
     ]
     data = _regression_data(spec) | spec.linking.layout.slots | priors.coefficients.data | added.data
-    if not spec.linking.flat:
+    if not spec.linking.one_slot:
         data |= _slot_data(spec)
     data |= _prior_data(form, each_prior) | _shared_data(spec.linking)
 
@@ -153,7 +153,7 @@ def _slot_data(spec: AreaSpec) -> dict[str, Array]:
     }
     if spec.observation.normal and not spec.observation.parameters:  # It need not be worked out at every step.
         any_values = np.full((1, len(spec.form.parameters)), 0.5)
-        noise = spec.joint(any_values, cells.seen(cells.variance)[None]).noise
+        noise = spec.joint(any_values, cells.of_sampled(cells.variance)[None]).noise
         data["fixed_noise"] = noise[0] * panel.pairs + panel.padding
     return data
 
@@ -174,7 +174,9 @@ def _shared_data(linking: Linking) -> dict[str, Array]:
     data: dict[str, Array] = {}
     for k, piece in enumerate(linking.pieces):
         design = linking.design(piece)
-        arrays = piece.shared.structure.arrays() | {f"design_{name}": value for name, value in entries(design).items()}
+        arrays = piece.shared.structure.arrays() | {
+            f"design_{name}": value for name, value in sparse_entries(design).items()
+        }
         arrays["zeros"] = np.zeros(design.shape[1])
         data |= {f"shared_{k}_{name}": value for name, value in arrays.items()}
     return data
@@ -196,10 +198,10 @@ def _define(data: Mapping[str, Any], structure: _AreaStructure) -> None:
     natural = _reported_variables(data, form, values)
 
     mean = data["x"] @ coefficients
-    slots = dict.fromkeys(data, 1) if linking.flat else data  # With one slot, every matrix is the number 1.
-    variance = linking.block(values, slots)
+    slots = dict.fromkeys(data, 1) if linking.one_slot else data  # With one slot, every matrix is the number 1.
+    variance = linking.local_covariance(values, slots)
     # About what each direct estimate says of the shared effects. It only scales the sampler's variables.
-    precision = 1 / (data["sampling_variance"] + (variance if linking.flat else variance[-1, -1]))
+    precision = 1 / (data["sampling_variance"] + (variance if linking.one_slot else variance[-1, -1]))
     if linking.noisy is not None:
         shift, added_variance = _covariate_errors(data, linking, coefficients)
         mean = mean + shift
@@ -210,7 +212,7 @@ def _define(data: Mapping[str, Any], structure: _AreaStructure) -> None:
     pooled = None
     if _has_pooled_intercepts(form):
         (piece,) = linking.pieces
-        pooled = (linking.spread(piece, values).variance, data["shared_0_design_to"][data["sampled"]])
+        pooled = (linking.shared_parameters(piece, values).variance, data["shared_0_design_to"][data["sampled"]])
     else:
         for k, piece in enumerate(linking.pieces):
             mean += _shared(form, piece, f"shared_{k}_", data, values, sums(data["sampled"], precision, mean))
@@ -252,15 +254,15 @@ def _covariate_errors(data: Values, linking: Linking, coefficients: Any) -> tupl
     matrix = data["to_slopes"] @ coefficients
     true = noisy.variable(data)
     slopes = [[matrix[k, j] for j in range(noisy.count)] for k in range(linking.outcomes.count)]
-    if linking.flat:
-        return noisy.alone(slopes[0], true, data["readings"])
-    return noisy.together(slopes, true, data)
+    if linking.one_slot:
+        return noisy.added_moments(slopes[0], true, data["readings"])
+    return noisy.added_cell_moments(slopes, true, data)
 
 
 def _has_pooled_intercepts(form: AreaForm) -> bool:
     """Say whether the only shared effect is the intercept of groups, which a normal observation can integrate out."""
     pieces = form.linking.pieces
-    if not (form.observation.normal and form.linking.flat and len(pieces) == 1):
+    if not (form.observation.normal and form.linking.one_slot and len(pieces) == 1):
         return False
     effect = pieces[0].effect
     return isinstance(effect, Grouped) and effect.intercept
@@ -275,7 +277,7 @@ def _shared(form: AreaForm, piece: OutcomeEffect, prefix: str, data: Values, val
     cell = piece_data("design_from")
     level = piece_data("design_to")
     loading = piece_data("design_weight")
-    variance, dependence = form.linking.spread(piece, values)
+    variance, dependence = form.linking.shared_parameters(piece, values)
     information = variance * sums(level, loading**2 * precision[cell], piece_data("zeros"))
     on_map = piece.effect.name == "area"
     name = "scaled_field" if on_map else f"scaled_{piece.effect.name}_effects"

@@ -18,7 +18,7 @@ from bayessae.engines.call import Call
 from bayessae.engines.exploration import EngineFailure
 from bayessae.engines.priors import Priors
 from bayessae.observations.gaussian import Gaussian
-from bayessae.observations.proportion import Truncated
+from bayessae.observations.proportion import TruncatedProportion
 from bayessae.results.parts import Checking, Estimation
 
 
@@ -97,7 +97,7 @@ def _engines(spec: AreaSpec, priors: Priors) -> Iterator[GaussianFit | EPFit]:
         yield GaussianFit(Space.of(spec, priors))
         return
     engine = NoisyVariances if observation.normal else EPFit
-    if not isinstance(observation, Truncated):
+    if not isinstance(observation, TruncatedProportion):
         yield engine(Space.of(spec, priors))
     if spec.linking.separate:
         yield engine(Space.of(spec, priors, pin_all=True))

@@ -103,7 +103,7 @@ class AreaBlup:
         self._needs_updates = spec.linking.noisy is not None or self.counted is not None
         self._added_covariance = np.zeros(())
         self._determinant_gradient = np.zeros(self.x.shape[1])
-        self._last_mode = self.cells.seen(self.cells.y)[None]  # from which Newton's method starts
+        self._last_mode = self.cells.of_sampled(self.cells.y)[None]  # from which Newton's method starts
 
         starts = self._default_starts() if start is None else np.array([start, _SECOND_START * start])
         if self._needs_updates:
@@ -179,12 +179,12 @@ class AreaBlup:
     def given(self, values: Array) -> list[Array]:
         """Return what a share's or a count's likelihood takes besides the truth: the sizes, and any dispersion."""
         assert self.counted is not None
-        return self.counted.given(self.cells, self.spec.reported(values))
+        return self.counted.likelihood_arguments(self.cells, self.spec.reported(values))
 
     def _theta(self, linear: Array) -> Array:
         """Take the sampled cells' scaled linear predictor to shares or rates, off their bounds."""
         assert self.counted is not None
-        return self.counted.inside(self.counted.theta(self.cells.unscaled(linear), ARRAYS))
+        return self.counted.off_bounds(self.counted.theta(self.cells.unscaled(linear), ARRAYS))
 
     def _working(self, linear: Array, given: list[Array]) -> tuple[Array, Array]:
         """Return the working response η + ℓ' / w and its variance 1 / w, at the scaled ``linear`` predictor η.
@@ -192,15 +192,17 @@ class AreaBlup:
         Here ℓ is a cell's log-likelihood, and w = −ℓ''. That normal pseudo-observation matches both derivatives.
         """
         assert self.counted is not None
-        scale = self.cells.seen(self.cells.scale)
-        gradient, weight = self.counted.slopes(self.cells.seen(self.cells.direct), self._theta(linear), *given)
+        scale = self.cells.of_sampled(self.cells.scale)
+        gradient, weight = self.counted.derivatives(
+            self.cells.of_sampled(self.cells.direct), self._theta(linear), *given
+        )
         weight = np.maximum(weight, _LEAST_POSITIVE)
         return linear + gradient / (weight * scale), 1 / (weight * scale**2)
 
     def _fit_normal(self, values: Array, y: Array, noise: Array) -> Solved:
         """Return the BLUP from pseudo-observations. The determinant's gradient g moves β̂ by Σ g, with Σ = Var β̂."""
         joint = self.spec.joint(values, noise, self._added_covariance)
-        response = self.spec.everywhere(y)
+        response = self.spec.on_all_cells(y)
         terms = self.x.shape[1]
         ridge = 0.0 if self.counted is None else _RIDGE
         gls = joint.gls(self.x, response, NormalPrior(np.zeros(terms), np.full(terms, ridge)))
@@ -225,19 +227,21 @@ class AreaBlup:
         assert self.counted is not None
         cells = self.cells
         given = self.given(values)
-        longest = _LONGEST_STEP / cells.seen(cells.scale)
+        longest = _LONGEST_STEP / cells.of_sampled(cells.scale)
         linear = self._last_mode
         for _ in range(_MOST_NEWTON_STEPS):
             y, noise = self._working(linear, given)
             solved = self._fit_normal(values, y, noise)
-            step = cells.seen(solved.estimate) - linear
+            step = cells.of_sampled(solved.estimate) - linear
             linear = linear + np.clip(step, -longest, longest)
             if np.abs(step).max() < _MODE_TOLERANCE:
                 break
         if np.isfinite(linear[0]).all():
             self._last_mode = linear[:1]
 
-        of_data = self.counted.likelihood.log_density(cells.seen(cells.direct), self._theta(linear), *given, ARRAYS)
+        of_data = self.counted.likelihood.log_density(
+            cells.of_sampled(cells.direct), self._theta(linear), *given, ARRAYS
+        )
         log_ratios = of_data + ((solved.y - linear) ** 2 / solved.noise + np.log(solved.noise)) / 2
         gradient = self._determinant_gradient
         return replace(solved, adjustment=log_ratios.sum(axis=1) - gradient @ solved.gls.covariance @ gradient / 2)
@@ -252,7 +256,7 @@ class AreaBlup:
             values = self.to_values(points[rows])
             if self.counted is None:  # The predictions are not needed.
                 y, noise = self.spec.observation.pseudo_observations(self.cells, {})
-                gls = self.spec.joint(values, noise, self._added_covariance).gls(self.x, self.spec.everywhere(y))
+                gls = self.spec.joint(values, noise, self._added_covariance).gls(self.x, self.spec.on_all_cells(y))
                 by_block.append(gls.log_likelihood(self.restricted))
             else:
                 solved = self.solve(values)
@@ -280,11 +284,11 @@ class AreaBlup:
         −Σ_i g1_i (dw_i / dη_i) (dη̂_i / dβ) / 2. The derivative of w is a central difference.
         """
         cells = self.cells
-        mode = cells.seen(solved.estimate)
+        mode = cells.of_sampled(solved.estimate)
         _, variance_above = self._working(mode + _WEIGHT_STEP, given)
         _, variance_below = self._working(mode - _WEIGHT_STEP, given)
         weight_derivative = (1 / variance_above - 1 / variance_below)[0] / (2 * _WEIGHT_STEP)
-        by_cell = weight_derivative * cells.seen(solved.joint.variances()[0])
+        by_cell = weight_derivative * cells.of_sampled(solved.joint.variances()[0])
         return -by_cell @ self.contrast(solved)[cells.sampled] / 2
 
     def contrast(self, solved: Solved) -> Array:
@@ -309,24 +313,24 @@ class AreaBlup:
         With the residuals r, it has the variance T_i = 1 / (V⁻¹)_ii and the mean y_i − T_i (V⁻¹r)_i.
         """
         at = self.at
-        residuals = self.spec.everywhere(at.y) - at.coefficients @ self.x.T
-        total = 1 / self.cells.seen(at.joint.precision)
-        solved = self.cells.seen(at.joint.solve(residuals[..., None])[..., 0])
+        residuals = self.spec.on_all_cells(at.y) - at.coefficients @ self.x.T
+        total = 1 / self.cells.of_sampled(at.joint.precision)
+        solved = self.cells.of_sampled(at.joint.solve(residuals[..., None])[..., 0])
         return LeftOutCells(y=at.y, mean=at.y - solved * total, total=total, noise=at.noise)
 
     @cached_property
-    def prior(self) -> tuple[Array, Array]:
+    def cavity(self) -> tuple[Array, Array]:
         """The mean and SD of each sampled cell's linear predictor given the other cells, on the link's own scale.
 
         That is N(η̂, g1) divided by the cell's own pseudo-observation N(ỹ, ṽ). So 1 / variance = 1 / g1 − 1 / ṽ, and
         the mean is η̂ − variance (ỹ − η̂) / ṽ. Both are shaped (1, sampled cells).
         """
         cells = self.cells
-        mode = cells.seen(self.at.estimate)
-        g1 = np.maximum(cells.seen(self.g1), _LEAST_POSITIVE)
+        mode = cells.of_sampled(self.at.estimate)
+        g1 = np.maximum(cells.of_sampled(self.g1), _LEAST_POSITIVE)
         variance = g1 / np.maximum(1 - g1 / self.at.noise, _LEAST_POSITIVE)
         mean = mode - variance * (self.at.y - mode) / self.at.noise
-        return cells.unscaled(mean), cells.seen(cells.scale) * np.sqrt(variance)
+        return cells.unscaled(mean), cells.of_sampled(cells.scale) * np.sqrt(variance)
 
     @cached_property
     def estimate(self) -> Array:
@@ -334,10 +338,10 @@ class AreaBlup:
         cells = self.cells
         estimate = self.at.estimate[0].copy()
         if self.counted is not None:
-            prior_mean, prior_sd = self.prior
+            prior_mean, prior_sd = self.cavity
             given = self.given(self.values[None])
-            mean, _ = self.counted.posterior(cells.seen(cells.direct), given, prior_mean, prior_sd).moments
-            estimate[cells.sampled] = (mean[0] - cells.seen(cells.centre)) / cells.seen(cells.scale)
+            mean, _ = self.counted.posterior(cells.of_sampled(cells.direct), given, prior_mean, prior_sd).moments
+            estimate[cells.sampled] = (mean[0] - cells.of_sampled(cells.centre)) / cells.of_sampled(cells.scale)
         return estimate
 
     def replicate(self, rng: np.random.Generator) -> AreaReplicate:
@@ -350,9 +354,9 @@ class AreaBlup:
             y = truth + self.at.joint.errors(1, rng).ravel()
             cells = replace(cells, y=np.where(cells.sampled, y, np.nan))
         else:
-            theta = self.counted.theta(cells.unscaled(cells.seen(truth))[None], ARRAYS)
+            theta = self.counted.theta(cells.unscaled(cells.of_sampled(truth))[None], ARRAYS)
             direct = self.counted.simulate(theta, self.given(values), rng)
-            cells = replace(cells, direct=self.spec.everywhere(direct)[0])
+            cells = replace(cells, direct=self.spec.on_all_cells(direct)[0])
         refit = AreaBlup(self.spec, self.restricted, cells, start=_off_zero(self.optimum.point, *_REPLICATE_NUDGE))
         return AreaReplicate(estimate=refit.estimate, truth=truth, values=refit.values)
 
@@ -362,7 +366,7 @@ def _off_zero(point: Array, near: float, nudge: float) -> Array:
     return np.where(np.abs(point) < near, point + nudge, point)
 
 
-def shrunk(spec: AreaSpec, values: Array, rng: np.random.Generator | None, count: int) -> tuple[Array, Array]:
+def direct_and_blup(spec: AreaSpec, values: Array, rng: np.random.Generator | None, count: int) -> tuple[Array, Array]:
     """Return normal direct estimates and their BLUPs at these scaled ``values``, each shaped (sets, sampled cells).
 
     With an ``rng`` there are ``count`` sets, simulated around the fitted regression. Without one there is the real set.
@@ -370,11 +374,11 @@ def shrunk(spec: AreaSpec, values: Array, rng: np.random.Generator | None, count
     """
     cells = spec.cells
     y = np.nan_to_num(cells.y)[None, :, None]
-    joint = spec.joint(values[None], cells.seen(cells.variance)[None])
+    joint = spec.joint(values[None], cells.of_sampled(cells.variance)[None])
     gls = joint.gls(cells.x, y[..., 0])
     if rng is not None:
         effects = spec.joint(values[None], None).draw(np.zeros((1, len(cells.y), count)), rng)
         y = (gls.coefficients @ cells.x.T)[..., None] + effects + joint.errors(count, rng)
     regression = cells.x @ (gls.covariance @ (cells.x.T @ joint.solve(y)))
     blup = regression + joint.effects(y - regression)
-    return cells.unscaled(cells.seen(y[0].T)), cells.unscaled(cells.seen(blup[0].T))
+    return cells.unscaled(cells.of_sampled(y[0].T)), cells.unscaled(cells.of_sampled(blup[0].T))

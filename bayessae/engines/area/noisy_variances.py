@@ -19,9 +19,9 @@ from bayessae.engines.area.exact import CoefficientsAtPoint, GaussianFit, coeffi
 from bayessae.engines.area.points import ConditionalEffects, picked
 from bayessae.engines.exploration import EngineFailure
 from bayessae.numerics.arrays import Array, blocks
-from bayessae.numerics.importance_sampling import Weighted
+from bayessae.numerics.importance_sampling import WeightedSample
 from bayessae.numerics.unimodal_densities import Densities
-from bayessae.observations.smoothed import Smoothed
+from bayessae.observations.smoothed import SmoothedGaussian
 
 type _OfLogVariances = Callable[[Array], Array]  # acts cell by cell, on arrays shaped (..., points, sampled cells)
 
@@ -44,15 +44,15 @@ class NoisyVariances(GaussianFit):
 
     def _log_ratio(self, given: ConditionalEffects) -> _OfLogVariances:
         """Return log L_i as a function of log D_i on the link's own scale. ``given`` is the algebra at D°."""
-        assert isinstance(self.spec.observation, Smoothed)
-        typical = np.log(given.noise * self.cells.seen(self.cells.scale) ** 2)
+        assert isinstance(self.spec.observation, SmoothedGaussian)
+        typical = np.log(given.noise * self.cells.of_sampled(self.cells.scale) ** 2)
         if self.spec.observation.persist:
             return self._correlated_log_ratio(given, typical)
         return self._independent_log_ratio(given, typical)
 
     def _independent_log_ratio(self, given: ConditionalEffects, typical: Array) -> _OfLogVariances:
         """V_ii gains δ = D_i − D°_i. By Sherman and Morrison, 2 log L_i = δ t_i² / (1 + δ P_ii) − log(1 + δ P_ii)."""
-        t = self.cells.seen(given.solved)
+        t = self.cells.of_sampled(given.solved)
         variance = given.noise
         precision = given.precision
 
@@ -80,12 +80,12 @@ class NoisyVariances(GaussianFit):
         p_noise = (joint.precision_blocks - solved_x @ given.gls.covariance[:, None] @ solved_x.mT) @ noise
 
         def of_sampled(by_slot: Array) -> Array:
-            return np.asarray(cells.seen(layout.cells(by_slot)))
+            return np.asarray(cells.of_sampled(layout.cells(by_slot)))
 
         epe = given.precision
         epn = of_sampled(np.diagonal(p_noise, axis1=2, axis2=3))
         npn = of_sampled((noise * p_noise).sum(axis=2))
-        et = cells.seen(given.solved)
+        et = cells.of_sampled(given.solved)
         nt = of_sampled((noise * layout.grid(given.solved, 1)[:, :, None]).sum(axis=3))
 
         def log_ratio(log_variance: Array) -> Array:
@@ -102,8 +102,8 @@ class NoisyVariances(GaussianFit):
         That posterior is the joint density of log D_i and its raw estimate, times L_i. D° starts at the mode of the
         first factor, and moves to the posterior means while any is far from it.
         """
-        assert isinstance(self.spec.observation, Smoothed)
-        log_prior, centre, sd = self.spec.observation.before_estimates(self.cells, sample)
+        assert isinstance(self.spec.observation, SmoothedGaussian)
+        log_prior, centre, sd = self.spec.observation.log_variance_posterior(self.cells, sample)
         for _ in range(_MOST_RECENTRINGS):
             given = self._given(sample | {"log_sampling_variance": centre})
             posterior = Densities.of(partial(_sum_of, log_prior, self._log_ratio(given)), centre, sd, _NODES)
@@ -132,7 +132,7 @@ class NoisyVariances(GaussianFit):
     def _coefficients(self, points: Array, sample: Sample) -> list[CoefficientsAtPoint]:
         return [posterior for given in self._given_in_blocks(sample) for posterior in coefficients_by_point(given)]
 
-    def _inaccuracy(self, weighted: Weighted, rng: np.random.Generator) -> EngineFailure | None:
+    def _inaccuracy(self, weighted: WeightedSample, rng: np.random.Generator) -> EngineFailure | None:
         """Test the product against the exact likelihood, at draws of all the variances together.
 
         The statistic is the SD of log L(D) − Σ_i log L_i(D_i) over draws at one point, divided by √cells.

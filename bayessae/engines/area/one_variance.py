@@ -16,7 +16,7 @@ from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.marginals import Custom, Marginals, NormalMixture, pooled_score, tails
 from bayessae.numerics.normal_shrinkage import TwoLevels
 from bayessae.numerics.quadrature_1d import integrate
-from bayessae.results.parts import UNSETTLED_INTEGRAL, Checking, Estimation, Regression, Shrinkage
+from bayessae.results.parts import INTEGRAL_NOT_CONVERGED, Checking, Estimation, Regression, Shrinkage
 
 _LEAST_RESIDUAL_SHARE = 1e-9  # of A + D. An area with a coefficient of its own has no residual variance.
 
@@ -28,7 +28,7 @@ def fit(spec: AreaSpec, priors: Priors, sampling: Sampling) -> Estimation:
     posterior = AreaPosterior(spec, IndependentDraws(exact.draw), sampling)
     warnings = list(cells.warnings)
     if not exact.quadrature.converged:
-        warnings.append(UNSETTLED_INTEGRAL)
+        warnings.append(INTEGRAL_NOT_CONVERGED)
     return Estimation(
         title="hierarchical Bayes",
         theta=cells.link.posterior(NormalMixture(exact.weights, exact.theta_components, len(cells.y))),

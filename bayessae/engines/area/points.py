@@ -14,7 +14,7 @@ from bayessae.engines.exploration import EngineFailure, sample_parameters
 from bayessae.engines.priors import Priors
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.gls import Gls, from_cross_products
-from bayessae.numerics.importance_sampling import Weighted
+from bayessae.numerics.importance_sampling import WeightedSample
 from bayessae.numerics.mixed_solution import roots
 
 _IMPORTANCE_STREAM = 0
@@ -128,7 +128,7 @@ class Space:
         sample, _ = self.at(points)
         return sample
 
-    def explore(self, log_density: Callable[[Array], Array], sampling: Sampling) -> Weighted | EngineFailure:
+    def explore(self, log_density: Callable[[Array], Array], sampling: Sampling) -> WeightedSample | EngineFailure:
         """Sample the points' posterior, with enough of them for the draws that were asked for."""
         start = self.start
         wanted = max(_LEAST_POINTS, sampling.draws * sampling.chains * self._points_per_draw)
@@ -146,7 +146,7 @@ class Space:
         least = _LEAST_JOINED_SHARE if cells < _LARGE_JOINED_MODEL else _LEAST_SHARE
         return float(np.clip(_JOINED_FACTOR / cells**_SHARE_POWER, least, _MOST_SHARE))
 
-    def summarising(self, weighted: Weighted) -> Weighted | None:
+    def summarising(self, weighted: WeightedSample) -> WeightedSample | None:
         """Return a few points from which to summarise the cells, if those are so many that draws would be slow."""
         cells = len(self.spec.cells.y)
         if cells <= _MANY_CELLS:
@@ -190,7 +190,7 @@ class ConditionalEffects:
             true = spec.linking.noisy.drawn(sample)
             self._shift, self.added_covariance = spec.covariate_errors(sample["scaled_coefficients"], true)
         self.joint = spec.joint(sample["scaled_parameters"], noise, self.added_covariance)
-        self._response = spec.everywhere(y) - self._shift
+        self._response = spec.on_all_cells(y) - self._shift
 
         columns = side_by_side(self.x, self._response)
         solved = self.joint.solve(columns)
@@ -212,7 +212,7 @@ class ConditionalEffects:
         """
         of_coefficients = np.einsum("kij,kij->ki", self.solved_x @ self.gls.covariance, self.solved_x)
         precision = np.maximum(self.joint.precision - of_coefficients, _LEAST_PRECISION_SHARE * self.joint.precision)
-        return self.spec.cells.seen(precision)
+        return self.spec.cells.of_sampled(precision)
 
     @cached_property
     def cavity(self) -> tuple[Array, Array]:
@@ -221,7 +221,7 @@ class ConditionalEffects:
         They are y − solved / precision and 1 / precision − noise, each shaped (points, sampled cells).
         """
         total = 1 / self.precision
-        mean = self.y - self.spec.cells.seen(self.solved) * total
+        mean = self.y - self.spec.cells.of_sampled(self.solved) * total
         return mean, np.maximum(total - self.noise, _LEAST_CAVITY_SHARE * total)
 
     def moments(self) -> tuple[Array, Array]:
@@ -240,11 +240,11 @@ class ConditionalEffects:
 
         Those and the second result are shaped (points, sampled cells, columns), and the first (points, terms, columns).
         """
-        changes = self.spec.everywhere(changes.mT).mT
+        changes = self.spec.on_all_cells(changes.mT).mT
         coefficients = self.gls.covariance @ (self.solved_x.mT @ changes)
         regression = self.x @ coefficients
         linear = regression + self.joint.effects(changes - regression)
-        return coefficients, self.spec.cells.seen(linear.mT).mT
+        return coefficients, self.spec.cells.of_sampled(linear.mT).mT
 
     def draw(self, columns: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draw β and then the sampled cells' linear predictors, in the shapes of `response_to`."""
@@ -252,7 +252,7 @@ class ConditionalEffects:
         coefficients = self.gls.coefficients[..., None] + roots(self.gls.covariance) @ normals
         regression = self.x @ coefficients
         linear = regression + self._shift[..., None] + self.joint.draw(self._response[..., None] - regression, rng)
-        return coefficients, self.spec.cells.seen(linear.mT).mT
+        return coefficients, self.spec.cells.of_sampled(linear.mT).mT
 
 
 def _pinned(gls: Gls, pins: Array, at: Array) -> Gls:

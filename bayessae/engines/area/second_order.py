@@ -87,10 +87,10 @@ class CovarianceBlocks:
         linking = self.spec.linking
         shared = self.spec.panel.shared
         named = self.spec.named(values[None])
-        local = linking.block(named, linking.layout.slots)[0][self._pairs(self._slot)] * self._same_area
+        local = linking.local_covariance(named, linking.layout.slots)[0][self._pairs(self._slot)] * self._same_area
         if shared is None:
             return local
-        variance = linking.spread(linking.pieces[0], named).variance.item()
+        variance = linking.shared_parameters(linking.pieces[0], named).variance.item()
         if not self._on_map:
             return local + variance
         with np.errstate(invalid="ignore"):  # A step may take the variance below zero, but its root is not needed.
@@ -103,7 +103,7 @@ class CovarianceBlocks:
         """Return V⁻¹ given G, the ``effects``, with zeros where there is no direct estimate."""
         cells = self.cells
         both_sampled = np.logical_and(*self._pairs(cells.sampled))
-        noise = self.spec.joint(values[None], cells.seen(cells.variance)[None]).noise[0]
+        noise = self.spec.joint(values[None], cells.of_sampled(cells.variance)[None]).noise[0]
         row_area, _ = self._pairs(self._area)
         row_slot, column_slot = self._pairs(self._slot)
         total = effects + noise[row_area, row_slot, column_slot] * self._same_area

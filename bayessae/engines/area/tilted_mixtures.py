@@ -14,7 +14,7 @@ from bayessae.engines.area.expectation_propagation import EP_NODES, CellSites, T
 from bayessae.engines.area.points import Space, picked
 from bayessae.numerics.arrays import TINY, Array, blocks
 from bayessae.numerics.backends import ARRAYS
-from bayessae.numerics.importance_sampling import Weighted
+from bayessae.numerics.importance_sampling import WeightedSample
 from bayessae.numerics.marginals import Custom, Marginals, tails
 from bayessae.numerics.unimodal_densities import Densities
 from bayessae.observations.base import LeftOutCells
@@ -40,7 +40,7 @@ class _CellsAtPoints(NamedTuple):
     prior_precision: Array  # of η, given the coefficients and the other sampled cells' true values
 
 
-def summarise(space: Space, few: Weighted, sites: CellSites) -> tuple[Marginals, Array]:
+def summarise(space: Space, few: WeightedSample, sites: CellSites) -> tuple[Marginals, Array]:
     """Return the posterior of the cells' true values, and their mean shrinkage. ``sites`` are at the ``few`` points.
 
     The shrinkage is the posterior mean of D / (A + D). Here D is the sampling variance at the true value, and 1 / A the
@@ -69,12 +69,12 @@ def summarise(space: Space, few: Weighted, sites: CellSites) -> tuple[Marginals,
 
     typical = {name: np.tensordot(few.weights[None], value, 1) for name, value in sample.items()}
     unread = LeftOutCells(mean, mean, sd, sd)  # `noise` reads this only if it gets no linear predictor.
-    noise = counted.noise(cells, typical, unread, cells.seen(linear))
+    noise = counted.noise(cells, typical, unread, cells.of_sampled(linear))
     direct_weights = [
-        (cells.seen(mixture.weights) / (1 + noise * precision)).sum(axis=0)
-        for precision in cells.seen(at_points.prior_precision)
+        (cells.of_sampled(mixture.weights) / (1 + noise * precision)).sum(axis=0)
+        for precision in cells.of_sampled(at_points.prior_precision)
     ]
-    return Custom(estimate, se, bounds), 1 - space.spec.everywhere(few.weights @ direct_weights)
+    return Custom(estimate, se, bounds), 1 - space.spec.on_all_cells(few.weights @ direct_weights)
 
 
 def _cells_at_points(space: Space, sample: Sample, sites: CellSites) -> _CellsAtPoints:
@@ -101,7 +101,7 @@ def _mixture(space: Space, counted: Counted, sample: Sample, weights: Array, at_
     L is the cell's likelihood, or 1 without a sample. The grid is placed by the moments of the normal model's mixture.
     """
     cells = space.spec.cells
-    _, *dispersions = counted.given(cells, sample)
+    _, *dispersions = counted.likelihood_arguments(cells, sample)
     log_likelihood = counted.log_likelihood(
         np.nan_to_num(cells.direct), [np.nan_to_num(counted.size, nan=1), *dispersions]
     )
@@ -110,7 +110,8 @@ def _mixture(space: Space, counted: Counted, sample: Sample, weights: Array, at_
     def log_density(nodes: Array) -> Array:
         scaled = nodes[:, None]  # (nodes, 1, cells), against the points
         log_terms = (
-            cells.sampled * log_likelihood(counted.from_place(cells.centre + cells.scale * scaled)) - log_divisor
+            cells.sampled * log_likelihood(counted.from_working_scale(cells.centre + cells.scale * scaled))
+            - log_divisor
         )
         log_terms = log_terms - (scaled - at_points.cavity_mean) ** 2 / (2 * at_points.cavity_variance)
         return np.log(np.exp(log_terms).sum(axis=1) + TINY)

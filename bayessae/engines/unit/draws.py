@@ -87,12 +87,12 @@ def as_sample(hierarchy: Hierarchy, parts: list[CollapsedDraws]) -> Sample:
     )
 
 
-def some(sample: Sample, rows: slice | Array) -> Sample:
+def select_draws(sample: Sample, rows: slice | Array) -> Sample:
     """Return the draws at these positions."""
     return {name: values[rows] for name, values in sample.items()}
 
 
-def evenly(sample: Sample, count: int) -> Sample:
+def thin_draws(sample: Sample, count: int) -> Sample:
     """Return ``count`` evenly spaced draws or somewhat more, or all if there are fewer."""
     step = max(1, len(sample["coefficients"]) // count)
-    return some(sample, slice(None, None, step))
+    return select_draws(sample, slice(None, None, step))

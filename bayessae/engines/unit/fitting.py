@@ -98,10 +98,10 @@ class Fitter(ABC):
         self.outcome = part.outcome
         self.family = part.family
         self.design = part.design
-        self.fixed = 0 if restricted else part.terms
+        self.fixed = 0 if restricted else part.term_count
         self.total, self.size = part.totals(self.outcome.y)
 
-        terms = part.terms
+        terms = part.term_count
         self.prior_mean = np.zeros(part.design.x.shape[1])
         self.prior_precision = np.eye(part.design.x.shape[1])
         self.prior_precision[:terms] *= 0.0 if self.outcome.normal else _RIDGE
@@ -118,15 +118,15 @@ class Fitter(ABC):
         named = part.named(values)
         sd, precision, log_det = part.prior.at(named)
         return MixedPrior(
-            dense_sd=part.stacked.dense_sd(named, part.terms),
+            dense_sd=part.stacked.dense_sd(named, part.term_count),
             dense_mean=self.prior_mean,
             dense_precision=self.prior_precision,
             sd=sd,
             precision=precision,
             log_det=log_det,
             constraints=part.stacked.constraints,
-            cluster=part.column(values, "cluster", 0.0),
-            noise=part.noise(values),
+            cluster_variance=part.parameter(values, "cluster", 0.0),
+            row_variance=part.site_variance(values),
         )
 
     @abstractmethod
@@ -160,7 +160,7 @@ class GaussianFitter(Fitter):
 
     @cached_property
     def _effective_records(self) -> float:
-        return self.part.record_power.sum() + np.sum(self.outcome.freed)
+        return self.part.record_power.sum() + np.sum(self.outcome.restored_df)
 
     @cached_property
     def _log_sizes(self) -> float:
@@ -266,7 +266,7 @@ class _IterativeFitter(Fitter):
     @property
     def _cold_start(self) -> Array:
         """Each row's own estimate of η, shrunk towards zero. Shaped (rows, 1)."""
-        estimate = (self.family.guess(self.total, self.size) - self.part.centre) / self.outcome.scale
+        estimate = (self.family.starting_predictor(self.total, self.size) - self.part.centre) / self.outcome.scale
         precision = self._taylor_sites(estimate, np.ones(1)).precision
         shrinkage = 1 / (1 + precision / _START_PRIOR_PRECISION)
         return estimate * (1 - shrinkage)
@@ -485,5 +485,5 @@ def pilot(part: Part) -> ConditionalFit:
     """Return a rough fit of one case, at variances that are typical of scaled data."""
     values = [_PILOT_UNIT_VARIANCE if parameter.name == "unit" else _PILOT_OTHER_VALUE for parameter in part.parameters]
     rough = likelihood_fitter(part, restricted=True)
-    rough.prior_precision[: part.terms, : part.terms] += _PILOT_RIDGE * np.eye(part.terms)
+    rough.prior_precision[: part.term_count, : part.term_count] += _PILOT_RIDGE * np.eye(part.term_count)
     return rough.at(np.array([values]))

@@ -20,7 +20,7 @@ from bayessae.effects.linking import Linking
 from bayessae.effects.stacked import RandomEffectsPrior, Stacked
 from bayessae.engines.priors import Priors
 from bayessae.engines.unit.sources import Sources
-from bayessae.engines.unit.working import Displaced, Unread
+from bayessae.engines.unit.working import CalibrationResidual, LinkDisplacement
 from bayessae.numerics.arrays import Array, distinct_rows
 from bayessae.numerics.gls import NormalPrior
 from bayessae.numerics.mixed_sums import MixedDesign
@@ -66,7 +66,7 @@ class Outcome:
     offset: Array
     to_terms: Array
     dispersion_scale: float = 1.0
-    freed: Array | float = 0.0
+    restored_df: Array | float = 0.0
     shifts: Array | None = None
     x: Array | None = None
 
@@ -110,7 +110,7 @@ class Hierarchy:
     x: Array
     cells: Array
     clusters: Array | None
-    powers: Array
+    cluster_powers: Array
     outcomes: Sequence[Outcome]
     census: Census
     areas: Areas
@@ -119,8 +119,8 @@ class Hierarchy:
     components: tuple[Component, ...] = ()
     separate: int = 0
     flat_ratio: bool = False
-    displaced: Displaced | None = None
-    unread: Unread | None = None
+    displaced: LinkDisplacement | None = None
+    calibration_residual: CalibrationResidual | None = None
 
     def for_method(self, by_likelihood: bool) -> "Hierarchy":
         """Return the model with the form of its effects that HB, or a fit ``by_likelihood``, uses."""
@@ -168,7 +168,7 @@ class Hierarchy:
         return None if self.links is None else self.links.candidates
 
     @cached_property
-    def mixed(self) -> bool:
+    def has_mixture_likelihood(self) -> bool:
         """Whether a record's likelihood is a mixture, or has other errors than its family's."""
         return self.links is not None or any(component.changes_errors for component in self.components)
 
@@ -199,7 +199,7 @@ class Hierarchy:
 
     @cached_property
     def population(self) -> FinitePopulation:
-        """The census and the sample with their designs, moved as `Displaced` says if the links may be false."""
+        """The census and the sample with their designs, moved as `LinkDisplacement` says if the links may be false."""
         records = len(self.x)
         census_x = self.census.x
         sample_designs = self.designs
@@ -211,7 +211,7 @@ class Hierarchy:
         census_designs = self.stacked.designs(census_x, self.census.cells, slice(records, None))
         return self.census.population(census_designs, sample_designs)
 
-    def observing(self, drawn: Sequence[Array]) -> "Hierarchy":
+    def with_outcomes(self, drawn: Sequence[Array]) -> "Hierarchy":
         """Return the same model of other data. ``drawn`` has each outcome's `Outcome.y` for every record."""
         outcomes = [replace(outcome, y=y) for outcome, y in zip(self.outcomes, drawn, strict=True)]
         y = drawn[0] / (outcomes[0].size if outcomes[0].normal else 1)
@@ -267,7 +267,7 @@ class Part:
         self.outcome = outcome
         self.family = outcome.family
         self.stacked = hierarchy.stacked
-        self.terms = len(hierarchy.terms)
+        self.term_count = len(hierarchy.terms)
         self.parameters = [*hierarchy.linking.parameters, *self.family.parameters]
         self._candidates = hierarchy.candidates
         self._number = next(k for k, other in enumerate(hierarchy.outcomes) if other is outcome)
@@ -282,14 +282,14 @@ class Part:
 
         self.cells = rows.area
         cluster = None if hierarchy.clusters is None else rows.cluster
-        self.design = MixedDesign(rows.x, rows.z, self.stacked.entries[:2], cluster, hierarchy.powers)
+        self.design = MixedDesign(rows.x, rows.z, self.stacked.entries[:2], cluster, hierarchy.cluster_powers)
         self.prior = RandomEffectsPrior(self.stacked, self.design.pattern)
         self.centre = outcome.centre + shifts[:, None] if shifts.any() else outcome.centre
 
     @cached_property
     def sources(self) -> Sources:
         """The rows from which each record's outcome may come."""
-        own_rows = Sources.own(self.design, self.cells, self.row)
+        own_rows = Sources.without_candidates(self.design, self.cells, self.row)
         if self._candidates is None:
             return own_rows
         return own_rows.with_candidates(self._candidates, self.outcome.records, self._number)
@@ -344,20 +344,20 @@ class Part:
         """Return each parameter by its key, shaped (cases,), as the components take it."""
         return {parameter.key: column for parameter, column in zip(self.parameters, values.T, strict=True)}
 
-    def column(self, values: Array, name: str, otherwise: float) -> Array:
+    def parameter(self, values: Array, name: str, otherwise: float) -> Array:
         """Return one parameter, shaped (cases,), or ``otherwise`` if the model has no such parameter."""
         keys = [parameter.key for parameter in self.parameters]
         return values[:, keys.index(name)] if name in keys else np.full(len(values), otherwise)
 
-    def noise(self, values: Array) -> Array:
+    def site_variance(self, values: Array) -> Array:
         """Return the scaled variance of a pseudo-observation of precision 1: σ² for a normal outcome, and else 1."""
         if not self.outcome.normal:
             return np.ones(len(values))
-        return np.maximum(self.column(values, "unit", 1.0), _LEAST_DISPERSION)
+        return np.maximum(self.parameter(values, "unit", 1.0), _LEAST_DISPERSION)
 
     def dispersion(self, values: Array) -> Array:
         """Return the family's dispersion, shaped (cases,). That of a normal outcome is its unscaled unit variance."""
-        dispersion = np.maximum(self.column(values, "unit", 1.0), _LEAST_DISPERSION)
+        dispersion = np.maximum(self.parameter(values, "unit", 1.0), _LEAST_DISPERSION)
         return dispersion * self.outcome.scale**2 if self.outcome.normal else dispersion
 
 
@@ -381,7 +381,7 @@ def _merged_records(rows: Rows, shifts: Array) -> tuple[Array, Array]:
     return rank_of_first[codes], np.sort(first)
 
 
-def resolve(hierarchy: Hierarchy, prior: PriorLike) -> list[Priors]:
+def resolve_priors(hierarchy: Hierarchy, prior: PriorLike) -> list[Priors]:
     """Turn the user's ``prior`` into each part's priors. All hold the one joint prior of every part's coefficients."""
     prefixed = [
         [replace(parameter, name=part.outcome.prefix + parameter.name) for parameter in part.parameters]

@@ -9,7 +9,7 @@ import numpy as np
 from bayessae.bayes.nuts import Sample
 from bayessae.bayes.parameters import from_roots
 from bayessae.engines.unit.conditional_draws import draw_effects
-from bayessae.engines.unit.draws import CollapsedDraws, as_sample, some
+from bayessae.engines.unit.draws import CollapsedDraws, as_sample, select_draws
 from bayessae.engines.unit.fitting import ConditionalFit, LaplaceFitter, likelihood_fitter
 from bayessae.engines.unit.hierarchy import Hierarchy, Part
 from bayessae.engines.unit.prediction import Prediction
@@ -73,11 +73,11 @@ class LikelihoodMaximum:
     def __init__(self, part: Part, restricted: bool, start: Array | None = None) -> None:
         self.part = part
         self.fitter = likelihood_fitter(part, restricted)
-        self.variances = np.array([parameter.kind == "variance" for parameter in part.parameters])
+        self.is_variance = np.array([parameter.kind == "variance" for parameter in part.parameters])
         with np.errstate(all="ignore"):
             self.optimum = self._search() if start is None else self._search_near(start)
             self.values = from_roots(part.parameters, self.optimum.point[None])
-            self.values[:, self.variances & (self.values[0] < _ZERO_VARIANCE)] = 0
+            self.values[:, self.is_variance & (self.values[0] < _ZERO_VARIANCE)] = 0
             self.fitted = self.fitter.at(self.values)
 
     def _objective(self, roots: Array) -> Array:
@@ -88,12 +88,12 @@ class LikelihoodMaximum:
         """Maximise roughly over the log SDs, and then finely over the SDs, by Newton's method."""
 
         def on_logs(points: Array) -> Array:
-            return self._objective(np.where(self.variances, np.exp(points), points))
+            return self._objective(np.where(self.is_variance, np.exp(points), points))
 
         is_unit_variance = [parameter.name == "unit" for parameter in self.part.parameters]
         start = np.where(is_unit_variance, _START_UNIT_SD, _START_OTHER_ROOT)
-        rough, _ = approximate_mode(on_logs, np.where(self.variances, np.log(start), start))
-        roots = np.where(self.variances, np.maximum(np.exp(rough), _LEAST_START_SD), rough)
+        rough, _ = approximate_mode(on_logs, np.where(self.is_variance, np.log(start), start))
+        roots = np.where(self.is_variance, np.maximum(np.exp(rough), _LEAST_START_SD), rough)
         return newton_maximum(self._objective, roots[None], far_start=False)
 
     def _search_near(self, start: Array) -> Optimum:
@@ -123,12 +123,12 @@ class LikelihoodMaximum:
     def coefficient_se(self) -> Array:
         """The standard errors of the user's coefficients, with the variances taken as known. Shaped (terms,)."""
         to_terms = self.part.outcome.to_terms
-        terms = self.part.terms
+        terms = self.part.term_count
         covariance = self.fitted.solution.covariance[0, :terms, :terms]
         return np.sqrt(((to_terms @ covariance) * to_terms).sum(axis=1))
 
     @property
-    def value_se(self) -> Array:
+    def parameter_se(self) -> Array:
         """The scaled parameters' standard errors, by the delta method from their roots. One on its bound has NaN."""
         roots = self.optimum.point[None]
         below = from_roots(self.part.parameters, roots - _DIFFERENCE_STEP)[0]
@@ -240,7 +240,7 @@ class PlugInFit:
 
         Each is shaped (draws, random effects), and was drawn ``from_prior`` or else given the data.
         """
-        unread = self.hierarchy.unread
+        unread = self.hierarchy.calibration_residual
         if unread is None or len(random_effects) == 1:
             return random_effects
         places = self.hierarchy.linking.layout.places
@@ -255,13 +255,13 @@ class PlugInFit:
         return [random_effects[0], second]
 
     @cached_property
-    def truths(self) -> Array:
+    def simulated_means(self) -> Array:
         """Values of the areas' means that lie around the estimates as the true ones would, shaped (draws, areas)."""
         return self.prediction.means(self.draws, _CLUSTERS_SEED, np.random.default_rng(_TRUTHS_SEED))
 
     def replicated(self) -> Replicated:
         """Replicate the direct estimates, from every second one of the `draws`."""
-        half = some(self.draws, slice(None, None, 2))
+        half = select_draws(self.draws, slice(None, None, 2))
         return self.prediction.replicated(half, np.random.default_rng(_REPLICATES_SEED))
 
     def linear_mse(self) -> Array:
@@ -286,7 +286,7 @@ def _refuse_separation(part: Part, terms: Sequence[str]) -> None:
     values = np.full((1, len(part.parameters)), _SEPARATION_PARAMETERS)
     with np.errstate(all="ignore"):
         solution = LaplaceFitter(part, None).at(values).solution
-    variances, directions = np.linalg.eigh(solution.covariance[0, : part.terms, : part.terms])
+    variances, directions = np.linalg.eigh(solution.covariance[0, : part.term_count, : part.term_count])
     if variances[-1] < _SEPARATED_VARIANCE:
         return
     to_terms = part.outcome.to_terms

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bayessae.bayes.nuts import Sample
-from bayessae.engines.unit.draws import Draws, some
+from bayessae.engines.unit.draws import Draws, select_draws
 from bayessae.engines.unit.fitting import ConditionalFit
 from bayessae.engines.unit.hierarchy import Hierarchy, Part
 from bayessae.engines.unit.mixture import RecordMixture, mixtures
 from bayessae.engines.unit.new_effects import NewEffects
 from bayessae.engines.unit.summaries import AreaClusters
 from bayessae.numerics.arrays import Array, blocks
-from bayessae.numerics.mixed_sums import gathering
+from bayessae.numerics.mixed_sums import summing_matrix
 
 # A mixture's observed information can be negative, so it is held above this share of the complete one. A judgement.
 _LEAST_INFORMATION = 0.2
@@ -40,12 +40,12 @@ def log_likelihood(hierarchy: Hierarchy, central: list[ConditionalFit], sample: 
     """Return each area's log-likelihood, shaped (draws, areas). ``central`` has each part's fit at typical values."""
     groups = [AreaClusters.of(part, fitted.precision) for part, fitted in zip(hierarchy.parts, central, strict=True)]
     by_block = []
-    if hierarchy.mixed:
+    if hierarchy.has_mixture_likelihood:
         for draws, mixture in mixtures(hierarchy, sample):
             by_block.append(_from_mixture(hierarchy, groups, draws, mixture))
     else:
         for block in blocks(len(sample["coefficients"]), len(hierarchy.parts[-1].design.x) // 4):
-            draws = Draws.read(hierarchy, some(sample, block))
+            draws = Draws.read(hierarchy, select_draws(sample, block))
             by_part = [_from_sites(hierarchy, k, fitted, groups[k], draws) for k, fitted in enumerate(central)]
             by_block.append(np.sum(by_part, axis=0))
     return np.vstack(by_block)
@@ -63,14 +63,14 @@ def _from_sites(hierarchy: Hierarchy, k: int, fitted: ConditionalFit, groups: Ar
     outcome = part.outcome
     areas = len(hierarchy.areas.labels)
     new_effects = NewEffects.of(hierarchy, draws, k)
-    by_area = gathering(part.cells, areas, design.row_power)
-    unit_variance = part.noise(part_draws.parameters)
+    by_area = summing_matrix(part.cells, areas, design.row_power)
+    unit_variance = part.site_variance(part_draws.parameters)
 
     shift = draws.users_term / outcome.scale - new_effects.current
     linear = design.x @ part_draws.dense.T + design.z @ part_draws.random_effects.T + shift.T[part.cells]
     weighted_residual = fitted.weighted_response - fitted.precision * linear
     if outcome.normal:
-        counts = (np.bincount(part.cells, part.record_power, areas) + outcome.freed)[:, None]
+        counts = (np.bincount(part.cells, part.record_power, areas) + outcome.restored_df)[:, None]
         log_sizes = np.bincount(part.cells, part.record_power * np.log(outcome.size), areas)[:, None]
         constant = log_sizes - counts * np.log(2 * np.pi * part.dispersion(part_draws.parameters))
         squares = by_area @ (weighted_residual**2 / fitted.precision)
@@ -78,7 +78,7 @@ def _from_sites(hierarchy: Hierarchy, k: int, fitted: ConditionalFit, groups: Ar
     else:
         at_zero = by_area @ (fitted.site_constant + linear * (fitted.weighted_response + weighted_residual) / 2)
 
-    by_group = gathering(groups.codes, len(groups.area))
+    by_group = summing_matrix(groups.codes, len(groups.area))
     quadratic = _Quadratic(
         at_zero=at_zero,
         gradient=by_group @ weighted_residual / unit_variance,
@@ -93,10 +93,10 @@ def _from_mixture(hierarchy: Hierarchy, groups: list[AreaClusters], draws: Draws
     With the score s and the information P there, the expansion adds s (e − ê) − P (e − ê)² / 2 to the log density.
     """
     areas = len(hierarchy.areas.labels)
-    total = (gathering(hierarchy.cells, areas, hierarchy.parts[-1].record_power) @ mixture.log_density.T).T
+    total = (summing_matrix(hierarchy.cells, areas, hierarchy.parts[-1].record_power) @ mixture.log_density.T).T
     for k, (part, part_draws, part_groups) in enumerate(zip(hierarchy.parts, draws.parts, groups, strict=True)):
         new_effects = NewEffects.of(hierarchy, draws, k)
-        by_group = gathering(part_groups.codes[part.row], len(part_groups.area), part.outcome.weight)
+        by_group = summing_matrix(part_groups.codes[part.row], len(part_groups.area), part.outcome.weight)
         derivatives = mixture.derivatives(k)
         score = by_group @ derivatives.score.T
         complete = by_group @ derivatives.complete.T
@@ -105,7 +105,7 @@ def _from_mixture(hierarchy: Hierarchy, groups: list[AreaClusters], draws: Draws
         current = new_effects.current.T[part_groups.area]
         if part_draws.clusters is not None:
             current = current + part_draws.clusters.T[part_groups.cluster]
-        by_area = gathering(part_groups.area, areas, part_groups.power)
+        by_area = summing_matrix(part_groups.area, areas, part_groups.power)
         quadratic = _Quadratic(
             at_zero=by_area @ (-current * (score + precision * current / 2)),
             gradient=score + precision * current,
@@ -123,8 +123,8 @@ def _integrated(
     With k = 1 + σ_c² P, integrating over a cluster's effect adds (g² σ_c² / k − log k) / 2 to a. It leaves a quadratic
     in the area's effect, with g / k and P / k. Each cluster's terms are then multiplied by its power.
     """
-    by_area = gathering(groups.area, len(quadratic.at_zero), groups.power)
-    cluster_variance = part.column(parameters, "cluster", 0.0)
+    by_area = summing_matrix(groups.area, len(quadratic.at_zero), groups.power)
+    cluster_variance = part.parameter(parameters, "cluster", 0.0)
     inflation = 1 + cluster_variance * quadratic.precision
     of_clusters = by_area @ (quadratic.gradient**2 * cluster_variance / inflation - np.log(inflation)) / 2
     at_zero = quadratic.at_zero + of_clusters

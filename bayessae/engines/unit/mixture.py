@@ -9,7 +9,7 @@ from scipy import special
 
 from bayessae.bayes.nuts import Sample
 from bayessae.components.base import ErrorKind, Values, error_kinds
-from bayessae.engines.unit.draws import Draws, some
+from bayessae.engines.unit.draws import Draws, select_draws
 from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.engines.unit.sources import slot_chances
 from bayessae.numerics.arrays import Array, blocks
@@ -235,7 +235,7 @@ class RecordMixture:
 def mixtures(hierarchy: Hierarchy, sample: Sample) -> Iterator[tuple[Draws, RecordMixture]]:
     """Yield a block of draws at a time, with their mixture."""
     for block in blocks(len(sample["coefficients"]), 3 * hierarchy.parts[-1].sources.row.size):
-        draws = Draws.read(hierarchy, some(sample, block))
+        draws = Draws.read(hierarchy, select_draws(sample, block))
         yield draws, RecordMixture.at(hierarchy, draws)
 
 

@@ -34,12 +34,12 @@ class WeightedNormal(NamedTuple):
 def new_area_term(hierarchy: Hierarchy, draws: Draws, part: int) -> AreaTerm:
     """Return the moments of the sum of the components' terms, without the area's outcomes. Shaped (draws, areas).
 
-    In a frequentist working model, the `Unread` error stands for those terms.
+    In a frequentist working model, the `CalibrationResidual` error stands for those terms.
     """
     mean = np.broadcast_to(0.0, draws.users_term.shape)
     variance = np.broadcast_to(0.0, draws.users_term.shape)
-    if hierarchy.unread is not None:
-        variance = variance + hierarchy.unread.sd**2
+    if hierarchy.calibration_residual is not None:
+        variance = variance + hierarchy.calibration_residual.sd**2
     for component in hierarchy.components:
         term = component.new_area_term(draws.values, draws.parts[part].coefficients, part)
         if term is not None:
@@ -72,14 +72,14 @@ class NewEffects:
         if term.variance.any():
             random_effects = random_effects.copy()
             random_effects[:, places] -= term.mean
-        if hierarchy.unread is not None:
-            random_effects[:, places] += hierarchy.unread.of_areas(part_draws.random_effects)
+        if hierarchy.calibration_residual is not None:
+            random_effects[:, places] += hierarchy.calibration_residual.of_areas(part_draws.random_effects)
         effects = own_effects(part, part_draws.parameters, random_effects)
 
         kinds = [ORDINARY]
         for component in hierarchy.components:
             kinds = component.new_effect_kinds(kinds, draws.values)
-        area_sd = np.sqrt(part.column(part_draws.parameters, "area", 0.0))[:, None]
+        area_sd = np.sqrt(part.parameter(part_draws.parameters, "area", 0.0))[:, None]
         normals = [
             WeightedNormal(
                 share=_column(kind.share),
@@ -137,8 +137,8 @@ def _covariance_of_terms(hierarchy: Hierarchy, draws: Draws) -> Array | None:
 
     It broadcasts to (draws, areas). It is found from Var(a + b) − Var(a − b) = 4 Cov(a, b).
     """
-    if hierarchy.unread is not None:
-        return hierarchy.unread.covariance
+    if hierarchy.calibration_residual is not None:
+        return hierarchy.calibration_residual.covariance
     surveys = next((component for component in hierarchy.components if isinstance(component, LatentCovariates)), None)
     if surveys is None:
         return None
@@ -213,7 +213,7 @@ class _KindPriors(NamedTuple):
 def _priors_by_kind(hierarchy: Hierarchy, draws: Draws, kinds: Sequence[EffectKind]) -> Iterator[_KindPriors]:
     """Yield the first part's priors for each of the ``kinds``, with one case for each draw."""
     layout = hierarchy.linking.layout
-    covariance = hierarchy.linking.block(hierarchy.parts[0].named(draws.parts[0].parameters), layout.slots)
+    covariance = hierarchy.linking.local_covariance(hierarchy.parts[0].named(draws.parts[0].parameters), layout.slots)
     ordinary = LocalPrior.alike(covariance, layout.shape[0], np.sqrt(draws.values["area"]))
     term = new_area_term(hierarchy, draws, 0)
     for kind in kinds:

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bayessae.bayes.nuts import Sample
-from bayessae.engines.unit.draws import Draws, some
+from bayessae.engines.unit.draws import Draws, select_draws
 from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.engines.unit.mixture import mixtures
 from bayessae.engines.unit.sources import Sources
 from bayessae.numerics.arrays import TINY, Array
 from bayessae.numerics.backends import ARRAYS
-from bayessae.numerics.mixed_sums import gathering
+from bayessae.numerics.mixed_sums import summing_matrix
 
 _MOST_TERMS = 1e7  # of the mixtures of all draws, for speed. Past that, neighbouring draws share their owners.
 _LEAST_DRAWS = 100  # that have owners of their own, so that their variance can be estimated
@@ -61,11 +61,11 @@ def displacements(hierarchy: Hierarchy, sample: Sample, rng: np.random.Generator
     _, first_record, cell = np.unique(candidates.members[0], return_index=True, return_inverse=True)
     unsampled_share = candidates.outside[first_record]
     cell_area = hierarchy.cells[first_record]
-    unseen_units = np.where(census.rest > 0, census.rest * census.size, np.inf)
-    per_unseen_unit = gathering(cell_area, areas, (unsampled_share > 0) / unseen_units[cell_area])
+    unseen_units = np.where(census.unsampled_share > 0, census.unsampled_share * census.size, np.inf)
+    per_unseen_unit = summing_matrix(cell_area, areas, (unsampled_share > 0) / unseen_units[cell_area])
 
     step = int(np.clip(count * candidates.members.size / _MOST_TERMS, 1, max(1, count // _LEAST_DRAWS)))
-    by_block = _cell_totals(hierarchy, some(sample, slice(None, None, step)), cell, rng)
+    by_block = _cell_totals(hierarchy, select_draws(sample, slice(None, None, step)), cell, rng)
     shifts = []
     for blocks_of_part in zip(*by_block, strict=True):
         totals = _one_to_one(_joined(blocks_of_part), unsampled_share, rng)
@@ -94,7 +94,7 @@ def _cell_totals(
             within_candidate = np.take_along_axis(sources.variance, slot[:, records], axis=0)
             gap_to_owner = rng.normal(gap_to_candidate, np.sqrt(within_candidate))
             mean, variance = _gap_moments(sources, gaps.swapaxes(0, 1)[1:], false_chance[:, records])
-            by_cell = gathering(cell[records], cell.max() + 1, counts[records])
+            by_cell = summing_matrix(cell[records], cell.max() + 1, counts[records])
             totals = _CellTotals(
                 drawn=(by_cell @ gap_to_owner.T).T,
                 prior_mean=(by_cell @ mean.T).T,
@@ -147,7 +147,7 @@ def shift_from_new_links(hierarchy: Hierarchy, draws: Draws, part: int, rng: np.
     records = hierarchy.outcomes[part].records
     area = hierarchy.cells[records]
     weights = hierarchy.census.sample.weights[records]
-    area_mean = gathering(area, len(hierarchy.census.size), weights / np.bincount(area, weights)[area])
+    area_mean = summing_matrix(area, len(hierarchy.census.size), weights / np.bincount(area, weights)[area])
     false_chance = 1 - links.own_chance(hierarchy.data, draws.values, ARRAYS)[..., records]
 
     # The clusters' effects are new in a new sample, and are left out.

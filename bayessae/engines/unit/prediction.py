@@ -9,7 +9,7 @@ import numpy as np
 from bayessae.bayes.nuts import Sample
 from bayessae.components.base import Adjustment, Unseen
 from bayessae.effects.grouped import Grouped
-from bayessae.engines.unit.draws import Draws, PartDraws, some
+from bayessae.engines.unit.draws import Draws, PartDraws, select_draws
 from bayessae.engines.unit.fitting import ConditionalFit
 from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.engines.unit.log_likelihood import log_likelihood
@@ -66,13 +66,13 @@ class Prediction:
     def adjustment(self, draws: Draws, rng: np.random.Generator | None, new: bool = False) -> Adjustment:
         """Return what the components change for the population's unseen units, or for those of a ``new`` sample."""
         census = self.hierarchy.census
-        unsampled = census.rest * census.size if census.finite else np.full(len(census.size), np.inf)
+        unsampled = census.unsampled_share * census.size if census.finite else np.full(len(census.size), np.inf)
         unseen = Unseen(
             counts=self._effective_sample_sizes if new else unsampled,
             replicate=new,
             coefficients=[part.coefficients for part in draws.parts],
             rng=rng,
-            share=census.rest if census.finite else 1.0,
+            share=census.unsampled_share if census.finite else 1.0,
         )
         adjustment = Adjustment(shifts=[0.0] * len(draws.parts))
         for component in self.hierarchy.components:
@@ -113,15 +113,15 @@ class Prediction:
                     shift = shift + sample[SHIFTS][:, k]
                 if hierarchy.clusters is not None:
                     clusters = self._cluster_effects(k, part_draws, rng)
-                    shift = shift + (hierarchy.census.own @ clusters.T).T
+                    shift = shift + (hierarchy.census.cluster_shares @ clusters.T).T
 
             scale = part.outcome.scale
-            cluster_variance = scale**2 * part.column(part_draws.parameters, "cluster", 0.0)[:, None]
+            cluster_variance = scale**2 * part.parameter(part_draws.parameters, "cluster", 0.0)[:, None]
             predictor = Predictor(
                 dense=scale * part_draws.dense,
                 random_effects=scale * part_draws.random_effects,
                 shift=part.outcome.centre + scale * shift + draws.users_term,
-                clusters=scale * clusters[:, : hierarchy.census.named],
+                clusters=scale * clusters[:, : hierarchy.census.named_clusters],
                 cluster_variance=cluster_variance * adjustment.cluster_scale,
                 dispersion=part.dispersion(part_draws.parameters)[:, None] * adjustment.error_scale,
             )
@@ -138,8 +138,8 @@ class Prediction:
             return draws.clusters
         part = self.hierarchy.parts[k]
         sums = self.central[k].solution.sums
-        cluster_variance = part.column(draws.parameters, "cluster", 0.0)
-        unit_variance = part.noise(draws.parameters)
+        cluster_variance = part.parameter(draws.parameters, "cluster", 0.0)
+        unit_variance = part.site_variance(draws.parameters)
         gain = cluster_variance / (unit_variance + cluster_variance * sums.size)
         mean = cluster_means(sums, gain, draws.dense[..., None], draws.random_effects[..., None])[..., 0].T
         if rng is None:
@@ -150,8 +150,8 @@ class Prediction:
         """Yield the unseen units' `predictors` for a block of draws at a time: the same ones on every call."""
         rng = np.random.default_rng([seed, _CLUSTERS_STREAM])
         design = self.hierarchy.parts[0].design
-        for block in blocks(len(sample["coefficients"]), len(design.link_unit) + design.pattern.size):
-            yield self.predictors(some(sample, block), rng)
+        for block in blocks(len(sample["coefficients"]), len(design.link_effect) + design.pattern.size):
+            yield self.predictors(select_draws(sample, block), rng)
 
     def means(self, sample: Sample, seed: int, rng: np.random.Generator) -> Array:
         """Draw the areas' means, shaped (draws, areas). ``seed`` is for the `blocks`, and ``rng`` for the outcomes."""
@@ -182,7 +182,7 @@ class Prediction:
             for kind, probability in kinds:
                 prior_variance = np.reshape(kind.ratio, (-1, 1)) * effect_variance + term_variance
                 total += probability / (1 + prior_variance * precision)
-        return hierarchy.census.rest * total / len(hierarchy.parts)
+        return hierarchy.census.unsampled_share * total / len(hierarchy.parts)
 
     @cached_property
     def _sample_pieces(self) -> Pieces:
@@ -211,13 +211,15 @@ class Prediction:
         drawn = []
         expected = []
         for block in blocks(len(sample["coefficients"]), self._replicate_cost):
-            draws = some(sample, block)
+            draws = select_draws(sample, block)
             drawn.append(_area_means(pieces, self.predictors(draws, rng, new=True), rng))
             expected.append(_area_means(pieces, self.predictors(draws, None, new=True), None))
 
         # 1 / (1 + A P) is both the shrinkage of the effect, and the sampling variance 1 / P over A + 1 / P.
         medians = {name: np.median(values, axis=0)[None] for name, values in sample.items()}
-        sampling_share = self.shrinkage(medians)[0] / np.maximum(self.hierarchy.census.rest, LEAST_UNSAMPLED_SHARE)
+        sampling_share = self.shrinkage(medians)[0] / np.maximum(
+            self.hierarchy.census.unsampled_share, LEAST_UNSAMPLED_SHARE
+        )
         areas = self.hierarchy.areas
         return Replicated(
             direct=areas.direct[areas.sampled],
@@ -243,7 +245,7 @@ def _with_usual_amounts(hierarchy: Hierarchy, draws: Draws) -> Draws:
     records_by_level = np.bincount(z.indices, minlength=z.shape[1])
     amounts_by_level = np.bincount(hierarchy.parts[0].design.z.indices, minlength=z.shape[1])
     random_effects = amounts.random_effects.copy()
-    for piece, start, end in zip(stacked.scattered, stacked.starts[:-1], stacked.starts[1:], strict=True):
+    for piece, start, end in zip(stacked.sparse_pieces, stacked.starts[:-1], stacked.starts[1:], strict=True):
         counts = amounts_by_level[start:end]
         if isinstance(piece.effect, Grouped) and np.count_nonzero(counts) < _FEW_GROUPS:
             effects = random_effects[:, start:end]  # a view

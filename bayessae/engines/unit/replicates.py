@@ -82,7 +82,12 @@ class Replicated:
         """Return a normal linear model on this ``design``, whose studentised residuals are the `left_out` scores."""
         fitted = self.drawn.mean(axis=0)
         regression = Regression(
-            observed=self.direct, fitted=fitted, sd=self.sd, design=design, terms=terms, noise=self.share * self.sd**2
+            observed=self.direct,
+            fitted=fitted,
+            sd=self.sd,
+            design=design,
+            terms=terms,
+            sampling_variance=self.share * self.sd**2,
         )
         leverage = (regression.whitened_basis**2).sum(axis=1)
         residual = self.sd * self.left_out * np.sqrt(np.maximum(1 - leverage, 0))

@@ -39,7 +39,7 @@ class Sources:
     variance: Array
 
     @classmethod
-    def own(cls, design: MixedDesign, area: Array, row: Array) -> Self:
+    def without_candidates(cls, design: MixedDesign, area: Array, row: Array) -> Self:
         """Give each record one slot, with its own ``row`` of the ``design``."""
         zeros = np.zeros((1, len(row)))
         return cls(

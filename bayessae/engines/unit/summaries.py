@@ -40,14 +40,14 @@ def linear_moments(hierarchy: Hierarchy, pieces: Pieces, fitted: ConditionalFit,
     (part,) = hierarchy.parts
     outcome = part.outcome
     x, z, named_clusters, in_other_clusters = pieces.loadings
-    unnamed_clusters = sparse.csr_array(hierarchy.census.own * pieces.rest[:, None])
+    unnamed_clusters = sparse.csr_array(hierarchy.census.cluster_shares * pieces.unsampled_size[:, None])
     clusters = named_clusters + unnamed_clusters if pieces.named else unnamed_clusters
     mean, variance = fitted.solution.moments(x, z, clusters)
 
     scaled_variance = variance.T
-    scaled_variance += part.column(values, "cluster", 0.0)[:, None] * in_other_clusters**2 * pieces.lump
-    total_variance = outcome.scale**2 * (scaled_variance + part.noise(values)[:, None] * pieces.noise)
-    total = pieces.known + outcome.centre * pieces.rest + outcome.scale * mean.T
+    scaled_variance += part.parameter(values, "cluster", 0.0)[:, None] * in_other_clusters**2 * pieces.common_share
+    total_variance = outcome.scale**2 * (scaled_variance + part.site_variance(values)[:, None] * pieces.noise)
+    total = pieces.known + outcome.centre * pieces.unsampled_size + outcome.scale * mean.T
     return AreaMoments(mean=total / pieces.size, variance=np.maximum(total_variance, 0) / pieces.size**2)
 
 
@@ -100,7 +100,7 @@ def own_effects(part: Part, values: Array, random_effects: Array) -> OwnEffects:
     areas, periods = layout.shape
     cases = len(random_effects)
     if periods == 1:
-        for piece, start in reversed(list(zip(stacked.scattered, stacked.starts, strict=False))):
+        for piece, start in reversed(list(zip(stacked.sparse_pieces, stacked.starts, strict=False))):
             if len(piece.shared.structure.matrices) > 1:
                 return _field_given_neighbours(part, piece, values, random_effects[:, start : start + areas])
 
@@ -116,7 +116,7 @@ def own_effects(part: Part, values: Array, random_effects: Array) -> OwnEffects:
 def _field_given_neighbours(part: Part, piece: OutcomeEffect, values: Array, field: Array) -> OwnEffects:
     """Return `own_effects` for a ``field`` shaped (cases, areas), whose precision is Q = Σ_k (−ρ)^k M_k."""
     matrices = piece.shared.structure.matrices
-    variance, dependence = part.stacked.linking.spread(piece, part.named(values))
+    variance, dependence = part.stacked.linking.shared_parameters(piece, part.named(values))
     weights = (-dependence[:, 0]) ** np.arange(len(matrices))
     diagonal = weights @ np.array([matrix.diagonal() for matrix in matrices])
     product = sum(weights[:, [k]] * (matrix @ field.T).T for k, matrix in enumerate(matrices))
@@ -128,7 +128,7 @@ def own_variance(part: Part, values: Array) -> Array:
     variance, precision = part.stacked.local(part.named(values))
     conditional = _variance_given_other_periods(part, variance, precision)
     if not conditional.any():  # The map's field is all of the area's effect.
-        return part.column(values, "area", 0.0)[:, None]
+        return part.parameter(values, "area", 0.0)[:, None]
     return conditional
 
 
@@ -140,13 +140,13 @@ def information(hierarchy: Hierarchy, part: Part, precision: Array, values: Arra
     """
     groups = AreaClusters.of(part, precision)
     areas = len(hierarchy.areas.labels)
-    unit_variance = part.noise(values)
+    unit_variance = part.site_variance(values)
     if part.design.cluster is None:
         return np.bincount(groups.area, groups.precision, areas) / unit_variance[:, None]
 
     sizes, size_codes = np.unique(groups.precision, return_inverse=True)
     clusters_of_size = sparse.csr_array((groups.power, (groups.area, size_codes)), (areas, len(sizes)))
-    cluster_variance = part.column(values, "cluster", 0)
+    cluster_variance = part.parameter(values, "cluster", 0)
     result = np.empty((len(values), areas))
     for cases in blocks(len(values), len(sizes)):
         per_cluster = sizes[:, None] / (unit_variance[cases] + cluster_variance[cases] * sizes[:, None])
@@ -160,4 +160,4 @@ def shrinkage(hierarchy: Hierarchy, part: Part, precision: Array, values: Array)
     f is its sampled share, A its `own_variance`, and P the `information` of rows with this ``precision``.
     """
     variance = own_variance(part, values)
-    return hierarchy.census.rest / (1 + variance * information(hierarchy, part, precision, values))
+    return hierarchy.census.unsampled_share / (1 + variance * information(hierarchy, part, precision, values))

@@ -9,7 +9,7 @@ from scipy import special
 from bayessae.bayes.nuts import Run, Sample, Sampling
 from bayessae.bayes.posterior import IndependentDraws, Posterior, Predictive
 from bayessae.engines.priors import Priors
-from bayessae.engines.unit.draws import Draws, evenly
+from bayessae.engines.unit.draws import Draws, thin_draws
 from bayessae.engines.unit.fitting import fitter
 from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.engines.unit.mixture import RecordMixture, averaged
@@ -72,7 +72,7 @@ class UnitPosterior(Posterior):
         central = []
         for k, (part, priors) in enumerate(zip(hierarchy.parts, self.priors, strict=True)):
             central.append(fitter(part, (priors.coefficients, k)).at(self.typical[k]))
-        if not hierarchy.mixed:
+        if not hierarchy.has_mixture_likelihood:
             return Prediction(hierarchy, central)
         return Prediction(hierarchy, central, [self._mixture_precision(k) for k in range(len(central))])
 
@@ -83,12 +83,12 @@ class UnitPosterior(Posterior):
         complete information in the whole sample. The factor σ² gives a record with plain normal errors W = 1.
         """
         part = self.hierarchy.parts[k]
-        sample = evenly(self.sample, _DRAWS_FOR_INFORMATION)
+        sample = thin_draws(self.sample, _DRAWS_FOR_INFORMATION)
         observed = averaged(self.hierarchy, sample, lambda mixture: mixture.derivatives(k).observed)
         complete = averaged(self.hierarchy, sample, lambda mixture: mixture.derivatives(k).complete)
         by_record = complete * np.clip(observed.sum() / complete.sum(), _LEAST_OBSERVED_SHARE, 1)
         by_row = np.bincount(part.row, part.outcome.weight * by_record)[:, None]
-        return by_row * part.noise(self.typical[k])
+        return by_row * part.site_variance(self.typical[k])
 
     def _unseen_shifts(self) -> Array:
         """Draw what each area's unseen units share in η beyond their effects, shaped (draws, parts, areas).
@@ -102,7 +102,7 @@ class UnitPosterior(Posterior):
         else:
             shifts = displacements(hierarchy, self.sample, rng)
         values = Draws.read(hierarchy, self.sample).values
-        gain = float(np.prod([component.doubted_information(values) for component in hierarchy.components]))
+        gain = float(np.prod([component.information_gain(values) for component in hierarchy.components]))
         if gain > 1:
             shifts[:, 0] += self._allowance_sd(gain) * rng.standard_normal(shifts[:, 0].shape)
         return shifts
@@ -127,7 +127,7 @@ class UnitPosterior(Posterior):
         hierarchy = self.hierarchy
         (part,) = hierarchy.parts
         (values,) = self.typical
-        sample = evenly(self.sample, _DRAWS_FOR_RECORDS)
+        sample = thin_draws(self.sample, _DRAWS_FOR_RECORDS)
         adjustment = self.prediction.adjustment(Draws.read(hierarchy, sample), None)
         variance_factor = np.median(adjustment.error_scale, axis=0)
         precision = (part.outcome.weight * part.outcome.size / variance_factor[hierarchy.cells])[:, None]
@@ -135,7 +135,7 @@ class UnitPosterior(Posterior):
         # Each shrinkage is the area's unsampled share over 1 + A P.
         under_normal = shrinkage(hierarchy, part, precision, values)[0]
         under_fitted = shrinkage(hierarchy, part, precision * gain, values)[0]
-        unsampled_share = np.maximum(hierarchy.census.rest, LEAST_UNSAMPLED_SHARE)
+        unsampled_share = np.maximum(hierarchy.census.unsampled_share, LEAST_UNSAMPLED_SHARE)
         prior_variance = own_effects(part, values, sample["scaled_units_0"][:1]).variance[0]
         return np.sqrt(prior_variance * np.maximum(under_normal - under_fitted, 0) / unsampled_share)
 
@@ -169,7 +169,7 @@ class UnitPosterior(Posterior):
 
     def by_record(self, function: Callable[[RecordMixture], Array]) -> Array:
         """Return the posterior mean of a ``function`` of the mixture: from (..., draws, records) to (..., records)."""
-        return averaged(self.hierarchy, evenly(self.sample, _DRAWS_FOR_RECORDS), function)
+        return averaged(self.hierarchy, thin_draws(self.sample, _DRAWS_FOR_RECORDS), function)
 
     def unit_residuals(self) -> tuple[Array, Array]:
         """Return each record's scaled x'β, and its quantile residual Φ⁻¹(E F(y)) under its mixture F."""

@@ -8,7 +8,7 @@ from bayessae.numerics.arrays import TINY, Array
 
 
 @dataclass(frozen=True)
-class Displaced:
+class LinkDisplacement:
     """The shift in the unseen units' covariates under false links.
 
     The sample has seen the outcomes' owners, and not the records' own units. So the records are taken out of the census
@@ -25,7 +25,7 @@ class Displaced:
 
 
 @dataclass(frozen=True)
-class Unread:
+class CalibrationResidual:
     """The error γ'(x − E(x | readings)) that calibrated covariates leave in each area's scaled predictor.
 
     It is the model's last effect: standard normal levels, one for each area, whose design holds the SDs.

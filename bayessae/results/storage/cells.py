@@ -25,14 +25,14 @@ def put_cells(archive: Archive, cells: Cells) -> None:
     }
     arrays = {
         "y": population.y,
-        "lump": population.lump,
-        "seen": population.seen,
+        "lump": population.common_share,
+        "seen": population.shift_share,
         "noise": population.noise,
-        "typical": np.array(cells.typical),
+        "typical": np.array(cells.typical_coefficients),
     }
     plug_in_predictors = None
-    if cells.plugged is not None:
-        plug_in_predictors, true_area_means = cells.plugged
+    if cells.plug_in is not None:
+        plug_in_predictors, true_area_means = cells.plug_in
         arrays["truths"] = true_area_means
     if cells.survey_weights is not None:
         arrays["survey_weights"] = cells.survey_weights
@@ -76,8 +76,8 @@ def read_cells(archive: Archive) -> Cells:
         sample=_read_rows(archive, "sample", facts["units"]),
         y=arrays["y"],
         named=facts["named"],
-        lump=arrays["lump"],
-        seen=arrays["seen"],
+        common_share=arrays["lump"],
+        shift_share=arrays["seen"],
         noise=arrays["noise"],
         finite=facts["finite"],
         multipliers=multipliers,
@@ -86,9 +86,9 @@ def read_cells(archive: Archive) -> Cells:
         census=archive.frame("cells_census"),
         sample=archive.frame("cells_sample"),
         population=population,
-        typical=list(arrays["typical"]),
+        typical_coefficients=list(arrays["typical"]),
         predictors=lambda: [predictors("drawn")],
-        plugged=(predictors("plugged"), arrays["truths"]) if "truths" in arrays else None,
+        plug_in=(predictors("plugged"), arrays["truths"]) if "truths" in arrays else None,
         survey_weights=arrays.get("survey_weights"),
         sample_clusters=arrays.get("sample_clusters"),
         links=links,

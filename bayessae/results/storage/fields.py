@@ -25,7 +25,7 @@ def put_regression(archive: Archive, regression: Regression) -> None:
         fitted=regression.fitted,
         sd=regression.sd,
         design=regression.design,
-        noise=regression.noise,
+        noise=regression.sampling_variance,
     )
 
 
@@ -38,5 +38,5 @@ def read_regression(archive: Archive) -> Regression:
         sd=arrays["sd"],
         design=arrays["design"],
         terms=archive.facts("regression"),
-        noise=arrays["noise"],
+        sampling_variance=arrays["noise"],
     )

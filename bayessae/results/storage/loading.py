@@ -77,7 +77,7 @@ def _read_record(archive: Archive) -> Record:
         method=facts["method"],
         areas=areas,
         estimation=_read_estimation(archive, areas),
-        trace=facts["provenance"].copy,
+        make_provenance=facts["provenance"].copy,
     )
     return with_adjustments(archive, record)
 
@@ -167,7 +167,7 @@ def _read_adjusting(archive: Archive) -> Adjusting:
     arrays = archive.arrays("fit")
     return Adjusting(
         ensemble=tuple(arrays["ensemble"]) if "ensemble" in arrays else None,
-        errors=error_root if "errors" in archive else None,
+        error_root=error_root if "errors" in archive else None,
         cells=LazyCells(make=partial(read_cells, archive), counted=True) if "cells" in archive else None,
         pooled=read_pools(archive),
     )
@@ -221,7 +221,9 @@ class StoredPosterior(Posterior):
             posterior[name] = template.copy(data=self._axes.shaped(values).reshape(template.shape))
         return self._groups | {"posterior": posterior}
 
-    def pieces(self, labels: Any, direct: Array, sampled: Array, order: Array) -> tuple[Groups, Iterator[DrawBlock]]:
+    def tree_parts(
+        self, labels: Any, direct: Array, sampled: Array, order: Array
+    ) -> tuple[Groups, Iterator[DrawBlock]]:
         return self._groups_with(self.areas), iter(())
 
     def tree(self, labels: Any, direct: Array, sampled: Array, order: Array) -> xr.DataTree:

@@ -8,10 +8,10 @@ import numpy as np
 from bayessae.errors import InputError
 from bayessae.numerics.marginals import Marginals, taken
 from bayessae.results.aggregation import area_sets
-from bayessae.results.parts import Sets
+from bayessae.results.groups import read_groups
+from bayessae.results.parts import AreaSets
 from bayessae.results.record import Record
 from bayessae.results.storage.archive import Archive
-from bayessae.results.targets import read_groups
 
 _MOST_COLUMNS = 4  # a judgement: each takes a pass over all the draws of the households
 
@@ -28,7 +28,7 @@ def put_pools(archive: Archive, fit: Record) -> None:
         archive.put_marginals("pooled", values)
 
 
-def _likely_sets(fit: Record) -> Sets:
+def _likely_sets(fit: Record) -> AreaSets:
     """Return all areas together, and the groups of the columns that have the fewest, with no set twice."""
     area_count = len(fit.areas.labels) // len(fit.areas.quantities)
     partitions = []
@@ -42,7 +42,7 @@ def _likely_sets(fit: Record) -> Sets:
     return list(distinct.values())
 
 
-def read_pools(archive: Archive) -> Callable[[Sets], Marginals | None] | None:
+def read_pools(archive: Archive) -> Callable[[AreaSets], Marginals | None] | None:
     """Return a function for `Adjusting.pooled`, which gives None unless every set that it is asked for was stored."""
     if "pools" not in archive:
         return None
@@ -51,7 +51,7 @@ def read_pools(archive: Archive) -> Callable[[Sets], Marginals | None] | None:
     stored_sets = np.split(arrays["areas"], arrays["ends"][:-1])
     set_numbers = {tuple(members): k for k, members in enumerate(stored_sets)}
 
-    def pool(sets: Sets) -> Marginals | None:
+    def pool(sets: AreaSets) -> Marginals | None:
         if not all(tuple(members) in set_numbers for members in sets):
             return None
         places = np.arange(len(values.estimate)).reshape(len(set_numbers), -1)  # (stored sets, indicators)

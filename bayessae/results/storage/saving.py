@@ -61,7 +61,7 @@ def _draws_to_save(fit: Record) -> _DrawsToSave:
     posterior = fit.estimation.posterior
     if posterior is None:
         return _DrawsToSave(groups={}, blocks=iter(()), precision=None)
-    groups, blocks = posterior.pieces(areas.labels, areas.direct, areas.sampled, areas.order)
+    groups, blocks = posterior.tree_parts(areas.labels, areas.direct, areas.sampled, areas.order)
     storable = {name: _storable(group) for name, group in groups.items()}
     sizes = groups["posterior"].sizes
     is_large = sizes["chain"] * sizes["draw"] * len(areas.labels) > _MOST_SHRINKAGE
@@ -145,8 +145,8 @@ def _put_tables(archive: Archive, estimation: Estimation) -> None:
 def _put_for_aggregates(archive: Archive, fit: Record) -> None:
     """Store the correlations of the errors, a census of counted cells, and the pooled indicators."""
     adjusting = fit.estimation.adjusting
-    if adjusting.errors is not None and np.isfinite(fit.estimation.theta.se).any():
-        archive.put("errors", shared=adjusting.errors())
+    if adjusting.error_root is not None and np.isfinite(fit.estimation.theta.se).any():
+        archive.put("errors", shared=adjusting.error_root())
     if adjusting.cells is not None and adjusting.cells.counted:
         cells = adjusting.cells.make()
         census = _without_outlines(cells.census)

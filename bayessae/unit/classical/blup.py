@@ -75,9 +75,9 @@ class NestedErrorBlup:
 
         summary_has_means = rows is None and self.layout is data.layout
         self.y_means = self.summary.means[:, -1] if summary_has_means else self.layout.mean(self._y)
-        sample_weight = data.rest * (1 - self.shrinkage)
-        self.contrast = data.rest_x - sample_weight[:, None] * self.layout.x_means
-        known = data.known if y is None else data.sampled_part(y)
+        sample_weight = data.unsampled_share * (1 - self.shrinkage)
+        self.contrast = data.unsampled_x - sample_weight[:, None] * self.layout.x_means
+        known = data.sampled_y if y is None else data.sampled_part(y)
         self.solution = NestedErrorSolution(
             data=data,
             coefficients=self.coefficients,
@@ -157,7 +157,7 @@ class NestedErrorBlup:
     @cached_property
     def variance_accuracy(self) -> VarianceAccuracy:
         area_variance, unit_variance = self.variances
-        covariance, bias = self.summary.accuracy(area_variance, unit_variance, self.restricted)
+        covariance, bias = self.summary.covariance_and_bias(area_variance, unit_variance, self.restricted)
         return VarianceAccuracy(covariance=covariance, bias=bias)
 
     def mse(self) -> Array:
@@ -178,7 +178,7 @@ class NestedErrorBlup:
         area_variance, unit_variance = self.variances
         direction = np.array([unit_variance, -area_variance])
         variance = direction @ self.variance_accuracy.covariance @ direction
-        return self.data.rest**2 * self.size * (self.shrinkage / unit_variance) ** 3 * variance
+        return self.data.unsampled_share**2 * self.size * (self.shrinkage / unit_variance) ** 3 * variance
 
     def _g1_bias(self) -> Array:
         """Return ∇g1 · bias(Â, σ̂²), where ∂g1/∂A = r² B² and ∂g1/∂σ² = r² B² m (A / σ²)² + ν."""
@@ -186,7 +186,7 @@ class NestedErrorBlup:
         area_variance, unit_variance = self.variances
         area_bias, unit_bias = self.variance_accuracy.bias
         through_effect = area_bias + unit_bias * self.size * (area_variance / unit_variance) ** 2
-        return data.rest**2 * self.shrinkage**2 * through_effect + data.noise * unit_bias
+        return data.unsampled_share**2 * self.shrinkage**2 * through_effect + data.noise * unit_bias
 
     def _weighted_cross_term(self) -> Array:
         """Return 2 r c' cov(β̂, ũ − u), where ũ is the predicted effect at the true β.
@@ -201,4 +201,4 @@ class NestedErrorBlup:
         share_sums = data.sums(solver * data.records.shares[:, None])
         with_errors = unit_variance * data.selection_effect * (1 - self.shrinkage)[:, None] * share_sums
         with_effect = (area_variance * self.shrinkage)[:, None] * data.sums(solver)
-        return 2 * data.rest * (self.contrast * (with_errors - with_effect)).sum(axis=1)
+        return 2 * data.unsampled_share * (self.contrast * (with_errors - with_effect)).sum(axis=1)

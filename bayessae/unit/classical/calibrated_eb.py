@@ -18,11 +18,11 @@ from bayessae.engines.call import Call
 from bayessae.errors import choose
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.estimating_equations import Estimate, Mixed
+from bayessae.numerics.estimating_equations import Estimate, NestedRegression
 from bayessae.numerics.marginals import Normal, clipped
 from bayessae.numerics.resampling import PointPrediction
 from bayessae.results.covariates import covariate_table
-from bayessae.results.parts import UNSETTLED, Estimation
+from bayessae.results.parts import NOT_CONVERGED, Estimation
 from bayessae.unit.classical.frequentist import NestedErrorSolution, Report, estimation
 from bayessae.unit.inputs.calibration import SWAMPED, Calibration, calibrate
 from bayessae.unit.inputs.surveys import UnitsWithSurveys
@@ -68,7 +68,9 @@ def fit(
     survey_variances = Normal(prediction.parameters[of_surveys], np.sqrt(np.diag(covariance)[of_surveys]))
 
     solution = best.solution
-    model = Mixed(units.codes, units.areas, units.x, units.y, units.multiplier, lambda _: (solution.area_extra, 0.0))
+    model = NestedRegression(
+        units.codes, units.areas, units.x, units.y, units.multiplier, lambda _: (solution.area_extra, 0.0)
+    )
     v = model.covariance(best.estimate)
     residuals = units.y - units.x @ solution.coefficients - np.asarray(solution.offset)[units.codes]
     mean_precision = v.precision * v.shrinkage  # of each area's mean residual
@@ -130,10 +132,10 @@ class CalibratedPredictor:
         design_shift = (np.array(latent.mean) - data.readings.values).T @ data.to_slopes  # (areas, terms)
 
         def extra_variances(coefficients: Array) -> tuple[Array, float]:
-            _, area_extra = data.unread(coefficients, latent)
+            _, area_extra = data.true_covariates_term(coefficients, latent)
             return area_extra, 0.0
 
-        model = Mixed(
+        model = NestedRegression(
             codes=codes,
             areas=units.areas,
             x=units.x[rows] + design_shift[codes],
@@ -156,7 +158,7 @@ class CalibratedPredictor:
         units = self.data.units
         coefficients = self.estimate.coefficients
         area_variance, unit_variance = self.estimate.variances
-        offset, extra = self.data.unread(coefficients, self.calibration.latent)
+        offset, extra = self.data.true_covariates_term(coefficients, self.calibration.latent)
         shrinkage = unit_variance / (unit_variance + (area_variance + extra) * units.summary.size)
         x_means = units.summary.means[:, :-1]
         y_means = units.summary.means[:, -1]
@@ -164,14 +166,14 @@ class CalibratedPredictor:
 
         warnings = []
         if not self.estimate.converged:
-            warnings.append(UNSETTLED)
+            warnings.append(NOT_CONVERGED)
         if self.calibration.swamped:
             warnings.append(SWAMPED)
         return NestedErrorSolution(
             data=units,
             coefficients=coefficients,
             variances=self.estimate.variances,
-            estimate=units.known + units.rest_x @ coefficients + units.rest * effects,
+            estimate=units.sampled_y + units.unsampled_x @ coefficients + units.unsampled_share * effects,
             shrinkage=shrinkage,
             offset=offset,
             area_extra=extra,
@@ -187,7 +189,7 @@ class CalibratedPredictor:
         plain = self.solution.prediction
         to_user_units = self.data.readings.unit**2
         covariate_variances = to_user_units * np.diag(self.calibration.covariance)
-        reading_variances = to_user_units * self.calibration.errors
+        reading_variances = to_user_units * self.calibration.reading_variance
         return replace(
             plain,
             known_mse=plain.known_mse + self.data.share_variance(self.estimate.coefficients),
@@ -195,7 +197,7 @@ class CalibratedPredictor:
         )
 
 
-def _moments(model: Mixed) -> Estimate:
+def _moments(model: NestedRegression) -> Estimate:
     """Estimate β, A and σ² by moments, from the regression within areas and that of the unweighted area means.
 
     1. Within areas the sum of squares is |z − Rβ|² + S. That gives σ̂² = S / df, and the part R⁺z of β.

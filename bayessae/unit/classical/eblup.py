@@ -109,4 +109,4 @@ def _power_term(blup: NestedErrorBlup) -> Array:
 
 def reml_shrinkage(data: Units) -> Array:
     """Return r_i B_i under REML, the weight of the regression in each area's estimate, shaped (areas,)."""
-    return data.rest * NestedErrorBlup(data, restricted=True).shrinkage
+    return data.unsampled_share * NestedErrorBlup(data, restricted=True).shrinkage

@@ -18,8 +18,8 @@ from bayessae.results.parts import (
     Estimation,
     Regression,
     Shrinkage,
-    through_regression,
-    zero_variance,
+    error_root_from_coefficients,
+    zero_variance_warning,
 )
 from bayessae.unit.cells import regression_slopes, with_cells
 from bayessae.unit.checks import UnitResiduals, normal_residuals
@@ -75,7 +75,7 @@ class NestedErrorSolution:
     def g1(self) -> Array:
         """The MSE of the best predictor were the parameters known, r² var(u) B + ν σ², shaped (areas,)."""
         data = self.data
-        return data.rest**2 * self.effect_variances * self.shrinkage + data.noise * self.unit_variance
+        return data.unsampled_share**2 * self.effect_variances * self.shrinkage + data.noise * self.unit_variance
 
     @property
     def prediction(self) -> PointPrediction:
@@ -100,8 +100,10 @@ class NestedErrorSolution:
             errors = rng.choice(pool, len(data.y)) * error_sd - mean_error
             unit_variance = self.unit_variance * pool.var()
         y = data.x @ self.coefficients + effects[data.codes] + errors + data.selection_errors(unit_variance, rng)
-        unsampled_part = data.rest * effects + np.sqrt(data.noise * unit_variance) * rng.standard_normal(data.areas)
-        return y, data.sampled_part(y) + data.rest_x @ self.coefficients + unsampled_part
+        unsampled_part = data.unsampled_share * effects + np.sqrt(data.noise * unit_variance) * rng.standard_normal(
+            data.areas
+        )
+        return y, data.sampled_part(y) + data.unsampled_x @ self.coefficients + unsampled_part
 
 
 class TrueMeans(NamedTuple):
@@ -142,7 +144,7 @@ def estimation(solution: NestedErrorSolution, report: Report) -> Estimation:
     """Put a fit into the user's units, with what its checks, benchmarks and tables need."""
     data = solution.data
     se = np.full(data.areas, np.nan) if report.mse is None else data.scale * np.sqrt(report.mse)
-    regression_weight = data.rest * solution.shrinkage
+    regression_weight = data.unsampled_share * solution.shrinkage
     residuals = UnitResiduals(
         data, report.residuals or partial(_whitened_residuals, solution), heavy_tails=data.linkage is not None
     )
@@ -150,11 +152,11 @@ def estimation(solution: NestedErrorSolution, report: Report) -> Estimation:
 
     def shared_errors() -> Array:
         gradients = data.scale * regression_slopes(data, regression_weight)
-        return through_regression(gradients, report.coefficient_covariance, se)
+        return error_root_from_coefficients(gradients, report.coefficient_covariance, se)
 
     warnings = [*data.warnings, *solution.warnings]
     if solution.area_variance == 0:
-        warnings.append(zero_variance(solution.shrinkage[data.sampled]))
+        warnings.append(zero_variance_warning(solution.shrinkage[data.sampled]))
 
     log_likelihood = None
     if report.log_likelihood is not None:
@@ -172,7 +174,7 @@ def estimation(solution: NestedErrorSolution, report: Report) -> Estimation:
         details=report.details,
         warnings=warnings,
         log_likelihood=log_likelihood,
-        adjusting=Adjusting(ensemble=ensemble, errors=shared_errors),
+        adjusting=Adjusting(ensemble=ensemble, error_root=shared_errors),
         tables={"units": residuals.table, **report.tables},
     )
     return with_cells(data, result, report.coefficient_covariance)
@@ -190,8 +192,8 @@ def _parameters(solution: NestedErrorSolution, report: Report) -> list[tuple[Seq
     typical_noise = solution.unit_variance * data.sampled.sum() / len(data.y)
     return [
         (data.terms, Normal(coefficients, coefficient_se)),
-        (["area_variance"], skewed(solution.area_variance, area_se, data.scale**2, typical_noise)),
-        (["unit_variance"], skewed(solution.unit_variance, unit_se, data.unit_variance_scale)),
+        (["area_variance"], variance_marginals(solution.area_variance, area_se, data.scale**2, typical_noise)),
+        (["unit_variance"], variance_marginals(solution.unit_variance, unit_se, data.unit_variance_scale)),
         *report.more_parameters,
     ]
 
@@ -234,7 +236,7 @@ def _without_tails(regression: Regression, kurtosis: Array) -> Regression:
     return replace(regression, observed=regression.fitted + regression.sd * scores)
 
 
-def skewed(variance: float, se: float, scale: float, shift: float = 0.0) -> Marginals:
+def variance_marginals(variance: float, se: float, scale: float, shift: float = 0.0) -> Marginals:
     """Give a variance intervals that are symmetric in log(variance + ``shift``), and multiply it by ``scale``.
 
     With t = variance + shift, the ends are t exp(± z se / t) − shift, cut off at zero. An ``se`` of NaN stays so.

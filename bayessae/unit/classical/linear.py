@@ -19,10 +19,10 @@ def contrast(data: Units, weights: Array, x: Array | None = None) -> Array:
     """
     if x is None:
         x = data.x
-    return data.rest_x - data.rest[:, None] * data.sums(x * weights[:, None])
+    return data.unsampled_x - data.unsampled_share[:, None] * data.sums(x * weights[:, None])
 
 
-def forms(rows: Array, matrix: Array) -> Array:
+def quadratic_forms(rows: Array, matrix: Array) -> Array:
     """Return c'Mc for each of the ``rows`` c. The ``matrix`` M is shaped (terms, terms), or (rows, terms, terms)."""
     return ((rows[:, None] @ matrix)[:, 0] * rows).sum(axis=1)
 
@@ -38,7 +38,7 @@ def variance_term(v: Covariance, factor: Array | float = 1.0) -> Array:
     kept = eigenvalues > _LEAST_EIGENVALUE * eigenvalues.max()
     covariance_root = eigenvectors[:, kept] * np.sqrt(2 / eigenvalues[kept])
     g3 = np.zeros(len(v.area))
-    for weight_change in covariance_root.T @ (v.weight_slopes() * factor):
+    for weight_change in covariance_root.T @ (v.weight_derivatives() * factor):
         g3 = g3 + v.variance_of(weight_change)
     return g3
 
@@ -59,4 +59,6 @@ def link_term(data: Units, coefficients: Array, weights: Array) -> Array | float
         return 0.0
     link_variance = data.linkage.variance(coefficients)
     unit_share = (1 / data.records.size)[data.codes]
-    return data.rest * data.sums(link_variance * unit_share * (unit_share + 2 * data.rest[data.codes] * weights))
+    return data.unsampled_share * data.sums(
+        link_variance * unit_share * (unit_share + 2 * data.unsampled_share[data.codes] * weights)
+    )

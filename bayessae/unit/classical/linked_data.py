@@ -13,7 +13,7 @@ from bayessae.unit.inputs.links import Links
 from bayessae.unit.inputs.units import Linkage, Units
 
 
-def expected(units: Units, links: Links, rows: Array) -> Units:
+def with_expected_covariates(units: Units, links: Links, rows: Array) -> Units:
     """Return the data with each outcome's expected covariates X* = λ x + (1 − λ) x̄ in place of its record's x.
 
     That is (7), where x̄ is the mean of the other units of the cell. ``rows`` is the user's design over the
@@ -31,7 +31,7 @@ def expected(units: Units, links: Links, rows: Array) -> Units:
     size = links.size[cells]
     correct = links.record_chance
     other_units = np.maximum(size - 1, 1)
-    rows = units.coded(rows)
+    rows = units.in_basis(rows)
     means = population.cell_means(rows)
     gaps = x - means[cells]
     to_others = -gaps * (1 + 1 / other_units)[:, None]  # x̄ − x, shaped (units, terms)

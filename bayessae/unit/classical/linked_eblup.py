@@ -17,7 +17,7 @@ from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.estimating_equations import Estimate
 from bayessae.numerics.resampling import PointPrediction
-from bayessae.results.parts import UNSETTLED, Estimation
+from bayessae.results.parts import NOT_CONVERGED, Estimation
 from bayessae.unit.classical import eblup, linear
 from bayessae.unit.classical.frequentist import NestedErrorSolution, Report, estimation
 from bayessae.unit.inputs.units import Linkage, Units
@@ -101,10 +101,10 @@ class LinkedBlup:
             data=data,
             coefficients=coefficients,
             variances=estimate.variances,
-            estimate=data.sampled_part(y) + data.rest_x @ coefficients + data.rest * effects,
+            estimate=data.sampled_part(y) + data.unsampled_x @ coefficients + data.unsampled_share * effects,
             shrinkage=1 - data.sums(self.weights),
             unit_extra=linkage.variance(coefficients),
-            warnings=() if estimate.converged else (UNSETTLED,),
+            warnings=() if estimate.converged else (NOT_CONVERGED,),
         )
 
     def mse(self) -> Array:
@@ -118,10 +118,12 @@ class LinkedBlup:
         g1 = linear.effect_error(self.v, self.weights)
         effect_bias = data.sums(self.weights * ((data.x - self.residual_design) @ coefficients))
         g3 = linear.variance_term(self.v, self.discount)
-        mse = data.rest**2 * (g1 + effect_bias**2 + 2 * g3) + data.noise * self.solution.unit_variance
+        mse = data.unsampled_share**2 * (g1 + effect_bias**2 + 2 * g3) + data.noise * self.solution.unit_variance
         if not self.restricted:
             mse = mse - self._g1_bias()
-        g2 = linear.forms(linear.contrast(data, self.weights, self.residual_design), self.coefficient_covariance)
+        g2 = linear.quadratic_forms(
+            linear.contrast(data, self.weights, self.residual_design), self.coefficient_covariance
+        )
         return mse + g2 + linear.link_term(data, coefficients, self.weights)
 
     def _g1_bias(self) -> Array:
@@ -134,6 +136,6 @@ class LinkedBlup:
         v = self.v
         traces = (v.quadratics(self.weighted_design) * self.coefficient_covariance).sum(axis=(1, 2))
         area_bias, unit_bias = -np.linalg.solve(v.information, traces)
-        area_gradient = (data.rest * v.shrinkage) ** 2
-        unit_gradient = data.rest**2 * data.sums(self.weights**2 * data.multiplier) + data.noise
+        area_gradient = (data.unsampled_share * v.shrinkage) ** 2
+        unit_gradient = data.unsampled_share**2 * data.sums(self.weights**2 * data.multiplier) + data.noise
         return area_gradient * area_bias + unit_gradient * unit_bias

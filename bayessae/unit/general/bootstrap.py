@@ -114,7 +114,7 @@ class Bootstrap:
         """Return each area's total of these values over its number of unseen units, or zero where it has none."""
         hierarchy = self.fit.hierarchy
         census = hierarchy.census
-        unseen = np.where((census.rest > 0) & self.in_census, census.rest * census.size, np.inf)
+        unseen = np.where((census.unsampled_share > 0) & self.in_census, census.unsampled_share * census.size, np.inf)
         return np.bincount(hierarchy.cells, census.counts * by_record, len(unseen)) / unseen
 
     def _draw_owners(self, links: LinkedModel, rng: np.random.Generator) -> _DrawnOwners:
@@ -141,7 +141,7 @@ class Bootstrap:
     def _refit(self, outcomes: Sequence[Array]) -> PlugInFit:
         """Fit drawn ``outcomes``. The working model of false links depends on the fit, so it is renewed too."""
         fit = self.fit
-        sample = replace(fit.hierarchy, outcomes=self._observed.outcomes).observing(outcomes)
+        sample = replace(fit.hierarchy, outcomes=self._observed.outcomes).with_outcomes(outcomes)
         if self.links is None:
             return PlugInFit(sample, fit.restricted, fit)
         for _ in range(_ROUNDS):
@@ -164,19 +164,19 @@ def _owner_gaps(
     if links.plain.outcomes[part].normal:  # Other families have candidates enough to leave their spread out.
         gap = rng.normal(gap, np.sqrt(owners.of(links.sources[part].variance)))
     expected = (owners.chances * slot_gaps).sum(axis=0)
-    return gap, expected + np.sqrt(links.component.pool.outside) * (gap - expected)
+    return gap, expected + np.sqrt(links.component.candidate_rows.outside) * (gap - expected)
 
 
 def _new_effects(hierarchy: Hierarchy, maximum: LikelihoodMaximum, rng: np.random.Generator) -> ScaledEffects:
     """Draw one part's effects from their prior at the estimated variances, and keep the estimated coefficients."""
     part = maximum.part
     solution = maximum.fitted.solution
-    mixed_prior = solution.spreads
+    mixed_prior = solution.prior
     dense = mixed_prior.dense_sd * rng.standard_normal(mixed_prior.dense_sd.shape)
-    dense[:, : part.terms] = solution.dense[:, : part.terms, 0]
+    dense[:, : part.term_count] = solution.dense[:, : part.term_count, 0]
     prior = factors_of(part.design, mixed_prior.precision, mixed_prior.constraints)
     random_effects = mixed_prior.sd * prior.solve(np.zeros((*mixed_prior.sd.shape, 1)), rng)[..., 0]
-    clusters = np.sqrt(mixed_prior.cluster) * rng.standard_normal((1, len(hierarchy.powers)))
+    clusters = np.sqrt(mixed_prior.cluster_variance) * rng.standard_normal((1, len(hierarchy.cluster_powers)))
     return ScaledEffects(dense=dense, random_effects=random_effects, clusters=clusters)
 
 
@@ -197,8 +197,8 @@ def _population_predictor(hierarchy: Hierarchy, maximum: LikelihoodMaximum, effe
     return Predictor(
         dense=scale * effects.dense,
         random_effects=scale * effects.random_effects,
-        shift=part.outcome.centre + scale * (census.own @ effects.clusters.T).T,
-        clusters=scale * effects.clusters[:, : census.named],
-        cluster_variance=scale**2 * maximum.fitted.solution.spreads.cluster[:, None],
+        shift=part.outcome.centre + scale * (census.cluster_shares @ effects.clusters.T).T,
+        clusters=scale * effects.clusters[:, : census.named_clusters],
+        cluster_variance=scale**2 * maximum.fitted.solution.prior.cluster_variance[:, None],
         dispersion=part.dispersion(maximum.values)[:, None],
     )

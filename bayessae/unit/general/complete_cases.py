@@ -9,7 +9,7 @@ from bayessae.numerics.arrays import Array
 from bayessae.unit.general.data import UnitFeatures, read_multilevel
 from bayessae.unit.inputs.incomplete import CompleteCaseFit
 from bayessae.unit.inputs.records import Records
-from bayessae.unit.inputs.units import scale
+from bayessae.unit.inputs.units import scaled_units
 
 
 def fit_with_effects(records: Records, rows: Array, features: UnitFeatures, complete: Array) -> CompleteCaseFit:
@@ -20,7 +20,7 @@ def fit_with_effects(records: Records, rows: Array, features: UnitFeatures, comp
     """
     records = replace(records, weights=None)
     population = records.population
-    units = scale(records, population.by_area(population.cell_means(rows)))
+    units = scaled_units(records, population.by_area(population.cell_means(rows)))
     hierarchy = read_multilevel(records, rows, features, units).hierarchy.for_method(True)
 
     (outcome,) = hierarchy.outcomes
@@ -28,5 +28,5 @@ def fit_with_effects(records: Records, rows: Array, features: UnitFeatures, comp
     outcome = replace(outcome, records=kept, y=outcome.y[kept], size=outcome.size[kept], weight=outcome.weight[kept])
     (part,) = replace(hierarchy, outcomes=[outcome]).parts
     maximum = LikelihoodMaximum(part, restricted=True)
-    coefficients = outcome.to_terms @ maximum.fitted.solution.dense[0, : part.terms, 0]
+    coefficients = outcome.to_terms @ maximum.fitted.solution.dense[0, : part.term_count, 0]
     return CompleteCaseFit(slopes=coefficients, unit_variance=float(part.dispersion(maximum.values)[0]))

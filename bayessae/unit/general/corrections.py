@@ -13,12 +13,12 @@ import numpy as np
 
 from bayessae.bayes.parameters import Parameter
 from bayessae.components.latent_covariates import LatentCovariates
-from bayessae.effects.base import Effect, Shared, Values, members
+from bayessae.effects.base import Effect, Shared, Values, indicator_design
 from bayessae.effects.structures import Independent
 from bayessae.engines.routes import Option
 from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.engines.unit.likelihood import LikelihoodMaximum
-from bayessae.engines.unit.working import Unread
+from bayessae.engines.unit.working import CalibrationResidual
 from bayessae.numerics.arrays import Array
 from bayessae.unit.general.links import LinkedModel, PossibleOwners
 from bayessae.unit.inputs.calibration import Calibration, calibrate
@@ -30,7 +30,7 @@ _TOLERANCE = 0.02  # for a coefficient, in standard errors
 _VARIANCE_TOLERANCE = 0.01  # for the unit variance, relative
 
 
-class Corrected(NamedTuple):
+class WorkingModel(NamedTuple):
     """A working model, and what went into it.
 
     Attributes:
@@ -60,11 +60,11 @@ class _UnreadEffect(Effect):
     def parameters(self) -> list[Parameter]:
         return []
 
-    def shared_spread(self, values: Values) -> tuple[Any, Any]:
+    def shared_parameters(self, values: Values) -> tuple[Any, Any]:
         return np.ones((1, 1, 1)), np.zeros((1, 1, 1))
 
 
-def corrected(spec: UnitSpec, restricted: bool) -> Corrected:
+def working_model(spec: UnitSpec, restricted: bool) -> WorkingModel:
     """Find the working model that its own fit, by REML if ``restricted`` or else by ML, would not change."""
     plain = spec.general.hierarchy.for_method(True)
     latent = None
@@ -78,11 +78,11 @@ def corrected(spec: UnitSpec, restricted: bool) -> Corrected:
         links = LinkedModel(plain, spec.links.at(spec.links.quality.probability).component(plain))
         plain = replace(plain, x=links.expected_x)
     if latent is None and links is None:
-        return Corrected(hierarchy=plain)
+        return WorkingModel(hierarchy=plain)
 
-    def renewed(maxima: Sequence[LikelihoodMaximum]) -> Corrected:
+    def renewed(maxima: Sequence[LikelihoodMaximum]) -> WorkingModel:
         """Return the working model at these fits of the last one."""
-        result = Corrected(hierarchy=plain, calibration=calibration, links=links)
+        result = WorkingModel(hierarchy=plain, calibration=calibration, links=links)
         if links is not None:
             working = links.renewed(plain.outcomes, maxima)
             hierarchy = links.with_working(plain, working)
@@ -118,18 +118,20 @@ def _with_calibrated_design(plain: Hierarchy, latent: LatentCovariates, calibrat
 
 def _coefficients(maximum: LikelihoodMaximum) -> Array:
     """Return the scaled coefficients, shaped (1, terms)."""
-    return maximum.fitted.solution.dense[:, : maximum.part.terms, 0]
+    return maximum.fitted.solution.dense[:, : maximum.part.term_count, 0]
 
 
 def _failed_test(earlier: Sequence[LikelihoodMaximum], later: Sequence[LikelihoodMaximum]) -> str | None:
     """Say how two rounds' fits differ by more than the tolerances, or return None if they do not."""
     for before, after in zip(earlier, later, strict=True):
-        se = np.sqrt(np.diag(after.fitted.solution.covariance[0])[: after.part.terms])
+        se = np.sqrt(np.diag(after.fitted.solution.covariance[0])[: after.part.term_count])
         change = np.abs(_coefficients(before) - _coefficients(after))
         if not (change < _TOLERANCE * se).all():
             largest = (change / se).max()
             return f"a coefficient still changed by {largest:.2g} standard errors, and the limit is {_TOLERANCE:g}"
-        variance_change = abs(before.part.noise(before.values)[0] / after.part.noise(after.values)[0] - 1)
+        variance_change = abs(
+            before.part.site_variance(before.values)[0] / after.part.site_variance(after.values)[0] - 1
+        )
         if not variance_change < _VARIANCE_TOLERANCE:
             return (
                 f"the unit variance still changed by {variance_change:.1%}, and the limit is {_VARIANCE_TOLERANCE:.0%}"
@@ -138,8 +140,8 @@ def _failed_test(earlier: Sequence[LikelihoodMaximum], later: Sequence[Likelihoo
 
 
 def _with_unread(
-    result: Corrected, latent: LatentCovariates, calibration: Calibration, maxima: Sequence[LikelihoodMaximum]
-) -> Corrected:
+    result: WorkingModel, latent: LatentCovariates, calibration: Calibration, maxima: Sequence[LikelihoodMaximum]
+) -> WorkingModel:
     """Add what the readings miss, γ'(x − E x), as an area effect of the known variance γ' cov(x) γ.
 
     Two parts share the effect's design, so it has the smaller of their SDs, and the other's area variance takes up the
@@ -156,11 +158,11 @@ def _with_unread(
     sd = np.sqrt(np.min(variances, axis=0))
 
     areas = len(sd)
-    effect = _UnreadEffect("unread", Shared(members(np.arange(areas), sd), Independent(areas)))
+    effect = _UnreadEffect("unread", Shared(indicator_design(np.arange(areas), sd), Independent(areas)))
     linking = result.hierarchy.linking
     hierarchy = replace(
         result.hierarchy,
         linking=replace(linking, effects=(*linking.effects, effect)),
-        unread=Unread(sd=sd, covariance=covariance),
+        calibration_residual=CalibrationResidual(sd=sd, covariance=covariance),
     )
     return result._replace(hierarchy=hierarchy, share_variance=latent.share_variance(_coefficients(maxima[0]))[0])

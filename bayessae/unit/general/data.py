@@ -90,7 +90,7 @@ class Multilevel:
         return self.units
 
     @cached_property
-    def sampled(self) -> Hierarchy:
+    def for_bayes(self) -> Hierarchy:
         """The hierarchy with its effects as hierarchical Bayes has them."""
         return self.hierarchy.for_method(False)
 
@@ -112,7 +112,7 @@ def read_multilevel(
         outcomes.refuse_too_few(records, x)
     else:
         x = units.x
-    clusters.refuse_unseen(records, features.each_may_be_a_cluster)
+    clusters.refuse_unidentified(records, features.each_may_be_a_cluster)
     amounts = records.amounts
     weighting = read_weighting(records, x, family == "binomial")
     area_x = records.population.by_area(records.population.cell_means(rows))
@@ -135,12 +135,12 @@ def read_multilevel(
         x=x,
         cells=records.codes,
         clusters=records.clusters,
-        powers=weighting.powers,
+        cluster_powers=weighting.powers,
         outcomes=observed,
         census=census,
         areas=areas,
         combinations=_combinations(linking, areas, features),
-        described=_FAMILY_DETAILS[family] | clusters.described(records, census.clusters is not None, amounts.finite),
+        described=_FAMILY_DETAILS[family] | clusters.summary_line(records, census.clusters is not None, amounts.finite),
     )
     return Multilevel(hierarchy=hierarchy, records=records, units=units, warnings=warnings)
 
@@ -152,7 +152,7 @@ def _census(records: Records, rows: Array, family: str, units: Units | None, wei
     row_area = population.area[population.row_cells]
     if units is not None and units.multipliers is not None:
         record_multiplier = units.multiplier
-        unsampled_multiplier = units.multipliers.of_rest(units.power)
+        unsampled_multiplier = units.multipliers.of_unsampled(units.power)
     else:
         record_multiplier = np.ones(len(records.y))
         unsampled_multiplier = np.ones(len(records.n))
@@ -198,7 +198,7 @@ def _weighted_noise(records: Records, weighting: Weighting, multiplier: Array) -
     areas = len(records.n)
     squares = np.bincount(records.codes, weighting.overall**2 * multiplier, areas)
     sums = np.bincount(records.codes, weighting.overall, areas)
-    return weighting.effect * squares / np.maximum(sums, TINY)
+    return weighting.weight_effect * squares / np.maximum(sums, TINY)
 
 
 def _normal_outcome(units: Units, weighting: Weighting) -> Outcome:
@@ -216,7 +216,7 @@ def _normal_outcome(units: Units, weighting: Weighting) -> Outcome:
         offset=units.offset,
         to_terms=units.to_terms,
         dispersion_scale=np.sqrt(units.unit_variance_scale) / units.scale,
-        freed=weighting.freed,
+        restored_df=weighting.freed,
     )
 
 

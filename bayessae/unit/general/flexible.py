@@ -9,7 +9,7 @@ from bayessae.components.candidates import Candidates
 from bayessae.components.false_links import FalseLinks
 from bayessae.components.flexible.component import FlexibleErrors
 from bayessae.components.flexible.functions import SLOPE_SCALE, TRENDS, Functions, spline_basis
-from bayessae.effects.base import Effect, Shared, members
+from bayessae.effects.base import Effect, Shared, indicator_design
 from bayessae.effects.structures import Independent
 from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.numerics.arrays import Array, group_sums, order_free
@@ -52,13 +52,15 @@ def with_flexible_errors(data: Multilevel, plain: Hierarchy, curved: bool) -> Hi
         effects.append(Effect("curve", Shared(sparse.csr_array(bends), Independent(bends.shape[1])), _CURVE_SCALE))
     slope_columns = functions.within(x, row_area).T
     for k, column in enumerate(slope_columns, 1):
-        effects.append(Effect(f"slope_{k}", Shared(members(row_area, column, areas), Independent(areas)), SLOPE_SCALE))
+        effects.append(
+            Effect(f"slope_{k}", Shared(indicator_design(row_area, column, areas), Independent(areas)), SLOPE_SCALE)
+        )
 
-    cluster_area = np.zeros(len(plain.powers), dtype=np.int64)
+    cluster_area = np.zeros(len(plain.cluster_powers), dtype=np.int64)
     if plain.clusters is not None:
         cluster_area[plain.clusters] = record_area
     errors = FlexibleErrors(
-        flat=plain.linking.flat,
+        flat=plain.linking.one_slot,
         clustered=plain.clusters is not None,
         functions=functions,
         places=places,
@@ -72,7 +74,9 @@ def with_flexible_errors(data: Multilevel, plain: Hierarchy, curved: bool) -> Hi
     others = list(plain.components)
     for k, component in enumerate(others):
         if isinstance(component, FalseLinks):
-            others[k] = replace(component, pool=_with_function_columns(component.pool, functions, places))
+            others[k] = replace(
+                component, candidate_rows=_with_function_columns(component.candidate_rows, functions, places)
+            )
     return replace(
         plain,
         linking=replace(plain.linking, effects=(*plain.linking.effects, *effects)),
@@ -158,7 +162,7 @@ def _with_function_columns(candidates: Candidates, functions: Functions, places:
     """Give the candidates of false links their columns of the curve and of the slopes."""
     x = candidates.x[:, : len(functions.coefficients)]
     area = places[candidates.area]
-    slope_designs = [members(area, column, len(functions.means)) for column in functions.within(x, area).T]
+    slope_designs = [indicator_design(area, column, len(functions.means)) for column in functions.within(x, area).T]
     return replace(
         candidates,
         x=np.hstack([candidates.x, functions.bends(x)]),

@@ -15,13 +15,13 @@ from bayessae.engines.call import Call
 from bayessae.engines.exploration import EngineFailure
 from bayessae.engines.priors import Priors
 from bayessae.engines.routes import Option, Route
-from bayessae.engines.unit import sampling as importance_sampling
+from bayessae.engines.unit import importance_sampling as importance_sampling
 from bayessae.engines.unit.draws import Draws
 from bayessae.engines.unit.fitting import fitter
 from bayessae.engines.unit.gibbs import run as gibbs
 from bayessae.engines.unit.graph import model as graph
 from bayessae.engines.unit.graph.model import Extra
-from bayessae.engines.unit.hierarchy import Hierarchy, resolve
+from bayessae.engines.unit.hierarchy import Hierarchy, resolve_priors
 from bayessae.engines.unit.likelihood import ScaledEffects
 from bayessae.engines.unit.unit_posterior import UnitPosterior
 from bayessae.numerics.arrays import Array
@@ -38,7 +38,7 @@ from bayessae.unit.spec import UnitSpec
 
 def blueprint(spec: UnitSpec, prior: PriorLike, extra: Extra | None) -> Blueprint:
     """Return the model's PyMC graph, with the user's ``extra`` terms."""
-    return graph.blueprint(spec.bayesian, resolve(spec.bayesian, prior), extra)
+    return graph.blueprint(spec.bayesian, resolve_priors(spec.bayesian, prior), extra)
 
 
 def fit(
@@ -57,7 +57,7 @@ def fit(
     ``plug_in`` gives the shrinkage of the same model's frequentist fit.
     """
     hierarchy = spec.bayesian
-    priors = resolve(hierarchy, prior)
+    priors = resolve_priors(hierarchy, prior)
     needs_nuts = Option.FLEXIBLE in spec.options and _bounds_unit_variance(priors[0])
     fast = None if needs_nuts else route.engine
     source: Run | IndependentDraws | None = None
@@ -148,7 +148,7 @@ def _summarised(spec: UnitSpec, posterior: UnitPosterior, handed_over: str, plug
         warnings += separation_warnings(data.records, hierarchy.census.family)
         warnings += log_link_warnings(data.records, posterior.prediction, posterior.sample, theta)
 
-    residuals = posterior.unit_residuals if hierarchy.mixed else None
+    residuals = posterior.unit_residuals if hierarchy.has_mixture_likelihood else None
     checks, tables = checking(data, hierarchy, lambda: posterior.replicated, partial(_left_out, posterior), residuals)
     return Estimation(
         title=_title(spec, hierarchy),

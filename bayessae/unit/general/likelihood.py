@@ -13,12 +13,12 @@ from bayessae.numerics.arrays import TINY, Array
 from bayessae.numerics.marginals import Marginals, Normal, around, clipped
 from bayessae.numerics.resampling import Resampling
 from bayessae.results.covariates import covariate_table
-from bayessae.results.parts import UNSETTLED, Adjusting, Estimation, Shrinkage, correlated, zero_variance
+from bayessae.results.parts import NOT_CONVERGED, Adjusting, Estimation, Shrinkage, error_root_of, zero_variance_warning
 from bayessae.results.ranges import moved_to
 from bayessae.unit.classical.eblup import TITLES
-from bayessae.unit.classical.frequentist import skewed
+from bayessae.unit.classical.frequentist import variance_marginals
 from bayessae.unit.general.bootstrap import Bootstrap
-from bayessae.unit.general.corrections import Corrected, corrected
+from bayessae.unit.general.corrections import WorkingModel, working_model
 from bayessae.unit.general.data import Multilevel
 from bayessae.unit.general.log_link import log_link_warnings
 from bayessae.unit.general.outputs import cells, checking
@@ -47,7 +47,7 @@ def fit(
     choose("mse", mse, ("analytic", "bootstrap", None))
     plan = call.resampling(mse, replicates, n_jobs, len(spec.records.n))
     restricted = call.method == "reml"
-    working = corrected(spec, restricted)
+    working = working_model(spec, restricted)
     hierarchy = working.hierarchy
     if working.links is not None:
         hierarchy = replace(hierarchy, displaced=working.links.displaced)
@@ -89,7 +89,9 @@ def fit(
         details=details,
         warnings=warnings,
         log_likelihood=sum(maximum.log_likelihood for maximum in plug_in.maxima),
-        adjusting=Adjusting(errors=errors.shared, cells=by_cell, truths=errors.truths if has_skewed_errors else None),
+        adjusting=Adjusting(
+            error_root=errors.shared, cells=by_cell, truths=errors.truths if has_skewed_errors else None
+        ),
         combinations={
             name: replace(combination, values=partial(errors.combined, combination.matrix))
             for name, combination in hierarchy.combinations.items()
@@ -98,7 +100,7 @@ def fit(
     )
 
 
-def _title(data: Multilevel, working: Corrected, method: str) -> str:
+def _title(data: Multilevel, working: WorkingModel, method: str) -> str:
     """Name the estimator as its paper does, where it has one."""
     calibrated = working.calibration is not None
     suffix = ", on calibrated covariates" if calibrated else ""
@@ -116,7 +118,7 @@ def _title(data: Multilevel, working: Corrected, method: str) -> str:
     return f"{name} by {TITLES[method]}{suffix}"
 
 
-def _added_variance(data: Multilevel, working: Corrected, shrinkage: Array, mse: str | None) -> Array:
+def _added_variance(data: Multilevel, working: WorkingModel, shrinkage: Array, mse: str | None) -> Array:
     """Return the variance of the errors that the working model does not know of, in the user's units. (areas,).
 
     They are each area's own, and come from estimated shares and from false links. Those enter a finite mean through its
@@ -124,7 +126,7 @@ def _added_variance(data: Multilevel, working: Corrected, shrinkage: Array, mse:
     unsampled share, d the link variance, and each of its n records is given the same weight w = (r − shrinkage) / n.
     """
     records = data.records
-    rest = data.hierarchy.census.rest
+    rest = data.hierarchy.census.unsampled_share
     added = working.share_variance + np.zeros(len(rest))
     if working.link_variance is not None and mse != "bootstrap":  # The bootstrap draws the links.
         record_weight = (rest - shrinkage) / np.maximum(records.n, 1)
@@ -145,7 +147,7 @@ class _PredictionErrors:
     """
 
     def __init__(
-        self, fit: PlugInFit, working: Corrected, added_variance: Array, mse: str | None, plan: Resampling
+        self, fit: PlugInFit, working: WorkingModel, added_variance: Array, mse: str | None, plan: Resampling
     ) -> None:
         self._fit = fit
         self._added_variance = added_variance
@@ -160,7 +162,7 @@ class _PredictionErrors:
         elif normal:
             self.theta = Normal(estimate, np.sqrt(fit.linear_mse() + added_variance))
         else:
-            self.theta = around(estimate, fit.truths)
+            self.theta = around(estimate, fit.simulated_means)
 
         if mse == "bootstrap":  # An audit's error is added afterwards, as it is for every estimator of means.
             bootstrap = Bootstrap(fit, working.links, in_census=fit.hierarchy.census.finite)
@@ -180,7 +182,7 @@ class _PredictionErrors:
     @cached_property
     def all_truths(self) -> Array:
         """Draws of the true means around the estimates, shaped (draws, areas)."""
-        return self._with_added(self._fit.truths)
+        return self._with_added(self._fit.simulated_means)
 
     def truths(self) -> Array:
         """Return as many of `all_truths` as a fit can afford to keep."""
@@ -188,7 +190,7 @@ class _PredictionErrors:
 
     def shared(self) -> Array:
         """Return what the areas' errors have in common, from the bootstrap if there is one."""
-        return correlated(self.truths() - self._fit.estimate if self._replicates is None else self._replicates)
+        return error_root_of(self.truths() - self._fit.estimate if self._replicates is None else self._replicates)
 
     def combined(self, matrix: Any) -> Marginals:
         """Return the estimates of ``matrix`` @ the area means, with their errors."""
@@ -200,7 +202,7 @@ class _PredictionErrors:
         return Normal(estimate, np.sqrt(((matrix @ self._replicates.T) ** 2).mean(axis=1)))
 
 
-def _left_out(fit: PlugInFit, working: Corrected) -> list[LeftOutRecords]:
+def _left_out(fit: PlugInFit, working: WorkingModel) -> list[LeftOutRecords]:
     """Return each part's leave-one-out predictions.
 
     Only counts are mixed over their owners: a fitted dispersion already holds what false links add.
@@ -220,10 +222,12 @@ def _parameters(fit: PlugInFit) -> list[tuple[list[str], Marginals]]:
     result: list[tuple[list[str], Marginals]] = [(fit.hierarchy.all_terms, coefficients)]
     for maximum in fit.maxima:
         part = maximum.part
-        rows = zip(part.parameters, part.labels, maximum.values[0], maximum.value_se, part.squared_scales, strict=True)
+        rows = zip(
+            part.parameters, part.labels, maximum.values[0], maximum.parameter_se, part.squared_scales, strict=True
+        )
         for parameter, label, value, se, scale in rows:
             if parameter.kind == "variance":
-                marginal = skewed(value, se, scale)
+                marginal = variance_marginals(value, se, scale)
             else:
                 least = -1 if parameter.kind == "correlation" else 0
                 marginal = clipped(Normal(np.array([value]), np.array([se])), least, 1)
@@ -235,12 +239,14 @@ def _maximum_warnings(maximum: LikelihoodMaximum, shrinkage: Array) -> list[str]
     """Warn of a failed search, and of parameters on their bounds. ``shrinkage`` is the sampled areas'."""
     warnings = []
     if not (maximum.optimum.converged and np.isfinite(maximum.fitted.log_likelihood[0])):
-        warnings.append(UNSETTLED)
+        warnings.append(NOT_CONVERGED)
     for parameter, value in zip(maximum.part.parameters, maximum.values[0], strict=True):
         if parameter.kind == "variance" and value == 0 and parameter.name != "period":  # Nobody asked for that effect.
             name = f"{maximum.part.outcome.prefix}{parameter.name} variance"
             # Only an area variance of zero is what takes the weight from the direct estimates.
-            warnings.append(zero_variance(shrinkage if parameter.name == "area" else np.zeros_like(shrinkage), name))
+            warnings.append(
+                zero_variance_warning(shrinkage if parameter.name == "area" else np.zeros_like(shrinkage), name)
+            )
         elif parameter.kind == "correlation" and abs(value) > parameter.limit - _NEAR_BOUND:
             warnings.append("A correlation is estimated at its bound, so the intervals may be wrong. Try fit('hb').")
     return warnings

@@ -15,7 +15,7 @@ from bayessae.components.false_links import FalseLinks
 from bayessae.engines.unit.hierarchy import Hierarchy, Outcome
 from bayessae.engines.unit.likelihood import LikelihoodMaximum, ScaledEffects
 from bayessae.engines.unit.sources import Sources, slot_chances
-from bayessae.engines.unit.working import Displaced
+from bayessae.engines.unit.working import LinkDisplacement
 from bayessae.numerics.arrays import TINY, Array, group_sums
 from bayessae.numerics.backends import ARRAYS
 
@@ -58,8 +58,8 @@ class LinkedModel:
         self.plain = plain
         self.component = links
         with_all_records = plain.parts[-1]
-        own_rows = Sources.own(with_all_records.design, with_all_records.cells, with_all_records.row)
-        self.sources = [own_rows.with_candidates(links.pool, slice(None), k) for k in range(len(plain.parts))]
+        own_rows = Sources.without_candidates(with_all_records.design, with_all_records.cells, with_all_records.row)
+        self.sources = [own_rows.with_candidates(links.candidate_rows, slice(None), k) for k in range(len(plain.parts))]
         self.chances = self.chances_under(links, values or {})
         self.expected_x = self._weighted_x(self.chances)
 
@@ -70,17 +70,17 @@ class LinkedModel:
     @property
     def multipliers(self) -> Array:
         """Each slot's variance of a normal error over the unit variance, shaped (slots, records)."""
-        pool = self.component.pool
+        pool = self.component.candidate_rows
         return np.vstack([1 / self.plain.outcomes[0].size, pool.multiplier[pool.members]])
 
     @property
-    def displaced(self) -> Displaced:
+    def displaced(self) -> LinkDisplacement:
         """The move Σ (x_own − E x_owner) / U in the mean x of each area's U unseen units."""
         plain = self.plain
         census = plain.census
-        unseen = np.where((census.rest > 0) & census.finite, census.rest * census.size, np.inf)
+        unseen = np.where((census.unsampled_share > 0) & census.finite, census.unsampled_share * census.size, np.inf)
         gaps = np.reshape(census.counts, (-1, 1)) * (plain.x - self.expected_x)
-        return Displaced(own_x=plain.x, by_area=group_sums(plain.cells, gaps, len(unseen)) / unseen[:, None])
+        return LinkDisplacement(own_x=plain.x, by_area=group_sums(plain.cells, gaps, len(unseen)) / unseen[:, None])
 
     def with_working(self, hierarchy: Hierarchy, working: WorkingOutcomes) -> Hierarchy:
         """Return a model with these outcomes, in which the direct estimates have their right mean and variance.
@@ -188,6 +188,6 @@ def _unit_variance(maximum: LikelihoodMaximum, size: Array, link_variance: Array
     limit, but nears it slowly where false links add much.
     """
     fitted_size = maximum.part.outcome.size
-    fitted_variance = maximum.part.noise(maximum.values)[0]
+    fitted_variance = maximum.part.site_variance(maximum.values)[0]
     estimate = np.sum(fitted_variance - fitted_size * link_variance) / np.sum(fitted_size / size)
     return float(max(estimate, fitted_variance / _MOST_FALL, _LEAST_UNIT_VARIANCE * link_variance.mean()))

@@ -116,7 +116,7 @@ class LeftOutRecords:
         if family.name != "poisson":
             is_inside &= y < size - _NEAR_END
         is_sharp = is_inside & (self.variance * curvature_at(mean) > _SHARP)
-        maximum = family.guess(y, size)
+        maximum = family.starting_predictor(y, size)
         z = (maximum - mean) / np.sqrt(self.variance + 1 / curvature_at(maximum))
         return np.where(is_sharp, special.ndtr([z, -z]), tails)
 

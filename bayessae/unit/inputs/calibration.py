@@ -27,7 +27,7 @@ class Calibration:
 
     latent: Latent  # the normal distribution of each x_i given X̄_i
     covariance: Array  # Σ, (covariates, covariates)
-    errors: Array  # σ², the error variance of one reading, (covariates,)
+    reading_variance: Array  # σ², the error variance of one reading, (covariates,)
     swamped: bool = False  # whether the moment estimate of some Σ_kk was below `_LEAST_VARIANCE`
 
 
@@ -58,7 +58,7 @@ def calibrate(data: OtherSurveys, kept: Array) -> Calibration:
     # With precise readings a small eigenvalue may be real, so the floor is never above the error variance of an X̄.
     least_error_variance = float((errors * data.per_reading.mean(axis=1)).min())
     covariance = _with_least_eigenvalue(covariance, min(_LEAST_VARIANCE, least_error_variance))
-    return given(data, means, covariance, errors, swamped)
+    return condition_on_readings(data, means, covariance, errors, swamped)
 
 
 def _with_least_eigenvalue(matrix: Array, floor: float) -> Array:
@@ -67,7 +67,9 @@ def _with_least_eigenvalue(matrix: Array, floor: float) -> Array:
     return (eigenvectors * np.maximum(eigenvalues, floor)) @ eigenvectors.T
 
 
-def given(data: OtherSurveys, means: Array, covariance: Array, errors: Array, swamped: bool = False) -> Calibration:
+def condition_on_readings(
+    data: OtherSurveys, means: Array, covariance: Array, errors: Array, swamped: bool = False
+) -> Calibration:
     """Condition the true covariates on their readings, at known parameters.
 
     ``means`` is μ, (covariates, areas); ``covariance`` is Σ; ``errors`` is σ². With K = Σ (Σ + diag(σ² / t_i))⁻¹,
@@ -80,4 +82,4 @@ def given(data: OtherSurveys, means: Array, covariance: Array, errors: Array, sw
     prior = Latent(list(means), [[np.full(areas, value) for value in row] for row in covariance])
     errors_of_means = errors[:, None] * data.per_reading
     latent, _, _ = prior.read(list(data.readings.values), list(errors_of_means), list(data.readings.seen))
-    return Calibration(latent=latent, covariance=covariance, errors=errors, swamped=swamped)
+    return Calibration(latent=latent, covariance=covariance, reading_variance=errors, swamped=swamped)

@@ -14,11 +14,11 @@ from bayessae.numerics.arrays import Array, group_codes
 from bayessae.unit.inputs.population import ROUNDING
 from bayessae.unit.inputs.records import Records
 
-CLUSTER = re.compile(r"(psu|cluster)([ _.]?id)?|upm|conglomerado|grappe|varunit")  # the column's usual names
+CLUSTER_NAMES = re.compile(r"(psu|cluster)([ _.]?id)?|upm|conglomerado|grappe|varunit")  # the column's usual names
 _OTHERWISE = "If the census has other clusters than the survey, rename its column or leave it out."
 
 
-def refuse_unseen(records: Records, each_may_be_alone: bool) -> None:
+def refuse_unidentified(records: Records, each_may_be_alone: bool) -> None:
     """Refuse clusters whose effects cannot be told from the areas', or from the units' own errors.
 
     Where the family fixes a record's variance, as for counts, ``each_may_be_alone`` in its cluster.
@@ -107,7 +107,7 @@ def refuse_larger_clusters(records: Records, keys: Iterable[Any], areas: Array) 
     )
 
 
-def described(records: Records, named: bool, finite: bool) -> dict[str, str]:
+def summary_line(records: Records, named: bool, finite: bool) -> dict[str, str]:
     """Return the summary's line on the clusters, which a census may have ``named``."""
     if records.clusters is None:
         return {}

@@ -10,9 +10,9 @@ import pandas as pd
 from bayessae.data.keys import encode, locate, matches
 from bayessae.data.periods import steps
 from bayessae.data.table import Table, parts_of, plain
-from bayessae.effects.base import Layout, RowEffect, members
+from bayessae.effects.base import Layout, RowEffect, indicator_design
 from bayessae.effects.cluster import Cluster
-from bayessae.effects.from_formula import Equation, Kinds, alike, read_linking, written
+from bayessae.effects.from_formula import Equation, Kinds, effects_of_terms, read_linking, same_groups
 from bayessae.effects.grouped import Grouped, Parent
 from bayessae.effects.linking import Linking
 from bayessae.effects.terms import Term
@@ -87,9 +87,9 @@ def term_effects(
     groups_with_effects += [effect.codes[cells] for effect in linking.effects if isinstance(effect, Parent)]
     padded = np.vstack([x, np.zeros((len(cells) - len(x), x.shape[1]))])
     equation = Equation(outcome=records.outcome, design=records.design, x=padded, sampled=sampled, terms=terms)
-    effects = written(equation, table, groups_with_effects)
+    effects = effects_of_terms(equation, table, groups_with_effects)
     for effect in _intercepts(effects):
-        if records.clusters is not None and alike(effect.codes[sampled], records.clusters):
+        if records.clusters is not None and same_groups(effect.codes[sampled], records.clusters):
             raise InputError(f"The term (1 | {effect.name}) repeats cluster=. Keep one.")
     return [_centred(effect, sampled) for effect in effects]
 
@@ -97,7 +97,7 @@ def term_effects(
 def with_terms(linking: Linking, of_terms: Sequence[RowEffect], cells: Array) -> Linking:
     """Add effects that were read from rows in these ``cells``. Intercepts by period replace the common level."""
     effects = list(linking.effects)
-    if any(alike(effect.codes, linking.layout.period[cells]) for effect in _intercepts(of_terms)):
+    if any(same_groups(effect.codes, linking.layout.period[cells]) for effect in _intercepts(of_terms)):
         effects = [effect for effect in effects if effect.name != "period"]
     return replace(linking, effects=(*effects, *of_terms))
 
@@ -132,7 +132,7 @@ def _centred(effect: RowEffect, sampled: Array) -> RowEffect:
     sd = values[sampled].std()
     if not sd > _LEAST_SD:
         raise InputError(f"The covariate of ({effect.name}) does not vary in the sample. Remove the term.")
-    shared = replace(effect.shared, design=members(effect.codes, (values - mean) / sd))
+    shared = replace(effect.shared, design=indicator_design(effect.codes, (values - mean) / sd))
     return replace(effect, shared=shared, scale=effect.scale / sd, centre=effect.centre + mean / effect.scale)
 
 

@@ -21,7 +21,7 @@ _MOST_SHIFT_SDS = 0.1  # of an area's mean of a term, by its far values
 
 
 @dataclass(frozen=True)
-class Span:
+class SampleRange:
     """The least and greatest value of each term in the sample, and its SD: each (terms,)."""
 
     low: Array
@@ -29,7 +29,7 @@ class Span:
     sd: Array
 
     @classmethod
-    def of(cls, records: Records) -> "Span":
+    def of(cls, records: Records) -> "SampleRange":
         matrix = records.matrix
         return cls(low=matrix.min(axis=0), high=matrix.max(axis=0), sd=subsample(matrix).std(axis=0))
 
@@ -113,7 +113,7 @@ def _effective_sizes(records: Records) -> Array:
 
 def population_warnings(records: Records, rows: Array) -> list[str]:
     """Judge ``rows``, the design of a census or the means in each row of a table."""
-    span = Span.of(records)
+    span = SampleRange.of(records)
     areas = records.population.row_areas
     counts = np.nan_to_num(records.population.row_sizes, posinf=1)
     tally = span.tally(areas, len(records.n), rows, counts)

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayessae.errors import InputError, listing
 from bayessae.numerics.arrays import TINY, Array, group_sums
-from bayessae.unit.classical.linear import forms
+from bayessae.unit.classical.linear import quadratic_forms
 
 _LEAST_AREAS = 3  # for a variance between areas. A judgement.
 _RANK_TOLERANCE = 1e-10  # relative: a smaller eigenvalue of Z'CZ is rounding error
@@ -127,5 +127,5 @@ class ImputationRegression:
         means = lacking.area_means(self.predictors(lacking.design), len(self.shrinkage))
         contrast = means - self.shrinkage[:, None] * self.predictor_means
         from_area_effect = self.between_variance * (1 - self.shrinkage)
-        from_coefficients = np.maximum(forms(contrast, self.covariance), 0)
+        from_coefficients = np.maximum(quadratic_forms(contrast, self.covariance), 0)
         return from_area_effect + from_coefficients

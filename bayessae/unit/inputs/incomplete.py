@@ -53,7 +53,7 @@ class ImputedVariances(Multipliers):
 
     rest: Array  # (areas,): the mean multiplier that gives the unsampled units the variance of their total error
 
-    def of_rest(self, power: float) -> Array:
+    def of_unsampled(self, power: float) -> Array:
         return self.rest
 
 

@@ -29,7 +29,7 @@ class LinkArguments(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Quality:
+class LinkQuality:
     """The chance of a right link in each of the population's blocks."""
 
     blocks: pd.Index  # their labels
@@ -51,7 +51,7 @@ class Quality:
         return np.where(audited, probability * (1 - probability) / checked, 0.0)
 
 
-def read_quality(blocks: pd.Index | None, record_block: Array, given: LinkArguments) -> Quality:
+def read_quality(blocks: pd.Index | None, record_block: Array, given: LinkArguments) -> LinkQuality:
     """Read the chances of a right link from ``correct_link`` or from an audit.
 
     Only the blocks in ``record_block``, (records,), need a figure. Without ``blocks``, one figure serves all areas.
@@ -76,7 +76,7 @@ def read_quality(blocks: pd.Index | None, record_block: Array, given: LinkArgume
     if isinstance(correct_link, Mapping):
         pairs = pd.DataFrame(list(correct_link.items()), columns=[block, "probability"])
         return _known(blocks, record_block, _by_block(pairs, "correct_link", block))
-    return Quality(blocks=blocks, probability=np.full(len(blocks), _one_probability(correct_link)))
+    return LinkQuality(blocks=blocks, probability=np.full(len(blocks), _one_probability(correct_link)))
 
 
 def _one_probability(correct_link: Any) -> float:
@@ -94,16 +94,16 @@ def _by_block(frame: pd.DataFrame, name: str, block: str) -> Table:
     return by_area(Table(frame, name), block, "block")[0]
 
 
-def _known(blocks: pd.Index, record_block: Array, table: Table) -> Quality:
+def _known(blocks: pd.Index, record_block: Array, table: Table) -> LinkQuality:
     """Read a table of each block's probability."""
     given = table.complete("probability")
     table.refuse((given <= 0) | (given > 1), "probability", "is outside (0, 1]", "Give a share, not a percentage.")
     probability = np.ones(len(blocks))
     probability[_positions(table, blocks, record_block)] = given
-    return Quality(blocks=blocks, probability=probability)
+    return LinkQuality(blocks=blocks, probability=probability)
 
 
-def _audited(blocks: pd.Index, record_block: Array, table: Table) -> Quality:
+def _audited(blocks: pd.Index, record_block: Array, table: Table) -> LinkQuality:
     """Read a table of the links checked and found correct in each block. λ is their ratio."""
     checked = table.positive("checked")
     correct = table.complete("correct")
@@ -117,7 +117,7 @@ def _audited(blocks: pd.Index, record_block: Array, table: Table) -> Quality:
     probability[positions] = correct / checked
     counts = np.zeros((2, len(blocks)), dtype=np.int64)
     counts[:, positions] = checked, correct
-    return Quality(blocks=blocks, probability=probability, audit=counts)
+    return LinkQuality(blocks=blocks, probability=probability, audit=counts)
 
 
 def _positions(table: Table, blocks: pd.Index, record_block: Array) -> Array:

@@ -12,7 +12,7 @@ from bayessae.engines.unit.fitting import pilot
 from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.engines.unit.likelihood import LikelihoodMaximum
 from bayessae.numerics.arrays import Array, group_codes
-from bayessae.unit.inputs.link_quality import LinkArguments, Quality, read_quality
+from bayessae.unit.inputs.link_quality import LinkArguments, LinkQuality, read_quality
 from bayessae.unit.inputs.multipliers import LogSizes, Multipliers
 from bayessae.unit.inputs.records import Records
 
@@ -36,7 +36,7 @@ class Links:
     its block's probability λ. Otherwise it has that of another unit of its cell, the owner, each as likely.
     """
 
-    quality: Quality  # λ by block
+    quality: LinkQuality  # λ by block
     records: Records
     record_cells: Array  # (records,): each record's cell
     size: Array  # (cells,): each cell's number of units
@@ -104,7 +104,7 @@ class Links:
             checked, correct = quality.audit
         return FalseLinks(
             audited=quality.audit is not None,
-            pool=self._candidates(hierarchy),
+            candidate_rows=self._candidates(hierarchy),
             blocks=list(quality.blocks),
             probability=quality.probability,
             audit=Audit(checked, correct),
@@ -236,5 +236,5 @@ def _cluster_sds(hierarchy: Hierarchy) -> Array:
     variances = []
     for part in hierarchy.parts:
         maximum = LikelihoodMaximum(part, restricted=True)
-        variances.append(part.column(maximum.values, "cluster", 0.0)[0])
+        variances.append(part.parameter(maximum.values, "cluster", 0.0)[0])
     return np.sqrt(variances)

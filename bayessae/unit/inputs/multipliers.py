@@ -52,7 +52,7 @@ class Multipliers:
         relative = self.logs - self.population_logs[self.records.cells]
         return LogSizes(mean=self.population_logs + relative.mean(), variance=np.full(rows, relative.var()))
 
-    def of_rest(self, power: float) -> Array:
+    def of_unsampled(self, power: float) -> Array:
         """Return each area's mean multiplier over its unsampled units: (areas,).
 
         It is (m̄ − Σ m / N) / (1 − n / N), where m̄ is the mean over all N units and the sum is over the n sampled ones.
@@ -94,7 +94,7 @@ class Multipliers:
 
     @staticmethod
     def by_draw(mean_multiplier: Callable[[float], Array], powers: Array) -> Array:
-        """Interpolate the logarithm of `of_rest` or `of_sample` at draws of the power: (draws, areas)."""
+        """Interpolate the logarithm of `of_unsampled` or `of_sample` at draws of the power: (draws, areas)."""
         from scipy import interpolate
 
         grid = np.linspace(powers.min() - _GRID_MARGIN, powers.max() + _GRID_MARGIN, _GRID_POINTS)

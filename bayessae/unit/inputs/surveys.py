@@ -31,7 +31,7 @@ from bayessae.unit.inputs.outcomes import refuse_means
 from bayessae.unit.inputs.population import Population
 from bayessae.unit.inputs.records import Records
 from bayessae.unit.inputs.units import Units
-from bayessae.unit.inputs.unknown_shares import Share, estimate_share
+from bayessae.unit.inputs.unknown_shares import EstimatedShare, estimate_share
 
 NO_SURVEYS = "surveys must map each covariate with error to a table of readings, as in {'x': table}."
 
@@ -128,7 +128,7 @@ class OtherSurveys:
 
     surveys: Surveys
     readings: Readings  # X̄, standardised around its trend
-    shares: tuple[Share, ...]  # of the binary covariates that the population lacks
+    shares: tuple[EstimatedShare, ...]  # of the binary covariates that the population lacks
 
     @property
     def squares(self) -> Array:
@@ -175,7 +175,7 @@ class OtherSurveys:
         remedy = "Fit each period alone."
         return lasting_covariates(linking.layout, linking.effects, self.readings, errors, remedy, area_of_rows)
 
-    def beside(self, units: Units) -> "UnitsWithSurveys":
+    def with_units(self, units: Units) -> "UnitsWithSurveys":
         return UnitsWithSurveys(surveys=self.surveys, readings=self.readings, shares=self.shares, units=units)
 
     def component(self, hierarchy: Hierarchy) -> LatentCovariates:
@@ -222,7 +222,9 @@ class UnitsWithSurveys(OtherSurveys):
         """Return γ as a list over the covariates, each with a last axis of length 1 to set against the areas."""
         return list((self.to_slopes @ coefficients.T)[..., None])
 
-    def unread(self, coefficients: Array, latent: Latent, rows: slice | Array = slice(None)) -> tuple[Array, Array]:
+    def true_covariates_term(
+        self, coefficients: Array, latent: Latent, rows: slice | Array = slice(None)
+    ) -> tuple[Array, Array]:
         """Return the mean and variance of γ'(x − X̄), which the true covariates add to the regression on their readings.
 
         In the areas ``rows``, x is ``latent``: N(m, V). So they are γ'(m − X̄) and γ'Vγ, each shaped (..., areas).
@@ -270,14 +272,14 @@ def read_other_surveys(
     surveys = read_surveys(tables, area, population, coded)
     row_areas = population.row_areas
 
-    def records_with(mean_readings: Array, shares: Sequence[Share]) -> Records:
+    def records_with(mean_readings: Array, shares: Sequence[EstimatedShare]) -> Records:
         columns = dict(zip(surveys.names, mean_readings, strict=True))
         columns |= {share.name: share.mean for share in shares}
         frame = population.table.frame.assign(**{name: values[row_areas] for name, values in columns.items()})
         return read_records(replace(population, table=replace(population.table, frame=frame)))
 
     records = records_with(surveys.filled_means, ())
-    shares: tuple[Share, ...] = ()
+    shares: tuple[EstimatedShare, ...] = ()
     if family != "normal":
         refuse_means(records, family)
     elif population.members is None:
@@ -337,7 +339,7 @@ def all_areas(area: str, sample: pd.DataFrame, surveys: Mapping[str, pd.DataFram
     return frame.take(np.argsort(areas)).reset_index(drop=True)
 
 
-def _unknown_shares(records: Records, population: Population) -> tuple[Share, ...]:
+def _unknown_shares(records: Records, population: Population) -> tuple[EstimatedShare, ...]:
     """Estimate the areas' shares of each covariate of 0 and 1 that the sample has and the population lacks.
 
     A weighted sample counts as one of its effective size, with its weighted share of ones.

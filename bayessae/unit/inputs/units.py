@@ -10,7 +10,7 @@ from bayessae.bayes.priors import CoefficientPrior, PriorChoice
 from bayessae.data.formula import refuse_singular
 from bayessae.errors import InputError, listing
 from bayessae.numerics.arrays import TINY, Array, group_sums
-from bayessae.numerics.estimating_equations import Mixed
+from bayessae.numerics.estimating_equations import NestedRegression
 from bayessae.results.parts import Regression
 from bayessae.unit.inputs.multipliers import Multipliers
 from bayessae.unit.inputs.records import Records, refuse_too_few_areas, subsample
@@ -40,12 +40,13 @@ class Linkage:
 class Units:
     """The scaled data of the nested error model, y_ij = x_ij'β + v_i + e_ij with Var e_ij = σ² m_ij.
 
-    Area i has N_i units, of which n_i are sampled. The sampled unit j makes c_ij of them known (`counts`; 1 without
-    survey weights), which leaves the share f_i = 1 − Σ_j c_ij / N_i (`rest`). The area's mean is then
+    Area i has N_i units, of which n_i are sampled. The sampled unit j makes c_ij of them known (`known_counts`; 1
+    without survey weights), which leaves the share f_i = 1 − Σ_j c_ij / N_i (`unsampled_share`). The area's mean is
+    then
 
         Σ_j c_ij y_ij / N_i  +  (X̄_i − Σ_j c_ij x_ij / N_i)'β  +  f_i v_i  +  ε_i.
 
-    The first term is `known`, the bracket is `rest_x`, and ε_i, from the other units' errors, has the variance
+    The first term is `sampled_y`, the bracket is `unsampled_x`, and ε_i, from the other units' errors, has the variance
     σ² × `noise`. Where N_i is not given it is infinite, and the mean is X̄_i'β + v_i.
     """
 
@@ -61,7 +62,7 @@ class Units:
     warnings: tuple[str, ...] = ()  # for every fit of these data
     mixture: bool = False  # whether effects and errors have outliers
     linkage: Linkage | None = None
-    turn: Array | None = None  # (terms, terms): the rotation from the records' basis to that of x
+    rotation: Array | None = None  # (terms, terms): the rotation from the records' basis to that of x
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -229,7 +230,7 @@ class Units:
     # The parts of an area's mean
 
     @cached_property
-    def counts(self) -> Array:
+    def known_counts(self) -> Array:
         """c, the number of the population's units that each record makes known: (records,). Without weights it is 1.
 
         A weighted sample is as good as an unweighted one of its effective size, and makes that many units known. So
@@ -242,38 +243,40 @@ class Units:
         return records.shares * known_units[self.codes]
 
     @cached_property
-    def rest(self) -> Array:
+    def unsampled_share(self) -> Array:
         """f = 1 − Σ c / N, the share of each area that the sample does not account for: (areas,)."""
         records = self.records
-        known_units = records.n if records.weights is None else self.sums(self.counts)
+        known_units = records.n if records.weights is None else self.sums(self.known_counts)
         return np.where(records.n < records.size, 1 - known_units / records.size, 0.0)
 
     def sampled_part(self, values: Array) -> Array:
         """Return Σ c × ``values`` / N, the records' part in the area means, from (records, ...) to (areas, ...)."""
         if self.records.weights is not None:
-            values = (values.T * self.counts).T
+            values = (values.T * self.known_counts).T
         return (self.sums(values).T / self.records.size).T
 
     @cached_property
-    def known(self) -> Array:
+    def sampled_y(self) -> Array:
         """Σ c y / N, the part of each area's mean that the sample has seen: (areas,)."""
         return self.sampled_part(self.y)
 
     @cached_property
-    def rest_x(self) -> Array:
+    def unsampled_x(self) -> Array:
         """X̄ − Σ c x / N, the other units' part in the area means of x: (areas, terms). It is 0 if there are none."""
         if self.multipliers is None and self.records.weights is None:
-            sampled_x = self.layout.x_means * (1 - self.rest[:, None])  # the same, without a pass over the records
+            sampled_x = self.layout.x_means * (
+                1 - self.unsampled_share[:, None]
+            )  # the same, without a pass over the records
         else:
             sampled_x = self.sampled_part(self.x)
-        has_rest = self.rest[:, None] > 0
+        has_rest = self.unsampled_share[:, None] > 0
         return (self.population_x - sampled_x) * has_rest
 
     @cached_property
     def noise(self) -> Array:
         """Var ε / σ² = m̄ f / N, where m̄ is the mean multiplier of the unsampled units: (areas,)."""
-        multiplier = 1.0 if self.multipliers is None else self.multipliers.of_rest(self.power)
-        return multiplier * self.rest / self.records.size
+        multiplier = 1.0 if self.multipliers is None else self.multipliers.of_unsampled(self.power)
+        return multiplier * self.unsampled_share / self.records.size
 
     # The direct estimates, Σ a y for the `Records.shares` a
 
@@ -301,23 +304,23 @@ class Units:
             sd=self.scale * np.sqrt(variance[sampled]),
             design=design,
             terms=terms,
-            noise=self.scale**2 * noise[sampled],
+            sampling_variance=self.scale**2 * noise[sampled],
         )
 
     # Other forms of the same data
 
-    def mixed(self, y: Array | None = None) -> Mixed:
+    def mixed(self, y: Array | None = None) -> NestedRegression:
         """Return the regression as the estimating equations take it, for the outcome or for a simulated ``y``."""
         outcome = self.y if y is None else y
         linkage = self.linkage
         if linkage is None:
-            return Mixed(self.codes, self.areas, self.x, outcome, self.multiplier)
+            return NestedRegression(self.codes, self.areas, self.x, outcome, self.multiplier)
 
         def added_variances(coefficients: Array) -> tuple[float, Array]:
             """False links add nothing to the variance of an area's effect, and something to each record's."""
             return 0.0, linkage.variance(coefficients)
 
-        return Mixed(self.codes, self.areas, self.x, outcome, self.multiplier, added_variances)
+        return NestedRegression(self.codes, self.areas, self.x, outcome, self.multiplier, added_variances)
 
     def kept_rows(self, kept: Array) -> Array:
         """Mark the records of the areas ``kept``, for a jackknife replicate. Their design must have full rank."""
@@ -337,17 +340,17 @@ class Units:
             x=self.x @ rotation,
             population_x=self.population_x @ rotation,
             to_terms=self.to_terms @ rotation,
-            turn=rotation,
+            rotation=rotation,
         )
         return rotated, prior
 
-    def coded(self, matrix: Array) -> Array:
+    def in_basis(self, matrix: Array) -> Array:
         """Take rows of the user's design, (rows, terms), to the basis of x."""
         rows = self.records.basis(matrix)
-        return rows if self.turn is None else rows @ self.turn
+        return rows if self.rotation is None else rows @ self.rotation
 
 
-def scale(
+def scaled_units(
     records: Records,
     means: Array,
     multipliers: Multipliers | None = None,
@@ -429,7 +432,7 @@ def _outcome_warnings(records: Records, mixture: bool) -> list[str]:
     """Warn of an outcome that the errors' distribution does not suit: a heaped one, or a binary one."""
     warnings = []
     if mixture and records.heap:
-        warnings.append(heaping_warnings(records))
+        warnings.append(heaping_warning(records))
     if records.binary:
         warnings.append(
             f"The outcome {records.outcome!r} is binary, and this model is linear with normal errors. The shares are "
@@ -439,7 +442,7 @@ def _outcome_warnings(records: Records, mixture: bool) -> list[str]:
     return warnings
 
 
-def heaping_warnings(records: Records) -> str:
+def heaping_warning(records: Records) -> str:
     """Return the warning for a robust or mixture fit of an outcome that has a `Records.heap`."""
     return (
         f"{records.heap}. A robust or mixture fit takes the others for outliers, and its estimates can be far too near "

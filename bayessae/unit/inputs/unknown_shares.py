@@ -10,7 +10,7 @@ _CORRELATION_MARGIN = 1e-12  # keeps ρ inside (0, 1), so that the beta distribu
 
 
 @dataclass(frozen=True)
-class Share:
+class EstimatedShare:
     """The predicted share of each area's units in which the covariate ``name`` is 1."""
 
     name: str
@@ -18,7 +18,7 @@ class Share:
     variance: Array  # (areas,): of the prediction's error
 
 
-def estimate_share(name: str, ones: Array, n: Array, size: Array) -> Share:
+def estimate_share(name: str, ones: Array, n: Array, size: Array) -> EstimatedShare:
     """Shrink each area's sample share to the overall one, by the moment estimates of Datta, Torabi, Rao and Liu.
 
     An area has k ``ones`` among ``n`` sampled units, and its ``size`` is N. All three are shaped (areas,). Its units
@@ -49,4 +49,4 @@ def estimate_share(name: str, ones: Array, n: Array, size: Array) -> Share:
     given_overall = chance * (1 - chance) * unsampled * (unsampled + posterior_size / size) / (posterior_size + 1)
     weight_of_overall = unsampled * prior_size / posterior_size
     from_overall = weight_of_overall**2 * bernoulli_variance * (n.sum() + correlation * pairs) / n.sum() ** 2
-    return Share(name=name, mean=ones / size + unsampled * chance, variance=given_overall + from_overall)
+    return EstimatedShare(name=name, mean=ones / size + unsampled * chance, variance=given_overall + from_overall)

@@ -22,11 +22,15 @@ class Weighting:
     Cluster c, whose effect is u, contributes (∫ p(u) Π_j p(y_j | u)^within_j du)^powers_c.
     """
 
-    within: Array  # (records,): w scaled to its group's effective size, over `effect`
+    within: Array  # (records,): w scaled to its group's effective size, over `weight_effect`
     powers: Array  # (clusters,); empty without clusters
-    overall: Array  # (records,): w scaled to its area's effective size, over `effect`, as if there were no clusters
-    effect: float = 1.0  # how much more weighted means vary than those sizes say, where heavy units have large errors
-    freed: Array | float = 0.0  # (areas,): σ²'s degrees of freedom that dividing by `effect` would lose
+    overall: (
+        Array  # (records,): w scaled to its area's effective size, over `weight_effect`, as if there were no clusters
+    )
+    weight_effect: float = (
+        1.0  # how much more weighted means vary than those sizes say, where heavy units have large errors
+    )
+    freed: Array | float = 0.0  # (areas,): σ²'s degrees of freedom that dividing by `weight_effect` would lose
 
 
 def effective_weights(weights: Array, sizes: Array, codes: Array) -> Array:
@@ -68,7 +72,7 @@ def read_weighting(records: Records, x: Array, binomial: bool = False) -> Weight
         within=within / divisor,
         powers=powers,
         overall=overall / divisor,
-        effect=effect,
+        weight_effect=effect,
         freed=np.where(partly_sampled, freed, 0.0),
     )
 

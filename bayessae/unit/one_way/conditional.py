@@ -77,14 +77,14 @@ class NormalPosterior(Posterior):
         """
         data = self.data
         effect_mean, effect_variance = self.effects(sample, areas)
-        rest = data.rest[areas]
-        mean = data.known[areas] + sample["scaled_coefficients"] @ data.rest_x[areas].T + rest * effect_mean
+        rest = data.unsampled_share[areas]
+        mean = data.sampled_y[areas] + sample["scaled_coefficients"] @ data.unsampled_x[areas].T + rest * effect_mean
         variance = rest**2 * effect_variance + data.noise[areas] * self.unit_variance(sample)
         return data.centre + data.scale * mean, data.scale**2 * variance
 
     def recover(self, sample: Sample, rng: np.random.Generator) -> Sample:
         mean, variance = self.theta(sample, _ALL_AREAS)
-        shrinkage = self.data.rest * self.levels(sample, _ALL_AREAS).shrinkage
+        shrinkage = self.data.unsampled_share * self.levels(sample, _ALL_AREAS).shrinkage
         return {"theta": mean + np.sqrt(variance) * rng.standard_normal(mean.shape), "shrinkage": shrinkage}
 
     def predict(self, sample: Sample, rng: np.random.Generator) -> Predictive:
@@ -167,7 +167,7 @@ class NormalPosterior(Posterior):
         data = self.data
         draws = len(self.sample["area_variance"])
         theta = NormalMixture(np.full(draws, 1 / draws), lambda areas: self.theta(self.sample, areas), data.areas)
-        shrinkage = data.rest * self._average(lambda levels: levels.shrinkage)
+        shrinkage = data.unsampled_share * self._average(lambda levels: levels.shrinkage)
         result = self.assemble(priors, theta, shrinkage, self.parameters())
         return replace(result, shrinkage=Shrinkage(shrinkage, self.shrinkage, plug_in_shrinkage))
 

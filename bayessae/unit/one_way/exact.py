@@ -13,7 +13,7 @@ from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.gls import Gls
 from bayessae.numerics.marginals import Custom, Marginals, NormalMixture, tails
 from bayessae.numerics.quadrature_2d import integrate_plane
-from bayessae.results.parts import UNSETTLED_INTEGRAL, Estimation, Shrinkage
+from bayessae.results.parts import INTEGRAL_NOT_CONVERGED, Estimation, Shrinkage
 from bayessae.unit.inputs.units import Units
 from bayessae.unit.one_way.conditional import NormalPosterior
 from bayessae.unit.one_way.graph import OneWayPriors
@@ -107,8 +107,8 @@ class NestedErrorQuadrature:
         data = self.data
         mean, variance = self.posterior.theta(self.nodes, areas)
         gamma = 1 - self.posterior.levels(self.nodes, areas).shrinkage
-        a = data.rest_x[areas]
-        b = data.rest[areas, None] * self.summary.x_means[areas]
+        a = data.unsampled_x[areas]
+        b = data.unsampled_share[areas, None] * self.summary.x_means[areas]
         covariance_of = self.gls.bilinear
         g2 = covariance_of(a, a) + gamma * (gamma * covariance_of(b, b) - 2 * covariance_of(a, b))
         variance += data.scale**2 * g2
@@ -160,7 +160,7 @@ class NestedErrorQuadrature:
 
         The moments are computed once for each distinct n. B falls as A / σ² rises, so its bounds come from the ratio's.
         """
-        rest = self.data.rest
+        rest = self.data.unsampled_share
         sizes, size_codes = np.unique(self.summary.size, return_inverse=True)
         ratio = self.variances.area / self.variances.unit
         mean = np.empty(len(sizes))
@@ -183,6 +183,6 @@ class NestedErrorQuadrature:
         result = self.posterior.assemble(str(self.priors), theta, self.shrinkage().estimate, self.parameters())
         warnings = list(result.warnings)
         if not self.plane.converged:
-            warnings.append(UNSETTLED_INTEGRAL)
+            warnings.append(INTEGRAL_NOT_CONVERGED)
         shrinkage = Shrinkage(result.shrinkage.estimate, self.shrinkage, plug_in_shrinkage)
         return replace(result, warnings=warnings, shrinkage=shrinkage)

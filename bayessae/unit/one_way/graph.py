@@ -103,9 +103,9 @@ def _summary_arrays(data: Units) -> dict[str, Any]:
         "within_y": within.response,
         "within_squares": within.residual_squares,
         "within_df": float(summary.within_df),
-        "known": data.known,
-        "rest": data.rest,
-        "rest_x": data.rest_x,
+        "known": data.sampled_y,
+        "rest": data.unsampled_share,
+        "rest_x": data.unsampled_x,
         "noise": data.noise,
     }
 

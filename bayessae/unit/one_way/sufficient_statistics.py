@@ -165,7 +165,7 @@ class SufficientStatistics:
         unit_variance = float(self.at(ratio, 1.0).quadratic[0]) / self._df(restricted)
         return ratio * unit_variance, unit_variance
 
-    def accuracy(self, area_variance: float, unit_variance: float, restricted: bool) -> tuple[Array, Array]:
+    def covariance_and_bias(self, area_variance: float, unit_variance: float, restricted: bool) -> tuple[Array, Array]:
         """Return the asymptotic covariance of the estimates of (A, σ²), shaped (2, 2), and their bias, shaped (2,).
 
         The covariance is the inverse of the Fisher information I_jk = ½ tr(V⁻¹ V_j V⁻¹ V_k), where V_j is the

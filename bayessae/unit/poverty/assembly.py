@@ -12,7 +12,7 @@ from bayessae.data.neighbours import edge_list
 from bayessae.data.stream import Stream
 from bayessae.data.table import Table, key_of, parts_of
 from bayessae.effects.from_formula import TERMS
-from bayessae.effects.terms import Term, separate
+from bayessae.effects.terms import Term, split_terms
 from bayessae.effects.time import Series
 from bayessae.engines import routes
 from bayessae.engines.routes import Option
@@ -20,13 +20,13 @@ from bayessae.errors import choose
 from bayessae.unit.arguments import Arguments
 from bayessae.unit.assembly import records_of
 from bayessae.unit.general.data import UnitFeatures
-from bayessae.unit.inputs.clusters import names_clusters, refuse_unseen
+from bayessae.unit.inputs.clusters import names_clusters, refuse_unidentified
 from bayessae.unit.inputs.effects import area_layout
 from bayessae.unit.inputs.population import Population
 from bayessae.unit.inputs.surveys import Surveys, note_unused_columns, read_surveys, refuse_unless_plain_terms
 from bayessae.unit.poverty.census_columns import CensusColumns
 from bayessae.unit.poverty.census_counts import CensusCounts, count_areas, screened
-from bayessae.unit.poverty.data import Poverty, has_zeros
+from bayessae.unit.poverty.data import PovertyData, has_zeros
 from bayessae.unit.poverty.indicators import read_indicators
 from bayessae.unit.poverty.line import line_warnings, read_line
 from bayessae.unit.poverty.links import SampledLinks
@@ -88,9 +88,9 @@ class _CountedCensus(NamedTuple):
     readings: Surveys | None  # from other surveys, whose means by area the population then has
 
 
-def read_poverty(formula: str, given: PovertyArguments) -> tuple[Poverty, Arguments]:
+def read_poverty(formula: str, given: PovertyArguments) -> tuple[PovertyData, Arguments]:
     """Return the data, and the arguments of the model of welfare as they were read."""
-    regression, terms = separate(formula, TERMS)
+    regression, terms = split_terms(formula, TERMS)
     indicators = read_indicators(given.indicators)
     welfare = given.of_welfare()
     surveyed = tuple(welfare.surveys or ())
@@ -128,7 +128,7 @@ def read_poverty(formula: str, given: PovertyArguments) -> tuple[Poverty, Argume
     header = Table(pd.DataFrame(columns=census.stream.partitions[0].names))
     if records.cluster is not None and names_clusters(header, records.cluster):
         columns = replace(columns, cluster=records.cluster)
-    refuse_unseen(records, each_may_be_alone=False)
+    refuse_unidentified(records, each_may_be_alone=False)
     layout = area_layout(records, welfare.parent)
     if welfare.time is not None:
         Series.read(layout, records.n > 0, None)  # to refuse too few periods before the census is tallied
@@ -136,7 +136,7 @@ def read_poverty(formula: str, given: PovertyArguments) -> tuple[Poverty, Argume
     sizes = columns.sizes(records.table)[records.rows]
     needs_line = any(indicator.kind == "shortfall" for indicator in indicators)
     line = read_line(given.line, records, sizes, needs_line)
-    data = Poverty(
+    data = PovertyData(
         records=records,
         census=census.stream,
         columns=columns,
@@ -199,7 +199,7 @@ def _coded_as_census(
     return aligned(Table(welfare.sample, "sample"), census.stream.head(names), names).frame
 
 
-def _refuse_unsampled_levels(data: Poverty) -> None:
+def _refuse_unsampled_levels(data: PovertyData) -> None:
     """Refuse a category's levels that no sampled unit has, as far as they are known before the census is tallied."""
     records = data.records
     census = data.census

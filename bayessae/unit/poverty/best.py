@@ -21,17 +21,17 @@ import numpy as np
 
 from bayessae.engines.unit.likelihood import PlugInFit
 from bayessae.numerics.arrays import Array
-from bayessae.results.parts import Sets
+from bayessae.results.parts import AreaSets
 from bayessae.unit.classical.blup import NestedErrorBlup
 from bayessae.unit.general.bootstrap import Bootstrap
-from bayessae.unit.general.corrections import Corrected
+from bayessae.unit.general.corrections import WorkingModel
 from bayessae.unit.inputs.units import Units
 from bayessae.unit.poverty.group_predictor import GroupPredictor
 from bayessae.unit.poverty.households import Households
 from bayessae.unit.poverty.prepared import Prepared
 from bayessae.unit.poverty.welfare import Welfare
 
-type ReplicateErrors = Callable[[Sets | None, np.random.Generator], Array]
+type ReplicateErrors = Callable[[AreaSets | None, np.random.Generator], Array]
 
 # The persons simulated for a small area's expectation. Both numbers are judgements.
 EFFORT = 40_000  # in the estimates
@@ -42,7 +42,7 @@ _SEEDS = 2**62  # from which a population's is drawn
 class IndicatorPredictor(Protocol):
     """A frequentist predictor of the indicators, for each area or for some ``sets`` of areas."""
 
-    def estimate(self, sets: Sets | None) -> Array:
+    def estimate(self, sets: AreaSets | None) -> Array:
         """Return the predictions, shaped (areas, indicators)."""
 
     def bootstrap(self) -> ReplicateErrors:
@@ -53,7 +53,7 @@ class IndicatorPredictor(Protocol):
 
 
 def true_indicators(
-    households: Households, sampled: Array, welfare: Welfare, sets: Sets | None, rng: np.random.Generator
+    households: Households, sampled: Array, welfare: Welfare, sets: AreaSets | None, rng: np.random.Generator
 ) -> Array:
     """Draw the unsampled part of one bootstrap population, and return its indicators, shaped (areas, indicators)."""
     return households.drawn(sampled, welfare, [int(rng.integers(_SEEDS))], sets)[0]
@@ -66,7 +66,7 @@ class OneWayBestPredictor:
         self.prepared = prepared
         self.blup = NestedErrorBlup(prepared.units, restricted=True)
 
-    def estimate(self, sets: Sets | None) -> Array:
+    def estimate(self, sets: AreaSets | None) -> Array:
         households = self.prepared.households(exact=True)
         return _one_way_prediction(households, self.blup, self.prepared.data.records.y, EFFORT, sets)
 
@@ -76,7 +76,7 @@ class OneWayBestPredictor:
 
 
 def _one_way_prediction(
-    households: Households, blup: NestedErrorBlup, sampled: Array, effort: int, sets: Sets | None
+    households: Households, blup: NestedErrorBlup, sampled: Array, effort: int, sets: AreaSets | None
 ) -> Array:
     """Return the indicators' expectations under the module's equation. The BLUP's shrinkage is 1 − γ."""
     area_variance, unit_variance = blup.variances
@@ -90,7 +90,7 @@ def _one_way_errors(
     units: Units,
     coefficients: Array,
     variances: Array,
-    sets: Sets | None,
+    sets: AreaSets | None,
     rng: np.random.Generator,
 ) -> Array:
     """Return one replicate's errors in the plain model, whose scaled ``variances`` are σ_v² and σ²."""
@@ -112,13 +112,13 @@ class GeneralBestPredictor:
     Under false links or other surveys, the fit is that of their ``working`` model.
     """
 
-    def __init__(self, prepared: Prepared, working: Corrected) -> None:
+    def __init__(self, prepared: Prepared, working: WorkingModel) -> None:
         self.prepared = prepared
         self.fit = PlugInFit(working.hierarchy, restricted=True)
         audit = None if prepared.links is None else prepared.links.quality.audit
         self.replicates = Bootstrap(self.fit, working.links, audit, prepared.data.in_census)
 
-    def estimate(self, sets: Sets | None) -> Array:
+    def estimate(self, sets: AreaSets | None) -> Array:
         groups = GroupPredictor(self.prepared, self.fit.hierarchy, exact=True)
         welfare, common_variance = groups.plugged_in(self.fit, self.replicates.displacement(self.fit))
         return groups.households.expected(self.prepared.data.records.y, welfare, common_variance, EFFORT, sets)
@@ -128,7 +128,7 @@ class GeneralBestPredictor:
 
 
 def _general_errors(
-    groups: GroupPredictor, replicates: Bootstrap, sets: Sets | None, rng: np.random.Generator
+    groups: GroupPredictor, replicates: Bootstrap, sets: AreaSets | None, rng: np.random.Generator
 ) -> Array:
     """Return one replicate's errors under any effects."""
     households = groups.households

@@ -15,7 +15,7 @@ from bayessae.targets.area_values import crossed
 from bayessae.unit.general.data import UnitFeatures
 from bayessae.unit.inputs.records import Records
 from bayessae.unit.inputs.surveys import Surveys
-from bayessae.unit.inputs.units import Units, scale
+from bayessae.unit.inputs.units import Units, scaled_units
 from bayessae.unit.poverty.census_columns import CensusColumns
 from bayessae.unit.poverty.indicators import Indicator
 from bayessae.unit.poverty.line import Line
@@ -47,7 +47,7 @@ class ClusterPlaces:
 
 
 @dataclass
-class Poverty:
+class PovertyData:
     """All that a poverty map is fitted to. Over time, each period of an area counts as an area of its own."""
 
     records: Records  # one for each sampled household, with its welfare per person as the outcome
@@ -81,7 +81,7 @@ class Poverty:
         """Scale some records. Without the census's ``means`` of the design by area, the sample's overall stand in."""
         if means is None:
             means = np.tile(records.matrix.mean(axis=0), (len(records.n), 1))
-        return scale(records, means)
+        return scaled_units(records, means)
 
     def prepared(self, progress: bool = False, flexible: bool = False, robust: bool = False) -> Prepared:
         """Estimate the transform and tally the census, once for each kind of fit that needs its own bins."""

@@ -21,14 +21,14 @@ from bayessae.numerics.arrays import Array
 from bayessae.numerics.huber import HUBER
 from bayessae.numerics.marginals import Empirical, Marginals, Normal, taken
 from bayessae.numerics.resampling import Resampling
-from bayessae.results.parts import Adjusting, Areas, Combination, Estimation, Sets, Shrinkage, correlated
+from bayessae.results.parts import Adjusting, Areas, AreaSets, Combination, Estimation, Shrinkage, error_root_of
 from bayessae.targets import area_values
 from bayessae.unit import estimators as unit_estimators
 from bayessae.unit.classical.robust import methods
-from bayessae.unit.general.corrections import corrected
+from bayessae.unit.general.corrections import working_model
 from bayessae.unit.poverty.best import GeneralBestPredictor, IndicatorPredictor, OneWayBestPredictor
 from bayessae.unit.poverty.comparability import distribution_checks, distributions
-from bayessae.unit.poverty.data import Poverty
+from bayessae.unit.poverty.data import PovertyData
 from bayessae.unit.poverty.misfit import misfit_warnings
 from bayessae.unit.poverty.poverty_posterior import PovertyPosterior
 from bayessae.unit.poverty.prepared import Prepared
@@ -48,7 +48,7 @@ _SPREADS_MAY_DIFFER = (
 
 
 def bayesian(
-    data: Poverty,
+    data: PovertyData,
     call: Call,
     *,
     prior: PriorLike = "default",
@@ -78,13 +78,13 @@ def bayesian(
     return replace(result, posterior=posterior, adjusting=Adjusting(pooled=_pooling(data, posterior.pooled)))
 
 
-def blueprint(data: Poverty, prior: PriorLike, extra: Extra | None) -> Blueprint:
+def blueprint(data: PovertyData, prior: PriorLike, extra: Extra | None) -> Blueprint:
     """Return the PyMC model of the transformed welfare."""
     spec = linear_spec(data.prepared(flexible=data.flexible), _bayesian_options(data, None))
     return unit_estimators.blueprint(spec, prior, extra)
 
 
-def _bayesian_options(data: Poverty, engine: str | None) -> Options:
+def _bayesian_options(data: PovertyData, engine: str | None) -> Options:
     """Add flexible errors unless the user asks for others, as engine="exact" does too."""
     if data.flexible and engine != "exact":
         return data.options | {Option.FLEXIBLE}
@@ -108,7 +108,7 @@ def _with_zeros(linear: Estimation, zeros: Estimation, prepared: Prepared) -> Es
     )
 
 
-def _cap_warnings(data: Poverty, posterior: PovertyPosterior) -> list[str]:
+def _cap_warnings(data: PovertyData, posterior: PovertyPosterior) -> list[str]:
     """Warn if the cap on predicted welfare cuts off much of what the outliers' distribution holds."""
     if not any(indicator.kind in ("mean", "gini") for indicator in data.indicators):
         return []
@@ -136,7 +136,7 @@ def _with_indicators_convergence(linear: Estimation, posterior: PovertyPosterior
 
 
 def best(
-    data: Poverty,
+    data: PovertyData,
     call: Call,
     *,
     mse: str | None = "bootstrap",
@@ -153,7 +153,7 @@ def best(
     if route(data.options, call.method).estimator == Estimator.EBLUP:
         predictor: IndicatorPredictor = OneWayBestPredictor(prepared)
     else:
-        predictor = GeneralBestPredictor(prepared, corrected(spec, restricted=True))
+        predictor = GeneralBestPredictor(prepared, working_model(spec, restricted=True))
 
     title = "empirical best predictor by REML"
     features = [words for option, words in _OPTION_TITLES.items() if option in data.options]
@@ -163,7 +163,7 @@ def best(
 
 
 def robust(
-    data: Poverty,
+    data: PovertyData,
     call: Call,
     *,
     mse: str | None = "bootstrap",
@@ -203,7 +203,7 @@ def _bootstrapped(
 ) -> Estimation:
     """Return a predictor's estimates. The MSE of each is the mean of its squared errors over the replicates."""
 
-    def estimate_with_errors(sets: Sets | None) -> tuple[Marginals, Array]:
+    def estimate_with_errors(sets: AreaSets | None) -> tuple[Marginals, Array]:
         """Return the estimates, and their errors, shaped (replicates, areas × indicators)."""
         estimate = predictor.estimate(sets).ravel()
         if mse:
@@ -212,7 +212,7 @@ def _bootstrapped(
             errors = np.full((1, len(estimate)), np.nan)
         return Normal(estimate, np.sqrt((errors**2).mean(axis=0))), errors
 
-    def pooled(sets: Sets) -> Marginals:
+    def pooled(sets: AreaSets) -> Marginals:
         estimates, _ = estimate_with_errors(sets)
         return estimates
 
@@ -225,7 +225,7 @@ def _bootstrapped(
         result,
         details={**result.details, **call.describe(mse, plan)},
         log_likelihood=log_likelihood,
-        adjusting=Adjusting(errors=partial(correlated, errors), pooled=_pooling(prepared.data, pooled)),
+        adjusting=Adjusting(error_root=partial(error_root_of, errors), pooled=_pooling(prepared.data, pooled)),
         combinations={
             name: _bootstrapped_change(change, theta.estimate, errors) for name, change in result.combinations.items()
         },
@@ -238,7 +238,7 @@ def _bootstrapped_change(change: Combination, estimate: Array, errors: Array) ->
     return replace(change, values=partial(Normal, change.matrix @ estimate, se))
 
 
-def _pooling(data: Poverty, pooled: Callable[[Sets], Marginals]) -> Callable[[Sets], Marginals] | None:
+def _pooling(data: PovertyData, pooled: Callable[[AreaSets], Marginals]) -> Callable[[AreaSets], Marginals] | None:
     """Offer the predictions for sets of areas, unless every indicator is a mean, which can simply be averaged."""
     return None if data.areas.are_means.all() else pooled
 

@@ -10,7 +10,7 @@ from scipy import sparse, special
 
 from bayessae.components.base import Values, error_kinds
 from bayessae.components.flexible.component import FlexibleErrors
-from bayessae.effects.base import members
+from bayessae.effects.base import indicator_design
 from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.engines.unit.likelihood import PlugInFit
 from bayessae.numerics.arrays import Array, blocks
@@ -52,7 +52,7 @@ class GroupPredictor:
         self.households = prepared.households(exact)
         self.units = prepared.units
         self.cluster = _place_clusters(prepared, hierarchy)[self.households.groups.keys // KEYS_PER_PLACE]
-        self.lump = hierarchy.population.lump if prepared.lump is None else prepared.lump
+        self.lump = hierarchy.population.common_share if prepared.lump is None else prepared.lump
         self._columns = effect_columns(hierarchy)
         terms = prepared.data.terms
         self._term_names = [] if terms is None else [effect.name for effect in terms.effects]
@@ -100,7 +100,7 @@ class GroupPredictor:
         draw adds N(0, lump × σ_c²) to the mean, and multiplies the spread by χ²(K − 1) / (K − 1).
         """
         area = self.households.groups.area
-        seen = self.hierarchy.population.seen
+        seen = self.hierarchy.population.shift_share
         unsampled = self.cluster < 0
         mean[:, ~unsampled] += predictor.clusters[:, self.cluster[~unsampled]]
         spread = predictor.cluster_variance * np.maximum(1 - seen - self.lump, 0)
@@ -136,7 +136,7 @@ class GroupPredictor:
         data = {}
         for component in self.hierarchy.components:
             if isinstance(component, FlexibleErrors):
-                data = component.units(component.places[groups.area], component.functions.step(groups.x))
+                data = component.unit_data(component.places[groups.area], component.functions.step(groups.x))
                 mean, variance = self._with_curve_and_slopes(component, predictor, mean, variance)
         kinds = error_kinds(self.hierarchy.components, data, values, np.ones(1), ARRAYS)
 
@@ -197,7 +197,7 @@ class GroupPredictor:
         welfare = self.normal(predictor, None)
 
         if hierarchy.clusters is not None:
-            by_cluster = squared_scale * solution.gain[:, 0] * solution.spreads.noise
+            by_cluster = squared_scale * solution.gain[:, 0] * solution.prior.row_variance
             by_group = np.append(by_cluster, 0)[self.cluster]  # The cluster −1 gets the 0.
             welfare = replace(welfare, variance=welfare.variance + by_group)
         if self._term_names:
@@ -205,7 +205,7 @@ class GroupPredictor:
             welfare = replace(welfare, variance=welfare.variance + squared_scale * by_group)
 
         areas = hierarchy.population.census
-        _, area_variance = solution.moments(areas.x, areas.z, hierarchy.census.own)
+        _, area_variance = solution.moments(areas.x, areas.z, hierarchy.census.cluster_shares)
         return welfare, squared_scale * area_variance[:, 0] + self.lump * predictor.cluster_variance[0]
 
     def _effect_error_variance(self, fit: PlugInFit, draws: int) -> Array:
@@ -218,7 +218,9 @@ class GroupPredictor:
         assert groups.terms is not None
         solution = fit.maxima[0].fitted.solution
         rng = np.random.default_rng(_EFFECT_ERRORS_STREAM)
-        to_area_means = members(groups.area, groups.people / np.bincount(groups.area, groups.people)[groups.area])
+        to_area_means = indicator_design(
+            groups.area, groups.people / np.bincount(groups.area, groups.people)[groups.area]
+        )
         total = np.zeros(len(groups.area))
         for block in blocks(draws, len(groups.area) + len(groups.terms.within.keys)):
             dense_errors, sparse_errors = solution.deviations(len(range(draws)[block]), rng)

@@ -9,7 +9,7 @@ from scipy import special
 
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.links import normal_nodes
-from bayessae.results.parts import Sets
+from bayessae.results.parts import AreaSets
 from bayessae.unit.inputs.units import Units
 from bayessae.unit.poverty.groups import HouseholdGroups
 from bayessae.unit.poverty.indicators import Indicator
@@ -61,7 +61,7 @@ class Households:
         return Welfare(mean=mean[None], variance=variance[None])
 
     def expected(
-        self, sampled: Array, welfare: Welfare, common_variance: Array, effort: int, sets: Sets | None = None
+        self, sampled: Array, welfare: Welfare, common_variance: Array, effort: int, sets: AreaSets | None = None
     ) -> Array:
         """Return the indicators' expectations given the sample, shaped (areas, indicators): their best predictors.
 
@@ -100,7 +100,7 @@ class Households:
                 result[row, column] = weights @ values
         return result
 
-    def drawn(self, sampled: Array, welfare: Welfare, seed: Sequence[int], sets: Sets | None = None) -> Array:
+    def drawn(self, sampled: Array, welfare: Welfare, seed: Sequence[int], sets: AreaSets | None = None) -> Array:
         """Draw the indicators of one population for each draw of ``welfare``, shaped (draws, areas, indicators).
 
         For the indicators that are not means, each area or set has a random stream of its own.
@@ -179,7 +179,7 @@ class Households:
             if indicator.function is not None
         }
 
-    def _sets_for_functions(self, sets: Sets | None) -> Sets:
+    def _sets_for_functions(self, sets: AreaSets | None) -> AreaSets:
         """Return the sets of areas to which functions must be applied: by default each area alone."""
         if all(indicator.function is None for indicator in self.indicators):
             return []

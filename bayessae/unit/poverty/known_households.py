@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from bayessae.effects.base import members
+from bayessae.effects.base import indicator_design
 from bayessae.numerics.arrays import TINY, Array
 from bayessae.unit.inputs.weighting import cluster_multiples, read_weighting
 from bayessae.unit.poverty.groups import HouseholdGroups, Places
@@ -61,7 +61,7 @@ def split_census(prepared: "Prepared", merged_bins: int) -> Households:
         merged_bins=merged_bins,
     )
     if term_design is not None:
-        known_terms = sparse.csr_array(members(records.codes, record_people, area_count).T @ term_design)
+        known_terms = sparse.csr_array(indicator_design(records.codes, record_people, area_count).T @ term_design)
         groups = replace(groups, terms=_group_terms(prepared, groups, known_terms, people))
     return Households(
         groups=groups,
@@ -86,7 +86,7 @@ def _known_counts(prepared: "Prepared") -> tuple[Array, Array]:
     multiples = np.ones(len(prepared.place_areas))
     if records.clusters is None:
         units = data.untransformed if prepared.zeros_apart else prepared.units  # whichever has every record
-        return units.counts, multiples
+        return units.known_counts, multiples
 
     # The weighting looks at residuals. A zero may have no transform, so the median stands in for it.
     transformed = prepared.transform.forward(np.where(prepared.kept, records.y, np.median(records.y)))

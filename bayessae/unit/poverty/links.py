@@ -10,12 +10,12 @@ from scipy import sparse, special
 from bayessae.components.candidates import Register
 from bayessae.components.false_links import FalseLinks
 from bayessae.data.table import Table
-from bayessae.effects.base import members
+from bayessae.effects.base import indicator_design
 from bayessae.engines.unit.fitting import pilot
 from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.errors import InputError, listing
 from bayessae.numerics.arrays import Array
-from bayessae.unit.inputs.link_quality import LinkArguments, Quality, read_quality
+from bayessae.unit.inputs.link_quality import LinkArguments, LinkQuality, read_quality
 from bayessae.unit.inputs.links import Links
 from bayessae.unit.inputs.records import Records
 from bayessae.unit.poverty.owners import LinkCells, OwnerSums
@@ -29,7 +29,7 @@ _ROUNDING = 1e-6  # of a sum of households
 class SampledLinks:
     """What is known of the links before the census is tallied."""
 
-    quality: Quality
+    quality: LinkQuality
     cells: LinkCells
     record_cells: Array  # (records,): each one's position among the cells
 
@@ -119,7 +119,9 @@ class TalliedLinks(Links):
         term_columns = np.concatenate([columns[name] for name in self.term_names])
         is_other = np.ones(design.shape[1])
         is_other[term_columns] = 0
-        term_means = sparse.diags_array(1 / owners.count) @ owners.terms @ members(term_columns, units=len(is_other))
+        term_means = (
+            sparse.diags_array(1 / owners.count) @ owners.terms @ indicator_design(term_columns, columns=len(is_other))
+        )
         design = sparse.csr_array(design @ sparse.diags_array(is_other) + term_means)
         return design[:, : x.shape[1]].toarray(), design[:, x.shape[1] :]
 

@@ -15,7 +15,7 @@ from scipy import sparse
 from bayessae.data.keys import encode, locate
 from bayessae.data.table import Table
 from bayessae.numerics.arrays import Array, distinct_rows, order_free
-from bayessae.numerics.mixed_sums import gathering
+from bayessae.numerics.mixed_sums import summing_matrix
 
 # The columns of `OwnerSums.keys`, which share one array so that one sort finds the equal rows. Columns 1 and 2 are the
 # bins of the regression value and of the logit of having no welfare, and serve only to keep households apart.
@@ -95,7 +95,7 @@ class OwnerSums:
     def merged(self) -> Self:
         """Add up the groups that have the same keys."""
         codes, first = distinct_rows(self.keys.T)
-        adding = gathering(codes, len(first))
+        adding = summing_matrix(codes, len(first))
         return type(self)(
             keys=self.keys[first],
             count=adding @ self.count,

@@ -13,12 +13,12 @@ import numpy as np
 from bayessae.bayes.axes import Axes
 from bayessae.bayes.nuts import Sample
 from bayessae.bayes.posterior import Posterior, Predictive
-from bayessae.engines.unit.draws import Draws, some
+from bayessae.engines.unit.draws import Draws, select_draws
 from bayessae.engines.unit.unit_posterior import UnitPosterior
 from bayessae.numerics.arrays import Array, blocks
 from bayessae.numerics.links import capped
 from bayessae.numerics.marginals import Empirical, Marginals
-from bayessae.results.parts import Sets
+from bayessae.results.parts import AreaSets
 from bayessae.unit.one_way.conditional import NormalPosterior
 from bayessae.unit.poverty.group_predictor import GroupPredictor
 from bayessae.unit.poverty.prepared import Prepared
@@ -68,8 +68,8 @@ class PovertyPosterior(Posterior):
         effects = capped(rng.normal(mean, np.sqrt(variance)))
         unit_variance = linear.unit_variance(self.sample)[:, 0]
         coefficients = self.sample["scaled_coefficients"]
-        if linear.data.turn is not None:
-            coefficients = coefficients @ linear.data.turn.T  # back to the basis in which the census was tallied
+        if linear.data.rotation is not None:
+            coefficients = coefficients @ linear.data.rotation.T  # back to the basis in which the census was tallied
         return lambda draws: households.normal(units, coefficients[draws], effects[draws], unit_variance[draws])
 
     def _general_welfare(self, linear: UnitPosterior, rng: np.random.Generator) -> _WelfareOfDraws:
@@ -82,7 +82,7 @@ class PovertyPosterior(Posterior):
 
         def welfare_of(draws: slice) -> Welfare:
             """Return the groups' welfare in these draws. Each call moves the random stream on."""
-            chosen = some(sample, draws)
+            chosen = select_draws(sample, draws)
             (predictor,) = linear.prediction.predictors(chosen, rng, errors=not errors_are_mixed)
             if errors_are_mixed:
                 welfare = groups.mixture(Draws.read(linear.hierarchy, chosen).values, predictor, rng)
@@ -90,12 +90,12 @@ class PovertyPosterior(Posterior):
                 welfare = groups.normal(predictor, rng)
             if zeros is None or zero_groups is None:
                 return welfare
-            (zero_predictor,) = zeros.prediction.predictors(some(zeros.sample, draws), rng)
+            (zero_predictor,) = zeros.prediction.predictors(select_draws(zeros.sample, draws), rng)
             return replace(welfare, zero_chance=zero_groups.chance(zero_predictor, rng))
 
         return welfare_of
 
-    def _indicator_draws(self, sets: Sets | None) -> Iterator[Array]:
+    def _indicator_draws(self, sets: AreaSets | None) -> Iterator[Array]:
         """Draw the indicators in blocks, each shaped (draws, areas × indicators).
 
         The areas and any ``sets`` of them have the same draws of the parameters and the effects.
@@ -125,7 +125,7 @@ class PovertyPosterior(Posterior):
         with np.errstate(all="ignore"):
             return float(np.median(1 - total(welfare.cap) / total(None)))
 
-    def pooled(self, sets: Sets) -> Marginals:
+    def pooled(self, sets: AreaSets) -> Marginals:
         """Return the posterior of the indicators that are not means, for each set of areas as one population."""
         return Empirical(np.vstack(list(self._indicator_draws(sets))))
 
@@ -133,7 +133,7 @@ class PovertyPosterior(Posterior):
         """Return the indicators' draws, and each area's shrinkage, repeated for each of its indicators."""
         linear = self.linear
         if isinstance(linear, NormalPosterior):
-            shrinkage = linear.data.rest * linear.levels(sample, slice(None)).shrinkage
+            shrinkage = linear.data.unsampled_share * linear.levels(sample, slice(None)).shrinkage
         else:
             shrinkage = linear.prediction.shrinkage(sample)
         return {

@@ -13,10 +13,10 @@ from bayessae.numerics.arrays import TINY, Array, order_free
 from bayessae.numerics.estimating_equations import Estimate
 from bayessae.numerics.huber import HUBER
 from bayessae.unit.classical.blup import NestedErrorBlup
-from bayessae.unit.classical.robust.methods import solved
+from bayessae.unit.classical.robust.methods import fit_or_refuse
 from bayessae.unit.classical.robust.reblup import NestedErrorReblup
 from bayessae.unit.inputs.clusters import refuse_larger_clusters
-from bayessae.unit.inputs.extrapolation import Span
+from bayessae.unit.inputs.extrapolation import SampleRange
 from bayessae.unit.inputs.surveys import OtherSurveys, with_filled_means
 from bayessae.unit.inputs.units import Units
 from bayessae.unit.poverty.household_size import household_size_warnings
@@ -30,7 +30,7 @@ from bayessae.unit.poverty.terms import WelfarePilot
 from bayessae.unit.poverty.transform import estimate_transform
 
 if TYPE_CHECKING:
-    from bayessae.unit.poverty.data import Poverty
+    from bayessae.unit.poverty.data import PovertyData
 
 _ROUNDING = 1e-6  # of a sum of households
 _LEAST_ZERO_VARIANCE = 1e-9  # a guard, for a sample without zeros
@@ -63,7 +63,7 @@ class Prepared:
         (areas,): see `_lump`. None unless the census names the clusters.
     """
 
-    def __init__(self, data: "Poverty", *, zeros_apart: bool, robust: bool, progress: bool) -> None:
+    def __init__(self, data: "PovertyData", *, zeros_apart: bool, robust: bool, progress: bool) -> None:
         records = data.records
         self.data = data
         self.zeros_apart = zeros_apart
@@ -106,7 +106,7 @@ class Prepared:
     def _fit_pilot(self, units: Units, robust: bool) -> WelfarePilot:
         """Fit the nested error model, and if the formula has effects, a ridge regression with those too."""
         if robust:
-            fit: Estimate | NestedErrorBlup = solved(NestedErrorReblup, units, HUBER, None).estimate
+            fit: Estimate | NestedErrorBlup = fit_or_refuse(NestedErrorReblup, units, HUBER, None).estimate
         else:
             fit = NestedErrorBlup(units, restricted=True)
         _, unit_variance = fit.variances
@@ -144,7 +144,7 @@ class Prepared:
             design=replace(records.design, matrix=records.matrix[:0]),
             examples=Table(covariates.take(sorted(example_rows)), "sample"),
             basis=records.basis,
-            span=Span.of(records),
+            span=SampleRange.of(records),
             slopes=self.pilot.coefficients / self.bin_width,
             zero_slopes=self._zero_slopes(),
             sampled_clusters=data.cluster_places.ids,

@@ -15,10 +15,10 @@ from functools import partial
 import numpy as np
 
 from bayessae.numerics.arrays import Array
-from bayessae.results.parts import Sets
+from bayessae.results.parts import AreaSets
 from bayessae.unit.classical.blup import NestedErrorBlup
 from bayessae.unit.classical.linear import variance_term
-from bayessae.unit.classical.robust.methods import solved
+from bayessae.unit.classical.robust.methods import fit_or_refuse
 from bayessae.unit.classical.robust.reblup import NestedErrorReblup
 from bayessae.unit.inputs.units import Units
 from bayessae.unit.poverty.best import EFFORT, REPLICATE_EFFORT, ReplicateErrors, true_indicators
@@ -103,10 +103,10 @@ class Smearing:
         return self.clip if self.by_area else None
 
     def fit(self, units: Units) -> NestedErrorReblup:
-        return solved(NestedErrorReblup, units, self.huber, self.bias_correction)
+        return fit_or_refuse(NestedErrorReblup, units, self.huber, self.bias_correction)
 
     def predict(
-        self, households: Households, fit: NestedErrorReblup, sampled: Array, effort: int, sets: Sets | None
+        self, households: Households, fit: NestedErrorReblup, sampled: Array, effort: int, sets: AreaSets | None
     ) -> Array:
         """Return the indicators of the module's F, shaped (areas, indicators).
 
@@ -123,7 +123,7 @@ class Smearing:
         has_own = (n >= _FEWEST_OWN_RESIDUALS) & self.by_area
         if has_own.any():
             # The bias correction is the mean of the clipped residuals, so n times its weight clips a residual.
-            clipped = fit.added * n[units.codes] * fit.errors
+            clipped = fit.correction_weights * n[units.codes] * fit.errors
             mixture = ResidualMixture.by_area(clipped, units.codes, units.areas).where(has_own, mixture)
 
         effects = np.where(has_own, fit.fellner.effects, fit.effects)
@@ -140,7 +140,7 @@ class RobustPredictor:
         self.smearing = smearing
         self.fit = smearing.fit(prepared.units)
 
-    def estimate(self, sets: Sets | None) -> Array:
+    def estimate(self, sets: AreaSets | None) -> Array:
         households = self.prepared.households(exact=True)
         return self.smearing.predict(households, self.fit, self.prepared.data.records.y, EFFORT, sets)
 
@@ -180,7 +180,9 @@ class _RobustPopulations:
     residuals: Array  # (records,): from which the unit errors are drawn
     extra_sd: Array  # (areas,): √g3, of a further effect on the unsampled: a bootstrap at estimated variances lacks it
 
-    def errors(self, households: Households, smearing: Smearing, sets: Sets | None, rng: np.random.Generator) -> Array:
+    def errors(
+        self, households: Households, smearing: Smearing, sets: AreaSets | None, rng: np.random.Generator
+    ) -> Array:
         """Draw a population, and return the robust predictor's errors in it, shaped (areas × indicators,)."""
         units = self.units
         effects = rng.normal(self.effect_mean, self.effect_sd)

@@ -22,7 +22,7 @@ def linear_spec(prepared: Prepared, options: Options) -> UnitSpec:
     units = prepared.units
     links = prepared.links
     if links is not None and prepared.zeros_apart:
-        links = links.above_zero(_multilevel(prepared, zeros=True).sampled, units.records, prepared.kept)
+        links = links.above_zero(_multilevel(prepared, zeros=True).for_bayes, units.records, prepared.kept)
     features = prepared.data.features
     if Option.FLEXIBLE in options:
         features = replace(features, errors="flexible")
@@ -60,8 +60,8 @@ def _multilevel(prepared: Prepared, zeros: bool = False) -> Multilevel:
     hierarchy = _with_terms(prepared, model.hierarchy, zeros)
     if prepared.lump is not None:
         # The census names its clusters, so the sampled ones' effects are kept. Each area's row is an unsampled one.
-        census = replace(hierarchy.census, clusters=len(hierarchy.powers) + hierarchy.census.cells)
-        hierarchy = replace(hierarchy, census=census, described=clusters.described(records, True, True))
+        census = replace(hierarchy.census, clusters=len(hierarchy.cluster_powers) + hierarchy.census.cells)
+        hierarchy = replace(hierarchy, census=census, described=clusters.summary_line(records, True, True))
     return replace(model, hierarchy=hierarchy)
 
 

@@ -87,7 +87,7 @@ class Tally:
     x_products: Array  # (terms, terms): Σ x x' over all people
     design_sums: Array  # (2, areas, terms): of the user's centred design, and of its squares, over households
     incomplete: Array  # (covariates,): the households that lack each
-    outside: Array  # what `Span.tally` gives, on the households beyond the sample's range
+    outside: Array  # what `SampleRange.tally` gives, on the households beyond the sample's range
     clusters: ClusterSums = _NO_CLUSTERS  # if the census names them
     terms: TermSums | None = None  # if the formula has effects. Its groups have the keys // MERGED_BINS.
     owners: OwnerSums | None = None  # under false links

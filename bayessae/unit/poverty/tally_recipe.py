@@ -17,7 +17,7 @@ from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.basis import Basis
 from bayessae.numerics.dask_tasks import active_client, each
-from bayessae.unit.inputs.extrapolation import Span
+from bayessae.unit.inputs.extrapolation import SampleRange
 from bayessae.unit.inputs.population import Population, census_design
 from bayessae.unit.poverty.census_columns import CensusColumns, periods_as
 from bayessae.unit.poverty.owners import LinkCells, OwnerSums
@@ -57,7 +57,7 @@ class TallyRecipe:
     design: formulas.Design  # the sample's, without its rows
     examples: Table  # rows of the sample that show every level of each category
     basis: Basis  # from the user's design to x
-    span: Span  # the sample's range
+    span: SampleRange  # the sample's range
     slopes: Array  # (terms,): x @ slopes is the value, in bins
     zero_slopes: Array  # (terms,): x @ zero_slopes is roughly the logit of having no welfare, less its mean
     sampled_clusters: pd.Index  # their ids, in the order of their places. Empty unless the census names them.

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.mixed_sums import gathering
+from bayessae.numerics.mixed_sums import summing_matrix
 
 _HALF_A_PERSON = 0.5  # An area with fewer unsampled people has no mean to keep.
 
@@ -29,7 +29,7 @@ class KeyedRows:
     def summed(cls, keys: Array, weights: Array, rows: sparse.csr_array) -> Self:
         """Return Σ weight × row for each distinct key."""
         codes, distinct = pd.factorize(keys, sort=True)
-        return cls(distinct, sparse.csr_array(gathering(codes, len(distinct), weights) @ rows))
+        return cls(distinct, sparse.csr_array(summing_matrix(codes, len(distinct), weights) @ rows))
 
     def __add__(self, other: Self) -> Self:
         keys = np.append(self.keys, other.keys)
@@ -70,7 +70,7 @@ class TermSums:
         """Add up rows that lie in these ``groups`` and ``areas``, and stand for so many households and people."""
         return cls(
             by_group=KeyedRows.summed(groups, people, design),
-            by_area=sparse.csr_array(gathering(areas, area_count, households) @ design),
+            by_area=sparse.csr_array(summing_matrix(areas, area_count, households) @ design),
             products=_products(areas, people, x, design),
         )
 
@@ -125,8 +125,8 @@ class GroupTerms:
         rows = np.searchsorted(sums.by_group.keys, keys)
         area = census_area[rows]
         with_incomplete = census_people * (people / tallied_people)[census_area]
-        area_totals = gathering(census_area, area_count, with_incomplete) @ means
-        group_totals = gathering(area, area_count, unsampled) @ means[rows]
+        area_totals = summing_matrix(census_area, area_count, with_incomplete) @ means
+        group_totals = summing_matrix(area, area_count, unsampled) @ means[rows]
         area_unsampled = np.bincount(area, unsampled, area_count)
         per_unsampled = 1 / np.where(area_unsampled > _HALF_A_PERSON, area_unsampled, np.inf)
         shifts = _scale_rows(area_totals - known - group_totals, per_unsampled)
@@ -140,7 +140,7 @@ class GroupTerms:
         """Return Var(x'β + t'u) − Var(x'β) within groups, pooled over each one's area, shaped (draws, groups)."""
         area, effect = np.divmod(self.within.keys, effects.shape[1])
         by_effect = (self.within.rows @ np.hstack([coefficients, effects]).T) * effects.T[effect]
-        by_area = gathering(area, self.shifts.shape[0]) @ by_effect
+        by_area = summing_matrix(area, self.shifts.shape[0]) @ by_effect
         return by_area[self.area].T
 
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from bayessae.data.table import Table
-from bayessae.effects.base import RowEffect, Shared, members
+from bayessae.effects.base import RowEffect, Shared, indicator_design
 from bayessae.effects.from_formula import refuse_namesakes
 from bayessae.effects.grouped import Grouped
 from bayessae.engines.unit.hierarchy import Hierarchy
@@ -53,7 +53,7 @@ class FormulaTerms:
 
         # The areas' means are not known yet. Those of the sample show as well what the regression absorbs.
         x = records.basis(records.matrix)
-        means = members(records.codes, records.shares, len(records.n)).T @ x
+        means = indicator_design(records.codes, records.shares, len(records.n)).T @ x
         linking = keyword_effects(records, means, features.neighbours, features.parent)
         effects = term_effects(records, x, features.terms, linking, table, records.codes)
         refuse_namesakes(with_terms(linking, effects, records.codes).parameters)
@@ -84,7 +84,7 @@ class FormulaTerms:
         """
         design = self.design[kept]
         term_count = units.x.shape[1]
-        areas = members(units.codes, units=units.areas)
+        areas = indicator_design(units.codes, columns=units.areas)
         matrix = sparse.hstack([sparse.csr_array(_COEFFICIENT_SD * units.x), design, areas], format="csr")
         solution, *_ = lsqr(matrix, units.y, damp=1.0, atol=_SOLVER_TOLERANCE, btol=_SOLVER_TOLERANCE)
         penalised_squares = np.sum((units.y - matrix @ solution) ** 2) + solution @ solution
@@ -118,9 +118,9 @@ def effect_columns(hierarchy: Hierarchy) -> dict[str, Array]:
     stacked = hierarchy.stacked
     start = len(hierarchy.terms)
     columns = {}
-    for piece in stacked.dense:
+    for piece in stacked.dense_pieces:
         columns[piece.effect.name] = start + np.arange(piece.shared.design.shape[1])
         start += piece.shared.design.shape[1]
-    for piece, first in zip(stacked.scattered, stacked.starts, strict=False):
+    for piece, first in zip(stacked.sparse_pieces, stacked.starts, strict=False):
         columns[piece.effect.name] = start + first + np.arange(piece.shared.design.shape[1])
     return columns

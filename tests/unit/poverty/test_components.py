@@ -15,7 +15,7 @@ from bayessae.cli.main import main
 from bayessae.data import stream
 from bayessae.engines.routes import Option
 from bayessae.engines.unit.likelihood import PlugInFit
-from bayessae.unit.general.corrections import corrected
+from bayessae.unit.general.corrections import working_model
 from bayessae.unit.poverty.best import GeneralBestPredictor
 from bayessae.unit.poverty.specs import linear_spec
 
@@ -143,7 +143,7 @@ def test_bootstrap_has_the_audits_error_on_another_machine():
         audit = pd.DataFrame({"checked": [checked], "correct": [0.75 * checked]})
         prepared = mapped(audit=audit)._data.prepared()
         fitted = GeneralBestPredictor(
-            prepared, corrected(linear_spec(prepared, prepared.data.options), restricted=True)
+            prepared, working_model(linear_spec(prepared, prepared.data.options), restricted=True)
         )
         replicates = pickle.loads(pickle.dumps(fitted.bootstrap())).args[1]
         return [replicates.draw(np.random.default_rng(k)).refit.sample["coefficients"][0, 1] for k in range(20)]
@@ -168,7 +168,7 @@ def test_owner_of_a_positive_welfare_is_likely_to_have_one():
     prepared = mapped(sample=sample, census=census, errors="flexible", **LINKS)._data.prepared(flexible=True)
     spec = linear_spec(prepared, prepared.data.options - {Option.FLEXIBLE})
     spec = replace(spec, parts=replace(spec.parts, errors="normal"))
-    found = PlugInFit(corrected(spec, restricted=True).hierarchy, restricted=True).sample["coefficients"][0]
+    found = PlugInFit(working_model(spec, restricted=True).hierarchy, restricted=True).sample["coefficients"][0]
     right = mapped(sample=sample.assign(income=sample["own_income"]).query("income > 0"), census=census)
     expected = right.fit("reml", mse=None).parameters()["estimate"]
     np.testing.assert_allclose(found, expected[["Intercept", "x"]], atol=0.03)
@@ -212,7 +212,7 @@ def test_only_a_sample_inside_the_census_displaces_anyone():
     for inside in (True, False):
         prepared = mapped(sample_in_census=inside, **LINKS)._data.prepared()
         spec = linear_spec(prepared, prepared.data.options)
-        fitted = GeneralBestPredictor(prepared, corrected(spec, restricted=True))
+        fitted = GeneralBestPredictor(prepared, working_model(spec, restricted=True))
         assert spec.bayesian.candidates.outside.any() == inside
         assert fitted.replicates.displacement(fitted.fit).any() == inside
 

@@ -13,7 +13,7 @@ from bayessae.cli.main import main
 from bayessae.data import stream
 from bayessae.data.table import Table
 from bayessae.effects.base import RowEffect
-from bayessae.unit.general.corrections import corrected
+from bayessae.unit.general.corrections import working_model
 from bayessae.unit.poverty.best import GeneralBestPredictor
 from bayessae.unit.poverty.specs import linear_spec
 
@@ -205,7 +205,7 @@ def test_an_effect_gives_the_design_of_any_rows_on_another_machine():
 def test_a_bootstrap_over_periods_gives_the_same_errors_on_another_machine():
     prepared = sae.PovertyMap("income ~ x", SAMPLE, area="area", census=ONE_YEAR, time="year")._data.prepared()
     here = GeneralBestPredictor(
-        prepared, corrected(linear_spec(prepared, prepared.data.options), restricted=True)
+        prepared, working_model(linear_spec(prepared, prepared.data.options), restricted=True)
     ).bootstrap()
     there = pickle.loads(pickle.dumps(here))
     np.testing.assert_array_equal(there(None, np.random.default_rng(1)), here(None, np.random.default_rng(1)))

@@ -90,8 +90,8 @@ class NormalBlock:
         self.priors = replace(priors, each=priors.each[:count], parameters=priors.parameters[:count])
         self.steps = steps
         self.rng = setting.rng
-        self.terms = part.terms
-        self.sampled_clusters = len(hierarchy.powers)
+        self.terms = part.term_count
+        self.sampled_clusters = len(hierarchy.cluster_powers)
         self.design = _block_design(hierarchy, self.stacked, separate_columns)
         self.effects_prior = RandomEffectsPrior(self.stacked, self.design.pattern)
 
@@ -138,7 +138,7 @@ class NormalBlock:
     def _local_priors(self, values: Array, points: Array, chain: Array) -> list[LocalPrior]:
         """Return the prior of the areas' own effects before each step, and after the last. ``chain`` is each case's."""
         layout = self.linking.layout
-        covariance = self.linking.block(self._named(values), layout.slots)
+        covariance = self.linking.local_covariance(self._named(values), layout.slots)
         area_sd = np.sqrt(values[:, self.keys.index("area")])
         priors = [LocalPrior.alike(covariance, layout.shape[0], area_sd)]
         for step, coordinates in zip(self.steps, self.step_slices, strict=True):
@@ -157,8 +157,8 @@ class NormalBlock:
             precision=precision,
             log_det=log_det,
             constraints=self.stacked.constraints,
-            cluster=self._cluster_variance(values),
-            noise=np.ones(len(values)),  # The working precisions include the unit variance.
+            cluster_variance=self._cluster_variance(values),
+            row_variance=np.ones(len(values)),  # The working precisions include the unit variance.
         )
 
     def _with_local_prior(self, plain: MixedPrior, local: LocalPrior, values: Array) -> tuple[MixedPrior, Array]:
@@ -233,7 +233,7 @@ class NormalBlock:
             return self._solve(sums, separate_mean_sd, points).log_density.reshape(points.shape[:2])
 
         if aim:
-            self.metropolis.aim(log_density)
+            self.metropolis.centre_on_mode(log_density)
         tries = self.metropolis.propose()
         solved = self._solve(sums, separate_mean_sd, tries.points)
         chosen = self.metropolis.choose(tries, solved.log_density.reshape(tries.points.shape[:2]))
@@ -299,7 +299,7 @@ class NormalBlock:
         """Offer the steps a view of the area variance's point, if nothing but the areas' own effects depends on it."""
         place = self.keys.index("area")
         prior = self.priors.each[place]
-        if not self.linking.flat or "spatial_share" in self.keys or not isinstance(prior, VariancePrior):
+        if not self.linking.one_slot or "spatial_share" in self.keys or not isinstance(prior, VariancePrior):
             return None
         return FreeVariance(prior=prior, point=self.metropolis.points[:, place])
 
@@ -308,7 +308,7 @@ def _block_design(hierarchy: Hierarchy, stacked: Stacked, separate_columns: Arra
     """Return the design of the sample's and the candidates' rows, for the ``stacked`` effects of the block."""
     sources = hierarchy.parts[0].sources
     cluster = sources.cluster
-    power = hierarchy.powers
+    power = hierarchy.cluster_powers
     if cluster is not None and (cluster < 0).any():  # Each area gets a cluster without an effect, for such rows.
         cluster = np.where(cluster < 0, len(power) + sources.area, cluster)
         power = np.append(power, np.ones(len(hierarchy.areas.labels)))

@@ -22,12 +22,13 @@ _MOST_LOG_VARIANCE = 40  # of a point, in size. It guards against overflow.
 def _unit_variance_prior(priors: Priors, outcome: Outcome, point: Array) -> tuple[Array, Array]:
     """Map a ``point`` on the real line to the scaled unit variance σ², and return its log prior density.
 
-    That includes two powers of σ²: σ^(−freed) for `Outcome.freed`, and σ⁻⁴ if the prior is flat on the variance ratio.
+    That includes two powers of σ²: σ^(−freed) for `Outcome.restored_df`, and σ⁻⁴ if the prior is flat on the variance
+    ratio.
     """
     prior = priors.each[-1]
     assert isinstance(prior, VariancePrior)
     variance, log_density = prior.from_log_scale(np.clip(point, -_MOST_LOG_VARIANCE, _MOST_LOG_VARIANCE))
-    power = np.sum(outcome.freed) / 2
+    power = np.sum(outcome.restored_df) / 2
     if priors.flat_ratio:
         power += FLAT_RATIO_POWER
     return variance, log_density - power * np.log(variance)
@@ -54,7 +55,7 @@ class Chains:
             layout=hierarchy.linking.layout,
             record_size=part.outcome.size,
             record_power=part.record_power,
-            cluster_power=hierarchy.powers,
+            cluster_power=hierarchy.cluster_powers,
             unit_prior=partial(_unit_variance_prior, priors, part.outcome),
         )
         steps = [component.step(setting) for component in hierarchy.components]

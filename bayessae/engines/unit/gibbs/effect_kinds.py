@@ -10,7 +10,7 @@ from bayessae.components.base import Component, effect_kinds
 from bayessae.components.local_prior import LocalPrior
 from bayessae.components.steps import Effects, FreeVariance, Setting, Step
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.metropolis import Metropolis, walked
+from bayessae.numerics.metropolis import Metropolis, random_walk_step
 
 # These are judgements. They change the sampler's speed, and not its target.
 _CHEAP_TERMS = 6_000  # chains × tries × areas, which cost about as much as NumPy's overhead
@@ -57,7 +57,7 @@ class EffectKinds(Step):
         self.ratio = np.ones((setting.chains, areas))
 
     def values(self) -> dict[str, Array]:
-        values, _ = scalars.named(self.scalars, self.metropolis.points)
+        values, _ = scalars.values_and_log_prior(self.scalars, self.metropolis.points)
         return values
 
     def local_prior(self, prior: LocalPrior, point: Array, chain: Array) -> LocalPrior:
@@ -77,7 +77,7 @@ class EffectKinds(Step):
         sd_factor = np.ones((1, 1, 1))
 
         def log_density(points: Array) -> Array:
-            _, log_prior = scalars.named(self.scalars, points)
+            _, log_prior = scalars.values_and_log_prior(self.scalars, points)
             return log_prior + self._log_likelihood(forms, points, sd_factor)
 
         self.metropolis.step(log_density)
@@ -92,7 +92,7 @@ class EffectKinds(Step):
 
         ``points`` is shaped (chains, tries, parameters), and the result (kinds, chains, tries, areas).
         """
-        values, _ = scalars.named(self.scalars, points)
+        values, _ = scalars.values_and_log_prior(self.scalars, points)
         terms = []
         for kind in effect_kinds(self.components, values):
             share = np.asarray(kind.share)[..., None]
@@ -122,7 +122,7 @@ class EffectKinds(Step):
 
         areas = self.ratio.shape[1]
         for width in np.geomspace(_SHORT_STEP / np.sqrt(areas), _LONG_STEP, _VARIANCE_STEPS):
-            free.point[:] = walked(log_density, free.point, width, self.rng)
+            free.point[:] = random_walk_step(log_density, free.point, width, self.rng)
         variance, _ = free.prior.from_log_scale(free.point)
         return sd_factor(variance)
 

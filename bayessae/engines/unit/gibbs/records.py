@@ -138,7 +138,7 @@ class NormalRecords(RecordSampler):
             self._update_parameters(self.metropolis, linear, aim)
         if self.errors_step is not None:
             error = self._update_errors_step(self.errors_step, linear, effects)
-        elif self.hierarchy.mixed:
+        elif self.hierarchy.has_mixture_likelihood:
             error = self._moments(self._draw_indicators(linear).kinds)
         else:
             error = self._moments(slot_kinds(self.hierarchy, self.values()))
@@ -150,7 +150,7 @@ class NormalRecords(RecordSampler):
 
     def _parameters(self, points: Array) -> tuple[dict[str, Array], Array]:
         """Return the parameters at ``points`` shaped (..., coordinates), and the points' log prior density."""
-        values, log_prior = scalars.named(self.scalars, points)
+        values, log_prior = scalars.values_and_log_prior(self.scalars, points)
         if self.errors_step is None:
             values["unit"], of_unit_variance = self.setting.unit_prior(points[..., -1])
             log_prior += of_unit_variance
@@ -180,7 +180,7 @@ class NormalRecords(RecordSampler):
             return log_prior + by_record @ self.setting.record_power
 
         if aim:
-            metropolis.aim(log_density)
+            metropolis.centre_on_mode(log_density)
         metropolis.step(log_density)
         self._error_values, _ = self._parameters(metropolis.points)
 
@@ -242,7 +242,7 @@ class BinomialRecords(RecordSampler):
         return self._draw_working_data(np.zeros(self._trials.shape))
 
     def update(self, linear: Array, effects: Array, aim: bool) -> WorkingData:
-        if self.hierarchy.mixed:
+        if self.hierarchy.has_mixture_likelihood:
             self._draw_indicators(linear)
             self._count_by_row()
         return self._draw_working_data(linear.T)

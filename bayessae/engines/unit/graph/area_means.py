@@ -13,13 +13,13 @@ from bayessae.numerics.arrays import group_sums
 def is_one_way(hierarchy: Hierarchy) -> bool:
     """Whether the model has components, a normal outcome, and no effects but the areas'."""
     linking = hierarchy.linking
-    only_areas = linking.flat and not linking.pieces and hierarchy.clusters is None
+    only_areas = linking.one_slot and not linking.pieces and hierarchy.clusters is None
     return only_areas and hierarchy.outcomes[0].normal and bool(hierarchy.components)
 
 
 def has_closed_form(hierarchy: Hierarchy) -> bool:
     """Whether such a model also has normal errors and right links. One without components has a graph of its own."""
-    return is_one_way(hierarchy) and not hierarchy.mixed
+    return is_one_way(hierarchy) and not hierarchy.has_mixture_likelihood
 
 
 def arrays(hierarchy: Hierarchy) -> dict[str, Any]:
@@ -39,8 +39,8 @@ def arrays(hierarchy: Hierarchy) -> dict[str, Any]:
         "sample_size": sample_size,
         "x_means": group_sums(hierarchy.cells, hierarchy.x * shares[:, None], areas),
         "y_means": group_sums(hierarchy.cells, outcome.scaled * shares, areas),
-        "known": (pieces.known + outcome.centre * pieces.rest) / pieces.size,
-        "rest": pieces.rest / pieces.size,
+        "known": (pieces.known + outcome.centre * pieces.unsampled_size) / pieces.size,
+        "rest": pieces.unsampled_size / pieces.size,
         "rest_x": unsampled_x / pieces.size[:, None],
         "noise": pieces.noise / pieces.size**2,
     }

@@ -60,15 +60,17 @@ def local_effects(
     information_on_effects = form.select(data)["local_information"]
     if all(effect.local(values, data) is None for effect in linking.effects):
         return pt.zeros_like(information_on_effects)
-    covariance = linking.block(values, data)
-    root = covariance**0.5 if linking.flat else pt.linalg.cholesky(covariance + _JITTER * pt.eye(covariance.shape[0]))
+    covariance = linking.local_covariance(values, data)
+    root = (
+        covariance**0.5 if linking.one_slot else pt.linalg.cholesky(covariance + _JITTER * pt.eye(covariance.shape[0]))
+    )
     sd_factor = pt.atleast_1d(pt.as_tensor(variance_factor) ** 0.5)[:, None]
     information = sd_factor**2 * (information_on_effects @ root**2)
     if len(kinds) == 1:
         return sd_factor * _standard_normals(form, "area", information) @ root.T
 
     ones = pt.ones_like(root[0])
-    whitened_ones = ones / root[0] if linking.flat else pt.linalg.solve_triangular(root, ones, lower=True)
+    whitened_ones = ones / root[0] if linking.one_slot else pt.linalg.solve_triangular(root, ones, lower=True)
     mean_per_shift = values["area"] ** 0.5 * whitened_ones
     standard = _normal_mixture(f"scaled_{form.prefix}area_effects", kinds, mean_per_shift, information)
     return sd_factor * standard @ root.T
@@ -121,7 +123,7 @@ def shared_effects(data: Tensors, form: PartForm, values: Tensors) -> list[Any]:
     effects = []
     for k, place in enumerate(form.piece_order):
         piece = form.linking.pieces[place]
-        variance, dependence = form.linking.spread(piece, values)
+        variance, dependence = form.linking.shared_parameters(piece, values)
         stem = "field" if piece.effect.name == "area" else f"{piece.effect.name}_effects"
         information = variance * form.select(data)[f"information_{k}"]
         arrays = partial(_structure_array, data, k)

@@ -60,7 +60,7 @@ def blueprint(hierarchy: Hierarchy, priors: Sequence[Priors], extra: Extra | Non
         fitted = pilot(part)
         forms.append(_form(k, part, part_priors))
         data |= part_arrays(k, part, part_priors, fitted, len(hierarchy.x))
-        pilot_coefficients.append(fitted.solution.dense[0, : part.terms, 0])
+        pilot_coefficients.append(fitted.solution.dense[0, : part.term_count, 0])
     start = np.linalg.solve(coefficient_prior.rotation, np.concatenate(pilot_coefficients))
     if coefficient_prior.horseshoe:
         start = np.zeros_like(start)
@@ -68,7 +68,7 @@ def blueprint(hierarchy: Hierarchy, priors: Sequence[Priors], extra: Extra | Non
     structure = _UnitStructure(
         forms=tuple(forms),
         components=hierarchy.components,
-        mixed=hierarchy.mixed,
+        mixed=hierarchy.has_mixture_likelihood,
         one_way=area_means.is_one_way(hierarchy),
         closed_form=area_means.has_closed_form(hierarchy) and extra is None,
         extra=extra,
@@ -104,7 +104,7 @@ def _coords(hierarchy: Hierarchy) -> dict[str, Any]:
     labels = hierarchy.areas.labels
     coords = {"area": labels.get_level_values(0).unique(), "term": hierarchy.all_terms, **hierarchy.additions.coords}
     coords["direction"] = range(len(hierarchy.all_terms))
-    if not hierarchy.linking.flat:
+    if not hierarchy.linking.one_slot:
         coords["cell"] = range(len(labels))
     elif hierarchy.components:
         coords["sampled_area"] = labels[hierarchy.areas.sampled]
@@ -121,8 +121,8 @@ def _form(number: int, part: Part, priors: Priors) -> PartForm:
         number=number,
         prefix=part.outcome.prefix,
         linking=stacked.linking,
-        piece_order=tuple(position[id(piece)] for piece in (*stacked.dense, *stacked.scattered)),
-        dense_pieces=len(stacked.dense),
+        piece_order=tuple(position[id(piece)] for piece in (*stacked.dense_pieces, *stacked.sparse_pieces)),
+        dense_pieces=len(stacked.dense_pieces),
         parameters=tuple(part.parameters),
         variance_priors=tuple(prior.structure if isinstance(prior, VariancePrior) else None for prior in priors.each),
         flat_ratio=priors.flat_ratio,
@@ -143,7 +143,7 @@ def _define(data: Tensors, structure: _UnitStructure) -> None:
     coefficients = all_coefficients.reshape((len(forms), -1))  # (parts, terms)
     extra_by_row = 0.0
     if structure.extra is not None and structure.area_table is not None:
-        by_area = users_term(structure.extra, structure.area_table, "area" if forms[0].linking.flat else "cell")
+        by_area = users_term(structure.extra, structure.area_table, "area" if forms[0].linking.one_slot else "cell")
         extra_by_row = by_area[data["cells_0"]] / data["unit_0"]
 
     parameters = [effects.parameters(data, form) for form in forms]
@@ -193,7 +193,7 @@ def _predictor(
     part_data = form.select(data)
     variance_factors = stretches(components, data, values)
     local = effects.local_effects(data, form, parameters, effect_kinds(components, values), variance_factors.areas)
-    if components and form.linking.flat:
+    if components and form.linking.one_slot:
         pm.Deterministic(f"{form.prefix}effect", part_data["unit"] * local[data["sampled"], 0], dims="sampled_area")
     if structure.one_way:
         derived.name_own_effects(data, values, coefficients, local[data["sampled"], 0])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayessae.bayes.priors import VariancePrior
-from bayessae.effects.structures import entries
+from bayessae.effects.structures import sparse_entries
 from bayessae.engines.priors import Priors
 from bayessae.engines.unit.fitting import ConditionalFit
 from bayessae.engines.unit.hierarchy import Part
@@ -26,7 +26,7 @@ def _prior_arrays(part: Part, priors: Priors) -> dict[str, Any]:
             arrays |= prior.data
         else:
             arrays[f"{parameter.name}_prior"] = np.array(prior.values, float)
-    for k, piece in enumerate([*part.stacked.dense, *part.stacked.scattered]):
+    for k, piece in enumerate([*part.stacked.dense_pieces, *part.stacked.sparse_pieces]):
         arrays |= {f"shared_{k}_{name}": value for name, value in piece.shared.structure.arrays().items()}
     return arrays
 
@@ -35,7 +35,7 @@ def _design_arrays(part: Part) -> dict[str, Any]:
     """Return the rows of the part's `Sources`, with Z as a list of its entries, and the parameters' scales."""
     sources = part.sources
     return {
-        **{f"z_{name}": values for name, values in entries(sources.z).items()},
+        **{f"z_{name}": values for name, values in sparse_entries(sources.z).items()},
         "x": sources.x,
         "cells": sources.area,
         "row_offset": sources.offset,
@@ -55,12 +55,14 @@ def _information_arrays(part: Part, pilot: ConditionalFit) -> dict[str, Any]:
     design_effect = 1 + pilot.solution.ratio * groups.precision
     by_row = design.row_power * pilot.precision[:, 0] / design_effect[groups.codes]
     of_sparse = design.z.power(2).T @ by_row
-    of_dense = by_row @ design.x[:, part.terms :] ** 2
+    of_dense = by_row @ design.x[:, part.term_count :] ** 2
 
     local_levels = stacked.starts[0]
     arrays = {"local_information": of_sparse[:local_levels].reshape(stacked.linking.layout.shape)}
     of_shared = np.append(of_dense, of_sparse[local_levels:])
-    ends = np.cumsum([piece.shared.design.shape[1] for piece in (*stacked.dense, *stacked.scattered)], dtype=int)
+    ends = np.cumsum(
+        [piece.shared.design.shape[1] for piece in (*stacked.dense_pieces, *stacked.sparse_pieces)], dtype=int
+    )
     for k, information in enumerate(np.split(of_shared, ends)[:-1]):
         arrays[f"information_{k}"] = information
     if part.sources.cluster is not None:
@@ -89,7 +91,7 @@ def _record_arrays(part: Part, pilot: ConditionalFit, all_records: int) -> dict[
         # From the survey weights: by record, by cluster, and in all.
         "weight": outcome.weight,
         "power": part.design.power,
-        "freed": float(np.sum(outcome.freed)),
+        "freed": float(np.sum(outcome.restored_df)),
         # By row. The last two are the pilot's W and h.
         "total": total[:, 0],
         "total_size": total_size[:, 0],

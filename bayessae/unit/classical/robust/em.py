@@ -77,7 +77,9 @@ def fit(
         error_variances=mixture.unit_variance * data.multiplier * (1 + mixture.outlier_chance * (mixture.ratio - 1)),
         tables={"units": unit_table},
     )
-    return with_shared_bias(estimation(n2.solution, report), data.scale * data.rest * np.sqrt(n2.squared_bias))
+    return with_shared_bias(
+        estimation(n2.solution, report), data.scale * data.unsampled_share * np.sqrt(n2.squared_bias)
+    )
 
 
 @dataclass(frozen=True)
@@ -190,7 +192,7 @@ class N2:
             data=data,
             coefficients=mixture.coefficients,
             variances=np.array([mixture.area_variance, mixture.unit_variance]),
-            estimate=data.sampled_part(y) + data.rest_x @ mixture.coefficients + data.rest * effects,
+            estimate=data.sampled_part(y) + data.unsampled_x @ mixture.coefficients + data.unsampled_share * effects,
             shrinkage=mixture.v.shrinkage,
             unit_extra=mixture.unit_variance * mixture.share * (mixture.ratio - 1) * data.multiplier,
             warnings=mixture.warnings,
@@ -215,10 +217,10 @@ class N2:
         data = self.data
         v = self.mixture.v
         blup_weights = v.g1[data.codes] * v.weight
-        g2 = linear.forms(linear.contrast(data, blup_weights), self.mixture.coefficient_covariance)
+        g2 = linear.quadratic_forms(linear.contrast(data, blup_weights), self.mixture.coefficient_covariance)
         g3 = linear.variance_term(v)
         unsampled_error = data.noise * self.mixture.unit_variance * self._inflation
-        return data.rest**2 * (v.g1 + 2 * g3 + self.squared_bias) + g2 + unsampled_error
+        return data.unsampled_share**2 * (v.g1 + 2 * g3 + self.squared_bias) + g2 + unsampled_error
 
     def replicate(self, rng: np.random.Generator) -> tuple[PointPrediction, Array]:
         """Return the refit of a simulated sample, and its true area means.

@@ -19,7 +19,7 @@ from bayessae.unit.classical.robust import constrained
 from bayessae.unit.classical.robust.correction import too_narrow
 from bayessae.unit.classical.robust.mquantile import MQuantilePredictor
 from bayessae.unit.classical.robust.reblup import NestedErrorReblup
-from bayessae.unit.inputs.units import Units, heaping_warnings
+from bayessae.unit.inputs.units import Units, heaping_warning
 
 type RobustPredictor = NestedErrorReblup | MQuantilePredictor
 
@@ -45,7 +45,7 @@ def fit(
     constant = positive_number("huber", huber)
     correction = None if bias_correction is None else positive_number("bias_correction", bias_correction)
     kind: type[RobustPredictor] = NestedErrorReblup if is_reblup else MQuantilePredictor
-    predictor = solved(kind, data, constant, correction)
+    predictor = fit_or_refuse(kind, data, constant, correction)
     solution = predictor.solution
 
     if mse is None:
@@ -72,7 +72,7 @@ def fit(
 
     warnings = []
     if data.records.heap and not data.mixture:  # With a mixture, the data already carry this warning.
-        warnings.append(heaping_warnings(data.records))
+        warnings.append(heaping_warning(data.records))
     pools_error_variance = is_reblup and mse == "ccst" and correction is None
     if mse is not None and mse in conditional_mses and not pools_error_variance:
         warnings += too_narrow(data, mse, _CONDITIONAL_COVERAGE)
@@ -111,7 +111,7 @@ def _bootstrap_mse(predictor: RobustPredictor, plan: Resampling) -> Array:
     return resampling.bootstrap(PointPrediction(solution.estimate, no_g1), replicate, plan)
 
 
-def solved[T: NestedErrorReblup | MQuantilePredictor](
+def fit_or_refuse[T: NestedErrorReblup | MQuantilePredictor](
     kind: type[T], data: Units, constant: float, correction: float | None
 ) -> T:
     """Fit a robust predictor, or refuse where so many outcomes are alike that its scale falls to zero."""
@@ -122,4 +122,4 @@ def solved[T: NestedErrorReblup | MQuantilePredictor](
         solution = predictor.solution
         if np.isfinite(solution.estimate).all() and solution.unit_variance > _LEAST_UNIT_VARIANCE:
             return predictor
-    raise InputError(heaping_warnings(data.records))
+    raise InputError(heaping_warning(data.records))

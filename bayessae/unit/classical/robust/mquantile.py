@@ -95,7 +95,11 @@ class MQuantilePredictor:
         """Return (21) under each area's ``coefficients``, with these ``weights`` in the bias correction."""
         data = self.data
         correction = data.sums(weights * self.errors_at(coefficients))
-        return data.sampled_part(self.y) + (data.rest_x * coefficients).sum(axis=1) + data.rest * correction
+        return (
+            data.sampled_part(self.y)
+            + (data.unsampled_x * coefficients).sum(axis=1)
+            + data.unsampled_share * correction
+        )
 
     @cached_property
     def working(self) -> NestedErrorReblup:
@@ -181,9 +185,9 @@ class MQuantilePredictor:
         working = self.working
         correction_variance = self._within.variance_of(self.correction_weights, pooled=True)
         missed_effect = np.maximum(working.v.area, self._implied_effects**2) * self._shrinkage**2
-        if_sampled = data.rest**2 * (correction_variance + missed_effect + self._mean_error**2)
-        contrast = data.rest_x - (data.rest * (1 - self._shrinkage))[:, None] * data.layout.x_means
-        g2 = linear.forms(contrast, working.coefficient_covariance)
+        if_sampled = data.unsampled_share**2 * (correction_variance + missed_effect + self._mean_error**2)
+        contrast = data.unsampled_x - (data.unsampled_share * (1 - self._shrinkage))[:, None] * data.layout.x_means
+        g2 = linear.quadratic_forms(contrast, working.coefficient_covariance)
         return np.where(data.sampled, if_sampled, self._error_without_sample) + g2 + working.unsampled_error()
 
     def _conditional_mse(self, kind: str) -> Array:
@@ -203,9 +207,13 @@ class MQuantilePredictor:
         if kind == "cct":
             return self._with_pseudo_linear_variance(mse, direction)
         if kind == "bianchi-salvati" and self.correction is None:
-            mse += data.rest**2 * self._order_variance()
+            mse += data.unsampled_share**2 * self._order_variance()
         correction_variance = self._within.variance_of(self.correction_weights, pooled=False)
-        return mse + data.rest**2 * correction_variance + linear.forms(contrast, self.by_area(self._sandwich))
+        return (
+            mse
+            + data.unsampled_share**2 * correction_variance
+            + linear.quadratic_forms(contrast, self.by_area(self._sandwich))
+        )
 
     def _bias(self, contrast: Array, direction: Array) -> Array:
         """Return the bias in (51), c'[(X'WX)⁻¹X'W μ̂ − β̂_q], where μ̂ is each unit's value on its own area's line.
@@ -224,11 +232,11 @@ class MQuantilePredictor:
         """
         data = self.data
         squares = self._within.squares
-        through_correction = data.rest[data.codes] * self.correction_weights
+        through_correction = data.unsampled_share[data.codes] * self.correction_weights
         through_regression = (direction[data.codes] * data.x).sum(axis=1) * self._weights_in_own_line()
         from_own_units = data.sums(through_correction * (through_correction + 2 * through_regression) * squares)
         meat = self.by_area(lambda about: self.model.cross(about.weights**2 * squares))
-        return mse + from_own_units + linear.forms(direction, meat)
+        return mse + from_own_units + linear.quadratic_forms(direction, meat)
 
     def _weights_in_own_line(self) -> Array:
         """Return each unit's weight W in its own area's regression. What false links add to ω² is the median line's."""
@@ -256,7 +264,7 @@ class MQuantilePredictor:
     @property
     def shared_bias(self) -> Array:
         """r_i × the sample's mean error, which the unsampled units share and the estimates leave out. (areas,)."""
-        return self.data.rest * np.where(self.data.sampled, self._mean_error, self._median_bias)
+        return self.data.unsampled_share * np.where(self.data.sampled, self._mean_error, self._median_bias)
 
     @property
     def _mean_error(self) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from bayessae.numerics import huber
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.estimating_equations import Estimate, robust_effects, robust_solver
-from bayessae.results.parts import UNSETTLED
+from bayessae.results.parts import NOT_CONVERGED
 from bayessae.unit.classical import linear
 from bayessae.unit.classical.frequentist import NestedErrorSolution, TrueMeans
 from bayessae.unit.classical.robust.correction import WithinResiduals, correction_weights
@@ -57,10 +57,10 @@ class NestedErrorReblup:
         self.fellner = robust_effects(self.v, self.residuals, constant)
         self.errors = self.residuals - self.fellner.effects[data.codes]
 
-        self.added = correction_weights(data, self.errors, np.sqrt(self.v.unit_variance), correction)
-        self.effects = self.fellner.effects + data.sums(self.added * self.errors)
-        uncorrected_share = 1 - data.sums(self.added)
-        self.weights = self.fellner.weights * uncorrected_share[data.codes] + self.added
+        self.correction_weights = correction_weights(data, self.errors, np.sqrt(self.v.unit_variance), correction)
+        self.effects = self.fellner.effects + data.sums(self.correction_weights * self.errors)
+        uncorrected_share = 1 - data.sums(self.correction_weights)
+        self.weights = self.fellner.weights * uncorrected_share[data.codes] + self.correction_weights
 
     def _robust_estimate(self) -> Estimate:
         """Solve (13) and (14), starting from maximum likelihood."""
@@ -75,7 +75,7 @@ class NestedErrorReblup:
 
     def _means_with(self, effects: Array) -> Array:
         data = self.data
-        return data.sampled_part(self.y) + data.rest_x @ self.coefficients + data.rest * effects
+        return data.sampled_part(self.y) + data.unsampled_x @ self.coefficients + data.unsampled_share * effects
 
     @property
     def area_means(self) -> Array:
@@ -93,7 +93,7 @@ class NestedErrorReblup:
             estimate=self.area_means,
             shrinkage=np.clip(1 - data.sums(self.weights), 0, 1),
             unit_extra=self.v.unit_variance - self._unit_variance * data.multiplier,
-            warnings=() if self.estimate.converged else (UNSETTLED,),
+            warnings=() if self.estimate.converged else (NOT_CONVERGED,),
         )
 
     @cached_property
@@ -124,13 +124,13 @@ class NestedErrorReblup:
     @property
     def shared_bias(self) -> Array:
         """r_i × the sample's mean error, which the unsampled units share and the estimates leave out. (areas,)."""
-        return self.data.rest * np.where(self.data.sampled, self._mean_error, np.mean(self.errors))
+        return self.data.unsampled_share * np.where(self.data.sampled, self._mean_error, np.mean(self.errors))
 
     @property
     def ensemble(self) -> TrueMeans:
         """The true means given the data. A bias correction adds noise, so they are taken from before it."""
         data = self.data
-        g1 = data.rest**2 * self.v.area * self.v.shrinkage + data.noise * self._unit_variance
+        g1 = data.unsampled_share**2 * self.v.area * self.v.shrinkage + data.noise * self._unit_variance
         return TrueMeans(mean=self._means_with(self.fellner.effects), variance=g1)
 
     def mse(self, kind: str) -> Array:
@@ -157,8 +157,8 @@ class NestedErrorReblup:
         if kind == "cct":
             variance = self._pseudo_linear_variance(contrast)
         else:
-            h2 = linear.forms(contrast, self.coefficient_covariance)
-            variance = data.rest**2 * self._effect_variance(pooled=kind == "analytic") + h2
+            h2 = linear.quadratic_forms(contrast, self.coefficient_covariance)
+            variance = data.unsampled_share**2 * self._effect_variance(pooled=kind == "analytic") + h2
         return variance + self.unsampled_error() + squared_bias
 
     def unsampled_error(self) -> Array:
@@ -174,13 +174,13 @@ class NestedErrorReblup:
         data = self.data
         unshrunken = self.within.means
         coefficient_bias = self._linearised.solver @ unshrunken[data.codes]
-        return contrast @ coefficient_bias - data.rest * (1 - data.sums(self.weights)) * unshrunken
+        return contrast @ coefficient_bias - data.unsampled_share * (1 - data.sums(self.weights)) * unshrunken
 
     def _pooled_squared_bias(self) -> Array:
         """Return r² ((1 − Σ_j w_ij)² max(A, û²) + the squared mean error), in place of the noisy square of (27)."""
         data = self.data
         missed_effect = (1 - data.sums(self.weights)) ** 2 * np.maximum(self.v.area, self.effects**2)
-        return data.rest**2 * (missed_effect + self._mean_error**2)
+        return data.unsampled_share**2 * (missed_effect + self._mean_error**2)
 
     def _pseudo_linear_variance(self, contrast: Array) -> Array:
         """Return the sample's part of (25): the sum over all units of their squared weights × error variances.
@@ -191,9 +191,9 @@ class NestedErrorReblup:
         data = self.data
         solver = self._linearised.solver
         squares = self.within.squares
-        through_effect = data.rest[data.codes] * self.weights
+        through_effect = data.unsampled_share[data.codes] * self.weights
         through_regression = (contrast[data.codes] * solver.T).sum(axis=1)
-        from_all_units = linear.forms(contrast, (solver * squares) @ solver.T)
+        from_all_units = linear.quadratic_forms(contrast, (solver * squares) @ solver.T)
         return from_all_units + data.sums(through_effect * (through_effect + 2 * through_regression) * squares)
 
     def _effect_variance(self, pooled: bool) -> Array:

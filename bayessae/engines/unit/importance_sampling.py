@@ -23,7 +23,7 @@ from bayessae.engines.unit.fitting import MOST_EP_SWEEPS, EPFitter, Fitter, Fixe
 from bayessae.engines.unit.hierarchy import Hierarchy
 from bayessae.engines.unit.summaries import linear_moments, shrinkage
 from bayessae.numerics.arrays import TINY, Array, blocks, repeats
-from bayessae.numerics.importance_sampling import Weighted
+from bayessae.numerics.importance_sampling import WeightedSample
 from bayessae.numerics.marginals import Marginals, NormalMixture
 from bayessae.numerics.maximisation import approximate_mode
 
@@ -78,7 +78,7 @@ class _PartPosterior:
 
     fitter: Fitter
     priors: Priors
-    weighted: Weighted
+    weighted: WeightedSample
     skewed: bool
 
     def draw(self, count: int, rng: np.random.Generator) -> CollapsedDraws:
