@@ -99,7 +99,7 @@ def _restore(handlers: dict[int, Any]) -> None:
         for number in sorted(handlers, key=lambda number: number == signal.SIGINT):
             signal.signal(number, handlers[number])
     finally:
-        unsent, _watch.waiting = [fatal, *_watch.waiting], []
+        unsent, _watch.waiting = [fatal, *_watch.waiting], []  # in one step, so that no signal comes between
         _watch.deferring = deferring
     for late in unsent:
         if late is not None:

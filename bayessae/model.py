@@ -117,6 +117,7 @@ class Model(ABC):
         return cls._all_methods[method].options
 
     def _method(self, name: str) -> Method:
+        """Return a method by its name, or say why it does not apply and which do."""
         methods = self._methods()
         if isinstance(name, str) and name in self._all_methods and name not in methods:
             raise InputError(

@@ -81,6 +81,7 @@ class AreaModel(Model):
         return observation
 
     def _read(self, formula: Any, keywords: Mapping[str, Any]) -> None:
+        """Read each outcome, then the effects that join them, and put both in an `AreaSpec`."""
         given = AreaArguments(**keywords)
         kinds = self._kinds(given)
         given = replace(given, area=key_of(given.area), data=as_frame(given.data))
@@ -128,6 +129,7 @@ class AreaModel(Model):
             self._required = linking.noisy.readings.names
 
     def _read_outcomes(self, formulas: Sequence[_Formula]) -> list[ObservedOutcome]:
+        """Validate each formula's columns, and read them as the class's observation."""
         names = [formula.outcome for formula in formulas]
         by_outcome = [self._given.for_outcome(name, names) for name in names]
         surveys = [

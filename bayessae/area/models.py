@@ -262,6 +262,7 @@ class AreaProportion(AreaModel):
             self._estimate_categories()
 
     def _surveys(self, surveys: list[Survey]) -> list[Survey]:
+        """Read the shares. With ``rest``, each becomes a share of the units that are in no earlier category."""
         given = self._given
         if given.n is None:
             raise InputError("Name the column of sample sizes with n=.")

@@ -26,9 +26,8 @@ from bayessae.numerics.sparse_cholesky import Pattern, factorise
 
 _RELATIVE_JITTER = 1e-11  # on the diagonal, so that a singular covariance has a Cholesky factor
 _ABSOLUTE_JITTER = 1e-30  # the same for a covariance of zero
-_LEAST_PRECISION_SHARE = (
-    1e-9  # of the diagonal of R⁻¹. That of V⁻¹ is a difference, which rounding may take below zero.
-)
+# Of the diagonal of R⁻¹. That of V⁻¹ is a difference, which rounding may take below zero.
+_LEAST_PRECISION_SHARE = 1e-9
 _LARGE_MAP = 300  # levels. This and the next are judgements of speed.
 _LARGE_MAP_BATCHING = 4
 

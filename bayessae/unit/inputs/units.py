@@ -156,7 +156,7 @@ class Units:
     @property
     def between_terms(self) -> int:
         """The number of coefficients that only differences between areas can determine."""
-        within_rank = len(self.summary.within_regression[1])
+        within_rank = len(self.summary.within_regression.response)
         return len(self.terms) - within_rank
 
     # Survey weights
@@ -264,9 +264,8 @@ class Units:
     def unsampled_x(self) -> Array:
         """X̄ − Σ c x / N, the other units' part in the area means of x: (areas, terms). It is 0 if there are none."""
         if self.multipliers is None and self.records.weights is None:
-            sampled_x = self.layout.x_means * (
-                1 - self.unsampled_share[:, None]
-            )  # the same, without a pass over the records
+            # the same, without a pass over the records
+            sampled_x = self.layout.x_means * (1 - self.unsampled_share[:, None])
         else:
             sampled_x = self.sampled_part(self.x)
         has_rest = self.unsampled_share[:, None] > 0
@@ -402,7 +401,7 @@ def scaled_units(
 def _refuse_constant_within_areas(data: Units) -> None:
     """Refuse a sample whose regression within areas leaves no degrees of freedom, or no residuals."""
     summary = data.weighted_summary
-    residual_squares = summary.within_regression[2]
+    residual_squares = summary.within_regression.residual_squares
     if summary.within_df < 1 or residual_squares < _LEAST_WITHIN_VARIANCE * len(data.y):
         raise InputError(
             f"The sample says nothing of the unit variance: {data.records.outcome!r} does not vary within areas, "
