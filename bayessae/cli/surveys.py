@@ -61,10 +61,8 @@ _USUAL_NAMES = {
     "strata": re.compile(r"strat(um|a|e)?([ _.]?id)?|estrato|varstrat"),
     "cluster": CLUSTER_NAMES,
 }
-_SUCCESSIVE_DIFFERENCES = (
-    80,
-    160,
-)  # the ACS's and the CPS's numbers R of replicates, whose variance has the factor 4 / R
+# The ACS's and the CPS's numbers R of replicates, whose variance has the factor 4 / R.
+_SUCCESSIVE_DIFFERENCES = (80, 160)
 _WEIGHT = re.compile(r".*weights?")
 
 

@@ -71,9 +71,7 @@ class Register:
         same_levels, _ = group_codes(self.cell, self.levels)
         codes, first = group_codes(same_levels, self._bin(self.value, bins))
         count = np.bincount(codes, self.count)
-        mean = summing_matrix(
-            codes, len(first), self.count / count[codes]
-        )  # a matrix that averages over each merged row
+        mean = summing_matrix(codes, len(first), self.count / count[codes])  # averages within each merged row
         value = mean @ self.value
         log_size = mean @ self.log_size
         return Register(

@@ -32,9 +32,8 @@ _DF = 8  # of the proposal's tails
 _MATCHED_PROBABILITIES = (0.05, 0.5, 0.95)
 _OUTER_QUANTILE = 1.7  # the z that is put at the 95% point. It lies between a normal's 1.64 and this t's 1.86.
 _MOST_SKEW = 0.7  # The proposal's bend is increasing only while |skew| < 1.
-_SCALE_OVER_COVARIANCE = (
-    0.9  # The t itself has (df − 2) / df = 0.75, so the proposal is a little wider than the sample.
-)
+# The t itself has (df − 2) / df = 0.75, so the proposal is a little wider than the sample.
+_SCALE_OVER_COVARIANCE = 0.9
 
 _STRATA_STRETCH = 1.4  # of the normal scores of the strata's edges, which narrows the strata in the tails
 _CALIBRATION_STEPS = 8

@@ -27,9 +27,8 @@ class Weighting:
     overall: (
         Array  # (records,): w scaled to its area's effective size, over `weight_effect`, as if there were no clusters
     )
-    weight_effect: float = (
-        1.0  # how much more weighted means vary than those sizes say, where heavy units have large errors
-    )
+    # How much more weighted means vary than those sizes say, where heavy units have large errors.
+    weight_effect: float = 1.0
     freed: Array | float = 0.0  # (areas,): σ²'s degrees of freedom that dividing by `weight_effect` would lose
 
 
