@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence, Sized
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 from bayessae.area import methods
 from bayessae.area.arguments import AreaArguments
@@ -267,7 +267,7 @@ class MultivariateFayHerriot(KnownVariances):
     def _kinds(self, given: AreaArguments) -> Kinds:
         if given.time is not None and (given.covariance or given.effects == "ar1"):
             raise InputError("With time=, this model takes neither covariance= nor effects='ar1'. Leave them out.")
-        return Kinds(outcomes=choose("effects", str(given.effects), ("unstructured", "diagonal", "ar1")))
+        return Kinds(outcomes=choose("effects", cast(str, given.effects), ("unstructured", "diagonal", "ar1")))
 
     def _under_effects(
         self, observation: Observation, outcomes: list[ObservedOutcome], linking: Linking

@@ -34,6 +34,14 @@ class _Uncopied(dict[str, Any]):
         return self
 
 
+def _texts(frame: pd.DataFrame, key: str) -> list[str]:
+    """Users and other libraries may keep anything under the same keys. What has not our form is passed over."""
+    entries = frame.attrs.get(key)
+    if not isinstance(entries, list | tuple):
+        return []
+    return [entry for entry in entries if isinstance(entry, str)]
+
+
 def clear(frame: pd.DataFrame) -> None:
     frame.attrs = {}
 
@@ -54,7 +62,7 @@ def merge(frame: pd.DataFrame, origins: Sequence[pd.DataFrame]) -> None:
 
 
 def sources(frame: pd.DataFrame) -> list[Source]:
-    """Return the files that a frame came from. Users and other libraries may keep anything under the same keys."""
+    """Return the files that a frame came from."""
     entries = frame.attrs.get("sources", [frame.attrs.get("source")])
     if not isinstance(entries, list):
         return []
@@ -70,7 +78,7 @@ def set_sources(frame: pd.DataFrame, files: Iterable[Source]) -> None:
 
 
 def paths(frame: pd.DataFrame) -> list[Path]:
-    return [Path(path) for path in frame.attrs.get("paths", ())]
+    return [Path(path) for path in _texts(frame, "paths")]
 
 
 def set_path(frame: pd.DataFrame, path: Path) -> None:
@@ -78,7 +86,7 @@ def set_path(frame: pd.DataFrame, path: Path) -> None:
 
 
 def notes(frame: pd.DataFrame) -> list[str]:
-    return list(frame.attrs.get("notes", ()))
+    return _texts(frame, "notes")
 
 
 def set_notes(frame: pd.DataFrame, texts: Iterable[str]) -> None:
@@ -87,7 +95,11 @@ def set_notes(frame: pd.DataFrame, texts: Iterable[str]) -> None:
 
 def column_remarks(frame: pd.DataFrame) -> Mapping[str, Any]:
     remarks = frame.attrs.get("columns")
-    return remarks if isinstance(remarks, dict) else {}
+    if isinstance(remarks, _Uncopied):
+        return remarks
+    if not isinstance(remarks, dict):
+        return {}
+    return {name: said for name, said in remarks.items() if isinstance(said, dict)}  # as after a Parquet file
 
 
 def set_column_remarks(frame: pd.DataFrame, remarks: Mapping[str, Any]) -> None:

@@ -153,6 +153,8 @@ def correlated_outcomes(covariance: Mapping[Any, Any], outcomes: Sequence[Observ
 
 def _columns_by_pair(covariance: Mapping[Any, Any]) -> dict[Any, str]:
     """Read both {(first, second): column} and {first: {second: column}} as the former."""
+    if not isinstance(covariance, Mapping):
+        raise InputError("covariance must map pairs of outcomes to columns, as in {('y1', 'y2'): 'cov'}.")
     columns = {}
     for key, value in covariance.items():
         if isinstance(value, Mapping):

@@ -9,6 +9,7 @@ import pandas as pd
 from bayessae.data.reading import as_frame
 from bayessae.data.table import key_of
 from bayessae.engines.routes import Option, Options
+from bayessae.errors import InputError
 from bayessae.unit.inputs.link_quality import LinkArguments
 from bayessae.unit.inputs.surveys import survey_tables
 
@@ -42,6 +43,8 @@ class Arguments:
 
     def read(self) -> Self:
         """Read any files, and take private copies of what the caller could change later."""
+        refuse_unless_name("time", self.time)
+        refuse_unless_name("block", self.block)
         is_by_block = isinstance(self.correct_link, Mapping | pd.Series)
         return replace(
             self,
@@ -86,3 +89,8 @@ class Arguments:
             Option.TERMS: has_terms,
         }
         return frozenset(option for option, there in present.items() if there)
+
+
+def refuse_unless_name(argument: str, value: Any) -> None:
+    if value is not None and not isinstance(value, str):
+        raise InputError(f"{argument} must be the name of one column, not a {type(value).__name__}.")

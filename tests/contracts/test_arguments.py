@@ -3,6 +3,8 @@
 import inspect
 from functools import partial
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import bayessae as sae
@@ -42,3 +44,23 @@ def test_a_default_choice_is_not_the_namesake_of_a_column(milk):
     """The default link is "logit", and a column is found whatever its case."""
     table = milk.assign(share=0.3, LOGIT=milk["se"])
     assert sae.AreaProportion("share ~ Logit", table, area="area", n="n").formula == "share ~ Logit"
+
+
+@pytest.mark.parametrize("attrs", [{"notes": "abc"}, {"notes": None, "paths": 3}, {"columns": {"se": "a label"}}])
+def test_a_users_own_attrs_change_nothing(milk, attrs):
+    def summary(table):
+        return sae.FayHerriot("spending ~ 1", table, area="area", se="se").fit("reml", seed=1).summary()
+
+    marked = milk.copy()
+    marked.attrs = attrs
+    assert summary(marked) == summary(milk)
+
+
+@pytest.mark.parametrize(
+    "wrong", [{"indicators": None}, {"household_size": ["x"]}, {"block": ["x"], "correct_link": 0.9}, {"time": ["x"]}]
+)
+def test_an_argument_of_the_wrong_type_is_named(wrong):
+    census = pd.DataFrame({"area": np.repeat(np.arange(10), 10), "x": np.arange(100) % 7})
+    sample = census.assign(y=np.random.default_rng(0).lognormal(size=100))[::2]
+    with pytest.raises(sae.InputError, match=next(iter(wrong)).removesuffix("s")):
+        sae.PovertyMap("y ~ x", sample, area="area", census=census, **wrong)

@@ -49,8 +49,8 @@ class Outcome:
         centre, scale: Map η to the link's scale.
         offset, to_terms: The user's coefficients are offset + to_terms @ the scaled ones. (terms,) and (terms, terms).
         dispersion_scale: A factor on the reported unit SD, where the sizes were rescaled.
-        freed: By area, the degrees of freedom that scaling the weights down takes from the unit variance. They are
-            given back by a factor σ^(−freed) on the likelihood.
+        restored_df: By area, the degrees of freedom d that scaling the weights down takes from the unit variance. They
+            are given back by a factor σ^(−d) on the likelihood.
         shifts: A known term on the link's scale, for every record of the sample.
         x: A working design for every record of the sample, in place of the regression's.
     """
@@ -92,7 +92,7 @@ class Hierarchy:
         x: The regression's scaled design, shaped (records, terms).
         cells: Each record's area and period, as one code.
         clusters: Each record's cluster, or None.
-        powers: The power to which survey weights raise each cluster's marginal likelihood, shaped (clusters,).
+        cluster_powers: The power to which survey weights raise each cluster's marginal likelihood, (clusters,).
         outcomes: One, or for a zero-inflated model two: the positive amounts, and then whether there is an amount.
         census: The population.
         areas: The areas' labels and direct estimates.

@@ -17,7 +17,7 @@ from bayessae.effects.time import Series
 from bayessae.engines import routes
 from bayessae.engines.routes import Option
 from bayessae.errors import choose
-from bayessae.unit.arguments import Arguments
+from bayessae.unit.arguments import Arguments, refuse_unless_name
 from bayessae.unit.assembly import records_of
 from bayessae.unit.general.data import UnitFeatures
 from bayessae.unit.inputs.clusters import names_clusters, refuse_unidentified
@@ -62,6 +62,8 @@ class PovertyArguments:
     def of_welfare(self) -> Arguments:
         """Return those of the nested error model of transformed welfare, with their tables read."""
         choose("errors", self.errors, (None, "normal", "flexible", "mixture"))
+        refuse_unless_name("household_size", self.household_size)
+        refuse_unless_name("count", self.count)
         return Arguments(
             sample=self.sample,
             area=self.area,

@@ -1,7 +1,7 @@
 """The indicators that a poverty map can give."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
@@ -112,7 +112,7 @@ def _is_mean(function: Callable[[Array, Array], Array], welfare: Array, weights:
 
 def read_indicators(given: Sequence[Any] | Mapping[str, Any] | str) -> list[Indicator]:
     """Read one indicator, a list of them, or a mapping from the user's names to them."""
-    if isinstance(given, str) or callable(given):
+    if isinstance(given, str) or callable(given) or not isinstance(given, Iterable):
         indicators = [_indicator(None, given)]
     elif isinstance(given, Mapping):
         indicators = [_indicator(name, entry) for name, entry in given.items()]

@@ -25,9 +25,10 @@ class _LinearisedCoefficients(NamedTuple):
 class NestedErrorReblup:
     """The robust EBLUP (16), or with a ``correction`` the REBLUP-BC (22).
 
-    β and the variances solve Sinha and Rao's (2009) equations (13) and (14), and the effects solve Fellner's (10). With
-    false links these are (31) to (34) of Chambers, Fabrizi and Salvati. With an infinite ``constant`` and a
-    likelihood's ``estimate`` of the parameters, it is the EBLUP.
+    Equation numbers are those of Chambers, Chandra, Salvati and Tzavidis. β and the variances solve Sinha and Rao's
+    equations, (13) and (14), and the effects solve Fellner's, (10). With false links these are (31) to (34) of
+    Chambers, Fabrizi and Salvati. With an infinite ``constant`` and a likelihood's ``estimate`` of the parameters, it
+    is the EBLUP.
 
     Attributes:
         estimate: the parameters β̂, Â and σ̂².
