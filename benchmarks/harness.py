@@ -69,12 +69,6 @@ def scores(results, baseline=None):
     )
 
 
-def parameter_draws(fit):
-    """Return the draws of each parameter that has any, in a column under its name."""
-    blocks = [(names, values) for names, values in fit._estimation.parameters if hasattr(values, "draws")]
-    return pd.DataFrame({name: values.draws[:, k] for names, values in blocks for k, name in enumerate(names)})
-
-
 def seconds(function, repeats=7):
     """Return the median time of ``function``, after one run to warm it up."""
     function()

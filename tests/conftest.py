@@ -7,7 +7,8 @@ import pytest
 
 import bayessae as sae
 
-os.environ.setdefault("PYTENSOR_FLAGS", "on_opt_error=raise")  # Users would see the traceback.
+# Users would see the traceback of a failed rewrite. Nothing here is compiled as C, and the search for its BLAS is slow.
+os.environ.setdefault("PYTENSOR_FLAGS", "on_opt_error=raise,blas__ldflags=")
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The tests already run in several processes.
 
@@ -30,3 +31,9 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture
+def unrendered_figures(monkeypatch):
+    """Make figures, but not their pixels, which are half of a report's time. The tests in `report/` render them."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda figure, target, **options: None)

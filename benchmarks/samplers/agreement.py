@@ -6,8 +6,10 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import main, parameter_draws
+from benchmarks.harness import main
 from benchmarks.samplers import stacks
+from tests.support import panels
+from tests.support.common import parameter_draws
 
 SETTINGS = {
     "": {},
@@ -82,6 +84,15 @@ def agreement():
     return pd.DataFrame(Parallel(-1)(map(delayed(_agreement), CASES)), pd.MultiIndex.from_tuples(CASES))
 
 
+def correlated():
+    """The exact engine, with known variances and one correlated effect at a time."""
+    rows = {}
+    for name in ("bym2", "sar", "random_walk", "sub-areas"):
+        model = panels.CASES[name](np.random.default_rng(1)).model
+        rows[name] = gaps(model.fit(seed=1), referee(model))
+    return pd.DataFrame(rows.values(), list(rows))
+
+
 STACKS = [
     "links + outliers + clusters + weights",
     "audit + outliers + surveys + power + clusters",
@@ -152,4 +163,4 @@ def gibbs():
 
 
 if __name__ == "__main__":
-    main(agreement=agreement, gibbs=gibbs)
+    main(agreement=agreement, correlated=correlated, gibbs=gibbs)

@@ -15,8 +15,9 @@ import pandas as pd
 from scipy import special, stats
 
 import bayessae as sae
-from benchmarks.harness import main, parameter_draws, repeat
+from benchmarks.harness import main, repeat
 from benchmarks.samplers import stacks
+from tests.support.common import parameter_draws
 
 SD = "Gamma(6, 8)"
 

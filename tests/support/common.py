@@ -4,6 +4,7 @@ import os
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -69,6 +70,11 @@ def simple_model(data, formula="y ~ x", **options):
     return sae.FayHerriot(formula, data, area="area", variance="variance", **options)
 
 
+def short_warm_up():
+    """Cut the Gibbs sampler's warm-up, for a test that needs chains near the posterior at most."""
+    return mock.patch("bayessae.engines.unit.gibbs.run._WARM_UP", (30,))
+
+
 @contextmanager
 def doubts_allowed():
     with warnings.catch_warnings():
@@ -85,6 +91,20 @@ def warnings_of(action):
 
 def covers(table, truth):
     return ((table["lower"] <= truth) & (truth <= table["upper"])).to_numpy()
+
+
+def assert_coverage(covered, independent=None, errors=3):
+    """The share of 95% intervals that cover may fall short by so many Monte Carlo ``errors``, of √(0.95 × 0.05 / n).
+
+    ``covered`` says whether each interval holds its true value. n is their number, unless they share errors: then
+    ``independent`` is the number of independent intervals that they are worth.
+    """
+    covered = np.ravel(covered)
+    error = np.sqrt(0.95 * 0.05 / (independent or len(covered)))
+    least = 0.95 - errors * error
+    assert covered.mean() >= least, (
+        f"{covered.mean():.1%} of {len(covered)} intervals cover, which is under {least:.1%}"
+    )
 
 
 def assert_passes_checks(fit):
@@ -122,3 +142,9 @@ def log_density(model, names):
         results = model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore", mode=UNCOMPILED)(point)
     variables = model.free_RVs + model.observed_RVs + model.potentials
     return results[: len(names)], {v.name: term for v, term in zip(variables, results[len(names) :], strict=True)}
+
+
+def parameter_draws(fit):
+    """Return the draws of each parameter that has any, in a column under its name."""
+    blocks = [(names, values) for names, values in fit._estimation.parameters if hasattr(values, "draws")]
+    return pd.DataFrame({name: values.draws[:, k] for names, values in blocks for k, name in enumerate(names)})
