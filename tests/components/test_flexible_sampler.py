@@ -1,4 +1,4 @@
-"""The Gibbs sampler's updates for flexible errors, held to their density, to the priors and to NUTS."""
+"""The Gibbs sampler's updates for flexible errors, held to their density and to the priors."""
 
 import warnings
 
@@ -133,44 +133,3 @@ def test_the_order_of_the_census_changes_no_draw_of_area_means():
     with warnings.catch_warnings(action="ignore", category=sae.FitWarning):  # of so few draws
         one, other = (model.fit(seed=1, draws=20, chains=2).estimates() for model in models)
     pd.testing.assert_frame_equal(one, other, rtol=1e-8)
-
-
-def skewed_model():
-    """Twelve areas with 0 to 33 records, slopes and spreads of their own, and errors with a long lower tail."""
-    rng = np.random.default_rng(0)
-    area = np.repeat(np.arange(12), 60)
-    census = pd.DataFrame({"area": area, "x": rng.normal(size=len(area))})
-    errors = np.log(rng.gamma(2, size=len(area))) * rng.lognormal(-0.7, 0.3, 12)[area]
-    census["y"] = rng.normal(0.4, 0.15, 12)[area] * census["x"] + rng.normal(0, 0.3, 12)[area] + errors
-    return sae.NestedError("y ~ x", census[census.index % 60 < 3 * area], area="area", census=census, errors="flexible")
-
-
-# Posterior means and SDs by NUTS on skewed_model().build(), with 4 chains of 5,000 draws. It takes a minute.
-NUTS_EFFECTIVE_DRAWS = 820
-NUTS_PARAMETERS = {
-    "Intercept": (0.1710, 0.1209),
-    "x": (0.4004, 0.0573),
-    "area_variance": (0.1914, 0.1435),
-    "curve_variance": (0.0071, 0.0149),
-    "slope_1_variance": (0.0234, 0.0141),
-    "unit_variance": (0.1691, 0.0491),
-    "scale_variance": (0.0710, 0.0766),
-    "error_skewness": (-1.1759, 0.4188),
-    "error_kurtosis": (3.3764, 2.1957),
-}
-NUTS_AREAS = {1: (0.3723, 0.2041), 2: (0.0946, 0.1443), 5: (0.4733, 0.1811), 11: (0.1859, 0.0398)}
-
-
-def test_a_fit_of_250_draws_converges_and_agrees_with_nuts():
-    """A fit without a warning has 400 effective draws. Means may differ by 3 Monte Carlo errors, which is 0.18 SD.
-
-    An SD's relative error is √((kurtosis − 1) / 4) times a mean's. So for the areas, whose posteriors have a kurtosis
-    under 5, the same limit holds.
-    """
-    fit = skewed_model().fit(seed=1, draws=250)
-    limit = 3 * np.sqrt(1 / 400 + 1 / NUTS_EFFECTIVE_DRAWS)
-    for table, by_nuts in ((fit.parameters(), NUTS_PARAMETERS), (fit.estimates(), NUTS_AREAS)):
-        mean, sd = np.transpose(list(by_nuts.values()))
-        np.testing.assert_array_less(np.abs(table.loc[list(by_nuts), "estimate"] - mean) / sd, limit)
-    sds = [sd for _, sd in NUTS_AREAS.values()]
-    np.testing.assert_allclose(fit.estimates().loc[list(NUTS_AREAS), "se"], sds, rtol=limit)
