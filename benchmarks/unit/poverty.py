@@ -2,13 +2,16 @@
 
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import bayessae as sae
 from benchmarks.harness import alone, errors, main, repeat, scores, with_intervals
+from tests.support import real_populations
 
 FORMULA = "y ~ x1 + x2 + x3 + x4"
 
@@ -82,5 +85,53 @@ def streaming():
     return pd.DataFrame(rows).T
 
 
+class MapCase(NamedTuple):
+    """A default poverty map of a simple random sample of a real population."""
+
+    population: Callable[[], pd.DataFrame]
+    sampled: int
+    formula: str
+    area: str
+    line: float
+    transform: str = "log"
+
+
+def _chile():
+    return real_populations.real("casen2020_households.csv.gz").query("income > 0")
+
+
+_SCORES = "api00 ~ meals + ell + stype"
+_EARNINGS = "weekly_income ~ educ + exper"
+_PRICES = "price ~ log(sqft_living) + grade + view + yr_built"
+_INCOMES = "income ~ urban + size + children + employed + oldest"
+DEFAULT_MAPS = {
+    "California schools": MapCase(real_populations.schools, 400, _SCORES, "cname", line=600, transform="none"),
+    "US earnings": MapCase(real_populations.earnings, 2000, _EARNINGS, "state", line=400),
+    "King County, small": MapCase(real_populations.king_county, 2000, _PRICES, "zipcode", line=300_000),
+    "Chilean households": MapCase(_chile, 5000, _INCOMES, "commune", line=150_000),
+    "King County, large": MapCase(real_populations.king_county, 17_000, _PRICES, "zipcode", line=300_000),
+}
+
+
+def _default_map_seconds(case, seed):
+    census = case.population()
+    sample = census.sample(case.sampled, random_state=1)
+    start = time.process_time()
+    model = sae.PovertyMap(
+        case.formula, sample, area=case.area, census=census, line=case.line, transform=case.transform
+    )
+    model.fit(seed=seed).estimates()
+    return time.process_time() - start
+
+
+def default_times(replicates=3):
+    """CPU seconds of the default map, with seeds 1, 2 and so on. Chile needs the outside data of the tests."""
+    rows = {}
+    for name, case in DEFAULT_MAPS.items():
+        seconds = [_default_map_seconds(case, seed) for seed in range(1, replicates + 1)]
+        rows[name] = {"sampled": case.sampled, "least seconds": min(seconds), "most seconds": max(seconds)}
+    return pd.DataFrame(rows).T
+
+
 if __name__ == "__main__":
-    main(coverage=coverage, schools=schools, streaming=streaming)
+    main(coverage=coverage, schools=schools, streaming=streaming, default_times=default_times)
