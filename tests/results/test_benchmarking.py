@@ -8,7 +8,7 @@ import bayessae as sae
 from bayessae.unit.classical.robust.constrained import _reweighted
 from tests.support import simulations
 from tests.support.common import doubts_allowed, fay_herriot, simple_model
-from tests.support.units import crops, simulate_units
+from tests.support.units import crops, simulate_units, variances
 
 # Table 3 of Fabrizi, Salvati and Pratesi: CEB, MQ and CBMQ.
 PRINTED = {
@@ -30,19 +30,54 @@ PRINTED = {
 }
 
 
-@pytest.mark.parametrize(("variant", "tolerance"), [("soy37", 0.2), ("corn36", 1.0), ("corn37", 1.0)])
-def test_table_3_up_to_the_estimated_spread(variant, tolerance):
-    (ceb, printed_mq, cbmq), model = np.array(PRINTED[variant]), crops(variant)
-    mq = model.fit("mquantile", bias_correction=np.inf)
-    table = mq.estimates()
-    np.testing.assert_allclose(table["estimate"], printed_mq, atol=tolerance)
+def with_spread_restored(fit):
+    """Benchmark as Table 3 does: to the sample's mean, with the counties weighted by their sample sizes."""
+    table = fit.estimates()
     weights = table["n"] / table["n"].sum()
-    mean = weights @ table["direct"]
-    for fit, printed in ((model.fit("ml"), ceb), (mq, cbmq)):
-        ours = fit.benchmark(mean=mean, weights=weights, spread=True).estimates()["estimate"] - mean
-        factor = np.sqrt(weights @ (printed - mean) ** 2 / (weights @ ours**2))
-        assert fit is mq or factor == pytest.approx(1, abs=0.06)  # The paper's CBMQ counts sampling noise as spread.
-        np.testing.assert_allclose(mean + factor * ours, printed, atol=tolerance)
+    return fit.benchmark(mean=weights @ table["direct"], weights=weights, spread=True).estimates()["estimate"]
+
+
+@pytest.mark.parametrize(("variant", "tolerance"), [("soy37", 0.2), ("corn36", 1.0), ("corn37", 1.0)])
+def test_m_quantile_estimates_match_table_3(variant, tolerance):
+    estimates = crops(variant).fit("mquantile", bias_correction=np.inf).estimates()["estimate"]
+    np.testing.assert_allclose(estimates, PRINTED[variant][1], atol=tolerance)
+
+
+@pytest.mark.parametrize(("variant", "tolerance"), [("soy37", 0.3), ("corn36", 0.6), ("corn37", 1.0)])
+def test_constrained_eb_matches_table_3(variant, tolerance):
+    np.testing.assert_allclose(with_spread_restored(crops(variant).fit("ml")), PRINTED[variant][0], atol=tolerance)
+
+
+@pytest.mark.parametrize(("variant", "tolerance"), [("soy37", 1.1), ("corn36", 0.6)])
+def test_constrained_m_quantile_estimates_match_table_3(variant, tolerance):
+    """The paper estimates the true spread from the counties' mean residuals, and we from the robust mixed model.
+
+    So it counts sampling noise as spread. With corn's outlying segment, in "corn37", its variance is 211 and ours 151.
+    """
+    restored = with_spread_restored(crops(variant).fit("mquantile", bias_correction=np.inf))
+    np.testing.assert_allclose(restored, PRINTED[variant][2], atol=tolerance)
+
+
+@pytest.mark.parametrize("variant", PRINTED)
+def test_m_quantile_estimates_get_the_spread_that_the_robust_mixed_model_expects(variant):
+    """That is Σ w (θ̂ − Σ w θ̂)² + Σ w (1 − w) g, for the REBLUP θ̂ and a county mean's conditional variance g."""
+    model = crops(variant)
+    robust = model.fit("reblup")
+    area_variance, unit_variance = variances(robust)
+    n = robust.estimates()["n"]
+    size = sae.datasets.load("crop_counties")["segments"].to_numpy()
+    unsampled_share = 1 - n / size
+    effect_variance = 1 / (1 / area_variance + n / unit_variance)
+    conditional_variance = unsampled_share**2 * effect_variance + unsampled_share * unit_variance / size
+    weights = n / n.sum()
+    spread = np.cov(robust.estimates()["estimate"], aweights=weights, ddof=0)
+    spread += (weights * (1 - weights)) @ conditional_variance
+
+    fit = model.fit("mquantile", bias_correction=np.inf)
+    table = fit.estimates()
+    deviations = table["estimate"] - weights @ table["estimate"]
+    expected = weights @ table["direct"] + deviations * np.sqrt(spread / (weights @ deviations**2))
+    np.testing.assert_allclose(with_spread_restored(fit), expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("method", ["difference", "ratio", "uncertainty"])
