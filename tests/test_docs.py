@@ -10,6 +10,8 @@ import pytest
 import bayessae as sae
 from tests.support.common import ROOT
 
+pytestmark = pytest.mark.usefixtures("unrendered_figures")
+
 PAGES = {str(page.relative_to(ROOT)): page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
 EXAMPLES = {name: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S) for name, page in PAGES.items()}
 NOTEBOOKS = {str(path.relative_to(ROOT)): path for path in sorted(ROOT.glob("notebooks/*.ipynb"))}

@@ -8,6 +8,7 @@ import pytest
 from scipy import special
 
 import bayessae as sae
+from tests.support.common import assert_coverage, covers
 
 QUICK = {"seed": 1, "draws": 100}
 
@@ -16,9 +17,11 @@ def panel(areas, years):
     return pd.MultiIndex.from_product([range(areas), range(years)], names=["area", "year"]).to_frame(index=False)
 
 
-def coverage(fit, truth):
+def assert_panel_is_covered(fit, truth):
+    """An area's periods share their errors, so only the areas count as independent."""
     estimates = fit.estimates()
-    return truth.reindex(estimates.index).between(estimates["lower"], estimates["upper"]).mean()
+    areas = estimates.index.get_level_values("area").nunique()
+    assert_coverage(covers(estimates, truth.reindex(estimates.index)), independent=areas, errors=2)
 
 
 @pytest.fixture(scope="module")
@@ -79,7 +82,7 @@ def test_arcsine_shares_estimate_the_correlation_of_a_panel(rotating_panel):
     table, truth = rotating_panel
     fit = sae.AreaProportion("p ~ 1", table, area="area", n="n", link="arcsine", time="year").fit(**QUICK)
     assert fit.parameters().loc["sampling_correlation", "estimate"] == pytest.approx(0.8, abs=0.1)
-    assert coverage(fit, truth) > 0.9
+    assert_panel_is_covered(fit, truth)
 
 
 def test_models_with_independent_errors_warn_of_a_panel(rotating_panel):
@@ -89,9 +92,8 @@ def test_models_with_independent_errors_warn_of_a_panel(rotating_panel):
     options = {"area": "area", "time": "year", "n": "n", "transform": "arcsine", "effects": "independent"}
     with pytest.warns(sae.FitWarning, match="periods seem to share their samples"):
         sae.TemporalFayHerriot("p ~ 1", table, **options).fit(**QUICK)
-    assert (
-        coverage(sae.TemporalFayHerriot("p ~ 1", table, sampling_correlation=0.8, **options).fit(**QUICK), truth) > 0.9
-    )
+    remedied = sae.TemporalFayHerriot("p ~ 1", table, sampling_correlation=0.8, **options).fit(**QUICK)
+    assert_panel_is_covered(remedied, truth)
 
 
 def lasting_covariate():

@@ -11,6 +11,7 @@ from scipy import stats
 import bayessae as sae
 from tests.support import simulations as s
 from tests.support.common import (
+    assert_coverage,
     assert_matches,
     assert_same_posterior,
     covers,
@@ -135,8 +136,12 @@ def test_built_model_has_the_dense_likelihood(name):
     assert terms["y"] == pytest.approx(-(quadratic + joint.log_det[0] + np.log(2 * np.pi * unit**2).sum()) / 2)
 
 
-@pytest.mark.parametrize("name", ["bym2", "sar", "random_walk", "sub-areas"])
+@pytest.mark.parametrize("name", ["sar", "random_walk"])
 def test_engines_agree(name):
+    """NUTS compiles each form anew, so these are one effect over space and one over time.
+
+    `engines/test_area_engines.py` has BYM2, and the study `samplers.agreement correlated` adds sub-areas.
+    """
     model = CASES[name](np.random.default_rng(1)).model
     with doubts_allowed():
         assert_same_posterior(model.fit(engine="nuts", seed=1), model.fit(seed=1, draws=5000))
@@ -296,9 +301,9 @@ def test_reml_warns_where_a_lower_sampling_correlation_fits_as_well():
     model, truth = panel(22, periods=4)
     with pytest.warns(sae.FitWarning, match="fit nearly as well"):
         assert covers(model.fit("reml").table("changes"), truth).mean() < 0.7
-    assert covers(model.fit(seed=1, draws=250).table("changes"), truth).mean() > 0.85
+    assert_coverage(covers(model.fit(seed=1, draws=250).table("changes"), truth))
 
     model, truth = panel(3, periods=6)
     fit, warnings = warnings_of(lambda: model.fit("reml"))
     assert warnings == ""
-    assert covers(fit.table("changes"), truth).mean() > 0.9
+    assert_coverage(covers(fit.table("changes"), truth))

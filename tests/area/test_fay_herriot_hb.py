@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 import bayessae as sae
+from bayessae.bayes.compiling import UNCOMPILED
 from bayessae.bayes.nuts import diagnose_nuts
 from tests.support.common import (
     assert_matches,
@@ -80,8 +81,9 @@ def test_prior_on_one_coefficient_is_its_marginal_prior():
     assert stats.kstest(slope.sel(term="x").values.ravel(), stats.norm(3, 0.1).cdf).pvalue > 0.001
 
 
-@pytest.mark.parametrize("prior", ["default", "flat", {"area_variance": "InverseGamma(3, 0.2)", "x": "Normal(1, 0.2)"}])
+@pytest.mark.parametrize("prior", ["default", {"area_variance": "InverseGamma(3, 0.2)", "x": "Normal(1, 0.2)"}])
 def test_nuts_and_exact_engine_agree_at_small_area_variance(prior):
+    """Each kind of prior is compiled anew. The nested error model's test has the flat one."""
     data = simulate_areas(50, area_variance=0.05)
     data.loc[0, "y"] = np.nan
     model = simple_model(data)
@@ -106,20 +108,23 @@ def test_progress_bar_shows_when_asked(capfd, monkeypatch):
     assert asked == [True, False]
 
 
+@pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 def test_built_model_has_named_dimensions_and_the_fits_likelihood(milk_model):
     model, fit = milk_model.build(), milk_model.fit(seed=1)
     assert isinstance(model, pm.Model)
     assert model.named_vars_to_dims["theta_mean"] == ("area",)
     point = model.initial_point()
     outputs = model.replace_rvs_by_values([model["coefficients"], model["area_variance"]])
-    coefficients, variance = model.compile_fn(outputs, inputs=model.value_vars)(point)
+    coefficients, variance = model.compile_fn(outputs, inputs=model.value_vars, mode=UNCOMPILED)(point)
     milk = sae.datasets.load("milk")
 
     def expected(coefficients, variance):
         mean = coefficients[0] + np.append(0, coefficients[1:])[milk["region"] - 1]
         return stats.norm.logpdf(milk["spending"], mean, np.sqrt(variance + milk["se"] ** 2))
 
-    np.testing.assert_allclose(model.compile_logp(model["y"], sum=False)(point)[0], expected(coefficients, variance))
+    np.testing.assert_allclose(
+        model.compile_logp(model["y"], sum=False, mode=UNCOMPILED)(point)[0], expected(coefficients, variance)
+    )
     draw = fit.idata.isel(chain=2, draw=7, missing_dims="ignore")
     values = draw["posterior"]["coefficients"].values, draw["posterior"]["area_variance"].item()
     np.testing.assert_allclose(draw["log_likelihood"]["y"], expected(*values))

@@ -10,7 +10,7 @@ import bayessae as sae
 from bayessae.numerics.backends import ARRAYS
 from bayessae.observations.share_likelihoods import LIKELIHOODS
 from tests.support import simulations as s
-from tests.support.common import assert_passes_checks, covers, doubts_allowed, simple_model
+from tests.support.common import assert_coverage, assert_passes_checks, covers, doubts_allowed, simple_model
 
 
 def rates(areas=30, seed=0):
@@ -139,7 +139,7 @@ def test_estimated_design_effects_are_smoothed_or_warn():
     with pytest.warns(sae.FitWarning, match="design effects .* df="):
         sae.AreaProportion("y ~ 1", data, **options).fit("reml")
     table = sae.AreaProportion("y ~ 1", data, df="df", **options).fit("reml").estimates()
-    assert covers(table, truth)[data["deff"] < 0.5].mean() > 0.88  # three Monte Carlo errors under 0.95
+    assert_coverage(covers(table, truth)[data["deff"] < 0.5])
 
 
 def test_binomial_loo_is_on_the_scale_of_the_normal():

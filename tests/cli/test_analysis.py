@@ -13,6 +13,8 @@ from bayessae.model import Model
 from tests.support.common import ROOT, doubts_allowed, simple_model, simulate_areas
 
 GALLERY = {path.stem: path for path in sorted(ROOT.glob("models/*.toml"))}
+pytestmark = pytest.mark.usefixtures("unrendered_figures")
+
 MILK = '[model]\ntype = "FayHerriot"\nformula = "spending ~ C(region)"\narea = "area"\nse = "se"\n'
 MILK += 'data = { dataset = "milk" }\n'
 QUICK = '[fit]\nmethods = ["reml"]\n[output]\nformats = ["csv"]\n'
@@ -37,7 +39,7 @@ def test_gallery_has_every_model():
 def test_gallery_runs(name, tmp_path):
     assert main(["run", str(GALLERY[name]), "--output", "out"]) == 0
     assert pd.read_csv(next(tmp_path.glob("out/**/estimates.csv")))["se"].notna().all()
-    assert next(tmp_path.glob("out/**/report.html")).stat().st_size > 100_000
+    assert next(tmp_path.glob("out/**/report.html")).read_text("utf-8").count("<img ") >= 4
 
 
 def test_windows_csv_and_workbook_become_a_report_in_two_commands(tmp_path, milk, capsys):

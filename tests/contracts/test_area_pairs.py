@@ -9,12 +9,22 @@ import pytest
 
 import bayessae as sae
 from bayessae.cli.main import main
-from tests.support.common import covers, doubts_allowed, log_density, simple_model, simulate_areas
+from tests.support.common import assert_coverage, covers, doubts_allowed, log_density, simple_model, simulate_areas
 from tests.support.parts import OBSERVATIONS, PARTS, draw
 
 # Each pair of effects takes the observations in turn, in such a way that each effect meets every observation too.
 PAIRS = [(OBSERVATIONS[(i + j) % 4], PARTS[i], PARTS[j]) for i, j in combinations(range(len(PARTS)), 2)]
 every_pair = pytest.mark.parametrize("pair", PAIRS, ids="-".join)
+#: Each part and each observation once, and every pair of the parts that give a saved fit another axis or table.
+SAVED_PARTS = [
+    ("neighbours", "error"),
+    ("intercepts", "spline"),
+    ("slopes", "outcomes"),
+    ("time", "outcomes"),
+    ("time", "parent"),
+    ("parent", "outcomes"),
+]
+SAVED_PAIRS = [pair for pair in PAIRS if pair[1:] in SAVED_PARTS]
 NUMBERS = ["estimate", "se", "lower", "upper"]
 
 
@@ -26,7 +36,8 @@ def few_areas_may_leave_a_variance_at_zero():
 
 @cache
 def drawn(pair):
-    return draw(np.random.default_rng(1), pair[0], pair[1:], side=4, information=2)
+    """Each pair has a seed of its own, so that their errors can be pooled."""
+    return draw(np.random.default_rng(PAIRS.index(pair)), pair[0], pair[1:], side=4, information=2)
 
 
 def quick(model):
@@ -38,22 +49,37 @@ def bayes(pair):
     return quick(drawn(pair).model)
 
 
+@cache
+def frequentist(pair):
+    return drawn(pair).model.fit("ml" if pair[0] in ("share", "count") else "reml")
+
+
 def test_pairs_join_every_effect_to_every_observation():
     assert len({(pair[0], part) for pair in PAIRS for part in pair[1:]}) == len(OBSERVATIONS) * len(PARTS)
+    assert {name for pair in SAVED_PAIRS for name in pair} == {*OBSERVATIONS, *PARTS}
 
 
 @every_pair
 def test_both_methods_find_the_truth_and_each_other(pair):
     hb = bayes(pair).estimates()
-    other = drawn(pair).model.fit("ml" if pair[0] in ("share", "count") else "reml").estimates()
+    other = frequentist(pair).estimates()
     assert "NUTS" not in bayes(pair).summary()
     assert set(drawn(pair).truth) <= set(bayes(pair).parameters().index)
     assert ((hb["estimate"] - other["estimate"]).abs() / hb["se"]).mean() < 0.5
     for table in (hb, other):
-        assert covers(table, drawn(pair).theta).mean() >= 0.7
+        assert_coverage(covers(table, drawn(pair).theta), errors=4)  # The next test pools the pairs, and is sharper.
         assert ((table["lower"] < table["estimate"]) & (table["estimate"] < table["upper"])).all()
         assert table["shrinkage"].between(0, 1).all()
         assert set(table.index[~table["sampled"]].get_level_values(0)) == {15}
+
+
+@pytest.mark.parametrize("fitted", [bayes, frequentist])
+@pytest.mark.parametrize("name", [*OBSERVATIONS, *PARTS])
+def test_each_observation_and_part_is_covered_over_its_pairs(name, fitted):
+    """Each is in about seven pairs. Every pair counts alike, and an area's periods or outcomes count as one."""
+    pairs = [pair for pair in PAIRS if name in pair]
+    by_area = [covers(fitted(pair).estimates(), drawn(pair).theta).reshape(16, -1).mean(axis=1) for pair in pairs]
+    assert_coverage(by_area)
 
 
 @every_pair
@@ -67,21 +93,35 @@ def test_order_keys_and_units_change_nothing(pair):
     np.testing.assert_array_less((result[NUMBERS] - expected[NUMBERS]).abs().div(expected["se"], axis=0), 1e-3)
 
 
+def assert_aggregates_and_benchmarks(fit):
+    weights = pd.Series(1.0, range(16))
+    estimates = fit.estimates()["estimate"]
+    other_axes = estimates.index.names[1:]
+    means = estimates.groupby(other_axes).mean() if other_axes else [estimates.mean()]
+    np.testing.assert_allclose(fit.aggregate(weights=weights)["estimate"], means, atol=0.02)
+    figure = (1.02 * means).to_dict() if other_axes else 1.02 * means[0]
+    moved = fit.benchmark(mean=figure, weights=weights).aggregate(weights=weights)
+    np.testing.assert_allclose(moved["estimate"], 1.02 * np.array(means))
+
+
 @every_pair
-def test_fit_offers_everything_and_keeps_it_when_saved(pair, tmp_path):
+def test_fit_offers_everything(pair):
+    fit = bayes(pair)
+    assert np.isfinite(fit.idata["log_likelihood"]["y"]).all()
+    assert fit.check(brown=True)["verdict"].str.endswith(".").all()
+    assert_aggregates_and_benchmarks(fit)
+
+
+@pytest.mark.parametrize("pair", SAVED_PAIRS, ids="-".join)
+def test_saved_fit_keeps_everything(pair, tmp_path):
     fit = bayes(pair)
     fit.save(tmp_path / "fit.nc")
-    loaded, weights = sae.load(tmp_path / "fit.nc"), pd.Series(1.0, range(16))
+    loaded = sae.load(tmp_path / "fit.nc")
     assert loaded.idata.equals(fit.idata)
-    assert np.isfinite(fit.idata["log_likelihood"]["y"]).all()
     assert loaded.summary() == fit.summary()
     pd.testing.assert_frame_equal(loaded.check(brown=True), fit.check(brown=True))
-    estimates, rest = fit.estimates()["estimate"], fit.estimates().index.names[1:]
-    means = estimates.groupby(rest).mean() if rest else [estimates.mean()]
-    np.testing.assert_allclose(loaded.aggregate(weights=weights)["estimate"], means, atol=0.02)
-    figure = (1.02 * means).to_dict() if rest else 1.02 * means[0]
-    moved = loaded.benchmark(mean=figure, weights=weights).aggregate(weights=weights)
-    np.testing.assert_allclose(moved["estimate"], 1.02 * np.array(means))
+    pd.testing.assert_frame_equal(loaded.estimates(), fit.estimates(), check_index_type=False)
+    assert_aggregates_and_benchmarks(loaded)
 
 
 @every_pair
@@ -115,7 +155,7 @@ def test_spline_follows_a_curve_and_stays_near_the_line_where_there_is_none():
     fits = {f: simple_model(curved, f).fit(seed=1).estimates() for f in ("y ~ x", "y ~ s(x)")}
     errors = {f: ((table["estimate"] - curved["theta"].to_numpy()) ** 2).mean() for f, table in fits.items()}
     assert errors["y ~ s(x)"] < 0.4 * errors["y ~ x"]
-    assert covers(fits["y ~ s(x)"], curved["theta"].to_numpy()).mean() > 0.9
+    assert_coverage(covers(fits["y ~ s(x)"], curved["theta"].to_numpy()))
     line, spline = (simple_model(data, f).fit("reml").estimates() for f in fits)
     assert ((line["estimate"] - spline["estimate"]).abs() / line["se"]).mean() < 0.25
 

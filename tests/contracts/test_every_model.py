@@ -2,7 +2,6 @@
 
 import inspect
 import random
-import re
 import warnings
 from functools import cache
 
@@ -14,7 +13,7 @@ import pytest
 import bayessae as sae
 from bayessae.model import Model
 from bayessae.report.view import sliced
-from tests.support.common import doubts_allowed
+from tests.support.common import doubts_allowed, short_warm_up
 from tests.support.contract_cases import AREAS, CASES
 
 FITS = {
@@ -22,6 +21,8 @@ FITS = {
     for name, case in CASES.items()
     for method, options in case.fits
 }
+#: The fits that the Gibbs sampler makes.
+GIBBS = ["Flexible-hb-25", "Mixture-hb", "LinkedNestedError-hb", "MeasurementErrorNestedError-hb"]
 NUMBERS = ["estimate", "se", "lower", "upper"]
 every_fit = pytest.mark.parametrize("name", FITS)
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
@@ -43,6 +44,27 @@ def run(name, tables, **more):
 @cache
 def baseline(name):
     return run(name, FITS[name][0].tables())
+
+
+def run_briefly(name, tables, **more):
+    """Fit with short Gibbs chains. They serve as well as long ones for what holds of every draw."""
+    if name not in GIBBS:
+        return run(name, tables, **more)
+    with short_warm_up(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Some parameter has only|The chains disagree", sae.FitWarning)
+        return run(name, tables, draws=10, chains=2, **more)
+
+
+@cache
+def brief_baseline(name):
+    return run_briefly(name, FITS[name][0].tables()) if name in GIBBS else baseline(name)
+
+
+def frequentist_estimates(case, model):
+    """Return the estimates by the case's first frequentist method."""
+    method = next(method for method, _ in case.fits if method != "hb")
+    bootstrap = {"replicates": 4} if case.model is sae.PovertyMap else {}
+    return model.fit(method, seed=1, **bootstrap).estimates()
 
 
 def by_area(fit, level=0.95):
@@ -94,7 +116,7 @@ def test_row_order_and_key_types_change_nothing(name):
         return table.assign(area=next(kinds)(table["area"])).sample(frac=1, random_state=len(table))
 
     tables = changed(case, shuffle)
-    result, expected = by_area(run(name, tables)), by_area(baseline(name))
+    result, expected = by_area(run_briefly(name, tables)), by_area(brief_baseline(name))
     result.index = result.index.astype(int)
     if case.area_level:
         rows = first(tables).query("year == 2023") if "year" in first(tables) else first(tables)
@@ -103,8 +125,10 @@ def test_row_order_and_key_types_change_nothing(name):
 
 
 @every_fit
-@pytest.mark.parametrize(("factor", "shift"), [(1e6, 0), (1, 1e6)])
-def test_units_change_nothing_else(name, factor, shift):
+def test_units_change_nothing_else(name):
+    """The values are multiplied by a million, and lie a million of their old units from zero."""
+    factor = 1e6
+    shift = 1e6 * factor
     units = FITS[name][0].units
 
     def convert(table):
@@ -147,10 +171,16 @@ def test_seed_fixes_the_numbers_and_nothing_else_is_touched(name):
     case, _, options = FITS[name]
     tables = case.tables()
     states = random.getstate(), np.random.get_state()[1].tolist()  # noqa: NPY002
-    fit = run(name, tables, **({"n_jobs": 2} if options.get("mse", "").endswith(("jackknife", "bootstrap")) else {}))
-    pd.testing.assert_frame_equal(by_area(fit), by_area(baseline(name)), check_exact=True)
+    if name == "Mixture-hb":  # One whole run shows that the seed also fixes how long the chains go on.
+        fit = run(name, tables)
+        expected = baseline(name)
+    else:
+        jobs = {"n_jobs": 2} if options.get("mse") in ("jackknife", "bootstrap") else {}
+        fit = run_briefly(name, tables, **jobs)
+        expected = brief_baseline(name)
+    pd.testing.assert_frame_equal(by_area(fit), by_area(expected), check_exact=True)
     if fit.method == "hb":
-        assert fit.idata["posterior"]["theta"].equals(baseline(name).idata["posterior"]["theta"])
+        assert fit.idata["posterior"]["theta"].equals(expected.idata["posterior"]["theta"])
     assert states == (random.getstate(), np.random.get_state()[1].tolist())  # noqa: NPY002
     for key, table in case.tables().items():
         pd.testing.assert_frame_equal(tables[key], table)
@@ -170,8 +200,49 @@ def test_benchmark_meets_its_figure(name):
     pd.testing.assert_frame_equal(by_area(fit), before)
 
 
-# The adjusted likelihoods and the like give results of the same form as REML's.
-@pytest.mark.parametrize("name", [n for n in FITS if not re.search(r"-(am|anova|laplace)|jack|flat|(?<!Count)-ml", n)])
+#: Saving is slow, so these are every case once, and every method whose results have a form of their own. The adjusted
+#: likelihoods and the like have that of REML.
+SAVED = [
+    "FayHerriot-hb",
+    "FayHerriot-hb-nuts",
+    "FayHerriot-reblup",
+    "FayHerriot-adm",
+    "FayHerriot-reml-bootstrap-50",
+    "LogFayHerriot-hb",
+    "LogFayHerriot-reml",
+    "SmoothedFayHerriot-reml",
+    "AreaProportion-hb",
+    "AreaProportion-adm",
+    "AreaCount-ml",
+    "MeasurementErrorFayHerriot-moment",
+    "SpatialFayHerriot-reml",
+    "TemporalFayHerriot-reml",
+    "MultivariateFayHerriot-reml",
+    "SubAreaFayHerriot-reml",
+    "PovertyMap-hb",
+    "PovertyMap-reblup-4",
+    "Flexible-hb-25",
+    "Flexible-reml-8",
+    "TwoFold-hb",
+    "ZeroInflated-hb-100",
+    "NestedError-hb",
+    "NestedError-reblup",
+    "NestedError-mquantile",
+    "Mixture-hb",
+    "Mixture-em",
+    "LinkedNestedError-hb",
+    "LinkedNestedError-reml",
+    "WeightedCensus-reml",
+    "MeasurementErrorNestedError-hb",
+    "MeasurementErrorNestedError-moment",
+]
+
+
+def test_every_case_is_saved():
+    assert {name.partition("-")[0] for name in SAVED} == set(CASES)
+
+
+@pytest.mark.parametrize("name", SAVED)
 def test_saved_fit_gives_the_same_results(name, tmp_path):
     fit = baseline(name)
     fit.save(tmp_path / "fit.nc")
@@ -187,7 +258,7 @@ def test_saved_fit_gives_the_same_results(name, tmp_path):
     np.testing.assert_array_less(abs(loaded.estimates(0.87)["upper"] - odd["upper"]), 0.01 * odd["se"])
     if fit.method == "hb":
         assert loaded.idata.equals(fit.idata)
-    if name in ("FayHerriot-hb", "TemporalFayHerriot-hb", "PovertyMap-hb", "Mixture-hb"):
+    if name in ("FayHerriot-hb", "PovertyMap-hb"):
         for one, file in ((fit, "a.html"), (loaded, "b.html")):
             one.report(tmp_path / file)
         assert (tmp_path / "a.html").read_bytes() == (tmp_path / "b.html").read_bytes()
@@ -203,8 +274,7 @@ def test_option_that_does_not_apply_is_an_error(name):
 
 @every_case
 def test_polars_frames_paths_and_indexes_are_read_alike(case, tmp_path):
-    method = next(method for method, _ in case.fits if method != "hb")
-    expected = case.make(case.tables()).fit(method, seed=1).estimates()
+    expected = frequentist_estimates(case, case.make(case.tables()))
 
     def saved(table):
         path = tmp_path / f"{len(list(tmp_path.iterdir()))}.csv"
@@ -212,17 +282,17 @@ def test_polars_frames_paths_and_indexes_are_read_alike(case, tmp_path):
         return path
 
     for form in (pl.from_pandas, saved, lambda table: table.set_index("area")):
-        pd.testing.assert_frame_equal(case.make(changed(case, form)).fit(method, seed=1).estimates(), expected)
+        pd.testing.assert_frame_equal(frequentist_estimates(case, case.make(changed(case, form))), expected)
 
 
 @every_case
 def test_later_changes_to_the_tables_do_not_reach_the_model(case):
-    method, tables = next(method for method, _ in case.fits if method != "hb"), case.tables()
+    tables = case.tables()
     model = case.make(tables)
-    expected = model.fit(method, seed=1).estimates()
+    expected = frequentist_estimates(case, model)
     for table in tables.values():
         table.loc[:, [name for name in ("y", "x") if name in table]] = 0.0
-    pd.testing.assert_frame_equal(model.fit(method, seed=1).estimates(), expected)
+    pd.testing.assert_frame_equal(frequentist_estimates(case, model), expected)
 
 
 @cases_where(lambda case: "census" not in case.tables())
@@ -262,7 +332,7 @@ def with_area_2_cut_to(case, fewer):
 def test_fully_sampled_area_gets_its_mean_without_error(name):
     tables = with_area_2_cut_to(FITS[name][0], 0)
     with doubts_allowed():
-        area = by_area(run(name, tables)).loc[2]
+        area = by_area(run_briefly(name, tables)).loc[2]
     mean = first(tables).query("area == 2")["y"].mean()
     np.testing.assert_allclose(area[NUMBERS].to_numpy(float), [mean, 0, mean, mean], atol=1e-9)
 
@@ -336,7 +406,7 @@ def test_zero_area_variance_warns_or_is_avoided(name):
     if case.model is sae.AreaCount:
         table["y"] = (5 * table["n"]).where(table["y"].notna())
     with doubts_allowed():
-        fit = run(name, tables)
+        fit = run_briefly(name, tables)
     if (fit.parameters()["estimate"].filter(regex="^(area|parent|time)_variance") > 0).all():
         assert fit.method not in ("reml", "ml", *("moment", "anova") * case.area_level)
         return

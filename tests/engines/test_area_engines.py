@@ -45,7 +45,10 @@ def test_counts_match_a_grid(events, copies):
         np.linspace(0.02, 3.5, 88)[:, None],
         np.arange(-12, 3.5, 0.02),
     )
-    normal, own = stats.norm.pdf(linear, mean, sd), stats.poisson.pmf(events, 2 * np.exp(linear)[:, None])
+    normal, own = (
+        np.exp(-(((linear - mean) / sd) ** 2) / 2) / (sd * np.sqrt(2 * np.pi)),
+        stats.poisson.pmf(events, 2 * np.exp(linear)[:, None]),
+    )
     totals = normal @ own * 0.02 + 1e-300
     weights = special.softmax(copies * np.log(totals).sum(axis=2) - mean[..., 0] ** 2 / 8 - sd[:, 0] ** 2 / 2)
     density = own * np.einsum("abj,abk->jk", normal, weights[..., None] / totals, optimize=True) * 0.02

@@ -11,6 +11,7 @@ from bayessae.engines.area.points import Space
 from bayessae.engines.area.priors import resolve
 from bayessae.engines.area.several_modes import unvisited_mode_warnings
 from bayessae.numerics.importance_sampling import RootTransform, importance_sample
+from tests.support.common import assert_coverage, covers
 
 
 def steady_areas(seed):
@@ -43,7 +44,7 @@ def test_changes_are_covered_where_the_posterior_has_two_modes(seed):
     """One mode alone covered 31% to 44% in these samples."""
     model, truth = steady_areas(seed)
     changes = model.fit(seed=1, draws=250).table("changes")
-    assert truth.reindex(changes.index).between(changes["lower"], changes["upper"]).mean() > 0.9
+    assert_coverage(covers(changes, truth.reindex(changes.index)))
 
 
 def test_reml_warns_where_other_variances_fit_as_well():

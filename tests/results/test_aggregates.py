@@ -6,7 +6,7 @@ import pytest
 
 import bayessae as sae
 from tests.support import simulations, surveyed
-from tests.support.common import doubts_allowed, simple_model, simulate_areas
+from tests.support.common import assert_coverage, covers, doubts_allowed, simple_model, simulate_areas
 from tests.support.units import crops
 
 QUICK = {"seed": 1, "draws": 250}
@@ -24,10 +24,6 @@ def reloaded(tmp_path):
 
 def fitted(model, method):
     return model.fit(**QUICK) if method == "hb" else model.fit(method)
-
-
-def coverage(table, truth):
-    return ((table["lower"] <= truth) & (truth <= table["upper"])).mean()
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [("reml", 1e-9), ("hb", 0.07)])  # 3 Monte Carlo errors of an SD
@@ -92,8 +88,8 @@ def test_the_surveys_own_figures_narrow_no_interval(method, se):
     old, new = fit.aggregate("group", weights="people"), moved.aggregate("group", weights="people")
     expected = np.hypot(old["se"], new["estimate"] - old["estimate"])
     np.testing.assert_allclose(new["se"], expected, rtol=0.07)
-    assert coverage(new, (shares * truth).groupby(table["group"]).sum()) > 0.9
-    assert coverage(moved.estimates()[::3], truth[::3]) > 0.9
+    assert_coverage(covers(new, (shares * truth).groupby(table["group"]).sum()))
+    assert_coverage(covers(moved.estimates()[::3], truth[::3]))
     if se is None:
         np.testing.assert_allclose(new["estimate"], figures)
 

@@ -11,7 +11,7 @@ import pytest
 from scipy import signal, stats
 
 import bayessae as sae
-from bayessae.bayes.nuts import diagnose
+from bayessae.bayes.nuts import diagnose_nuts
 from bayessae.results.verdicts import REMEDIES
 from tests.support import simulations as s
 from tests.support.common import doubts_allowed, fay_herriot, simple_model, simulate_areas
@@ -113,9 +113,9 @@ def test_right_models_rarely_fail_a_check():
 def test_sound_chains_of_many_quantities_pass_and_unmixed_ones_fail():
     noise = np.random.default_rng(0).normal(size=(4, 1000, 1000))
     chains = signal.lfilter([1], [1, -0.6], noise, axis=1)
-    assert not diagnose({"x": chains}, 0).problems()
+    assert not diagnose_nuts({"x": chains}, 0).problems()
     chains[0, :, 0] += 1
-    assert "disagree" in diagnose({"x": chains[..., :50]}, 0).problems()[0]
+    assert "disagree" in diagnose_nuts({"x": chains[..., :50]}, 0).problems()[0]
 
 
 def test_brown_checks_hold_their_level_and_catch_a_wrong_mean():

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayessae as sae
-from tests.support.common import covers, simple_model, warnings_of
+from tests.support.common import assert_coverage, covers, simple_model, warnings_of
 
 
 def test_aggregates_after_a_benchmark_have_the_dense_formulas_errors():
@@ -58,7 +58,7 @@ def test_a_plug_in_sum_of_unsampled_areas_warns_and_a_benchmark_takes_the_bias_a
 
     moved = fit.benchmark(mean=truth, method="ratio")
     zones, true_zones = moved.aggregate("zone"), census.groupby("zone")["y"].mean()
-    assert covers(zones, true_zones).mean() >= 0.8
+    assert_coverage(covers(zones, true_zones), errors=2)
     assert np.sqrt(np.mean(((zones["estimate"] - true_zones) / zones["se"]) ** 2)) > 0.6
     ages = moved.aggregate("old")
     assert covers(ages, census.groupby("old")["y"].mean()).all()

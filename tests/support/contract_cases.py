@@ -169,8 +169,8 @@ CASES = {
         {"line": 24, "errors": "normal"},
         area_level=False,
         units={"x": UNITS["x"]},
-        methods=("hb", "reml"),
-        variants=[("reblup", {"replicates": 4})],
+        methods=("hb",),
+        variants=[("reml", {"replicates": 30}), ("reblup", {"replicates": 4})],
     ),
     "Flexible": Case(
         sae.PovertyMap,

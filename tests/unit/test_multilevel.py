@@ -7,7 +7,7 @@ from scipy import special
 
 import bayessae as sae
 from tests.support import surveyed
-from tests.support.common import assert_same_posterior, covers, doubts_allowed
+from tests.support.common import assert_coverage, assert_same_posterior, covers, doubts_allowed
 from tests.support.real_populations import colombia, real
 
 CENSUS, SAMPLE = surveyed.population()
@@ -60,9 +60,18 @@ def test_approximate_engine_agrees_with_nuts():
 
 
 @pytest.mark.parametrize("family", surveyed.OUTCOMES)
-def test_each_family_covers_and_passes_its_checks(family, tmp_path):
+def test_each_family_covers_the_means_of_five_populations(family):
+    covered = []
+    for seed in range(5):
+        census, sample = surveyed.population(seed)
+        fit = model(family, census, sample).fit(seed=1, draws=100)
+        covered.append(covers(fit.estimates(), surveyed.truth(family, census)))
+    assert_coverage(covered)
+
+
+@pytest.mark.parametrize("family", surveyed.OUTCOMES)
+def test_each_family_passes_its_checks(family):
     fit = model(family).fit(seed=1, draws=100)
-    assert covers(fit.estimates(), surveyed.truth(family, CENSUS)).sum() >= 16
     checks = fit.check()
     assert checks["passed"].all(), checks
     assert family == "normal" or fit.plot("calibration").axes[0].get_xlabel().startswith("Expected")
@@ -100,7 +109,8 @@ def test_cells_give_what_their_units_do(family, method):
 def test_groups_of_cells_add_up_to_their_areas_also_once_benchmarked_and_saved(family, method, tmp_path):
     options = {"draws": 100} if method == "hb" else {}
     fit = model(family, CELLS, count="units", cluster=None).fit(method, seed=1, **options)
-    assert covers(fit.aggregate(["area", "g"]), surveyed.truth(family, CENSUS, ["area", "g"])).mean() > 0.8
+    covered = covers(fit.aggregate(["area", "g"]), surveyed.truth(family, CENSUS, ["area", "g"]))
+    assert_coverage(covered, independent=surveyed.AREAS, errors=2)  # An area's groups share its effect.
     fit = fit.benchmark(mean=1.01 * fit.aggregate()["estimate"].item())
     totals = fit.aggregate(["area", "g"], total=True)
     np.testing.assert_allclose(totals["estimate"].groupby("area").sum(), fit.totals()["estimate"])
@@ -113,7 +123,7 @@ def test_effects_combine_and_new_levels_are_predicted():
     options = {"terms": "s(x) + (x | g)", "time": "year", "neighbours": surveyed.CHAIN, "parent": "region"}
     fit = model(census=census, sample=census.loc[SAMPLE.index], **options).fit(seed=1, draws=100)
     assert {"x|g_variance", "s(x)_variance", "time_variance", "spatial_share"} < set(fit.parameters().index)
-    assert covers(fit.estimates(), surveyed.truth("normal", census, ["area", "year"])).mean() > 0.85
+    assert_coverage(covers(fit.estimates(), surveyed.truth("normal", census, ["area", "year"])))
     assert (len(fit.table("changes")), len(fit.table("parents"))) == (40, 15)
     assert "new in 'g'" in fit.summary()
 
@@ -150,18 +160,29 @@ def test_relatives_without_their_errors_are_the_two_fold_model():
     pd.testing.assert_frame_equal(noisy.fit("reml").estimates(), exact.fit("reml").estimates(), rtol=1e-4)
 
 
-def test_false_links_beside_clusters_are_found_and_corrected():
-    rng, census = np.random.default_rng(1), CENSUS.eval("y = y + 12 * x").assign(block=1)
-    sample, wrong = census.loc[SAMPLE.index], rng.random(len(SAMPLE)) < 0.2
+def with_false_links(seed):
+    """Return a fit to a sample of which a fifth is falsely linked, those records, and the true means."""
+    census, sample = surveyed.population(seed)
+    census = census.eval("y = y + 12 * x").assign(block=1)
+    sample = census.loc[sample.index]
+    rng = np.random.default_rng(seed + 1)
+    wrong = rng.random(len(sample)) < 0.2
     sample.loc[wrong, "y"] = census["y"].to_numpy()[60 * sample["area"][wrong] + rng.integers(60, size=wrong.sum())]
     linked = sae.LinkedNestedError(
         "y ~ x", sample, area="area", block="block", census=census, correct_link={1: 0.8}, cluster="psu"
     )
     with doubts_allowed():
-        fit = linked.fit(seed=1, draws=150, chains=2)
-    assert fit.parameters().loc["x", "estimate"] == pytest.approx(13.5, abs=0.7)  # Ignoring the links gives 10.8.
-    assert fit.table("units")["false_link_probability"][wrong].mean() > 0.5
-    assert covers(fit.estimates(), surveyed.truth("normal", census)).sum() >= 16
+        return linked.fit(seed=1, draws=150, chains=2), wrong, surveyed.truth("normal", census)
+
+
+def test_false_links_beside_clusters_are_found_and_corrected():
+    covered = []
+    for seed in range(3):
+        fit, wrong, truth = with_false_links(seed)
+        assert fit.parameters().loc["x", "estimate"] == pytest.approx(13.5, abs=0.7)  # Ignoring the links gives 10.8.
+        assert fit.table("units")["false_link_probability"][wrong].mean() > 0.5
+        covered.append(covers(fit.estimates(), truth))
+    assert_coverage(covered)
 
 
 def test_colombias_rates_match_those_of_eclac():

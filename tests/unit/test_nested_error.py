@@ -9,6 +9,7 @@ import bayessae as sae
 from bayessae.numerics.estimating_equations import Estimate, NestedRegression
 from tests.support import simulations as s
 from tests.support.common import (
+    assert_coverage,
     assert_matches,
     assert_same_posterior,
     covers,
@@ -248,7 +249,7 @@ def test_informative_weights_cover_a_finite_population(method):
     model, truth = s.weighted(np.random.default_rng(0), 400, informative=True)
     table = model.fit(method, seed=1).estimates()
     assert abs((table["estimate"] - truth).mean()) < 0.05  # three Monte Carlo errors
-    assert covers(table, truth).mean() > 0.9
+    assert_coverage(covers(table, truth))
 
 
 @pytest.mark.parametrize("method", ["reml", "hb"])

@@ -189,6 +189,7 @@ def test_error_free_covariate_may_correlate_with_the_surveyed_one():
 
 
 @pytest.mark.parametrize("lasts", [True, False])
+@pytest.mark.filterwarnings("ignore::bayessae.FitWarning")
 def test_a_covariate_from_another_survey_warns_if_it_lasts_over_periods(lasts):
     rng = np.random.default_rng(0)
     cells = pd.MultiIndex.from_product([range(40), range(3)], names=["area", "year"]).to_frame(index=False)

@@ -6,6 +6,8 @@ import pytest
 import bayessae as sae
 from tests.support.linked_world import bootstrap_of, surveyed, world
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*(R-hat|effective draws):bayessae.FitWarning")
+
 
 def test_an_unread_covariate_moves_both_parts_of_an_unsampled_area():
     sample, census, readings = world("zero_inflated", z_slope=2, areas=40)

@@ -11,6 +11,7 @@ from bayessae.unit.classical.robust.em import N2
 from bayessae.unit.classical.robust.reblup import NestedErrorReblup
 from tests.support import simulations as s
 from tests.support.common import (
+    assert_coverage,
     assert_matches,
     assert_passes_checks,
     covers,
@@ -223,7 +224,7 @@ def test_unsampled_areas_keep_the_outliers_mean_in_their_error(method):
     census = s.units(np.random.default_rng(0), 150).eval("y = y + 20 * (e > 1.3)")
     model = sae.NestedError("y ~ x", census.query("area < 50")[::2], area="area", census=census)
     table = model.fit(method, bias_correction=np.inf).estimates()
-    assert covers(table, census.groupby("area")["y"].mean())[50:].mean() > 0.88
+    assert_coverage(covers(table, census.groupby("area")["y"].mean())[50:])
 
 
 def test_area_specific_mse_warns_in_small_samples():

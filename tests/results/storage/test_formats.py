@@ -1,19 +1,16 @@
 """Fits that were saved in each format open whole, and keep their periods."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 
 import bayessae as sae
-from bayessae.report import page
 from bayessae.results.storage.saving import FORMAT
 from tests.support.common import ROOT, simple_model, simulate_areas
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
-def test_fit_saved_in_each_format_opens_whole(tmp_path, monkeypatch, version):
-    monkeypatch.setattr(page, "_picture", lambda figure, _: plt.close(figure) or "")  # Rendering is the slow part.
+def test_fit_saved_in_each_format_opens_whole(tmp_path, unrendered_figures, version):
     fit = sae.load(ROOT / "tests" / "saved" / f"format_{version}.nc")
     expected = pd.read_csv(ROOT / "tests" / "saved" / f"format_{version}.csv", index_col=[0, 1])
     pd.testing.assert_frame_equal(fit.estimates(), expected, check_index_type=False)

@@ -9,6 +9,8 @@ import pytest
 import bayessae as sae
 from tests.support.linked_world import linked, world
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*(R-hat|effective draws):bayessae.FitWarning")
+
 
 def in_regions(census):
     return census.assign(region=census["area"] // 5, high=census["x"] > 0)

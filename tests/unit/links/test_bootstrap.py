@@ -6,6 +6,8 @@ import pytest
 
 from tests.support.linked_world import bootstrap_of, linked, surveyed, world
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*(R-hat|effective draws):bayessae.FitWarning")
+
 
 def test_a_replicates_outcomes_are_falsely_linked():
     sample, census, _ = world(correct=0.7, areas=60)

@@ -98,7 +98,7 @@ def test_register_likelihood_is_close_to_the_sum_over_every_row():
 @pytest.mark.parametrize("options", [{}, {"register": True, "errors": "mixture"}])
 def test_hb_finds_the_slope_and_the_false_links(options):
     census, sample = linked(80)
-    fit = model_of(census, sample, **options).fit(seed=1)
+    fit = model_of(census, sample, **options).fit(seed=1, draws=250)
     slope = fit.parameters().loc["x"]
     naive = sae.NestedError("y ~ x", sample, area="area", census=census).fit("reml").parameters().loc["x", "estimate"]
     assert abs(slope["estimate"] - 6) < 3.5 * slope["se"] < 6 - naive
@@ -114,10 +114,11 @@ def test_hb_finds_the_slope_and_the_false_links(options):
 def test_audit_widens_the_intervals(method):
     census, sample = linked()
     audit = pd.DataFrame({"g": list("cab"), "checked": 20, "correct": [12, 20, 17]})
-    known, audited = (model_of(census, sample, **options).fit(method, seed=1) for options in ({}, {"audit": audit}))
+    audited = model_of(census, sample, audit=audit).fit(method, seed=1, **{"draws": 250} if method == "hb" else {})
     if method == "hb":
         assert 0.03 < audited.parameters().loc["correct_link[c]", "se"] < np.sqrt(0.6 * 0.4 / 20)
         return
+    known = model_of(census, sample).fit(method, seed=1)
     np.testing.assert_allclose(audited.estimates()["estimate"], known.estimates()["estimate"])
     assert (audited.estimates()["se"] > known.estimates()["se"]).all()
 

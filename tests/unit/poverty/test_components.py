@@ -18,6 +18,7 @@ from bayessae.engines.unit.likelihood import PlugInFit
 from bayessae.unit.general.corrections import working_model
 from bayessae.unit.poverty.best import GeneralBestPredictor
 from bayessae.unit.poverty.specs import linear_spec
+from tests.support.common import assert_coverage
 
 pytestmark = pytest.mark.filterwarnings("ignore:The .* variance is estimated at zero:bayessae.FitWarning")
 few_draws = pytest.mark.filterwarnings(r"ignore:.*Try more draws\.$:bayessae.FitWarning")
@@ -116,14 +117,14 @@ def test_false_links_and_outliers_no_longer_blur_the_poverty_rates():
 
 @few_draws
 def test_poverty_rates_are_covered_under_false_links_and_outliers():
-    """One population's 60 areas give the coverage only to within 0.04, so five are pooled."""
+    """One population's 60 areas give the coverage to within 0.04, as 30 independent ones would. So five are pooled."""
     covered = []
     for seed in range(5):
         sample, census, truth, _ = world(areas=60, outliers=0.06, seed=seed)
         model = mapped(sample=sample, census=census, indicators=["headcount"], errors="mixture", **LINKS)
         table = model.fit(seed=1, draws=100).estimates().droplevel("indicator")
         covered.append(truth.between(table["lower"], table["upper"]))
-    assert np.mean(covered) > 0.88
+    assert_coverage(covered, independent=5 * 30)
 
 
 def test_best_predictor_takes_the_false_links_out_of_the_unit_variance():

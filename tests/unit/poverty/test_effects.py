@@ -16,6 +16,7 @@ from bayessae.effects.base import RowEffect
 from bayessae.unit.general.corrections import working_model
 from bayessae.unit.poverty.best import GeneralBestPredictor
 from bayessae.unit.poverty.specs import linear_spec
+from tests.support.common import assert_coverage, covers
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayessae.FitWarning")
 
@@ -108,15 +109,17 @@ def test_the_groups_give_the_headcount_of_a_predictor_that_takes_every_household
     ("term", "truth"), [("(1 | job)", {"job": 0.5}), ("(x | job)", {"slope": 0.5}), ("s(z)", {"curve": 0.8})]
 )
 def test_a_term_that_the_population_has_brings_the_headcounts_nearer_to_the_truth(term, truth):
-    sample, census, whole = population(2, areas=40, years=[2020], **truth)
-    options = {"area": "area", "census": census, "line": 0.7, "indicators": "headcount", "errors": "normal"}
-    true = (whole["income"] < 0.7).groupby(whole["area"]).mean().to_numpy()
-    own, plain = (
-        sae.PovertyMap(f"income ~ x + {added}", sample, **options).fit(seed=1, draws=100).estimates()
-        for added in (term, "z")
-    )
-    assert np.mean((own["estimate"] - true) ** 2) < 0.8 * np.mean((plain["estimate"] - true) ** 2)
-    assert ((own["lower"] <= true) & (true <= own["upper"])).mean() >= 0.85  # 3 binomial SEs below 95%
+    def headcounts(seed, added):
+        """Return the estimates, and the true values."""
+        sample, census, whole = population(seed, areas=40, years=[2020], **truth)
+        options = {"area": "area", "census": census, "line": 0.7, "indicators": "headcount", "errors": "normal"}
+        fit = sae.PovertyMap(f"income ~ x + {added}", sample, **options).fit(seed=1, draws=100)
+        return fit.estimates(), (whole["income"] < 0.7).groupby(whole["area"]).mean().to_numpy()
+
+    with_term, true = headcounts(2, term)
+    plain, _ = headcounts(2, "z")
+    assert np.mean((with_term["estimate"] - true) ** 2) < 0.8 * np.mean((plain["estimate"] - true) ** 2)
+    assert_coverage([covers(with_term, true), covers(*headcounts(3, term)), covers(*headcounts(4, term))])
 
 
 def test_flexible_errors_and_zeros_take_effects_and_cover_the_truth():

@@ -9,9 +9,9 @@ import pytest
 import bayessae as sae
 from bayessae.unit.poverty.indicators import gini
 from tests.support import surveyed
-from tests.support.common import covers
+from tests.support.common import assert_coverage, covers
 
-# These fits are short, and too short for the errors' shape. test_flexible_sampler.py has one that must converge.
+# These fits are short, and too short for the errors' shape. One in test_agreement_with_nuts.py must converge.
 pytestmark = pytest.mark.filterwarnings("ignore:(The chains disagree|Some parameter has only)")
 
 
@@ -46,7 +46,8 @@ def test_default_bayes_covers_ginis_that_normal_errors_miss():
         ginis(households()[0], "area"),
     )
     flexible, normal = (fit.estimates().xs("gini", level=1) for fit in fits)
-    assert covers(flexible, truth).sum() >= 26 > covers(normal, truth).sum() + 5
+    assert_coverage(covers(flexible, truth), errors=2)
+    assert covers(normal, truth).mean() < 0.7
     assert (flexible["estimate"] - truth).std() < 0.75 * (normal["estimate"] - truth).std()
     assert set(fits[1].parameters().index) < set(fits[0].parameters().index)
     assert fits[0].parameters().loc["error_skewness", "upper"] < 0

@@ -1,7 +1,6 @@
 """Poverty maps: against R, against simulating every household, from files, and on a cluster."""
 
 import os
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from bayessae.data import stream
 from bayessae.data.files import delimited
 from bayessae.numerics.resampling import Resampling
 from bayessae.unit.poverty.transform import Transform
-from tests.support.common import ROOT, assert_matches, external, reference
+from tests.support.common import assert_matches, external, reference, short_warm_up
 
 ALL = ["mean", "headcount", "gap", "severity", "gini", "q10"]
 
@@ -184,6 +183,7 @@ def test_covariate_that_differs_in_the_census_is_found(change, passed):
 
 
 @pytest.mark.filterwarnings(r"ignore:.*Try more draws\.$:bayessae.FitWarning")
+@short_warm_up()
 def test_files_and_folders_are_streamed_to_the_same_result(tmp_path, monkeypatch):
     census, sample = households()
     expected = model_of(census, sample).fit(seed=1, draws=10).estimates()
@@ -207,12 +207,17 @@ def test_files_and_folders_are_streamed_to_the_same_result(tmp_path, monkeypatch
         model_of(tmp_path / "text", sample).fit()
 
 
-def top_share(marker, owner, welfare, weights):
-    """An indicator that kills the first worker to run it."""
-    if os.getpid() != owner and not os.path.exists(marker):
-        open(marker, "w").close()
-        os._exit(1)
-    return welfare[-1] * weights[-1] / (welfare @ weights)
+def deadly_top_share(marker):
+    """Return an indicator that kills the first worker to run it. As a closure, it reaches workers with no import."""
+    owner = os.getpid()
+
+    def top_share(welfare, weights):
+        if os.getpid() != owner and not os.path.exists(marker):
+            open(marker, "w").close()
+            os._exit(1)
+        return welfare[-1] * weights[-1] / (welfare @ weights)
+
+    return top_share
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
@@ -224,9 +229,9 @@ def test_cluster_gives_the_same_numbers_even_if_a_worker_is_lost(tmp_path, monke
     sample.assign(z=2 * sample["y"]).to_csv(tmp_path / "sample.csv", index=False)
     (tmp_path / "a.toml").write_text(
         '[model]\ntype="PovertyMap"\nformula="{outcome} ~ x"\noutcomes=["y", "z"]\narea="area"\nsample="sample.csv"\n'
-        'census="census.parquet"\n[fit.hb]\ndraws=10\n[output]\nformats=["csv"]'
+        'census="census.parquet"\nerrors="normal"\n[fit.hb]\ndraws=10\n[output]\nformats=["csv"]'
     )
-    indicators = {"poor": "headcount", "top": partial(top_share, str(tmp_path / "lost"), os.getpid())}
+    indicators = {"poor": "headcount", "top": deadly_top_share(str(tmp_path / "lost"))}
 
     def estimates():
         with monkeypatch.context() as patch:
@@ -239,7 +244,6 @@ def test_cluster_gives_the_same_numbers_even_if_a_worker_is_lost(tmp_path, monke
 
     expected = estimates()
     assert main(["run", str(tmp_path / "a.toml"), "--output", str(tmp_path / "here")]) == 0
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**options) as cluster:
         with Client(cluster):
