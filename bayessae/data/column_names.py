@@ -12,7 +12,8 @@ from contextvars import ContextVar
 from typing import Any
 
 _in_arguments: ContextVar[frozenset[str]] = ContextVar("names_in_arguments", default=frozenset())
-_FORMULA_NAME = re.compile(r"`([^`]*)`|([^\W\d][\w.]*+)(?!\s*(?:\(|=[^=]))")  # but not a function or its keyword
+# A name in backticks, or a bare word that is neither a function nor its keyword.
+_FORMULA_NAME = re.compile(r"`([^`]*)`|([^\W\d][\w.]*+)(?!\s*(?:\(|=[^=]))")
 
 
 def normalised(value: Any) -> str:
@@ -27,7 +28,8 @@ def caseless(value: Any) -> str:
 @contextmanager
 def named_by(*arguments: Any) -> Iterator[None]:
     """Within this block, no name among the ``arguments`` or in their formulas is taken for another of them."""
-    token = _in_arguments.set(_in_arguments.get() | frozenset(map(normalised, _names_in(arguments))))
+    names = frozenset(map(normalised, _names_in(arguments)))
+    token = _in_arguments.set(_in_arguments.get() | names)
     try:
         yield
     finally:
@@ -35,6 +37,7 @@ def named_by(*arguments: Any) -> Iterator[None]:
 
 
 def _names_in(argument: Any) -> Iterator[str]:
+    """Yield every text in an argument that may name a column, from within lists, mappings and formulas too."""
     if isinstance(argument, str):
         yield argument
         if "~" in argument:
@@ -55,7 +58,11 @@ def has_namesake(name: str, others: Iterable[str] = ()) -> bool:
 
 
 def spelling(name: str, columns: Iterable[Any], others: Iterable[str] = ()) -> Any:
-    """Return the one column that ``name`` stands for, or None. ``others`` are names that are sought with it."""
+    """Return the one column that ``name`` stands for, or None. ``others`` are names that are sought with it.
+
+    The exact name comes first, then one that differs only in padding, then one in another case. Two that fit equally
+    well give None: "age" finds "AGE", but not if there is also "Age".
+    """
     folded = caseless(name)
     alike = [column for column in columns if caseless(column) == folded]
     if name in alike:

@@ -87,6 +87,7 @@ def evaluate(expression: Expression, frame: pd.DataFrame, states: States, table:
 
 
 def not_evaluated(subject: str, table: Table, error: Exception) -> InputError:
+    """Turn a library's error into ours, with the first line of its reason, and a remedy if one is known."""
     reason = str(error).partition("\n")[0].rstrip(".")
     remedy = next((text for sign, text in _REMEDIES.items() if sign in reason), "")
     return InputError(f"{subject} cannot be evaluated on {table.name}: {reason}. {remedy}".strip())
@@ -96,6 +97,7 @@ def _stateful(name: str, transform: Any, calls: Iterator[dict[str, Any]], table:
     """Give each call of a transform a state of its own, in the order of the calls."""
 
     def call(values: Any, *arguments: Any, **keywords: Any) -> Any:
+        """Apply the transform. An empty state means that these are the sample's values, from which it learns."""
         settings = dict(zip(_BASES.get(name, ()), arguments, strict=False)) | keywords
         state = next(calls)
         if name in _BASES:
@@ -110,9 +112,10 @@ def _stateful(name: str, transform: Any, calls: Iterator[dict[str, Any]], table:
 
 
 def _refuse_large_basis(name: str, values: Any, settings: Mapping[str, Any], table: Table, estimated: bool) -> None:
+    """Refuse a polynomial or a spline that would be too large, from its settings, before it is computed."""
     if isinstance(values, dict) or np.size(values) > len(table):
         raise InputError(f"{name} takes one column, and is given several. Give it one covariate.")
-    sizes = {key: float(value) for key in ("df", "degree") if isinstance(value := settings.get(key), Real)}
+    sizes = {key: float(settings[key]) for key in ("df", "degree") if isinstance(settings.get(key), Real)}
     if sizes.get("degree", 0) > MOST_DEGREE:
         raise InputError(f"The degree may be at most {MOST_DEGREE}. Use a lower one.")
     if sizes:
@@ -120,6 +123,7 @@ def _refuse_large_basis(name: str, values: Any, settings: Mapping[str, Any], tab
 
 
 def _interpret(node: ast.expr, names: Mapping[str, Any]) -> Any:
+    """Compute a tree of constants, columns, listed operators and listed functions. Any other node is refused."""
     match node:
         case ast.Constant(value=int() | float() | str() | None as value):
             return value

@@ -22,6 +22,8 @@ _NAMESPACE = re.compile(r"\.(?:str|cat|dt)$")  # a Series' groups of methods
 
 @dataclass(frozen=True)
 class Expression:
+    """A computed factor. For log(`net pay` + 1), the code is "log(column_0 + 1)", and the one column "net pay"."""
+
     text: str  # as results name it
     code: str  # Python, in which `alias` (k) stands for columns[k]
     columns: tuple[str, ...]
@@ -54,32 +56,40 @@ def alias(position: int) -> str:
 def read_expression(tokens: Sequence[Token]) -> Expression:
     """Read the tokens of a call, or of what stands in braces. Nothing is evaluated."""
     tokens = [token for token in tokens if token.kind is not Kind.COMMENT]
-    texts = ["", *(token.text for token in tokens), ""]
-    aliases: dict[str, str] = {}
-    attributes, pieces = [], []
+    texts = ["", *(token.text for token in tokens), ""]  # so that every token has two neighbours
+    aliases: dict[str, str] = {}  # by column
+    attributes = []
+    pieces = []  # of the code
     for token, before, after in zip(tokens, texts, texts[2:], strict=False):
         column = _column_in(token, before, after)
         if column is None:
             pieces.append(R_SPELLINGS.get(token.text, token.text))
             continue
-        attribute = token.name.removeprefix(column)
-        pieces.append(aliases.setdefault(column, alias(len(aliases))) + attribute)
+        column_alias = aliases.setdefault(column, alias(len(aliases)))
+        attribute = token.name.removeprefix(column)  # such as ".values", or nothing
+        pieces.append(column_alias + attribute)
         if attribute:
             attributes.append(token.text)
 
     tree = ast.parse(" ".join(pieces), mode="eval").body
     code = ast.unparse(tree)
-    in_backticks = {token.name for token in tokens if token.kind is Kind.QUOTED}
-    names = {own: f"`{column}`" if column in in_backticks else column for column, own in aliases.items()}
+    _restore_names(tree, aliases, in_backticks={token.name for token in tokens if token.kind is Kind.QUOTED})
+    text = ast.unparse(tree)
+    _refuse_logic(tree, text)
+    plain = is_plain(tokens) and not any(isinstance(node, ast.Attribute) for node in ast.walk(tree))
+    return Expression(text=text, code=code, columns=tuple(aliases), attributes=tuple(attributes), plain=plain)
+
+
+def _restore_names(tree: ast.expr, aliases: dict[str, str], in_backticks: set[str]) -> None:
+    """Put the columns' names, as they were written, in place of their aliases. The tree is then only for display."""
+    names = {
+        column_alias: f"`{column}`" if column in in_backticks else column for column, column_alias in aliases.items()
+    }
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = names.get(node.id, node.id)
         elif isinstance(node, ast.arg):
             node.arg = names.get(node.arg, node.arg)
-    text = ast.unparse(tree)
-    _refuse_logic(tree, text)
-    plain = is_plain(tokens) and not any(isinstance(node, ast.Attribute) for node in ast.walk(tree))
-    return Expression(text, code, tuple(aliases), tuple(attributes), plain)
 
 
 def _column_in(token: Token, before: str, after: str) -> str | None:
@@ -92,28 +102,28 @@ def _column_in(token: Token, before: str, after: str) -> str | None:
         return token.name
     if token.kind is not Kind.WORD or keyword.iskeyword(word) or after == "=":
         return None
-    if word in _CONTRASTS and before in (",", "="):
+    if word in _CONTRASTS and before in (",", "="):  # C(g, Sum)
         return None
-    if word.startswith(".") and (before in CLOSING or before.endswith(("`", "'", '"'))):
+    if word.startswith(".") and (before in CLOSING or before.endswith(("`", "'", '"'))):  # (x + 1).abs()
         return None
-    owner = word.rpartition(".")[0]
-    if owner.partition(".")[0] in _LIBRARIES:
+    stem = word.rpartition(".")[0]  # before the last dot
+    if stem.partition(".")[0] in _LIBRARIES:  # np.log
         return None
     if after == "(":
-        if not owner or word in R_SPELLINGS:
+        if not stem or word in R_SPELLINGS:  # log(x), as.factor(g)
             return None
-        return _NAMESPACE.sub("", _ACCESSOR.sub("", owner))
-    if after == "[" and owner:
-        return owner
-    return _ACCESSOR.sub("", word)
+        return _NAMESPACE.sub("", _ACCESSOR.sub("", stem))  # x.clip(0), g.str.lower()
+    if after == "[" and stem:  # g.str[0]
+        return stem
+    return _ACCESSOR.sub("", word)  # x, net.pay, x.values
 
 
 def _refuse_logic(tree: ast.expr, text: str) -> None:
     """Refuse operators that Python reads as logic, where R and most readers see arithmetic."""
     for node in ast.walk(tree):
         if isinstance(node, ast.BinOp):
-            truths = isinstance(node.left, ast.Compare) and isinstance(node.right, ast.Compare)
-            if isinstance(node.op, ast.BitXor) and not truths:
+            joins_conditions = isinstance(node.left, ast.Compare) and isinstance(node.right, ast.Compare)
+            if isinstance(node.op, ast.BitXor) and not joins_conditions:
                 raise InputError(f"In {text!r}, ^ is not a power. Write ** for one, as in I(x**2).")
-            if isinstance(node.op, ast.Add) and truths:
+            if isinstance(node.op, ast.Add) and joins_conditions:
                 raise InputError(f"In {text!r}, + does not count the conditions. Write 1 * (a > 0) + (b > 0).")

@@ -22,18 +22,28 @@ from bayessae.errors import InputError, listing, naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.basis import Basis, CollinearError, orthonormal_basis
 
-FAR = 5  # A value that lies this many times the sampled range outside that range is suspect.
+FAR = 5  # A value that lies this many times the sampled range outside that range is suspect. A judgement.
+
+# These five are judgements too.
+_LARGEST_KEPT_INTEGER = 30_000  # Its fourth power still fits in 64 bits.
+_NUMERIC_SHARE = 0.5  # of a text column's distinct values: if more read as numbers, it may be an amount
+_MOST_NUMBERED_LEVELS = 10  # More distinct whole numbers in text are taken for an amount, and fewer for a category.
+_SAME_VALUE = 1e-9  # the relative difference that is put down to rounding
+_LEAST_EIGENVALUE = 1e-9  # of X'X in a jackknife replicate. In the whole sample each equals the number of rows.
+
+_DECORATION = r"[%$€£±,()*\s]|\+/-"  # round a printed number, as in "$1,200" and "(4.5%)"
+_WIDEST_TYPES = {"i": np.int64, "u": np.int64, "f": np.float64}  # by NumPy's kind
 
 
 @dataclass(frozen=True)
 class Design:
-    """A design ``matrix`` (rows × terms), its columns' ``names``, each term's ``columns``, and formulaic's ``spec``."""
+    """A design matrix X, with all that is needed to code another table in the same way."""
 
-    matrix: Array
-    names: tuple[str, ...]
-    columns: dict[Any, list[int]]
-    spec: Any = None  # None if the terms are plain numeric columns
-    states: dict[str, States] = field(default_factory=dict)  # by computed factor
+    matrix: Array  # X, (rows, coefficients)
+    names: tuple[str, ...]  # of its columns
+    columns: dict[Any, list[int]]  # by term: the positions of its columns
+    spec: Any = None  # formulaic's record of the coding; None if the terms are plain numeric columns
+    states: dict[str, States] = field(default_factory=dict)  # by computed factor: what it learnt, such as its knots
     labels: dict[str, list[Any]] = field(default_factory=dict)  # the distinct values of each column of text
 
 
@@ -72,11 +82,13 @@ def columns_of(terms: Any) -> list[str]:
 
 
 def _expressions(terms: Any) -> list[Expression]:
+    """List the computed factors, such as log(x), in order and without repeats."""
     factors = (factor for term in terms for factor in term.factors if isinstance(factor, Computed))
     return list(dict.fromkeys(factor.expression for factor in factors))
 
 
 def _bare_columns(terms: Any) -> list[str]:
+    """List the columns that are factors as they stand: x and g in x:g + log(z)."""
     return list(dict.fromkeys(factor.expr for term in terms for factor in term.factors if is_column(factor)))
 
 
@@ -84,11 +96,20 @@ def design(terms: Any, table: Table, like: Design | None = None) -> Design:
     """Build the design matrix for every row of ``table``, coded ``like`` another if given. No row is ever dropped."""
     if like is not None:
         refuse_large({str(term): len(columns) for term, columns in like.columns.items()}, table)
-    columns = _covariates(terms, table, like)
-    built = _stacked(terms, columns, table) if like is None or like.spec is None else None
-    built = built or _evaluated(terms, columns, table, like)
+    covariates = _covariates(terms, table, like)
+    built = None
+    if like is None or like.spec is None:
+        built = _plain_design(terms, covariates, table)
+    if built is None:
+        built = _coded_design(terms, covariates, table, like)
     if like is not None and built.names != like.names:
         raise InputError(f"The formula gives other terms on {table.name} than on the sample. Store its columns alike.")
+    _refuse_unusable(built, table)
+    return built
+
+
+def _refuse_unusable(built: Design, table: Table) -> None:
+    """Refuse a design that has no columns, two of one name, or a value that is not finite."""
     if not built.names:
         raise InputError("The formula has no terms. Write 'outcome ~ 1' for a model with no covariates.")
     if len(set(built.names)) < len(built.names):
@@ -101,65 +122,122 @@ def design(terms: Any, table: Table, like: Design | None = None) -> Design:
             f"The term {built.names[term]!r} is not a finite number in {table.rows(~finite[:, term])} of {table.name}. "
             "Look for a logarithm of zero or a division by zero, and change the term or the values."
         )
-    return built
 
 
 def _covariates(terms: Any, table: Table, like: Design | None) -> dict[str, Any]:
-    """Read and check the columns that the terms use."""
-    expressions, bare = _expressions(terms), set(_bare_columns(terms))
-    for word in (word for expression in expressions for word in expression.attributes):
-        if table.has(word):
-            raise InputError(
-                f"In the formula, {word} may be the column of {table.name} or an attribute of another column. Write "
-                f"`{word}`, in backticks, for the column."
-            )
-    whole = {name for expression in expressions if expression.needs_integers for name in expression.columns}
-    columns = {name: _covariate(table, name, name in bare, name in whole) for name in columns_of(terms)}
+    """Read and check the columns that the terms use. Each is an array (rows,), or a pandas category."""
+    expressions = _expressions(terms)
+    _refuse_ambiguous_dots(expressions, table)
+    bare = set(_bare_columns(terms))
+    as_integers = {name for expression in expressions if expression.needs_integers for name in expression.columns}
+    covariates = {
+        name: _covariate(table, name, is_bare=name in bare, keep_integers=name in as_integers)
+        for name in columns_of(terms)
+    }
     if like is None:
-        for name, values in columns.items():
-            if name not in whole and values.dtype.kind == "f":
+        for name, values in covariates.items():
+            if name not in as_integers and values.dtype.kind == "f":
                 table.vet(name, values)
     else:
         for name in bare.intersection(categories(like)):  # Bare codes would be taken for amounts.
-            if columns[name].dtype.kind != "O":
-                columns[name] = columns[name].astype(object)
-    return columns
+            if covariates[name].dtype.kind != "O":
+                covariates[name] = covariates[name].astype(object)
+    return covariates
 
 
-def _stacked(terms: Any, columns: dict[str, Any], table: Table) -> Design | None:
+def _refuse_ambiguous_dots(expressions: list[Expression], table: Table) -> None:
+    """Refuse a word such as x.values, which was read as an attribute of x, if it also names a column."""
+    for expression in expressions:
+        for word in expression.attributes:
+            if table.has(word):
+                raise InputError(
+                    f"In the formula, {word} may be the column of {table.name} or an attribute of another column. "
+                    f"Write `{word}`, in backticks, for the column."
+                )
+
+
+def _covariate(table: Table, name: str, is_bare: bool, keep_integers: bool) -> Any:
+    """Read one column, in which nothing may be missing, as a category, as numbers or as text.
+
+    Integers become floats, since their powers would overflow silently. With ``keep_integers``, small ones stay as they
+    are, to serve as levels and in logic.
+    """
+    column = table.column(name)
+    remedy = "Fill it in, remove those rows, or drop the covariate."
+    table.refuse(column.isna().to_numpy(), name, "is missing", remedy)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array.remove_unused_categories()
+    if not pd.api.types.is_numeric_dtype(column):
+        if is_bare:
+            _refuse_numbers_as_text(table, name, column)
+        return column.astype(object).to_numpy()
+
+    values = np.asarray(column)
+    kind = values.dtype.kind
+    if kind in "if":
+        _, codes = without_census_codes(values)
+        if codes:
+            table.refuse(np.isin(values, codes), name, f"has {listing(codes)}, a code for a missing figure,", remedy)
+    if kind in "iu" and (not keep_integers or np.abs(values).max() > _LARGEST_KEPT_INTEGER):
+        return values.astype(float)
+    return values.astype(_WIDEST_TYPES.get(kind, values.dtype), copy=False)
+
+
+def _refuse_numbers_as_text(table: Table, name: str, column: pd.Series) -> None:
+    """Refuse text that seems to be an amount, which as a category would get a coefficient for each value.
+
+    It seems so if most of its distinct values read as numbers, and they are many or have fractions. So "1.5", "2.25"
+    and "n/a" are refused, while "1", "2" and "3" pass.
+    """
+    undecorated = pd.Series(column.unique(), dtype=str).str.replace(_DECORATION, "", regex=True)
+    levels = pd.to_numeric(undecorated, errors="coerce")
+    mostly_numbers = levels.notna().mean() > _NUMERIC_SHARE
+    if mostly_numbers and (len(levels) > _MOST_NUMBERED_LEVELS or (levels.dropna() % 1 != 0).any()):
+        is_text = pd.to_numeric(column.astype(object), errors="coerce").isna().to_numpy()
+        where = f", with {column[is_text].iloc[0]!r} in {table.rows(is_text)}" if is_text.any() else ""
+        raise InputError(
+            f"Column {name!r} of {table.name} holds numbers stored as text{where}. Convert it to numbers, or write "
+            f"C({quoted(name)}) if it is a category."
+        )
+
+
+def _plain_design(terms: Any, covariates: dict[str, Any], table: Table) -> Design | None:
     """Return the design if every term is the intercept or a numeric column. Formulaic takes longer than a small fit."""
-    names, stack = [], []
+    names = []
+    columns = []
     for term in terms:
-        factor, *others = term.factors
-        if others:
+        if len(term.factors) > 1:
             return None
+        factor = term.factors[0]
         if factor.expr == "1":
             names.append("Intercept")
-            stack.append(1.0)
-        elif is_column(factor) and columns[factor.expr].dtype.kind in "if":
+            columns.append(1.0)
+        elif is_column(factor) and covariates[factor.expr].dtype.kind in "if":
             names.append(factor.expr)
-            stack.append(columns[factor.expr])
+            columns.append(covariates[factor.expr])
         else:
             return None
     refuse_large(dict.fromkeys(names, 1), table)
     matrix = np.empty((len(table), len(names)), order="F")
-    for k, values in enumerate(stack):
+    for k, values in enumerate(columns):
         matrix[:, k] = values
-    return Design(matrix, tuple(names), {term: [k] for k, term in enumerate(terms)})
+    return Design(matrix=matrix, names=tuple(names), columns={term: [k] for k, term in enumerate(terms)})
 
 
-def _evaluated(terms: Any, columns: dict[str, Any], table: Table, like: Design | None) -> Design:
+def _coded_design(terms: Any, covariates: dict[str, Any], table: Table, like: Design | None) -> Design:
     """Compute the factors, and have formulaic code the categories and multiply out the terms."""
-    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)), copy=False)
+    frame = pd.DataFrame(covariates, index=pd.RangeIndex(len(table)), copy=False)
     states = {} if like is None else like.states
     widths = {name: width_of(frame[name]) for name in _bare_columns(terms)}
-    computed, held = {}, {}
+    computed = {}
+    least_columns = {}  # of each computed factor, which may lose one to the intercept
     for expression in _expressions(terms):
-        values = evaluate(expression, frame, states.setdefault(expression.text, {}), table)
-        computed[expression.text] = values
-        widths[expression.text] = width_of(values)
-        held[expression.text] = max(widths[expression.text].columns - 1, 1)
-        refuse_large(held, table, estimated=like is None)  # Many splines could fill the memory before all are counted.
+        text = expression.text
+        computed[text] = evaluate(expression, frame, states.setdefault(text, {}), table)
+        widths[text] = width_of(computed[text])
+        least_columns[text] = max(widths[text].columns - 1, 1)
+        # Many splines could fill the memory before all are counted.
+        refuse_large(least_columns, table, estimated=like is None)
     if like is None:
         refuse_large(count_columns(terms, widths), table, estimated=True)
     labels = _labels(frame, table, like)
@@ -169,66 +247,53 @@ def _evaluated(terms: Any, columns: dict[str, Any], table: Table, like: Design |
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
             built = coding.get_model_matrix(frame, output="numpy", na_action="ignore", context=computed)
-        matrix, spec = np.asarray(built, dtype=float), built.model_spec
+        matrix = np.asarray(built, dtype=float)
+        spec = built.model_spec
     except (FormulaicError, DataMismatchWarning, ValueError, TypeError, NotImplementedError) as error:
         raise not_evaluated("The formula", table, error) from error
-    return Design(matrix, tuple(spec.column_names), spec.term_indices, spec, states, labels)
-
-
-def _labels(frame: pd.DataFrame, table: Table, like: Design | None) -> dict[str, list[Any]]:
-    """Return the distinct values of each column of text, with a warning if one is written in two ways."""
-    labels = {str(name): column.unique().tolist() for name, column in frame.items() if column.dtype.kind == "O"}
-    for name, own in labels.items():
-        if like is None:
-            warn_of_spellings(own, name, table.name)
-        elif not set(own) <= set(sampled := like.labels.get(name, own)):
-            warn_of_spellings(list(dict.fromkeys([*sampled, *own])), name, f"the sample and {table.name}")
-    return labels
-
-
-def _covariate(table: Table, name: str, bare: bool, whole: bool) -> Any:
-    """Integers stay ``whole`` as levels and in logic. Their powers would overflow silently."""
-    column = table.column(name)
-    remedy = "Fill it in, remove those rows, or drop the covariate."
-    table.refuse(column.isna().to_numpy(), name, "is missing", remedy)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.array.remove_unused_categories()
-    if pd.api.types.is_numeric_dtype(column):
-        values = np.asarray(column)
-        if values.dtype.kind in "if" and (codes := without_census_codes(values)[1]):
-            table.refuse(np.isin(values, codes), name, f"has {listing(codes)}, a code for a missing figure,", remedy)
-        floats = values.dtype.kind in "iu" and (not whole or np.abs(values).max() > 30_000)
-        return values.astype(float) if floats else _widened(values)
-    bare_numbers = pd.Series(column.unique(), dtype=str).str.replace(r"[%$€£±,()*\s]|\+/-", "", regex=True)
-    levels = pd.to_numeric(bare_numbers, errors="coerce")
-    if bare and levels.notna().mean() > 0.5 and (len(levels) > 10 or (levels.dropna() % 1 != 0).any()):
-        text = pd.to_numeric(column.astype(object), errors="coerce").isna().to_numpy()
-        where = f", with {column[text].iloc[0]!r} in {table.rows(text)}" if text.any() else ""
-        raise InputError(
-            f"Column {name!r} of {table.name} holds numbers stored as text{where}. Convert it to numbers, or write "
-            f"C({quoted(name)}) if it is a category."
-        )
-    return column.astype(object).to_numpy()
-
-
-def _widened(values: Array) -> Array:
-    return values.astype(
-        {"i": np.int64, "u": np.int64, "f": np.float64}.get(values.dtype.kind, values.dtype), copy=False
+    return Design(
+        matrix=matrix,
+        names=tuple(spec.column_names),
+        columns=spec.term_indices,
+        spec=spec,
+        states=states,
+        labels=labels,
     )
 
 
+def _labels(frame: pd.DataFrame, table: Table, like: Design | None) -> dict[str, list[Any]]:
+    """Return the distinct values of each column of text, with a warning if one is written in two ways.
+
+    A table that is coded ``like`` the sample is checked together with it, and only if it has new values.
+    """
+    labels = {str(name): column.unique().tolist() for name, column in frame.items() if column.dtype.kind == "O"}
+    for name, distinct in labels.items():
+        if like is None:
+            warn_of_spellings(distinct, name, table.name)
+            continue
+        sampled = like.labels.get(name, distinct)
+        if not set(distinct) <= set(sampled):
+            warn_of_spellings(list(dict.fromkeys([*sampled, *distinct])), name, f"the sample and {table.name}")
+    return labels
+
+
 def refuse_collective(terms: Any, like: Design, table: Table) -> None:
-    """Refuse a term whose value in one row depends on the others, since it would mean something else in a census."""
+    """Refuse a term whose value in one row depends on the others, since it would mean something else in a census.
+
+    An example is I(x - x.mean()). The test computes the term again on single rows: those where its first and last
+    columns are least and greatest. Plain expressions need none, since center(x) and its like keep the sample's state.
+    """
     for term, columns in like.columns.items():
         if all(expression.plain for expression in _expressions([term])):
             continue
-        values = like.matrix[:, columns]
-        for row in {int(pick(values[:, k])) for pick in (np.argmin, np.argmax) for k in (0, -1)}:
+        values = like.matrix[:, columns]  # (rows, the term's columns)
+        extreme_rows = {int(pick(values[:, k])) for pick in (np.argmin, np.argmax) for k in (0, -1)}
+        for row in extreme_rows:
             try:
                 alone = design(terms, Table(table.frame.iloc[[row]], table.name), like).matrix[0, columns]
-            except InputError:
-                alone = np.nan * values[row]
-            if not np.allclose(alone, values[row], rtol=1e-9, atol=1e-9 * np.ptp(values)):
+            except InputError:  # as when it divides by the standard deviation of one row
+                alone = np.full(len(columns), np.nan)
+            if not np.allclose(alone, values[row], rtol=_SAME_VALUE, atol=_SAME_VALUE * np.ptp(values)):
                 raise InputError(
                     f"The term {str(term)!r} depends on the other rows of its table, so it would differ between the "
                     "sample and the population. Write its constants as numbers, as in I(x - 4.2), or store it as a "
@@ -249,19 +314,28 @@ def refuse_levels_outside(table: Table, name: str, known: Any, those: str) -> No
     column = table.column(name)
     unseen = (~column.isin(known) & column.notna()).to_numpy()
     levels = column[unseen].drop_duplicates().tolist()
-    remedy = (
+    if levels:
+        problem = f"has level {listing(map(repr, levels))}, which no {those} has,"
+        table.refuse(unseen, name, problem, _remedy_for_unseen(levels, known))
+
+
+def _remedy_for_unseen(levels: list[Any], known: Any) -> str:
+    """Say what to do about unseen ``levels``, which may be ``known`` ones in another spelling."""
+    if {normalised(level) for level in levels} <= {normalised(level) for level in known}:
+        return "It differs only in padding, in being text, or in how Unicode stores an accent. Make them alike."
+    for variants in spelling_variants([*known, *levels]):
+        if set(variants) & set(levels):
+            return f"It seems to be one label in several spellings: {listing(map(repr, variants))}. Make them alike."
+    return (
         "If the tables code it differently, recode one. Otherwise merge it with another level, or drop the covariate."
     )
-    if levels and {normalised(level) for level in levels} <= {normalised(level) for level in known}:
-        remedy = "It differs only in padding, in being text, or in how Unicode stores an accent. Make them alike."
-    elif levels and (variants := [own for own in spelling_variants([*known, *levels]) if set(own) & set(levels)]):
-        remedy = f"It seems to be one label in several spellings: {listing(map(repr, variants[0]))}. Make them alike."
-    table.refuse(unseen, name, f"has level {listing(map(repr, levels))}, which no {those} has,", remedy)
 
 
 def categories(design: Design) -> list[str]:
     """List the columns that enter the design as categories, bare or through C()."""
-    factors = () if design.spec is None else design.spec.factor_contrasts
+    if design.spec is None:
+        return []
+    factors = design.spec.factor_contrasts
     names = (factor.expression.category if isinstance(factor, Computed) else factor.expr for factor in factors)
     return [name for name in names if name is not None]
 
@@ -281,8 +355,11 @@ def full_rank_basis(matrix: Array, names: tuple[str, ...]) -> Basis:
 
 
 def refuse_singular(x: Array, left_out: pd.Index) -> None:
-    """Refuse a jackknife replicate whose rows ``x``, in an orthonormal basis, no longer determine the coefficients."""
-    if len(x) <= x.shape[1] or np.linalg.eigvalsh(x.T @ x)[0] < 1e-9:
+    """Refuse a jackknife replicate whose rows ``x``, in an orthonormal basis, no longer determine the coefficients.
+
+    ``x`` is (rows, coefficients). It needs more rows than columns, and X'X must not be singular.
+    """
+    if len(x) <= x.shape[1] or np.linalg.eigvalsh(x.T @ x)[0] < _LEAST_EIGENVALUE:
         raise InputError(
             f"The jackknife cannot leave out {naming('area', left_out)}: the other areas do not determine every "
             "coefficient. Merge categories that only one area has, or use fit('hb')."

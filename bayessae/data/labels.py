@@ -1,8 +1,11 @@
-"""Value labels: one table's codes are brought to another's by what they mean."""
+"""Value labels: one table's codes are brought to another's by what they mean.
+
+A survey may have 1 for "Urban" and 2 for "Rural" where the census has them the other way round, or has the words.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -13,64 +16,111 @@ from bayessae.data.table import Table
 from bayessae.errors import InputError, listing, note, warn
 
 
+class _CodedColumn(NamedTuple):
+    """One table's version of a column."""
+
+    values: pd.Series
+    labels: dict[Any, str]  # by code; empty if the column has none
+    table_name: str
+
+    def codes_in_use(self) -> list[Any]:
+        return self.values.dropna().unique().tolist()
+
+
 def aligned(table: Table, other: Table, names: Iterable[str]) -> Table:
     """Recode the columns ``names`` of ``table`` as ``other`` has them, where either has labels."""
+    if not attributes.column_remarks(table.frame) and not attributes.column_remarks(other.frame):
+        return table
     changes: dict[str, pd.Series] = {}
-    has_remarks = attributes.column_remarks(table.frame) or attributes.column_remarks(other.frame)
-    for name in names if has_remarks else ():
-        ours, theirs = (side.named([name]).frame.get(name) for side in (table, other))
-        if ours is not None and theirs is not None:
-            recoded = _recoded(
-                ours, value_labels(table.frame, ours), theirs, value_labels(other.frame, theirs), table.name, other.name
-            )
-            changes |= {} if recoded is None else {name: recoded}
-    return replace(table, frame=table.named(changes).frame.assign(**changes)) if changes else table
+    for name in names:
+        ours = _coded_column(table, name)
+        theirs = _coded_column(other, name)
+        if ours is None or theirs is None:
+            continue
+        recoded = _recoded(ours, theirs)
+        if recoded is not None:
+            changes[name] = recoded
+    if not changes:
+        return table
+    return replace(table, frame=table.named(changes).frame.assign(**changes))
+
+
+def _coded_column(table: Table, name: str) -> _CodedColumn | None:
+    values = table.named([name]).frame.get(name)
+    if values is None:
+        return None
+    return _CodedColumn(values=values, labels=value_labels(table.frame, values), table_name=table.name)
 
 
 def _has_words(column: pd.Series) -> bool:
-    return (
-        not pd.api.types.is_numeric_dtype(column)
-        and pd.to_numeric(pd.Series(column.dropna().unique(), dtype=object), errors="coerce").isna().all()
-    )
+    """Say whether the column is text, of which no value reads as a number."""
+    if pd.api.types.is_numeric_dtype(column):
+        return False
+    distinct = pd.Series(column.dropna().unique(), dtype=object)
+    return pd.to_numeric(distinct, errors="coerce").isna().all()
 
 
-def _recoded(
-    ours: pd.Series, labels: dict[Any, str], theirs: pd.Series, their_labels: dict[Any, str], source: str, target: str
-) -> pd.Series | None:
-    name, used = ours.name, ours.dropna().unique().tolist() if labels or their_labels else []
-    if their_labels and not labels and not _has_words(ours):
-        note(f"{name!r} is a category, as its labels in {target} show")
-        return ours.astype("category")
-    if labels and not their_labels and _has_words(theirs):
-        known = {caseless(word): word for word in theirs.dropna().unique().tolist()}
-        if any(caseless(code) in known for code in used):
+def _recoded(ours: _CodedColumn, theirs: _CodedColumn) -> pd.Series | None:
+    """Return our column in their coding, or None if it stays as it is. The rule depends on which side has labels."""
+    if not theirs.labels:
+        if ours.labels and _has_words(theirs.values):
+            return _as_their_words(ours, theirs)
+        return None
+    if not ours.labels:
+        if not _has_words(ours.values):  # Bare numbers are taken for their codes.
+            note(f"{ours.values.name!r} is a category, as its labels in {theirs.table_name} show")
+            return ours.values.astype("category")
+        if set(ours.codes_in_use()) <= set(theirs.labels):  # Our words are their codes already, such as "M" and "F".
             return None
-        note(f"{name!r} matched by its labels in {source}")
-        return ours.astype(object).map({code: known.get(caseless(label), label) for code, label in labels.items()})
-    if not their_labels or (not labels and set(used) <= set(their_labels)):
+    return _as_their_codes(ours, theirs)
+
+
+def _as_their_words(ours: _CodedColumn, theirs: _CodedColumn) -> pd.Series | None:
+    """Replace our codes by their labels, spelt as the other table does, unless its words are the codes themselves."""
+    their_words = {caseless(word): word for word in theirs.codes_in_use()}
+    if any(caseless(code) in their_words for code in ours.codes_in_use()):
         return None
-    meant = {code: labels.get(code, code) for code in used}
-    differ = [code for code in used if caseless(their_labels.get(code, "")) != caseless(meant[code])]
-    codes = {caseless(label): code for code, label in their_labels.items()}
-    moved = [code for code in differ if caseless(meant[code]) in codes]
-    shown = listing(
-        (f"{code} is {meant[code]!r} and {their_labels[code]!r}" for code in differ if code in their_labels), 5
-    )
-    if not moved:
-        warn(
-            *[
-                f"The labels of {name!r} differ between {source} and {target}: {shown}. The codes are matched as they "
-                f"stand. If they mean different things, recode one table."
-            ]
-            * bool(shown)
-        )
+    note(f"{ours.values.name!r} matched by its labels in {ours.table_name}")
+    words = {code: their_words.get(caseless(label), label) for code, label in ours.labels.items()}
+    return ours.values.astype(object).map(words)
+
+
+def _as_their_codes(ours: _CodedColumn, theirs: _CodedColumn) -> pd.Series | None:
+    """Give each of our values the code that its meaning has in the other table, if some meaning has another there.
+
+    A value means its label, or itself if it has none. Labels that merely differ, as "Urban" and "Town" do, may be one
+    meaning in other words: the codes then stay, with a warning. Recoding needs a one-to-one match of all meanings.
+    """
+    name = ours.values.name
+    tables = f"{ours.table_name} and {theirs.table_name}"
+    meanings = {code: ours.labels.get(code, code) for code in ours.codes_in_use()}
+    their_codes = {caseless(label): code for code, label in theirs.labels.items()}
+    differing = [
+        code for code, meaning in meanings.items() if caseless(theirs.labels.get(code, "")) != caseless(meaning)
+    ]
+    conflicts = [
+        f"{code} is {meanings[code]!r} and {theirs.labels[code]!r}" for code in differing if code in theirs.labels
+    ]
+
+    some_moved = any(caseless(meanings[code]) in their_codes for code in differing)
+    if not some_moved:
+        if conflicts:
+            warn(
+                f"The labels of {name!r} differ between {tables}: {listing(conflicts, 5)}. The codes are matched as "
+                "they stand. If they mean different things, recode one table."
+            )
         return None
-    lost = [meant[code] for code in used if caseless(meant[code]) not in codes]
-    if lost or len(codes) < len(their_labels) or len(set(map(caseless, meant.values()))) < len(meant):
-        reason = f"{target} has no label {listing(map(repr, lost))}" if lost else "some labels are repeated"
+
+    lost = [meaning for meaning in meanings.values() if caseless(meaning) not in their_codes]
+    theirs_repeat = len(their_codes) < len(theirs.labels)
+    ours_repeat = len(set(map(caseless, meanings.values()))) < len(meanings)
+    if lost or theirs_repeat or ours_repeat:
+        examples = f" ({listing(conflicts, 5)})" if conflicts else ""
+        reason = f"{theirs.table_name} has no label {listing(map(repr, lost))}" if lost else "some labels are repeated"
         raise InputError(
-            f"{source} and {target} code {name!r} differently{f' ({shown})' * bool(shown)}, and cannot be matched by "
-            f"label, since {reason}. Recode one table."
+            f"{tables} code {name!r} differently{examples}, and cannot be matched by label, since {reason}. Recode "
+            "one table."
         )
-    note(f"{name!r} matched by label, since {source} and {target} code it differently")
-    return ours.astype(object).map({code: codes[caseless(meant[code])] for code in used}).astype("category")
+    note(f"{name!r} matched by label, since {tables} code it differently")
+    recoding = {code: their_codes[caseless(meaning)] for code, meaning in meanings.items()}
+    return ours.values.astype(object).map(recoding).astype("category")

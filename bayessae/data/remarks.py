@@ -10,16 +10,21 @@ from bayessae.data.column_names import caseless, spelling
 
 
 class Remarks(TypedDict, total=False):
+    """The remarks on one column. Any of them may be absent."""
+
     note: str  # how cells were read
     doubt: str  # a warning for one who takes the column as amounts
     key_doubt: str  # and for one who takes it as keys
-    labels: dict[str, str]  # of each category, in order
+    labels: dict[str, str]  # by code, written as text, in the order of the categories
     marks: list[str]  # that stood in place of figures, other than the caller's own codes
     percent: float  # the largest value, if the cells had percent signs
 
 
 def attach(frame: pd.DataFrame, remarks: Mapping[str, Remarks]) -> None:
-    """A column without remarks is listed too if it has a namesake with some, so that it never inherits them."""
+    """Store each column's remarks with the frame.
+
+    A column without any is listed too if one with some differs from it only in case, so that it never inherits them.
+    """
     remarked = {caseless(name) for name, said in remarks.items() if said}
     names = dict.fromkeys([*remarks, *map(str, frame.columns)])
     attributes.set_column_remarks(frame, {name: remarks.get(name, {}) for name in names if caseless(name) in remarked})
@@ -33,8 +38,8 @@ def remarks_on(frame: pd.DataFrame, name: str) -> Remarks:
     if name in remarks:
         return remarks[name]
     original = spelling(name, remarks)
-    is_another = name in frame.columns and original in frame.columns
-    return {} if is_another else remarks.get(original, {})
+    are_two_columns = name in frame.columns and original in frame.columns
+    return {} if are_two_columns else remarks.get(original, {})
 
 
 def add_note(remarks: Remarks, text: str) -> None:
@@ -47,4 +52,6 @@ def value_labels(frame: pd.DataFrame, column: pd.Series) -> dict[Any, str]:
     if not labels or not isinstance(column.dtype, pd.CategoricalDtype):
         return {}
     codes = column.cat.categories.tolist()
-    return dict(zip(codes, labels.values(), strict=True)) if list(map(str, codes)) == list(labels) else {}
+    if list(map(str, codes)) != list(labels):
+        return {}
+    return dict(zip(codes, labels.values(), strict=True))

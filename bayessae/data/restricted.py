@@ -27,7 +27,7 @@ ELEMENTWISE = ("I", "abs", "exp", "log", "log10", "log1p", "log2", "sqrt")
 FUNCTIONS = tuple(sorted((*ELEMENTWISE, "C", "bs", "cc", "center", "cr", "poly", "scale")))
 R_SPELLINGS = {"factor": "C", "as.factor": "C"}
 MOST_DEPTH = 100  # of brackets; well inside Python's limit on recursion
-MOST_POWER = 100
+MOST_POWER = 100  # in x**k; a judgement
 
 _SIGNS = ("+", "-")
 _TERM_OPERATORS = (*_SIGNS, "*", "/", ":", "**", "^", "%in%")
@@ -109,6 +109,7 @@ class _Grammar:
         return token
 
     def accept(self, *texts: str) -> bool:
+        """Take the next token if it is one of these, and say whether it was."""
         found = "".join(self.peek().text.split()) in texts  # "% in %" may have spaces.
         if found:
             self.take()
@@ -144,6 +145,7 @@ class _Grammar:
             self.term()
 
     def term(self) -> None:
+        """Take one term. A smooth, s(x), is tried before other calls, since s is not among the `FUNCTIONS`."""
         self.skip(*_SIGNS)
         if self.at_call() and self.accept("s"):
             self.expect("(")
@@ -169,7 +171,7 @@ class _Grammar:
             raise self.unexpected()
 
     def expression(self) -> bool:
-        """Also say whether it reads a column."""
+        """Take an expression, and say whether it reads a column."""
         reads_column = self.operand()
         while True:
             if self.accept(*_COMPARISONS):
@@ -180,7 +182,10 @@ class _Grammar:
             reads_column |= self.operand()
 
     def operand(self) -> bool:
-        """Also say whether it reads a column. Only then may it have a power, since Python's integers have no limit."""
+        """Take an operand, and say whether it reads a column.
+
+        Only then may it have a power: Python's integers have no limit, so powers of constants could fill the memory.
+        """
         self.skip(*_SIGNS, "~")
         if self.at_call():
             reads_column = self.call()
@@ -198,6 +203,7 @@ class _Grammar:
         return reads_column
 
     def column(self) -> None:
+        """Take a column's name. Python's keywords, and names such as __class__, pass only in backticks."""
         token = self.peek()
         special = keyword.iskeyword(token.text) or any(part.startswith("__") for part in token.text.split("."))
         if not (token.kind is Kind.QUOTED or (token.kind is Kind.WORD and not special)):
@@ -205,14 +211,14 @@ class _Grammar:
         self.take()
 
     def label(self) -> bool:
-        """Take one if it is there."""
+        """Take a label, such as 'north' or None, if one is next, and say whether it was."""
         start = self.place
         while self.peek().kind is Kind.TEXT and _PLAIN_TEXT.match(self.peek().text):
             self.take()
         return self.place > start or self.accept("None")
 
     def call(self) -> bool:
-        """Also say whether it reads a column."""
+        """Take a call of one of the `FUNCTIONS`, and say whether it reads a column."""
         name = self.take().text
         if R_SPELLINGS.get(name, name) not in FUNCTIONS:
             raise _Rejected(unknown_function(name))
@@ -226,6 +232,7 @@ class _Grammar:
         return reads_column
 
     def settings(self) -> None:
+        """Take the further arguments of a call, as in ", df=4". Each is a constant, and no keyword is private."""
         while self.accept(",") and self.peek().text != ")":
             if self.peek(1).text == "=":
                 name = self.peek().text
@@ -236,7 +243,7 @@ class _Grammar:
             self.constant()
 
     def constant(self) -> float:
-        """Return its absolute value."""
+        """Take a constant, and return its absolute value."""
         self.skip(*_SIGNS)
         if self.accept("("):
             size = self.constant()

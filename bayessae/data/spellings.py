@@ -9,12 +9,12 @@ from bayessae.errors import listing, warn
 
 _ACCENTS = "[\u0300-\u036f]"  # as separate characters, after Unicode's decomposition
 _REWRITINGS = (  # Signs and the marks between digits stay: "A+" is not "A-", and "1.1" is not "11".
-    ("[\u2010-\u2015\u2212]", "-"),
+    ("[\u2010-\u2015\u2212]", "-"),  # any dash is a hyphen
     (r"\s+", " "),
-    (r" ?([-/+<>=,]) ?", r"\1"),
-    (r"([a-z])[-_.'’ ]+([a-z0-9])", r"\1\2"),
-    (r"([a-z])\.$", r"\1"),
-    (r"^0*(\d+?)(?:\.0+)?$", r"\1"),
+    (r" ?([-/+<>=,]) ?", r"\1"),  # "15 - 24" is "15-24"
+    (r"([a-z])[-_.'’ ]+([a-z0-9])", r"\1\2"),  # "de kalb" is "dekalb"
+    (r"([a-z])\.$", r"\1"),  # "co." is "co"
+    (r"^0*(\d+?)(?:\.0+)?$", r"\1"),  # "007" and "7.0" are "7"
 )
 
 
@@ -22,7 +22,7 @@ def spelling_variants(labels: Iterable[Any]) -> list[list[Any]]:
     """Group the distinct ``labels`` that differ only in case, spacing, accents, punctuation or padding with zeros."""
     labels = list(labels)
     folded = pd.Series(list(map(str, labels)), dtype=str)
-    if folded.str.contains(r"[^ -~]").any():
+    if folded.str.contains(r"[^ -~]").any():  # Plain ASCII skips these slower steps.
         folded = folded.str.normalize("NFKD").str.replace(_ACCENTS, "", regex=True).str.casefold()
     folded = folded.str.strip().str.lower()
     for pattern, replacement in _REWRITINGS:

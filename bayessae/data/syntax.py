@@ -39,6 +39,8 @@ class Computed(Factor):
 
 
 class Sides(NamedTuple):
+    """The terms on each side of "~". ``left`` is None for a formula of terms alone."""
+
     left: SimpleFormula | None
     right: SimpleFormula
 
@@ -66,8 +68,9 @@ def parse(formula: str) -> Sides:
 
 @lru_cache(maxsize=64)
 def _parse(formula: str) -> Sides:
-    placeholders: dict[tuple[type, str], str] = {}
-    factors: dict[str, Factor] = {}
+    """Make the skeleton, have formulaic expand it, and put the factors back."""
+    placeholders: dict[tuple[type, str], str] = {}  # the skeleton's word, by a factor's class and text
+    factors: dict[str, Factor] = {}  # by that word
     words = []
     for item in _items(formula):
         if isinstance(item, Factor):
@@ -79,16 +82,17 @@ def _parse(formula: str) -> Sides:
     _refuse_namesakes(list(factors.values()), words)
 
     skeleton = " ".join(words)
-    if (tree := DefaultFormulaParser().get_ast(skeleton)) is not None:
-        _count_terms(tree, factors)
+    tree = DefaultFormulaParser().get_ast(skeleton)
+    if tree is not None:
+        _check_expansion(tree, factors)
     expanded: Any = Formula(skeleton)
 
     def filled(terms: SimpleFormula) -> SimpleFormula:
         return SimpleFormula([Term([factors.get(factor.expr, factor) for factor in term.factors]) for term in terms])
 
     if isinstance(expanded, SimpleFormula):
-        return Sides(None, filled(expanded))
-    return Sides(filled(expanded.lhs), filled(expanded.rhs))
+        return Sides(left=None, right=filled(expanded))
+    return Sides(left=filled(expanded.lhs), right=filled(expanded.rhs))
 
 
 def _items(formula: str) -> Iterator[Factor | str]:
@@ -97,13 +101,15 @@ def _items(formula: str) -> Iterator[Factor | str]:
     depth = depths(tokens)
     place = 0
     while place < len(tokens):
-        token, end = tokens[place], _end_of_factor(tokens, depth, place)
-        symbol = "".join(token.text.split())
-        if end > place + 1 and token.text != "s":
+        token = tokens[place]
+        end = _end_of_factor(tokens, depth, place)
+        is_compound = end > place + 1  # a call, or something in braces
+        symbol = "".join(token.text.split())  # "% in %" may have spaces.
+        if is_compound and token.text != "s":
             inside = tokens[place + 1 : end - 1] if token.text == "{" else tokens[place:end]
             expression = read_expression(inside)
             yield Factor(expression.columns[0]) if expression.is_column else Computed(expression)
-        elif end > place + 1 or (symbol in ("|", "||") and depth[place] > 0):
+        elif is_compound or (symbol in ("|", "||") and depth[place] > 0):
             raise InputError(
                 f"The formula {formula!r} has (1 | g) or s(x) where it cannot stand. Each must be added to the model's "
                 "formula as a term of its own. Inside an interaction or in variance_formula, write C(g) or cr(x, df=4)."
@@ -136,7 +142,8 @@ def _end_of_factor(tokens: Sequence[Token], depth: list[int], start: int) -> int
 
 def _refuse_namesakes(factors: list[Factor], words: list[str]) -> None:
     """Refuse a column such as `1` or `log(x)` beside the number or the term that is written alike."""
-    taken = {"1", *filter(_LITERAL.fullmatch, words), *(own.expr for own in factors if isinstance(own, Computed))}
+    numbers = {"1", *filter(_LITERAL.fullmatch, words)}
+    taken = numbers | {factor.expr for factor in factors if isinstance(factor, Computed)}
     for factor in factors:
         if is_column(factor) and factor.expr in taken:
             raise InputError(f"The column {factor.expr!r} has the name of another term of the formula. Rename it.")
@@ -154,16 +161,19 @@ def _written_factor(factor: Factor) -> str:
     return quoted(factor.expr) if is_column(factor) else factor.expr
 
 
-def _count_terms(tree: Any, factors: dict[str, Factor]) -> None:
-    """Refuse a formula that would take too long to expand. A long sum is a deep tree, so this does not recurse."""
-    counts: dict[int, int] = {}
+def _check_expansion(tree: Any, factors: dict[str, Factor]) -> None:
+    """Refuse a formula that would take too long to expand, or that crosses a factor with itself.
+
+    A long sum is a deep tree, so this does not recurse. It lists each node before its operands, and counts backwards.
+    """
+    counts: dict[int, int] = {}  # of products, by the node's id
     nodes = [tree]
-    for node in nodes:
+    for node in nodes:  # The list grows as it is read.
         nodes += getattr(node, "args", ())
     for node in reversed(nodes):
         if hasattr(node, "args"):
             _refuse_crossing_itself(node, factors)
-            counts[id(node)] = _count(node, [counts[id(part)] for part in node.args])
+            counts[id(node)] = _count_products(node, [counts[id(part)] for part in node.args])
         else:
             counts[id(node)] = 1
         if counts[id(node)] > MOST_TERMS:
@@ -178,15 +188,19 @@ def _operands(node: Any) -> list[str]:
     return [getattr(part, "token", "") for part in node.args]
 
 
-def _count(node: Any, counts: list[int]) -> int:
-    """Return the number of products that an operator forms from operands with these ``counts`` of terms."""
+def _count_products(node: Any, counts: list[int]) -> int:
+    """Return the number of products that an operator forms from operands with these ``counts`` of terms.
+
+    With m and n terms, a:b forms m n, a * b forms m n + m + n, and a**k forms mᵏ before repeats are merged.
+    """
     symbol = node.operator.symbol
     if symbol in ("**", "^"):
         power = _operands(node)[1]
         if not power.isdecimal():
             raise InputError(f"In a formula {symbol} crosses terms, and takes a whole number, as in (a + b + c)**2.")
         order = int(power)
-        return max(order, counts[0] ** min(order, MOST_TERMS.bit_length()))
+        capped_order = min(order, MOST_TERMS.bit_length())  # Two terms are over the limit at this order already.
+        return max(order, counts[0] ** capped_order)
     if symbol == ":":
         return counts[0] * counts[1]
     if symbol in ("*", "/", "in"):
@@ -196,15 +210,19 @@ def _count(node: Any, counts: list[int]) -> int:
 
 def _refuse_crossing_itself(node: Any, factors: dict[str, Factor]) -> None:
     """Refuse x**2 and x * x, which formulaic reduces to x."""
-    symbol, operands = node.operator.symbol, _operands(node)
+    symbol = node.operator.symbol
+    operands = _operands(node)
     if symbol in ("**", "^"):
         power = _written_factor(factors[operands[1]]) if operands[1] in factors else operands[1]
+    elif symbol in ("*", ":") and operands[0] == operands[1]:
+        power = "2"
     else:
-        power = "2" if symbol in ("*", ":") and operands[0] == operands[1] else "1"
+        return
     if power not in ("", "1") and operands[0] in factors:
         factor = factors[operands[0]]
         base = _written_factor(factor)
-        base = f"({factor.expr})" if base.startswith("{") else base
+        if base.startswith("{"):
+            base = f"({factor.expr})"
         raise InputError(
             f"In a formula {symbol} crosses terms, so {factor.expr!r} crossed with itself adds nothing. For its power, "
             f"write I({base}**{power})."
@@ -214,6 +232,7 @@ def _refuse_crossing_itself(node: Any, factors: dict[str, Factor]) -> None:
 def summands(formula: Any) -> tuple[str, list[str]]:
     """Return what stands before "~", and the parts of the sum after it, each with its sign.
 
+    "y ~ x + (1 | g) - 1" gives "y " and [" x ", "+ (1 | g) ", "- 1"].
     The parts are parsed one by one, so under `without_code` the grammar must first accept the whole.
     """
     if not isinstance(formula, str):

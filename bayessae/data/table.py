@@ -16,8 +16,14 @@ from bayessae.data.spellings import warn_of_spellings
 from bayessae.errors import InputError, listing, naming, note, suggestion, warn
 from bayessae.numerics.arrays import Array, group_codes
 
-JOIN = " / "
+JOIN = " / "  # between the parts of a key in several columns
 _FIGURE = r"[-+−]?\d+(?:[., ]\d+)*"  # with any decimal mark and thousands separator
+_SINGLE_EXACT = 2**24  # Single precision holds every whole number up to this,
+_DOUBLE_EXACT = 2**53  # and double precision up to this.
+
+_ANSWER_CODES = (1, 2, 7, 8, 9)  # in many surveys: yes, no, and three kinds of no answer
+_FEWEST_ANSWERS = 50  # Fewer rows may have only those values by chance. A judgement.
+_TOO_MANY_WORDS = 50  # distinct values, for all to be ways to write yes, no and no answer; a judgement
 
 
 class Joined(str):
@@ -30,14 +36,17 @@ type Key = str | Sequence[str]
 
 
 def key_of(columns: Key, argument: str = "area") -> str:
+    """Return one name for the column, or the list of columns, that the caller gave as ``argument``."""
     if isinstance(columns, str):
         return columns
     names = list(columns) if isinstance(columns, list | tuple | pd.Index) else []
     if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
         raise InputError(f"{argument} must be the name of a column, or a list of different ones, not {columns!r:.80}.")
+    if len(names) == 1:
+        return names[0]
     key = Joined(JOIN.join(names))
     key.parts = tuple(names)
-    return key if len(names) > 1 else names[0]
+    return key
 
 
 def parts_of(key: str) -> tuple[str, ...]:
@@ -87,28 +96,44 @@ class Table:
         return False
 
     def named(self, names: Iterable[str]) -> "Table":
-        """Give the columns that ``names`` stand for those very names."""
-        names, columns = list(names), self.frame.columns
-        absent = [name for name in names if name not in columns and name not in self.frame.index.names]
-        changes = {old: name for name in absent if (old := spelling(name, columns, names)) is not None}
+        """Give the columns that ``names`` stand for those very names, as when "AGE" was found for "age"."""
+        names = list(names)
+        columns = self.frame.columns
+        changes = {}
+        for name in names:
+            if name in columns or name in self.frame.index.names:
+                continue
+            spelled = spelling(name, columns, names)
+            if spelled is not None:
+                changes[spelled] = name
         return replace(self, frame=self.frame.rename(columns=changes)) if changes else self
 
     def column(self, name: Any) -> pd.Series:
-        """Return a column, or the index level of that name."""
+        """Return a column, or the index level of that name, and note how its file was read.
+
+        Failing those, it is a column whose name differs only in case or padding, or a key in several columns.
+        """
         if not isinstance(name, str):
             raise InputError(f"Give the name of a column of {self.name}, not a {type(name).__name__}.")
-        if "note" in (remarks := remarks_on(self.frame, name)):
+        remarks = remarks_on(self.frame, name)
+        if "note" in remarks:
             note(remarks["note"])
         if name in self.frame.columns:
             return self.frame[name]
         if name in self.frame.index.names:
             return pd.Series(self.frame.index.get_level_values(name), index=self.frame.index, name=name)
-        if (spelled := spelling(name, self.frame.columns)) is not None:
+        spelled = spelling(name, self.frame.columns)
+        if spelled is not None:
             return self.frame[spelled].rename(name)
         if isinstance(name, Joined):
             return self._joined(name)
+        self._refuse_absent(name)
+
+    def _refuse_absent(self, name: str) -> NoReturn:
+        """Say that there is no such column. A heading that a file repeats was numbered, as "x (1)" and "x (2)"."""
         columns = self.frame.columns
-        if len(repeats := [c for c in columns if re.fullmatch(rf"{re.escape(name)} \(\d+\)", str(c))]) > 1:
+        repeats = [column for column in columns if re.fullmatch(rf"{re.escape(name)} \(\d+\)", str(column))]
+        if len(repeats) > 1:
             raise InputError(
                 f"{self.name} has more than one column named {name!r}. From left to right they are called "
                 f"{listing(map(repr, repeats))}: name one of those."
@@ -118,50 +143,59 @@ class Table:
         )
 
     def _joined(self, key: Joined) -> pd.Series:
-        """A row that lacks a part has no key."""
-        codes, texts, blank = np.zeros(len(self), dtype=np.intp), [""], np.zeros(len(self), dtype=bool)
+        """Return a key in several columns as one category of texts. A row that lacks a part has no key.
+
+        The parts are added one at a time. Text is made only for the distinct combinations, and not for every row.
+        """
+        codes = np.zeros(len(self), dtype=np.intp)  # each row's combination of the parts so far
+        texts = [""]  # of each combination
+        blank = np.zeros(len(self), dtype=bool)
         for place, name in enumerate(key.parts):
-            own, found = pd.factorize(self.keys(name))
-            words = [*map(normalised, plain(pd.Index(np.asarray(found))).tolist()), ""]
+            part_codes, distinct = pd.factorize(self.keys(name))
+            words = [normalised(value) for value in plain(pd.Index(np.asarray(distinct))).tolist()]
+            words.append("")  # for a missing value, whose code is −1
             if place == 0:  # Later parts are told apart by the first, as two states' De Kalb and DeKalb are.
                 warn_of_spellings({word: None for word in words if not word.isdigit()}, name, self.name)
-            blank |= (np.array(words) == "")[own]
-            pairs, first = group_codes(codes, own + 1)
-            codes, texts = (
-                pairs,
-                [texts[a] + JOIN * (place > 0) + words[b] for a, b in zip(codes[first], own[first], strict=True)],
-            )
-        merged, distinct = pd.factorize(np.array(texts, dtype=object))
-        values = pd.Categorical.from_codes(np.where(blank, -1, merged[codes]), distinct)
+            blank |= (np.array(words) == "")[part_codes]
+
+            longer_codes, first_rows = group_codes(codes, part_codes + 1)
+            separator = JOIN if place > 0 else ""
+            texts = [
+                texts[earlier] + separator + words[part]
+                for earlier, part in zip(codes[first_rows], part_codes[first_rows], strict=True)
+            ]
+            codes = longer_codes
+        # Values that differed only in padding now have the same text.
+        merged_codes, distinct_texts = pd.factorize(np.array(texts, dtype=object))
+        values = pd.Categorical.from_codes(np.where(blank, -1, merged_codes[codes]), distinct_texts)
         return pd.Series(values, self.frame.index, name=key)
 
     def keys(self, name: str) -> pd.Series:
         """Return a column of codes, with a warning if they may have been rounded."""
         column = self.column(name)
-        doubt = remarks_on(self.frame, name).get("key_doubt")
-        if column.dtype.kind == "f" and column.abs().max() > 2 ** (24 if column.dtype.itemsize == 4 else 53):
-            doubt = "is stored as a float, which cannot hold so many digits"
-        if doubt:
+        problem = remarks_on(self.frame, name).get("key_doubt")
+        if column.dtype.kind == "f":
+            largest_exact = _SINGLE_EXACT if column.dtype.itemsize == 4 else _DOUBLE_EXACT
+            if column.abs().max() > largest_exact:
+                problem = "is stored as a float, which cannot hold so many digits"
+        if problem:
             warn(
-                f"Column {name!r} of {self.name} {doubt}. Different codes may have been rounded to one, which merges "
+                f"Column {name!r} of {self.name} {problem}. Different codes may have been rounded to one, which merges "
                 "their rows. Export it again as text or as long integers."
             )
         return column
 
     def outcome(self, name: str) -> Array:
-        """Return `numbers`, in which yes and no count as 1 and 0, whether they are text or the labels of codes."""
+        """Return `numbers`, in which yes and no count as 1 and 0, whether they are text or the labels of codes.
+
+        Numbers that seem to be the codes of a category are kept, with a warning: their mean is not a share.
+        """
         column = self.column(name)
         labels = value_labels(self.frame, column)
         if not pd.api.types.is_numeric_dtype(column):
-            codes, found = pd.factorize(column)
-            words = [labels.get(code, code) for code in found.tolist()] if len(found) < 50 else []
-            if (answers := yes_or_no(words)) is not None:
-                meanings = (
-                    f"{w!r} as {'missing' if np.isnan(a) else int(a)}"
-                    for w, a in sorted(zip(map(str, words), answers, strict=True))
-                )
-                note(f"in {name!r}, {listing(meanings)}")
-                return np.append(answers, np.nan)[codes]
+            answers = _yes_and_no_as_numbers(name, column, labels)
+            if answers is not None:
+                return answers
         values = self.numbers(name)
         if labels and not set(labels) <= {0, 1}:
             shown = listing(f"{code} is {label!r}" for code, label in labels.items())
@@ -169,7 +203,7 @@ class Table:
                 f"Column {name!r} of {self.name} is a category ({shown}), and its codes are averaged. For the share of "
                 f"one level, make a column of 0 and 1."
             )
-        elif _are_answers(values):
+        elif _are_answer_codes(values):
             warn(
                 f"Column {name!r} of {self.name} looks like codes for yes and no, 1 and 2, which are averaged as they "
                 f"stand. For a share, recode it to 1 and 0, and any 7, 8 or 9 to missing."
@@ -178,10 +212,16 @@ class Table:
         return values
 
     def vet(self, name: str, values: Array) -> None:
-        """Warn where a column that is taken for amounts may hold something else."""
-        if doubt := remarks_on(self.frame, name).get("doubt"):
-            warn(f"Column {name!r} of {self.name} {doubt}")
-        elif len(codes := suspects(values)):
+        """Warn where a column that is taken for amounts may hold something else.
+
+        Either its file gave a reason to think so, or the ``values`` have a likely code for no answer, such as 999.
+        """
+        problem = remarks_on(self.frame, name).get("doubt")
+        if problem:
+            warn(f"Column {name!r} of {self.name} {problem}")
+            return
+        codes = suspects(values)
+        if len(codes):
             shown = listing(map(as_written, codes))
             warn(
                 f"Column {name!r} of {self.name} has {shown} in {self.rows(np.isin(values, codes))}, far from its "
@@ -193,21 +233,27 @@ class Table:
         column = self.column(name)
         if not pd.api.types.is_numeric_dtype(column):
             parsed = pd.to_numeric(column.astype(object), errors="coerce")
-            text = (parsed.isna() & column.notna()).to_numpy()
-            if text.any():
-                self._refuse_text(name, column, text)
+            is_text = (parsed.isna() & column.notna()).to_numpy()
+            if is_text.any():
+                self._refuse_text(name, column, is_text)
             column = parsed
         values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
         self.refuse(np.isinf(values), name, "is infinite", "Correct those cells.")
         values, codes = without_census_codes(values)
-        note(*[f"{listing(codes)} in {name!r} read as missing"] * bool(codes))
+        if codes:
+            note(f"{listing(codes)} in {name!r} read as missing")
         return values
 
-    def _refuse_text(self, name: str, column: pd.Series, text: Array) -> NoReturn:
-        """Quote the cells that kept a file's column from being numbers. A decimal comma or a mark would not have."""
+    def _refuse_text(self, name: str, column: pd.Series, is_text: Array) -> NoReturn:
+        """Refuse a column that is not numbers, and quote a cell that is to blame.
+
+        Among "1,5", ".." and "about 3" that is the last: reading a file converts decimal commas and marks for no
+        figure, unless such a cell keeps the whole column as text.
+        """
         cells = column.astype(str).str.strip()
-        odd = text & ~(cells.str.fullmatch(_FIGURE) | are_marks(cells.str.lower())).to_numpy(bool)
-        blamed = odd if odd.any() else text
+        readable = (cells.str.fullmatch(_FIGURE) | are_marks(cells.str.lower())).to_numpy(bool)
+        unreadable = is_text & ~readable
+        blamed = unreadable if unreadable.any() else is_text
         remedy = "Correct those cells, or empty them if the value is missing."
         if re.fullmatch(rf"\(\s*{_FIGURE}\s*\)", cells[blamed].iloc[0]):
             remedy = "Brackets may mark a weak figure, or a negative one. Remove them, or write a minus sign."
@@ -230,13 +276,39 @@ class Table:
 
     def refuse(self, mask: Array, name: str, problem: str, remedy: str) -> None:
         """Raise an error if column ``name`` has the ``problem`` in any row of ``mask``."""
-        if mask.any():
-            cause = remarks_on(self.frame, name).get("note") if "missing" in problem or "empty" in problem else None
-            where = self.rows(mask) + f" ({cause})" * bool(cause)
-            raise InputError(f"Column {name!r} of {self.name} {problem} in {where}. {remedy}")
+        if not mask.any():
+            return
+        where = self.rows(mask)
+        if "missing" in problem or "empty" in problem:  # The way that the file was read may have emptied the cells.
+            cause = remarks_on(self.frame, name).get("note")
+            if cause:
+                where += f" ({cause})"
+        raise InputError(f"Column {name!r} of {self.name} {problem} in {where}. {remedy}")
 
 
-def _are_answers(values: Array) -> bool:
-    if len(values) < 50 or not (np.isin(values[:50], (1, 2, 7, 8, 9)) | np.isnan(values[:50])).all():
+def _yes_and_no_as_numbers(name: str, column: pd.Series, labels: dict[Any, str]) -> Array | None:
+    """Return 1, 0 or NaN for each row, if every value, or its label, is a yes, a no or no answer."""
+    codes, distinct = pd.factorize(column)
+    if len(distinct) >= _TOO_MANY_WORDS:
+        return None
+    words = [labels.get(value, value) for value in distinct.tolist()]
+    answers = yes_or_no(words)
+    if answers is None:
+        return None
+    meanings = [
+        f"{word!r} as {'missing' if np.isnan(answer) else int(answer)}"
+        for word, answer in sorted(zip(map(str, words), answers, strict=True))
+    ]
+    note(f"in {name!r}, {listing(meanings)}")
+    return np.append(answers, np.nan)[codes]  # A missing value has the code −1.
+
+
+def _are_answer_codes(values: Array) -> bool:
+    """Say whether the values include 1 and 2, and are all among the `_ANSWER_CODES`."""
+    if len(values) < _FEWEST_ANSWERS:
         return False
-    return {1, 2} <= set(np.unique(values[~np.isnan(values)]).tolist()) <= {1, 2, 7, 8, 9}
+    first = values[:_FEWEST_ANSWERS]
+    if not (np.isin(first, _ANSWER_CODES) | np.isnan(first)).all():  # Most columns end here, unsorted.
+        return False
+    distinct = set(np.unique(values[~np.isnan(values)]).tolist())
+    return {1, 2} <= distinct <= set(_ANSWER_CODES)

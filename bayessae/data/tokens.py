@@ -8,11 +8,14 @@ from typing import NamedTuple
 
 from bayessae.errors import InputError
 
-MOST_CHARACTERS = 50_000
-OPENING, CLOSING = ("(", "[", "{"), (")", "]", "}")
+MOST_CHARACTERS = 50_000  # a judgement
+OPENING = ("(", "[", "{")
+CLOSING = (")", "]", "}")
 
 
 class Kind(StrEnum):
+    """The kinds of token. Each value names a group of the pattern `_TOKEN`."""
+
     QUOTED = "quoted"  # a name in backticks, inside which no character is special
     TEXT = "text"  # a string, as Python writes one
     NUMBER = "number"
@@ -22,6 +25,8 @@ class Kind(StrEnum):
 
 
 class Token(NamedTuple):
+    """One piece of a formula, with its quotes or backticks."""
+
     kind: Kind
     text: str
     start: int  # its place in the formula
@@ -35,7 +40,7 @@ class Token(NamedTuple):
 _LETTER = r"(?:[\w.]|[^\x00-\x7f\s])"
 _DIGITS = r"[0-9](?:_?[0-9])*+"
 _DECIMAL = rf"(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][-+]?{_DIGITS})?"
-_STRINGS = [
+_STRINGS = [  # in triple quotes, and then in single ones
     *(rf"{mark * 3}(?:[^\\]|\\.)*?{mark * 3}" for mark in "'\""),
     *(rf"{mark}(?!{mark * 2})(?:[^{mark}\\\n\r]|\\.)*+{mark}" for mark in "'\""),
 ]
@@ -55,27 +60,30 @@ def tokenise(formula: str) -> list[Token]:
     """Split a formula, leaving out white space, and writing R's x^2 as x**2. Brackets and quotes must be closed."""
     if len(formula) > MOST_CHARACTERS:
         raise InputError(f"The formula is over {MOST_CHARACTERS:,} characters long. Use fewer terms.")
-    tokens, place = [], 0
+    tokens = []
+    place = 0
     while place < len(formula):
         match = _TOKEN.match(formula, place)
         if match is None:
             raise unreadable(formula, f"the quotation at character {place + 1} is empty or not closed")
         if match.lastgroup != "space":
-            tokens.append(Token(Kind(str(match.lastgroup)), match[0], place))
+            tokens.append(Token(kind=Kind(str(match.lastgroup)), text=match[0], start=place))
         place = match.end()
     _refuse_unpaired(formula, tokens)
     return [token._replace(text="**") if _is_power(tokens, k) else token for k, token in enumerate(tokens)]
 
 
 def _is_power(tokens: Sequence[Token], place: int) -> bool:
-    """Say whether this token is R's power: a caret with a number on one side."""
+    """Say whether this token is R's power: a caret with a number on one side, as in x^2, x^(-1) and 2^x."""
     if tokens[place].text != "^" or place == 0:
         return False
     later = (tokens[k] for k in range(place + 1, len(tokens)) if tokens[k].text not in ("(", "+", "-"))
-    return Kind.NUMBER in (tokens[place - 1].kind, next(later, tokens[place]).kind)
+    exponent = next(later, tokens[place])
+    return Kind.NUMBER in (tokens[place - 1].kind, exponent.kind)
 
 
 def _refuse_unpaired(formula: str, tokens: Sequence[Token]) -> None:
+    """Refuse brackets that do not close in the reverse of the order in which they opened."""
     awaited = []
     for token in tokens:
         if token.text in OPENING:
