@@ -175,9 +175,9 @@ def _covariate(table: Table, name: str, is_bare: bool, keep_integers: bool) -> A
     values = np.asarray(column)
     kind = values.dtype.kind
     if kind in "if":
-        _, codes = without_census_codes(values)
+        uncoded, codes = without_census_codes(values)
         if codes:
-            table.refuse(np.isin(values, codes), name, f"has {listing(codes)}, a code for a missing figure,", remedy)
+            table.refuse(np.isnan(uncoded), name, f"has {listing(codes)}, a code for a missing figure,", remedy)
     if kind in "iu" and (not keep_integers or np.abs(values).max() > _LARGEST_KEPT_INTEGER):
         return values.astype(float)
     return values.astype(_WIDEST_TYPES.get(kind, values.dtype), copy=False)

@@ -99,6 +99,13 @@ def test_top_coded_median_from_the_api_is_predicted_with_a_warning(read):
     assert all(word in fit.summary() for word in ("-666666666", "90% margins", "a bound"))
 
 
+def test_a_census_code_in_single_precision_is_refused_as_a_covariate():
+    data = simulate_areas(20)
+    coded = data["x"].mask(data.index == 0, -666_666_666).astype(np.float32)
+    with pytest.raises(sae.InputError, match="-666666666, a code for a missing figure, in area 1"):
+        simple_model(data.assign(x=coded))
+
+
 def test_codes_in_a_frame_are_missing_or_doubted():
     data = simulate_areas(20)
     assert (
