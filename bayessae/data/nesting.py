@@ -23,7 +23,8 @@ _ODD_COUNTIES = 0.8  # Over this share of odd numbers suggests FIPS codes. A jud
 
 # The start of a British (GSS) code gives the kind of area.
 _BRITISH = re.compile(r"[EWSNK]\d{8}")
-_BRITISH_COUNTRIES = ("K0", "E92", "W92", "S92", "N92")  # and unions of them, such as Great Britain
+_ABOVE_ENGLISH_REGIONS = ("K0", "E92")  # unions such as Great Britain, and England
+_BRITISH_COUNTRIES = (*_ABOVE_ENGLISH_REGIONS, "W92", "S92", "N92")
 _ENGLISH_REGION = "E12"
 _BRITISH_LARGER = (*_BRITISH_COUNTRIES, _ENGLISH_REGION, "E10", "E11", "E13")  # also counties; Inner and Outer London
 
@@ -85,12 +86,15 @@ def _larger_geo_ids(words: list[str]) -> set[str]:
 
 
 def _larger_british(words: list[str]) -> set[str]:
-    """Beside local areas, return countries, regions and counties. Beside regions alone, return the countries."""
+    """Beside local areas, return countries, regions and counties. Beside regions alone, return what contains those.
+
+    Wales, Scotland and Northern Ireland are listed with the English regions as their equals.
+    """
     has_local_areas = any(not word.startswith(_BRITISH_LARGER) for word in words)
     if has_local_areas:
         return {word for word in words if word.startswith(_BRITISH_LARGER)}
     if any(word.startswith(_ENGLISH_REGION) for word in words):
-        return {word for word in words if word.startswith(_BRITISH_COUNTRIES)}
+        return {word for word in words if word.startswith(_ABOVE_ENGLISH_REGIONS)}
     return set()
 
 
