@@ -8,7 +8,7 @@ import shutil
 import pytest
 
 import bayessae as sae
-from tests.support.common import ROOT
+from tests.support.common import ROOT, short_warm_up
 
 pytestmark = pytest.mark.usefixtures("unrendered_figures")
 
@@ -34,6 +34,7 @@ def test_links_resolve(name):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # The notebooks show their warnings.
 @pytest.mark.parametrize("path", NOTEBOOKS.values(), ids=lambda path: path.stem)
+@short_warm_up()
 def test_notebooks_run_and_are_stored_with_their_plots(path, tmp_path, monkeypatch):
     cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
     assert not any(output["output_type"] == "error" for cell in cells for output in cell["outputs"])

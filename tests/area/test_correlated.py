@@ -22,7 +22,7 @@ from tests.support.common import (
     simulate_areas,
     warnings_of,
 )
-from tests.support.panels import CASES, grid_edges, multivariate, spatial, temporal
+from tests.support.panels import CASES, field, grid_edges, multivariate, spatial, temporal
 
 
 def keyed(series, form="{}:{}"):
@@ -136,13 +136,19 @@ def test_built_model_has_the_dense_likelihood(name):
     assert terms["y"] == pytest.approx(-(quadratic + joint.log_det[0] + np.log(2 * np.pi * unit**2).sum()) / 2)
 
 
-@pytest.mark.parametrize("name", ["sar", "random_walk"])
-def test_engines_agree(name):
-    """NUTS compiles each form anew, so these are one effect over space and one over time.
+def test_built_model_gives_a_sar_field_its_dense_density():
+    model = CASES["sar"](np.random.default_rng(1)).model.build()
+    (values, correlation), terms = log_density(model, ["scaled_field", "spatial_correlation"])
+    expected = stats.multivariate_normal(cov=field(7, "sar", correlation)).logpdf(values)
+    assert terms["scaled_field"].sum() == pytest.approx(expected)
 
-    `engines/test_area_engines.py` has BYM2, and the study `samplers.agreement correlated` adds sub-areas.
+
+def test_engines_agree():
+    """NUTS compiles each form anew, so this is one, with a block of periods for each area.
+
+    `engines/test_area_engines.py` has an effect over space. The study `samplers.agreement correlated` has them all.
     """
-    model = CASES[name](np.random.default_rng(1)).model
+    model = CASES["random_walk"](np.random.default_rng(1)).model
     with doubts_allowed():
         assert_same_posterior(model.fit(engine="nuts", seed=1), model.fit(seed=1, draws=5000))
 

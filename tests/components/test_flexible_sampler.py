@@ -14,6 +14,7 @@ from bayessae.components.flexible.likelihood import SortedRecords
 from bayessae.components.flexible.shape import Shape
 from bayessae.components.steps import Setting
 from bayessae.engines.unit.gibbs.separate import _next_place
+from tests.support.common import short_warm_up
 
 AREAS = 4
 
@@ -124,6 +125,7 @@ def test_an_overrelaxed_step_in_a_lattice_keeps_its_chances():
     assert np.corrcoef(current, moved)[0, 1] < -0.3
 
 
+@short_warm_up()
 def test_the_order_of_the_census_changes_no_draw_of_area_means():
     rng = np.random.default_rng(0)
     census = pd.DataFrame({"area": np.repeat(np.arange(8), 50), "x": rng.normal(size=400)})

@@ -53,6 +53,7 @@ def model_of(make, options, count, seed):
     return make(np.random.default_rng(seed), count, **dict(options))[0]
 
 
+@cache
 def fitted(recipe, **more):
     make, options, _, method, count, seed = recipe
     quick = {"draws": 100, "chains": 2} if method == "hb" else {"replicates": 8} if make is s.poverty else {}

@@ -18,7 +18,7 @@ from bayessae.engines.unit.likelihood import PlugInFit
 from bayessae.unit.general.corrections import working_model
 from bayessae.unit.poverty.best import GeneralBestPredictor
 from bayessae.unit.poverty.specs import linear_spec
-from tests.support.common import assert_coverage
+from tests.support.common import assert_coverage, short_warm_up
 
 pytestmark = pytest.mark.filterwarnings("ignore:The .* variance is estimated at zero:bayessae.FitWarning")
 few_draws = pytest.mark.filterwarnings(r"ignore:.*Try more draws\.$:bayessae.FitWarning")
@@ -187,6 +187,7 @@ def test_a_file_of_cells_in_batches_gives_the_frames_estimates(tmp_path, monkeyp
 
 
 @few_draws
+@short_warm_up()
 def test_the_order_of_the_census_changes_no_draw_of_the_default_fit():
     orders = CENSUS, CENSUS.sample(frac=1, random_state=0)
     one, other = (mapped(census=census, **LINKS).fit(seed=1, draws=10, chains=2).estimates() for census in orders)
