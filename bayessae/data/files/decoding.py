@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bayessae.errors import InputError
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (  # UTF-32's come first, because one of them starts as one of UTF-16's does.
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -23,37 +23,32 @@ _FOREIGN = re.compile(
     r"|[£¯ŒŠŽƒ„…†‡][a-zó]{2}|[a-z][Ÿñê]\b|[a-z]º[a-z]"
     r"|[À-ÿ][\xa1-\xa9\xac-\xb1\xb5-\xb8‚ƒ„†‡ˆ‰Š‹Œ]"  # East Asian, or UTF-8 mixed in
 )
+PADDING = "\x00\x1a"  # which old programs leave at the end of a file
 
-
-def detect(start: bytes) -> str | None:
-    """Return the encoding that a file's first bytes show, if they do."""
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    even, odd = start[:2000:2].count(0), start[1:2000:2].count(0)
-    return None if max(even, odd) < len(start[:2000]) / 8 else "utf-16-be" if even > odd else "utf-16-le"
+_START_BYTES = 2000  # in which UTF-16 is looked for
+_UTF16_ZERO_SHARE = 1 / 8  # of those bytes. A judgement: it is 1/2 for Latin letters and digits, and 0 in UTF-8.
+_PIECE_BYTES = 2**22
+_MOST_LINE_BYTES = 2**20  # that are added to a piece, to end it with a whole line
+_CONTEXT = 6  # characters that a message shows on each side of a suspect letter
 
 
 def encoding_of(path: Path, name: str, given: str | None = None) -> str:
-    """Return the encoding in which the whole file reads as text."""
+    """Return the encoding in which the whole file reads as text. ``name`` is the file's, for messages.
+
+    An encoding that is ``given``, or that the first bytes show, must fit. Otherwise UTF-8 is tried, and then cp1252.
+    """
     with path.open("rb") as file:
-        chosen = given or detect(file.read(2000))
+        stated = given or _encoding_from_start(file.read(_START_BYTES))
+    encoding = stated or "utf-8"
     try:
-        line = _first_invalid_line(path, chosen or "utf-8")
+        invalid_line = _first_invalid_line(path, encoding)
     except (LookupError, TypeError):
         raise InputError(f"encoding={given!r} is not known. Try 'utf-8', 'cp1252' or 'utf-16'.") from None
-    if line is None:
-        return chosen or "utf-8"
-    if chosen is not None:
-        raise InputError(f"{name} is not valid {chosen} in line {line}. Give its encoding with encoding=.")
-    for start, data in _pieces(path):
-        text = data.decode("cp1252", errors="replace")
-        if not text.isascii() and (odd := _FOREIGN.search(text)):
-            line, word = start + text.count("\n", 0, odd.start()), text[max(0, odd.start() - 6) : odd.end() + 6]
-            raise InputError(
-                f"{name} is not UTF-8, and its code page is unclear: as Western text, line {line} has {word!r}. Give "
-                "encoding=, such as 'cp1252' (Western), 'cp1250' (Central European) or 'cp1251' (Cyrillic)."
-            )
+    if invalid_line is None:
+        return encoding
+    if stated is not None:
+        raise InputError(f"{name} is not valid {stated} in line {invalid_line}. Give its encoding with encoding=.")
+    _refuse_unless_western(path, name)
     return "cp1252"
 
 
@@ -62,26 +57,64 @@ def read_text(path: Path) -> str:
     try:
         encoding = encoding_of(path, path.name)
     except InputError as error:
-        raise InputError(f"{str(error).partition(' Give ')[0]} Save it as UTF-8.") from None
-    return path.read_text(encoding).lstrip("\ufeff").rstrip("\x00\x1a")
+        without_remedy = str(error).partition(" Give ")[0]
+        raise InputError(f"{without_remedy} Save it as UTF-8.") from None
+    return path.read_text(encoding).lstrip("\ufeff").rstrip(PADDING)
+
+
+def _encoding_from_start(start: bytes) -> str | None:
+    """Return the encoding that a file's first bytes show, if they do.
+
+    Without a byte order mark, UTF-16 shows by its zero bytes: "A" is 00 41 if big-endian, and 41 00 if little-endian.
+    """
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if start.startswith(mark):
+            return encoding
+    even_zeros = start[::2].count(0)
+    odd_zeros = start[1::2].count(0)
+    if max(even_zeros, odd_zeros) < _UTF16_ZERO_SHARE * len(start):
+        return None
+    return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
+
+
+def _refuse_unless_western(path: Path, name: str) -> None:
+    """Refuse a file that does not read as a Western language in cp1252.
+
+    Almost any bytes are valid in a legacy code page, so a wrong one would silently change the areas' names: the
+    Polish "Łódź" would become "£ódŸ".
+    """
+    for first_line, piece in _pieces(path):
+        text = piece.decode("cp1252", errors="replace")
+        foreign = None if text.isascii() else _FOREIGN.search(text)
+        if foreign:
+            line = first_line + text.count("\n", 0, foreign.start())
+            excerpt = text[max(0, foreign.start() - _CONTEXT) : foreign.end() + _CONTEXT]
+            raise InputError(
+                f"{name} is not UTF-8, and its code page is unclear: as Western text, line {line} has {excerpt!r}. "
+                "Give encoding=, such as 'cp1252' (Western), 'cp1250' (Central European) or 'cp1251' (Cyrillic)."
+            )
 
 
 def _pieces(path: Path) -> Iterator[tuple[int, bytes]]:
-    """Yield a few megabytes at a time, each with the number of its first line."""
-    line = 1
+    """Yield a few megabytes at a time, each after the number of its first line."""
+    first_line = 1
     with path.open("rb") as file:
-        while data := file.read(2**22) + file.readline(2**20):
-            yield line, data
-            line += data.count(b"\n")
+        while piece := file.read(_PIECE_BYTES) + file.readline(_MOST_LINE_BYTES):
+            yield first_line, piece
+            first_line += piece.count(b"\n")
 
 
 def _first_invalid_line(path: Path, encoding: str) -> int | None:
+    """Return the number of the first line that ``encoding`` cannot decode, or None if it decodes them all."""
     b"a".decode(encoding, "ignore")  # refuses codecs that are not of text, such as "zip"
-    decoder, line, data = codecs.getincrementaldecoder(encoding)(), 1, b""
+    decoder = codecs.getincrementaldecoder(encoding)()
+    first_line = 1
+    piece = b""
     try:
-        for line, data in _pieces(path):  # noqa: B007
-            decoder.decode(data)
+        for first_line, piece in _pieces(path):  # noqa: B007
+            decoder.decode(piece)
         decoder.decode(b"", final=True)
     except UnicodeError as error:
-        return line + data[: getattr(error, "start", 0)].count(b"\n")
+        valid_bytes = getattr(error, "start", 0)
+        return first_line + piece[:valid_bytes].count(b"\n")
     return None
