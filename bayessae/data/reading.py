@@ -195,7 +195,7 @@ def _check_file(path: Path, options: _ReadOptions) -> None:
     for option, value, kinds in (
         ("sheet", options.sheet, _WORKBOOKS),
         ("header", options.header, _UNTYPED),
-        ("encoding", options.encoding, (*TEXT, *statistical.READERS)),
+        ("encoding", options.encoding, (*TEXT, *statistical.TAKE_ENCODING)),
         ("delimiter", options.delimiter, TEXT),
         ("decimal", options.decimal, _UNTYPED),
         ("text", options.text or None, _UNTYPED),

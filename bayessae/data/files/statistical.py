@@ -25,6 +25,7 @@ READERS = {  # pyreadstat's function for each ending
     ".sas7bdat": "read_sas7bdat",
     ".xpt": "read_xport",
 }
+TAKE_ENCODING = tuple(ending for ending in READERS if ending != ".por")  # whose readers have that option
 MOST_CELLS = 500_000_000  # which take 4 GB as doubles
 _EXACT_IN_SINGLE = 2**24  # Single precision holds every whole number up to this.
 _EXACT_IN_DOUBLE = 2**53
@@ -79,7 +80,7 @@ def _read_in_fitting_encoding(path: Path, encoding: str | None) -> StatisticalFi
             raise
         file = None
 
-    may_try_utf8 = encoding is None and path.suffix.lower() != ".por"  # The reader of .por files takes no encoding.
+    may_try_utf8 = encoding is None and path.suffix.lower() in TAKE_ENCODING
     if may_try_utf8 and (file is None or _is_garbled(file)):
         with suppress(pyreadstat.ReadstatError, UnicodeError):
             file = _read_within_limit(reader, path, "utf-8")

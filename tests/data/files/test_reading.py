@@ -200,3 +200,11 @@ def test_a_vast_ods_sheet_is_refused_unread(tmp_path):
         )
     with pytest.raises(sae.InputError, match="cells"):
         sae.read_table(tmp_path / "a.ods")
+
+
+def test_an_encoding_for_a_portable_file_is_refused_as_an_option(tmp_path):
+    path = tmp_path / "areas.por"
+    pyreadstat.write_por(pd.DataFrame({"Y": [1.5, 2.5]}), str(path))
+    assert reading.read_table(path)["Y"].tolist() == [1.5, 2.5]
+    with pytest.raises(ValueError, match="'encoding' does not apply"):
+        reading.read_table(path, encoding="cp1252")
