@@ -106,7 +106,10 @@ class FileLayout:
 
         above = _tidy(rows[self.line - 2]) if look_above and self.line > 1 else []
         if _needs_headings(cells, above):
-            self.notes = [f"rows {self.line - 1} and {self.line} read as one header"]
+            self.notes = []  # The row above is no title after all.
+            if self.line - 1 > lines[0]:
+                self.notes.append(f"title in {_row_range(lines[0], self.line - 2)} skipped")
+            self.notes.append(f"rows {self.line - 1} and {self.line} read as one header")
             return _join_header_rows(above, cells)
         return cells
 

@@ -208,3 +208,10 @@ def test_an_encoding_for_a_portable_file_is_refused_as_an_option(tmp_path):
     assert reading.read_table(path)["Y"].tolist() == [1.5, 2.5]
     with pytest.raises(ValueError, match="'encoding' does not apply"):
         reading.read_table(path, encoding="cp1252")
+
+
+def test_a_title_above_a_header_of_two_rows_is_noted(tmp_path):
+    path = tmp_path / "table.csv"
+    path.write_text("Incomes,,,,\n,Men,,Women,\nArea,Estimate,SE,Estimate,SE\na,1,2,3,4\nb,5,6,7,8\n")
+    notes = sae.read_table(path).attrs["source"]["notes"]
+    assert notes[:2] == ["title in row 1 skipped", "rows 2 and 3 read as one header"]
