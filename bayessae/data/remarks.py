@@ -13,8 +13,8 @@ class Remarks(TypedDict, total=False):
     """The remarks on one column. Any of them may be absent."""
 
     note: str  # how cells were read
-    doubt: str  # a warning for one who takes the column as amounts
-    key_doubt: str  # and for one who takes it as keys
+    warning: str  # a warning for one who takes the column as amounts
+    key_warning: str  # and for one who takes it as keys
     labels: dict[str, str]  # by code, written as text, in the order of the categories
     marks: list[str]  # that stood in place of figures, other than the caller's own codes
     percent: float  # the largest value, if the cells had percent signs

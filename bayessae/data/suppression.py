@@ -46,7 +46,7 @@ def warn_of_hidden_counts(table: Table, name: str, counts: Array, exposure: Arra
     """Warn if small ``counts`` seem to have been emptied or left out, with no mark that says so."""
     absent = np.isnan(counts) & (exposure > 0)
     marks = _marks(table, name)
-    has_bounds = "doubt" in remarks_on(table.frame, name)  # such as "<5"
+    has_bounds = "warning" in remarks_on(table.frame, name)  # such as "<5"
     if absent.any() and (are_withheld(marks) or has_bounds):
         return  # These have warnings of their own.
     nil = are_nil(marks) if absent.any() else []

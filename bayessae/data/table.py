@@ -173,7 +173,7 @@ class Table:
     def keys(self, name: str) -> pd.Series:
         """Return a column of codes, with a warning if they may have been rounded."""
         column = self.column(name)
-        problem = remarks_on(self.frame, name).get("key_doubt")
+        problem = remarks_on(self.frame, name).get("key_warning")
         if column.dtype.kind == "f":
             largest_exact = _SINGLE_EXACT if column.dtype.itemsize == 4 else _DOUBLE_EXACT
             if column.abs().max() > largest_exact:
@@ -216,7 +216,7 @@ class Table:
 
         Either its file gave a reason to think so, or the ``values`` have a likely code for no answer, such as 999.
         """
-        problem = remarks_on(self.frame, name).get("doubt")
+        problem = remarks_on(self.frame, name).get("warning")
         if problem:
             warn(f"Column {name!r} of {self.name} {problem}")
             return

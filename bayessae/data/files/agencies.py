@@ -105,5 +105,5 @@ def _clear_open_medians(frame: pd.DataFrame, name: str, remarks: dict[str, Remar
     bounds = [f"{value:.0f}" for value in frame[name][is_bound].unique()]
     column_remarks = remarks.setdefault(name, {})
     add_note(column_remarks, f"the bounds {listing(bounds)} in {name!r} read as missing")
-    column_remarks["doubt"] = bound_warning(bounds)
+    column_remarks["warning"] = bound_warning(bounds)
     frame[name] = frame[name].mask(is_bound)

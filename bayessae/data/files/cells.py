@@ -264,10 +264,10 @@ def _remarks_on_numbers(name: str, column: Column, values: pd.Series) -> Remarks
     if printed_marks:
         remarks["marks"] = printed_marks
     if figures.bounds:
-        remarks["doubt"] = bound_warning(figures.bounds)
+        remarks["warning"] = bound_warning(figures.bounds)
     if figures.is_percent:
         remarks["percent"] = float(values.max())
     rounded_codes = figures.cells[figures.cells.str.contains("E+", regex=False)]  # such as 1.23457E+11
     if not rounded_codes.empty:
-        remarks["key_doubt"] = f"has {rounded_codes.iloc[0]!r}, as a spreadsheet writes a long code"
+        remarks["key_warning"] = f"has {rounded_codes.iloc[0]!r}, as a spreadsheet writes a long code"
     return remarks

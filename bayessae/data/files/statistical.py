@@ -139,7 +139,7 @@ def apply_labels(frame: pd.DataFrame, metadata: Any, remarks: dict[str, Remarks]
         labels = metadata.variable_value_labels.get(name, {})
         column_remarks = remarks.setdefault(name, {})
         if metadata.readstat_variable_types.get(name) == "float" and column.abs().max() > _EXACT_IN_SINGLE:
-            column_remarks["key_doubt"] = f"is stored as a float, which is exact only up to {_EXACT_IN_SINGLE:,}"
+            column_remarks["key_warning"] = f"is stored as a float, which is exact only up to {_EXACT_IN_SINGLE:,}"
 
         values = column.dropna().unique().tolist() if labels else []
         if values and all(code in labels for code in values):
@@ -181,7 +181,7 @@ def _without_no_answer(column: pd.Series, labels: dict[float, str], remarks: Rem
     if no_answer:
         add_note(remarks, f"{with_labels(no_answer)} in {column.name!r} read as missing")
     if suspect:
-        remarks["doubt"] = (
+        remarks["warning"] = (
             f"has {with_labels(suspect)}, taken as an exact amount. If it is none, recode it, or list it in missing=."
         )
     return column.mask(column.isin(no_answer)) if no_answer else column

@@ -98,7 +98,7 @@ def _warn_of_wild_readings(table: Table, name: str, values: Array, codes: Array,
             "answer, remove those rows. Otherwise check them: they swell the estimated error of every reading."
         )
         return
-    remark = remarks_on(table.frame, name).get("doubt")
+    remark = remarks_on(table.frame, name).get("warning")
     if remark:
         warn(f"Column {name!r} of {table.name} {remark}")
 
