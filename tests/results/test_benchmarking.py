@@ -58,6 +58,19 @@ def test_constrained_m_quantile_estimates_match_table_3(variant, tolerance):
     np.testing.assert_allclose(restored, PRINTED[variant][2], atol=tolerance)
 
 
+@pytest.mark.parametrize(("variant", "tolerance"), [("soy37", 0.2), ("corn36", 1.0), ("corn37", 1.0)])
+@pytest.mark.parametrize(("method", "row"), [("ml", 0), ("mquantile", 2)])
+def test_constrained_estimates_have_the_pattern_of_table_3(variant, tolerance, method, row):
+    """The other tests check the size of the spread. This one gives it the paper's, and checks the rest more closely."""
+    fit = crops(variant).fit(method, **({"bias_correction": np.inf} if method == "mquantile" else {}))
+    table = fit.estimates()
+    weights = table["n"] / table["n"].sum()
+    mean = weights @ table["direct"]
+    ours = with_spread_restored(fit) - mean
+    printed = np.array(PRINTED[variant][row]) - mean
+    np.testing.assert_allclose(ours * np.sqrt(weights @ printed**2 / (weights @ ours**2)), printed, atol=tolerance)
+
+
 @pytest.mark.parametrize("variant", PRINTED)
 def test_m_quantile_estimates_get_the_spread_that_the_robust_mixed_model_expects(variant):
     """That is Σ w (θ̂ − Σ w θ̂)² + Σ w (1 − w) g, for the REBLUP θ̂ and a county mean's conditional variance g."""
