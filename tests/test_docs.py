@@ -50,7 +50,8 @@ def test_notebooks_run_and_are_stored_with_their_plots(path, tmp_path, monkeypat
 
 def test_reference_has_every_public_argument():
     text = re.sub(r"\s+", " ", PAGES["docs/api.md"].read_text("utf-8"))
-    text = text.replace("EFFECTS", "neighbours, time, parent, covariate_variance")
+    effects = "neighbours, time, parent, covariate_variance, covariate_se, covariate_moe, covariance"
+    text = text.replace("EFFECTS", effects)
     text = text.replace("NESTED)", re.search(r" NestedError\((.*?\)) ", text)[1])
     public = {
         name: getattr(sae, name) for name in sae.__all__ if name not in ("Fit", "FitWarning", "InputError", "datasets")

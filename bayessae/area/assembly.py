@@ -75,6 +75,8 @@ class AreaModel(Model):
 
         Unless a preset says otherwise, normal sampling errors are correlated over three periods or more.
         """
+        if self._given.covariance:
+            raise InputError("covariance= takes only pairs of outcomes, in MultivariateFayHerriot. Leave it out.")
         has_series = any(isinstance(effect, Series) and effect.periods > 2 for effect in linking.effects)
         if has_series and isinstance(observation, Gaussian):
             return replace(observation, persist=True)
@@ -97,7 +99,7 @@ class AreaModel(Model):
             edges = edge_list(given.neighbours, given.area, keys)
         equations = list(map(_equation, outcomes, formulas))
         has_time = given.time is not None
-        linking = read_linking(layout, equations, edges, has_time, given.parent, given.covariate_variance, kinds)
+        linking = read_linking(layout, equations, edges, has_time, given.parent, given.covariate_errors(), kinds)
 
         observation = outcomes[0].observation.joined([outcome.observation for outcome in outcomes], names)
         form = AreaForm(linking, self._under_effects(observation, outcomes, linking))
@@ -123,8 +125,7 @@ class AreaModel(Model):
         self._data = self._spec
         self.formula = "; ".join(each.text for each in formulas)
         self._remember(data=given.data, area=given.area, neighbours=edges)
-        if given.covariate_variance:
-            self._remember(covariate_variance=dict(given.covariate_variance))
+        self._remember(**{argument: dict(columns) for argument, columns in given.covariate_columns.items()})
         if linking.noisy is not None:
             self._required = linking.noisy.readings.names
 

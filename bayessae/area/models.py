@@ -55,7 +55,7 @@ class FayHerriot(KnownVariances):
         The column of sampling variances, of standard errors or of margins of error. Give one. Several outcomes need a
         column each, as a mapping or in the formulas' order.
     moe_level
-        The confidence level of the margins.
+        The confidence level of the margins, both the outcome's and the covariates'.
     n
         The column of sample sizes, to show beside the estimates.
     transform
@@ -69,9 +69,13 @@ class FayHerriot(KnownVariances):
         Each area gets a series, and ``table("changes")`` has the change from its previous period.
     parent
         The column of larger areas, whose members share an effect. ``table("parents")`` has their means.
-    covariate_variance
-        For each covariate with error, the column of its error variances, as in ``{"income": "income_variance"}``.
-        The errors are independent of each other and of the direct estimate's.
+    covariate_variance, covariate_se, covariate_moe
+        For each covariate with error, the column of its error variances, of its standard errors or of its margins of
+        error, as in ``covariate_se={"income": "income_se"}``. Name each covariate in one of the three.
+    covariance
+        The columns of covariances between the errors of the outcome and such a covariate, or of two such covariates, as
+        ``{("y", "x"): "y_x_cov"}`` or ``{"y": {"x": "y_x_cov"}}``. The errors of any other pair are independent, which
+        estimates from one sample seldom are. `direct` estimates the covariances.
 
     Examples
     --------
@@ -99,6 +103,9 @@ class FayHerriot(KnownVariances):
         time: str | None = None,
         parent: str | None = None,
         covariate_variance: Mapping[str, str] | None = None,
+        covariate_se: Mapping[str, str] | None = None,
+        covariate_moe: Mapping[str, str] | None = None,
+        covariance: Mapping[Any, Any] | None = None,
     ) -> None:
         super().__init__(
             formula,
@@ -114,6 +121,9 @@ class FayHerriot(KnownVariances):
             time=time,
             parent=parent,
             covariate_variance=covariate_variance,
+            covariate_se=covariate_se,
+            covariate_moe=covariate_moe,
+            covariance=covariance,
         )
 
 
@@ -130,7 +140,9 @@ class SmoothedFayHerriot(AreaModel):
 
     Parameters
     ----------
-    formula, data, area, variance, se, moe, moe_level, neighbours, time, parent, covariate_variance
+    formula, data, area, variance, se, moe, moe_level, neighbours, time, parent
+        As in `FayHerriot`.
+    covariate_variance, covariate_se, covariate_moe, covariance
         As in `FayHerriot`.
     n, df
         The columns of sample sizes and of the variances' degrees of freedom, which default to n − 1. Give one or both.
@@ -159,6 +171,9 @@ class SmoothedFayHerriot(AreaModel):
         time: str | None = None,
         parent: str | None = None,
         covariate_variance: Mapping[str, str] | None = None,
+        covariate_se: Mapping[str, str] | None = None,
+        covariate_moe: Mapping[str, str] | None = None,
+        covariance: Mapping[Any, Any] | None = None,
     ) -> None:
         super().__init__(
             formula,
@@ -175,6 +190,9 @@ class SmoothedFayHerriot(AreaModel):
             time=time,
             parent=parent,
             covariate_variance=covariate_variance,
+            covariate_se=covariate_se,
+            covariate_moe=covariate_moe,
+            covariance=covariance,
         )
 
     def _observe(self, survey: Survey, given: AreaArguments) -> ObservedOutcome:
@@ -193,8 +211,10 @@ class AreaProportion(AreaModel):
 
     Parameters
     ----------
-    formula, data, area, neighbours, time, parent, covariate_variance
+    formula, data, area, neighbours, time, parent
         As in `FayHerriot`. The outcome holds direct proportions, from 0 to 1.
+    covariate_variance, covariate_se, covariate_moe, moe_level, covariance
+        As in `FayHerriot`.
     n
         The column of sample sizes.
     deff
@@ -238,6 +258,10 @@ class AreaProportion(AreaModel):
         time: str | None = None,
         parent: str | None = None,
         covariate_variance: Mapping[str, str] | None = None,
+        covariate_se: Mapping[str, str] | None = None,
+        covariate_moe: Mapping[str, str] | None = None,
+        moe_level: float = 0.90,
+        covariance: Mapping[Any, Any] | None = None,
     ) -> None:
         super().__init__(
             formula,
@@ -254,6 +278,10 @@ class AreaProportion(AreaModel):
             time=time,
             parent=parent,
             covariate_variance=covariate_variance,
+            covariate_se=covariate_se,
+            covariate_moe=covariate_moe,
+            moe_level=moe_level,
+            covariance=covariance,
         )
 
     def _read(self, formula: Any, keywords: Mapping[str, Any]) -> None:
@@ -316,8 +344,10 @@ class AreaCount(AreaModel):
 
     Parameters
     ----------
-    formula, data, area, neighbours, time, parent, covariate_variance
+    formula, data, area, neighbours, time, parent
         As in `FayHerriot`. The outcome holds whole numbers, unless there is ``n``.
+    covariate_variance, covariate_se, covariate_moe, moe_level, covariance
+        As in `FayHerriot`.
     exposure
         The column of people, person-years or expected counts. With the last, the rates are relative risks.
     likelihood
@@ -348,6 +378,10 @@ class AreaCount(AreaModel):
         time: str | None = None,
         parent: str | None = None,
         covariate_variance: Mapping[str, str] | None = None,
+        covariate_se: Mapping[str, str] | None = None,
+        covariate_moe: Mapping[str, str] | None = None,
+        moe_level: float = 0.90,
+        covariance: Mapping[Any, Any] | None = None,
     ) -> None:
         super().__init__(
             formula,
@@ -363,6 +397,10 @@ class AreaCount(AreaModel):
             time=time,
             parent=parent,
             covariate_variance=covariate_variance,
+            covariate_se=covariate_se,
+            covariate_moe=covariate_moe,
+            moe_level=moe_level,
+            covariance=covariance,
         )
 
     def _read(self, formula: Any, keywords: Mapping[str, Any]) -> None:

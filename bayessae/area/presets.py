@@ -36,6 +36,8 @@ class MeasurementErrorFayHerriot(KnownVariances):
 
     Parameters
     ----------
+    covariate_variance, covariate_se, covariate_moe
+        As in `FayHerriot`. Give at least one.
     kind
         "structural": the true covariates are normal around a regression on the error-free ones, so that noisy readings
         are shrunk. "functional": nothing is assumed of them.
@@ -49,7 +51,10 @@ class MeasurementErrorFayHerriot(KnownVariances):
         data: TableLike,
         *,
         area: Key,
-        covariate_variance: Mapping[str, str],
+        covariate_variance: Mapping[str, str] | None = None,
+        covariate_se: Mapping[str, str] | None = None,
+        covariate_moe: Mapping[str, str] | None = None,
+        covariance: Mapping[Any, Any] | None = None,
         variance: Columns = None,
         se: Columns = None,
         moe: Columns = None,
@@ -65,6 +70,9 @@ class MeasurementErrorFayHerriot(KnownVariances):
             data=data,
             area=area,
             covariate_variance=covariate_variance,
+            covariate_se=covariate_se,
+            covariate_moe=covariate_moe,
+            covariance=covariance,
             variance=variance,
             se=se,
             moe=moe,
@@ -77,7 +85,10 @@ class MeasurementErrorFayHerriot(KnownVariances):
         )
 
     def _kinds(self, given: AreaArguments) -> Kinds:
-        _require("covariate_variance", given.covariate_variance)
+        if not given.covariate_errors():
+            raise InputError(
+                "This model needs covariate_variance=, covariate_se= or covariate_moe=. Without one, use FayHerriot."
+            )
         return Kinds(structural=choose("kind", given.kind, ("structural", "functional")) == "structural")
 
 
@@ -111,6 +122,9 @@ class SpatialFayHerriot(KnownVariances):
         time: str | None = None,
         parent: str | None = None,
         covariate_variance: Mapping[str, str] | None = None,
+        covariate_se: Mapping[str, str] | None = None,
+        covariate_moe: Mapping[str, str] | None = None,
+        covariance: Mapping[Any, Any] | None = None,
     ) -> None:
         super().__init__(
             formula,
@@ -127,6 +141,9 @@ class SpatialFayHerriot(KnownVariances):
             time=time,
             parent=parent,
             covariate_variance=covariate_variance,
+            covariate_se=covariate_se,
+            covariate_moe=covariate_moe,
+            covariance=covariance,
         )
 
     def _kinds(self, given: AreaArguments) -> Kinds:
@@ -169,6 +186,9 @@ class TemporalFayHerriot(KnownVariances):
         spatial: str | None = None,
         parent: str | None = None,
         covariate_variance: Mapping[str, str] | None = None,
+        covariate_se: Mapping[str, str] | None = None,
+        covariate_moe: Mapping[str, str] | None = None,
+        covariance: Mapping[Any, Any] | None = None,
     ) -> None:
         super().__init__(
             formula,
@@ -187,6 +207,9 @@ class TemporalFayHerriot(KnownVariances):
             spatial=spatial,
             parent=parent,
             covariate_variance=covariate_variance,
+            covariate_se=covariate_se,
+            covariate_moe=covariate_moe,
+            covariance=covariance,
         )
 
     def _kinds(self, given: AreaArguments) -> Kinds:
@@ -199,6 +222,8 @@ class TemporalFayHerriot(KnownVariances):
     def _under_effects(
         self, observation: Observation, outcomes: list[ObservedOutcome], linking: Linking
     ) -> Observation:
+        if self._given.covariance:
+            raise InputError("covariance= takes only pairs of outcomes, in MultivariateFayHerriot. Leave it out.")
         given = self._given.sampling_correlation
         if given is None:
             return observation
@@ -218,6 +243,7 @@ class MultivariateFayHerriot(KnownVariances):
         A list with one formula per outcome. An area may lack any of the outcomes.
     covariance
         The columns of sampling covariances, as ``{("y1", "y2"): "v12"}`` or ``{"y1": {"y2": "v12"}}``. Others are zero.
+        A pair may also name a covariate with error, as in `FayHerriot`.
     effects
         "unstructured", "diagonal", or "ar1" over the outcomes in their order, which must then share their units.
     """
@@ -232,7 +258,6 @@ class MultivariateFayHerriot(KnownVariances):
         se: Columns = None,
         moe: Columns = None,
         moe_level: float = 0.90,
-        covariance: Mapping[Any, Any] | None = None,
         n: Columns = None,
         transform: str | None = None,
         effects: str = "unstructured",
@@ -240,6 +265,9 @@ class MultivariateFayHerriot(KnownVariances):
         time: str | None = None,
         parent: str | None = None,
         covariate_variance: Mapping[str, str] | None = None,
+        covariate_se: Mapping[str, str] | None = None,
+        covariate_moe: Mapping[str, str] | None = None,
+        covariance: Mapping[Any, Any] | None = None,
     ) -> None:
         super().__init__(
             formula,
@@ -249,7 +277,6 @@ class MultivariateFayHerriot(KnownVariances):
             se=se,
             moe=moe,
             moe_level=moe_level,
-            covariance=covariance,
             n=n,
             transform=transform,
             effects=effects,
@@ -257,6 +284,9 @@ class MultivariateFayHerriot(KnownVariances):
             time=time,
             parent=parent,
             covariate_variance=covariate_variance,
+            covariate_se=covariate_se,
+            covariate_moe=covariate_moe,
+            covariance=covariance,
         )
 
     def _read(self, formula: Any, keywords: Mapping[str, Any]) -> None:
@@ -309,6 +339,9 @@ class SubAreaFayHerriot(KnownVariances):
         neighbours: Any = None,
         time: str | None = None,
         covariate_variance: Mapping[str, str] | None = None,
+        covariate_se: Mapping[str, str] | None = None,
+        covariate_moe: Mapping[str, str] | None = None,
+        covariance: Mapping[Any, Any] | None = None,
     ) -> None:
         super().__init__(
             formula,
@@ -325,6 +358,9 @@ class SubAreaFayHerriot(KnownVariances):
             neighbours=neighbours,
             time=time,
             covariate_variance=covariate_variance,
+            covariate_se=covariate_se,
+            covariate_moe=covariate_moe,
+            covariance=covariance,
         )
 
     def _kinds(self, given: AreaArguments) -> Kinds:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from bayessae.data.readings import refuse_unless_linear
 from bayessae.data.table import Table
 from bayessae.effects.area import Area
 from bayessae.effects.base import Effect, Layout, RowEffect
+from bayessae.effects.covariate_errors import CovariateError
 from bayessae.effects.grouped import Grouped, GroupedTerm, Parent
 from bayessae.effects.linking import Linking
 from bayessae.effects.neighbours import Neighbours
@@ -57,7 +57,7 @@ def read_linking(
     edges: pd.DataFrame | None,
     timed: bool,
     parent: str | None,
-    covariate_variance: Mapping[str, str] | None,
+    covariate_errors: Mapping[str, CovariateError],
     kinds: Kinds,
 ) -> Linking:
     """Return a model's effects: the parent's, the area's, those over time, the formulas', and last the periods'."""
@@ -78,8 +78,8 @@ def read_linking(
     if timed and kinds.time is None and not _has_period_intercepts(effects, layout):
         effects += _period_effects(layout, equations)
     noisy = None
-    if covariate_variance is not None:
-        noisy = _noisy_covariates(covariate_variance, layout, equations, kinds.structural)
+    if covariate_errors:
+        noisy = _noisy_covariates(covariate_errors, layout, equations, kinds.structural)
     return Linking(
         effects=tuple(effects),
         outcomes=Outcomes(len(equations), kinds.outcomes),
@@ -164,12 +164,13 @@ def _absorbed(effect: Effect, equation: Equation) -> bool:
     return bool(np.linalg.norm(residual) <= _NO_RESIDUAL * np.linalg.norm(probe))
 
 
-def _noisy_covariates(columns: Any, layout: Layout, equations: Sequence[Equation], structural: bool) -> NoisyCovariates:
-    """Read ``covariate_variance``. Its covariates must enter every formula linearly, and no effect."""
-    if not isinstance(columns, Mapping) or not columns:
-        raise InputError("covariate_variance must map covariates to columns of variances, as in {'x': 'var_x'}.")
+def _noisy_covariates(
+    columns: Mapping[str, CovariateError], layout: Layout, equations: Sequence[Equation], structural: bool
+) -> NoisyCovariates:
+    """Read the covariates with error. They must enter every formula linearly, and no effect."""
     regression_terms = [term for equation in equations for term in equation.design.columns]
-    refuse_unless_linear(regression_terms, columns, "covariate_variance")
+    for name, error in columns.items():
+        refuse_unless_linear(regression_terms, [name], error.argument)
     effect_terms = [term for equation in equations for term in equation.terms]
     for term in effect_terms:
         noisy = [name for name in term.columns if name in columns]

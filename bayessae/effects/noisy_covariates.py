@@ -12,6 +12,7 @@ from bayessae.bayes.nuts import Sample
 from bayessae.data.formula import Design
 from bayessae.data.readings import Readings, standardise
 from bayessae.effects.base import Layout, Values
+from bayessae.effects.covariate_errors import CovariateError
 from bayessae.effects.outcomes import Outcomes
 from bayessae.errors import InputError, listing, note
 from bayessae.numerics.arrays import Array
@@ -57,17 +58,16 @@ class NoisyCovariates:
     source: Array = field(compare=False)  # (rows,): which reading each row of the table has
 
     @classmethod
-    def read(cls, columns: Mapping[str, str], layout: Layout, designs: Sequence[Design], structural: bool) -> Self:
+    def read(
+        cls, columns: Mapping[str, CovariateError], layout: Layout, designs: Sequence[Design], structural: bool
+    ) -> Self:
         """Read the covariates and their variances, whose ``columns`` are given by covariate."""
         table = layout.table
         values = {name: table.numbers(name) for name in columns}
         names = list(dict.fromkeys(name for design in designs for name in design.names if name in values))
         if len(names) < len(values):
-            raise InputError(f"The covariates in covariate_variance must be stored as numbers: {', '.join(values)}.")
-        readings, errors = np.array([[values[name], table.numbers(columns[name])] for name in names]).swapaxes(0, 1)
-        for name, error in zip(names, errors, strict=True):
-            remedy = "Give the variance of the covariate's error, or 0 where it has none."
-            table.refuse(~(error >= 0), columns[name], "is negative or missing", remedy)
+            raise InputError(f"The covariates with error must be stored as numbers: {', '.join(values)}.")
+        readings, errors = np.array([[values[name], columns[name].variance(table)] for name in names]).swapaxes(0, 1)
         error_free = np.hstack([design.matrix[:, [name not in values for name in design.names]] for design in designs])
 
         _, first_rows = np.unique(layout.area, return_index=True)

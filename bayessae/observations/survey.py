@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass, replace
-from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -25,7 +24,6 @@ from bayessae.results.parts import Areas
 # A column that is named like a margin of error: by that word, or by a code of the American Community Survey.
 MARGIN = re.compile(r"(?i:(^|[^a-z])(moe|margins?)($|[^a-z]))|^[A-Z]+\d+[A-Z]*(_C\d+)?_\d+P?M$")
 
-_DEFAULT_MOE_LEVEL = 0.9  # that of the US Census Bureau
 _MANY = 10  # covariates and areas, from which the horseshoe prior is a remedy for having too few of the latter
 _ALMOST_HUNDRED = 99.9  # Values that have shrunk by this factor were divided by 100, allowing for rounding.
 
@@ -43,12 +41,6 @@ class SamplingErrors:
     se: str | None
     moe: str | None
     level: float  # the confidence level of the margins of error
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.level, Real) or not 0.5 <= self.level < 1:
-            raise InputError(f"moe_level must lie between 0.5 and 1, such as 0.90 or 0.95, not {self.level!r}.")
-        if self.moe is None and self.level != _DEFAULT_MOE_LEVEL:
-            raise InputError("moe_level applies only with moe=.")
 
     @property
     def given(self) -> list[str]:

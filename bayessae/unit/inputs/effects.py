@@ -68,7 +68,7 @@ def keyword_effects(records: Records, means: Array, edges: Any, parent: str | No
     layout = area_layout(records, parent)
     by_area = Equation(outcome=records.outcome, design=records.design, x=means, sampled=records.n > 0, terms=())
     has_periods = layout.table.frame.index.nlevels > 1
-    linking = read_linking(layout, [by_area], edges, has_periods, parent, None, Kinds())
+    linking = read_linking(layout, [by_area], edges, has_periods, parent, {}, Kinds())
     if records.clusters is None:
         return linking
     return replace(linking, effects=(*linking.effects, Cluster()))
