@@ -5,21 +5,24 @@ import sys
 import tempfile
 import threading
 from collections.abc import Mapping
-from itertools import chain
+from itertools import chain, combinations
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 import bayessae as sae
-from bayessae.cli.settings import FORMATS, Analysis, for_outcome, read_analysis
+from bayessae.cli.settings import FORMATS, Analysis, checked, for_outcome, read_analysis
 from bayessae.cli.tables import Tables
 from bayessae.data import attributes
 from bayessae.data.formula import split
 from bayessae.data.remarks import attach, remarks_on
 from bayessae.data.restricted import without_code
 from bayessae.data.table import Table, parts_of
+from bayessae.design.several import column_name, covariance_name
 from bayessae.effects.from_formula import TERMS
 from bayessae.effects.terms import split_terms
-from bayessae.errors import InputError, collected, warn
+from bayessae.errors import InputError, collected, listing, naming, warn
 from bayessae.interrupts import raise_if_interrupted
 from bayessae.model import Model, keywords_of
 from bayessae.numerics.dask_tasks import each
@@ -28,6 +31,7 @@ from bayessae.report.validation import verdict
 from bayessae.writing import prepare_folders, refuse_inputs, replacing
 
 _TABLES = ("data", "sample", "population", "census", "audit", "neighbours")
+_STATISTICS = ("se", "variance", "n", "df", "deff")  # the columns of `direct`, beside the estimate
 _WRITING = threading.Lock()  # A worker may run outcomes in threads, and pyplot serves one at a time.
 
 
@@ -72,7 +76,13 @@ def _arguments(analysis: Analysis, tables: Tables, outcome: str | None) -> dict[
     arguments = for_outcome(analysis.arguments, outcome)
     first = None
     if analysis.direct is not None:
-        first = _direct_estimates(for_outcome(analysis.direct, outcome), arguments["formula"], tables)
+        design = for_outcome(analysis.direct, outcome)
+        regression, _ = split_terms(arguments["formula"], TERMS)
+        estimated, _ = split(regression)
+        covariates = design.pop("covariates", [])
+        first = _direct_estimates(design, estimated, covariates, tables)
+        if covariates:
+            arguments |= _errors_of_covariates(arguments, estimated, covariates)
         known = keywords_of(analysis.model)
         filled = {name: name for name in ("se", "n", "df", "deff") if name in known}
         if "deff" in arguments:  # The degrees of freedom are those of the estimated design effects.
@@ -90,21 +100,61 @@ def _arguments(analysis: Analysis, tables: Tables, outcome: str | None) -> dict[
     return arguments
 
 
-def _direct_estimates(design: dict[str, Any], formula: str, tables: Tables) -> Table:
-    """Estimate the ``formula``'s outcome from the records of [direct]. Their sources and labels travel along."""
-    regression, _ = split_terms(formula, TERMS)
-    outcome, _ = split(regression)
+def _errors_of_covariates(arguments: dict[str, Any], outcome: str, covariates: list[str]) -> dict[str, Any]:
+    """Add the errors of the ``covariates`` that [direct] estimates to those that [model] gives for others."""
+    for argument in ("covariate_variance", "covariate_se", "covariate_moe"):
+        for name in checked(arguments.get(argument, {}), argument, known=None):
+            if name in covariates:
+                raise InputError(f"[direct] estimates the error of {name!r}. Leave it out of {argument} in [model].")
+    se = arguments.get("covariate_se", {}) | {name: column_name(name, "se") for name in covariates}
+
+    given = checked(arguments.get("covariance", {}), "covariance", known=None)
+    covariance = {first: checked(columns, f"covariance.{first}", known=None) for first, columns in given.items()}
+    for first, second in combinations([outcome, *covariates], 2):
+        if second in covariance.get(first, {}) or first in covariance.get(second, {}):
+            raise InputError(
+                f"[direct] estimates the covariance of {first!r} and {second!r}. Leave it out of covariance in [model]."
+            )
+        covariance.setdefault(first, {})[second] = covariance_name(first, second)
+    return {"covariate_se": se, "covariance": covariance}
+
+
+def _direct_estimates(design: dict[str, Any], outcome: str, covariates: list[str], tables: Tables) -> Table:
+    """Estimate the outcome and any covariates from the records of [direct]. Their sources and labels travel along."""
     records = tables.frame(design.pop("data"), "[direct] data")
     with collected() as warnings:
-        direct = sae.direct(records, outcome, area=tables.area, **design)
+        if covariates:
+            direct = _with_covariates(records, outcome, covariates, tables.area, design)
+        else:
+            direct = sae.direct(records, outcome, area=tables.area, **design).rename(columns={"estimate": outcome})
     warn(*warnings)
-    direct = direct.rename(columns={"estimate": outcome}).reset_index()
+    direct = direct.reset_index()
     attributes.set_sources(direct, attributes.sources(records))
     attributes.set_notes(direct, [*attributes.notes(direct), *(text.rstrip(".") for text in warnings)])
     labelled = [name for name in parts_of(tables.area) if records[name].dtype == "category"]
     direct = direct.astype({name: records[name].dtype for name in labelled})
     attach(direct, {name: remarks_on(records, name) for name in labelled})
     return Table(direct, "the direct estimates")
+
+
+def _with_covariates(
+    records: pd.DataFrame, outcome: str, covariates: list[str], area: str, design: dict[str, Any]
+) -> pd.DataFrame:
+    """Estimate the outcome and ``covariates`` together. The outcome's columns keep the names that they have alone."""
+    for name in covariates:
+        if name == outcome or name in _STATISTICS:
+            raise InputError(
+                f"[direct] covariates has {name!r}, which names the outcome or one of its columns, "
+                f"{listing(_STATISTICS)}. Leave it out, or rename it in the records."
+            )
+    direct = sae.direct(records, [outcome, *covariates], area=area, **design)
+    for name in covariates:
+        lacks_error = direct[name].notna() & direct[column_name(name, "se")].isna()
+        if lacks_error.any():
+            areas = naming("area", direct.index[lacks_error])
+            warn(f"The covariate {name!r} has no standard error in {areas}, so it counts as missing there.")
+            direct[name] = direct[name].mask(lacks_error)
+    return direct.rename(columns={column_name(outcome, statistic): statistic for statistic in _STATISTICS})
 
 
 def _figures(settings: dict[str, Any], analysis: Analysis, outcome: str | None) -> dict[str, Any]:

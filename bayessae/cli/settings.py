@@ -162,7 +162,10 @@ def _direct(section: Any, model: type[Model], arguments: Mapping[str, Any]) -> d
     if "data" not in known or "exposure" in known or "time" in arguments or isinstance(arguments["formula"], list):
         raise InputError(f"[direct] makes one estimate per area, which this {model.__name__} does not take.")
     keys = [key for key in keywords_of(sae.direct) if key not in ("y", "area")]
-    return checked(section, "[direct]", keys, required=["data"])
+    section = checked(section, "[direct]", [*keys, "covariates"], required=["data"])
+    if "covariates" in section:
+        section["covariates"] = _words(section["covariates"], "covariates")
+    return section
 
 
 def _fits(section: Any, model: type[Model]) -> dict[str, dict[str, Any]]:

@@ -1,6 +1,7 @@
 """Direct estimates of area means and proportions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -8,13 +9,13 @@ import pandas as pd
 from bayessae.data import attributes
 from bayessae.data.naming import read_naming
 from bayessae.data.reading import TableLike, as_frame
-from bayessae.data.table import Key, Table, key_of
-from bayessae.design import linearisation
-from bayessae.design.domain import Domain, read_domain
+from bayessae.data.table import Key, Table, key_of, parts_of
+from bayessae.design import linearisation, several
+from bayessae.design.domain import Domain, Estimates, read_domain
 from bayessae.design.linearisation import Stage
 from bayessae.design.replicates import Replicates, read_replicates
 from bayessae.design.stages import Columns, as_list, read_stages
-from bayessae.errors import InputError, choose, naming, noted, warn
+from bayessae.errors import InputError, choose, collected, naming, noted, warn
 from bayessae.numerics.arrays import Array
 
 _LEAST_DEFF = 1e-20  # A smaller design effect is a zero with rounding error.
@@ -22,7 +23,7 @@ _LEAST_DEFF = 1e-20  # A smaller design effect is a zero with rounding error.
 
 def direct(
     data: TableLike,
-    y: str,
+    y: str | Sequence[str],
     *,
     area: Key,
     weights: str | None = None,
@@ -43,7 +44,8 @@ def direct(
         One row per record of the whole sample: a pandas frame, a Polars frame or a path.
     y
         The outcome's column. A column of 0 and 1, of booleans, or of yes and no gives proportions. Records without
-        a value are left out of the estimates, with a warning, and stay in the design.
+        a value are left out of the estimates, with a warning, and stay in the design. A list of columns estimates
+        each of them, and the covariances of their sampling errors.
     area, weights, strata
         Column names; for ``area`` and ``strata``, also a list of columns that make up the key together. Without
         ``weights``, they follow from ``fpc``, or are equal. A record of weight zero counts only in the design.
@@ -68,6 +70,9 @@ def direct(
     simple random sample drawn with replacement. An area whose variance cannot be estimated has ``df`` 0, and one
     with no record to estimate from has ``n`` 0. Where the data name the areas, the last column is ``name``.
 
+    For a list such as ``["y", "x"]``, the estimates are ``y`` and ``x``, each followed by its other columns, as in
+    ``y_se`` and ``y_n``. Then comes each pair's covariance, as in ``y_x_cov``.
+
     Examples
     --------
     >>> import bayessae as sae
@@ -76,6 +81,10 @@ def direct(
     [18.6, 10.5]
     """
     area = key_of(area)
+    is_list = isinstance(y, Iterable) and not isinstance(y, str)
+    outcomes = as_list(y) if is_list else [cast(str, y)]
+    if not outcomes:
+        raise InputError("y must name the outcome's column, or be a list of one or more columns.")
     choose("lonely_psu", lonely_psu, ("adjust", "average", "certainty", "remove", "fail", None))
     if replicate_weights is None and replicate_scale is not None:
         raise InputError("replicate_scale applies only with replicate_weights.")
@@ -87,12 +96,20 @@ def direct(
         table = Table(as_frame(data))
         stages = read_stages(table, strata, cluster, fpc, lonely_psu)
         weights_or_column = _implied_weights(stages) if weights is None else weights
-        domain = read_domain(table, y, area, weights_or_column, subpopulation)
-        area_names = read_naming(area, domain.labels, [domain.table])
+        with collected() as warnings:
+            domains = [read_domain(table, outcome, area, weights_or_column, subpopulation) for outcome in outcomes]
+        warn(*warnings)  # once each, though every outcome repeats those about the weights
+        labels = domains[0].labels  # The outcomes share their areas and weights.
+        area_names = read_naming(area, labels, [domains[0].table])
     replicates = None
     if replicate_weights is not None:
-        replicates = read_replicates(table, as_list(replicate_weights), replicate_scale, domain.weights)
-    result, without_variance = _estimate(domain, stages, replicates, small_sample)
+        replicates = read_replicates(table, as_list(replicate_weights), replicate_scale, domains[0].weights)
+    estimates = [_estimate(domain, stages, replicates, small_sample) for domain in domains]
+    result = estimates[0].table
+    if is_list:
+        reserved = [*parts_of(area), *([] if area_names.names is None else ["name"])]
+        result = several.side_by_side(outcomes, estimates, stages, replicates, reserved)
+    without_variance = labels[np.any([estimate.lacks_variance for estimate in estimates], axis=0)]
     if len(without_variance):
         warn(
             f"The variance cannot be estimated in {naming('area', without_variance)}, for want of a second "
@@ -105,10 +122,8 @@ def direct(
     return result
 
 
-def _estimate(
-    domain: Domain, stages: list[Stage], replicates: Replicates | None, small_sample: bool
-) -> tuple[pd.DataFrame, pd.Index]:
-    """Return the table of estimates, and the labels of the areas whose variance cannot be estimated.
+def _estimate(domain: Domain, stages: list[Stage], replicates: Replicates | None, small_sample: bool) -> Estimates:
+    """Estimate one outcome in every area.
 
     With a = w / Σ w, an area's mean is ȳ = Σ a y. Its design effect compares its variance with that of a simple random
     sample, Σ a (y − ȳ)² / (n − 1). The records outside the domain form an area of their own, which keeps their clusters
@@ -146,8 +161,13 @@ def _estimate(
     columns = {"estimate": estimate, "se": np.sqrt(variance), "variance": variance, "n": n, "df": df, "deff": deff}
     table = pd.DataFrame(columns, index=with_records).reindex(range(len(domain.labels)))
     table = table.fillna({"n": 0, "df": 0}).astype({"n": int, "df": int}).set_axis(domain.labels)
-    is_real_area = with_records < len(domain.labels)
-    return table, domain.labels[with_records[unknown & is_real_area]]
+    return Estimates(
+        table=table,
+        lacks_variance=np.isin(np.arange(len(table)), with_records[unknown]),
+        codes=domain.codes,
+        shares=np.where(inside, share, 0),
+        residuals=residuals,
+    )
 
 
 def _sampling_fractions(stages: list[Stage]) -> Array:

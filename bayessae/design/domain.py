@@ -22,6 +22,17 @@ class Domain:
     weights: Array  # zero where there is none
 
 
+@dataclass(frozen=True)
+class Estimates:
+    """One outcome's direct estimates, and each record's part in their errors."""
+
+    table: pd.DataFrame  # by area, as `direct` returns it for one outcome
+    lacks_variance: Array  # (areas,): whether there are records, but too few sampling units for a variance
+    codes: Array  # (records,), as in `Domain`
+    shares: Array  # a = w / Σ w within the area, (records,), and zero outside the domain
+    residuals: Array  # y − ȳ, (records,), and zero outside the domain
+
+
 def read_domain(table: Table, y: str, area: str, weights: str | Array, subpopulation: str | None) -> Domain:
     """Read the outcome, the areas and the ``weights``, which are a column or an array. Warn of missing values."""
     inside = np.ones(len(table), dtype=bool) if subpopulation is None else _members(table, subpopulation)

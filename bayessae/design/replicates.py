@@ -44,7 +44,7 @@ class Replicates:
 
         ``residuals`` are y − ȳ. The records that are not ``inside`` form the last area, which is passed over.
         """
-        records_by_area = np.split(np.argsort(area, kind="stable"), np.cumsum(np.bincount(area))[:-1])
+        records_by_area = _records_by_area(area)
         typical_square = float(np.median(_squared_lengths(self.changes)[self.weights > 0]))
         variance = np.zeros(len(records_by_area))
         df = np.zeros(len(records_by_area), dtype=int)
@@ -53,6 +53,18 @@ class Replicates:
         for k, records in enumerate(records_by_area):
             variance[k], df[k] = self._of_area(records, residuals[records], typical_square, small_sample)
         return variance, np.minimum(df, len(self.scales) - 1)
+
+    def deviations(self, codes: Array, residuals: Array, areas: int) -> Array:
+        """Return ȳ_r − ȳ, (areas, replicates). It is zero in an area without records.
+
+        The ``residuals`` are y − ȳ. Records whose ``codes`` are past the last area are passed over.
+        """
+        result = np.zeros((areas, len(self.scales)))
+        for k, records in enumerate(_records_by_area(codes)[:areas]):
+            weights = self.weights[records]
+            changes = self.changes[records]
+            result[k] = _deviations(weights * residuals[records], changes, totals=weights @ (1 + changes))
+        return result
 
     def _of_area(
         self, records: Array, residuals: Array, typical_square: float, small_sample: bool
@@ -74,14 +86,27 @@ class Replicates:
 
         totals = replicate_weights.sum(axis=0)  # (replicates,)
         keeps_area = totals != 0
-        inverse_totals = np.divide(1, totals, out=np.zeros(len(totals)), where=keeps_area)
-        deviations = (weights * residuals) @ (1 + changes) * inverse_totals  # ȳ_r − ȳ
-        variance = self.scales @ deviations**2
+        inverse_totals = _inverse(totals)
+        variance = self.scales @ _deviations(weights * residuals, changes, totals) ** 2
         if small_sample:
             shares = unit_weights / unit_weights.sum()
             share_changes = (replicate_weights * inverse_totals - shares[:, None]) * keeps_area
             variance *= shares @ shares / (self.scales @ (share_changes**2).sum(axis=0))
         return variance, df
+
+
+def _records_by_area(area: Array) -> list[Array]:
+    return np.split(np.argsort(area, kind="stable"), np.cumsum(np.bincount(area))[:-1])
+
+
+def _deviations(weighted_residuals: Array, changes: Array, totals: Array) -> Array:
+    """Return one area's ȳ_r − ȳ = Σ w (1 + δ_r) (y − ȳ) / Σ w (1 + δ_r), whose denominators are the ``totals``."""
+    return weighted_residuals @ (1 + changes) * _inverse(totals)
+
+
+def _inverse(totals: Array) -> Array:
+    """Return 1 / totals, and zero for a replicate that drops the whole area."""
+    return np.divide(1, totals, out=np.zeros(len(totals)), where=totals != 0)
 
 
 def _squared_lengths(changes: Array) -> Array:
