@@ -11,6 +11,7 @@ import numpy as np
 from bayessae.area import methods
 from bayessae.area.arguments import AreaArguments
 from bayessae.area.assumptions import contradictions
+from bayessae.area.covariances import CovariancePairs, read_pairs, with_covariances
 from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
 from bayessae.data.formula import split
@@ -55,6 +56,7 @@ class AreaModel(Model):
 
     _all_methods: ClassVar[Methods] = methods.WITH_EFFECTS
     _given: AreaArguments
+    _pairs: CovariancePairs
     _spec: AreaSpec
 
     @abstractmethod
@@ -75,8 +77,6 @@ class AreaModel(Model):
 
         Unless a preset says otherwise, normal sampling errors are correlated over three periods or more.
         """
-        if self._given.covariance:
-            raise InputError("covariance= takes only pairs of outcomes, in MultivariateFayHerriot. Leave it out.")
         has_series = any(isinstance(effect, Series) and effect.periods > 2 for effect in linking.effects)
         if has_series and isinstance(observation, Gaussian):
             return replace(observation, persist=True)
@@ -90,6 +90,7 @@ class AreaModel(Model):
         self._given = given
         formulas = _read_formulas(formula)
         names = [each.outcome for each in formulas]
+        self._pairs = read_pairs(given.covariance, names, given.covariate_errors())
         outcomes = self._read_outcomes(formulas)
 
         layout, period_warnings = _layout(outcomes[0].survey, given.time, len(names))
@@ -100,6 +101,7 @@ class AreaModel(Model):
         equations = list(map(_equation, outcomes, formulas))
         has_time = given.time is not None
         linking = read_linking(layout, equations, edges, has_time, given.parent, given.covariate_errors(), kinds)
+        linking = with_covariances(linking, self._pairs.with_covariates, outcomes)
 
         observation = outcomes[0].observation.joined([outcome.observation for outcome in outcomes], names)
         form = AreaForm(linking, self._under_effects(observation, outcomes, linking))
@@ -126,6 +128,8 @@ class AreaModel(Model):
         self.formula = "; ".join(each.text for each in formulas)
         self._remember(data=given.data, area=given.area, neighbours=edges)
         self._remember(**{argument: dict(columns) for argument, columns in given.covariate_columns.items()})
+        if given.covariance:
+            self._remember(covariance=self._pairs.of_outcomes | self._pairs.with_covariates)
         if linking.noisy is not None:
             self._required = linking.noisy.readings.names
 
@@ -133,8 +137,9 @@ class AreaModel(Model):
         """Validate each formula's columns, and read them as the class's observation."""
         names = [formula.outcome for formula in formulas]
         by_outcome = [self._given.for_outcome(name, names) for name in names]
+        noisy = self._given.covariate_errors()
         surveys = [
-            read_survey(formula.regression, given.data, given.area, given.n, given.time, given.exposure)
+            read_survey(formula.regression, given.data, given.area, given.n, given.time, given.exposure, noisy)
             for formula, given in zip(formulas, by_outcome, strict=True)
         ]
         return list(map(self._observe, self._surveys(surveys), by_outcome))

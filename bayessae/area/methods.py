@@ -32,12 +32,19 @@ def _bayes(spec: AreaSpec, call: Call, **options: Any) -> Estimation:
 
 
 def _plug_in_shrinkage(spec: AreaSpec) -> Array:
-    """Return the shrinkage of the frequentist counterpart, or NaN where there is none."""
+    """Return the shrinkage of the same model's frequentist fit, or NaN where there is none.
+
+    That is by REML, but by maximum likelihood for counts, and by moments for the functional model of noisy covariates.
+    """
     estimator: Callable[..., Estimation] = frequentist.fit
     method = "ml"
     if isinstance(spec.observation, Proportion) or spec.observation.normal:
-        estimator = ybarra_lohr.fit if _has_noisy_covariates_alone(spec) else _linear
+        estimator = _linear
         method = "reml"
+    noisy = spec.linking.noisy
+    if noisy is not None and not noisy.structural and _has_noisy_covariates_alone(spec):
+        estimator = ybarra_lohr.fit
+        method = "moment"
     call = Call(method=method, seed=0, progress=False)
     try:
         return estimator(spec.for_method(by_likelihood=False), call, mse=None).shrinkage.estimate

@@ -19,6 +19,8 @@ from bayessae.observations.gaussian import correlated_in_time, correlated_outcom
 
 _SPATIAL = ("bym2", "sar", None)
 
+_NOT_WITH_TIME = "With time=, this model takes neither covariance= of two outcomes nor effects='ar1'. Leave them out."
+
 
 def _require(name: str, value: Any) -> None:
     if value is None:
@@ -222,8 +224,6 @@ class TemporalFayHerriot(KnownVariances):
     def _under_effects(
         self, observation: Observation, outcomes: list[ObservedOutcome], linking: Linking
     ) -> Observation:
-        if self._given.covariance:
-            raise InputError("covariance= takes only pairs of outcomes, in MultivariateFayHerriot. Leave it out.")
         given = self._given.sampling_correlation
         if given is None:
             return observation
@@ -295,16 +295,18 @@ class MultivariateFayHerriot(KnownVariances):
         super()._read(formula, keywords)
 
     def _kinds(self, given: AreaArguments) -> Kinds:
-        if given.time is not None and (given.covariance or given.effects == "ar1"):
-            raise InputError("With time=, this model takes neither covariance= nor effects='ar1'. Leave them out.")
+        if given.time is not None and given.effects == "ar1":
+            raise InputError(_NOT_WITH_TIME)
         return Kinds(outcomes=choose("effects", cast(str, given.effects), ("unstructured", "diagonal", "ar1")))
 
     def _under_effects(
         self, observation: Observation, outcomes: list[ObservedOutcome], linking: Linking
     ) -> Observation:
-        covariance = self._given.covariance
+        covariance = self._pairs.of_outcomes
         if not covariance:
             return super()._under_effects(observation, outcomes, linking)
+        if self._given.time is not None:
+            raise InputError(_NOT_WITH_TIME)
         return replace(observation, given_correlation=correlated_outcomes(covariance, outcomes))
 
 

@@ -1,7 +1,7 @@
 """The PyMC graph of true covariates that are read with error, and its draws.
 
 On the standardised scale, area i has the true covariates x_i ~ N(Γ b_i, L L'), where b_i is its row of a basis of the
-error-free covariates. Each reading is one of them plus an independent normal error. The x_i are integrated out.
+error-free covariates. Each reading is one of them plus a normal error. The x_i are integrated out.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,7 +12,7 @@ import numpy as np
 from bayessae.bayes.nuts import Sample
 from bayessae.data.readings import Readings
 from bayessae.numerics.arrays import Array
-from bayessae.numerics.true_covariates import Latent
+from bayessae.numerics.true_covariates import GivenReadings, Latent
 
 KEEP = ("scaled_covariate_coefficients", "scaled_covariate_factor")  # Γ and L
 DIMS = {"covariate_variance": ("covariate",)}
@@ -36,11 +36,11 @@ def arrays(readings: Readings) -> dict[str, Array]:
     return areas | values | of_all_areas
 
 
-def true_covariates(data: Mapping[str, Any], errors: Sequence[Any]) -> Latent:
+def true_covariates(data: Mapping[str, Any], errors: Sequence[Any], correlated: bool = False) -> Latent:
     """Add the covariates' regression and the likelihood of their readings. Return the covariates given the readings.
 
-    ``errors`` has the error variances of each covariate, over the areas. The likelihood is a product of normals, one
-    for each reading given the area's earlier ones.
+    ``errors`` has the error variances of each covariate, over the areas. If they are ``correlated``, it has the rows of
+    their covariance matrix. The likelihood is a product of normals, one for each reading given the area's earlier ones.
     """
     import pymc as pm
 
@@ -57,12 +57,20 @@ def true_covariates(data: Mapping[str, Any], errors: Sequence[Any]) -> Latent:
     prior = Latent.from_factor([basis @ coefficients[k] for k in covariates], factor_rows)
     readings = [data["readings"][k] for k in covariates]
     seen = [data["was_read"][k] for k in covariates]
-    given = prior.read(readings, errors, seen)
+    given = given_readings(prior, readings, errors, seen, correlated)
     for k in covariates:
         areas = data[f"read_areas_{k}"]
         sd = pm.math.sqrt(given.variances[k][areas])
         pm.Normal(f"scaled_reading_{k}", given.means[k][areas], sd, observed=data[f"read_values_{k}"])
     return given.latent
+
+
+def given_readings(
+    prior: Latent, readings: Sequence[Any], errors: Sequence[Any], seen: Sequence[Any], correlated: bool
+) -> GivenReadings:
+    """Condition the ``prior`` on the readings. ``errors`` is as in `true_covariates`."""
+    read = prior.read_correlated if correlated else prior.read
+    return read(readings, errors, seen)
 
 
 def _cholesky_factor(covariates: int) -> Any:
@@ -76,10 +84,14 @@ def _cholesky_factor(covariates: int) -> Any:
     return factor
 
 
-def drawn(sample: Sample, readings: Readings, errors: Sequence[Array], rows: slice | Array) -> Latent:
+def drawn(
+    sample: Sample, readings: Readings, errors: Sequence[Any], rows: slice | Array, correlated: bool = False
+) -> Latent:
     """Return the distribution of some areas' covariates given their readings. Its entries are (draws, those areas)."""
     coefficients = sample["scaled_covariate_coefficients"]  # (draws, covariates, basis)
     factor = sample["scaled_covariate_factor"]  # (draws, covariates, covariates)
     means = [coefficients[:, k] @ readings.basis[rows].T for k in range(len(errors))]
     prior = Latent.from_factor(means, list(factor.transpose(1, 2, 0)[..., None]))
-    return prior.read(list(readings.values[:, rows]), errors, list(readings.seen[:, rows])).latent
+    return given_readings(
+        prior, list(readings.values[:, rows]), errors, list(readings.seen[:, rows]), correlated
+    ).latent

@@ -40,6 +40,10 @@ class Latent:
         """Return the mean b'μ and the variance b'Σ b of b'x, for the ``slopes`` b."""
         return dot(slopes, self.mean), dot(slopes, self._covariances_with(slopes))
 
+    def between(self, slopes: Sequence[Any], other_slopes: Sequence[Any]) -> Any:
+        """Return the covariance b'Σ g of b'x and g'x."""
+        return dot(slopes, self._covariances_with(other_slopes))
+
     def _covariances_with(self, slopes: Sequence[Any]) -> list[Any]:
         """Return Σ b, the covariances of x with b'x."""
         return [dot(slopes, row) for row in self.covariance]
@@ -80,6 +84,31 @@ class Latent:
             variances.append(state.covariance[k][k] + error)
             state = state.updated(state.covariance[k], reading - means[k], present / variances[k])
         return GivenReadings(latent=state, means=means, variances=variances)
+
+    def read_correlated(
+        self, readings: Sequence[Any], errors: Sequence[Sequence[Any]], seen: Sequence[Any]
+    ) -> GivenReadings:
+        """Do as `read` does, where the ``errors`` have a covariance matrix C, given by rows.
+
+        The covariates and their readings are jointly normal, with the covariance [[Σ, Σ], [Σ, Σ + C]]. That is
+        conditioned on each reading in turn.
+        """
+        size = len(readings)
+        of_true = [[*row, *row] for row in self.covariance]
+        of_readings = [
+            [*row, *(entry + error for entry, error in zip(row, error_row, strict=True))]
+            for row, error_row in zip(self.covariance, errors, strict=True)
+        ]
+        state = Latent([*self.mean, *self.mean], of_true + of_readings)
+        means = []
+        variances = []
+        for k, (reading, present) in enumerate(zip(readings, seen, strict=True)):
+            place = size + k
+            means.append(state.mean[place])
+            variances.append(state.covariance[place][place])
+            state = state.updated(state.covariance[place], reading - means[k], present / variances[k])
+        latent = Latent(state.mean[:size], [row[:size] for row in state.covariance[:size]])
+        return GivenReadings(latent=latent, means=means, variances=variances)
 
     def given_outcome(self, slopes: Sequence[Any], residual: Any, precision: Any) -> "Latent":
         """Condition on the ``residual`` of an outcome that is slopes'x plus noise. ``precision`` is the residual's."""

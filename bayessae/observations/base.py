@@ -13,6 +13,7 @@ from bayessae.bayes.nuts import Sample
 from bayessae.bayes.parameters import Parameter
 from bayessae.bayes.posterior import Posterior, Predictive
 from bayessae.numerics.arrays import Array
+from bayessae.numerics.normal_shrinkage import ErrorGivenReadings
 from bayessae.observations.scaled import Scaled
 from bayessae.observations.survey import Survey
 from bayessae.results.parts import Areas
@@ -34,6 +35,7 @@ class AreaPredictor(NamedTuple):
     variance: Any
     dims: str  # the name of the sampled cells' dimension
     pooled: tuple[Any, Any] | None = None
+    error: ErrorGivenReadings | None = None  # the sampling errors, if they are correlated with some covariates' errors
 
 
 class LeftOutCells(NamedTuple):

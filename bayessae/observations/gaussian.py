@@ -60,10 +60,10 @@ class Gaussian(Observation):
             normal_graph.correlated_slots(data, linear.mean, linear.variance, sampling_variance, correlation)
         elif linear.pooled is not None:
             group_variance, group = linear.pooled
-            cell_variance = normal_graph.of_sampled(data, linear.variance) + sampling_variance
-            normal_graph.grouped_cells(data, linear.mean, cell_variance, group_variance, group)
+            mean, cell_variance = normal_graph.moments_of_direct(data, linear, sampling_variance)
+            normal_graph.grouped_cells(data, mean, cell_variance, group_variance, group)
         else:
-            normal_graph.independent_cells(data, linear.mean, linear.variance, sampling_variance, linear.dims)
+            normal_graph.independent_cells(data, linear, sampling_variance)
 
     def pseudo_observations(self, cells: Scaled, sample: Sample) -> tuple[Array, Array]:
         return cells.of_sampled(cells.y)[None], cells.of_sampled(cells.variance)[None]
@@ -119,21 +119,15 @@ def correlated_in_time(given: float | Sequence[float], slots: Mapping[str, Array
     )
 
 
-def correlated_outcomes(covariance: Mapping[Any, Any], outcomes: Sequence[ObservedOutcome]) -> Array:
-    """Return the sampling errors' correlation, (areas, outcomes, outcomes), from columns of covariances.
+def correlated_outcomes(columns: Mapping[tuple[str, str], str], outcomes: Sequence[ObservedOutcome]) -> Array:
+    """Return the sampling errors' correlation, (areas, outcomes, outcomes), from ``columns`` of covariances.
 
-    It is zero for a pair that ``covariance`` leaves out, and where either outcome has no sample.
+    It is zero for a pair that has none, and where either outcome has no sample.
     """
     table = outcomes[0].survey.table
     names = [outcome.survey.outcome for outcome in outcomes]
-    columns = _columns_by_pair(covariance)
     matrices = np.tile(np.eye(len(names)), (len(table), 1, 1))
     for pair, column in columns.items():
-        is_pair_of_outcomes = isinstance(pair, tuple) and len(pair) == 2 and len(set(pair) & set(names)) == 2
-        if not is_pair_of_outcomes or pair[::-1] in columns:
-            raise InputError(
-                f"Each key of covariance must be another pair of the outcomes {listing(names)}, unlike {pair!r}."
-            )
         i, j = map(names.index, pair)
         values = table.numbers(column)
         se_product = outcomes[i].areas.direct_se * outcomes[j].areas.direct_se
@@ -149,16 +143,3 @@ def correlated_outcomes(covariance: Mapping[Any, Any], outcomes: Sequence[Observ
             f"{naming('area', table.frame.index[singular])}. Check that they are covariances, not correlations."
         )
     return matrices
-
-
-def _columns_by_pair(covariance: Mapping[Any, Any]) -> dict[Any, str]:
-    """Read both {(first, second): column} and {first: {second: column}} as the former."""
-    if not isinstance(covariance, Mapping):
-        raise InputError("covariance must map pairs of outcomes to columns, as in {('y1', 'y2'): 'cov'}.")
-    columns = {}
-    for key, value in covariance.items():
-        if isinstance(value, Mapping):
-            columns.update({(key, second): column for second, column in value.items()})
-        else:
-            columns[key] = value
-    return columns

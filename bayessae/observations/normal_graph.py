@@ -12,6 +12,8 @@ import numpy as np
 
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.backends import sums
+from bayessae.numerics.normal_shrinkage import CorrelatedLevels, ErrorGivenReadings
+from bayessae.observations.base import AreaPredictor
 
 
 def of_sampled(data: Mapping[str, Any], values: Any) -> Any:
@@ -19,26 +21,38 @@ def of_sampled(data: Mapping[str, Any], values: Any) -> Any:
     return values[data["sampled"]] if values.ndim else values
 
 
-def independent_cells(data: Mapping[str, Any], mean: Any, variance: Any, sampling_variance: Any, dims: str) -> None:
-    """Add y ~ N(mean, A + D), which follows from y ~ N(θ, D) and θ ~ N(mean, A), for the ``variance`` A.
+def moments_of_direct(data: Mapping[str, Any], linear: AreaPredictor, sampling_variance: Any) -> tuple[Any, Any]:
+    """Return the mean of y = θ + e, shaped (cells,), and its variance, shaped (sampled cells,)."""
+    if linear.error is None:
+        return linear.mean, of_sampled(data, linear.variance) + sampling_variance
+    variance = of_sampled(data, linear.variance + linear.error.added_total) + sampling_variance
+    return linear.mean + linear.error.mean, variance
 
-    Also record B = D / (A + D), and θ given y, which is N(B mean + (1 − B) y, A B).
+
+def independent_cells(data: Mapping[str, Any], linear: AreaPredictor, sampling_variance: Any) -> None:
+    """Add y ~ N(mean, A + D), which follows from y ~ N(θ, D) and the ``linear`` predictor θ ~ N(mean, A).
+
+    Also record B = D / (A + D), and θ given y, which is N(B mean + (1 − B) y, A B). `CorrelatedLevels` has the formulas
+    for a sampling error that is correlated with θ.
     """
     import pymc as pm
 
     centre = data["centre"]
     scale = data["unit"]
     sampled = data["sampled"]
+    mean = linear.mean
     # These two run over all areas, and are zero without a sample.
     precision = sums(sampled, 1 / sampling_variance, mean)
     y = sums(sampled, (data["direct"] - centre) / scale, mean)
 
-    shrinkage = pm.Deterministic("shrinkage", 1 / (1 + variance * precision), dims="area")
-    best_predictor = shrinkage * mean + (1 - shrinkage) * y
+    levels = CorrelatedLevels(mean, linear.variance, precision, linear.error or ErrorGivenReadings())
+    pm.Deterministic("shrinkage", levels.shrinkage, dims="area")
+    best_predictor, variance = levels.moments(y)
     pm.Deterministic("theta_mean", centre + scale * best_predictor, dims="area")
-    pm.Deterministic("theta_sd", scale * pm.math.sqrt(shrinkage * variance), dims="area")
-    total_sd = pm.math.sqrt(of_sampled(data, variance) + sampling_variance)
-    pm.Normal("y", centre + scale * mean[sampled], scale * total_sd, observed=data["direct"], dims=dims)
+    pm.Deterministic("theta_sd", scale * pm.math.sqrt(variance), dims="area")
+    direct_mean, total = moments_of_direct(data, linear, sampling_variance)
+    location = centre + scale * direct_mean[sampled]
+    pm.Normal("y", location, scale * pm.math.sqrt(total), observed=data["direct"], dims=linear.dims)
 
 
 def correlated_slots(data: Mapping[str, Any], mean: Any, block: Any, sampling_variance: Any, correlation: Any) -> None:

@@ -1,6 +1,7 @@
 """An area-level table, validated: direct estimates, their variances and the design matrix."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,6 +27,7 @@ MARGIN = re.compile(r"(?i:(^|[^a-z])(moe|margins?)($|[^a-z]))|^[A-Z]+\d+[A-Z]*(_
 
 _MANY = 10  # covariates and areas, from which the horseshoe prior is a remedy for having too few of the latter
 _ALMOST_HUNDRED = 99.9  # Values that have shrunk by this factor were divided by 100, allowing for rounding.
+_LEAST_READINGS = 3  # of a noisy covariate, among the sampled areas. Any two lie on a line.
 
 # How much may be rounding error. These are judgements.
 _VARIANCE_ROUNDING = 1e-20  # of the largest variance
@@ -148,9 +150,18 @@ class Survey:
 
 
 def read_survey(
-    formula: str, source: pd.DataFrame, area: str, n: str | None, time: str | None, exposure: str | None
+    formula: str,
+    source: pd.DataFrame,
+    area: str,
+    n: str | None,
+    time: str | None,
+    exposure: str | None,
+    noisy: Collection[str] = (),
 ) -> Survey:
-    """Sort and check the table, and read the outcome and the terms of one ``formula`` from it."""
+    """Sort and check the table, and read the outcome and the terms of one ``formula`` from it.
+
+    The ``noisy`` covariates may be missing.
+    """
     outcome, terms = formulas.split(formula)
     if time is None:
         table, order = by_area(Table(source), area)
@@ -164,7 +175,7 @@ def read_survey(
     larger = _warn_of_larger_areas(table, sampled)
     if outcome in formulas.columns_of(terms):
         raise InputError(f"The outcome {outcome!r} is on both sides of the formula. Remove it from the right.")
-    design = formulas.design(terms, table)
+    design = formulas.design(terms, _with_placeholders(table, set(noisy) & set(formulas.columns_of(terms)), sampled))
     warn_of_totals(table, order, [n, exposure], known=larger)
     basis, shortage = basis_of(design, table, outcome, sampled)
     return Survey(
@@ -178,6 +189,32 @@ def read_survey(
         basis=basis,
         shortage=shortage,
     )
+
+
+def _with_placeholders(table: Table, noisy: Collection[str], sampled: Array) -> Table:
+    """Put each ``noisy`` covariate's mean where it has no reading, so that the design is complete.
+
+    That imputes nothing: the model of the true covariates takes the placeholder out again.
+    """
+    filled = {}
+    for name in sorted(noisy):
+        column = table.column(name)
+        if not pd.api.types.is_numeric_dtype(column):
+            continue
+        readings = table.numbers(name)
+        missing = np.isnan(readings)
+        if not missing.any():
+            continue
+        informative = sampled & ~missing
+        if informative.sum() < _LEAST_READINGS:
+            raise InputError(
+                f"The slope on {name!r} needs at least {_LEAST_READINGS} areas with both a reading of it and a direct "
+                f"estimate, and there are {informative.sum()}. Drop that covariate."
+            )
+        areas = naming("area", table.frame.index[missing])
+        note(f"{name!r} has no reading in {areas}, where its true value is predicted from the other covariates")
+        filled[str(column.name)] = np.where(missing, readings[informative].mean(), readings)
+    return replace(table, frame=table.frame.assign(**filled)) if filled else table
 
 
 def _without_unexposed(table: Table, outcome: str, counts: Array, exposure: str) -> Array:

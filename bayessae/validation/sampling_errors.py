@@ -62,7 +62,7 @@ def read_errors(models: Sequence[AreaModel], pilot: Pilot) -> ErrorModel:
 
 def _refuse_unsplittable(model: AreaModel) -> None:
     """Refuse data that have no split into independent parts here."""
-    if model._arguments.get("covariance"):
+    if model._pairs.of_outcomes or model._spec.shares_sampling_error:
         raise InputError(
             "validate cannot split outcomes whose sampling errors are correlated with each other. Leave out "
             "covariance=, or compare such fits by their criteria()."

@@ -13,7 +13,7 @@ from bayessae.errors import choose
 from bayessae.numerics import resampling
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.marginals import Marginals, Normal, clipped
-from bayessae.numerics.normal_shrinkage import TwoLevels
+from bayessae.numerics.normal_shrinkage import CorrelatedLevels, ErrorGivenReadings
 from bayessae.numerics.resampling import PointPrediction
 from bayessae.numerics.true_covariates import Latent
 from bayessae.observations.base import LeftOutCells
@@ -38,15 +38,21 @@ class NoisyCovariateModel:
         self.cells = spec.cells  # Their design holds the readings X.
         self.covariates = covariates
 
-    def levels(self, coefficients: Array, area_variance: Array, latent: Latent) -> TwoLevels:
+    def levels(self, coefficients: Array, area_variance: Array, latent: Latent) -> CorrelatedLevels:
         """Return θ given the readings X but not y, which is N(β'E[x | X], A + β'var(x | X) β), shaped (cases, areas).
 
         ``coefficients`` is shaped (cases, terms), and ``latent`` is the distribution of x given X. The functional model
-        takes that to be N(X, C), which gives Ybarra and Lohr's shrinkage, D / (A + β'Cβ + D).
+        takes that to be N(X, C), which gives Ybarra and Lohr's shrinkage, (D − β'c) / (A + β'Cβ + D − 2 β'c).
         """
         slopes = self.spec.slopes(coefficients)[0]
         shift, added_variance = self.covariates.added_moments(slopes, latent, self.covariates.readings.values)
-        return TwoLevels(coefficients @ self.cells.x.T + shift, area_variance + added_variance, self.cells.precision)
+        error = self.covariates.sampling_error(slopes, latent, self.covariates.numbers)
+        return CorrelatedLevels(
+            mean=coefficients @ self.cells.x.T + shift,
+            variance=area_variance + added_variance,
+            precision=self.cells.precision,
+            error=error or ErrorGivenReadings(),
+        )
 
 
 @dataclass(frozen=True)
@@ -58,10 +64,11 @@ class MeasurementErrorSolution:
     latent: Latent  # the true covariates given their readings
     warnings: tuple[str, ...] = ()
 
-    def levels(self, model: NoisyCovariateModel) -> TwoLevels:
+    def levels(self, model: NoisyCovariateModel) -> CorrelatedLevels:
         """Return θ given the readings, at these estimates, shaped (areas,)."""
         levels = model.levels(self.coefficients[None], np.array(self.area_variance), self.latent)
-        return TwoLevels(levels.mean[0], np.maximum(levels.variance[0], 0), levels.precision)
+        error = ErrorGivenReadings(*map(np.ravel, levels.error))
+        return CorrelatedLevels(levels.mean[0], np.maximum(levels.variance[0], 0), levels.precision, error)
 
     def prediction(self, model: NoisyCovariateModel) -> PointPrediction:
         """Return the mean and variance of θ given the readings and y. The parameters are β, and then A."""
@@ -99,13 +106,14 @@ def estimation(
     coefficient_covariance = covariance[:-1, :-1]
     estimate = cells.centre + cells.scale * prediction.estimate
 
-    # Given the readings, y is normal with the mean of θ and this variance. That gives the checks and the likelihood.
+    # Given the readings, y is normal with this mean and variance. That gives the checks and the likelihood.
     levels = solution.levels(model)
-    total_variance = levels.variance + cells.variance
-    deviance = np.log(2 * np.pi * cells.scale**2 * total_variance) + (cells.y - levels.mean) ** 2 / total_variance
+    mean = levels.mean + levels.error.mean
+    total_variance = levels.variance + levels.error.added_total + cells.variance
+    deviance = np.log(2 * np.pi * cells.scale**2 * total_variance) + (cells.y - mean) ** 2 / total_variance
     left_out = LeftOutCells(
         y=cells.of_sampled(cells.y)[None],
-        mean=cells.of_sampled(levels.mean)[None],
+        mean=cells.of_sampled(mean)[None],
         total=cells.of_sampled(total_variance)[None],
         noise=cells.of_sampled(cells.variance)[None],
     )
@@ -125,7 +133,7 @@ def estimation(
         shrinkage=Shrinkage(levels.shrinkage),
         parameters=_parameters(cells, solution, covariance),
         adjusting=Adjusting(ensemble=(estimate, cells.scale**2 * prediction.known_mse), error_root=shared_errors),
-        checking=Checking(partial(cells.fitted, levels.mean, total_variance)),
+        checking=Checking(partial(cells.fitted, mean, total_variance)),
         details=call.describe(mse, plan),
         warnings=warnings,
         log_likelihood=-0.5 * float(np.nansum(deviance)),

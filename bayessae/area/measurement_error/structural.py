@@ -80,13 +80,15 @@ class _StructuralLikelihood:
         def mean_log_likelihood(points: Array) -> Array:
             """Return it per kept area and less a constant, for ``points`` shaped (cases, parameters).
 
-            With θ | X ~ N(μ, v), −2 log p(y | X) is (y − μ)² / (v + D) + log(v + D). Less a constant, that is
-            B (y − μ)² / D − log B, which is zero without a sample.
+            With y | X ~ N(μ, T), −2 log p(y | X) is (y − μ)² / T + log(T / D), less a constant. That is zero without a
+            sample.
             """
             parts = self._parts(points)
             latent, deviance = model.covariates.at(parts.covariates)  # −2 log p(X), (cases, areas)
             levels = model.levels(parts.coefficients, parts.area_variance, latent)
-            deviance += levels.shrinkage * levels.precision * (y - levels.mean) ** 2 - np.log(levels.shrinkage)
+            residuals = y - levels.mean - levels.error.mean
+            inflation = levels.inflation  # T / D
+            deviance += levels.precision * residuals**2 / inflation + np.log(inflation)
             return -0.5 * deviance @ kept / kept.sum()
 
         _, covariates_floor = model.covariates.bounds

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from bayessae.area.measurement_error.frequentist import MeasurementErrorSolution, NoisyCovariateModel, estimation
+from bayessae.effects.noisy_covariates import refuse_unread
 from bayessae.engines.area.area_spec import AreaSpec
 from bayessae.engines.call import Call
 from bayessae.numerics.arrays import Array
@@ -31,8 +32,10 @@ def fit(
     replicates: int | None = None,
     n_jobs: int | None = None,
 ) -> Estimation:
-    """Fit θ̂ = (1 − B) y + B X'β̂, with B = D / (Â + β̂'Cβ̂ + D)."""
+    """Fit θ̂ = (1 − B) y + B X'β̂, with B = (D − β̂'c) / (Â + β̂'Cβ̂ + D − 2 β̂'c). The paper has c = 0."""
     model = NoisyCovariateModel(spec)
+    readings = model.covariates.readings
+    refuse_unread(spec.linking.layout.table, readings.names, readings.seen, "method 'moment'")
     solution = solve(model, model.cells.sampled)
     title = "Ybarra-Lohr predictor, by moments"
     return estimation(model, call, title, solution, partial(solve, model), mse, replicates, n_jobs)
@@ -43,11 +46,11 @@ def solve(model: NoisyCovariateModel, kept: Array) -> MeasurementErrorSolution:
 
     From equal weights w, iterate
 
-        Σ w (X X' − C) β = Σ w X y,
-        A = max(0, Σ [(y − X'β)² − D − β'Cβ] / (m − p)),
-        w = 1 / (A + D + β'Cβ).
+        Σ w (X X' − C) β = Σ w (X y − c),
+        A = max(0, Σ [(y − X'β)² − D − β'Cβ + 2 β'c] / (m − p)),
+        w = 1 / (A + D + β'Cβ − 2 β'c).
 
-    The correction Σ w C is scaled down where it would leave less than 1 / m of Σ w X X' in some direction.
+    Both corrections are scaled down where Σ w C would leave less than 1 / m of Σ w X X' in some direction.
     """
     covariates = model.covariates
     regression = model.cells.regression_on(kept)
@@ -55,17 +58,24 @@ def solve(model: NoisyCovariateModel, kept: Array) -> MeasurementErrorSolution:
     y = regression.y
     areas, terms = x.shape
     to_slopes = model.spec.to_slopes[0]  # takes β to the slopes on the noisy covariates, (covariates, p)
-    error_variance = covariates.errors[:, kept & model.cells.sampled]  # the diagonals of C, (covariates, m)
+    used = kept & model.cells.sampled
+    error_covariance = covariates.error_covariance[..., used]  # C, (covariates, covariates, m)
+    outcome_covariance = np.zeros((covariates.count, areas))  # c
+    if covariates.shares_sampling_error:
+        outcome_covariance = covariates.outcome_covariance[:, used]
 
     total_variance = np.ones(areas)  # 1 / w
     for iteration in range(_MOST_ITERATIONS):
         cross_product = x.T / total_variance @ x
-        correction = to_slopes.T * (error_variance @ (1 / total_variance)) @ to_slopes
+        correction = to_slopes.T @ (error_covariance @ (1 / total_variance)) @ to_slopes
+        outcome_correction = to_slopes.T @ (outcome_covariance @ (1 / total_variance))
         largest_share = linalg.eigvalsh(correction, cross_product)[-1]  # of the cross-product, over all directions
         excess = largest_share / (1 - 1 / areas)
-        coefficients = np.linalg.solve(cross_product - correction / max(1, excess), x.T @ (y / total_variance))
+        with_outcome = x.T @ (y / total_variance) - outcome_correction / max(1, excess)
+        coefficients = np.linalg.solve(cross_product - correction / max(1, excess), with_outcome)
 
-        noise = regression.sampling_variance + (to_slopes @ coefficients) ** 2 @ error_variance  # D + β'Cβ
+        slopes = to_slopes @ coefficients
+        noise = regression.sampling_variance + slopes @ (slopes @ error_covariance - 2 * outcome_covariance)
         residuals = y - x @ coefficients
         area_variance = max(0.0, float((residuals**2 - noise).sum()) / (areas - terms))
 
@@ -88,6 +98,6 @@ def solve(model: NoisyCovariateModel, kept: Array) -> MeasurementErrorSolution:
     return MeasurementErrorSolution(
         coefficients=coefficients,
         area_variance=area_variance,
-        latent=covariates.functional(covariates.readings.values, covariates.errors),
+        latent=covariates.functional(covariates.numbers),
         warnings=tuple(warnings),
     )

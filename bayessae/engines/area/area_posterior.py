@@ -10,6 +10,7 @@ import pandas as pd
 from bayessae.bayes.axes import Axes
 from bayessae.bayes.nuts import Run, Sample, Sampling
 from bayessae.bayes.posterior import Drawn, IndependentDraws, Posterior, Predictive, shrinkage_of
+from bayessae.effects.noisy_covariates import NO_TERMS
 from bayessae.engines.area import likelihood
 from bayessae.engines.area.area_spec import AreaSpec
 from bayessae.engines.area.conditioning import Joint
@@ -18,7 +19,7 @@ from bayessae.engines.area.graph import additions
 from bayessae.engines.area.points import picked
 from bayessae.numerics.arrays import Array, repeats
 from bayessae.numerics.marginals import Empirical, Marginals, NormalMixture, pooled_score
-from bayessae.numerics.normal_shrinkage import TwoLevels
+from bayessae.numerics.normal_shrinkage import CorrelatedLevels, TwoLevels
 from bayessae.observations.base import LeftOutCells
 from bayessae.observations.counted import Counted
 from bayessae.observations.gaussian import Gaussian
@@ -34,7 +35,7 @@ class _DrawsAtPoints(NamedTuple):
     rows: Array  # (points, repeats): their places in the sample
     joint: Joint  # at the points
     mean: Array  # (points, cells, repeats): the prior mean of the scaled linear predictor
-    residuals: Array  # (points, cells, repeats): the pseudo-observations less that mean
+    residuals: Array  # (points, cells, repeats): the pseudo-observations less their own mean
 
 
 class AreaPosterior(Posterior):
@@ -85,6 +86,17 @@ class AreaPosterior(Posterior):
         shift, added_variance = noisy.added_moments(slopes, noisy.drawn(sample, rows), noisy.readings.values[:, rows])
         return mean + shift, variance + added_variance
 
+    def _separate_levels(self, sample: Sample, precision: Array, rows: slice = slice(None)) -> TwoLevels:
+        """Return independent areas with normal direct estimates, whose sampling errors have this ``precision``."""
+        mean, variance = self._separate_prior(sample, rows)
+        noisy = self.spec.linking.noisy
+        if noisy is None or not noisy.shares_sampling_error:
+            return TwoLevels(mean, variance, precision)
+        (slopes,) = self.spec.slopes(sample["scaled_coefficients"])
+        error = noisy.sampling_error(slopes, noisy.drawn(sample, rows), noisy.numbers_of(rows))
+        assert error is not None
+        return CorrelatedLevels(mean, variance, precision, error)
+
     def _at_points(self, sample: Sample, progress: bool = False) -> Iterator[_DrawsAtPoints]:
         """Yield the draws in blocks. Those that share a point of the parameters share one factorisation."""
         from tqdm.auto import tqdm
@@ -97,15 +109,17 @@ class AreaPosterior(Posterior):
             by_point = picked(sample, rows[:, 0])
             by_draw = picked(sample, rows.ravel())
             mean = self._regression(by_draw).reshape(*rows.shape, -1)
-            added_covariance = np.zeros(())
+            added = NO_TERMS
             if noisy is not None:
-                shift, added_covariance = spec.covariate_errors(by_point["scaled_coefficients"], noisy.drawn(by_point))
-                mean += shift[:, None]
+                added = spec.covariate_errors(by_point["scaled_coefficients"], noisy.drawn(by_point))
+                mean += added.shift[:, None]
             y, _ = self.observation.pseudo_observations(self.cells, by_draw)
             _, noise = self.observation.pseudo_observations(self.cells, by_point)
             y = spec.on_all_cells(y)
             residuals = (y.reshape(mean.shape) if len(y) > 1 else y) - mean
-            joint = spec.joint(by_point["scaled_parameters"], noise, added_covariance)
+            if added.error is not None:
+                residuals -= added.error.mean[:, None]
+            joint = spec.joint(by_point["scaled_parameters"], noise, added)
             yield _DrawsAtPoints(rows=rows, joint=joint, mean=mean.mT, residuals=residuals.mT)
 
     def recover(self, sample: Sample, rng: np.random.Generator) -> Sample:
@@ -118,6 +132,8 @@ class AreaPosterior(Posterior):
         observation = self.observation
         y, noise = observation.pseudo_observations(cells, sample)
         if not self.spec.linking.separate:
+            if self.spec.shares_sampling_error:
+                return self._draw_joined_correlated(sample, rng)
             linear, variance = self._draw_joined(sample, noise, rng)
         elif isinstance(observation, Counted):
             linear, variance = self._draw_unsampled(sample, observation, rng)
@@ -143,6 +159,16 @@ class AreaPosterior(Posterior):
             total[block.rows] = 1 / cells.of_sampled(block.joint.precision)[:, None]
         return cells.centre + cells.scale * linear, np.maximum(total - noise, 0)
 
+    def _draw_joined_correlated(self, sample: Sample, rng: np.random.Generator) -> Sample:
+        """Draw dependent cells whose sampling errors are correlated with the readings', and give their shrinkage."""
+        cells = self.cells
+        linear = np.empty((len(sample["coefficients"]), len(cells.y)))
+        shrinkage = np.empty(linear.shape)
+        for block in self._at_points(sample, self.sampling.progress):
+            linear[block.rows] = (block.mean + block.joint.draw(block.residuals, rng)).mT
+            shrinkage[block.rows] = block.joint.shrinkage[:, None]
+        return {"theta": cells.link.draws(cells.centre + cells.scale * linear), "shrinkage": shrinkage}
+
     def _draw_unsampled(self, sample: Sample, counted: Counted, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return the same for independent shares or counts, of which only the unsampled are left to draw."""
         cells = self.cells
@@ -157,8 +183,7 @@ class AreaPosterior(Posterior):
     def _draw_separate_normal(self, sample: Sample, noise: Array, rng: np.random.Generator) -> Sample:
         """Draw θ ~ N(B x'β + (1 − B) y, A B) in each independent area, where B = D / (A + D) is its shrinkage."""
         cells = self.cells
-        prior_mean, prior_variance = self._separate_prior(sample)
-        levels = TwoLevels(prior_mean, prior_variance, self.spec.on_all_cells(1 / noise))
+        levels = self._separate_levels(sample, self.spec.on_all_cells(1 / noise))
         mean, variance = levels.given(cells.y)
         linear = cells.centre + cells.scale * (mean + np.sqrt(variance) * rng.standard_normal(mean.shape))
         if self.precision is None:
@@ -199,8 +224,7 @@ class AreaPosterior(Posterior):
         precision = self.spec.on_all_cells(1 / noise)
 
         def components(rows: slice) -> tuple[Array, Array]:
-            prior_mean, prior_variance = self._separate_prior(sample, rows)
-            mean, variance = TwoLevels(prior_mean, prior_variance, precision[:, rows]).given(cells.y[rows])
+            mean, variance = self._separate_levels(sample, precision[:, rows], rows).given(cells.y[rows])
             return cells.centre + cells.scale * mean, cells.scale**2 * variance
 
         return cells.link.posterior(NormalMixture(np.full(count, 1 / count), components, len(cells.y)))
@@ -222,7 +246,11 @@ class AreaPosterior(Posterior):
         areas = self.spec.linking.layout.shape[0] if self._by_area else 0
         area_densities = np.empty((count, areas))
         if self.spec.linking.separate:
-            mean, variance = np.broadcast_arrays(*self._separate_prior(sample))
+            levels = self._separate_levels(sample, cells.precision)
+            mean, variance = np.broadcast_arrays(levels.mean, levels.variance)
+            if isinstance(levels, CorrelatedLevels):
+                mean = mean + levels.error.mean
+                variance = variance + levels.error.added_total
             left_out = LeftOutCells(
                 y=y, mean=cells.of_sampled(mean), total=cells.of_sampled(variance) + noise, noise=noise
             )

@@ -12,6 +12,7 @@ from bayessae.bayes.parameters import Parameter
 from bayessae.effects.area import Area
 from bayessae.effects.base import Values
 from bayessae.effects.linking import Linking
+from bayessae.effects.noisy_covariates import NO_TERMS, CovariateTerms
 from bayessae.engines.area.conditioning import Joint, Panel
 from bayessae.errors import InputError
 from bayessae.numerics.arrays import Array
@@ -98,6 +99,11 @@ class AreaSpec:
         return self.linking.effects == (Area(),) and self.linking.one_slot and self.linking.noisy is None
 
     @property
+    def shares_sampling_error(self) -> bool:
+        """Whether the direct estimates' errors are correlated with those of some covariate's readings."""
+        return self.linking.noisy is not None and self.linking.noisy.shares_sampling_error
+
+    @property
     def details(self) -> dict[str, str]:
         """All the parts' lines for the summary."""
         effects = {name: line for effect in self.linking.effects for name, line in effect.details.items()}
@@ -171,16 +177,19 @@ class AreaSpec:
         result[..., sampled] = values
         return result
 
-    def joint(self, values: Array, variance: Array | None, added_covariance: Array | float = 0) -> Joint:
+    def joint(self, values: Array, variance: Array | None, added: CovariateTerms = NO_TERMS) -> Joint:
         """Return the effects' joint distribution with pseudo-observations of the sampled cells, at each case.
 
         ``variance`` is that of the pseudo-observations, shaped (cases or 1, sampled cells). With None nothing is
-        observed. ``added_covariance`` is added to that of the local effects, as from `covariate_errors`.
+        observed. ``added`` is from `covariate_errors`. The caller takes its means out of the pseudo-observations.
         """
         named = self.named(values)
         noise = None if variance is None else self._noise(named, variance)
-        block = self.linking.local_covariance(named, self.linking.layout.slots)[:, None] + added_covariance
-        return Joint(self.panel, named, block, noise)
+        block = self.linking.local_covariance(named, self.linking.layout.slots)[:, None] + added.covariance
+        if noise is None or added.error is None:
+            return Joint(self.panel, named, block, noise)
+        noise = noise + added.error.added_variance[..., None, None]
+        return Joint(self.panel, named, block, noise, cross=added.error.covariance[..., None, None])
 
     def _noise(self, named: Values, variance: Array) -> Array:
         """Return the covariance of each area's sampling errors, shaped (cases or 1, areas, slots, slots)."""
@@ -201,13 +210,15 @@ class AreaSpec:
         """Return the slopes on the noisy covariates, by outcome and covariate, each shaped (draws, 1)."""
         return [list(of_outcome) for of_outcome in (self.to_slopes @ coefficients.T)[..., None]]
 
-    def covariate_errors(self, coefficients: Array, true: Latent) -> tuple[Array, Array]:
-        """Return what the ``true`` covariates add to the regression, and to the local covariance.
+    def covariate_errors(self, coefficients: Array, true: Latent) -> CovariateTerms:
+        """Return what the ``true`` covariates add to the regression, the local covariance and the sampling errors.
 
-        The shapes are (draws, cells) and (draws, areas, slots, slots). `NoisyCovariates.added_cell_moments` has the
-        formulas.
+        `NoisyCovariates.added_cell_moments` and `NoisyCovariates.sampling_error` have the formulas.
         """
         noisy = self.linking.noisy
         assert noisy is not None
         layout = self.linking.layout
-        return noisy.added_cell_moments(self.slopes(coefficients), true, layout.slots | noisy.arrays(layout))
+        slopes = self.slopes(coefficients)
+        shift, covariance = noisy.added_cell_moments(slopes, true, layout.slots | noisy.arrays(layout))
+        error = noisy.sampling_error(slopes[0], true, noisy.numbers)
+        return CovariateTerms(shift=shift, covariance=covariance, error=error)

@@ -10,6 +10,9 @@ With R = blockdiag(B + N), the covariance of r is V = R + Z S Q⁻¹ S Z'. Given
 P = Q + S Z'R⁻¹Z S, and S u has the covariance C = S P⁻¹ S. Everything follows from R and P by Woodbury's identity, so
 no areas × areas matrix is formed. A slot without data has zeros in R⁻¹.
 
+Where each area has one slot, v and e may have a covariance K, as when a covariate's reading shares the sampling error.
+Then R = B + N + 2 K, and v has the covariance B + K with r. That replaces B in every product with R⁻¹ below.
+
 Every array that depends on the parameters has a leading axis over their cases.
 """
 
@@ -173,16 +176,21 @@ class Panel:
 class Joint:
     """The joint normal distribution of the effects and the pseudo-observations, in the module's notation.
 
-    ``block`` is B and ``noise`` is N. Both broadcast to (cases, areas, slots, slots). Without ``noise`` nothing is
-    observed, so that `draw` draws from the prior. The methods take and return arrays over all the cells, shaped
-    (cases or 1, cells, columns), unless they say otherwise.
+    ``block`` is B, ``noise`` is N and ``cross`` is K. They broadcast to (cases, areas, slots, slots). Without ``noise``
+    nothing is observed, so that `draw` draws from the prior. The methods take and return arrays over all the cells,
+    shaped (cases or 1, cells, columns), unless they say otherwise.
     """
 
-    def __init__(self, panel: Panel, values: Values, block: Array, noise: Array | None) -> None:
+    def __init__(
+        self, panel: Panel, values: Values, block: Array, noise: Array | None, cross: Array | None = None
+    ) -> None:
         self.panel = panel
         self.block = block
         self.noise = np.zeros_like(block) if noise is None else noise
-        self._r = (block + self.noise) * panel.pairs + panel.padding
+        self.cross = cross
+        self._local_with_data = block if cross is None else block + cross  # Cov(v, r)
+        self._noise_with_data = self.noise if cross is None else self.noise + cross  # Cov(e, r)
+        self._r = (self._local_with_data + self._noise_with_data) * panel.pairs + panel.padding
         self._r_inverse = np.zeros_like(self._r) if noise is None else _inverse(self._r) * panel.pairs
         shared = panel.shared
         if shared is None:
@@ -230,7 +238,7 @@ class Joint:
     def effects(self, residuals: Array) -> Array:
         """Return the best linear predictor of every cell's total effect: Z S û + B R⁻¹ (r − Z S û)."""
         remainder, shared = self._without_shared(residuals)
-        return shared + self.panel.layout.cells(_times(self.block, _times(self._r_inverse, remainder)))
+        return shared + self.panel.layout.cells(_times(self._local_with_data, _times(self._r_inverse, remainder)))
 
     def gls(self, x: Array, y: Array, prior: NormalPrior | None = None) -> Gls:
         """Regress ``y``, shaped (cases or 1, cells), on ``x`` with the covariance V. A ``prior`` gives a posterior."""
@@ -245,16 +253,19 @@ class Joint:
     def draw(self, residuals: Array, rng: np.random.Generator) -> Array:
         """Draw every cell's total effect given r: first u, and then v given the remainder w = r − Z S u.
 
-        With the gain K = B R⁻¹, v is N(K w, B − K B). For several slots it is drawn by Matheron's rule, as
-        v* + K (w − v* − e*), where v* and e* come from their priors.
+        With the gain G = B R⁻¹, v is N(G w, B − G B). For several slots it is drawn by Matheron's rule, as
+        v* + G (w − v* − e*), where v* and e* come from their priors.
         """
         layout = self.panel.layout
         remainder, shared = self._without_shared(residuals, rng)
         columns = remainder.shape[3]
         normals = rng.standard_normal((*self._r.shape[:3], columns))
-        gain = _times(self.block, self._r_inverse)
+        gain = _times(self._local_with_data, self._r_inverse)
         if layout.shape[1] == 1:
-            return shared + layout.cells(gain * remainder + _root(self.block * (1 - gain)) * normals)
+            variance = self.block * (1 - gain)
+            if self.cross is not None:
+                variance = np.maximum(variance - gain * self.cross, 0)
+            return shared + layout.cells(gain * remainder + _root(variance) * normals)
         from_prior = _root(self.block) @ normals
         local = from_prior + gain @ (remainder - from_prior - layout.grid(self.errors(columns, rng), 1))
         return shared + layout.cells(local)
@@ -274,9 +285,10 @@ class Joint:
 
         It is the diagonal of B − B R⁻¹ B + H C H', where H = Z − B R⁻¹ Z. The shape is (cases, cells).
         """
-        variances = _diagonal(self.block) - (_times(self.block, self._r_inverse) * self.block).sum(axis=-1)
+        with_data = self._local_with_data
+        variances = _diagonal(self.block) - (_times(with_data, self._r_inverse) * with_data).sum(axis=-1)
         if self.panel.shared is not None:
-            net_loadings = self.panel.shared.loadings - _times(self.block, self._weighted_loadings)
+            net_loadings = self.panel.shared.loadings - _times(with_data, self._weighted_loadings)
             variances = variances + self._level_variances(net_loadings)
         return self.panel.layout.cells(np.maximum(variances, 0))
 
@@ -292,6 +304,18 @@ class Joint:
                 diagonal - self._level_variances(self._weighted_loadings), _LEAST_PRECISION_SHARE * diagonal
             )
         return self.panel.layout.cells(diagonal)
+
+    @property
+    def shrinkage(self) -> Array:
+        """1 less the weight of each pseudo-observation in its own cell's predictor, shaped (cases, cells).
+
+        It is (N + K) / Var(r_i | the others), and 1 without data. Only a K can take it outside 0 to 1.
+        """
+        layout = self.panel.layout
+        shrinkage = layout.cells(_diagonal(self._noise_with_data)) * self.precision
+        if self.cross is None:
+            shrinkage = np.minimum(shrinkage, 1)
+        return np.where(layout.cells(self.panel.seen[None]), shrinkage, 1)
 
     @property
     def precision_blocks(self) -> Array:

@@ -14,11 +14,15 @@ def true_covariates(spec: AreaSpec, coefficients: Array, true: Latent, left_out:
 
     ``true`` is their N(m, S) given the readings alone. Given the other cells, a direct estimate has a residual r with
     the variance T, and the covariance S b with its covariates, whose slopes are b. So those have the mean m + S b r / T
-    and the covariance S − S b b'S / T. Each argument has a row for every draw, or one in all.
+    and the covariance S − S b b'S / T. Each argument has a row for every draw, or one in all. Where the sampling
+    error has the slopes g on the readings' errors, b − g stands for b.
     """
-    assert spec.linking.noisy is not None
+    noisy = spec.linking.noisy
+    assert noisy is not None
     residuals = spec.on_all_cells(left_out.y - left_out.mean)
     precision = spec.on_all_cells(1 / left_out.total)
     (slopes,) = spec.slopes(coefficients)
+    if noisy.shares_sampling_error:
+        slopes = [slope - error_slope for slope, error_slope in zip(slopes, noisy.error_slopes, strict=True)]
     informed = true.given_outcome(slopes, residuals, precision)
-    return covariate_table(spec.areas, spec.linking.noisy.readings, informed.of_areas, len(coefficients))
+    return covariate_table(spec.areas, noisy.readings, informed.of_areas, len(coefficients))

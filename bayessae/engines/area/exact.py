@@ -114,7 +114,7 @@ class GaussianFit:
             block_mean, block_variance = given.moments()
             means.append(block_mean)
             variances.append(block_variance)
-            shrinkages.append(np.minimum(given.noise * cells.of_sampled(given.joint.precision), 1))
+            shrinkages.append(cells.of_sampled(given.joint.shrinkage))
         mean = cells.centre + cells.scale * np.concatenate(means)
         variance = cells.scale**2 * np.concatenate(variances)
         linear = NormalMixture(few.weights, lambda rows: (mean[:, rows], variance[:, rows]), len(cells.y))

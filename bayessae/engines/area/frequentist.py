@@ -68,8 +68,7 @@ def fit(
     g1 = cells.scale**2 * blup.g1
     theta = cells.link.predictor(linear, g1)
     coefficients = Normal(cells.offset + cells.to_terms @ blup.at.coefficients[0], np.sqrt(errors.coefficient_variance))
-    shrinkage = np.ones(len(cells.y))
-    shrinkage[cells.sampled] = np.minimum(blup.left_out.noise / blup.left_out.total, 1)[0]
+    shrinkage = blup.at.joint.shrinkage[0]
 
     of_covariates = [] if noisy is None else noisy.calibrated.warnings
     of_parameters = _parameter_warnings(blup, shrinkage[cells.sampled])

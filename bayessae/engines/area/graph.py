@@ -18,6 +18,7 @@ from bayessae.bayes.priors import VariancePrior, coefficient_variable, variance_
 from bayessae.effects.base import Values
 from bayessae.effects.grouped import Grouped
 from bayessae.effects.linking import Linking, OutcomeEffect
+from bayessae.effects.noisy_covariates import CovariateTerms
 from bayessae.effects.structures import sparse_entries
 from bayessae.engines.area.area_spec import AreaForm, AreaSpec
 from bayessae.engines.priors import Priors
@@ -202,10 +203,12 @@ def _define(data: Mapping[str, Any], structure: _AreaStructure) -> None:
     variance = linking.local_covariance(values, slots)
     # About what each direct estimate says of the shared effects. It only scales the sampler's variables.
     precision = 1 / (data["sampling_variance"] + (variance if linking.one_slot else variance[-1, -1]))
+    error = None
     if linking.noisy is not None:
-        shift, added_variance = _covariate_errors(data, linking, coefficients)
-        mean = mean + shift
-        variance = variance + added_variance
+        added = _covariate_errors(data, linking, coefficients)
+        mean = mean + added.shift
+        variance = variance + added.covariance
+        error = added.error
     if structure.extra is not None:
         mean += users_term(structure.extra, linking.layout.table.frame, _cell_dim(form)) / data["unit"]
 
@@ -216,7 +219,7 @@ def _define(data: Mapping[str, Any], structure: _AreaStructure) -> None:
     else:
         for k, piece in enumerate(linking.pieces):
             mean += _shared(form, piece, f"shared_{k}_", data, values, sums(data["sampled"], precision, mean))
-    form.observation.define(data, natural, AreaPredictor(mean, variance, _sampled_dim(form), pooled))
+    form.observation.define(data, natural, AreaPredictor(mean, variance, _sampled_dim(form), pooled, error))
 
 
 def _parameter_variables(data: Values, structure: _AreaStructure) -> dict[str, Any]:
@@ -247,16 +250,18 @@ def _reported_variables(data: Values, form: AreaForm, values: Values) -> dict[st
     return natural
 
 
-def _covariate_errors(data: Values, linking: Linking, coefficients: Any) -> tuple[Any, Any]:
-    """Add the noisy covariates' readings. Return what their true values add to the mean and to the local covariance."""
+def _covariate_errors(data: Values, linking: Linking, coefficients: Any) -> CovariateTerms:
+    """Add the noisy covariates' readings. Return what their true values add to the model."""
     noisy = linking.noisy
     assert noisy is not None
     matrix = data["to_slopes"] @ coefficients
     true = noisy.variable(data)
     slopes = [[matrix[k, j] for j in range(noisy.count)] for k in range(linking.outcomes.count)]
     if linking.one_slot:
-        return noisy.added_moments(slopes[0], true, data["readings"])
-    return noisy.added_cell_moments(slopes, true, data)
+        shift, covariance = noisy.added_moments(slopes[0], true, data["readings"])
+    else:
+        shift, covariance = noisy.added_cell_moments(slopes, true, data)
+    return CovariateTerms(shift=shift, covariance=covariance, error=noisy.sampling_error(slopes[0], true, data))
 
 
 def _has_pooled_intercepts(form: AreaForm) -> bool:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayessae.bayes.parameters import from_roots
+from bayessae.effects.noisy_covariates import NO_TERMS, CovariateTerms
 from bayessae.engines.area.area_spec import AreaSpec
 from bayessae.engines.area.conditioning import Joint
 from bayessae.engines.area.several_modes import plausible_rivals
@@ -101,7 +102,7 @@ class AreaBlup:
         self.counted = spec.observation if isinstance(spec.observation, Counted) else None
         self.x = self._calibrated_design()
         self._needs_updates = spec.linking.noisy is not None or self.counted is not None
-        self._added_covariance = np.zeros(())
+        self._added = self._first_covariate_terms()
         self._determinant_gradient = np.zeros(self.x.shape[1])
         self._last_mode = self.cells.of_sampled(self.cells.y)[None]  # from which Newton's method starts
 
@@ -116,6 +117,17 @@ class AreaBlup:
         self.values[(self.kinds != "correlation") & (self.values < _ZERO)] = 0
         self.at = self.solve(self.values[None])
 
+    def _first_covariate_terms(self) -> CovariateTerms:
+        """Return those at slopes of zero. The sampling errors' mean and variance are the same at any slopes."""
+        noisy = self.spec.linking.noisy
+        if noisy is None:
+            return NO_TERMS
+        return self.spec.covariate_errors(np.zeros((1, self.x.shape[1])), noisy.calibrated.true)
+
+    def _response(self, y: Array) -> Array:
+        """Spread pseudo-observations over all the cells, less their errors' mean given any covariates' readings."""
+        return self.spec.on_all_cells(y) - self._added.error_mean
+
     def _calibrated_design(self) -> Array:
         """Return X with each noisy covariate replaced by its mean given the readings: regression calibration.
 
@@ -127,8 +139,7 @@ class AreaBlup:
             return x
         changes = []
         for coefficients in np.eye(x.shape[1]):
-            shift, _ = self.spec.covariate_errors(coefficients[None], noisy.calibrated.true)
-            changes.append(shift)
+            changes.append(self.spec.covariate_errors(coefficients[None], noisy.calibrated.true).shift)
         return x + np.vstack(changes).T
 
     def _default_starts(self) -> Array:
@@ -201,8 +212,8 @@ class AreaBlup:
 
     def _fit_normal(self, values: Array, y: Array, noise: Array) -> Solved:
         """Return the BLUP from pseudo-observations. The determinant's gradient g moves β̂ by Σ g, with Σ = Var β̂."""
-        joint = self.spec.joint(values, noise, self._added_covariance)
-        response = self.spec.on_all_cells(y)
+        joint = self.spec.joint(values, noise, self._added)
+        response = self._response(y)
         terms = self.x.shape[1]
         ridge = 0.0 if self.counted is None else _RIDGE
         gls = joint.gls(self.x, response, NormalPrior(np.zeros(terms), np.full(terms, ridge)))
@@ -256,7 +267,7 @@ class AreaBlup:
             values = self.to_values(points[rows])
             if self.counted is None:  # The predictions are not needed.
                 y, noise = self.spec.observation.pseudo_observations(self.cells, {})
-                gls = self.spec.joint(values, noise, self._added_covariance).gls(self.x, self.spec.on_all_cells(y))
+                gls = self.spec.joint(values, noise, self._added).gls(self.x, self._response(y))
                 by_block.append(gls.log_likelihood(self.restricted))
             else:
                 solved = self.solve(values)
@@ -271,7 +282,7 @@ class AreaBlup:
         before = solved.coefficients
         for _ in range(_UPDATES_PER_ROUND):
             if noisy is not None:
-                _, self._added_covariance = self.spec.covariate_errors(solved.coefficients, noisy.calibrated.true)
+                self._added = self.spec.covariate_errors(solved.coefficients, noisy.calibrated.true)
             if self.counted is not None:
                 self._determinant_gradient = self._gradient_of_determinant(solved, self.given(values))
             solved = self.solve(values)
@@ -313,7 +324,7 @@ class AreaBlup:
         With the residuals r, it has the variance T_i = 1 / (V⁻¹)_ii and the mean y_i − T_i (V⁻¹r)_i.
         """
         at = self.at
-        residuals = self.spec.on_all_cells(at.y) - at.coefficients @ self.x.T
+        residuals = self._response(at.y) - at.coefficients @ self.x.T
         total = 1 / self.cells.of_sampled(at.joint.precision)
         solved = self.cells.of_sampled(at.joint.solve(residuals[..., None])[..., 0])
         return LeftOutCells(y=at.y, mean=at.y - solved * total, total=total, noise=at.noise)
@@ -348,10 +359,19 @@ class AreaBlup:
         """Draw new effects and direct estimates from the fit, and refit them. Any covariates' readings stay fixed."""
         cells = self.cells
         values = self.values[None]
-        effects = self.spec.joint(values, None, self._added_covariance).draw(np.zeros((1, len(cells.y), 1)), rng)
+        added = self._added
+        noise = self.at.joint.noise
+        cross = self.at.joint.cross
+        if cross is not None:  # The local effects are K e / N, for the sampling error e, plus an independent rest.
+            on_error = np.divide(cross, noise, out=np.zeros_like(cross), where=noise > 0)
+            added = added._replace(covariance=np.maximum(added.covariance - on_error * cross, 0))
+        effects = self.spec.joint(values, None, added).draw(np.zeros((1, len(cells.y), 1)), rng)
         truth = (self.at.coefficients @ self.x.T + effects[..., 0])[0]
         if self.counted is None:
-            y = truth + self.at.joint.errors(1, rng).ravel()
+            errors = self.at.joint.errors(1, rng).ravel()
+            if cross is not None:
+                truth = truth + on_error.ravel() * errors
+            y = truth + np.ravel(added.error_mean) + errors
             cells = replace(cells, y=np.where(cells.sampled, y, np.nan))
         else:
             theta = self.counted.theta(cells.unscaled(cells.of_sampled(truth))[None], ARRAYS)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayessae.bayes.nuts import Sample, Sampling
+from bayessae.effects.noisy_covariates import NO_TERMS
 from bayessae.engines.area.area_spec import AreaSpec
 from bayessae.engines.area.conditioning import side_by_side
 from bayessae.engines.exploration import EngineFailure, sample_parameters
@@ -171,7 +172,8 @@ class ConditionalEffects:
     """The normal posterior of the coefficients β and the effects at some points, given pseudo-observations.
 
     ``y`` has the pseudo-observations and ``noise`` their variances, each shaped (points or 1, sampled cells). They
-    follow y ~ N(Xβ + shift, V), where the shift is that of any noisy covariates, and V is that of ``joint``.
+    follow y ~ N(Xβ + shift, V), where V is that of ``joint``. Noisy covariates shift the linear predictor, and the
+    noise too if their errors are correlated with it.
 
     - ``gls`` has the posterior N(β̂, Σ) of β, given also what the point pins.
     - ``solved_x`` is V⁻¹X, shaped (points, cells, terms).
@@ -184,13 +186,14 @@ class ConditionalEffects:
         self.x = spec.cells.x
         self.y = y
         self.noise = noise
-        self._shift = np.zeros((1, len(self.x)))
-        self.added_covariance = np.zeros(())  # to the local effects', by noisy covariates
+        added = NO_TERMS
         if spec.linking.noisy is not None:
             true = spec.linking.noisy.drawn(sample)
-            self._shift, self.added_covariance = spec.covariate_errors(sample["scaled_coefficients"], true)
-        self.joint = spec.joint(sample["scaled_parameters"], noise, self.added_covariance)
-        self._response = spec.on_all_cells(y) - self._shift
+            added = spec.covariate_errors(sample["scaled_coefficients"], true)
+        self._shift = added.shift
+        self.added = added
+        self.joint = spec.joint(sample["scaled_parameters"], noise, added)
+        self._response = spec.on_all_cells(y) - added.shift - added.error_mean
 
         columns = side_by_side(self.x, self._response)
         solved = self.joint.solve(columns)

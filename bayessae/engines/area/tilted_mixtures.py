@@ -90,7 +90,7 @@ def _cells_at_points(space: Space, sample: Sample, sites: CellSites) -> _CellsAt
         result.cavity_mean[rows, sampled], result.cavity_variance[rows, sampled] = tilted.given.cavity
         result.log_total[rows, sampled] = tilted.densities.log_total
         no_noise = np.zeros_like(sites.variance[rows])
-        noiseless = space.spec.joint(sample["scaled_parameters"][rows], no_noise, tilted.given.added_covariance)
+        noiseless = space.spec.joint(sample["scaled_parameters"][rows], no_noise, tilted.given.added)
         result.prior_precision[rows] = noiseless.precision
     return result
 
