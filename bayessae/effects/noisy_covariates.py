@@ -85,6 +85,8 @@ class NoisyCovariates:
     shares_sampling_error: bool = False  # whether there is a c. Each area then has one cell.
     outcome_covariance: Array = field(compare=False, default_factory=lambda: np.zeros(0))  # c, (covariates, readings)
     error_slopes: Array = field(compare=False, default_factory=lambda: np.zeros(0))  # g, likewise
+    # With a c, the errors' correlations, with the direct estimate's first: (readings, 1 + covariates, 1 + covariates).
+    error_correlation: Array = field(compare=False, default_factory=lambda: np.zeros(0))
 
     @classmethod
     def read(
@@ -152,6 +154,7 @@ class NoisyCovariates:
         return replace(
             result,
             shares_sampling_error=True,
+            error_correlation=matrices,
             outcome_covariance=with_outcome.T * outcome_sd * sd,
             error_slopes=np.divide(standardised_slopes * outcome_sd, sd, out=np.zeros_like(sd), where=sd > 0),
         )

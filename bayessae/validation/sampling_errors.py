@@ -5,7 +5,7 @@ The errors belong to the survey, not to a model. So what any one model knows of 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,14 @@ _STRICTEST_FIRST: tuple[Kind, ...] = ("count", "fraction", "share", "positive", 
 _LEAST_TRIALS = 1.5  # Fewer round to one trial, which cannot be split.
 
 
+class SharedReadings(NamedTuple):
+    """Covariates whose errors are correlated with the direct estimates', and so must be split along with those."""
+
+    names: tuple[str, ...]
+    variance: Array  # of their errors, in the user's units, (covariates, areas)
+    correlation: Array  # of the errors, with the direct estimate's first, (areas, 1 + covariates, 1 + covariates)
+
+
 @dataclass(frozen=True)
 class ErrorModel:
     """The sampling distribution of the direct estimates.
@@ -46,6 +54,7 @@ class ErrorModel:
     size: Array  # the exposure of a count, or the effective trials of a share
     dispersion: float = 0.0  # φ: a count with the mean μ has the variance μ + φ μ²
     correlation: Array | None = None  # of the sampling errors between an area's slots, (slots, slots)
+    readings: SharedReadings | None = None
     assumed: str = ""  # what was estimated or smoothed for the split, in words for the verdict
 
 
@@ -54,15 +63,38 @@ def read_errors(models: Sequence[AreaModel], pilot: Pilot) -> ErrorModel:
     for model in models:
         _refuse_unsplittable(model)
     kind = min(map(_kind, models), key=_STRICTEST_FIRST.index)
+    readings = _shared_readings(models, kind)
     if kind == "count":
         return _of_counts(models, pilot)
     errors = _of_shares(models) if kind == "share" else _of_estimates(models, kind)
-    return _with_correlation(errors, models, pilot)
+    return _with_correlation(replace(errors, readings=readings), models, pilot)
+
+
+def _shared_readings(models: Sequence[AreaModel], kind: Kind) -> SharedReadings | None:
+    """Return the noisy covariates of the model that has most, among those where they share the sampling error."""
+    sharing = [model._spec.linking.noisy for model in models if model._spec.shares_sampling_error]
+    by_count = sorted((noisy for noisy in sharing if noisy is not None), key=lambda noisy: -noisy.count)
+    if not by_count:
+        return None
+    if kind in ("count", "share"):
+        raise InputError(
+            "validate cannot split counts or shares of trials together with a covariate that shares their sampling "
+            "error. Leave out the models of those, and the arcsine transform, or compare the fits by their criteria()."
+        )
+    fullest = by_count[0]
+    names = fullest.readings.names
+    if any(not set(noisy.readings.names) <= set(names) for noisy in by_count):
+        raise InputError(
+            "validate must split the direct estimates together with every covariate that shares their sampling error. "
+            "Add a model that has all those covariates, with their covariance=."
+        )
+    variance = fullest.readings.unit[:, None] ** 2 * fullest.errors
+    return SharedReadings(names=names, variance=variance, correlation=fullest.error_correlation)
 
 
 def _refuse_unsplittable(model: AreaModel) -> None:
     """Refuse data that have no split into independent parts here."""
-    if model._pairs.of_outcomes or model._spec.shares_sampling_error:
+    if model._pairs.of_outcomes:
         raise InputError(
             "validate cannot split outcomes whose sampling errors are correlated with each other. Leave out "
             "covariance=, or compare such fits by their criteria()."

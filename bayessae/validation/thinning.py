@@ -3,9 +3,12 @@
 A direct estimate y with the variance V is the mean of K parts, weighted by their shares of the data. The parts are
 drawn given y, so that over repeated surveys they are independent estimates of the same true value. A part's *gap* is
 its estimate less y. A *cell* is one area, period and outcome.
+
+A covariate that shares the sampling error is split too. Left whole, it would carry the held-out part's error into the
+refit.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,9 +19,10 @@ from scipy import special
 from bayessae.area.assembly import AreaModel
 from bayessae.data.remarks import remarks_on
 from bayessae.data.table import Table
+from bayessae.errors import listing
 from bayessae.model import Model
 from bayessae.numerics.arrays import Array
-from bayessae.validation.sampling_errors import ErrorModel, Pilot, read_errors
+from bayessae.validation.sampling_errors import ErrorModel, Pilot, SharedReadings, read_errors
 from bayessae.validation.splits import FOLDS, Split, Splitting
 
 _MOST_TRIALS = 500_000_000  # NumPy's hypergeometric takes under a billion.
@@ -28,10 +32,11 @@ _ROUNDING = 1e-6  # Successes that are this near to a whole number are taken as 
 
 
 class _ThinnedParts(NamedTuple):
-    """The K parts of some direct estimates. Both arrays are (folds, cells)."""
+    """The K parts of some direct estimates. The arrays are (folds, cells)."""
 
     gaps: Array
     shares: Array  # of the data
+    reading_gaps: Mapping[str, Array]  # those of each covariate that shares the sampling error
 
 
 class _Remainder(NamedTuple):
@@ -40,6 +45,7 @@ class _Remainder(NamedTuple):
     direct: Array
     share: Array  # of the data
     se_ratio: Array  # of its standard error to the whole's
+    reading_changes: Mapping[str, Array]  # what is added to each covariate that was split
 
 
 def thinning(models: Sequence[AreaModel], pilot: Pilot) -> Splitting:
@@ -57,12 +63,17 @@ def thinning(models: Sequence[AreaModel], pilot: Pilot) -> Splitting:
             share = np.zeros(cell_count)
             gap[splittable] = parts.gaps[fold]
             share[splittable] = parts.shares[fold]
-            remainder = _remainder(errors, gap, share)
+            reading_gaps = {name: np.zeros(cell_count) for name in parts.reading_gaps}
+            for name, gaps in parts.reading_gaps.items():
+                reading_gaps[name][splittable] = gaps[fold]
+            remainder = _remainder(errors, gap, share, reading_gaps)
             yield Split(without=partial(_with_remainder, remainder), held_out=np.where(share > 0, gap, np.nan))
 
     is_first_outcome = np.arange(cell_count) % errors.layout.outcomes == 0
     first_outcome = areas.outcome.split(", ")[0]
     described = f"each direct estimate of {first_outcome} was split into {FOLDS} independent parts"
+    if errors.readings is not None:
+        described += f", along with {listing(errors.readings.names)}"
     if errors.assumed:
         described += f", given {errors.assumed}"
     return Splitting(
@@ -81,17 +92,33 @@ def _parts(errors: ErrorModel, splittable: Array, rng: np.random.Generator) -> _
     size = errors.size[splittable]
     if errors.kind == "share" and errors.correlation is None:
         return _parts_of_trials(y, size, rng)
+    reading_gaps = {}
     if errors.kind == "count":
         gaps = _count_gaps(y, size, errors.dispersion, rng)
     else:
         scores = _normal_scores(errors, rng)[:, splittable]
+        if errors.readings is not None:
+            reading_gaps = _reading_gaps(errors.readings, splittable, scores, rng)
         if errors.kind == "normal":
             gaps = _normal_gaps(variance, scores)
         elif errors.kind == "positive":
             gaps = _gamma_gaps(y, variance, scores)
         else:  # fractions, and shares with correlated errors
             gaps = _beta_gaps(y, variance, scores)
-    return _ThinnedParts(gaps=gaps, shares=np.full((FOLDS, len(y)), 1 / FOLDS))
+    return _ThinnedParts(gaps=gaps, shares=np.full((FOLDS, len(y)), 1 / FOLDS), reading_gaps=reading_gaps)
+
+
+def _reading_gaps(
+    readings: SharedReadings, splittable: Array, scores: Array, rng: np.random.Generator
+) -> dict[str, Array]:
+    """Return each covariate's normal gaps, (folds, cells), given the direct estimates' normal ``scores``.
+
+    An area's scores are L z, for the Cholesky factor L of its errors' correlations. The first of z is the given one.
+    """
+    independent = np.dstack([scores, rng.standard_normal((*scores.shape, len(readings.names)))])
+    correlated = np.einsum("ijk,fik->jfi", np.linalg.cholesky(readings.correlation[splittable]), independent)
+    gaps = map(_normal_gaps, readings.variance[:, splittable], correlated[1:])
+    return dict(zip(readings.names, gaps, strict=True))
 
 
 def _normal_scores(errors: ErrorModel, rng: np.random.Generator) -> Array:
@@ -172,10 +199,10 @@ def _parts_of_trials(share: Array, size: Array, rng: np.random.Generator) -> _Th
         successes_left = successes_left - part_successes
         failures_left = failures_left - (part_trials - part_successes)
         gaps.append(part_successes / np.maximum(part_trials, 1) - successes / trials)
-    return _ThinnedParts(gaps=np.array(gaps), shares=trials_by_part / trials)
+    return _ThinnedParts(gaps=np.array(gaps), shares=trials_by_part / trials, reading_gaps={})
 
 
-def _remainder(errors: ErrorModel, gap: Array, share: Array) -> _Remainder:
+def _remainder(errors: ErrorModel, gap: Array, share: Array, reading_gaps: Mapping[str, Array]) -> _Remainder:
     """Take out a part with this ``gap`` and ``share`` s. That leaves y − gap × s / (1 − s), of variance V / (1 − s).
 
     Under a log or a logit, the standard error moves with the estimate, so that it stays known on that scale. It is in
@@ -194,7 +221,8 @@ def _remainder(errors: ErrorModel, gap: Array, share: Array) -> _Remainder:
         direct = np.clip(direct, 0, 1)
     elif errors.kind == "count":
         direct = np.clip(direct, 0, np.inf)
-    return _Remainder(direct=direct, share=kept, se_ratio=se_ratio)
+    changes = {name: -reading_gap * share / kept for name, reading_gap in reading_gaps.items()}
+    return _Remainder(direct=direct, share=kept, se_ratio=se_ratio, reading_changes=changes)
 
 
 def _with_remainder(remainder: _Remainder, model: Model) -> Model:
@@ -233,10 +261,60 @@ def _with_remainder(remainder: _Remainder, model: Model) -> Model:
         else:
             columns[outcome] = direct[k]
 
+    if remainder.reading_changes:
+        of_readings = _thinned_readings(remainder, model, source)
+        columns |= of_readings.columns
+        changes |= of_readings.arguments
+
     data = source.frame.assign(**columns)
     _forget_percent_signs(data, outcomes)
     formula = model.formula.split("; ") if len(outcomes) > 1 else model.formula
     return model._restate(formula, data=data, **changes)
+
+
+class _Restatement(NamedTuple):
+    """New columns of a model's table, and the arguments that name them."""
+
+    columns: dict[str, Array]
+    arguments: dict[str, Any]
+
+
+def _thinned_readings(remainder: _Remainder, model: Model, source: Table) -> _Restatement:
+    """Return what is left of the covariates that were split, with their errors and covariances.
+
+    The standard errors grow by 1 / √share. The covariance of two variables that were both split grows as the product
+    of their standard errors does. Any other stays as it is, since what was added is independent of the data.
+    """
+    given = model._arguments
+    order = model._areas.order
+    (outcome,) = model._data.terms
+    reading_ratio = remainder.share[order] ** -0.5
+    se_ratios = {outcome: remainder.se_ratio[order], **dict.fromkeys(remainder.reading_changes, reading_ratio)}
+    columns = {
+        str(source.column(name).name): source.numbers(name) + change[order]
+        for name, change in remainder.reading_changes.items()
+        if source.has(name)
+    }
+
+    def rescaled(column: str, factor: Array, label: str) -> str:
+        """Add the ``column`` times the ``factor``, and return its name."""
+        name = f"thinned {label}"
+        columns[name] = source.numbers(column) * factor
+        return name
+
+    arguments = {}
+    for argument, power in {"covariate_variance": 2, "covariate_se": 1, "covariate_moe": 1}.items():
+        if given.get(argument):
+            arguments[argument] = dict(given[argument])
+            for name in se_ratios.keys() & given[argument].keys():
+                arguments[argument][name] = rescaled(given[argument][name], reading_ratio**power, f"error of {name}")
+    if given.get("covariance"):
+        arguments["covariance"] = dict(given["covariance"])
+        for (first, second), column in given["covariance"].items():
+            if first in se_ratios and second in se_ratios:
+                factor = se_ratios[first] * se_ratios[second]
+                arguments["covariance"][first, second] = rescaled(column, factor, f"covariance of {first}, {second}")
+    return _Restatement(columns=columns, arguments=arguments)
 
 
 def _columns_of(model: Model, argument: str) -> list[Any]:

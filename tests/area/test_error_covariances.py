@@ -10,6 +10,8 @@ from bayessae.engines.area.exact import GaussianFit
 from bayessae.engines.area.likelihood import AreaBlup
 from bayessae.engines.area.points import ConditionalEffects, Space
 from bayessae.engines.area.priors import resolve
+from bayessae.validation.sampling_errors import read_errors
+from bayessae.validation.thinning import thinning
 from tests.support.common import log_density
 
 CORRELATION = np.array([[1, 0.7, -0.3], [0.7, 1, 0.2], [-0.3, 0.2, 1]])  # of the errors of y, x and z
@@ -190,6 +192,39 @@ def test_intervals_cover_with_and_without_readings():
     covered = (table["lower"] < data["theta"].to_numpy()) & (data["theta"].to_numpy() < table["upper"])
     for rows in (unread.to_numpy(), ~unread.to_numpy()):
         assert abs(covered[rows].mean() - 0.95) < 3 * np.sqrt(0.95 * 0.05 / rows.sum())  # 3 standard errors
+
+
+def test_validate_splits_the_covariates_along_with_the_outcome():
+    data = same_survey(1500).sample(frac=1, random_state=1)
+    errors = read_errors([model_of(data)], pilot=None)
+    splitting = thinning([model_of(data)], pilot=None)
+    split = next(splitting.round(np.random.default_rng(1)))
+    left = split.without(model_of(data))
+    noisy = left._spec.linking.noisy
+    np.testing.assert_allclose(noisy.error_correlation, errors.readings.correlation)
+    np.testing.assert_allclose(noisy.readings.unit[:, None] ** 2 * noisy.errors, 1.25 * errors.readings.variance)
+
+    # What the split adds to the estimates has a quarter of their errors' covariance.
+    added = (left._arguments["data"][["y", "x", "z"]] - data[["y", "x", "z"]]).to_numpy()
+    scores = 2 * added / np.sqrt(data[["vy", "vx", "vz"]].to_numpy())
+    standard_errors = np.sqrt((1 + CORRELATION**2) / len(data))
+    assert (np.abs(scores.T @ scores / len(data) - CORRELATION) < 4 * standard_errors).all()
+
+
+@pytest.mark.filterwarnings("ignore:The area variance is estimated at zero")
+def test_covariances_of_two_covariates_serve_other_models():
+    data = same_survey(60, gaps=True).assign(n=20, t=np.arange(60) % 2)
+    data["share"] = np.round(20 * stats.norm.cdf(data["y"] / 4)) / 20
+    errors = {"covariate_variance": {"x": "vx", "z": "vz"}, "covariance": {("x", "z"): "xz"}}
+    periods = data.assign(area=data["area"] // 2)
+    models = [
+        sae.AreaProportion("share ~ w + x + z", data, area="area", n="n", **errors),
+        sae.FayHerriot("y ~ w + x + z", periods, area="area", variance="vy", time="t", **errors),
+    ]
+    expected = model_of(data, covariance=errors["covariance"])._spec.linking.noisy.calibrated.true
+    for model in models:
+        np.testing.assert_allclose(model._spec.linking.noisy.calibrated.true.mean, expected.mean, atol=1e-4)
+        assert np.isfinite(model.fit("ml").estimates()["se"]).all()
 
 
 def test_a_transform_keeps_the_correlations():
