@@ -9,6 +9,7 @@ from bayessae.effects.base import Layout
 from bayessae.effects.reliability import CLEAR_Z, lasting_covariates
 from bayessae.engines.area.area_spec import AreaForm
 from bayessae.errors import listing, naming
+from bayessae.numerics.arrays import Array
 from bayessae.numerics.separation import separation
 from bayessae.observations.base import ObservedOutcome
 from bayessae.observations.gaussian import Gaussian
@@ -25,6 +26,8 @@ _AREA_VARIANCE_GRID = np.geomspace(1e-3, 2, 12)
 # Successive differences are correlated by −½, so a sum of their squares has 1 + 2 (½)² times the variance of χ².
 _DIFFERENCES_PER_DF = 1.5
 
+_SINGULAR = 1e-3  # the least eigenvalue of a correlation matrix. This and the next are judgements.
+_MANY_SINGULAR = 0.25  # of the sampled areas
 _ONE_READING = (
     "Repeat one reading in all of an area's periods: their mean, with that mean's variance. If the covariate really "
     "changes, fit each period alone."
@@ -50,7 +53,21 @@ def contradictions(form: AreaForm, outcomes: Sequence[ObservedOutcome]) -> list[
     noisy = form.linking.noisy
     if noisy is not None and not noisy.by_area:
         warnings += lasting_covariates(layout, form.linking.effects, noisy.readings, noisy.errors, _ONE_READING)
+    if noisy is not None and noisy.shares_sampling_error:
+        warnings += _singular_errors(noisy.error_correlation[outcomes[0].cells.sampled])
     return warnings
+
+
+def _singular_errors(correlation: Array) -> list[str]:
+    """Warn if many of the sampled areas' errors have a singular ``correlation`` matrix, as tiny samples give."""
+    singular = np.linalg.eigvalsh(correlation)[:, 0] < _SINGULAR
+    if singular.mean() < _MANY_SINGULAR:
+        return []
+    return [
+        f"In {singular.sum():,} areas the errors of the direct estimate and the covariates are perfectly correlated, "
+        "as they seem to be in a sample of two or three units. That is taken as known, so the intervals may be too "
+        "narrow. Pool the variances and covariances over the areas, as one matrix divided by each sample size."
+    ]
 
 
 def _variances_follow_estimates(outcome: ObservedOutcome, layout: Layout) -> list[str]:

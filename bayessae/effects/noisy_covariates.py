@@ -14,8 +14,8 @@ from bayessae.data.formula import Design
 from bayessae.data.readings import Readings, standardise
 from bayessae.data.table import Table
 from bayessae.effects.base import Layout, Values
-from bayessae.effects.error_correlations import Pairs, read_correlations
 from bayessae.effects.covariate_errors import CovariateError
+from bayessae.effects.error_correlations import Pairs, read_correlations
 from bayessae.effects.outcomes import Outcomes
 from bayessae.errors import InputError, listing, note
 from bayessae.numerics.arrays import Array

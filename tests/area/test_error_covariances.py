@@ -247,6 +247,13 @@ def test_singular_matrices_are_taken_and_impossible_ones_refused():
         model_of(data, "y ~ w + x", pairs)
 
 
+def test_many_singular_matrices_warn():
+    data = same_survey()
+    data.loc[:9, "yx"] = np.sqrt(data["vy"] * data["vx"])
+    with pytest.warns(sae.FitWarning, match="In 10 areas .* perfectly correlated"):
+        model_of(data, "y ~ w + x", {("y", "x"): "yx"}).fit("reml")
+
+
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
