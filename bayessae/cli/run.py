@@ -32,6 +32,7 @@ from bayessae.writing import prepare_folders, refuse_inputs, replacing
 
 _TABLES = ("data", "sample", "population", "census", "audit", "neighbours")
 _STATISTICS = ("se", "variance", "n", "df", "deff")  # the columns of `direct`, beside the estimate
+_LEAST_DF_FOR_COVARIANCES = 15  # In benchmarks.area.same_survey, intervals cover 88% on 5, and 94% on 19.
 _WRITING = threading.Lock()  # A worker may run outcomes in threads, and pyplot serves one at a time.
 
 
@@ -154,6 +155,14 @@ def _with_covariates(
             areas = naming("area", direct.index[lacks_error])
             warn(f"The covariate {name!r} has no standard error in {areas}, so it counts as missing there.")
             direct[name] = direct[name].mask(lacks_error)
+    df = direct[column_name(outcome, "df")]
+    typical_df = df[df > 0].median()
+    if typical_df < _LEAST_DF_FOR_COVARIANCES:
+        warn(
+            f"A typical area's variances and covariances rest on {typical_df:g} degrees of freedom. The model takes "
+            "them as known, so its intervals will be too narrow. Pool them over the areas and name those columns in "
+            "[model], or leave out the covariates and use SmoothedFayHerriot."
+        )
     return direct.rename(columns={column_name(outcome, statistic): statistic for statistic in _STATISTICS})
 
 

@@ -124,11 +124,15 @@ def on_arcsine_scale(survey: Survey, size: Array, warnings: list[str]) -> Scaled
 
 
 def _degrees_of_freedom(survey: Survey) -> Array:
-    """Return those of the variances: the column ``df`` of a table that `direct` made, or else n − 1."""
+    """Return those of the variances: the column ``df`` of a table that `direct` made, or else n − 1.
+
+    In its table of several outcomes, each one's columns begin with its name.
+    """
     frame = survey.table.frame
-    made_by_direct = {"df", "deff", "se", "variance"} <= set(frame.columns) and frame["df"].dtype.kind in "iuf"
-    if made_by_direct:
-        return frame["df"].to_numpy(float, na_value=np.nan)
+    for prefix in (f"{survey.outcome}_", ""):
+        made_by_direct = all(prefix + name in frame.columns for name in ("df", "deff", "se", "variance"))
+        if made_by_direct and frame[f"{prefix}df"].dtype.kind in "iuf":
+            return frame[f"{prefix}df"].to_numpy(float, na_value=np.nan)
     return survey.n - 1
 
 
@@ -148,8 +152,11 @@ def _noisy_variances(survey: Survey, variance: Array) -> list[str]:
     expected_scatter = special.polygamma(1, df[few] / 2).mean()
     if not (scatter > _LEAST_SCATTER * expected_scatter and np.ptp(logs) > np.log(_LEAST_RANGE)):
         return []
+    has_covariances = any(str(name).endswith("_cov") for name in survey.table.frame.columns)
+    pooling = " With covariance=, pool the variances and covariances alike over the areas instead."
     return [
         f"In {few.sum():,} areas the sampling variance seems to be estimated from {_FEW_DF + 1} sampling units or "
         "fewer, and is taken as known. Where it is small by chance, the interval is too narrow. Use "
         "SmoothedFayHerriot, or give this model the smoothed variances in that one's table('variances')."
+        + (pooling if has_covariances else "")
     ]

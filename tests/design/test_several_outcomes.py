@@ -116,3 +116,12 @@ def test_a_list_of_one_has_the_names_of_a_list(records):
 def test_clashes_are_refused(records, y, message):
     with pytest.raises(sae.InputError, match=message):
         estimate(records.assign(y_se=1.0), y)
+
+
+def test_a_model_warns_of_the_tables_noisy_variances():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(240, 2)), columns=["y", "x"]).assign(area=np.repeat(range(60), 4))
+    table = sae.direct(data, ["y", "x"], area="area", small_sample=True)
+    errors = {"se": "y_se", "covariate_se": {"x": "x_se"}, "covariance": {("y", "x"): "y_x_cov"}}
+    with pytest.warns(sae.FitWarning, match="pool the variances and covariances"):
+        sae.FayHerriot("y ~ x", table, area="area", **errors).fit("reml")
