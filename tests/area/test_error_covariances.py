@@ -211,7 +211,7 @@ def test_validate_splits_the_covariates_along_with_the_outcome():
     assert (np.abs(scores.T @ scores / len(data) - CORRELATION) < 4 * standard_errors).all()
 
 
-@pytest.mark.filterwarnings("ignore:The area variance is estimated at zero")
+@pytest.mark.filterwarnings("ignore:The .* variance is estimated at zero")
 def test_covariances_of_two_covariates_serve_other_models():
     data = same_survey(60, gaps=True).assign(n=20, t=np.arange(60) % 2)
     data["share"] = np.round(20 * stats.norm.cdf(data["y"] / 4)) / 20
@@ -269,6 +269,20 @@ def test_many_singular_matrices_warn():
 def test_refusals(change, options, message):
     with pytest.raises(sae.InputError, match=message):
         model_of(same_survey().assign(**change), **options)
+
+
+def test_a_reading_that_serves_all_periods_is_missing_in_all_or_none():
+    first = same_survey().assign(t=0)
+    first.loc[0, "x"] = np.nan
+    second = first.assign(t=1, y=first["y"] + np.random.default_rng(1).normal(0, 2, len(first)))
+    data = pd.concat([first, second], ignore_index=True)
+    options = {"formula": "y ~ w + x", "covariance": None, "model": sae.FayHerriot, "time": "t"}
+    noisy = model_of(data, **options)._spec.linking.noisy
+    assert noisy.by_area
+    assert noisy.readings.seen.tolist() == [[False] + [True] * 29]
+    data.loc[1, "x"] = np.nan
+    with pytest.raises(sae.InputError, match="repeat the area's reading"):
+        model_of(data, **options)
 
 
 def test_moments_need_every_reading():
