@@ -16,7 +16,7 @@ from bayessae.bayes.blueprint import Blueprint
 from bayessae.bayes.priors import PriorLike
 from bayessae.data.formula import split
 from bayessae.data.neighbours import edge_list
-from bayessae.data.periods import steps
+from bayessae.data.periods import period_distances
 from bayessae.data.reading import as_frame
 from bayessae.data.table import Table, key_of
 from bayessae.effects.base import Layout
@@ -233,7 +233,7 @@ def _layout(survey: Survey, time: str | None, outcomes: int) -> tuple[Layout, li
     else:
         area = np.asarray(labels.codes[0], dtype=np.int64)
         period = np.asarray(labels.codes[1], dtype=np.int64)
-        distances, warnings = steps(labels.levels[1], Table(survey.source).column(time))
+        distances, warnings = period_distances(labels.levels[1], Table(survey.source).column(time))
     return Layout(table=survey.table, area=area, period=period, steps=distances, outcomes=outcomes), warnings
 
 

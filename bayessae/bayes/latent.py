@@ -30,7 +30,7 @@ def arrays(readings: Readings) -> dict[str, Array]:
     of_all_areas = {
         "readings": readings.values,
         "was_read": readings.seen.astype(float),
-        "covariate_unit": readings.unit,
+        "covariate_unit": readings.scale,
         "covariate_basis": readings.basis,
     }
     return areas | values | of_all_areas

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bayessae.data.boundaries import is_boundary_file, read_boundaries
-from bayessae.data.column_names import spelling
+from bayessae.data.column_names import find_column
 from bayessae.data.keys import as_text, matches
-from bayessae.data.table import Table, key_of, plain
+from bayessae.data.table import Table, key_of, plain_keys
 from bayessae.errors import InputError, collected
 from bayessae.observations.survey import MARGIN
 
@@ -45,12 +45,12 @@ class ErrorColumn(NamedTuple):
 def spelled(table: Table, name: str) -> str:
     """Return a column's name as the table spells it, or raise the usual error if there is none."""
     table.column(name)
-    return spelling(name, table.frame.columns)
+    return find_column(name, table.frame.columns)
 
 
 def best_key(keys: pd.Index, table: Table, area: list[str]) -> tuple[list[str], float]:
     """Return the column or columns of ``table`` that have most of these keys, and their share."""
-    same = [spelling(name, table.frame.columns) for name in area]
+    same = [find_column(name, table.frame.columns) for name in area]
     choices = [[name] for name in table.frame]
     if len(area) > 1 and all(same):
         choices.append(same)
@@ -59,7 +59,7 @@ def best_key(keys: pd.Index, table: Table, area: list[str]) -> tuple[list[str], 
         values = table.column(key_of(choice))
         if not (values.notna().all() and values.is_unique):
             continue
-        candidates = plain(values)
+        candidates = plain_keys(values)
         if as_text(candidates).is_unique:
             tie_break = 1e-6 if choice == same else 0.0
             shares.append((choice, (matches(keys, candidates) >= 0).mean() + tie_break))
@@ -69,7 +69,7 @@ def best_key(keys: pd.Index, table: Table, area: list[str]) -> tuple[list[str], 
 
 
 def keys_of(table: Table, area: list[str]) -> pd.Index:
-    return plain(pd.Index(np.asarray(table.column(key_of(area)).dropna().unique())))
+    return plain_keys(pd.Index(np.asarray(table.column(key_of(area)).dropna().unique())))
 
 
 def _pairs(table: Table) -> list[list[str]]:

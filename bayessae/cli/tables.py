@@ -16,7 +16,7 @@ from bayessae.data.keys import by_area, encode, locate
 from bayessae.data.labels import aligned
 from bayessae.data.reading import LOOKS_LIKE_A_TOTAL, read_table
 from bayessae.data.remarks import remarks_on
-from bayessae.data.table import Key, Table, key_of, parts_of, plain
+from bayessae.data.table import Key, Table, key_of, parts_of, plain_keys
 from bayessae.errors import InputError, collected, listing, noted, warn
 from bayessae.model import keywords_of
 from bayessae.numerics.arrays import Array
@@ -178,7 +178,7 @@ def _keys(left: Table, right: Table, area: str, rows: Array) -> pd.DataFrame:
     columns = {}
     for name in parts_of(area):
         labels = right.column(name).take(rows).reset_index(drop=True)
-        ours = plain(left.frame[name]) if name in left.frame else pd.RangeIndex(0)
+        ours = plain_keys(left.frame[name]) if name in left.frame else pd.RangeIndex(0)
         is_text = ours.dtype.kind not in "iu"
         if is_text and (len(rows) == len(left) or _are_digits_for(ours, labels)):
             padded = any(str(key)[0] == "0" for key in ours)

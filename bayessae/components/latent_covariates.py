@@ -258,7 +258,7 @@ class _TrueCovariates(Step):
             "scaled_covariate_factor": parameters.factor,
             "scaled_reading_sd": parameters.reading_sd,
             "scaled_true_covariates": stacked,
-            "covariate_variance": model.readings.unit**2 * (parameters.factor**2).sum(axis=2),
+            "covariate_variance": model.readings.scale**2 * (parameters.factor**2).sum(axis=2),
         }
         return effects._replace(local=effects.local - term_of(true))
 

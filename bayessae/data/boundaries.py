@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayessae.data.column_names import caseless, spelling
+from bayessae.data.column_names import caseless, find_column
 from bayessae.data.files.geometry import BOUNDARY_KINDS, read_feature_collection
 from bayessae.data.keys import matches, natural_order
 from bayessae.data.row_numbers import are_running, vet_running_numbers
-from bayessae.data.table import Key, Table, key_of, parts_of, plain
+from bayessae.data.table import Key, Table, key_of, parts_of, plain_keys
 from bayessae.errors import InputError, choose, listing
 from bayessae.numerics.arrays import Array
 
@@ -76,7 +76,7 @@ class Boundaries:
                 f"For a map, name it with key=. For neighbours, it must be called {area!r}."
             )
         if best in counters:
-            numbers = plain(self.properties[best])
+            numbers = plain_keys(self.properties[best])
             vet_running_numbers(numbers[natural_order(numbers)], labels, area, "the boundaries")
         return best
 
@@ -135,7 +135,7 @@ def positions(column: pd.Series, labels: pd.Index) -> Array:
     """Return the position in ``labels`` of each cell of a column, or −1. A list or a mapping is no key."""
     scalars = column.map(lambda value: None if isinstance(value, list | dict) else value)
     codes, keys = pd.factorize(scalars)
-    key_positions = matches(plain(keys), labels)
+    key_positions = matches(plain_keys(keys), labels)
     return np.append(key_positions, -1)[codes]  # A missing cell has the code −1, which takes the appended entry.
 
 
@@ -177,7 +177,7 @@ def read_boundaries(source: Any) -> Boundaries:
     index = source.index if isinstance(source, pd.DataFrame | pd.Series) else pd.Index([])
     named_levels = [level for level in index.names if isinstance(level, str)]
     for level in named_levels:
-        if spelling(level, properties.columns) is None:
+        if find_column(level, properties.columns) is None:
             properties[level] = index.get_level_values(level)
     # A frame keeps its row numbers when it is sorted, so there they may be in any order.
     ids_count_rows = not named_levels and are_running(identifiers, in_order=index.empty)

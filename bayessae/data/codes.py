@@ -65,7 +65,7 @@ def without_census_codes(values: Array) -> tuple[Array, list[int]]:
     return np.where(coded, np.nan, values), found
 
 
-def suspects(values: Array) -> Array:
+def suspected_codes(values: Array) -> Array:
     """Return the usual codes for no answer, such as 99 and −999, that lie far from the other values.
 
     A code is far if its distance from the others' range exceeds the width of that range. So 99 is suspect among 0 to

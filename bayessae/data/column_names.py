@@ -57,7 +57,7 @@ def has_namesake(name: str, others: Iterable[str] = ()) -> bool:
     )
 
 
-def spelling(name: str, columns: Iterable[Any], others: Iterable[str] = ()) -> Any:
+def find_column(name: str, columns: Iterable[Any], others: Iterable[str] = ()) -> Any:
     """Return the one column that ``name`` stands for, or None. ``others`` are names that are sought with it.
 
     The exact name comes first, then one that differs only in padding, then one in another case. Two that fit equally

@@ -22,7 +22,7 @@ from bayessae.errors import InputError, listing, naming
 from bayessae.numerics.arrays import Array
 from bayessae.numerics.basis import Basis, CollinearError, orthonormal_basis
 
-FAR = 5  # A value that lies this many times the sampled range outside that range is suspect. A judgement.
+FAR_RANGES = 5  # A value that lies this many times the sampled range outside that range is suspect. A judgement.
 
 # These five are judgements too.
 _LARGEST_KEPT_INTEGER = 30_000  # Its fourth power still fits in 64 bits.
@@ -137,7 +137,7 @@ def _covariates(terms: Any, table: Table, like: Design | None) -> dict[str, Any]
     if like is None:
         for name, values in covariates.items():
             if name not in as_integers and values.dtype.kind == "f":
-                table.vet(name, values)
+                table.warn_unless_amounts(name, values)
     else:
         for name in bare.intersection(categories(like)):  # Bare codes would be taken for amounts.
             if covariates[name].dtype.kind != "O":

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayessae.data.column_names import normalised
 from bayessae.data.spellings import warn_of_spellings
-from bayessae.data.table import JOIN, Table, plain
+from bayessae.data.table import JOIN, Table, plain_keys
 from bayessae.errors import InputError, listing, nearest, note
 from bayessae.numerics.arrays import Array
 
@@ -59,7 +59,7 @@ def refuse_blank(table: Table, name: str) -> None:
 def encode(table: Table, name: str) -> tuple[Array, pd.Index]:
     """Return each row's position among a column's distinct keys, and those keys in natural order."""
     codes, distinct = pd.factorize(table.keys(name))
-    keys = plain(pd.Index(np.asarray(distinct), name=name))
+    keys = plain_keys(pd.Index(np.asarray(distinct), name=name))
     if (codes < 0).any():
         refuse_blank(table, name)
     if not _are_numbers(keys):
@@ -87,7 +87,7 @@ def by_area(table: Table, area: str, noun: str = "area") -> tuple[Table, Array]:
     positions that restore the caller's order.
     """
     refuse_blank(table, area)
-    keys = plain(table.keys(area)).rename(area)
+    keys = plain_keys(table.keys(area)).rename(area)
     repeated = (keys if _are_numbers(keys) else as_text(keys)).duplicated()
     if repeated.any():
         remedy = f"Give each {noun} one row: merge or remove the extra ones"

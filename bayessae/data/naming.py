@@ -12,7 +12,7 @@ import pandas as pd
 from bayessae.data import attributes
 from bayessae.data.keys import encode, matches
 from bayessae.data.remarks import value_labels
-from bayessae.data.table import Joined, Table, parts_of, plain
+from bayessae.data.table import Joined, Table, parts_of, plain_keys
 from bayessae.errors import collected, note
 from bayessae.numerics.arrays import Array
 
@@ -103,7 +103,7 @@ def read_naming(area: str, labels: pd.Index, tables: Sequence[Table]) -> Naming:
     with collected():  # The keys have been read before, and their warnings given.
         if isinstance(area, Joined):
             rows = _first_rows(tables[0], area, labels).by_area
-            columns = {name: plain(tables[0].column(name).take(rows)) for name in area.parts}
+            columns = {name: plain_keys(tables[0].column(name).take(rows)) for name in area.parts}
             parts = pd.DataFrame(columns).set_axis(labels)
         for table in tables:
             names = _names(table, area, labels)

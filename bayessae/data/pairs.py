@@ -12,7 +12,7 @@ from bayessae.data.boundaries import positions
 from bayessae.data.files.graphs import PAIR_COLUMNS, Graph
 from bayessae.data.keys import matches
 from bayessae.data.row_numbers import are_running
-from bayessae.data.table import JOIN, Table, key_of, parts_of, plain
+from bayessae.data.table import JOIN, Table, key_of, parts_of, plain_keys
 from bayessae.errors import InputError, listing, note, warn
 from bayessae.numerics.arrays import Array
 
@@ -63,7 +63,7 @@ def _flat_keys(side: pd.Index) -> pd.Index:
     """Return the keys along one side of a square. A key in several levels becomes one text."""
     if side.nlevels > 1:
         return pd.Index([JOIN.join(map(str, key)) for key in side])
-    return plain(side)
+    return plain_keys(side)
 
 
 def _align_sides(weights: Array, row_keys: pd.Index, column_keys: pd.Index, labels: pd.Index) -> tuple[pd.Index, Array]:

@@ -79,7 +79,7 @@ def _encode_periods(table: Table, time: str) -> tuple[Array, pd.Index]:
     )
 
 
-def steps(periods: pd.Index, column: pd.Series) -> tuple[Array, list[str]]:
+def period_distances(periods: pd.Index, column: pd.Series) -> tuple[Array, list[str]]:
     """Return each period's distance from the first, shaped (periods,), and a warning if that rests on a guess.
 
     The step is the longest that reaches them all: 2010, 2015 and 2025 lie at 0, 1 and 3. ``periods`` are the distinct

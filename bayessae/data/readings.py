@@ -48,7 +48,7 @@ class Readings:
     values: Array  # z, (covariates, areas); zero where there is no reading
     seen: Array  # (covariates, areas): whether there is one
     trend: Array  # t, (covariates, areas)
-    unit: Array  # s, (covariates,): the readings' residual standard deviation about the trend
+    scale: Array  # s, (covariates,): the readings' residual standard deviation about the trend
     basis: Array  # B, (areas, q), with B'B = areas × I and ones in its first column
 
 
@@ -84,7 +84,7 @@ def standardise(names: Sequence[str], readings: Array, free: Array) -> Readings:
                 f"The covariates are collinear: {name!r} follows from the others. Drop one from the formula."
             )
     values = np.nan_to_num((readings - trend) / residual_sd[:, None])
-    return Readings(names=tuple(names), values=values, seen=seen, trend=trend, unit=residual_sd, basis=basis)
+    return Readings(names=tuple(names), values=values, seen=seen, trend=trend, scale=residual_sd, basis=basis)
 
 
 def _error_free_basis(free: Array) -> Array:

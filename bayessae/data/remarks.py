@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 import pandas as pd
 
 from bayessae.data import attributes
-from bayessae.data.column_names import caseless, spelling
+from bayessae.data.column_names import caseless, find_column
 
 
 class Remarks(TypedDict, total=False):
@@ -37,7 +37,7 @@ def remarks_on(frame: pd.DataFrame, name: str) -> Remarks:
         return {}
     if name in remarks:
         return remarks[name]
-    original = spelling(name, remarks)
+    original = find_column(name, remarks)
     are_two_columns = name in frame.columns and original in frame.columns
     return {} if are_two_columns else remarks.get(original, {})
 

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bayessae.data.column_names import spelling
+from bayessae.data.column_names import find_column
 from bayessae.data.files.batches import Batches, read_as_kind
 from bayessae.data.files.delimited import Delimited
 from bayessae.data.files.header_names import HeaderNames
@@ -146,7 +146,7 @@ class Stream:
         if isinstance(self.source, pd.DataFrame):
             return Table(self.source, self.name)
         first = self.partitions[0]
-        kinds = {name: "key" for name in names if spelling(name, first.names, names) is not None}
+        kinds = {name: "key" for name in names if find_column(name, first.names, names) is not None}
         batch = next(first.batches(kinds, _HEAD_ROWS), Table(pd.DataFrame()))
         return Table(batch.frame, self.name)
 

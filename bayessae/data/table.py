@@ -8,8 +8,8 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from bayessae.data.codes import as_written, suspects, without_census_codes, yes_or_no
-from bayessae.data.column_names import caseless, has_namesake, normalised, spelling
+from bayessae.data.codes import as_written, suspected_codes, without_census_codes, yes_or_no
+from bayessae.data.column_names import caseless, find_column, has_namesake, normalised
 from bayessae.data.files.marks import are_marks
 from bayessae.data.remarks import remarks_on, value_labels
 from bayessae.data.spellings import warn_of_spellings
@@ -53,7 +53,7 @@ def parts_of(key: str) -> tuple[str, ...]:
     return key.parts if isinstance(key, Joined) else (key,)
 
 
-def plain(values: pd.Series | pd.Index) -> pd.Index:
+def plain_keys(values: pd.Series | pd.Index) -> pd.Index:
     """Return keys as integers or text: categories give their labels, and 7.0 becomes 7."""
     index = pd.Index(np.asarray(values), name=values.name).infer_objects()
     if index.dtype.kind == "f" and (index == np.round(index)).all():
@@ -78,7 +78,7 @@ class Table:
 
     def has(self, name: str) -> bool:
         """Say whether `column` would find ``name``."""
-        return name in self.frame.index.names or spelling(name, self.frame.columns) is not None
+        return name in self.frame.index.names or find_column(name, self.frame.columns) is not None
 
     def has_amounts(self, name: str) -> bool:
         """Say whether the table has an optional column of amounts, which must agree with ``name`` in case too.
@@ -103,7 +103,7 @@ class Table:
         for name in names:
             if name in columns or name in self.frame.index.names:
                 continue
-            spelled = spelling(name, columns, names)
+            spelled = find_column(name, columns, names)
             if spelled is not None:
                 changes[spelled] = name
         return replace(self, frame=self.frame.rename(columns=changes)) if changes else self
@@ -122,7 +122,7 @@ class Table:
             return self.frame[name]
         if name in self.frame.index.names:
             return pd.Series(self.frame.index.get_level_values(name), index=self.frame.index, name=name)
-        spelled = spelling(name, self.frame.columns)
+        spelled = find_column(name, self.frame.columns)
         if spelled is not None:
             return self.frame[spelled].rename(name)
         if isinstance(name, Joined):
@@ -152,7 +152,7 @@ class Table:
         blank = np.zeros(len(self), dtype=bool)
         for place, name in enumerate(key.parts):
             part_codes, distinct = pd.factorize(self.keys(name))
-            words = [normalised(value) for value in plain(pd.Index(np.asarray(distinct))).tolist()]
+            words = [normalised(value) for value in plain_keys(pd.Index(np.asarray(distinct))).tolist()]
             words.append("")  # for a missing value, whose code is −1
             if place == 0:  # Later parts are told apart by the first, as two states' De Kalb and DeKalb are.
                 warn_of_spellings({word: None for word in words if not word.isdigit()}, name, self.name)
@@ -208,10 +208,10 @@ class Table:
                 f"Column {name!r} of {self.name} looks like codes for yes and no, 1 and 2, which are averaged as they "
                 f"stand. For a share, recode it to 1 and 0, and any 7, 8 or 9 to missing."
             )
-        self.vet(name, values)
+        self.warn_unless_amounts(name, values)
         return values
 
-    def vet(self, name: str, values: Array) -> None:
+    def warn_unless_amounts(self, name: str, values: Array) -> None:
         """Warn where a column that is taken for amounts may hold something else.
 
         Either its file gave a reason to think so, or the ``values`` have a likely code for no answer, such as 999.
@@ -220,7 +220,7 @@ class Table:
         if problem:
             warn(f"Column {name!r} of {self.name} {problem}")
             return
-        codes = suspects(values)
+        codes = suspected_codes(values)
         if len(codes):
             shown = listing(map(as_written, codes))
             warn(

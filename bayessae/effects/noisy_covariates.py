@@ -118,14 +118,14 @@ class NoisyCovariates:
             source = layout.area
             error_free = np.add.reduceat(error_free, first_rows) / np.bincount(layout.area)[:, None]
         standardised = standardise(names, readings, error_free)
-        unit = standardised.unit[:, None]
-        placeholders = (in_design - standardised.trend) / unit
+        scale = standardised.scale[:, None]
+        placeholders = (in_design - standardised.trend) / scale
         return cls(
             structural=structural,
             count=len(names),
             by_area=by_area,
             readings=replace(standardised, values=np.where(standardised.seen, standardised.values, placeholders)),
-            error_covariance=np.eye(len(names))[..., None] * (errors / unit**2),
+            error_covariance=np.eye(len(names))[..., None] * (errors / scale**2),
             source=source,
         )
 
@@ -137,7 +137,7 @@ class NoisyCovariates:
         """
         readings = self.readings
         sd = np.sqrt(self.errors)
-        by_row = np.where(readings.seen, readings.unit[:, None] * sd, np.nan)[:, self.source]
+        by_row = np.where(readings.seen, readings.scale[:, None] * sd, np.nan)[:, self.source]
         sds = {outcome: direct_se, **dict(zip(readings.names, by_row, strict=True))}
         _, first_rows = np.unique(self.source, return_index=True)
         matrices = read_correlations(table, pairs, sds)[first_rows]
@@ -204,7 +204,7 @@ class NoisyCovariates:
                 for outcome in range(len(terms))
             ]
         )
-        return is_slope @ to_terms * self.readings.unit[:, None] / outcome_scales[:, None, None]
+        return is_slope @ to_terms * self.readings.scale[:, None] / outcome_scales[:, None, None]
 
     def functional(self, data: Values) -> Latent:
         """Return the true covariates under a flat prior, m = X and S = C, from the `numbers`."""
@@ -349,7 +349,7 @@ class NoisyCovariates:
         sample = {
             coefficients_name: coefficients.reshape(len(points), self.count, -1),
             factor_name: factor,
-            "covariate_variance": (self.readings.unit * sd) ** 2,
+            "covariate_variance": (self.readings.scale * sd) ** 2,
         }
         return sample, log_prior - deviance.sum(axis=1) / 2
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from bayessae.data import formula as formulas
-from bayessae.data.formula import FAR
+from bayessae.data.formula import FAR_RANGES
 from bayessae.data.keys import by_area
 from bayessae.data.nesting import larger_areas
 from bayessae.data.periods import by_area_and_period
@@ -96,7 +96,7 @@ class Survey:
         column = errors.column
         values = np.where(self.sampled, self.table.numbers(column), np.nan)
         self.table.refuse(values < 0, column, "is negative", "Correct it: a sampling error cannot be below zero.")
-        self.table.vet(column, values)
+        self.table.warn_unless_amounts(column, values)
         if errors.moe is not None:
             z = special.ndtri(0.5 + errors.level / 2)
             note(f"{column!r} holds {errors.level * 100:g}% margins of error, of {z:.3f} standard errors")
@@ -139,7 +139,7 @@ class Survey:
         low = of_sampled.min(axis=0)
         high = of_sampled.max(axis=0)
         distance_outside = np.maximum(low - of_unsampled, of_unsampled - high)
-        far = distance_outside > FAR * (high - low)  # (unsampled areas, terms)
+        far = distance_outside > FAR_RANGES * (high - low)  # (unsampled areas, terms)
         labels = self.table.frame.index[~self.sampled]
         return tuple(
             f"The term {self.design.names[k]!r} lies far outside its sampled range, {low[k]:.4g} to {high[k]:.4g}, in "

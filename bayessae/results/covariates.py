@@ -27,7 +27,7 @@ def covariate_table(areas: Areas, readings: Readings, latent: Callable[[slice], 
     def mean_and_variance(k: int, rows: slice) -> tuple[Array, Array]:
         """Return those of covariate k in the user's units, each (draws, rows)."""
         normal = latent(rows)
-        scale = readings.unit[k]
+        scale = readings.scale[k]
         trend = readings.trend[k, rows]
         mean = trend + scale * normal.mean[k]
         variance = scale**2 * np.maximum(normal.covariance[k][k], 0)
@@ -43,7 +43,7 @@ def covariate_table(areas: Areas, readings: Readings, latent: Callable[[slice], 
 def drawn_covariate_table(areas: Areas, readings: Readings, draws: Array) -> pd.DataFrame:
     """Summarise standardised draws of the true covariates, shaped (draws, covariates, areas)."""
     covariates = range(len(readings.names))
-    true_values = [Empirical(readings.trend[k] + readings.unit[k] * draws[:, k]) for k in covariates]
+    true_values = [Empirical(readings.trend[k] + readings.scale[k] * draws[:, k]) for k in covariates]
     return _table(areas, readings, true_values)
 
 
@@ -51,7 +51,7 @@ def _table(areas: Areas, readings: Readings, true_values: Sequence[Marginals]) -
     """Set each covariate's true values beside its readings, by covariate and area."""
     tables = {}
     for k, (name, values) in enumerate(zip(readings.names, true_values, strict=True)):
-        reading = np.where(readings.seen[k], readings.trend[k] + readings.unit[k] * readings.values[k], np.nan)
+        reading = np.where(readings.seen[k], readings.trend[k] + readings.scale[k] * readings.values[k], np.nan)
         lower, upper = values.interval(_LEVEL)
         columns = {"reading": reading, "estimate": values.estimate, "se": values.se, "lower": lower, "upper": upper}
         tables[name] = areas.frame(columns)

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayessae.data.keys import encode, locate
-from bayessae.data.table import Table, key_of, parts_of, plain
+from bayessae.data.table import Table, key_of, parts_of, plain_keys
 from bayessae.errors import InputError, listing, naming
 from bayessae.numerics.arrays import Array, group_codes
 from bayessae.results.parts import Areas
@@ -185,7 +185,7 @@ def _matched_level(given: pd.Index, labels: pd.Index, level: int, argument: str)
     """Return one level of the ``given`` keys, as the groups' ``labels`` spell it."""
     known_values = labels.get_level_values(level).unique()
     codes, given_values = pd.factorize(given.get_level_values(level))
-    positions = locate(plain(given_values), known_values, argument, "the fit", "groups")
+    positions = locate(plain_keys(given_values), known_values, argument, "the fit", "groups")
     return known_values[positions][codes]
 
 

@@ -88,7 +88,7 @@ def _shared_readings(models: Sequence[AreaModel], kind: Kind) -> SharedReadings 
             "validate must split the direct estimates together with every covariate that shares their sampling error. "
             "Add a model that has all those covariates, with their covariance=."
         )
-    variance = fullest.readings.unit[:, None] ** 2 * fullest.errors
+    variance = fullest.readings.scale[:, None] ** 2 * fullest.errors
     return SharedReadings(names=names, variance=variance, correlation=fullest.error_correlation)
 
 

@@ -74,8 +74,8 @@ class Dense:
 def dense_at(data, spec, coefficients, values, gamma, factor):
     """Take the scaled parameters of a model to `Dense`."""
     readings = spec.linking.noisy.readings
-    means = (readings.trend + readings.unit[:, None] * (gamma @ readings.basis.T)).T
-    covariance = np.outer(readings.unit, readings.unit) * (factor @ factor.T)
+    means = (readings.trend + readings.scale[:, None] * (gamma @ readings.basis.T)).T
+    covariance = np.outer(readings.scale, readings.scale) * (factor @ factor.T)
     variances = {name: value[0] for name, value in spec.reported(values[None]).items()}
     beta = spec.cells.offset + spec.cells.to_terms @ coefficients
     return Dense(data, beta, variances["area_variance"], means, covariance, variances.get("g_variance", 0.0))
@@ -129,7 +129,7 @@ def test_the_graph_and_the_exact_engine_match_a_dense_version(formula):
     expected = dense_at(data, spec, *values)
     readings = spec.linking.noisy.readings
     of_data = sum(np.sum(terms[name]) for name in ("y", "scaled_reading_0", "scaled_reading_1"))
-    log_jacobian = -np.log(readings.unit) @ readings.seen.sum(axis=1)
+    log_jacobian = -np.log(readings.scale) @ readings.seen.sum(axis=1)
     assert of_data + log_jacobian == pytest.approx(expected.log_likelihood)
 
     space = Space.of(spec, priors, pin_all=True)
@@ -202,7 +202,7 @@ def test_validate_splits_the_covariates_along_with_the_outcome():
     left = split.without(model_of(data))
     noisy = left._spec.linking.noisy
     np.testing.assert_allclose(noisy.error_correlation, errors.readings.correlation)
-    np.testing.assert_allclose(noisy.readings.unit[:, None] ** 2 * noisy.errors, 1.25 * errors.readings.variance)
+    np.testing.assert_allclose(noisy.readings.scale[:, None] ** 2 * noisy.errors, 1.25 * errors.readings.variance)
 
     # What the split adds to the estimates has a quarter of their errors' covariance.
     added = (left._arguments["data"][["y", "x", "z"]] - data[["y", "x", "z"]]).to_numpy()

@@ -94,10 +94,10 @@ def test_built_model_has_the_joint_likelihood():
     names = ["coefficients", "area_variance", "scaled_covariate_coefficients", "scaled_covariate_factor"]
     (beta, a, gamma, factor), terms = log_density(model.build(), names)
     readings = model._data.linking.noisy.readings
-    means, factor = readings.trend.T + readings.unit * (readings.basis @ gamma.T), readings.unit[:, None] * factor
+    means, factor = readings.trend.T + readings.scale * (readings.basis @ gamma.T), readings.scale[:, None] * factor
     parts = zip(data[["y", "x", "z"]].to_numpy(), joint(data, beta, a, means, factor @ factor.T), strict=True)
     expected = [stats.multivariate_normal.logpdf(v, mean[3:], cov[3:, 3:]) for v, (mean, cov) in parts]
-    total = terms["y"] + terms["scaled_reading_0"] + terms["scaled_reading_1"] - np.log(readings.unit).sum()
+    total = terms["y"] + terms["scaled_reading_0"] + terms["scaled_reading_1"] - np.log(readings.scale).sum()
     np.testing.assert_allclose(total, expected)
 
 

@@ -43,7 +43,7 @@ def model_of(sample, surveys, population, formula="y ~ w + x0 + x1", **options):
 def test_best_predictor_has_the_mspe_of_table_1(times, printed):
     spec = model_of(*simulate(SIZES, times)[:3])._data
     data = spec.surveys.with_units(spec.normal)
-    units, square = data.units, data.readings.unit**2
+    units, square = data.units, data.readings.scale**2
     calibration = condition_on_readings(data, np.zeros((2, 12)), np.diag(2737 / square), 25 / square)
     truth = Estimate(
         np.linalg.solve(units.to_terms, [100, 0.1, 2, 2] - units.offset), np.array([16, 100]) / units.scale**2
@@ -94,8 +94,8 @@ def test_built_model_has_the_joint_likelihood_with_an_area_missing_from_a_survey
     values, terms = log_density(model.build(), names)
     beta, area, unit, error, centre, factor, mean, sd, effect, true, noise = values
     readings = model._data.surveys.readings
-    mu, root = readings.trend[:, 0] + readings.unit * centre[:, 0], readings.unit[:, None] * factor
-    true = readings.trend + readings.unit[:, None] * true
+    mu, root = readings.trend[:, 0] + readings.scale * centre[:, 0], readings.scale[:, None] * factor
+    true = readings.trend + readings.scale[:, None] * true
 
     regression = beta[0] + beta[1] * sample["w"] + (beta[2:] @ true + effect)[sample["area"]]
     assert terms["y"].sum() == pytest.approx(stats.norm.logpdf(sample["y"], regression, np.sqrt(unit)).sum())
@@ -122,7 +122,7 @@ def test_built_model_has_the_joint_likelihood_with_an_area_missing_from_a_survey
         gap = true[:, i] - mu - gain @ (observed[1:] - expected[2:])
         distance = gap @ np.linalg.solve(root @ root.T - gain @ with_readings.T, gap)
         assert distance == pytest.approx(noise[:, i] @ noise[:, i])
-    jacobian = -np.log(readings.unit) @ readings.seen.sum(axis=1)
+    jacobian = -np.log(readings.scale) @ readings.seen.sum(axis=1)
     assert terms["scaled_reading_0"].sum() + terms["scaled_reading_1"].sum() + jacobian == pytest.approx(of_readings)
 
 

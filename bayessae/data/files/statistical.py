@@ -14,7 +14,7 @@ import pandas as pd
 from bayessae.data.codes import NO_ANSWER
 from bayessae.data.number_types import with_plain_numbers
 from bayessae.data.remarks import Remarks, add_note
-from bayessae.data.table import plain
+from bayessae.data.table import plain_keys
 from bayessae.errors import InputError, listing, optional
 
 READERS = {  # pyreadstat's function for each ending
@@ -144,7 +144,7 @@ def apply_labels(frame: pd.DataFrame, metadata: Any, remarks: dict[str, Remarks]
         values = column.dropna().unique().tolist() if labels else []
         if values and all(code in labels for code in values):
             category = column.astype("category")
-            category = category.cat.rename_categories(plain(category.cat.categories))
+            category = category.cat.rename_categories(plain_keys(category.cat.categories))
             frame[name] = category
             column_remarks["labels"] = {str(code): str(labels[code]) for code in category.cat.categories.tolist()}
             continue

@@ -187,7 +187,7 @@ class CalibratedPredictor:
         Those are β, A and σ², and then in the user's units each true covariate's variance, and each reading's.
         """
         plain = self.solution.prediction
-        to_user_units = self.data.readings.unit**2
+        to_user_units = self.data.readings.scale**2
         covariate_variances = to_user_units * np.diag(self.calibration.covariance)
         reading_variances = to_user_units * self.calibration.reading_variance
         return replace(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayessae.data.keys import matches
-from bayessae.data.table import Table, plain
+from bayessae.data.table import Table, plain_keys
 from bayessae.errors import InputError, listing, naming, note
 from bayessae.numerics.arrays import Array, group_codes
 from bayessae.unit.inputs.population import ROUNDING, Population, read_counts
@@ -87,7 +87,7 @@ def _are_cells_of(
             census_codes, census_levels = pd.factorize(census[name], use_na_sentinel=False)
         except (TypeError, NotImplementedError):  # such as a column of lists
             continue
-        positions = _positions_of_levels(plain(sample_levels), plain(census_levels))
+        positions = _positions_of_levels(plain_keys(sample_levels), plain_keys(census_levels))
         if (positions < 0).any():
             return False
         kinds = group_codes(kinds, np.append(positions[sample_codes], census_codes))[0]

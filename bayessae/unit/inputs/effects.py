@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayessae.data.keys import encode, locate, matches
-from bayessae.data.periods import steps
-from bayessae.data.table import Table, parts_of, plain
+from bayessae.data.periods import period_distances
+from bayessae.data.table import Table, parts_of, plain_keys
 from bayessae.effects.base import Layout, RowEffect, indicator_design
 from bayessae.effects.cluster import Cluster
 from bayessae.effects.from_formula import Equation, Kinds, effects_of_terms, read_linking, same_groups
@@ -41,7 +41,7 @@ def area_layout(records: Records, parent: str | None) -> Layout:
         period_steps = np.zeros(1, np.int64)
     else:
         periods = np.asarray(labels.codes[1], dtype=np.int64)
-        period_steps, warnings = steps(labels.levels[1], population.table.column(labels.names[1]))
+        period_steps, warnings = period_distances(labels.levels[1], population.table.column(labels.names[1]))
         warn(*warnings)
     return Layout(table=table, area=population.places, period=periods, steps=period_steps, outcomes=1)
 
@@ -116,7 +116,7 @@ def _decoded(effect: RowEffect, table: Table, keys: Mapping[str, pd.Index]) -> R
     for name in parts_of(effect.key):
         values = table.frame[name].to_numpy()[row_of_level]
         columns[name] = keys[name].take(values) if name in keys else values
-    return replace(effect, levels=plain(Table(pd.DataFrame(columns)).column(effect.key)))
+    return replace(effect, levels=plain_keys(Table(pd.DataFrame(columns)).column(effect.key)))
 
 
 def _centred(effect: RowEffect, sampled: Array) -> RowEffect:

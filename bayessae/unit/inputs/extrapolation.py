@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayessae.data.formula import FAR
+from bayessae.data.formula import FAR_RANGES
 from bayessae.errors import listing, naming
 from bayessae.numerics.arrays import TINY, Array, group_sums
 from bayessae.unit.inputs.records import Records, subsample
@@ -37,7 +37,7 @@ class SampleRange:
         """Count the units that lie outside the range, and add up the distances of the far ones: (2, areas, terms).
 
         ``rows`` of the design, (rows, terms), lie in the areas ``codes`` and stand for ``counts`` units. A value is far
-        if its distance from the range is over `FAR` times the range's width.
+        if its distance from the range is over `FAR_RANGES` times the range's width.
         """
         lower_limit = self.low - _MARGIN_SDS * self.sd
         upper_limit = self.high + _MARGIN_SDS * self.sd
@@ -46,7 +46,7 @@ class SampleRange:
             values = rows[:, term]
             outside = np.flatnonzero((values < lower_limit[term]) | (values > upper_limit[term]))
             distance = np.maximum(self.low[term] - values[outside], values[outside] - self.high[term])
-            far_distance = np.where(distance > FAR * (self.high[term] - self.low[term]), distance, 0.0)
+            far_distance = np.where(distance > FAR_RANGES * (self.high[term] - self.low[term]), distance, 0.0)
             tally[_UNITS_OUTSIDE, :, term] = np.bincount(codes[outside], counts[outside], areas)
             tally[_FAR_DISTANCE, :, term] = np.bincount(codes[outside], counts[outside] * far_distance, areas)
         return tally

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayessae.data.keys import matches
-from bayessae.data.table import Table, parts_of, plain
+from bayessae.data.table import Table, parts_of, plain_keys
 from bayessae.data.totals import is_total
 from bayessae.errors import InputError, warn
 from bayessae.numerics.arrays import Array, group_codes
@@ -107,8 +107,8 @@ def _is_sampled(sample: Table, name: str, level: Any) -> bool:
     """Say whether any row of the sample has this ``level`` in its column ``name``."""
     if pd.isna(level):
         return bool(sample.column(name).isna().any())
-    sampled = plain(pd.Index(sample.column(name).dropna().unique()))
-    return bool(level in sampled or matches(plain(pd.Index([level])), sampled)[0] >= 0)
+    sampled = plain_keys(pd.Index(sample.column(name).dropna().unique()))
+    return bool(level in sampled or matches(plain_keys(pd.Index([level])), sampled)[0] >= 0)
 
 
 def _margins(table: Table, keys: Sequence[str], count: str, sample: Table | None) -> Iterator[Margin]:

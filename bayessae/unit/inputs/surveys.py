@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayessae.components.latent_covariates import LatentCovariates
 from bayessae.data import formula as formulas
-from bayessae.data.codes import as_written, suspects
+from bayessae.data.codes import as_written, suspected_codes
 from bayessae.data.keys import encode
 from bayessae.data.labels import aligned
 from bayessae.data.reading import as_frame
@@ -89,7 +89,7 @@ def read_surveys(tables: Mapping[str, pd.DataFrame], area: str, areas: Populatio
 
 def _warn_of_wild_readings(table: Table, name: str, values: Array, codes: Array, labels: pd.Index) -> None:
     """Warn of readings that may be codes or slips. One such swells the error variance of every area's readings."""
-    suspected = np.union1d(suspects(values), _wild_ends(values))
+    suspected = np.union1d(suspected_codes(values), _wild_ends(values))
     if len(suspected):
         wild = np.isin(values, suspected)
         warn(
@@ -133,7 +133,7 @@ class OtherSurveys:
     @property
     def squares(self) -> Array:
         """The standardised readings' sums of squares within areas: (covariates, areas)."""
-        return self.surveys.squares / self.readings.unit[:, None] ** 2
+        return self.surveys.squares / self.readings.scale[:, None] ** 2
 
     @property
     def df(self) -> Array:
@@ -186,7 +186,7 @@ class OtherSurveys:
             """Return the map from a part's scaled coefficients to the slopes of its scaled predictor on these terms."""
             return outcome.to_terms[[hierarchy.terms.index(name) for name in names]] / outcome.scale
 
-        to_slopes = [readings.unit[:, None] * to_coefficients(part, readings.names) for part in hierarchy.outcomes]
+        to_slopes = [readings.scale[:, None] * to_coefficients(part, readings.names) for part in hierarchy.outcomes]
         return LatentCovariates(
             count=len(readings.names),
             readings=readings,
@@ -216,7 +216,7 @@ class UnitsWithSurveys(OtherSurveys):
     @property
     def to_slopes(self) -> Array:
         """The map from β to γ, the slopes on the standardised readings: (covariates, terms)."""
-        return self.readings.unit[:, None] * self._to_coefficients(self.readings.names)
+        return self.readings.scale[:, None] * self._to_coefficients(self.readings.names)
 
     def slopes(self, coefficients: Array) -> list[Array]:
         """Return γ as a list over the covariates, each with a last axis of length 1 to set against the areas."""
@@ -289,7 +289,7 @@ def read_other_surveys(
 
     means = population.by_area(population.cell_means(records.population_design()))
     readings = standardise(surveys.names, surveys.means, means[:, _regressors(records, surveys)])
-    records = records_with(readings.trend + readings.unit[:, None] * readings.values, shares)
+    records = records_with(readings.trend + readings.scale[:, None] * readings.values, shares)
     return records, OtherSurveys(surveys=surveys, readings=readings, shares=shares)
 
 
@@ -299,7 +299,7 @@ def with_filled_means(surveys: Surveys, records: Records, means: Array) -> Other
     The model is the same: the true covariates add γ'(x − X̄), whatever stands for the X̄ of an area without readings.
     """
     readings = standardise(surveys.names, surveys.means, means[:, _regressors(records, surveys)])
-    values = (surveys.filled_means - readings.trend) / readings.unit[:, None]
+    values = (surveys.filled_means - readings.trend) / readings.scale[:, None]
     return OtherSurveys(surveys=surveys, readings=replace(readings, values=values), shares=())
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from bayessae.data.keys import as_text, encode
 from bayessae.data.periods import by_area_and_period
 from bayessae.data.stream import Partition, Stream
-from bayessae.data.table import Table, parts_of, plain
+from bayessae.data.table import Table, parts_of, plain_keys
 from bayessae.data.totals import warn_of_totals
 from bayessae.errors import InputError, naming
 from bayessae.numerics.arrays import Array
@@ -180,12 +180,12 @@ def _levels(table: Table, key: str, periods: pd.Series | None) -> pd.Index:
             others = [name for name in names if name != periods.name]
             distinct = table.frame[others].drop_duplicates() if others else pd.DataFrame(index=[0])
             table = Table(distinct.merge(periods.to_frame(), how="cross"), table.name)
-    return plain(table.keys(key).dropna().drop_duplicates())
+    return plain_keys(table.keys(key).dropna().drop_duplicates())
 
 
 def _typed_keys(keys: pd.Index, in_memory: bool) -> pd.Index:
     """Turn keys that a file holds as text into integers, if all of them are written as such."""
-    keys = plain(keys)
+    keys = plain_keys(keys)
     if in_memory or keys.dtype.kind in "iufM":
         return keys
     return pd.Index(_integers_if_digits(pd.Series(as_text(keys), dtype=str)))

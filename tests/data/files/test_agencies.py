@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 import bayessae as sae
-from bayessae.data.periods import by_area_and_period, steps
+from bayessae.data.periods import by_area_and_period, period_distances
 from bayessae.data.stream import Stream
 from bayessae.data.table import Table
 from tests.support.common import simple_model, simulate_areas, warnings_of
@@ -112,7 +112,7 @@ def test_long_decimal_codes_keep_their_digits(tmp_path):
 def test_weeks_follow_the_calendar_that_fits_them(weeks, distances):
     table = Table(pd.DataFrame({"area": 1, "week": weeks}))
     periods = by_area_and_period(table, "area", "week")[0].frame.index.levels[1]
-    found, doubts = steps(periods, table.column("week"))
+    found, doubts = period_distances(periods, table.column("week"))
     assert (periods.tolist(), found.tolist(), doubts) == (weeks, distances, [])
 
 
@@ -130,7 +130,7 @@ def test_weeks_follow_the_calendar_that_fits_them(weeks, distances):
 def test_dates_with_one_reading_are_periods(dates):
     table = Table(pd.DataFrame({"area": 1, "date": dates}))
     periods = by_area_and_period(table, "area", "date")[0].frame.index.levels[1]
-    assert (periods.tolist(), steps(periods, table.column("date"))[0].tolist()) == (dates, [0, 1, 3])
+    assert (periods.tolist(), period_distances(periods, table.column("date"))[0].tolist()) == (dates, [0, 1, 3])
 
 
 def test_dates_with_two_readings_are_refused():
