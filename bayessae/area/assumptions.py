@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from bayessae.effects.base import Layout
-from bayessae.effects.reliability import CLEAR_Z, lasting_covariates
+from bayessae.effects.reliability import CLEAR_Z, clustered_with_gaps, lasting_covariates
 from bayessae.engines.area.area_spec import AreaForm
 from bayessae.errors import listing, naming
 from bayessae.numerics.arrays import Array
@@ -53,6 +53,8 @@ def contradictions(form: AreaForm, outcomes: Sequence[ObservedOutcome]) -> list[
     noisy = form.linking.noisy
     if noisy is not None and not noisy.by_area:
         warnings += lasting_covariates(layout, form.linking.effects, noisy.readings, noisy.errors, _ONE_READING)
+    if noisy is not None:
+        warnings += clustered_with_gaps(layout, form.linking.effects, noisy.readings, noisy.source)
     if noisy is not None and noisy.shares_sampling_error:
         warnings += _singular_errors(noisy.error_correlation[outcomes[0].cells.sampled])
     return warnings

@@ -41,6 +41,7 @@ class CalibratedCovariates(NamedTuple):
 
     true: Latent
     warnings: list[str]
+    point: Array  # Γ̂ and L̂, laid out as `NoisyCovariates.at` takes them
 
 
 class CovariateTerms(NamedTuple):
@@ -373,7 +374,36 @@ class NoisyCovariates:
 
         point = bounded_maximum(mean_log_likelihood, self.bounds.start, self.bounds.floor).point
         true, _ = self.at(point[None])
-        return CalibratedCovariates(true=true, warnings=self.spread_warnings(point))
+        return CalibratedCovariates(true=true, warnings=self.spread_warnings(point), point=point)
+
+    @property
+    def regression_error_matters(self) -> bool:
+        """Whether the error of Γ̂ reaches the predictions.
+
+        It does through the sampling errors' mean, and through areas without a reading. Otherwise it moves all areas
+        nearly along the error-free covariates, whose coefficients take it up.
+        """
+        return self.structural and (self.shares_sampling_error or not self.readings.seen.all())
+
+    def calibrated_one_error_away(self) -> Latent:
+        """Return the true covariates with Γ̂ moved by a standard error along each axis of its information, as cases.
+
+        At a given L, Γ̂ is a GLS of the readings, whose deviance d is quadratic. So the information is exactly
+        (d(e_j + e_k) − d(e_j) − d(e_k) + d(0)) / 2, for unit steps e. No axis is less sure than under HB's prior.
+        """
+        point = self.calibrated.point
+        units = np.eye(self._coefficient_count, len(point))
+
+        def deviance(steps: Array) -> Array:
+            return self.at(point + steps)[1].sum(axis=1)
+
+        at_one = deviance(units)
+        at_two = np.array([deviance(units + unit) for unit in units])
+        information = (at_two - at_one - at_one[:, None] + deviance(np.zeros((1, len(point))))) / 2
+        precisions, axes = np.linalg.eigh(information)
+        steps = (axes / np.sqrt(np.maximum(precisions, graph.COEFFICIENT_SD**-2.0))).T
+        true, _ = self.at(point + steps @ units)
+        return true
 
 
 def refuse_unread(table: Table, names: Sequence[str], seen: Array, choice: str) -> None:

@@ -1,4 +1,4 @@
-"""The warning for a covariate with error whose true value lasts over periods, or is shared by other areas."""
+"""The warnings for a covariate with error whose true value lasts over periods, or is shared by other areas."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -50,11 +50,7 @@ def lasting_covariates(
 
     In a model of units, a term of the formula has a row for each unit, which lies in ``area_of_rows``.
     """
-    groupings = [_Grouping("an area's periods", partial(_within_groups, layout.area), remedy_for_periods)]
-    for effect in effects:
-        grouping = _grouping_of(effect, layout, area_of_rows)
-        if grouping is not None:
-            groupings.append(grouping)
+    groupings = _groupings(layout, effects, remedy_for_periods, area_of_rows)
     found = []
     for name, values, seen, variances in zip(readings.names, readings.values, readings.seen, errors, strict=True):
         for members, local_variance, remedy in groupings:
@@ -66,6 +62,39 @@ def lasting_covariates(
                 )
                 break
     return found
+
+
+def clustered_with_gaps(layout: Layout, effects: Sequence[Effect], readings: Readings, source: Array) -> list[str]:
+    """Test whether a covariate that lacks some readings is alike within the groups that share an effect.
+
+    The model takes the missing values to be independent, so their errors cancel in a group's mean. If the group shares
+    them they do not. ``source`` says which reading each row has. One that several rows repeat is counted once.
+    """
+    is_first = np.zeros(len(source), dtype=bool)
+    is_first[np.unique(source, return_index=True)[1]] = True
+    groupings = _groupings(layout, effects)
+    found = []
+    for name, values, seen in zip(readings.names, readings.values, readings.seen, strict=True):
+        if seen.all():
+            continue
+        for members, local_variance, _ in groupings:
+            if local_variance(values[source], seen[source] & is_first) < 1:
+                found.append(
+                    f"The readings of {name!r} are much alike among {members}, but the model takes the missing ones "
+                    "to be independent. So the intervals are too narrow for means over rows without a reading. For "
+                    "those means, fit the model without that covariate."
+                )
+                break
+    return found
+
+
+def _groupings(
+    layout: Layout, effects: Sequence[Effect], remedy_for_periods: str = "", area_of_rows: Array | None = None
+) -> list[_Grouping]:
+    """Return an area's periods, and then the rows that share each of the ``effects``."""
+    periods = _Grouping("an area's periods", partial(_within_groups, layout.area), remedy_for_periods)
+    of_effects = [_grouping_of(effect, layout, area_of_rows) for effect in effects]
+    return [periods, *(grouping for grouping in of_effects if grouping is not None)]
 
 
 def _grouping_of(effect: Effect, layout: Layout, area_of_rows: Array | None) -> _Grouping | None:

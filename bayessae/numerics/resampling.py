@@ -63,6 +63,7 @@ def jackknife(
     sampled: Array,
     plan: Resampling,
     leverage: Array | None = None,
+    on_deviation: Callable[[Array], None] | None = None,
 ) -> tuple[Array, Array]:
     """Return the areas' MSE and the parameters' covariance, after Jiang, Lahiri and Wan (2002).
 
@@ -73,6 +74,7 @@ def jackknife(
 
     where w_j = (m − 1) / m. Given the sampled areas' ``leverage``, w_j is instead 1 less the leverage that replicate j
     leaves out, as in Chen and Lahiri's jackknife. The covariance is the same sum as the last, of the parameters.
+    ``on_deviation`` is given each √w_j (θ̂_j − θ̂), whose outer products add up to the covariance that the areas share.
 
     The bias correction is of the second order, and assumes a smooth estimator. Near a variance of zero the replicates
     are cut off on one side, and it can take away most of the leading term. Such a term is left uncorrected.
@@ -86,6 +88,8 @@ def jackknife(
     for number, refitted in enumerate(plan.run(lambda number: refit(group != number), "Jackknife")):
         leading -= weights[number] * (refitted.known_mse - full.known_mse)
         spread += weights[number] * (refitted.estimate - full.estimate) ** 2
+        if on_deviation is not None:
+            on_deviation(np.sqrt(weights[number]) * (refitted.estimate - full.estimate))
         change = refitted.parameters - full.parameters
         covariance += weights[number] * np.outer(change, change)
     is_smooth = leading > _LEAST_CORRECTED * full.known_mse

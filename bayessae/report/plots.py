@@ -70,6 +70,7 @@ def _shrinkage(view: View) -> Figure:
         draw.dots(
             axes, _information(view, table), plug_in, ORANGE, marker="x", linewidths=1, label="EBLUP's plug-in value"
         )
+        _show_all_weights(axes)
         draw.legend(axes)
     return figure
 
@@ -94,8 +95,17 @@ def _draw_shrinkage(axes: Axes, view: View, colour: str, label: str, band_label:
     draw.direct_se_axis(axes, x)
     if x.name == "n":
         axes.set_xlabel("Sample size")
-    axes.set(ylabel="Shrinkage (weight on the regression)", ylim=(-0.03, 1.03))
+    axes.set_ylabel("Shrinkage (weight on the regression)")
+    _show_all_weights(axes)
     return uncertain
+
+
+def _show_all_weights(axes: Axes) -> None:
+    """Show 0 to 1, and any weights drawn so far that correlated errors take beyond those."""
+    least = min(0.0, axes.dataLim.y0)
+    most = max(1.0, axes.dataLim.y1)
+    margin = 0.03 * (most - least)
+    axes.set_ylim(least - margin, most + margin)
 
 
 def _intervals(view: View) -> Figure:

@@ -45,6 +45,9 @@ def covariates(table: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
         draw.dots(panel, part["reading"], part["estimate"])
         draw.reference(panel)
         panel.set(xlabel=draw.literal(f"Reading of {name}"), ylabel="True value, with 95% interval")
+        unread = int(part["reading"].isna().sum())
+        if unread:
+            panel.set_title(f"Not shown: {unread} of {len(part)} without a reading", fontsize=10)
     return figure
 
 

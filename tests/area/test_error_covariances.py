@@ -295,3 +295,39 @@ def test_the_plug_in_shrinkage_is_that_of_the_same_model(kind, method):
     model = model_of(same_survey(), "y ~ x", {("y", "x"): "yx"}, kind=kind)
     plug_in = model.fit(seed=1, draws=100).shrinkage()["plug_in"]
     np.testing.assert_allclose(plug_in, model.fit(method, mse=None).estimates()["shrinkage"])
+
+
+@pytest.mark.parametrize(
+    ("method", "options"), [("reml", {}), ("reml", {"mse": "bootstrap", "replicates": 20}), ("ml", {"replicates": 20})]
+)
+@pytest.mark.filterwarnings("ignore:The area variance is estimated at zero")
+def test_an_aggregate_has_the_error_of_the_covariates_regression(method, options):
+    """With equal variances the mean prediction is the mean of y, whose error has the variance D / m."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(0, 1.5, 100)
+    errors = rng.multivariate_normal([0, 0], [[4, 3.8], [3.8, 4]], 100)
+    data = pd.DataFrame({"area": range(100), "y": x + rng.normal(0, 0.7, 100) + errors[:, 0], "x": x + errors[:, 1]})
+    model = model_of(data.assign(vy=4.0, vx=4.0, yx=3.8, N=1.0), "y ~ x", {("y", "x"): "yx"})
+    fit = model.fit(method, seed=1, progress=False, **options)
+    # An SD from 20 replicates has a relative standard error of 1 / √40. The tolerance is two of those.
+    tolerance = 2 / 40**0.5 if options else 0.1
+    assert fit.aggregate(weights="N")["se"].item() == pytest.approx(0.2, rel=tolerance)
+
+
+@pytest.mark.parametrize(("spread", "gaps", "warns"), [(3, True, True), (0, True, False), (3, False, False)])
+@pytest.mark.filterwarnings("ignore::bayessae.errors.FitWarning")
+def test_missing_readings_of_a_clustered_covariate_warn(spread, gaps, warns):
+    data = same_survey(60)
+    data["x"] += spread * (data["g"] % 3)
+    data["x"] = data["x"].mask(gaps & (data["g"] == 0))
+    fit = model_of(data, "y ~ w + x + (1 | g)", None).fit("reml", mse=None)
+    assert any("missing ones" in warning for warning in fit.warnings) == warns
+
+
+def test_plots_show_negative_weights_and_count_missing_readings():
+    data = same_survey(gaps=True)
+    data = data.assign(vx=data["vx"] / 4, yx=data["yx"] * 0.7)
+    data["y"] = 1 + data["w"] + 4 * data["x"] + (data["y"] - data["theta"])
+    fit = model_of(data.assign(vy=data["vy"] / 4, yx=data["yx"] / 2), "y ~ w + x", {("y", "x"): "yx"}).fit("reml")
+    assert fit.plot("shrinkage").axes[0].get_ylim()[0] < fit.shrinkage()["estimate"].min() < -0.03
+    assert "3 of 30 without a reading" in fit.plot("covariates").axes[0].get_title()

@@ -24,6 +24,7 @@ from bayessae.results.parts import (
     Estimation,
     Shrinkage,
     error_root_from_coefficients,
+    error_root_of,
     zero_variance_warning,
 )
 
@@ -93,14 +94,22 @@ def estimation(
     """
     cells = model.cells
     choose("mse", mse, ("jackknife", None))
-    plan = call.resampling(mse, replicates, n_jobs, int(cells.sampled.sum()))
+    # Where the error of Γ̂ counts, so does every area that informs it, with a sample or without.
+    shares_regression_error = call.method == "ml" and model.covariates.regression_error_matters
+    informative = cells.sampled | (shares_regression_error & model.covariates.readings.seen.any(axis=0))
+    plan = call.resampling(mse, replicates, n_jobs, int(informative.sum()))
+    deviations: list[Array] = []
     prediction = solution.prediction(model)
     if mse is None:
         scaled_mse = np.full(len(prediction.estimate), np.nan)
         covariance = np.full((len(prediction.parameters), len(prediction.parameters)), np.nan)
     else:
         scaled_mse, covariance = resampling.jackknife(
-            prediction, lambda kept: refit(kept).prediction(model), cells.sampled, plan
+            prediction,
+            lambda kept: refit(kept).prediction(model),
+            informative,
+            plan,
+            on_deviation=deviations.append if shares_regression_error else None,
         )
     scaled_se = np.sqrt(scaled_mse)
     coefficient_covariance = covariance[:-1, :-1]
@@ -123,7 +132,12 @@ def estimation(
         warnings.append(zero_variance_warning(levels.shrinkage[cells.sampled]))
 
     def shared_errors() -> Array:
-        """The areas' errors are correlated through β̂, in which the predictor has about the gradient B X."""
+        """The areas' errors are correlated through β̂, in which the predictor has about the gradient B X.
+
+        Where they are also correlated through Γ̂, the jackknife's deviations hold both.
+        """
+        if deviations:
+            return error_root_of(np.array(deviations), scaled_se)
         return error_root_from_coefficients(levels.shrinkage[:, None] * cells.x, coefficient_covariance, scaled_se)
 
     covariates_table = partial(true_covariates, model.spec, solution.coefficients[None], solution.latent, left_out)

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from bayessae.effects.time import CommonLevel
 from bayessae.engines.area.area_spec import AreaSpec
@@ -156,13 +156,17 @@ def regression(blup: AreaBlup) -> Regression:
 
 
 def _shared_errors(blup: AreaBlup, errors: PredictionErrors, linear: Normal) -> Array:
-    """Return how the cells' errors go together, for `Adjusting`. Independent areas share only the coefficients'."""
+    """Return how the cells' errors go together, for `Adjusting`.
+
+    Independent areas share only those of the coefficients, and of any noisy covariates' regression.
+    """
     if errors.bootstrap_errors is not None:
         return error_root_of(errors.bootstrap_errors)
     if blup.spec.linking.separate:
-        return error_root_from_coefficients(
-            blup.contrast(blup.at), blup.at.gls.covariance[0], linear.se / blup.cells.scale
-        )
+        moves = blup.calibration_moves.estimate  # These are the slopes on independent errors of variance 1.
+        slopes = np.hstack([blup.contrast(blup.at), moves.T])
+        covariance = linalg.block_diag(blup.at.gls.covariance[0], np.eye(len(moves)))
+        return error_root_from_coefficients(slopes, covariance, linear.se / blup.cells.scale)
     count = int(np.clip(_CORRELATION_NUMBERS // len(blup.cells.y), *_CORRELATION_DRAWS))
     return error_root_of(draw_errors(blup, errors.moves, count))
 

@@ -78,6 +78,13 @@ class AreaReplicate(NamedTuple):
     values: Array  # (parameters,): as refitted
 
 
+class CalibrationMoves(NamedTuple):
+    """What a standard error along each axis of Γ̂, the noisy covariates' regression, does to a fit. All is scaled."""
+
+    estimate: Array  # (axes, cells)
+    coefficients: Array  # (axes, terms)
+
+
 class AreaBlup:
     """A fit by maximum likelihood or REML. ``cells`` and ``start`` are for a bootstrap's refits.
 
@@ -305,6 +312,27 @@ class AreaBlup:
     def contrast(self, solved: Solved) -> Array:
         """Return each prediction's gradient in the coefficients, X less its own BLUP, shaped (cells, terms)."""
         return self.x - solved.joint.effects(self.x[None])[0]
+
+    @cached_property
+    def calibration_moves(self) -> CalibrationMoves:
+        """The effect of Γ̂'s error, which all areas share. There are no axes where it does not matter.
+
+        A step in Γ moves the regression by δ and the sampling errors' mean by ε. The residuals lose δ + ε, so the
+        predictions move by δ − BLUP(δ + ε), with the coefficients fitted again. Γ̂ depends on the readings alone, so
+        this is uncorrelated with the error that the predictions have given the readings.
+        """
+        noisy = self.spec.linking.noisy
+        if noisy is None or not noisy.regression_error_matters:
+            return CalibrationMoves(np.zeros((0, len(self.x))), np.zeros((0, self.x.shape[1])))
+        at = self.at
+        fitted = self.spec.covariate_errors(at.coefficients, noisy.calibrated.true)
+        moved = self.spec.covariate_errors(at.coefficients, noisy.calibrated_one_error_away())
+        shift = moved.shift - fitted.shift
+        residuals = -(shift + moved.error_mean - fitted.error_mean).T[None]  # (1, cells, axes)
+        coefficients = at.gls.covariance @ (self.x.T @ at.joint.solve(residuals))
+        regression = self.x @ coefficients
+        blup = regression + at.joint.effects(residuals - regression)
+        return CalibrationMoves(estimate=shift + blup[0].T, coefficients=coefficients[0].T)
 
     @property
     def at_bound(self) -> Array:

@@ -80,37 +80,53 @@ def _by_table(
     return PredictionErrors(
         mse=mse[0],
         combination_mse=list(mse[1:]),
-        coefficient_variance=blup.at.gls.prediction_variance(blup.cells.to_terms)[0],
+        coefficient_variance=_coefficient_variance(blup),
         parameter_covariance=parameter_covariance,
         moves=np.zeros((0, len(blup.cells.y))),
         bootstrap_errors=bootstrap_errors,
     )
 
 
+def _coefficient_variance(blup: AreaBlup) -> Array:
+    """Return the GLS's variances in the user's units, plus what the error of any noisy covariates' regression adds."""
+    to_terms = blup.cells.to_terms
+    of_calibration = ((blup.calibration_moves.coefficients @ to_terms.T) ** 2).sum(axis=0)
+    return blup.at.gls.prediction_variance(to_terms)[0] + of_calibration
+
+
 def _by_bootstrap(blup: AreaBlup, plan: Resampling) -> PredictionErrors:
-    """Return the mean of (M θ̂* − M θ*)² over the replicates of a parametric bootstrap, not corrected for bias."""
+    """Return the mean of (M θ̂* − M θ*)² over the replicates of a parametric bootstrap, not corrected for bias.
+
+    The replicates keep any covariates' readings, so the error of their regression is drawn and added.
+    """
     replicates = list(plan.simulate(blup.replicate))
     errors = np.array([replicate.estimate - replicate.truth for replicate in replicates])
+    moves = blup.calibration_moves.estimate
+    errors = errors + np.random.default_rng(plan.seed).standard_normal((len(errors), len(moves))) @ moves
     values = np.array([replicate.values for replicate in replicates])
     mse = [((matrix @ errors.T) ** 2).mean(axis=1) for matrix in table_matrices(blup)]
     return _by_table(blup, mse, np.atleast_2d(np.cov(values.T)), bootstrap_errors=errors)
 
 
 def _by_refits(blup: AreaBlup) -> PredictionErrors:
-    """Return g1 + g2 + 2 g3 and the growth of g1, with the g3 of Kackar and Harville (1984) from finite differences."""
+    """Return g1 + g2 + 2 g3 and the growth of g1, with the g3 of Kackar and Harville (1984) from finite differences.
+
+    The error of any noisy covariates' regression is added.
+    """
     cells = blup.cells
     gls = blup.at.gls
     curvature, axes = np.linalg.eigh(blup.optimum.curvature)
     refits = _refits(blup, _steps(blup, curvature, axes))
     g2 = gls.prediction_variance(blup.contrast(blup.at))[0]
-    scaled_mse = blup.g1 + refits.g1_growth + g2 + (refits.moves**2).sum(axis=0)
+    moves = np.vstack([refits.moves, blup.calibration_moves.estimate])
+    scaled_mse = blup.g1 + refits.g1_growth + g2 + (moves**2).sum(axis=0)
     added_variance = ((refits.coefficient_moves @ cells.to_terms.T) ** 2).sum(axis=0)
     return PredictionErrors(
         mse=cells.scale**2 * scaled_mse,
         combination_mse=[None for _ in blup.spec.combinations],
-        coefficient_variance=gls.prediction_variance(cells.to_terms)[0] + added_variance,
+        coefficient_variance=_coefficient_variance(blup) + added_variance,
         parameter_covariance=_parameter_covariance(blup, curvature, axes),
-        moves=refits.moves,
+        moves=moves,
     )
 
 
@@ -157,7 +173,7 @@ def draw_errors(blup: AreaBlup, moves: Array, count: int) -> Array:
     """Draw the errors of the scaled predictions jointly, shaped (count, cells).
 
     Each is the sum of three independent normal parts: the effects' error (g1), the coefficients' (g2), and the refits'
-    ``moves`` with standard normal weights (2 g3).
+    ``moves`` with standard normal weights (2 g3, and the error of any noisy covariates' regression).
     """
     cell_count = len(blup.cells.y)
     rng = np.random.default_rng(_SEED)
