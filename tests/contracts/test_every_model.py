@@ -350,11 +350,19 @@ def test_non_linear_term_needs_more_than_area_means(case):
     assert ("census=" in str(caught.value)) == ("census" in inspect.signature(case.model).parameters)
 
 
-@every_case
+@cases_where(lambda case: case.model is not sae.MeasurementErrorFayHerriot)  # It predicts its noisy x.
 def test_missing_covariate_is_named(case):
     tables = case.tables()
     first(tables).loc[3, "x"] = np.nan
     with pytest.raises(sae.InputError, match=r"'x' .* missing in (area 4|row 3)\b"):
+        case.make(tables)
+
+
+def test_missing_exact_covariate_is_named_beside_a_noisy_one():
+    case = CASES["MeasurementErrorFayHerriot"]
+    tables = case.tables()
+    first(tables).loc[3, "g"] = None
+    with pytest.raises(sae.InputError, match=r"'g' .* missing in area 4\b"):
         case.make(tables)
 
 
