@@ -1,15 +1,18 @@
 """The arguments of a unit-level model, as its class passes them on."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import pandas as pd
 
+from bayessae.data.neighbours import edge_list
 from bayessae.data.reading import as_frame
 from bayessae.data.table import key_of
+from bayessae.effects.terms import Term
 from bayessae.engines.routes import Option, Options
 from bayessae.errors import InputError
+from bayessae.unit.general.data import UnitFeatures
 from bayessae.unit.inputs.link_quality import LinkArguments
 from bayessae.unit.inputs.surveys import survey_tables
 
@@ -56,6 +59,26 @@ class Arguments:
             correct_link=dict(self.correct_link) if is_by_block else self.correct_link,
             audit=None if self.audit is None else as_frame(self.audit, "audit"),
             surveys=None if self.surveys is None else survey_tables(self.surveys),
+        )
+
+    def with_neighbours_as_pairs(self, labels: pd.Index) -> Self:
+        """Read any neighbours as pairs of areas. The first level of the population's ``labels`` holds those."""
+        if self.neighbours is None:
+            return self
+        return replace(self, neighbours=edge_list(self.neighbours, self.area, labels.unique(level=0)))
+
+    def features(self, terms: Sequence[Term], amount: str | None = None) -> UnitFeatures:
+        """Return what the model has beyond a plain one, with the formula's ``terms`` and the column of ``amount``."""
+        return UnitFeatures(
+            terms=terms,
+            cluster=self.cluster,
+            neighbours=self.neighbours,
+            time=self.time,
+            parent=self.parent,
+            family=self.family,
+            amount=amount,
+            count=self.count,
+            errors=self.errors,
         )
 
     def as_keywords(self) -> dict[str, Any]:

@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from bayessae.data.neighbours import edge_list
 from bayessae.data.table import Table
 from bayessae.effects.from_formula import TERMS
 from bayessae.effects.terms import split_terms
@@ -63,20 +62,8 @@ def read_spec(formula: str, given: Arguments) -> tuple[UnitSpec, Arguments]:
             given = replace(given, population=all_areas(given.area, given.sample, given.surveys, given.size))
     given = _without_totals(given, amount)
     population = _population(regression, given)
-    if given.neighbours is not None:
-        keys = population.labels.get_level_values(0).unique()
-        given = replace(given, neighbours=edge_list(given.neighbours, given.area, keys))
-    parts = UnitFeatures(
-        terms=terms,
-        cluster=given.cluster,
-        neighbours=given.neighbours,
-        time=given.time,
-        parent=given.parent,
-        family=given.family,
-        amount=amount,
-        count=given.count,
-        errors=given.errors,
-    )
+    given = given.with_neighbours_as_pairs(population.labels)
+    parts = given.features(terms, amount)
     sample = _sample(regression, given, population, parts, keys_from_sample)
     records = sample.records
     rows = sample.population_design

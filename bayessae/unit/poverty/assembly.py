@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayessae.data import formula as formulas
 from bayessae.data.labels import aligned
-from bayessae.data.neighbours import edge_list
 from bayessae.data.stream import Stream
 from bayessae.data.table import Table, key_of, parts_of
 from bayessae.effects.from_formula import TERMS
@@ -102,17 +101,8 @@ def read_poverty(formula: str, given: PovertyArguments) -> tuple[PovertyData, Ar
         welfare = replace(welfare, sample=welfare.sample.drop(columns=list(surveyed), errors="ignore"))
 
     census = _count_census(given, welfare, terms)
-    if welfare.neighbours is not None:
-        keys = census.population.labels.unique(level=0)
-        welfare = replace(welfare, neighbours=edge_list(welfare.neighbours, welfare.area, keys))
-    features = UnitFeatures(
-        terms=terms,
-        cluster=welfare.cluster,
-        neighbours=welfare.neighbours,
-        time=welfare.time,
-        parent=welfare.parent,
-        errors=welfare.errors,
-    )
+    welfare = welfare.with_neighbours_as_pairs(census.population.labels)
+    features = welfare.features(terms)
     welfare = replace(welfare, sample=_coded_as_census(welfare, regression, features, census))
     records = records_of(regression, welfare, census.population, features, joined=surveyed)
 
